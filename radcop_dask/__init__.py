@@ -1,0 +1,1 @@
+"""Correct radar rainfall archives with rain gauges."""

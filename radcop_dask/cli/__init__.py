@@ -1,0 +1,1 @@
+"""The radcop command: argument parsing and printing only."""

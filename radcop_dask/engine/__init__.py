@@ -1,0 +1,1 @@
+"""Tiling, clusters, progress and batched writing. Knows no rainfall."""

@@ -1,0 +1,1 @@
+"""Readers into the radar and gauge forms, and the stores."""

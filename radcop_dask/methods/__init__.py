@@ -1,0 +1,1 @@
+"""The correction methods: plain functions on one block, and their Dask wrappers."""

@@ -1,0 +1,1 @@
+"""Judging corrections at held-out gauges."""
