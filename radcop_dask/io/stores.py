@@ -1,0 +1,130 @@
+"""Our Zarr stores: what marks them, and how they are opened and safely created."""
+
+import json
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any
+
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.outputs import Location, check_output, is_local, locate
+
+FORMAT_VERSION = 1
+
+_COMPRESSOR = BloscCodec(cname="zstd", clevel=1, shuffle="noshuffle")
+
+
+def describe(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes that say what a dataset is and how it was made."""
+    return {
+        "Conventions": "CF-1.11",
+        "radcop_kind": kind,
+        "radcop_format_version": FORMAT_VERSION,
+        "radcop_version": version("radcop_dask"),
+        "radcop_settings": json.dumps(dict(settings)),
+    }
+
+
+def check_store(attrs: Mapping[str, Any], name: object) -> None:
+    """Refuse a store of ours that is unfinished or of a newer format. Foreign data passes."""
+    found = attrs.get("radcop_format_version", FORMAT_VERSION)
+    if not isinstance(found, int) or found > FORMAT_VERSION:
+        raise RadcopError(
+            f"{name} has format version {found}, and this radcop_dask reads up to version "
+            f"{FORMAT_VERSION}; upgrade radcop_dask"
+        )
+    if not attrs.get("radcop_complete", True):
+        raise RadcopError(f"{name} is unfinished; write it again with overwrite (--overwrite)")
+
+
+def open_store(location: Location, kind: str) -> xr.Dataset:
+    """Open a finished store of the given kind, lazily."""
+    attrs = _attributes(location)
+    check_store(attrs, location)
+    if attrs.get("radcop_kind") != kind:
+        filesystem, path = locate(location)
+        problem = f"is not a {kind} store" if filesystem.exists(path) else "does not exist"
+        raise RadcopError(f"{location} {problem}; name a {kind} that radcop_dask has written")
+    dataset = xr.open_zarr(_url(location), decode_coords="all", decode_timedelta=False)
+    dataset.encoding["sources"] = (_url(location),)
+    return dataset
+
+
+def check_store_output(
+    target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()
+) -> bool:
+    """Do what `check_output` does, and refuse to replace anything but a store of ours."""
+    exists = check_output(target, overwrite=overwrite, inputs=inputs)
+    if exists and "radcop_format_version" not in _attributes(target):
+        raise RadcopError(
+            f"{target} is not a store that radcop_dask wrote, so it is not replaced; "
+            "choose another output, or remove it yourself"
+        )
+    return exists
+
+
+@contextmanager
+def create_store(
+    template: xr.Dataset, target: Location, *, overwrite: bool, inputs: Iterable[Location]
+) -> Iterator[zarr.Group]:
+    """Lay out a store like `template`, and yield it so that its Dask variables can be filled.
+
+    The store counts as unfinished until the block ends. One that it replaces stays until then.
+    """
+    replacing = check_store_output(target, overwrite=overwrite, inputs=inputs)
+    filesystem, final = locate(target)
+    path = f"{final}.partial-{uuid.uuid4().hex[:8]}" if replacing else final
+    url = path if is_local(filesystem) else filesystem.unstrip_protocol(path)
+    try:
+        _lay_out(template, url)
+        group = zarr.open_group(url, mode="r+", use_consolidated=False)
+        yield group
+        group.attrs["radcop_complete"] = True
+        with warnings.catch_warnings():
+            # Zarr notes that its specification lacks this index; xarray warns where it is absent.
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(url)
+    except BaseException:
+        if filesystem.exists(path):
+            filesystem.rm(path, recursive=True)
+        raise
+    if replacing:
+        filesystem.rm(final, recursive=True)
+        filesystem.mv(path, final, recursive=True)
+
+
+def _lay_out(template: xr.Dataset, url: str) -> None:
+    template = template.copy()
+    template.attrs = {
+        **template.attrs,
+        "radcop_format_version": FORMAT_VERSION,
+        "radcop_complete": False,
+    }
+    for variable in template.variables.values():
+        # Packing and chunks inherited from an input would not describe what is written.
+        kept = {k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "bounds")}
+        variable.encoding = {**kept, "compressors": [_COMPRESSOR]}
+        if variable.dtype.kind == "f":
+            variable.encoding["fill_value"] = float("nan")
+        elif variable.dtype.kind == "U":
+            variable.encoding["dtype"] = object  # Zarr v3 specifies no fixed-width strings.
+    template.to_zarr(url, mode="w", compute=False, zarr_format=3, consolidated=False)
+
+
+def _url(location: Location) -> str:
+    filesystem, path = locate(location)
+    return path if is_local(filesystem) else str(location)
+
+
+def _attributes(location: Location) -> dict[str, Any]:
+    """Return a Zarr group's attributes, or none where there is no group."""
+    try:
+        return dict(zarr.open_group(_url(location), mode="r", use_consolidated=False).attrs)
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
