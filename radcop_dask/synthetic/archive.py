@@ -1,0 +1,209 @@
+"""A synthetic archive of radar and gauges with known truth, at any size."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import rioxarray  # noqa: F401  Registers the `rio` accessor.
+import xarray as xr
+from numpy.typing import NDArray
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.stats.noise import Indices
+from radcop_dask.synthetic import grid
+from radcop_dask.synthetic.gauges import gauge_records, place_gauges
+from radcop_dask.synthetic.radar import blocked_sector, radar_view
+from radcop_dask.synthetic.rain import true_rain
+from radcop_dask.synthetic.weather import weather_at
+from radcop_dask.synthetic.window import Field, Window
+
+FIRST_INTERVAL_END = np.datetime64("2006-06-01T01:00", "ns")
+MAX_STEPS = 2_000_000  # Nanosecond time stamps end in 2262.
+
+BLOCK_VALUES = 2**23  # 32 MiB of float32.
+MAX_TILE_SIDE = 128
+SLAB_VALUES = 2**18  # A block is made in slabs, whose temporaries stay in the processor's cache.
+
+
+@dataclass(frozen=True)
+class SyntheticArchive:
+    """Synthetic rain, and what a flawed radar and a network of gauges record of it.
+
+    Attributes
+    ----------
+    truth, radar : xarray.DataArray
+        Lazy, in mm per hour on (time, y, x).
+    gauges : xarray.DataArray
+        In memory, in mm per hour on (time, station), with `lon` and `lat`.
+    blocked : xarray.DataArray
+        True on (y, x) where the radar's beam is partly blocked.
+    """
+
+    truth: xr.DataArray
+    radar: xr.DataArray
+    gauges: xr.DataArray
+    blocked: xr.DataArray
+
+
+def synthetic_archive(
+    *,
+    shape: tuple[int, int] = (100, 100),
+    steps: int = 4416,
+    stations: int = 31,
+    seed: int = 0,
+    chunks: tuple[int, int, int] | None = None,
+) -> SyntheticArchive:
+    """Make a synthetic archive of hourly radar and gauge rainfall with known truth.
+
+    Only the gauges are computed here. The values do not depend on `chunks`, and a longer archive
+    begins with the shorter one.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The number of 1 km cells along (y, x).
+    steps : int
+        The number of hours, from 1 June 2006 on. The default is as long as two summers.
+    stations : int
+        The number of gauges, each in a cell of its own.
+    seed : int
+        Chooses the weather, the errors and the places of the gauges.
+    chunks : tuple of int, optional
+        The size of a Dask block along (time, y, x). By default a block has about 32 MiB.
+
+    Returns
+    -------
+    SyntheticArchive
+        The truth, the radar, the gauges and the radar's blocked sector.
+
+    Raises
+    ------
+    RadcopError
+        If a size or the seed is out of range.
+    """
+    _require_sizes("shape", shape, ("y", "x"), grid.MAX_SIDE)
+    _require_integer("steps", steps, 1, MAX_STEPS)
+    _require_integer("stations", stations, 1, math.prod(shape))
+    _require_integer("seed", seed, 0, math.inf)
+    if chunks is None:
+        chunks = _default_chunks(shape)
+    _require_sizes("chunks", chunks, ("time", "y", "x"), math.inf)
+
+    whole = Window(seed, shape, np.arange(steps), np.arange(shape[0]), np.arange(shape[1]))
+    blocked = _blocked(whole)
+    coords = {"time": _times(whole), **blocked.coords}
+
+    def cube(title: str, make: Callable[[Window], Field]) -> xr.DataArray:
+        values = _lazy_field(make, whole, chunks)
+        return _precipitation(title, values, ("time", "y", "x"), coords).rio.write_crs(grid.CRS)
+
+    return SyntheticArchive(
+        truth=cube("synthetic true precipitation", _truth),
+        radar=cube("synthetic radar precipitation", _radar),
+        gauges=_gauges(whole, stations),
+        blocked=blocked,
+    )
+
+
+def _require_integer(name: str, value: object, least: int, most: float) -> None:
+    if not (isinstance(value, Integral) and least <= int(value) <= most):
+        allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise RadcopError(f"{name} is {value!r}; give a whole number {allowed}")
+
+
+def _require_sizes(name: str, sizes: object, axes: tuple[str, ...], most: float) -> None:
+    if not isinstance(sizes, tuple | list) or len(sizes) != len(axes):
+        raise RadcopError(f"{name} is {sizes!r}; give one size for each of ({', '.join(axes)})")
+    for axis, size in zip(axes, sizes, strict=True):
+        _require_integer(f"{name} along {axis}", size, 1, most)
+
+
+def _default_chunks(shape: tuple[int, int]) -> tuple[int, int, int]:
+    height, width = (math.ceil(side / math.ceil(side / MAX_TILE_SIDE)) for side in shape)
+    return BLOCK_VALUES // (height * width), height, width
+
+
+def _truth(window: Window) -> Field:
+    return true_rain(window, weather_at(window.seed, window.steps))
+
+
+def _radar(window: Window) -> Field:
+    return radar_view(window, _truth(window))
+
+
+def _lazy_field(
+    make: Callable[[Window], Field], whole: Window, chunks: tuple[int, int, int]
+) -> da.Array:
+    steps, rows, columns = (
+        da.arange(size, chunks=chunk, dtype=np.int64)
+        for size, chunk in zip(whole.sizes, chunks, strict=True)
+    )
+    return da.blockwise(
+        _block,
+        "tyx",
+        *(steps, "t", rows, "y", columns, "x"),
+        make=make,
+        seed=whole.seed,
+        shape=whole.shape,
+        token="synthetic",
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+
+
+def _block(
+    steps: Indices,
+    rows: Indices,
+    columns: Indices,
+    *,
+    make: Callable[[Window], Field],
+    seed: int,
+    shape: tuple[int, int],
+) -> Field:
+    window = Window(seed, shape, steps, rows, columns)
+    block = np.empty(window.sizes, np.float32)
+    slab_steps = math.ceil(SLAB_VALUES / (rows.size * columns.size))
+    for start in range(0, steps.size, slab_steps):
+        slab = slice(start, start + slab_steps)
+        block[slab] = make(replace(window, steps=steps[slab]))
+    return block
+
+
+def _gauges(whole: Window, count: int) -> xr.DataArray:
+    positions = place_gauges(whole.seed, whole.shape, count)
+    lon, lat = grid.lon_lat(whole.shape, *positions.T)
+    digits = max(3, len(str(count)))
+    ids = np.array([f"synthetic-{number:0{digits}}" for number in range(1, count + 1)], object)
+    coords = {
+        "time": _times(whole),
+        "station": ids,
+        "lon": ("station", lon),
+        "lat": ("station", lat),
+    }
+    records = gauge_records(whole.seed, whole.shape, whole.steps, positions)
+    return _precipitation("synthetic gauge precipitation", records, ("time", "station"), coords)
+
+
+def _blocked(whole: Window) -> xr.DataArray:
+    y, x = grid.cell_centres(whole.shape, whole.rows, whole.columns)
+    coords = {
+        "y": ("y", y, {"standard_name": "projection_y_coordinate", "units": "m"}),
+        "x": ("x", x, {"standard_name": "projection_x_coordinate", "units": "m"}),
+    }
+    sector = blocked_sector(whole.shape, whole.rows, whole.columns)
+    attrs = {"long_name": "blocked sector of the synthetic radar"}
+    return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(grid.CRS)
+
+
+def _times(whole: Window) -> NDArray[np.datetime64]:
+    return FIRST_INTERVAL_END + whole.steps * np.timedelta64(1, "h")
+
+
+def _precipitation(
+    title: str, values: Field | da.Array, dims: tuple[str, ...], coords: Mapping[Any, object]
+) -> xr.DataArray:
+    attrs = {"title": title, "long_name": title, "units": "mm", "step": "1h"}
+    return xr.DataArray(values, coords, dims, "precipitation", attrs)
