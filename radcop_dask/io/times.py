@@ -1,0 +1,139 @@
+"""From a source's time stamps to a regular axis of interval ends in UTC."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step
+
+
+def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
+    """Name the variable with the stamps of `data`: an axis, or else a scalar."""
+    candidates = [
+        key
+        for key, variable in dataset.variables.items()
+        if variable.ndim <= 1
+        and set(variable.dims) <= set(data.dims)
+        and (variable.dtype.kind == "M" or str(key).lower() == "time")
+    ]
+    if not candidates:
+        raise RadcopError(f"{name} has no time coordinate; add one with dates in CF units")
+    return max(
+        candidates,
+        key=lambda key: (
+            dataset[key].size,
+            dataset[key].attrs.get("standard_name") == "time",
+            str(key).lower() == "time",
+        ),
+    )
+
+
+def read_stamps(time: xr.DataArray, name: str) -> pd.DatetimeIndex:
+    """Return the stamps to the second, since times stored as floats are a little off."""
+    if time.dtype.kind != "M":
+        raise RadcopError(
+            f"{time.name!r} in {name} does not hold dates of the standard calendar; "
+            "give it CF units such as 'hours since 2020-01-01'"
+        )
+    stamps = pd.DatetimeIndex(time.to_index() if time.ndim else [time.values[()]])
+    if stamps.empty or stamps.hasnans:
+        raise RadcopError(f"{name} has missing time stamps or none at all; give each step its time")
+    return (stamps.tz_convert(None) if stamps.tz else stamps).round("s").as_unit("ns")
+
+
+def read_intervals(
+    dataset: xr.Dataset, time: xr.DataArray, label: str | None, name: str
+) -> tuple[pd.DatetimeIndex, pd.Timedelta | None, str | None]:
+    """Return the stamps, the step if the source states it, and which end the stamps label."""
+    stamps = read_stamps(time, name)
+    key = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if key not in dataset.variables:
+        stated = time.attrs.get(STEP_ATTRIBUTE) if time.size == 1 else None
+        return stamps, parse_step(stated) if stated else None, label
+
+    bounds = dataset[key].transpose(*time.dims, ...)
+    starts, ends = (
+        read_stamps(bounds[..., side].drop_indexes(time.dims), name) for side in (0, -1)
+    )
+    lengths = (ends - starts).unique()
+    if len(lengths) > 1 or lengths[0] <= pd.Timedelta(0):
+        raise RadcopError(f"the time bounds of {name} are not of one length; sum it to one step")
+    labelled = {"start": starts, "end": ends}.get(str(label), stamps)
+    if not ((starts <= stamps) & (stamps <= ends) & (stamps == labelled)).all():
+        raise RadcopError(
+            f"the time bounds of {name} contradict its stamps or the label option; "
+            f"leave the option out, or correct {key!r}"
+        )
+    return ends, lengths[0], "end"
+
+
+def check_label(label: str | None, kind: str) -> None:
+    """Refuse a label option that is neither "start" nor "end"."""
+    if label not in (None, "start", "end"):
+        raise RadcopError(f"{kind}_label (--{kind}-label) is {label!r}; set it to start or end")
+
+
+def usual_step(stamps: pd.DatetimeIndex) -> pd.Timedelta | None:
+    """Return the commonest spacing, so that one stray stamp does not pass for a finer step."""
+    spacings, counts = np.unique(np.diff(np.unique(stamps)), return_counts=True)
+    return pd.Timedelta(spacings[counts.argmax()]) if counts.size else None
+
+
+def require_step(step: pd.Timedelta | None, name: str) -> pd.Timedelta:
+    """Return the step, or ask for it."""
+    if step is None:
+        raise RadcopError(
+            f"{name} has one time stamp, which does not tell how long its interval is; "
+            "set step (--step)"
+        )
+    return step
+
+
+def regular_axis(
+    ends: pd.DatetimeIndex, step: pd.Timedelta, name: str
+) -> tuple[pd.DatetimeIndex, NDArray[np.int64]]:
+    """Return the gapless axis that sorted stamps lie on, and their positions on it."""
+    if ends.has_duplicates:
+        raise RadcopError(f"{name} holds the time {ends[ends.duplicated()][0]} twice; remove one")
+    remainders = pd.Series((ends - ends[0]) % step)
+    if len(strays := ends[remainders != remainders.mode()[0]]):
+        raise RadcopError(
+            f"the time {strays[0]} in {name} is off its step of {describe_step(step)} "
+            f"({len(strays)} such in all); correct or remove it"
+        )
+    positions = ((ends - ends[0]) // step).to_numpy()
+    if positions[-1] > max(100_000, 100 * len(ends)):
+        last = np.diff(positions).argmax()
+        raise RadcopError(
+            f"{name} is nearly all gap, from {ends[last]} to {ends[last + 1]}; "
+            "correct these times, or open the periods one by one"
+        )
+    return pd.date_range(ends[0], ends[-1], freq=step, unit="ns"), positions
+
+
+def to_utc(stamps: pd.DatetimeIndex, timezone: str | None, name: str) -> pd.DatetimeIndex:
+    """Convert local stamps. Their order tells the two passes of a repeated hour apart."""
+    if stamps.tz is not None or timezone is None:
+        return stamps.tz_convert(None) if stamps.tz else stamps
+    try:
+        zone = pd.Timestamp(0, tz=timezone).tz
+    except (KeyError, ValueError, TypeError, OSError) as error:
+        raise RadcopError(
+            f"the time zone {timezone!r} is not known; "
+            "write gauge_timezone (--gauge-timezone) like Europe/Berlin or +01:00"
+        ) from error
+    unclear = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()
+    repeated = stamps.duplicated(keep=False)
+    newest_first = stamps[0] > stamps[-1]
+    is_summer = ~stamps.duplicated(keep="last" if newest_first else "first")
+    local = stamps.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT")
+    if len(wrong := stamps[local.isna() | (unclear & ~repeated)]):
+        raise RadcopError(
+            f"the time {wrong[0]} in {name} is skipped or repeated by the clocks of {timezone}; "
+            "if the logger keeps standard time, write gauge_timezone (--gauge-timezone) like +01:00"
+        )
+    return local.tz_convert(None)

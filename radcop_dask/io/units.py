@@ -1,0 +1,57 @@
+"""Units of rain: depths and rates, as files and people spell them."""
+
+import re
+from datetime import timedelta
+from typing import NamedTuple
+
+from radcop_dask.errors import RadcopError
+
+# Above this lie infinity and NetCDF's default fill value, which files need not declare.
+LARGEST_VALUE = 1e30
+
+_MILLIMETRES = {
+    r"mm|millimet(?:er|re)s?|(?:kg|l) ?(?:m-2|/m2)": 1.0,
+    r"cm|centimet(?:er|re)s?": 10.0,
+    r"m|met(?:er|re)s?": 1000.0,
+    r"in|inch|inches": 25.4,
+}
+_SECONDS = {r"s|sec|second": 1, r"min|minute": 60, r"h|hr|hour": 3600, r"d|day": 86_400}
+
+
+class Units(NamedTuple):
+    """So many millimetres, either per step (a depth) or per so many seconds (a rate)."""
+
+    millimetres: float
+    seconds: int | None = None
+
+    def factor(self, step: timedelta) -> float:
+        """Return the factor that turns values into mm per step."""
+        return self.millimetres * (step.total_seconds() / self.seconds if self.seconds else 1)
+
+
+def find_units(text: str) -> Units | None:
+    """Read a spelling of a depth or a rate; None if it is neither."""
+    text = re.sub(r"\*\*|[\^{}]", "", text.lower().translate(str.maketrans("⁻¹²·", "-12 ")))
+    text = re.sub(r" ?/ ?| per ", "/", re.sub(r"[\s.*_]+", " ", text)).strip()
+    for depth, millimetres in _MILLIMETRES.items():
+        if re.fullmatch(depth, text):
+            return Units(millimetres)
+        for period, seconds in _SECONDS.items():
+            rate = rf"(?:{depth})(?:/([1-9]\d*)? ?(?:{period})| ?(?:{period})-1| (?:{period}))"
+            if match := re.fullmatch(rate, text):
+                return Units(millimetres, seconds * int(match[1] or 1))
+    return None
+
+
+def parse_units(text: object, name: str, kind: str) -> Units:
+    """Read the units of the source `name`, whose `kind` is "radar" or "gauge"."""
+    cure = (
+        f"set {kind}_units (--{kind}-units) to a depth per step such as mm, or a rate such as mm/h"
+    )
+    if text is None or not str(text).strip():
+        raise RadcopError(f"{name} does not state its units; {cure}")
+    if str(text).strip().lower() == "dbz":
+        raise RadcopError(f"{name} is in dBZ, which is not read yet; convert it to mm/h first")
+    if (units := find_units(str(text))) is None:
+        raise RadcopError(f"the units {text!r} for {name} are not known; {cure}")
+    return units
