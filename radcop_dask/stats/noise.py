@@ -89,14 +89,13 @@ def _bell_shaped(bits: np.uint64) -> np.int64:
 
 
 @helper
-def _blend_in_time(key: np.uint64, tick: int, row: int, first_column: int, nodes: Indices) -> None:
-    """Fill `nodes` with the values that one row of the lattice has at a time."""
-    nodes[:] = 0
+def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
+    """Interpolate one node of the lattice in time."""
+    node_key = _hash(_hash(key, row), column)
+    total = np.int64(0)
     for k in range(_SUPPORT):
-        row_key = _hash(_hash(key, tick // _TICKS + k), row)
-        weight = _WEIGHTS[tick % _TICKS, k]
-        for j in range(nodes.size):
-            nodes[j] += weight * _bell_shaped(_hash(row_key, first_column + j))
+        total += _WEIGHTS[tick % _TICKS, k] * _bell_shaped(_hash(node_key, tick // _TICKS + k))
+    return total
 
 
 @helper
@@ -121,7 +120,8 @@ def _interpolate_lattice(
     for t in range(times.size):
         first_row, first_column = rows[t, 0] // _TICKS, columns[t, 0] // _TICKS
         for i in range(len(lines)):
-            _blend_in_time(key, times[t], first_row + i, first_column, nodes)
+            for j in range(len(nodes)):
+                nodes[j] = _node_value(key, times[t], first_row + i, first_column + j)
             for x in range(width):
                 node, tick = columns[t, x] // _TICKS - first_column, columns[t, x] % _TICKS
                 total = 0

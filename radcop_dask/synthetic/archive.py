@@ -26,7 +26,7 @@ MAX_STEPS = 2_000_000  # Nanosecond time stamps end in 2262.
 
 BLOCK_VALUES = 2**23  # 32 MiB of float32.
 MAX_TILE_SIDE = 128
-SLAB_VALUES = 2**18  # A block is made in slabs, whose temporaries stay in the processor's cache.
+SLAB_VALUES = 2**19  # A block is made in slabs, to keep the temporary arrays small.
 
 
 @dataclass(frozen=True)
@@ -149,6 +149,7 @@ def _lazy_field(
         make=make,
         seed=whole.seed,
         shape=whole.shape,
+        align_arrays=False,
         token="synthetic",
         meta=np.empty((0, 0, 0), np.float32),
     )

@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from radcop_dask.stats.noise import Indices
 from radcop_dask.synthetic.rain import true_rain
 from radcop_dask.synthetic.weather import weather_at
-from radcop_dask.synthetic.window import Field, Window, smooth_series
+from radcop_dask.synthetic.window import Field, Window, uniform_series
 
 MAX_OFFSET_CELLS = 0.45  # Short of the edge, so there is no doubt which cell holds the gauge.
 MAX_POINT_ERROR = 0.2  # A point catches up to this share more or less than its cell's mean.
 DECIMALS = 1
-OUTAGE_HOURS = 16.0
-OUTAGE_THRESHOLD = 1.88  # A standard normal value exceeds it 3 % of the time.
+OUTAGE_HOURS = (5, 36)  # A lost connection, and a fault that needs a visit.
+OUTAGE_CHANCE = 0.015  # For each of the two.
 
 
 def place_gauges(seed: int, shape: tuple[int, int], count: int) -> NDArray[np.float64]:
@@ -33,6 +33,13 @@ def gauge_records(
         cell = Window(seed, shape, steps, np.array([row]), np.array([column]))
         catch = 1 + MAX_POINT_ERROR * (2 * cell.uniform("gauge catch") - 1)
         record = np.round(catch * true_rain(cell, weather), DECIMALS).ravel()
-        outage = smooth_series(seed, f"outage {station}", steps, hours=OUTAGE_HOURS)
-        records[:, station] = np.where(outage > OUTAGE_THRESHOLD, np.nan, record)
+        records[:, station] = np.where(_out_of_order(seed, station, steps), np.nan, record)
     return records
+
+
+def _out_of_order(seed: int, station: int, steps: Indices) -> NDArray[np.bool_]:
+    out = np.zeros(steps.size, np.bool_)
+    for hours in OUTAGE_HOURS:
+        periods = (steps + station) // hours  # Staggered, so gauges do not fail in step.
+        out |= uniform_series(seed, f"outage {station} {hours}", periods) < OUTAGE_CHANCE
+    return out

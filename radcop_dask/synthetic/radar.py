@@ -79,6 +79,6 @@ def _gain(window: Window) -> Field:
 
 def _from_site(
     shape: tuple[int, int], rows: Indices, columns: Indices
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Give the km north and east of the radar, ready to broadcast to (y, x)."""
     return (shape[0] - 1) / 2 - rows[:, None], columns - (shape[1] - 1) / 2

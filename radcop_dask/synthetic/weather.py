@@ -11,15 +11,15 @@ from radcop_dask.synthetic.window import smooth_series
 
 # Fronts pass irregularly but never stay away for long, so even a short archive holds rain.
 FRONT_INTERVAL_HOURS = 70.0
-FRONT_JITTER_HOURS = 20.0
-UNSETTLED_HOURS = 7.0
+FRONT_JITTER_HOURS = 14.0
+UNSETTLED_HOURS = 5.0
 UNSETTLED_WEIGHT = 0.3
-SPELL_OFFSET = 0.05
+SPELL_THRESHOLD = 0.04
 SPELL_ONSET_RATE = 1.6
 
 WIDESPREAD_COVER = 0.9
 SHOWER_COVER = 0.3
-REGIME_HOURS = 10.0
+REGIME_HOURS = 6.0
 REGIME_CONTRAST = 2.0
 WIDESPREAD_PREFERENCE = 0.8
 
@@ -49,7 +49,7 @@ def _spell_strength(seed: int, steps: Indices) -> NDArray[np.float64]:
     delay = FRONT_JITTER_HOURS * smooth_series(seed, "fronts", steps, hours=FRONT_INTERVAL_HOURS)
     fronts = np.cos(2 * np.pi * (steps - delay) / FRONT_INTERVAL_HOURS)
     unsettled = UNSETTLED_WEIGHT * smooth_series(seed, "unsettled", steps, hours=UNSETTLED_HOURS)
-    return np.clip(SPELL_ONSET_RATE * (fronts + unsettled + SPELL_OFFSET), 0, 1)
+    return np.clip(SPELL_ONSET_RATE * (fronts + unsettled - SPELL_THRESHOLD), 0, 1)
 
 
 def _drift(seed: int, steps: Indices) -> NDArray[np.float64]:
