@@ -56,4 +56,4 @@ def fill_gaps(values: da.Array, positions: NDArray[np.int64]) -> da.Array:
 
 
 def _chunk_length(values: da.Array) -> int:
-    return max(1, CHUNK_VALUES // math.prod(values.chunksize[1:]))
+    return max(1, CHUNK_VALUES // int(math.prod(values.chunksize[1:])))

@@ -6,18 +6,21 @@ import gzip
 import io
 import itertools
 import re
+import unicodedata
+import warnings
 import zlib
 from pathlib import Path
 
 import pandas as pd
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.dates import is_time
 from radcop_dask.io.sources import unreadable
 from radcop_dask.io.tables import Table, role_of
 
 _SEPARATORS = ",;\t|"
 _HEADER_SEARCH_LINES = 100
+_UNDECODED = re.compile(r"[\udc80-\udcff]+")
 
 
 def read_csv(path: str) -> Table:
@@ -29,6 +32,7 @@ def read_csv(path: str) -> Table:
     headings = _split(lines[header], separator)
     width = max(line.count(separator) for line in lines[header:]) + 1
     try:
+        # An empty row stands in for the header, and tells pandas how wide the table is.
         cells = pd.read_csv(
             io.StringIO(separator * (width - 1) + "\n" + stream.read()),
             sep=separator,
@@ -67,26 +71,33 @@ def _read_text(path: str) -> str:
         content = Path(path).read_bytes()
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
-        text = _decode(content)
+        text = _decode(content, path)
     except (OSError, EOFError, zlib.error, UnicodeError) as error:
         raise unreadable(path, error) from error
     if "\0" in text:
         raise RadcopError(f"{path} is not a text table; save it as CSV, plain or with gzip")
-    return text
+    # macOS writes an umlaut as two characters, which would not match the same id in another file.
+    return unicodedata.normalize("NFC", text)
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes, path: str) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16")
     if b"\0" in content[:2]:
         return content.decode("utf-16-le" if content[0] else "utf-16-be")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # The Windows superset of Latin-1. A wrong code page can only misspell ids, never a number.
-        return content.decode("cp1252", errors="replace")
+    # Bytes that are not UTF-8 are read as Western European. That can misspell ids, never numbers.
+    text = content.decode("utf-8-sig", "surrogateescape")
+    runs = set(_UNDECODED.findall(text))
+    if any(len(run) > 2 for run in runs):
+        message = f"{path} is neither UTF-8 nor Latin-1, so ids may be misspelled; save it as UTF-8"
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    return _UNDECODED.sub(_as_western, text) if runs else text
+
+
+def _as_western(run: re.Match[str]) -> str:
+    return run[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _split(line: str, separator: str) -> list[str]:

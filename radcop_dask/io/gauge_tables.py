@@ -21,11 +21,15 @@ def record_from_table(table: Table, options: GaugeOptions) -> Record:
     headings = _time_headings(table)
     stamps = _read_stamps(table, headings, options.timezone)
     label = options.label or ("start" if role_of(headings[-1]) == "start" else None)
-    if station := table.column("station"):
+    if station := _station_heading(table, stamps):
         values, units = _read_long(table, stamps, station, options)
         has_positions = table.column("lon") and table.column("lat")
         return Record(
-            table.name, values, read_positions(table) if has_positions else None, units, label
+            table.name,
+            values,
+            read_positions(table, station) if has_positions else None,
+            units,
+            label,
         )
     if table.column("lon") or table.column("lat"):
         raise _no_column(table, "station")
@@ -33,11 +37,11 @@ def record_from_table(table: Table, options: GaugeOptions) -> Record:
     return Record(table.name, values, None, units, label)
 
 
-def read_positions(table: Table) -> pd.DataFrame:
+def read_positions(table: Table, station: str | None = None) -> pd.DataFrame:
     """Read the longitude and latitude of each station."""
     # pandas gives an index without a name the heading "index", or none in a file.
     unnamed = next((heading for heading in table.cells.columns if heading in ("", "index")), None)
-    station = table.column("station") or unnamed
+    station = station or table.column("station") or unnamed
     if station is None:
         raise _no_column(table, "station")
     degrees = {}
@@ -53,6 +57,14 @@ def _no_column(table: Table, heading: str) -> RadcopError:
         f"{table.name} has no {heading} column among {list(table.cells.columns[:8])}; "
         f"name that column {heading!r}"
     )
+
+
+def _station_heading(table: Table, stamps: pd.DatetimeIndex) -> str | None:
+    """Name the column of station ids, passing over an "id" that only numbers the rows."""
+    headings = table.columns("station")
+    if len(headings) > 1 and stamps.nunique() > 1 and table.cells[headings[0]].is_unique:
+        return headings[1]
+    return table.column("station")
 
 
 def _time_headings(table: Table) -> list[str]:
@@ -112,7 +124,7 @@ def _read_wide(
 ) -> tuple[pd.DataFrame, Units]:
     ids, columns, stated = [], [], set()
     for heading in table.cells.columns:
-        if heading in ("", *time_headings) or role_of(heading) in _TIME_ROLES:
+        if heading in ("", *time_headings) or role_of(heading) in (*_TIME_ROLES, "remark"):
             continue
         # Brackets that hold no units, as in "Berlin (Mitte)", are part of the id.
         match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ from radcop_dask.io.steps import (
 from radcop_dask.io.tables import Table
 from radcop_dask.io.units import LARGEST_VALUE
 
-GaugeSource = Location | pd.DataFrame | xr.Dataset | xr.DataArray
+GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
 # A format is a function from a location to a table or a CF dataset.
 TABLE_READERS = {"CSV": read_csv}
@@ -230,14 +231,17 @@ def _locate(
         )
     known = one_position_each(pd.concat([*listed, *own]))
     ids = gauges.indexes["station"]
-    if len(lost := ids.difference(known.index)):
+    by_lower_case = known.set_axis(known.index.str.lower())
+    by_lower_case = by_lower_case[~by_lower_case.index.duplicated(keep=False)]
+    found = known.reindex(ids).fillna(by_lower_case.reindex(ids.str.lower()).set_axis(ids))
+    if len(lost := ids[found["lon"].isna()]):
         raise RadcopError(
             f"{len(lost)} of {len(ids)} stations have no position, such as {list(lost[:3])}; "
             "list them, spelled the same, in stations (--stations)"
         )
     return gauges.assign_coords(
-        lon=("station", known["lon"].loc[ids].to_numpy(), {"units": "degrees_east"}),
-        lat=("station", known["lat"].loc[ids].to_numpy(), {"units": "degrees_north"}),
+        lon=("station", found["lon"].to_numpy(), {"units": "degrees_east"}),
+        lat=("station", found["lat"].to_numpy(), {"units": "degrees_north"}),
     )
 
 

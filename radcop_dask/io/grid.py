@@ -85,7 +85,7 @@ def read_grid(dataset: xr.Dataset, data: xr.DataArray, crs: object, name: str) -
         scales = [stated / unit] if stated else [1.0, 1000 / unit, 1 / unit]
     readings = [Grid(grid.x * scale, grid.y * scale, system) for scale in scales]
     if lonlat := _lonlat_fields(dataset, (y.name, x.name)):
-        return _confirmed_reading(readings, *lonlat, name)
+        return _confirmed_reading(readings, lonlat[0], lonlat[1], name)
     if len(readings) > 1 and _cell_size(grid) * unit < _SMALLEST_CELL_METRES:
         raise RadcopError(
             f"the axes of {name} have no units and cells of {_cell_size(grid):g}, which may be km; "

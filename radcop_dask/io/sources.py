@@ -5,7 +5,7 @@ import io
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 import xarray as xr
@@ -14,7 +14,7 @@ from radcop_dask.errors import RadcopError
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]
-Loaded = xr.Dataset | xr.DataArray | pd.DataFrame
+Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
 # How files begin. Formats without a reader are listed so that they are refused by name.
 _SIGNATURES = {

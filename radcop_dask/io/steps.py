@@ -18,6 +18,7 @@ STEP_ATTRIBUTE = "radcop_step"
 RADAR_COVERAGE = 0.8
 EPOCH = pd.Timestamp(0)
 
+_OWN_ENCODING = {"sources", "grid_mapping"}
 _SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1}
 _SPELLINGS = {"D": "d|days?", "h": "h|hrs?|hours?", "min": "t|mins?|minutes?", "s": "s|seconds?"}
 _PARTS = [rf"(?:(\d+(?:\.\d+)?) ?(?:{spelling}) ?)?" for spelling in _SPELLINGS.values()]
@@ -73,11 +74,11 @@ def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGu
     """Tell whether a reader made `data`, and whether it still has the form it was given."""
     return (
         isinstance(data, xr.DataArray)
-        and (data.name, data.dims, data.dtype) == ("precipitation", dims, np.float32)
+        and (data.name, data.dims, data.dtype.name) == ("precipitation", dims, "float32")
         and set(data.coords) == {*dims, *coords}
         and data.size > 0
         and data.attrs.get("units") == "mm"
-        and "source" not in data.encoding
+        and data.encoding.keys() <= _OWN_ENCODING
         and STEP_ATTRIBUTE in data["time"].attrs
         and data["time"].dtype == "datetime64[ns]"
         and bool((np.diff(data["time"].values) > np.timedelta64(0)).all())
@@ -97,37 +98,37 @@ def to_step(
     `min_coverage` of its values is missing, and one with more is scaled up to its full length. By
     default gauges need all values and radar 80 %. Intervals wholly inside a gap stay a gap.
     """
-    step, own_step, own_offset = parse_step(step), step_of(data), offset_of(data)
+    length, own_step, own_offset = parse_step(step), step_of(data), offset_of(data)
     offset = own_offset if offset is None else offset
     if min_coverage is None:
         min_coverage = 1.0 if "station" in data.dims else RADAR_COVERAGE
     if not 0 < min_coverage <= 1:
         raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
-    if step % own_step:
+    if length % own_step:
         raise RadcopError(
-            f"steps of {describe_step(own_step)} cannot be summed to {describe_step(step)}; "
+            f"steps of {describe_step(own_step)} cannot be summed to {describe_step(length)}; "
             f"set step (--step) to a multiple of {describe_step(own_step)}"
         )
     if (offset - own_offset) % own_step:
         raise RadcopError(
             f"steps of {describe_step(own_step)} that end at {EPOCH + own_offset:%H:%M:%S} cannot "
-            f"be summed to steps of {describe_step(step)} that end at {EPOCH + offset:%H:%M:%S}; "
+            f"be summed to steps of {describe_step(length)} that end at {EPOCH + offset:%H:%M:%S}; "
             "use data with a finer step, or with the same interval ends"
         )
-    if step == own_step:
+    if length == own_step:
         return data
 
-    ends = (data.indexes["time"] - offset).ceil(step) + offset
+    ends = (data.indexes["time"] - offset).ceil(length) + offset
     source = data.transpose("time", ...)
     add_up = _sum_intervals if source.chunks is None else _sum_intervals_lazily
     labels = ends.to_numpy().view(np.int64)
-    sums = add_up(source.data, labels, step // own_step, min_coverage)
+    sums = add_up(source.data, labels, length // own_step, min_coverage)
     coords = {
         name: coord.variable for name, coord in data.coords.items() if "time" not in coord.dims
     }
-    coords["time"] = time_coordinate(ends.unique(), step)
-    result = xr.DataArray(sums, coords, source.dims, data.name, data.attrs)
-    result.encoding = {k: v for k, v in data.encoding.items() if k in ("sources", "grid_mapping")}
+    coords["time"] = time_coordinate(ends.unique(), length)
+    result = xr.DataArray(sums, coords, source.dims, attrs=data.attrs).rename(data.name)
+    result.encoding = {k: v for k, v in data.encoding.items() if k in _OWN_ENCODING}
     return result
 
 

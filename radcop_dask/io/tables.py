@@ -21,6 +21,7 @@ _HEADINGS = {
     "lon": "lon longitude long lng",
     "lat": "lat latitude",
     "units": "units unit",
+    "remark": "remark remarks comment comments note notes",
     "rain": "precipitation precipitationamount rainfallamount rainfall rain precip prcp pr rr "
     "niederschlag amount value depth mm",
     "rate": "precipitationrate preciprate rainfallrate rainrate rainintensity intensity rate",
@@ -57,11 +58,15 @@ class Table:
         """Build the error for a problem in one row."""
         return RadcopError(f"{self.name}, {self.row_word} {row}: {problem}")
 
-    def column(self, role: str) -> str | None:
-        """Return the heading that best fits a role."""
+    def columns(self, role: str) -> list[str]:
+        """Return the headings that fit a role, best first."""
         found = [heading for heading in self.cells.columns if role_of(heading) == role]
         known = _HEADINGS[role].split()
-        found.sort(key=lambda heading: known.index(split_heading(heading)[0]))
+        return sorted(found, key=lambda heading: known.index(split_heading(heading)[0]))
+
+    def column(self, role: str) -> str | None:
+        """Return the heading that best fits a role."""
+        found = self.columns(role)
         if len(found) > 1 and role in ("rain", "rate"):
             raise RadcopError(f"{self.name} has the rain columns {found}; keep only one")
         return found[0] if found else None
