@@ -1,0 +1,11 @@
+from .errors import RadcopError as RadcopError
+from .errors import RadcopWarning as RadcopWarning
+from .io.gauges import open_gauges as open_gauges
+from .io.radar import open_radar as open_radar
+from .io.write import write as write
+from .methods.correction import correct as correct
+from .methods.fitting import fit as fit
+from .methods.model import Model as Model
+from .synthetic.archive import synthetic_archive as synthetic_archive
+from .verify.validation import Validation as Validation
+from .verify.validation import validate as validate

@@ -1,0 +1,71 @@
+"""What the commands print: their inputs, their progress and their scores."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from rich.console import Console
+from rich.progress import Progress, TaskID, TimeElapsedColumn
+
+from radcop_dask.engine.progress import listening
+from radcop_dask.io.steps import describe_step, step_of
+from radcop_dask.verify.scoring import ALL_STATIONS, RAW
+
+_SECONDS_BETWEEN_LOG_LINES = 10
+
+
+def say(text: str) -> None:
+    """Print a line now, also when the output goes to a file."""
+    print(text, flush=True)
+
+
+def describe_input(name: str, data: xr.DataArray) -> None:
+    """Print the size and period of radar or gauges."""
+    first, last = np.datetime_as_string(data["time"].values[[0, -1]], "m")
+    size = " x ".join(map(str, data.shape[1:])) + (" cells" if data.ndim == 3 else " stations")
+    steps = f"{data.sizes['time']} steps of {describe_step(step_of(data))}"
+    say(f"{name}: {size}, {steps}, {first} to {last} UTC")
+
+
+def print_scores(scores: pd.DataFrame, estimator: str) -> None:
+    """Print the pooled scores, and say plainly where a method loses to the raw radar."""
+    pooled = scores[scores["station"] == ALL_STATIONS].drop(columns="station").set_index("method")
+    say(f"\nAt held-out gauges (estimator {estimator}; errors in mm per step):")
+    formats = {"volume_bias": "{:+.1%}".format}
+    say(pooled.rename_axis(None).to_string(float_format="{:.3f}".format, formatters=formats))
+    for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
+        say(f"{method} has a larger RMSE than the raw radar here.")
+    say("")
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Show a bar for each stage on a terminal, and occasional lines elsewhere."""
+    console = Console()
+    if not console.is_terminal:
+        with listening(_ProgressLines()):
+            yield
+        return
+    bars = Progress(*Progress.get_default_columns()[:-1], TimeElapsedColumn(), console=console)
+    tasks: dict[str, TaskID] = {}
+
+    def advance(stage: str, done: float) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(stage, total=1)
+        bars.update(tasks[stage], completed=done)
+
+    with bars, listening(advance):
+        yield
+
+
+class _ProgressLines:
+    def __init__(self) -> None:
+        self._printed_at = time.monotonic()
+
+    def __call__(self, stage: str, done: float) -> None:
+        if done == 1 or time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LOG_LINES:
+            self._printed_at = time.monotonic()
+            say(f"{stage}: {done:.0%}")

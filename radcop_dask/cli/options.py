@@ -1,0 +1,143 @@
+"""The flags that commands share, in groups. Each has the name of the keyword that it sets."""
+
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=click.Command)
+Options = Mapping[str, Any]
+
+
+class _Numbers(click.ParamType):  # type: ignore[type-arg]
+    """Numbers with commas between them, or a list in a settings file."""
+
+    def __init__(self, kind: type[int] | type[float], example: str) -> None:
+        self.kind, self.name = kind, example
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        parts = value if isinstance(value, list | tuple) else str(value).split(",")
+        try:
+            return tuple(self.kind(str(part)) for part in parts)
+        except ValueError:
+            self.fail(f"{value!r} is not a list like {self.name}", param, ctx)
+
+
+def option(flags: str, description: str, **settings: Any) -> click.Option:
+    """Declare a flag whose default shows in the help."""
+    return click.Option(flags.split(), help=description, show_default=True, **settings)
+
+
+def takes(*groups: Iterable[click.Parameter]) -> Callable[[Command], Command]:
+    """Add groups of flags to a command, and `--config` for all of them."""
+
+    def add(command: Command) -> Command:
+        command.params += [*(parameter for group in groups for parameter in group), _CONFIG]
+        return command
+
+    return add
+
+
+def pick(options: Options, *groups: Iterable[click.Parameter]) -> dict[str, Any]:
+    """Return the values of these groups' flags, as keywords."""
+    return {str(flag.name): options[str(flag.name)] for group in groups for flag in group}
+
+
+def _load_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
+    if path is None:
+        return
+    try:
+        table = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise click.UsageError(f"cannot read {path} as UTF-8 TOML: {error}") from error
+    # One file may serve every command, so a flag of another command is no mistake.
+    commands = getattr(context.find_root().command, "commands", {}).values()
+    known = {flag.name for command in commands for flag in command.params}
+    own = {flag.name: flag for flag in context.command.params}
+    context.default_map = defaults = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            raise click.UsageError(f"{path} sets {key!r}, which is no flag of radcop")
+        if name in own:
+            defaults[name] = _as_typed(own[name], value, f"{key} in {path}")
+
+
+def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
+    """Turn a setting into the text a user would type, so that both are read alike."""
+    if flag.multiple or flag.nargs != 1 or isinstance(flag.type, _Numbers):
+        if isinstance(value, list):
+            return [str(item) for item in value]
+        return str(value) if isinstance(flag.type, _Numbers) else [str(value)]
+    if isinstance(value, list | dict):
+        raise click.UsageError(f"{where} takes a single value")
+    return str(value)
+
+
+_CONFIG = option(
+    "--config",
+    "A TOML file with values for these flags. The command line wins.",
+    metavar="FILE",
+    is_eager=True,
+    expose_value=False,
+    callback=_load_config,
+)
+
+RADAR_FILES = [click.Argument(["radar"], nargs=-1, required=True, metavar="RADAR...")]
+GAUGE_FILES = [
+    option("--gauges", "Gauges as CSV or NetCDF. Repeatable.", multiple=True, required=True)
+]
+RADAR = [
+    option("--variable", "The radar's rain variable, where there are several."),
+    option("--crs", "The radar's CRS, such as EPSG:3035, where the file has none."),
+    option("--radar-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
+    option("--radar-label", "Whether radar stamps are an interval's start or end."),
+    option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48")),
+    option("--min-coverage", "The share of radar values that a sum needs.", default=0.8),
+]
+GAUGES = [
+    option("--stations", "A table of station, lon and lat.", metavar="FILE"),
+    option("--gauge-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
+    option("--gauge-label", "Whether gauge stamps are an interval's start or end."),
+    option("--gauge-timezone", "The zone of gauge stamps, such as Europe/Berlin; else UTC."),
+]
+PERIOD = [
+    option("--step", "The time step to sum to, such as 1h."),
+    option("--start", "The first interval end to use, in UTC."),
+    option("--end", "The last interval end to use. A bare date includes that day."),
+    option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
+]
+FIT = [
+    option("--marginal", "The distribution of wet amounts: weibull.", default="weibull"),
+    option("--copula", "gumbel or frank.", default="gumbel"),
+    option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
+    option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
+    option("--min-pairs", "The common wet steps that a copula needs.", default=15),
+]
+METHOD = [option("--method", "maximum-theta or multiple-theta.", default="maximum-theta")]
+ESTIMATE = [
+    option("--estimator", "mean, which keeps totals, or the paper's rank-mean.", default="mean"),
+    option("--idw-power", "The power of the distance in multiple-theta.", default=2.0),
+]
+VALIDATION = [
+    option(
+        "--folds",
+        "The number of folds, or loo to leave one gauge out at a time.",
+        default="10",
+        callback=lambda context, flag, text: int(text) if text.isdecimal() else text,
+    ),
+    option("--sample", "The steps to score: either-wet or both-wet.", default="either-wet"),
+]
+CLUSTER = [
+    option("--scheduler", "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"),
+    option("--workers", "Local worker processes; else one a core.", type=click.IntRange(min=1)),
+    option("--memory-limit", "Memory for each local worker, such as 4GiB.", metavar="SIZE"),
+]
+OVERWRITE = [option("--overwrite", "Replace earlier results.", is_flag=True)]
+
+
+def output(description: str, metavar: str) -> list[click.Option]:
+    """Declare where a command writes."""
+    return [option("--output -o", description, required=True, metavar=metavar), *OVERWRITE]

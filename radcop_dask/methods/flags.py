@@ -1,0 +1,21 @@
+"""The bits of `quality_flag`."""
+
+from enum import IntFlag
+from typing import Any
+
+
+class QualityFlag(IntFlag):
+    """Ways in which a corrected value falls back. The numbers are stored, so they never change."""
+
+    POOLED_PARAMETERS = 1
+    BEYOND_CALIBRATION_RANGE = 2
+
+
+def flag_attributes() -> dict[str, Any]:
+    """Return the CF attributes of `quality_flag`."""
+    return {
+        "standard_name": "quality_flag",
+        "long_name": "fallbacks used in the correction",
+        "flag_masks": [flag.value for flag in QualityFlag],
+        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
+    }

@@ -1,0 +1,86 @@
+"""A fitted model: a labelled dataset that can be looked at, saved and opened."""
+
+import difflib
+import json
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.outputs import Location
+from radcop_dask.io.stores import open_store
+from radcop_dask.io.write import write
+from radcop_dask.methods.theta.settings import FitSettings
+
+KIND = "model"
+
+
+class Model:
+    """Marginals and theta maps of one radar grid. Get one from `fit` or from `Model.open`."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @classmethod
+    def open(cls, store: Location) -> Self:
+        """Open a saved model. Its maps are read when they are needed."""
+        dataset = open_store(store, KIND)
+        for variable in dataset.variables.values():
+            if "y" not in variable.dims:
+                variable.load()
+        return cls(dataset)
+
+    def save(self, store: Location, *, overwrite: bool = False) -> None:
+        """Write the model as a Zarr store. `overwrite` is as in `write`."""
+        write(self._dataset, store, overwrite=overwrite)
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """All parameters, laid out as in the store."""
+        return self._dataset
+
+    @property
+    def max_theta(self) -> xr.DataArray:
+        """The largest theta of each cell, `(y, x)`; NaN where the cell has no copula."""
+        return self._largest(self._dataset["theta"], "max_theta", "largest theta of any gauge")
+
+    def theta_map(self, station: str) -> xr.DataArray:
+        """Return theta between one gauge and every cell, `(y, x)`.
+
+        It is NaN where the gauge is not among a cell's neighbours, or the pair is too seldom wet.
+        """
+        stations = list(self._dataset.indexes["station"])
+        if station not in stations:
+            similar = difflib.get_close_matches(str(station), stations, cutoff=0)
+            raise RadcopError(
+                f"the model has no station {station!r}; the closest ids are {similar}"
+            )
+        is_station = self._dataset["station_index"] == stations.index(station)
+        theta = self._dataset["theta"].where(is_station)
+        return self._largest(theta, "theta", f"theta with gauge {station}")
+
+    def __repr__(self) -> str:
+        sizes, settings = self._dataset.sizes, settings_of(self)
+        return (
+            f"<radcop_dask.Model: {sizes['y']} x {sizes['x']} cells, {sizes['station']} gauges, "
+            f"steps of {self._dataset.attrs['radcop_step']}, {settings.marginal} marginals, "
+            f"{settings.copula} copulas>"
+        )
+
+    @staticmethod
+    def _largest(theta: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+        largest = xr.apply_ufunc(
+            np.fmax.reduce,
+            theta,
+            input_core_dims=[["neighbour"]],
+            kwargs={"axis": -1},
+            dask="parallelized",
+            dask_gufunc_kwargs={"allow_rechunk": True},
+        )
+        return largest.compute().rename(name).assign_attrs(long_name=long_name, units="1")
+
+
+def settings_of(model: Model) -> FitSettings:
+    """Return the options that a model was fitted with."""
+    return FitSettings(**json.loads(model.dataset.attrs["radcop_settings"]))

@@ -1,0 +1,28 @@
+"""Checks of users' options, each with a message that names the flag."""
+
+import numbers
+from collections.abc import Collection
+
+from radcop_dask.errors import RadcopError
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise _refusal(name, value, f"one of {', '.join(choices)}")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise _refusal(name, value, f"a whole number of at least {least}")
+
+
+def check_range(name: str, value: object, least: float, most: float) -> None:
+    """Refuse anything but a number within the given limits."""
+    if not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        raise _refusal(name, value, f"a number from {least:g} to {most:g}")
+
+
+def _refusal(name: str, value: object, wanted: str) -> RadcopError:
+    return RadcopError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {value!r}")

@@ -1,0 +1,94 @@
+"""The model's variables: their stored names and meanings, to and from plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.methods.theta.parameters import Links, Parameters
+from radcop_dask.stats.copulas import COPULAS
+from radcop_dask.stats.marginals import MARGINALS
+from radcop_dask.stats.marginals.fitted import NO_FAMILY, FittedMarginals
+
+GRID_DIMS = ("y", "x")
+LINK_DIMS = ("neighbour", *GRID_DIMS)
+
+
+def _family_attributes(long_name: str, families: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "long_name": long_name,
+        "flag_values": [NO_FAMILY, *(family.code for family in families.values())],
+        "flag_meanings": " ".join(["none", *families]),
+    }
+
+
+_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "family": _family_attributes("family of the marginal", MARGINALS),
+    "shape": {"long_name": "shape of the marginal", "units": "1"},
+    "location": {"long_name": "location of the marginal", "units": "mm"},
+    "scale": {"long_name": "scale of the marginal", "units": "mm"},
+    "maximum": {"long_name": "largest amount in the calibration", "units": "mm"},
+    "wet_count": {"long_name": "number of wet steps", "units": "1"},
+    "station_index": {"long_name": "position of the gauge along the station dimension"},
+    "distance": {"long_name": "distance from the cell's centre to the gauge", "units": "km"},
+    "copula_family": _family_attributes("family of the copula", COPULAS),
+    "theta": {"long_name": "copula parameter", "units": "1"},
+    "tau": {"long_name": "Kendall's tau-b at common wet steps", "units": "1"},
+    "pair_count": {"long_name": "number of common wet steps", "units": "1"},
+    "wet_intercept": {"long_name": "log odds of a wet gauge at 1 mm of radar", "units": "1"},
+    "wet_slope": {"long_name": "growth of those log odds with log radar", "units": "1"},
+    "volume_scale": {"long_name": "factor that matches calibration totals", "units": "1"},
+}
+
+
+def grid_variables(
+    radar: FittedMarginals, links: Links, shape: tuple[int, int]
+) -> dict[str, xr.Variable]:
+    """Label the parameters of a tile's cells, which are in row order."""
+    by_neighbour = Links(*(np.ascontiguousarray(field.T) for field in links))
+    return {
+        **_label("radar_", radar, GRID_DIMS, shape),
+        **_label("", by_neighbour, LINK_DIMS, (-1, *shape)),
+    }
+
+
+def gauge_variables(gauges: FittedMarginals) -> dict[str, xr.Variable]:
+    """Label the gauges' marginals."""
+    return _label("gauge_", gauges, ("station",), (-1,))
+
+
+def pooled_variables(pooled: Parameters) -> dict[str, xr.Variable]:
+    """Label the one pooled pair, as scalars."""
+    return {
+        **_label("pooled_radar_", pooled.radar, (), ()),
+        **_label("pooled_gauge_", pooled.gauges, (), ()),
+        **_label("pooled_", pooled.links, (), ()),
+    }
+
+
+def read_marginals(model: xr.Dataset, prefix: str) -> FittedMarginals:
+    """Return the marginals whose variables have this prefix, with cells in row order."""
+    fields = (model.variables[prefix + name].values for name in FittedMarginals._fields)
+    return FittedMarginals(*(field.ravel() for field in fields))
+
+
+def read_links(model: xr.Dataset, prefix: str = "") -> Links:
+    """Return the links whose variables have this prefix, with cells in row order."""
+    fields = (np.atleast_1d(model.variables[prefix + name].values) for name in Links._fields)
+    return Links(*(np.ascontiguousarray(field.reshape(len(field), -1).T) for field in fields))
+
+
+def read_pooled(model: xr.Dataset) -> Parameters:
+    """Return the one pooled pair."""
+    radar, gauge = (read_marginals(model, f"pooled_{side}_") for side in ("radar", "gauge"))
+    return Parameters(radar, gauge, read_links(model, "pooled_"))
+
+
+def _label(
+    prefix: str, fields: FittedMarginals | Links, dims: tuple[str, ...], shape: tuple[int, ...]
+) -> dict[str, xr.Variable]:
+    return {
+        prefix + name: xr.Variable(dims, values.reshape(shape), _ATTRIBUTES[name])
+        for name, values in fields._asdict().items()
+    }

@@ -1,0 +1,106 @@
+"""Radar and gauges on the same steps, with each gauge in its cell."""
+
+import warnings
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.tiling import as_slice
+from radcop_dask.engine.writer import batches_along
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.gauges import open_gauges
+from radcop_dask.io.radar import open_radar
+from radcop_dask.io.steps import offset_of, step_of, to_step
+from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
+from radcop_dask.stats.arrays import Floats
+
+
+class Aligned(NamedTuple):
+    """Radar and gauges on their common steps, and the radar in the gauges' cells."""
+
+    radar: xr.DataArray
+    gauges: xr.DataArray
+    at_gauges: xr.DataArray
+
+
+def on_one_step(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    step: str | timedelta | None = None,
+    min_coverage: float | None = None,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Sum both to `step`, by default the coarser of the two, with the coarser one's clock."""
+    coarser = max(radar, gauges, key=step_of)
+    step, offset = step or step_of(coarser), offset_of(coarser)
+    return (
+        to_step(radar, step, offset=offset, min_coverage=min_coverage),
+        to_step(gauges, step, offset=offset),
+    )
+
+
+def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Keep the steps that both have, and the gauges within the grid with their `row` and `column`."""
+    radar, gauges = _common_steps(*on_one_step(open_radar(radar), open_gauges(gauges)))
+    rows, columns = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
+    _report_outside(radar, gauges, gauges["station"].values[rows == OUTSIDE].tolist())
+    gauges = gauges.assign_coords(row=("station", rows), column=("station", columns))
+    return radar, gauges.isel(station=rows != OUTSIDE)
+
+
+def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
+    """Find the overlap, and read the gauges' cells."""
+    radar, gauges = overlap(radar, gauges)
+    rows, columns = gauges["row"].values, gauges["column"].values
+    gauges = gauges.drop_vars(["row", "column"])
+    parts = batches_along(radar.to_dataset(), "time")
+    values = []
+    for index, region in enumerate(parts):
+        picked = radar.isel(region).data.vindex[:, rows, columns]
+        values += compute(Stage("Reading the gauges' cells", index, len(parts)), picked.T)
+    at_gauges = gauges.copy(data=np.concatenate(values)).assign_coords(
+        y=("station", radar["y"].values[rows]),
+        x=("station", radar["x"].values[columns]),
+    )
+    return Aligned(radar, gauges, at_gauges)
+
+
+def by_station(data: xr.DataArray) -> Floats:
+    """Return the values of `(time, station)` data with each station's series contiguous."""
+    return np.ascontiguousarray(data.transpose("station", "time").values)
+
+
+def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    reported = gauges["time"].values[gauges.notnull().any("station").values]
+    if not reported.size:
+        raise RadcopError("every gauge value is missing; check the gauge files and their step")
+    in_both = np.isin(radar["time"].values, gauges["time"].values)
+    # Steps before the first report and after the last say nothing about the gauges' climate.
+    in_both &= (radar["time"].values >= reported[0]) & (radar["time"].values <= reported[-1])
+    steps = np.flatnonzero(in_both)
+    if not steps.size:
+        first, last = np.datetime_as_string(radar["time"].values[[0, -1]], "m")
+        start, end = np.datetime_as_string(reported[[0, -1]], "m")
+        raise RadcopError(
+            f"radar ({first} to {last}) and gauges ({start} to {end}) do not overlap in time; "
+            "pass files of the same period"
+        )
+    radar = radar.isel(time=as_slice(steps))
+    return radar, gauges.sel(time=radar["time"].values)
+
+
+def _report_outside(radar: xr.DataArray, gauges: xr.DataArray, outside: list[str]) -> None:
+    if len(outside) == gauges.sizes["station"]:
+        middle = radar.isel(y=radar.sizes["y"] // 2, x=radar.sizes["x"] // 2)
+        lon, lat = to_lon_lat(crs_of(radar), middle["x"].values, middle["y"].values)
+        raise RadcopError(
+            f"radar (around lon {lon:.2f}, lat {lat:.2f}) and gauges (around lon "
+            f"{gauges['lon'].median():.2f}, lat {gauges['lat'].median():.2f}) do not overlap in "
+            "space; check the radar's CRS (--crs), and that lon and lat are not swapped"
+        )
+    if outside:
+        named = ", ".join(outside[:3]) + (", ..." if len(outside) > 3 else "")
+        message = f"gauges outside the radar grid are left out: {len(outside)} ({named})"
+        warnings.warn(message, RadcopWarning, stacklevel=5)

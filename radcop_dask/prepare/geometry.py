@@ -1,0 +1,98 @@
+"""Where gauges and cells lie: the cell of a gauge, and the nearest gauges of a cell."""
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS, Transformer
+from scipy.spatial import KDTree
+
+from radcop_dask.engine.tiling import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.stats.arrays import Floats, Integers
+
+OUTSIDE = -1
+
+_LON_LAT = CRS.from_epsg(4326)
+_EQUATOR_RADIUS_KM = 6378.137
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
+_MEAN_RADIUS_KM = 6371.0088
+
+
+def crs_of(grid: xr.DataArray | xr.Dataset) -> CRS:
+    """Return the CRS of radar in its normal form, or of a model."""
+    return CRS.from_wkt(grid["spatial_ref"].attrs["crs_wkt"])
+
+
+def with_crs_of(grid: xr.DataArray, dataset: xr.Dataset) -> xr.Dataset:
+    """Give every variable of a dataset the grid's CRS, as CF and rioxarray expect it."""
+    result = dataset.assign_coords(spatial_ref=grid["spatial_ref"].variable)
+    for name in result.data_vars:
+        result.variables[name].encoding = {"grid_mapping": "spatial_ref"}
+    return result
+
+
+def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
+    """Return the model at the radar's cells and in their order, or refuse another grid."""
+    x, y = radar["x"].values, radar["y"].values
+    spacings = np.concatenate([np.diff(model[dim].values) for dim in "yx"])
+    tolerance = 0.01 * np.abs(spacings).min()
+    # Two spellings of one CRS need not compare equal, so see where they put the corners.
+    corners = x[[0, -1, 0, -1]], y[[0, 0, -1, -1]]
+    to_model = Transformer.from_crs(crs_of(radar), crs_of(model), always_xy=True)
+    same_place = np.allclose(to_model.transform(*corners), corners, rtol=0, atol=tolerance)
+    indices = {
+        dim: model.indexes[dim].get_indexer(radar[dim].values, "nearest", tolerance=tolerance)
+        for dim in "yx"
+    }
+    if not same_place or any((index < 0).any() for index in indices.values()):
+        raise RadcopError(
+            f"the radar's {len(y)} x {len(x)} cells are not among the {model.sizes['y']} x "
+            f"{model.sizes['x']} cells that the model was fitted on; use the same grid, CRS and "
+            "area (--bbox), or fit a model for this one"
+        )
+    return model.isel({dim: as_slice(index) for dim, index in indices.items()})
+
+
+def to_lon_lat(crs: CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Convert grid coordinates to degrees."""
+    return Transformer.from_crs(crs, _LON_LAT, always_xy=True).transform(x, y)
+
+
+def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
+    """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
+    crs = crs_of(grid)
+    x, y = Transformer.from_crs(_LON_LAT, crs, always_xy=True).transform(lon, lat)
+    y_edges = _edges(grid["y"].values, grid["x"].values)
+    x_edges = _edges(grid["x"].values, grid["y"].values)
+    if crs.is_geographic:  # The grid may count longitude from 0 to 360.
+        x = x_edges.min() + (x - x_edges.min()) % 360
+    rows, columns = np.digitize(y, y_edges) - 1, np.digitize(x, x_edges) - 1
+    inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
+    return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
+
+
+def nearest_gauges(
+    lon: Floats, lat: Floats, gauge_lon: Floats, gauge_lat: Floats, count: int
+) -> tuple[Integers, Floats]:
+    """Return indices and ground distances in km, as `(point, neighbour)`, the nearest first."""
+    tree = KDTree(_in_space(gauge_lon, gauge_lat))
+    chords, indices = tree.query(_in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
+    arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
+    return indices, arcs
+
+
+def _edges(centres: Floats, other_centres: Floats) -> Floats:
+    """Return cell edges along an axis. The cells of a single row or column are taken as square."""
+    if len(centres) > 1:
+        extended = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+        return (extended[:-1] + extended[1:]) / 2
+    if len(other_centres) == 1:
+        raise RadcopError("the radar has a single cell, whose size is unknown; pass a larger area")
+    return centres[0] + np.array([-0.5, 0.5]) * abs(other_centres[1] - other_centres[0])
+
+
+def _in_space(lon: Floats, lat: Floats) -> Floats:
+    """Return Earth-centred coordinates in km on the WGS 84 ellipsoid."""
+    lon, lat = np.radians(lon, dtype=np.float64), np.radians(lat, dtype=np.float64)
+    radius = _EQUATOR_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    ring, height = radius * np.cos(lat), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
+    return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)

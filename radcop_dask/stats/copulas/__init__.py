@@ -1,0 +1,9 @@
+"""Bivariate copulas. A new family is one module and one entry in `COPULAS`."""
+
+from radcop_dask.stats.copulas.family import Copula
+from radcop_dask.stats.copulas.frank import Frank
+from radcop_dask.stats.copulas.gumbel import Gumbel
+
+__all__ = ["COPULAS", "Copula"]
+
+COPULAS: dict[str, Copula] = {family.name: family for family in (Gumbel(), Frank())}

@@ -1,0 +1,65 @@
+"""The marginals of many series at once, each with its own family."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.marginals import MARGINALS, Marginal, MarginalParameters
+from radcop_dask.stats.wet import WetSeries
+
+NO_FAMILY = 0
+
+
+class FittedMarginals(NamedTuple):
+    """One entry per series, in the types that are stored, so a reopened model acts the same."""
+
+    family: Integers
+    shape: Floats
+    location: Floats
+    scale: Floats
+    maximum: Floats
+    wet_count: Integers
+
+    def take(self, index: Integers | slice) -> Self:
+        """Select series."""
+        return self._make(field[index] for field in self)
+
+    def log_survival(self, x: Floats) -> Floats:
+        """Return `log P(X > x)` as `(series, point)`; NaN for a series without a marginal."""
+        return self._evaluate(x, lambda family: family.log_survival)
+
+    def amount(self, log_survival: Floats) -> Floats:
+        """Invert `log_survival`."""
+        return self._evaluate(log_survival, lambda family: family.amount)
+
+    def _evaluate(
+        self,
+        points: Floats,
+        function_of: Callable[[Marginal], Callable[[Floats, MarginalParameters], Floats]],
+    ) -> Floats:
+        points = np.broadcast_to(points, (len(self.family), points.shape[-1]))
+        result = np.full(points.shape, np.nan)
+        for family in MARGINALS.values():
+            rows = self.family == family.code
+            fields = (self.shape, self.location, self.scale)
+            parameters = MarginalParameters(*(f[rows, None].astype(np.float64) for f in fields))
+            result[rows] = function_of(family)(points[rows], parameters)
+        return result
+
+
+def fit_marginals(series: WetSeries, name: str, min_count: int) -> FittedMarginals:
+    """Fit the named family to every series that has enough wet values, not all the same."""
+    family = MARGINALS[name]
+    parameters = family.fit(series.samples)
+    fitted = (series.counts >= min_count) & np.isfinite(parameters.scale)
+    shape, location, scale = (np.where(fitted, p, np.nan).astype(np.float32) for p in parameters)
+    return FittedMarginals(
+        family=np.where(fitted, family.code, NO_FAMILY).astype(np.int8),
+        shape=shape,
+        location=location,
+        scale=scale,
+        maximum=series.maxima.astype(np.float32),
+        wet_count=series.counts.astype(np.int32),
+    )

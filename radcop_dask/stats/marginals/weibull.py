@@ -1,0 +1,73 @@
+"""The Weibull distribution: `P(X > x) = exp(-(x / scale)**shape)`."""
+
+import math
+
+import numpy as np
+
+from radcop_dask.stats.arrays import Floats, Integers, Samples
+from radcop_dask.stats.compiled import helper, kernel
+from radcop_dask.stats.elementary import exp, log
+from radcop_dask.stats.marginals.family import Marginal, MarginalParameters, is_constant
+from radcop_dask.stats.newton import advance, start_search
+
+_SHAPE_BOUNDS = (1e-2, 1e4)
+# The log of a Weibull variable has this deviation, divided by the shape.
+_LOG_DEVIATION = math.pi / math.sqrt(6.0)
+
+
+class Weibull(Marginal):
+    """The paper's choice for radar and gauges alike."""
+
+    name = "weibull"
+    code = 1
+
+    def fit(self, samples: Samples) -> MarginalParameters:
+        shape, scale = _fit(*samples)
+        return MarginalParameters(shape, 0 * scale, scale)
+
+    def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        shape, _, scale = parameters
+        return np.log(shape / scale) + (shape - 1) * np.log(x / scale) - (x / scale) ** shape
+
+    def log_survival(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        return -((x / parameters.scale) ** parameters.shape)
+
+    def amount(self, log_survival: Floats, parameters: MarginalParameters) -> Floats:
+        return parameters.scale * (-log_survival) ** (1 / parameters.shape)
+
+
+@kernel
+def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats]:
+    shapes = np.full(len(offsets) - 1, np.nan)
+    scales = np.full(len(offsets) - 1, np.nan)
+    for index in range(len(shapes)):
+        sample = values[offsets[index] : offsets[index + 1]]
+        if is_constant(sample):
+            continue
+        # Relative to the largest value, no power can overflow.
+        largest = sample.max()
+        logs = np.empty(len(sample))
+        for i in range(len(sample)):
+            logs[i] = log(sample[i] / largest)
+        mean_log = logs.mean()
+        search = start_search(_LOG_DEVIATION / logs.std(), _SHAPE_BOUNDS)
+        while not search.done:
+            shape = search.value
+            _, mean, variance = _tilted_moments(logs, shape)
+            slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
+            search = advance(search, slope, curvature, _SHAPE_BOUNDS)
+        shapes[index] = search.value
+        scales[index] = largest * _tilted_moments(logs, search.value)[0] ** (1 / search.value)
+    return shapes, scales
+
+
+@helper
+def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
+    """Return the mean of `x**shape`, and the mean and variance of `log x` weighted by it."""
+    total = first = second = 0.0
+    for i in range(len(logs)):
+        weight = exp(shape * logs[i])
+        total += weight
+        first += weight * logs[i]
+        second += weight * logs[i] * logs[i]
+    return total / len(logs), first / total, second / total - (first / total) ** 2

@@ -1,0 +1,50 @@
+"""A safeguarded Newton search for the maximum of a likelihood in one bounded parameter.
+
+Kernels drive it themselves, since numba cannot cache a function that takes another one:
+
+    search = start_search(guess, bounds)
+    while not search.done:
+        search = advance(search, *slope_and_curvature(search.value), bounds)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from radcop_dask.stats.compiled import helper
+
+# A Newton step leaves an error of about its own square, so the result is good to about 1e-6.
+_LAST_NEWTON_STEP = 1e-3
+_NARROWEST_BRACKET = 1e-9
+_MOST_STEPS = 100
+
+
+class Search(NamedTuple):
+    """The best value so far, and the bracket that is known to hold the maximum."""
+
+    value: float
+    low: float
+    high: float
+    steps: int
+    done: bool
+
+
+@helper
+def start_search(guess: float, bounds: tuple[float, float]) -> Search:
+    """Begin at a guess, moved within the bounds."""
+    return Search(min(max(guess, bounds[0]), bounds[1]), -np.inf, np.inf, 0, False)
+
+
+@helper
+def advance(search: Search, slope: float, curvature: float, bounds: tuple[float, float]) -> Search:
+    """Take one step, given the likelihood's first two derivatives at the current value."""
+    value = search.value
+    low, high = (value, search.high) if slope > 0 else (search.low, value)
+    size = max(abs(value), 0.5)
+    step = -slope / curvature if curvature < 0 else np.copysign(size, slope)
+    following = min(max(value + step, bounds[0]), bounds[1])
+    done = following == value or abs(step) < _LAST_NEWTON_STEP * size
+    if not done and not low < following < high:
+        following = 0.5 * (max(low, bounds[0]) + min(high, bounds[1]))
+        done = high - low < _NARROWEST_BRACKET * size
+    return Search(following, low, high, search.steps + 1, done or search.steps >= _MOST_STEPS)
