@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Region = dict[str, slice]
 
 
-def tile_shape(shape: tuple[int, int], most_cells: int) -> tuple[int, int]:
+def tile_shape(shape: tuple[int, ...], most_cells: int) -> tuple[int, int]:
     """Return a near-square tile of at most `most_cells` that divides the grid evenly."""
     most_cells = max(most_cells, 1)
     rows = _even_part(shape[0], max(math.isqrt(most_cells), most_cells // shape[1]))

@@ -10,14 +10,14 @@ from typing import Any
 
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
+from zarr.codecs import ZstdCodec
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import Location, check_output, is_local, locate
 
 FORMAT_VERSION = 1
 
-_COMPRESSOR = BloscCodec(cname="zstd", clevel=1, shuffle="noshuffle")
+_COMPRESSOR = ZstdCodec(level=1)
 
 
 def describe(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,14 +44,19 @@ def check_store(attrs: Mapping[str, Any], name: object) -> None:
 
 
 def open_store(location: Location, kind: str) -> xr.Dataset:
-    """Open a finished store of the given kind, lazily."""
+    """Open a finished store of the given kind. Maps stay lazy, and the small rest is read."""
     attrs = _attributes(location)
     check_store(attrs, location)
     if attrs.get("radcop_kind") != kind:
         filesystem, path = locate(location)
         problem = f"is not a {kind} store" if filesystem.exists(path) else "does not exist"
         raise RadcopError(f"{location} {problem}; name a {kind} that radcop_dask has written")
-    dataset = xr.open_zarr(_url(location), decode_coords="all", decode_timedelta=False)
+    dataset = xr.open_zarr(_url(location), chunks=None, decode_coords="all")
+    for name, variable in dataset.variables.items():
+        if "y" in variable.dims and name in dataset.data_vars:
+            variable.data = variable.chunk(variable.encoding["preferred_chunks"]).data
+        else:
+            variable.load()
     dataset.encoding["sources"] = (_url(location),)
     return dataset
 

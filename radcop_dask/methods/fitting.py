@@ -104,7 +104,8 @@ def fit(
         with create_store(dataset, store, overwrite=overwrite, inputs=inputs) as group:
             fill_regions(group, patches, maps_of, _STAGE)
         return Model.open(store)
-    dataset = dataset.compute(scheduler="synchronous")
+    for name in maps.data_vars:
+        dataset[name].data = np.empty(dataset[name].shape, dataset[name].dtype)
     for index, region in enumerate(patches):
         (fitted,) = compute(Stage(_STAGE, index, len(patches)), maps_of(region))
         for name, values in fitted.data_vars.items():

@@ -25,11 +25,7 @@ class Model:
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
-        dataset = open_store(store, KIND)
-        for variable in dataset.variables.values():
-            if "y" not in variable.dims:
-                variable.load()
-        return cls(dataset)
+        return cls(open_store(store, KIND))
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""

@@ -1,5 +1,7 @@
 """Where gauges and cells lie: the cell of a gauge, and the nearest gauges of a cell."""
 
+from functools import lru_cache
+
 import numpy as np
 import xarray as xr
 from pyproj import CRS, Transformer
@@ -37,7 +39,7 @@ def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
     tolerance = 0.01 * np.abs(spacings).min()
     # Two spellings of one CRS need not compare equal, so see where they put the corners.
     corners = x[[0, -1, 0, -1]], y[[0, 0, -1, -1]]
-    to_model = Transformer.from_crs(crs_of(radar), crs_of(model), always_xy=True)
+    to_model = _transformer(crs_of(radar), crs_of(model))
     same_place = np.allclose(to_model.transform(*corners), corners, rtol=0, atol=tolerance)
     indices = {
         dim: model.indexes[dim].get_indexer(radar[dim].values, "nearest", tolerance=tolerance)
@@ -54,18 +56,18 @@ def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
 
 def to_lon_lat(crs: CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Convert grid coordinates to degrees."""
-    return Transformer.from_crs(crs, _LON_LAT, always_xy=True).transform(x, y)
+    return _transformer(crs, _LON_LAT).transform(x, y)
 
 
 def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
     """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
     crs = crs_of(grid)
-    x, y = Transformer.from_crs(_LON_LAT, crs, always_xy=True).transform(lon, lat)
+    x, y = _transformer(_LON_LAT, crs).transform(lon, lat)
     y_edges = _edges(grid["y"].values, grid["x"].values)
     x_edges = _edges(grid["x"].values, grid["y"].values)
     if crs.is_geographic:  # The grid may count longitude from 0 to 360.
         x = x_edges.min() + (x - x_edges.min()) % 360
-    rows, columns = np.digitize(y, y_edges) - 1, np.digitize(x, x_edges) - 1
+    rows, columns = _cell_along(y, y_edges), _cell_along(x, x_edges)
     inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
     return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
 
@@ -78,6 +80,17 @@ def nearest_gauges(
     chords, indices = tree.query(_in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
     arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
     return indices, arcs
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    """Look up a transformation once: PROJ searches its database, which takes longer than a tile."""
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+def _cell_along(position: Floats, edges: Floats) -> Integers:
+    """Put a point on an edge into the cell of larger coordinates, whatever the rounding."""
+    return np.digitize(position + 1e-6 * abs(edges[1] - edges[0]), edges) - 1
 
 
 def _edges(centres: Floats, other_centres: Floats) -> Floats:

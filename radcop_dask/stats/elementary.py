@@ -1,6 +1,6 @@
 """`exp` and `log` as plain arithmetic, so that the loops that call them vectorise.
 
-A call into libm keeps a loop scalar. These are good to about 1e-13, for finite arguments only.
+A call into libm keeps a loop scalar. These are good to about 1e-10, for finite arguments only.
 """
 
 import math
@@ -13,8 +13,8 @@ _LOG_2 = math.log(2.0)
 _EXPONENT_BIAS = 1023
 _MANTISSA_BITS = 52
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(11, -1, -1))
-_ATANH_SERIES = tuple(1.0 / power for power in range(17, 0, -2))
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(8, -1, -1))
+_ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
 
 
 @helper

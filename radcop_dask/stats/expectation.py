@@ -48,17 +48,22 @@ def rank_mean_tables(copula: Copula, gauges: FittedMarginals) -> Floats:
 
 
 def interpolate(
-    copula: Copula, tables: Floats, gauge: Integers, theta: Floats, log_survival: Floats
-) -> Floats:
+    copula: Copula,
+    tables: Floats,
+    gauge: Integers,
+    theta: Floats,
+    log_survival: Floats,
+    out: Floats,
+) -> None:
     """Read the tables for pairs `(cell, neighbour)` at ascending radar ranks `(cell, node)`.
 
-    The result is `(cell, neighbour, node)`, never falls along the nodes, and is 0 where theta is
-    NaN. Negative dependence is taken as independence: more radar never means less rain.
+    The curves go to `out (cell, neighbour, node)`, except where theta is NaN. They never fall, and
+    negative dependence is taken as independence: more radar never means less rain.
     """
     thetas = _thetas(copula)
     rows = np.interp(theta, thetas, np.arange(len(thetas)))
     columns = np.nan_to_num(_position(log_survival, _RADAR_RANKS))
-    return _interpolate(tables, np.ascontiguousarray(gauge, np.int64), rows, columns)
+    _interpolate(tables, np.ascontiguousarray(gauge, np.int64), rows, columns, out)
 
 
 def _axis(size: int) -> Floats:
@@ -112,20 +117,27 @@ def _average_amounts(amounts: Floats, positions: Floats, weights: Floats) -> Flo
 
 
 @kernel
-def _interpolate(tables: Floats, gauge: Integers, rows: Floats, columns: Floats) -> Floats:
-    curves = np.zeros((*gauge.shape, columns.shape[1]))
-    for cell, neighbour in np.ndindex(gauge.shape):
-        if np.isnan(rows[cell, neighbour]):
-            continue
-        row = min(int(rows[cell, neighbour]), tables.shape[1] - 2)
-        up = rows[cell, neighbour] - row
-        weaker, stronger = tables[gauge[cell, neighbour], row : row + 2]
-        highest = 0.0
-        for node in range(columns.shape[1]):
-            left = np.uint32(min(columns[cell, node], tables.shape[2] - 2.0))
-            right = left + np.uint32(1)
-            low = weaker[left] + up * (stronger[left] - weaker[left])
-            high = weaker[right] + up * (stronger[right] - weaker[right])
-            highest = max(highest, low + (columns[cell, node] - left) * (high - low))
-            curves[cell, neighbour, node] = highest
-    return curves
+def _interpolate(
+    tables: Floats, gauge: Integers, rows: Floats, columns: Floats, out: Floats
+) -> None:
+    lefts, shares = np.empty(columns.shape[1], np.uint32), np.empty(columns.shape[1])
+    for cell in range(len(gauge)):
+        distinct = 1  # The ranks stand still from the cell's limit on.
+        for node, column in enumerate(columns[cell]):
+            lefts[node] = min(column, tables.shape[2] - 2.0)
+            shares[node] = column - lefts[node]
+            distinct += column < columns[cell, -1]
+        for neighbour in range(gauge.shape[1]):
+            if np.isnan(rows[cell, neighbour]):
+                continue
+            row = min(int(rows[cell, neighbour]), tables.shape[1] - 2)
+            up = rows[cell, neighbour] - row
+            table = tables[gauge[cell, neighbour]]
+            weaker, stronger, curve = table[row], table[row + 1], out[cell, neighbour]
+            highest = 0.0
+            for node in range(distinct):
+                left, right = lefts[node], lefts[node] + np.uint32(1)
+                low = weaker[left] + up * (stronger[left] - weaker[left])
+                high = weaker[right] + up * (stronger[right] - weaker[right])
+                curve[node] = highest = max(highest, low + shares[node] * (high - low))
+            curve[distinct:] = highest

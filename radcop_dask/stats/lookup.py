@@ -1,32 +1,37 @@
 """Correction curves as tables: values at fixed radar amounts, joined by straight lines."""
 
-import math
-
 import numpy as np
 
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.compiled import helper, kernel
-from radcop_dask.stats.elementary import log
 from radcop_dask.stats.wet import lowest_wet
 
-# At this spacing a straight line is within 0.1 % of any power law that is flatter than linear.
-_NODES_PER_LOG = 4 / math.log(2)
-_LAST_NODE_MM = 2000.0
-STEPS_PER_MM = 1000
+# Nodes are the float32 numbers with only two bits of mantissa: 1, 1.25, 1.5, 1.75, 2, 2.5, ...
+# An amount's upper bits then name its node, and its lower bits the share of the way to the next.
+# Between them a straight line is within 0.2 % of any power law that is flatter than linear.
+_SHARE_BITS = 21
+_LAST_NODE_MM = 2048.0
+_STEPS_PER_MM = 1000
 
 
 def curve_nodes(threshold: float) -> Floats:
-    """Return the radar amounts at which curves are tabulated, from the wet threshold up."""
-    span = math.log(max(_LAST_NODE_MM / threshold, 2.0))
-    return threshold * np.exp(np.arange(math.ceil(span * _NODES_PER_LOG) + 1) / _NODES_PER_LOG)
+    """Return the radar amounts at which curves are tabulated, from just below the threshold."""
+    first, last = _upper_bits(lowest_wet(threshold)), _upper_bits(_LAST_NODE_MM)
+    bits = np.arange(first, last + 1, dtype=np.int32) << _SHARE_BITS
+    return bits.view(np.float32).astype(np.float64)
 
 
 @helper
-def locate(amount: float, nodes: Floats) -> tuple[int, float]:
+def locate(amount: float, lowest: float, nodes: int) -> tuple[int, float]:
     """Return the node below a wet amount, and the share of the way to the next one."""
-    amount = max(amount, nodes[0])
-    node = min(int(log(amount / nodes[0]) * _NODES_PER_LOG), len(nodes) - 2)
-    return node, (amount - nodes[node]) / (nodes[node + 1] - nodes[node])
+    position = np.float32(amount).view(np.int32) - (_upper_bits(lowest) << _SHARE_BITS)
+    node = min(int(position >> _SHARE_BITS), nodes - 2)
+    return node, min((position - (node << _SHARE_BITS)) / (1 << _SHARE_BITS), 1.0)
+
+
+@helper
+def _upper_bits(amount: float) -> int:
+    return int(np.float32(amount).view(np.int32) >> _SHARE_BITS)
 
 
 def apply_curves(radar: Floats, curves: Floats, threshold: float) -> Floats:
@@ -35,13 +40,7 @@ def apply_curves(radar: Floats, curves: Floats, threshold: float) -> Floats:
     Below the threshold the result is 0, and missing stays missing.
     """
     corrected = np.empty(radar.shape, np.float32)
-    _apply(
-        _as_cells(radar),
-        _as_cells(curves),
-        curve_nodes(threshold),
-        lowest_wet(threshold),
-        corrected.reshape(len(radar), -1),
-    )
+    _apply(_as_cells(radar), _as_cells(curves), lowest_wet(threshold), _as_cells(corrected))
     return corrected
 
 
@@ -63,16 +62,15 @@ def _as_cells(block: Floats) -> Floats:
 
 
 @kernel
-def _apply(radar: Floats, curves: Floats, nodes: Floats, lowest: float, out: Floats) -> None:
+def _apply(radar: Floats, curves: Floats, lowest: float, out: Floats) -> None:
     for step in range(len(radar)):
         for cell in range(radar.shape[1]):
             amount = radar[step, cell]
             if amount >= lowest:
-                node, share = locate(amount, nodes)
+                node, share = locate(amount, lowest, len(curves))
                 low, high = curves[node, cell], curves[node + 1, cell]
-                out[step, cell] = (
-                    np.rint((low + share * (high - low)) * STEPS_PER_MM) / STEPS_PER_MM
-                )
+                rain = (low + share * (high - low)) * max(amount / _LAST_NODE_MM, 1.0)
+                out[step, cell] = np.rint(rain * _STEPS_PER_MM) / _STEPS_PER_MM
             else:
                 out[step, cell] = amount if np.isnan(amount) else 0.0
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from radcop_dask.stats.compiled import helper
 
-# A Newton step leaves an error of about its own square, so the result is good to about 1e-6.
-_LAST_NEWTON_STEP = 1e-3
+# Relative to the value. A Newton step leaves an error of about its own square.
+_LAST_NEWTON_STEP = 1e-2
+_SMALLEST_SIZE = 1e-3
 _NARROWEST_BRACKET = 1e-9
 _MOST_STEPS = 100
 
@@ -40,8 +41,8 @@ def advance(search: Search, slope: float, curvature: float, bounds: tuple[float,
     """Take one step, given the likelihood's first two derivatives at the current value."""
     value = search.value
     low, high = (value, search.high) if slope > 0 else (search.low, value)
-    size = max(abs(value), 0.5)
-    step = -slope / curvature if curvature < 0 else np.copysign(size, slope)
+    size = max(abs(value), _SMALLEST_SIZE)
+    step = -slope / curvature if curvature < 0 else np.copysign(max(size, 0.5), slope)
     following = min(max(value + step, bounds[0]), bounds[1])
     done = following == value or abs(step) < _LAST_NEWTON_STEP * size
     if not done and not low < following < high:

@@ -12,6 +12,7 @@ from radcop_dask.stats.wet import lowest_wet
 
 # A normal prior of deviation 5 keeps the coefficients finite where the gauge is always wet.
 _PRIOR_PRECISION = 1 / 5**2
+_LANES = 32
 
 
 class Tallies(NamedTuple):
@@ -19,30 +20,33 @@ class Tallies(NamedTuple):
 
     `radar_wet` counts the radar's wet values by curve node, each split between its two nodes as
     the look-up splits it. The sum of a curve over the record is then a dot product with it.
-    `both_wet` counts those at which the gauge was wet too.
+    `both_wet` counts those at which the gauge was wet too, and `cell_wet (cell, node)` all of the
+    cell's, whether or not a gauge reported.
     """
 
     radar_wet: Floats
     both_wet: Floats
     gauge_total: Floats
+    cell_wet: Floats
 
 
-def tally(cells: Floats, gauges: Floats, neighbours: Integers, threshold: float) -> Tallies:
-    """Tally `cells (cell, time)` against the rows of `gauges (gauge, time)` in `neighbours`."""
-    used, columns = np.unique(neighbours, return_inverse=True)
-    by_time = np.ascontiguousarray(gauges[used].T)
-    lowest = lowest_wet(threshold)
-    states = np.concatenate([~np.isnan(by_time), by_time >= np.float64(lowest)], axis=1)
-    return Tallies(
-        *_tally(
-            np.ascontiguousarray(cells, np.float32),
-            np.nan_to_num(by_time).astype(np.float32),
-            states.astype(np.float32),
-            columns.reshape(neighbours.shape),
-            curve_nodes(threshold),
-            lowest,
-        )
-    )
+class GaugeRecord:
+    """Gauges `(gauge, time)`, arranged once so that any number of cells can be tallied with them."""
+
+    def __init__(self, gauges: Floats, threshold: float) -> None:
+        self._lowest, self._nodes = lowest_wet(threshold), len(curve_nodes(threshold))
+        by_time = np.ascontiguousarray(gauges.T, np.float32)
+        valid, wet = ~np.isnan(by_time), by_time >= np.float64(self._lowest)
+        self._amounts = np.where(valid, by_time, np.float32(0))
+        # Padded to whole vectors, with a last column that is always 1 and counts the cell alone.
+        width = _LANES * (2 * len(gauges) // _LANES + 1)
+        self._states = np.ones((len(by_time), width), np.float32)
+        self._states[:, : 2 * len(gauges)] = np.concatenate([valid, wet], axis=1)
+
+    def tally(self, cells: Floats, neighbours: Integers) -> Tallies:
+        """Tally `cells (cell, time)` with the gauges in their rows of `neighbours`."""
+        series = np.ascontiguousarray(cells, np.float32), self._amounts, self._states
+        return Tallies(*_tally(*series, neighbours.astype(np.int64), self._nodes, self._lowest))
 
 
 def fit_wet_probability(tallies: Tallies, threshold: float) -> tuple[Floats, Floats]:
@@ -50,20 +54,20 @@ def fit_wet_probability(tallies: Tallies, threshold: float) -> tuple[Floats, Flo
     return _fit_logistic(tallies.radar_wet, tallies.both_wet, np.log(curve_nodes(threshold)))
 
 
-def wet_probability(intercept: Floats, slope: Floats, amounts: Floats) -> Floats:
-    """Return `P(gauge wet)` for pairs `(cell, neighbour)` at radar `amounts (cell, node)`."""
-    return _wet_probability(intercept.astype(np.float64), slope.astype(np.float64), np.log(amounts))
+def weight_by_wet_probability(
+    curves: Floats, intercept: Floats, slope: Floats, amounts: Floats
+) -> None:
+    """Multiply `curves (cell, neighbour, node)` by `P(gauge wet)` at `amounts (cell, node)`."""
+    _weight(curves, intercept.astype(np.float64), slope.astype(np.float64), np.log(amounts))
 
 
 @kernel
-def _wet_probability(intercept: Floats, slope: Floats, log_amounts: Floats) -> Floats:
-    probability = np.empty((*intercept.shape, log_amounts.shape[1]))
-    for cell, neighbour in np.ndindex(intercept.shape):
-        for node in range(log_amounts.shape[1]):
-            probability[cell, neighbour, node] = _logistic(
-                intercept[cell, neighbour], slope[cell, neighbour], log_amounts[cell, node]
-            )
-    return probability
+def _weight(curves: Floats, intercepts: Floats, slopes: Floats, log_amounts: Floats) -> None:
+    for cell, neighbour in np.ndindex(intercepts.shape):
+        intercept, slope = intercepts[cell, neighbour], slopes[cell, neighbour]
+        curve = curves[cell, neighbour]
+        for node in range(len(curve)):
+            curve[node] *= _logistic(intercept, slope, log_amounts[cell, node])
 
 
 @helper
@@ -73,39 +77,41 @@ def _logistic(intercept: float, slope: float, log_amount: float) -> float:
 
 @kernel
 def _tally(
-    cells: Floats, amounts: Floats, states: Floats, columns: Integers, nodes: Floats, lowest: float
-) -> tuple[Floats, Floats, Floats]:
+    cells: Floats, amounts: Floats, states: Floats, neighbours: Integers, nodes: int, lowest: float
+) -> tuple[Floats, Floats, Floats, Floats]:
     gauges = amounts.shape[1]
-    radar_wet = np.empty((*columns.shape, len(nodes)))
+    radar_wet = np.empty((*neighbours.shape, nodes), np.float32)
     both_wet = np.empty_like(radar_wet)
-    gauge_total = np.empty(columns.shape)
-    record_total = np.zeros(gauges)
+    gauge_total = np.empty(neighbours.shape)
+    cell_wet = np.empty((len(cells), nodes))
+    record_total = np.zeros((1, gauges))
     for step in range(len(amounts)):
-        for gauge in range(gauges):
-            record_total[gauge] += amounts[step, gauge]
+        _add_row(record_total, 0, amounts, step, 1.0)
     for cell in range(len(cells)):
         # All gauges advance together, so the inner loops are contiguous and vectorise.
-        counts = np.zeros((len(nodes), 2 * gauges))
-        unseen = np.zeros(gauges)
+        counts = np.zeros((nodes, states.shape[1]))
+        totals = record_total.copy()
         for step in range(len(amounts)):
             if cells[cell, step] >= lowest:
-                node, share = locate(cells[cell, step], nodes)
-                _add_scaled(counts[node], states[step], max(1 - share, 0.0))
-                _add_scaled(counts[node + 1], states[step], min(share, 1.0))
+                node, share = locate(cells[cell, step], lowest, nodes)
+                _add_row(counts, node, states, step, 1 - share)
+                _add_row(counts, node + 1, states, step, share)
             elif np.isnan(cells[cell, step]):
-                _add_scaled(unseen, amounts[step], 1.0)
-        for neighbour, gauge in enumerate(columns[cell]):
-            gauge_total[cell, neighbour] = record_total[gauge] - unseen[gauge]
-            for node in range(len(nodes)):
-                radar_wet[cell, neighbour, node] = counts[node, gauge]
-                both_wet[cell, neighbour, node] = counts[node, gauges + gauge]
-    return radar_wet, both_wet, gauge_total
+                _add_row(totals, 0, amounts, step, -1.0)
+        for node in range(nodes):
+            cell_wet[cell, node] = counts[node, -1]
+        for column, gauge in enumerate(neighbours[cell]):
+            gauge_total[cell, column] = totals[0, gauge]
+            for node in range(nodes):
+                radar_wet[cell, column, node] = counts[node, gauge]
+                both_wet[cell, column, node] = counts[node, gauges + gauge]
+    return radar_wet, both_wet, gauge_total, cell_wet
 
 
 @helper
-def _add_scaled(total: Floats, values: Floats, weight: float) -> None:
-    for i in range(len(total)):
-        total[i] += weight * values[i]
+def _add_row(target: Floats, row: int, source: Floats, source_row: int, weight: float) -> None:
+    for column in range(target.shape[1]):
+        target[row, column] += weight * source[source_row, column]
 
 
 @kernel

@@ -4,6 +4,7 @@ Every series is sorted once and its values are replaced by levels: 1 for the sma
 ties. Any pair is then ranked by counting, in time linear in its length.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from radcop_dask.stats.wet import WetSeries
 # Sums of tips differ in their last float32 digits, and are still the same reading.
 _TIE_TOLERANCE = 5e-7
 # Small enough that a copula's fit finds the ranks still in the processor's cache.
-_OBSERVATIONS_PER_BATCH = 2**18
+_OBSERVATIONS_PER_BATCH = 2**17
 
 
 class RankedPairs(NamedTuple):
@@ -37,40 +38,46 @@ class RankedPairs(NamedTuple):
 def rank_pairs(
     cells: WetSeries, gauges: WetSeries, neighbours: Integers, min_pairs: int
 ) -> Iterator[RankedPairs]:
-    """Rank each cell (`u`) with the gauges (`v`) in its row of `neighbours`, batch by batch."""
-    cell_steps, cell_levels = _sort_into_levels(*cells)
-    gauge_steps, levels = _sort_into_levels(*gauges)
+    """Rank each cell (`u`) with the gauges (`v`) in its row of `neighbours`, batch by batch.
+
+    A batch's `u` and `v` are overwritten by the next, since fresh memory costs more than ranking.
+    """
+    cell_steps, cell_levels = _sort_into_levels(cells)
+    gauge_steps, levels = _sort_into_levels(gauges)
     length = 1 + int(max(cells.steps.max(initial=0), gauges.steps.max(initial=0)))
     gauge_levels = np.zeros((len(gauges.counts), length), np.uint32)
     gauge_levels[np.repeat(np.arange(len(gauge_levels)), gauges.counts), gauge_steps] = levels
-    top_levels = gauge_levels.max(axis=1)
+    series = cell_steps, cell_levels, gauge_levels, gauge_levels.max(axis=1)
 
     per_cell = max(1, int(cells.counts.max(initial=0)) * neighbours.shape[1])
     batch = max(1, _OBSERVATIONS_PER_BATCH // per_cell)
+    u, v = np.empty((2, batch * per_cell))
     for first in range(0, len(neighbours), batch):
-        offsets = cells.offsets[first : first + batch + 1]
         rows = np.ascontiguousarray(neighbours[first : first + batch], np.int64)
-        yield RankedPairs(
-            *_rank(offsets, cell_steps, cell_levels, gauge_levels, top_levels, rows, min_pairs)
-        )
+        offsets, count, tau = _rank(cells.offsets[first:], *series, rows, min_pairs, u, v)
+        yield RankedPairs(u[: offsets[-1]], v[: offsets[-1]], offsets, count, tau)
+
+
+def _sort_into_levels(series: WetSeries) -> tuple[Integers, Integers]:
+    """Return each series' steps in the order of its values, and the levels of those values."""
+    order = np.empty(len(series.values), np.int64)
+    for start, stop in itertools.pairwise(series.offsets.tolist()):
+        order[start:stop] = series.values[start:stop].argsort()  # Several times numba's speed.
+    return _levels(*series, order)
 
 
 @kernel
-def _sort_into_levels(
-    values: Floats, offsets: Integers, steps: Integers
+def _levels(
+    values: Floats, offsets: Integers, steps: Integers, order: Integers
 ) -> tuple[Integers, Integers]:
-    sorted_steps = np.empty_like(steps)
-    levels = np.empty_like(steps)
+    sorted_steps, levels = np.empty_like(steps), np.empty_like(steps)
     for series in range(len(offsets) - 1):
-        start = offsets[series]
-        order = np.argsort(values[start : offsets[series + 1]])
         level, previous = 0, -np.inf
-        for position in range(len(order)):
-            value = values[start + order[position]]
-            level += value - previous > _TIE_TOLERANCE * abs(value)
-            previous = value
-            sorted_steps[start + position] = steps[start + order[position]]
-            levels[start + position] = level
+        for place in range(offsets[series], offsets[series + 1]):
+            source = offsets[series] + order[place]
+            level += values[source] - previous > _TIE_TOLERANCE * abs(values[source])
+            previous = values[source]
+            sorted_steps[place], levels[place] = steps[source], level
     return sorted_steps, levels
 
 
@@ -83,107 +90,122 @@ def _rank(
     top_levels: Integers,
     neighbours: Integers,
     min_pairs: int,
-) -> tuple[Floats, Floats, Integers, Integers, Floats]:
-    capacity = (cell_offsets[-1] - cell_offsets[0]) * neighbours.shape[1]
-    u, v = np.empty(capacity), np.empty(capacity)
+    u: Floats,
+    v: Floats,
+) -> tuple[Integers, Integers, Floats]:
     offsets = np.zeros(neighbours.size + 1, np.int64)
     count = np.zeros(neighbours.size, np.int64)
     tau = np.full(neighbours.size, np.nan)
     for cell in range(len(neighbours)):
         steps = cell_steps[cell_offsets[cell] : cell_offsets[cell + 1]]
         levels = cell_levels[cell_offsets[cell] : cell_offsets[cell + 1]]
-        first, second = np.empty_like(levels), np.empty_like(levels)
         for column in range(neighbours.shape[1]):
             pair, gauge = cell * neighbours.shape[1] + column, neighbours[cell, column]
-            n = _keep_common(steps, levels, gauge_levels[gauge], first, second)
-            start, stop = offsets[pair], offsets[pair] + n
-            count[pair] = n
-            if n >= max(min_pairs, 2):
-                tau[pair] = _rank_pair(
-                    first[:n], second[:n], top_levels[gauge], u[start:stop], v[start:stop]
-                )
-            offsets[pair + 1] = start if np.isnan(tau[pair]) else stop
-    return u[: offsets[-1]], v[: offsets[-1]], offsets, count, tau
+            start = offsets[pair]
+            if len(steps):
+                common = _common_steps(steps, levels, gauge_levels[gauge], top_levels[gauge])
+                count[pair] = len(common.first)
+                if count[pair] >= max(min_pairs, 2):
+                    tau[pair] = _rank_pair(common, u[start:], v[start:])
+            offsets[pair + 1] = start if np.isnan(tau[pair]) else start + count[pair]
+    return offsets, count, tau
+
+
+class _Common(NamedTuple):
+    """Both sides' levels at their common wet steps, in ascending order of the first side."""
+
+    first: Integers
+    second: Integers
+    earlier_equals: Integers  # How many steps before this one had the same second level.
+    first_up_to: Integers  # By level: how many values are at or below it.
+    second_up_to: Integers
 
 
 @helper
-def _keep_common(
-    steps: Integers, levels: Integers, gauge_levels: Integers, first: Integers, second: Integers
-) -> int:
-    """Copy the levels of the steps at which the gauge is wet too, and return their number."""
+def _common_steps(steps: Integers, levels: Integers, other: Integers, top_level: int) -> _Common:
+    first, second, earlier_equals = np.empty((3, len(steps)), np.uint32)
+    first_up_to = np.zeros(levels[-1] + 1, np.uint32)
+    second_up_to = np.zeros(top_level + 1, np.uint32)
+    # Every step is written and only a common one is kept, which avoids an unpredictable branch.
     n = np.uint64(0)
     for index in range(len(steps)):
-        gauge_level = gauge_levels[steps[index]]
-        first[n] = levels[index]
-        second[n] = gauge_level
-        n += np.uint64(gauge_level > 0)
-    return int(np.int64(n))
+        level, other_level = levels[index], other[steps[index]]
+        equals = second_up_to[other_level]
+        first[n], second[n], earlier_equals[n] = level, other_level, equals
+        second_up_to[other_level] = equals + 1
+        n += np.uint64(other_level > 0)
+        first_up_to[level] = n
+    second_up_to[0] = seen = 0
+    for level in range(len(second_up_to)):
+        seen += second_up_to[level]
+        second_up_to[level] = seen
+    return _Common(first[:n], second[:n], earlier_equals[:n], first_up_to, second_up_to)
 
 
 @helper
-def _rank_pair(first: Integers, second: Integers, top_level: int, u: Floats, v: Floats) -> float:
-    """Fill in the pseudo-observations and return tau-b. `first` is in ascending order."""
+def _rank_pair(common: _Common, u: Floats, v: Floats) -> float:
+    """Fill in the pseudo-observations, and return tau-b."""
+    first, second, earlier_equals, first_up_to, second_up_to = common
     n = len(first)
-    first_below, first_ties = _average_ranks(first, first[-1], u)
-    second_below, second_ties = _average_ranks(second, top_level, v)
     total = n * (n - 1) // 2
+    first_ties, second_ties = _tied_pairs(first_up_to), _tied_pairs(second_up_to)
     if total in (first_ties, second_ties):
         return np.nan
 
-    # Two stable counting sorts break each side's ties by the other side. What is then out of
-    # order is strictly discordant.
-    by_second = np.empty(n, np.uint32)
+    scale = 0.5 / (n + 1)
+    by_second = np.empty(n, np.uint64)
     for index in range(n):
-        by_second[second_below[second[index]]] = index
-        second_below[second[index]] += 1
-    positions = np.empty(n, np.uint32)
-    joint_ties, run, previous = 0, 0, -1
-    for place in range(n):
-        level = first[by_second[place]]
-        positions[place] = first_below[level]
-        first_below[level] += 1
-        both = np.int64(level) << 32 | np.int64(second[by_second[place]])
+        one, other = np.uint32(first[index] - 1), np.uint32(second[index] - 1)
+        below = second_up_to[other]
+        u[index] = np.int64(first_up_to[one] + first_up_to[first[index]] + 1) * scale
+        v[index] = np.int64(below + second_up_to[second[index]] + 1) * scale
+        by_second[below + earlier_equals[index]] = np.uint64(other) << np.uint64(32) | one
+    discordant, joint_ties = _discordant_pairs(by_second, first_up_to)
+    untied = total - first_ties - second_ties + joint_ties
+    return (untied - 2 * discordant) / np.sqrt(float(total - first_ties) * (total - second_ties))
+
+
+@helper
+def _tied_pairs(up_to: Integers) -> int:
+    twice = 0
+    for level in range(len(up_to) - 1):
+        count = np.int64(up_to[level + 1]) - np.int64(up_to[level])
+        twice += count * (count - 1)
+    return twice // 2
+
+
+@helper
+def _discordant_pairs(by_second: Integers, next_place: Integers) -> tuple[int, int]:
+    """Count discordant and jointly tied pairs among sorted `(second, first)` levels.
+
+    Each value takes the next free place of its first level, so ties are never out of order. The
+    places taken are one bit each, in words of 64 under a binary tree that counts them.
+    """
+    depth = 0
+    while 64 << depth < len(by_second):
+        depth += 1
+    taken = np.zeros(1 << depth, np.uint64)
+    tree = np.zeros(1 << depth, np.int64)
+    one = np.uint64(1)
+    discordant = joint_ties = run = 0
+    previous = ~np.uint64(0)
+    for both in by_second:
+        place = next_place[np.uint32(both)]
+        next_place[np.uint32(both)] = place + 1
+        word, bit = np.uint64(place) >> np.uint64(6), np.uint64(place) & np.uint64(63)
+        discordant += np.int64(_count_bits(taken[word] >> bit))
+        taken[word] |= one << bit
+        node = word + np.uint64(len(taken))
+        while node > one:
+            # A node counts the places taken under its right child.
+            is_right = np.int64(node & one)
+            node >>= one
+            discordant += tree[node] & (is_right - 1)
+            tree[node] += is_right
         run = (run + 1) * (both == previous)
         joint_ties += run
         previous = both
-
-    untied = total - first_ties - second_ties + joint_ties
-    spread = float(total - first_ties) * float(total - second_ties)
-    return (untied - 2 * _inversions(positions)) / np.sqrt(spread)
-
-
-@helper
-def _average_ranks(levels: Integers, top_level: int, out: Floats) -> tuple[Integers, int]:
-    """Write `rank / (n + 1)`; return the count of values below each level, and of tied pairs."""
-    below = np.zeros(top_level + 2, np.uint32)
-    for index in range(len(levels)):
-        below[levels[index] + np.uint32(1)] += 1
-    ties, seen = 0, 0
-    for level in range(len(below)):
-        count = np.int64(below[level])
-        ties += count * (count - 1)
-        seen += count
-        below[level] = seen
-    scale = 0.5 / (len(levels) + 1)
-    for index in range(len(levels)):
-        level = levels[index]
-        out[index] = np.int64(below[level] + below[level + np.uint32(1)] + 1) * scale
-    return below, ties // 2
-
-
-@helper
-def _inversions(permutation: Integers) -> int:
-    """Count pairs out of order, with one bit per value seen and a running count per 64 of them."""
-    seen = np.zeros(len(permutation) // 64 + 1, np.uint64)
-    in_higher_words = np.zeros(len(seen), np.uint32)
-    inversions = 0
-    for index in range(len(permutation)):
-        word, bit = permutation[index] >> np.uint32(6), permutation[index] & np.uint32(63)
-        inversions += np.int64(in_higher_words[word]) + np.int64(_count_bits(seen[word] >> bit))
-        seen[word] |= np.uint64(1) << bit
-        for lower in range(len(seen)):
-            in_higher_words[lower] += lower < word
-    return inversions
+    return discordant, joint_ties
 
 
 @intrinsic  # type: ignore[untyped-decorator]

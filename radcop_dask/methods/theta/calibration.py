@@ -11,7 +11,7 @@ from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals.fitted import NO_FAMILY, FittedMarginals, fit_marginals
-from radcop_dask.stats.occurrence import fit_wet_probability, tally
+from radcop_dask.stats.occurrence import GaugeRecord, fit_wet_probability
 from radcop_dask.stats.ranks import rank_pairs
 from radcop_dask.stats.wet import WetSeries, lowest_wet, wet_series
 
@@ -107,6 +107,7 @@ def _fit_copulas(
         wet_intercept=np.full(shape, np.nan, np.float32),
         wet_slope=np.full(shape, np.nan, np.float32),
         volume_scale=np.full(shape, np.nan, np.float32),
+        total=np.full(shape, np.nan, np.float32),
     )
 
 
@@ -114,13 +115,18 @@ def _fit_volumes(parameters: Parameters, cells: Floats, gauges: Floats, threshol
     """Fill in each link's wet probability, and the scale at which its total meets the gauge's."""
     links = parameters.links
     maker = PairCurves(parameters, "mean", threshold)
+    record = GaugeRecord(gauges, threshold)
     for group in maker.groups():
-        tallies = tally(cells[group], gauges, links.station_index[group], threshold)
+        tallies = record.tally(cells[group], links.station_index[group])
         links.wet_intercept[group], links.wet_slope[group] = fit_wet_probability(tallies, threshold)
-        unscaled_total = np.einsum("ckn,ckn->ck", maker.curves(group), tallies.radar_wet)
+        curves = maker.curves(group)
+        curves *= maker.growth(group)[:, None]
+        unscaled_total = np.einsum("ckn,ckn->ck", curves, tallies.radar_wet)
         with np.errstate(divide="ignore", invalid="ignore"):
             links.volume_scale[group] = np.clip(
                 tallies.gauge_total / unscaled_total, *_VOLUME_SCALE_LIMITS
             )
-    for field in (links.wet_intercept, links.wet_slope, links.volume_scale):
+        whole_record = np.einsum("ckn,cn->ck", curves, tallies.cell_wet)
+        links.total[group] = links.volume_scale[group] * whole_record
+    for field in (links.wet_intercept, links.wet_slope, links.volume_scale, links.total):
         field[np.isnan(links.theta)] = np.nan

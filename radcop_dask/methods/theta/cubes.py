@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.tiling import tile_shape
 from radcop_dask.methods.flags import QualityFlag
 from radcop_dask.methods.theta.curves import cell_curves
 from radcop_dask.methods.theta.layout import GRID_DIMS, read_links, read_marginals, read_pooled
@@ -14,7 +15,7 @@ from radcop_dask.methods.theta.settings import CorrectionSettings
 from radcop_dask.stats.lookup import apply_curves, curve_nodes, flag_values
 from radcop_dask.stats.marginals.fitted import FittedMarginals
 
-_TILE_SIDE = 256
+_TILE_CELLS = 2**14
 
 
 def correct_cube(
@@ -39,8 +40,9 @@ def correct_cube(
 
 def _curves(model: xr.Dataset, settings: CorrectionSettings, threshold: float) -> xr.Dataset:
     maps = xr.Dataset({name: v.variable for name, v in model.data_vars.items() if "y" in v.dims})
-    tiles = {} if maps.chunks else dict.fromkeys(GRID_DIMS, _TILE_SIDE)
-    maps = maps.chunk({"neighbour": -1, **tiles})
+    # Short tasks: while the curves are awaited, idle workers read radar ahead and hold it.
+    tile = tile_shape(maps["radar_maximum"].shape, _TILE_CELLS)
+    maps = maps.chunk({"neighbour": -1, **dict(zip(GRID_DIMS, tile, strict=True))})
     cells = maps["radar_maximum"].data
     nodes = len(curve_nodes(threshold))
     template = xr.Dataset(

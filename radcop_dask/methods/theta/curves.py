@@ -11,7 +11,7 @@ from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.expectation import interpolate, mean_tables, rank_mean_tables
 from radcop_dask.stats.lookup import curve_nodes
-from radcop_dask.stats.occurrence import wet_probability
+from radcop_dask.stats.occurrence import weight_by_wet_probability
 
 _PAIRS_PER_GROUP = 4096
 _NEAREST_KM = 1e-3
@@ -48,6 +48,9 @@ class PairCurves:
         self._estimator = estimator
         self._nodes = curve_nodes(threshold)
         self._stations = np.unique(self._links.station_index)
+        neighbours = self._links.theta.shape[1]
+        cells = min(len(self._links.theta), max(1, _PAIRS_PER_GROUP // neighbours))
+        self._curves = np.empty((cells, neighbours, len(self._nodes)))
         make_tables = mean_tables if estimator == "mean" else rank_mean_tables
         self._tables = {
             copula: make_tables(copula, gauges.take(self._stations))
@@ -57,39 +60,51 @@ class PairCurves:
 
     def groups(self) -> list[slice]:
         """Cut the cells into groups whose curves fit the processor's cache."""
-        cells, neighbours = self._links.theta.shape
-        size = max(1, _PAIRS_PER_GROUP // neighbours)
-        return [slice(start, start + size) for start in range(0, cells, size)]
+        size = len(self._curves)
+        return [slice(start, start + size) for start in range(0, len(self._links.theta), size)]
 
     def curves(self, group: slice) -> Floats:
-        """Return `(cell, neighbour, node)`, with 0 for a pair that has no copula."""
+        """Return `(cell, neighbour, node)` up to each cell's limit, and level from there on.
+
+        A pair without a copula has 0. The array is overwritten by the next call.
+        """
         cells, links = self._radar.take(group), self._links.take(group)
-        # Past the largest amount that a cell has seen, its curve goes on in proportion.
         amounts = np.fmin(self._nodes, cells.maximum[:, None])
         ranks = cells.log_survival(amounts)
         table_index = np.searchsorted(self._stations, links.station_index)
-        curves = np.zeros((*links.theta.shape, len(self._nodes)))
+        curves = self._curves[: len(amounts)]
+        curves[np.isnan(links.theta)] = 0
         for copula, tables in self._tables.items():
             theta = np.where(links.copula_family == copula.code, links.theta, np.nan)
-            curves += interpolate(copula, tables, table_index, theta, ranks)
-        curves *= (self._nodes / amounts)[:, None]
+            interpolate(copula, tables, table_index, theta, ranks, out=curves)
         if self._estimator == "mean":
             intercept, slope = np.nan_to_num(links.wet_intercept), np.nan_to_num(links.wet_slope)
-            curves *= wet_probability(intercept, slope, amounts)
+            weight_by_wet_probability(curves, intercept, slope, amounts)
         return curves
+
+    def growth(self, group: slice) -> Floats:
+        """Return factors `(cell, node)` that carry the curves on in proportion past the limit."""
+        return np.fmax(self._nodes / self._radar.maximum[group, None], 1)
 
 
 def _combined(parameters: Parameters, settings: CorrectionSettings, threshold: float) -> Floats:
     """Return the weighted mean of each cell's pair curves, as `(cell, node)`."""
+    links = parameters.links
+    weights = _inverse_distance_weights(links, settings.idw_power)
+    total = np.nansum(weights * links.total, axis=1, keepdims=True)
     if settings.method == "maximum-theta":
-        parameters = parameters._replace(links=parameters.links.strongest())
-    weights = _inverse_distance_weights(parameters.links, settings.idw_power)
+        links = links.strongest()
+        # The most dependent gauge may stand in another climate. It gives the curve its shape,
+        # and the near gauges give the total.
+        weights = total / links.total if settings.estimator == "mean" else np.ones_like(total)
     if settings.estimator == "mean":
-        weights *= np.nan_to_num(parameters.links.volume_scale)
-    maker = PairCurves(parameters, settings.estimator, threshold)
-    return np.concatenate(
-        [np.einsum("ck,ckn->cn", weights[group], maker.curves(group)) for group in maker.groups()]
-    )
+        weights = np.nan_to_num(weights * links.volume_scale)
+    maker = PairCurves(parameters._replace(links=links), settings.estimator, threshold)
+    combined = [
+        np.einsum("ck,ckn->cn", weights[group], maker.curves(group)) * maker.growth(group)
+        for group in maker.groups()
+    ]
+    return np.concatenate(combined)
 
 
 def _inverse_distance_weights(links: Links, power: float) -> Floats:

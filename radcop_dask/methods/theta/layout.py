@@ -39,6 +39,7 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "wet_intercept": {"long_name": "log odds of a wet gauge at 1 mm of radar", "units": "1"},
     "wet_slope": {"long_name": "growth of those log odds with log radar", "units": "1"},
     "volume_scale": {"long_name": "factor that matches calibration totals", "units": "1"},
+    "total": {"long_name": "the cell's calibration total by this gauge's curve", "units": "mm"},
 }
 
 
@@ -59,30 +60,32 @@ def gauge_variables(gauges: FittedMarginals) -> dict[str, xr.Variable]:
 
 
 def pooled_variables(pooled: Parameters) -> dict[str, xr.Variable]:
-    """Label the one pooled pair, as scalars."""
+    """Label the one pooled pair: a single vector, indexed by the names of the other variables."""
+    named = grid_variables(pooled.radar, pooled.links, (1, 1)) | gauge_variables(pooled.gauges)
+    values = np.array([variable.values.item() for variable in named.values()], np.float64)
+    description = {"long_name": "parameters of all gauges and their cells taken as one pair"}
     return {
-        **_label("pooled_radar_", pooled.radar, (), ()),
-        **_label("pooled_gauge_", pooled.gauges, (), ()),
-        **_label("pooled_", pooled.links, (), ()),
+        "pooled": xr.Variable("parameter", values, description),
+        "parameter": xr.Variable("parameter", np.array(list(named), object)),
     }
 
 
-def read_marginals(model: xr.Dataset, prefix: str) -> FittedMarginals:
+def read_marginals(model: Mapping[Any, Any], prefix: str) -> FittedMarginals:
     """Return the marginals whose variables have this prefix, with cells in row order."""
-    fields = (model.variables[prefix + name].values for name in FittedMarginals._fields)
-    return FittedMarginals(*(field.ravel() for field in fields))
+    return FittedMarginals(*(np.ravel(model[prefix + name]) for name in FittedMarginals._fields))
 
 
-def read_links(model: xr.Dataset, prefix: str = "") -> Links:
-    """Return the links whose variables have this prefix, with cells in row order."""
-    fields = (np.atleast_1d(model.variables[prefix + name].values) for name in Links._fields)
-    return Links(*(np.ascontiguousarray(field.reshape(len(field), -1).T) for field in fields))
+def read_links(model: Mapping[Any, Any]) -> Links:
+    """Return the links, with cells in row order."""
+    fields = (np.atleast_1d(model[name]) for name in Links._fields)
+    return Links(*(field.reshape(len(field), -1).T for field in fields))
 
 
 def read_pooled(model: xr.Dataset) -> Parameters:
     """Return the one pooled pair."""
-    radar, gauge = (read_marginals(model, f"pooled_{side}_") for side in ("radar", "gauge"))
-    return Parameters(radar, gauge, read_links(model, "pooled_"))
+    named = model["pooled"].to_series().to_dict()
+    radar, gauge = read_marginals(named, "radar_"), read_marginals(named, "gauge_")
+    return Parameters(radar, gauge, read_links(named))
 
 
 def _label(

@@ -14,7 +14,7 @@ from radcop_dask.prepare.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.stats.arrays import Integers
 
 # A tile is one task's work. A patch is one batch of tiles, and one chunk of the model's store.
-_TILE_VALUES, _TILE_CELLS = 2**21, 2**12
+_TILE_VALUES, _TILE_CELLS = 2**22, 2**12
 _PATCH_VALUES, _PATCH_CELLS = 2**28, 2**16
 
 

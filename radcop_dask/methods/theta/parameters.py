@@ -23,6 +23,7 @@ class Links(NamedTuple):
     wet_intercept: Floats
     wet_slope: Floats
     volume_scale: Floats
+    total: Floats
 
     def take(self, cells: Integers | slice) -> Self:
         """Select cells."""

@@ -13,6 +13,7 @@ from radcop_dask.stats.newton import advance, start_search
 from radcop_dask.stats.ranks import RankedPairs
 
 _BOUNDS = (1.0, 50.0)
+_EXCESS_BOUNDS = (0.0, _BOUNDS[1] - 1)
 
 
 class Gumbel(Copula):
@@ -82,11 +83,12 @@ def _fit(u: Floats, v: Floats, offsets: Integers, guesses: Floats) -> Floats:
         if start == stop:
             continue
         larger, gap = _prepare(u[start:stop], v[start:stop])
-        search = start_search(guesses[pair], _BOUNDS)
+        # The likelihood bends ever more sharply towards theta = 1, so steps are judged from there.
+        search = start_search(guesses[pair] - 1, _EXCESS_BOUNDS)
         while not search.done:
-            slope, curvature = _derivatives(larger, gap, search.value)
-            search = advance(search, slope, curvature, _BOUNDS)
-        thetas[pair] = search.value
+            slope, curvature = _derivatives(larger, gap, 1 + search.value)
+            search = advance(search, slope, curvature, _EXCESS_BOUNDS)
+        thetas[pair] = 1 + search.value
     return thetas
 
 
@@ -95,9 +97,11 @@ def _prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
     """Return `max(a, b)` and `|log(a / b)|`, which are all that the likelihood needs."""
     larger, gap = np.empty(len(u)), np.empty(len(u))
     for i in range(len(u)):
-        a, b = -log(u[i]), -log(v[i])
-        larger[i] = max(a, b)
-        gap[i] = log(max(a, b) / min(a, b))
+        larger[i] = -log(min(u[i], v[i]))
+    for i in range(len(u)):
+        gap[i] = -log(max(u[i], v[i]))
+    for i in range(len(u)):
+        gap[i] = log(larger[i] / gap[i])
     return larger, gap
 
 
@@ -110,13 +114,18 @@ def _derivatives(larger: Floats, gap: Floats, theta: float) -> tuple[float, floa
     """
     slope = curvature = 0.0
     inverse = 1 / theta
+    # One long chain of dependent steps stalls the processor; short loops keep it busy.
+    powers, ws, rs = np.empty(len(gap)), np.empty(len(gap)), np.empty(len(gap))
     for i in range(len(gap)):
-        power = exp(-theta * gap[i])
-        share = power / (1 + power)
-        w = log(1 + power) * inverse
+        powers[i] = exp(-theta * gap[i])
+    for i in range(len(gap)):
+        ws[i] = log(1 + powers[i]) * inverse
+    for i in range(len(gap)):
+        rs[i] = larger[i] * exp(ws[i])
+    for i in range(len(gap)):
+        share, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
         w1 = -(gap[i] * share + w) * inverse
         w2 = (gap[i] * gap[i] * share * (1 - share) - 2 * w1) * inverse
-        r = larger[i] * exp(w)
         r1, r2 = r * w1, r * (w1 * w1 + w2)
         reciprocal = 1 / (r + theta - 1)
         last = (r1 + 1) * reciprocal
