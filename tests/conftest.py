@@ -1,7 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from distributed import LocalCluster
 from hypothesis import settings
+
+import radcop_dask as rc
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -13,3 +17,24 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data is not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def archive():
+    """A small synthetic archive. Its radar is in memory, so tests choose their own chunks."""
+    made = rc.synthetic_archive(shape=(30, 36), steps=1500, stations=12, seed=1)
+    return replace(made, radar=made.radar.compute(), truth=made.truth.compute())
+
+
+@pytest.fixture(scope="session")
+def model(archive):
+    return rc.fit(archive.radar, archive.gauges)
+
+
+@pytest.fixture(scope="session")
+def scheduler():
+    """The address of two worker processes on loopback."""
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        yield cluster.scheduler_address

@@ -12,10 +12,11 @@ from radcop_dask.cli.display import describe_input, print_scores, say, showing_p
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.engine.cluster import connect
 from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
-from radcop_dask.io.outputs import sources_of
 from radcop_dask.io.period import select_period
+from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import offset_of
 from radcop_dask.io.stores import check_store_output
+from radcop_dask.methods.correction import on_model_step
 from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
 from radcop_dask.prepare.alignment import on_one_step, overlap
 from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
@@ -27,7 +28,7 @@ def fit(options: Options) -> None:
     """Write a model."""
     radar, gauges = _read_both(options)
     store, overwrite = options["output"], options["overwrite"]
-    check_store_output(store, overwrite=overwrite, inputs=sources_of(radar, gauges))
+    check_store_output(store, overwrite=overwrite, inputs=origins(radar, gauges))
     with _working(options, Radar=radar, Gauges=gauges):
         rc.fit(radar, gauges, store=store, overwrite=overwrite, **pick(options, flags.FIT))
     say(f"Wrote {store}")
@@ -36,10 +37,11 @@ def fit(options: Options) -> None:
 def correct(options: Options) -> None:
     """Write a corrected cube."""
     model = rc.Model.open(options["model"])
-    radar = rc.open_radar(options["radar"], **pick(options, flags.RADAR, flags.PERIOD))
+    radar = rc.open_radar(options["radar"], step=options["step"], **pick(options, flags.RADAR))
+    radar = _in_period(on_model_step(radar, model, options["min_coverage"]), options)
     corrected = rc.correct(radar, model, **pick(options, flags.METHOD, flags.ESTIMATE))
     store, overwrite = options["output"], options["overwrite"]
-    check_store_output(store, overwrite=overwrite, inputs=sources_of(corrected))
+    check_store_output(store, overwrite=overwrite, inputs=origins(corrected))
     with _working(options, Radar=corrected["precipitation"]):
         rc.write(corrected, store, overwrite=overwrite)
     say(f"Wrote {store}")
@@ -48,9 +50,7 @@ def correct(options: Options) -> None:
 def validate(options: Options) -> None:
     """Write scores and predictions at held-out gauges."""
     radar, gauges = _read_both(options)
-    scores, predictions = _outputs(
-        options, sources_of(radar, gauges), "scores.csv", "predictions.nc"
-    )
+    scores, predictions = _outputs(options, origins(radar, gauges), "scores.csv", "predictions.nc")
     with _working(options, Radar=radar, Gauges=gauges):
         result = rc.validate(radar, gauges, **pick(options, flags.METHOD, *_FIT_AND_SCORE))
     write_csv(result.scores, scores)
@@ -63,7 +63,7 @@ def run(options: Options) -> None:
     """Write a model, a corrected cube and scores."""
     CorrectionSettings(**pick(options, flags.METHOD, flags.ESTIMATE))
     radar, gauges = _read_both(options)
-    _run_outputs(options, sources_of(radar, gauges))
+    _run_outputs(options, origins(radar, gauges))
     with _working(options, Radar=radar, Gauges=gauges):
         _run(radar, gauges, options)
 
@@ -86,7 +86,7 @@ def demo(options: Options) -> None:
 
 
 def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
-    model_store, corrected_store, scores = _run_outputs(options, sources_of(radar, gauges))
+    model_store, corrected_store, scores = _run_outputs(options, origins(radar, gauges))
     overwrite = options["overwrite"]
     # Validation meets most faults of the data, so it goes before anything is replaced.
     result = rc.validate(radar, gauges, **pick(options, *_FIT_AND_SCORE))
@@ -114,9 +114,13 @@ def _read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:
         # One is tied to a clock of its own, such as RADOLAN's minute 50; the other must follow.
         radar, gauges = read(None)
     radar, gauges = on_one_step(radar, gauges, options["step"], options["min_coverage"])
-    radar = select_period(radar, options["start"], options["end"], options["months"])
+    radar = _in_period(radar, options)
     overlap(radar, gauges)
     return radar, gauges
+
+
+def _in_period(radar: xr.DataArray, options: Options) -> xr.DataArray:
+    return select_period(radar, options["start"], options["end"], options["months"])
 
 
 def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:

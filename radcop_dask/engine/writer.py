@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import dask.array as da
 import xarray as xr
@@ -27,7 +27,7 @@ def fill_regions(
             if variable.chunks is None:
                 continue
             # Comparing each chunk with the fill value costs more than compressing it does.
-            target = cast(zarr.Array, group[str(key)]).with_config({"write_empty_chunks": True})
+            target = cast(Any, group[str(key)]).with_config({"write_empty_chunks": True})
             sources.append(variable.data.rechunk(target.chunks))
             targets.append(target)
             slices.append(tuple(region.get(str(dim), slice(None)) for dim in variable.dims))

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import Location, check_output, locate
+from radcop_dask.io.outputs import check_output, locate
+from radcop_dask.io.sources import Location
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

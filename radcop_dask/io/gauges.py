@@ -113,7 +113,7 @@ def open_gauges(
         station_items = [] if stations is None else expand(stations)
         records = [_read_record(item, options) for item in items]
         gauges = _locate(_merge(_to_depths(records, step), step), records, station_items)
-        gauges.encoding["sources"] = origins([*items, *station_items])
+        gauges.encoding["sources"] = origins(*items, *station_items)
     return select_period(gauges, start, end, months)
 
 

@@ -5,11 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
 import fsspec
-import xarray as xr
 
 from radcop_dask.errors import RadcopError
-
-Location = str | os.PathLike[str]
+from radcop_dask.io.sources import Location
 
 
 def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
@@ -24,16 +22,6 @@ def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
 def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
     """Tell whether a file system is this machine's own."""
     return "file" in filesystem.protocol
-
-
-def sources_of(*data: xr.DataArray | xr.Dataset) -> tuple[str, ...]:
-    """Return the paths and URLs that xarray objects were read from, as far as they remember."""
-    encodings = [item.encoding for item in data]
-    for item in data:
-        if isinstance(item, xr.Dataset):
-            encodings += [variable.encoding for variable in item.data_vars.values()]
-    named = (path for e in encodings for path in (*e.get("sources", ()), e.get("source")))
-    return tuple(dict.fromkeys(str(path) for path in named if path))
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 
@@ -37,9 +38,7 @@ def select_period(
         )
     if keep.all():
         return data
-    kept = np.flatnonzero(keep)
-    is_one_run = kept[-1] - kept[0] + 1 == len(kept)
-    return data.isel(time=slice(kept[0], kept[-1] + 1) if is_one_run else kept)
+    return data.isel(time=as_slice(np.flatnonzero(keep)))
 
 
 def _span(moment: Moment, option: str) -> tuple[pd.Timestamp, pd.Timestamp]:

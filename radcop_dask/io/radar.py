@@ -113,7 +113,7 @@ def open_radar(
         items = expand(source)
         parts = [_read_part(item, variable, crs, radar_units, radar_label) for item in items]
         radar = _join(parts, step)
-        radar.encoding["sources"] = origins(items)
+        radar.encoding["sources"] = origins(*items)
     if bbox is not None:
         radar = select_bbox(radar, bbox)
     radar = to_step(radar, step or step_of(radar), min_coverage=min_coverage)

@@ -47,7 +47,7 @@ def name_of(item: str | Loaded) -> str:
     return item if isinstance(item, str) else f"the {type(item).__name__}"
 
 
-def origins(items: Iterable[str | Loaded]) -> tuple[str, ...]:
+def origins(*items: str | Loaded) -> tuple[str, ...]:
     """Return the paths and URLs behind the inputs, so that nothing overwrites them."""
     found: list[str] = []
     for item in items:

@@ -13,7 +13,8 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import Location, check_output, is_local, locate
+from radcop_dask.io.outputs import check_output, is_local, locate
+from radcop_dask.io.sources import Location
 
 FORMAT_VERSION = 1
 

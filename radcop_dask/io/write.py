@@ -3,7 +3,7 @@
 import xarray as xr
 
 from radcop_dask.engine.writer import batches_along, fill_regions, with_regular_chunks
-from radcop_dask.io.outputs import Location, sources_of
+from radcop_dask.io.sources import Location, origins
 from radcop_dask.io.stores import create_store
 
 
@@ -19,7 +19,7 @@ def write(data: xr.Dataset | xr.DataArray, store: Location, *, overwrite: bool =
     overwrite
         Replace a store that this package wrote, once the new one is complete.
     """
-    inputs = sources_of(data)
+    inputs = origins(data)
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "precipitation")
     dataset = with_regular_chunks(data)

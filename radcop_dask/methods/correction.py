@@ -6,8 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import sources_of
 from radcop_dask.io.radar import open_radar
+from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import (
     EPOCH,
     STEP_ATTRIBUTE,
@@ -69,7 +69,7 @@ def correct(
     if not isinstance(model, Model):
         raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
     fitted_with = settings_of(model)
-    radar = _on_model_step(open_radar(radar), model)
+    radar = on_model_step(open_radar(radar), model)
     parameters = select_cells_of(radar, model.dataset)
     rain, flags = correct_cube(radar.data, parameters, settings, fitted_with.wet_threshold)
     variables = {
@@ -80,11 +80,14 @@ def correct(
         radar, xr.Dataset(variables, {d: radar[d].variable for d in radar.dims})
     )
     corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings))
-    corrected.encoding["sources"] = sources_of(radar, model.dataset)
+    corrected.encoding["sources"] = origins(radar, model.dataset)
     return corrected
 
 
-def _on_model_step(radar: xr.DataArray, model: Model) -> xr.DataArray:
+def on_model_step(
+    radar: xr.DataArray, model: Model, min_coverage: float | None = None
+) -> xr.DataArray:
+    """Sum the radar to the step that the model was fitted on."""
     step, own_step = parse_step(model.dataset.attrs[STEP_ATTRIBUTE]), step_of(radar)
     if step % own_step:
         raise RadcopError(
@@ -94,4 +97,4 @@ def _on_model_step(radar: xr.DataArray, model: Model) -> xr.DataArray:
     # The model holds for any clock, but its own gives intervals that match the gauges'.
     offset = (pd.Timestamp(model.dataset.attrs["calibration_end"]) - EPOCH) % step
     fits_clock = not (offset - offset_of(radar)) % own_step
-    return to_step(radar, step, offset=offset if fits_clock else None)
+    return to_step(radar, step, offset=offset if fits_clock else None, min_coverage=min_coverage)

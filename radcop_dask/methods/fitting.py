@@ -10,7 +10,7 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.tiling import Region, regions
 from radcop_dask.engine.writer import fill_regions
 from radcop_dask.errors import RadcopWarning
-from radcop_dask.io.outputs import Location, sources_of
+from radcop_dask.io.sources import Location, origins
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.stores import check_store_output, create_store, describe
 from radcop_dask.methods.model import KIND, Model
@@ -77,7 +77,7 @@ def fit(
         neighbours=neighbours,
         min_pairs=min_pairs,
     )
-    inputs = sources_of(radar, gauges)
+    inputs = origins(radar, gauges)
     if store is not None:
         check_store_output(store, overwrite=overwrite, inputs=inputs)
     aligned = align(radar, gauges)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import Location
+from radcop_dask.io.sources import Location
 from radcop_dask.io.stores import open_store
 from radcop_dask.io.write import write
 from radcop_dask.methods.theta.settings import FitSettings

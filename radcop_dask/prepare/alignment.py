@@ -42,7 +42,7 @@ def on_one_step(
 
 
 def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """Keep the steps that both have, and the gauges within the grid with their `row` and `column`."""
+    """Keep the common steps, and the gauges within the grid with their `row` and `column`."""
     radar, gauges = _common_steps(*on_one_step(open_radar(radar), open_gauges(gauges)))
     rows, columns = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
     _report_outside(radar, gauges, gauges["station"].values[rows == OUTSIDE].tolist())
@@ -56,7 +56,7 @@ def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     rows, columns = gauges["row"].values, gauges["column"].values
     gauges = gauges.drop_vars(["row", "column"])
     parts = batches_along(radar.to_dataset(), "time")
-    values = []
+    values: list[Floats] = []
     for index, region in enumerate(parts):
         picked = radar.isel(region).data.vindex[:, rows, columns]
         values += compute(Stage("Reading the gauges' cells", index, len(parts)), picked.T)

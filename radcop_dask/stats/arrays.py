@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
+Numbers = NDArray[Any]
 Mask = NDArray[np.bool_]
 
 

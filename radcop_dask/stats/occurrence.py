@@ -31,7 +31,7 @@ class Tallies(NamedTuple):
 
 
 class GaugeRecord:
-    """Gauges `(gauge, time)`, arranged once so that any number of cells can be tallied with them."""
+    """Gauges `(gauge, time)`, arranged once so that any number of cells can be tallied."""
 
     def __init__(self, gauges: Floats, threshold: float) -> None:
         self._lowest, self._nodes = lowest_wet(threshold), len(curve_nodes(threshold))
@@ -64,7 +64,7 @@ def weight_by_wet_probability(
 @kernel
 def _weight(curves: Floats, intercepts: Floats, slopes: Floats, log_amounts: Floats) -> None:
     for cell, neighbour in np.ndindex(intercepts.shape):
-        intercept, slope = intercepts[cell, neighbour], slopes[cell, neighbour]
+        intercept, slope = float(intercepts[cell, neighbour]), float(slopes[cell, neighbour])
         curve = curves[cell, neighbour]
         for node in range(len(curve)):
             curve[node] *= _logistic(intercept, slope, log_amounts[cell, node])

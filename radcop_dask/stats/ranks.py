@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import int64
 from numba.extending import intrinsic
 
 from radcop_dask.stats.arrays import Floats, Integers
@@ -24,14 +25,14 @@ _OBSERVATIONS_PER_BATCH = 2**17
 class RankedPairs(NamedTuple):
     """Pseudo-observations `rank / (n + 1)` of several pairs, end to end, with average ranks.
 
-    `tau` is Kendall's tau-b. It is NaN, and the pair's sample is empty, where `count` is too
+    `tau` is Kendall's tau-b. It is NaN, and the pair's sample is empty, where the count is too
     small or one side is constant.
     """
 
     u: Floats
     v: Floats
     offsets: Integers
-    count: Integers
+    counts: Integers
     tau: Floats
 
 
@@ -170,7 +171,7 @@ def _tied_pairs(up_to: Integers) -> int:
     twice = 0
     for level in range(len(up_to) - 1):
         count = np.int64(up_to[level + 1]) - np.int64(up_to[level])
-        twice += count * (count - 1)
+        twice += int(count * (count - 1))
     return twice // 2
 
 
@@ -193,7 +194,7 @@ def _discordant_pairs(by_second: Integers, next_place: Integers) -> tuple[int, i
         place = next_place[np.uint32(both)]
         next_place[np.uint32(both)] = place + 1
         word, bit = np.uint64(place) >> np.uint64(6), np.uint64(place) & np.uint64(63)
-        discordant += np.int64(_count_bits(taken[word] >> bit))
+        discordant += _count_bits(taken[word] >> bit)
         taken[word] |= one << bit
         node = word + np.uint64(len(taken))
         while node > one:
@@ -210,4 +211,4 @@ def _discordant_pairs(by_second: Integers, next_place: Integers) -> tuple[int, i
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _count_bits(typing_context: Any, word: Any = None) -> Any:
-    return word(word), lambda context, builder, signature, arguments: builder.ctpop(*arguments)
+    return int64(word), lambda context, builder, signature, arguments: builder.ctpop(*arguments)

@@ -47,7 +47,7 @@ def grid_variables(
     radar: FittedMarginals, links: Links, shape: tuple[int, int]
 ) -> dict[str, xr.Variable]:
     """Label the parameters of a tile's cells, which are in row order."""
-    by_neighbour = Links(*(np.ascontiguousarray(field.T) for field in links))
+    by_neighbour = links.transformed(lambda field: np.ascontiguousarray(field.T))
     return {
         **_label("radar_", radar, GRID_DIMS, shape),
         **_label("", by_neighbour, LINK_DIMS, (-1, *shape)),

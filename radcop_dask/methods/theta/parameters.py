@@ -1,10 +1,11 @@
 """What a fit finds out about a set of cells, as plain arrays."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.stats.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.stats.marginals.fitted import FittedMarginals
 
 
@@ -25,14 +26,18 @@ class Links(NamedTuple):
     volume_scale: Floats
     total: Floats
 
+    def transformed(self, function: Callable[[Numbers], Numbers]) -> Self:
+        """Apply a function to every field."""
+        return type(self)(*map(function, self))
+
     def take(self, cells: Integers | slice) -> Self:
         """Select cells."""
-        return self._make(field[cells] for field in self)
+        return self.transformed(lambda field: field[cells])
 
     def strongest(self) -> Self:
         """Keep each cell's link with the largest theta; among equals, the nearest."""
         best = np.nan_to_num(self.theta, nan=-np.inf).argmax(axis=1, keepdims=True)
-        return self._make(np.take_along_axis(field, best, axis=1) for field in self)
+        return self.transformed(lambda field: np.take_along_axis(field, best, axis=1))
 
 
 class Parameters(NamedTuple):

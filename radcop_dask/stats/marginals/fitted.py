@@ -1,6 +1,7 @@
 """The marginals of many series at once, each with its own family."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ class FittedMarginals(NamedTuple):
 
     def take(self, index: Integers | slice) -> Self:
         """Select series."""
-        return self._make(field[index] for field in self)
+        return type(self)(*map(itemgetter(index), self))
 
     def log_survival(self, x: Floats) -> Floats:
         """Return `log P(X > x)` as `(series, point)`; NaN for a series without a marginal."""

@@ -1,0 +1,172 @@
+import inspect
+import json
+import shlex
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import radcop_dask as rc
+from radcop_dask.cli.main import main, radcop
+from radcop_dask.engine import cluster
+from radcop_dask.io.files import write_csv
+from radcop_dask.synthetic.demo import gauge_table
+
+INPUTS = "radar.zarr --gauges gauges.csv"
+
+
+@pytest.fixture
+def command(archive, scheduler, tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder with a radar store and a gauge table."""
+    monkeypatch.chdir(tmp_path)
+    rc.write(archive.radar.chunk(time=500), "radar.zarr")
+    write_csv(gauge_table(archive), "gauges.csv")
+
+    def run(line):
+        name, *rest = shlex.split(line)
+        return main([name, "--scheduler", scheduler, *rest]), *capsys.readouterr()
+
+    return run
+
+
+def in_new_process(*arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "radcop_dask", *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
+    status, output, errors = command(f"run {INPUTS} -o all --copula frank --method multiple-theta")
+    assert (status, errors) == (0, "")
+    assert "Dask dashboard: http://127.0.0.1" in output
+    assert "Fitting theta maps: 100%" in output
+    assert command(f"fit {INPUTS} -o m.zarr --copula frank")[0] == 0
+    assert command("correct radar.zarr --model m.zarr -o c.zarr --method multiple-theta")[0] == 0
+    assert command(f"validate {INPUTS} -o v --copula frank")[0] == 0
+
+    model = rc.fit(archive.radar, archive.gauges, copula="frank")
+    expected = rc.correct(archive.radar, model, method="multiple-theta")["precipitation"]
+    for store in ("all/corrected.zarr", "c.zarr"):
+        np.testing.assert_allclose(rc.open_radar(store), expected, atol=2e-3)
+    pd.testing.assert_frame_equal(pd.read_csv("all/scores.csv"), pd.read_csv("v/scores.csv"))
+    np.testing.assert_allclose(
+        xr.load_dataset("v/predictions.nc")["observed"], archive.gauges, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        (f"run {INPUTS} -o out --start 2030-01-01", "no time step is selected"),
+        (f"run {INPUTS} -o out --crs EPSG:32632", "do not overlap in space"),
+        (f"run {INPUTS} -o out --radar-units furlongs", "--radar-units"),
+        (f"run {INPUTS} -o out --end 2006-06-01T12:00", "too few wet pairs"),
+        (f"run {INPUTS} -o out --method best", "must be one of maximum-theta"),
+        (f"run {INPUTS} -o out --months June", "--months"),
+        (f"run {INPUTS} -o out --workers 2", "leave them out with --scheduler"),
+        (f"run {INPUTS} -o gauges.csv", "is a file"),
+        (f"run {INPUTS} -o out --config absent.toml", "cannot read absent.toml"),
+        (f"fit {INPUTS} -o radar.zarr --overwrite", "would change the input"),
+        (f"fit {INPUTS} -o gauges.csv --overwrite", "would change the input"),
+        (f"validate {INPUTS} -o out --folds 1", "--folds"),
+        ("fit absent.nc --gauges gauges.csv -o out", "no file matches"),
+        ("fit radar.zarr -o out", "--gauges"),
+        ("correct radar.zarr --model radar.zarr -o out", "not a model"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_nothing(command, tmp_path, line, cause):
+    status, _, errors = command(line)
+    assert (status, errors.count("\n")) == (2, 1)
+    assert cause in errors
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["gauges.csv", "radar.zarr"]
+
+
+def test_earlier_results_survive_all_but_a_good_run_with_overwrite(command, tmp_path):
+    (tmp_path / "out").mkdir()
+    scores = tmp_path / "out" / "scores.csv"
+    scores.write_text("earlier")
+    assert "--overwrite" in command(f"run {INPUTS} -o out")[2]
+    assert command(f"run {INPUTS} -o out --overwrite --min-pairs 5000")[0] == 2
+    assert (list(scores.parent.iterdir()), scores.read_text()) == ([scores], "earlier")
+    assert command(f"run {INPUTS} -o out --overwrite")[0] == 0
+    assert scores.read_text().startswith("method,station,n")
+
+
+def test_a_settings_file_gives_defaults_and_flags_win(command, tmp_path):
+    settings = tmp_path / "job.toml"
+    settings.write_text(
+        'gauges = "gauges.csv"\nmin-pairs = 20\nneighbours = 3\nmonths = [6]\nfolds = 4'
+    )
+    assert command("fit radar.zarr -o m.zarr --config job.toml --neighbours 2")[0] == 0
+    attrs = rc.Model.open("m.zarr").dataset.attrs
+    assert json.loads(attrs["radcop_settings"]).items() >= {("min_pairs", 20), ("neighbours", 2)}
+    assert attrs["calibration_end"] == "2006-07-01T00:00:00"
+    settings.write_text("neighbors = 3")
+    assert (
+        "'neighbors', which is no flag" in command(f"fit {INPUTS} -o n.zarr --config job.toml")[2]
+    )
+
+
+def test_finer_radar_follows_the_gauges_clock(command, archive):
+    ending_at_one = archive.gauges[1:-2].coarsen(time=3, coord_func="max").reduce(np.sum)
+    ending_at_one.to_netcdf("three_hours.nc")
+    assert command("run radar.zarr --gauges three_hours.nc --step 3h -o out")[0] == 0
+    assert set(rc.open_radar("out/corrected.zarr").indexes["time"].hour % 3) == {1}
+
+
+def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        status, _, errors = command(f"fit {INPUTS} -o m.zarr --scheduler {address}")
+    assert status == 2
+    assert f"no Dask scheduler answers at {address}" in errors
+
+
+@pytest.mark.parametrize(
+    ("name", "functions"),
+    [
+        ("fit", [rc.open_radar, rc.open_gauges, rc.fit]),
+        ("correct", [rc.open_radar, rc.correct]),
+        ("validate", [rc.validate]),
+    ],
+)
+def test_each_keyword_is_a_flag_with_the_same_default(name, functions):
+    flags = radcop.commands[name].make_context(name, [], resilient_parsing=True).params
+    for function in functions:
+        for keyword in inspect.signature(function).parameters.values():
+            if keyword.kind is keyword.KEYWORD_ONLY and keyword.name != "store":
+                assert (flags[keyword.name] or None) == (keyword.default or None), keyword.name
+
+
+def test_help_imports_no_heavy_library():
+    script = "import sys; from radcop_dask.cli.main import main; main(['run', '-h']); print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "--gauges" in output
+    assert not {"numpy", "xarray", "dask", "numba"} & set(output.split())
+
+
+def test_the_demo_runs_on_its_own_cluster_without_a_warning(tmp_path):
+    finished = in_new_process("demo", tmp_path, "--shape", 40, 40, "--steps", 1000)
+    assert (finished.returncode, finished.stderr) == (0, "")
+    assert "synthetic truth" in finished.stdout
+    assert rc.open_radar(tmp_path / "corrected.zarr").shape == (1000, 40, 40)
+
+
+def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
+    case = shared_data / "openmrg"
+    finished = in_new_process(
+        *("run", case / "openmrg_rad_8d.nc", "--step", "1h", "--method", "maximum-theta"),
+        *("--gauges", case / "openmrg_municp_gauge_8d.nc"),
+        *("--gauges", case / "openmrg_smhi_gauge_8d.nc", "-o", tmp_path),
+    )
+    assert finished.returncode == 0
+    assert finished.stderr.startswith("warning: a typical gauge")
+    assert finished.stderr.count("\n") == 1
+    raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
+    assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)

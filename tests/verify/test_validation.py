@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+
+import radcop_dask as rc
+from benchmarks.cases import CASES
+from radcop_dask.prepare.alignment import align
+
+METHODS = ["maximum-theta", "multiple-theta"]
+
+
+def pooled(result):
+    return result.scores[result.scores["station"] == "all"].set_index("method")
+
+
+@pytest.fixture(scope="module")
+def result(archive):
+    return rc.validate(archive.radar, archive.gauges, folds=5)
+
+
+def test_the_table_has_a_row_for_each_method_and_station(result):
+    assert " ".join(result.scores) == "method station n rmse mae r tau nse volume_bias"
+    assert len(result.scores) == 3 * (12 + 1)
+    assert pooled(result).index.tolist() == ["raw", *METHODS]
+    assert result.predictions["fold"].values.tolist() == [0, 1, 2, 3, 4] * 2 + [0, 1]
+
+
+@pytest.mark.parametrize("estimator", ["mean", "rank-mean"])
+def test_estimates_equal_a_fit_without_the_held_out_gauges(archive, estimator):
+    cells = align(archive.radar, archive.gauges).at_gauges[:, 1::5]
+    radar = archive.radar.copy()
+    # One held-out cell has so little rain that it needs the pooled parameters.
+    radar.loc[radar["time"][60:], cells["y"][0], cells["x"][0]] = 0
+    radar.loc[radar["time"][0], cells["y"][0], cells["x"][0]] = 2
+    options = {"neighbours": 4, "min_pairs": 70}
+    result = rc.validate(radar, archive.gauges, folds=5, estimator=estimator, **options)
+    model = rc.fit(radar, archive.gauges.drop_sel(station=cells["station"].values), **options)
+    assert model.max_theta.isnull().sum() == 1
+    for method in METHODS:
+        rain = rc.correct(radar, model, method=method, estimator=estimator)["precipitation"]
+        np.testing.assert_array_equal(
+            result.predictions[method][:, 1::5], rain.sel(y=cells["y"], x=cells["x"])
+        )
+
+
+def test_a_held_out_gauge_informs_nothing(archive, result):
+    gauges = archive.gauges.copy()
+    gauges[:, 0] *= 10
+    changed = rc.validate(archive.radar, gauges, folds=5).predictions["multiple-theta"]
+    np.testing.assert_array_equal(changed[:, ::5], result.predictions["multiple-theta"][:, ::5])
+    assert changed[:, 1].sum() > result.predictions["multiple-theta"][:, 1].sum()
+
+
+@pytest.mark.parametrize(("sample", "combine"), [("either-wet", np.fmax), ("both-wet", np.fmin)])
+def test_all_methods_share_one_sample_and_volume_covers_all_valid_steps(archive, sample, combine):
+    result = rc.validate(archive.radar, archive.gauges, folds="loo", sample=sample)
+    table = result.predictions.to_dataframe().dropna()
+    wet = table[combine(table["observed"], table["raw"]) > 0.099]
+    for method, row in pooled(result).iterrows():
+        assert row["n"] == len(wet)
+        assert row["mae"] == pytest.approx((wet[method] - wet["observed"]).abs().mean(), rel=1e-5)
+        assert 1 + row["volume_bias"] == pytest.approx(
+            table[method].sum() / table["observed"].sum(), rel=1e-5
+        )
+
+
+def test_held_out_error_falls_on_the_synthetic_archive():
+    archive = rc.synthetic_archive()
+    scores = pooled(rc.validate(archive.radar, archive.gauges))
+    assert (scores.loc[METHODS, "rmse"] < scores.loc["raw", "rmse"]).all()
+    assert (scores.loc[METHODS, "volume_bias"].abs() < 0.03).all()
+
+
+@pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_the_mean_keeps_held_out_volume_on_real_data(shared_data, case):
+    scores = pooled(rc.validate(*CASES[case](shared_data / case)))
+    assert (scores.loc[METHODS, "volume_bias"].abs() < 0.10).all()
+
+
+def test_one_gauge_cannot_be_validated(archive):
+    with pytest.raises(rc.RadcopError, match="at least two"):
+        rc.validate(archive.radar, archive.gauges[:, :1])
+
+
+def test_a_gauge_that_the_others_cannot_predict_is_left_unscored(archive):
+    gauges = archive.gauges[:, :2].copy()
+    gauges[:, 1] = 0
+    with pytest.warns(rc.RadcopWarning, match="1 gauges are not scored"):
+        scores = rc.validate(archive.radar, gauges).scores.set_index("station")
+    assert (scores.loc["synthetic-001", "n"] == 0).all()
+    assert (scores.loc["synthetic-002", "n"] > 0).all()
+
+
+@pytest.mark.parametrize(
+    "option", [{"folds": 1}, {"folds": "all"}, {"sample": "wet"}, {"method": "raw"}]
+)
+def test_a_bad_option_is_named(archive, option):
+    with pytest.raises(rc.RadcopError, match=next(iter(option))):
+        rc.validate(archive.radar, archive.gauges, **option)
