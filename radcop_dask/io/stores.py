@@ -28,7 +28,7 @@ def describe(kind: str, settings: Mapping[str, Any]) -> dict[str, Any]:
         "radcop_kind": kind,
         "radcop_format_version": FORMAT_VERSION,
         "radcop_version": version("radcop_dask"),
-        "radcop_settings": json.dumps(dict(settings)),
+        "radcop_settings": json.dumps(dict(settings), default=lambda number: number.item()),
     }
 
 
@@ -58,6 +58,7 @@ def open_store(location: Location, kind: str) -> xr.Dataset:
             variable.data = variable.chunk(variable.encoding["preferred_chunks"]).data
         else:
             variable.load()
+    dataset.attrs.pop("radcop_complete", None)
     dataset.encoding["sources"] = (_url(location),)
     return dataset
 

@@ -8,11 +8,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import rioxarray  # noqa: F401  Registers the `rio` accessor.
 import xarray as xr
-from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.steps import time_coordinate
 from radcop_dask.stats.noise import Indices
 from radcop_dask.synthetic import grid
 from radcop_dask.synthetic.gauges import gauge_records, place_gauges
@@ -22,6 +23,7 @@ from radcop_dask.synthetic.weather import weather_at
 from radcop_dask.synthetic.window import Field, Window
 
 FIRST_INTERVAL_END = np.datetime64("2006-06-01T01:00", "ns")
+STEP = pd.Timedelta(hours=1)
 MAX_STEPS = 2_000_000  # Nanosecond time stamps end in 2262.
 
 BLOCK_VALUES = 2**23  # 32 MiB of float32.
@@ -199,12 +201,13 @@ def _blocked(whole: Window) -> xr.DataArray:
     return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(grid.CRS)
 
 
-def _times(whole: Window) -> NDArray[np.datetime64]:
-    return FIRST_INTERVAL_END + whole.steps * np.timedelta64(1, "h")
+def _times(whole: Window) -> xr.Variable:
+    ends = pd.date_range(FIRST_INTERVAL_END, periods=whole.steps.size, freq=STEP)
+    return time_coordinate(ends, STEP)
 
 
 def _precipitation(
     title: str, values: Field | da.Array, dims: tuple[str, ...], coords: Mapping[Any, object]
 ) -> xr.DataArray:
-    attrs = {"title": title, "long_name": title, "units": "mm", "step": "1h"}
+    attrs = {"title": title, "long_name": title, "units": "mm"}
     return xr.DataArray(values, coords, dims, "precipitation", attrs)

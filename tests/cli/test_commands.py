@@ -68,7 +68,7 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
         (f"run {INPUTS} -o out --method best", "must be one of maximum-theta"),
         (f"run {INPUTS} -o out --months June", "--months"),
         (f"run {INPUTS} -o out --workers 2", "leave them out with --scheduler"),
-        (f"run {INPUTS} -o gauges.csv", "is a file"),
+        (f"run {INPUTS} -o gauges.csv", "would change the input"),
         (f"run {INPUTS} -o out --config absent.toml", "cannot read absent.toml"),
         (f"fit {INPUTS} -o radar.zarr --overwrite", "would change the input"),
         (f"fit {INPUTS} -o gauges.csv --overwrite", "would change the input"),
@@ -145,7 +145,7 @@ def test_each_keyword_is_a_flag_with_the_same_default(name, functions):
 
 
 def test_help_imports_no_heavy_library():
-    script = "import sys; from radcop_dask.cli.main import main; main(['run', '-h']); print(*sys.modules)"
+    script = "import sys, radcop_dask.cli.main as m; m.main(['run', '-h']); print(*sys.modules)"
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "--gauges" in output
     assert not {"numpy", "xarray", "dask", "numba"} & set(output.split())

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 import radcop_dask as rc
 from radcop_dask.methods.theta import cubes
+from radcop_dask.synthetic.demo import compare_with_truth
 
 METHODS = ["maximum-theta", "multiple-theta"]
 POOLED, BEYOND = 1, 2
@@ -27,14 +30,15 @@ def test_missing_stays_missing_and_dry_stays_dry(archive, corrected):
     assert not corrected["quality_flag"].any()
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_blocked_sectors_totals_are_restored(archive, model, method):
-    rain = rc.correct(archive.radar, model, method=method)["precipitation"].compute()
-    truth = archive.truth.where(rain.notnull())
-    for area, raw_share in [(archive.blocked, 0.4), (~archive.blocked, 0.9)]:
-        raw, restored, true = (float(c.where(area).sum()) for c in (archive.radar, rain, truth))
-        assert raw < raw_share * true
-        assert restored == pytest.approx(true, rel=0.07)
+def test_the_blocked_sectors_totals_are_restored():
+    archive = rc.synthetic_archive()
+    archive = replace(archive, radar=archive.radar.persist(), truth=archive.truth.persist())
+    model = rc.fit(archive.radar, archive.gauges)
+    for method in METHODS:
+        rain = rc.correct(archive.radar, model, method=method)["precipitation"]
+        shares = compare_with_truth(archive, rain)
+        assert shares.loc["raw", "blocked sector"] < 0.3
+        np.testing.assert_allclose(shares.loc["corrected"], 1, atol=0.05)
 
 
 @settings(max_examples=8)
@@ -100,7 +104,7 @@ def test_a_cell_without_enough_pairs_gets_pooled_parameters_and_a_flag(archive):
 
     result = rc.correct(archive.radar, model).compute()
     pooled = (result["quality_flag"] & POOLED) > 0
-    np.testing.assert_array_equal(pooled, model.max_theta.isnull() & archive.radar.notnull())
+    np.testing.assert_array_equal(pooled, archive.radar.notnull() & model.max_theta.isnull())
     totals = result["precipitation"].sum("time")[0, :3] / archive.truth.sum("time")[0, :3]
     np.testing.assert_allclose(totals, 1, atol=0.35)
 

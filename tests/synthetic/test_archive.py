@@ -22,7 +22,7 @@ def test_rain_is_labelled_in_the_normal_form(archive):
     for rain in (archive.truth, archive.radar, archive.gauges):
         assert rain.name == "precipitation"
         assert rain.dtype == rain.values.dtype == np.float32
-        assert (rain.attrs["units"], rain.attrs["step"]) == ("mm", "1h")
+        assert (rain.attrs["units"], rain["time"].attrs["radcop_step"]) == ("mm", "1h")
         assert "synthetic" in rain.attrs["title"]
         assert rain.time.dtype == "datetime64[ns]"
         assert rain.time[0] == np.datetime64("2006-06-01T01:00")

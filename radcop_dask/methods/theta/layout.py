@@ -83,7 +83,7 @@ def read_links(model: Mapping[Any, Any]) -> Links:
 
 def read_pooled(model: xr.Dataset) -> Parameters:
     """Return the one pooled pair."""
-    named = model["pooled"].to_series().to_dict()
+    named = model["pooled"].to_series().to_dict() | {"station_index": 0}  # An index, not a float.
     radar, gauge = read_marginals(named, "radar_"), read_marginals(named, "gauge_")
     return Parameters(radar, gauge, read_links(named))
 

@@ -12,7 +12,7 @@ from radcop_dask.stats.elementary import exp, log
 from radcop_dask.stats.newton import advance, start_search
 from radcop_dask.stats.ranks import RankedPairs
 
-_BOUNDS = (1.0, 50.0)
+_BOUNDS = (1.0, 20.0)  # Up to a tau of 0.95, as far as vinecopulib searches.
 _EXCESS_BOUNDS = (0.0, _BOUNDS[1] - 1)
 
 
