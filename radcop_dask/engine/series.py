@@ -18,8 +18,11 @@ class _Packed(NamedTuple):
     values: NDArray[Any]
 
 
-def gather_series(cube: da.Array, tile: tuple[int, int]) -> da.Array:
-    """Return a `(time, y, x)` cube of floats in chunks of all steps by one tile."""
+def gather_series(cube: da.Array, tile: tuple[int, int], *, hold: bool = False) -> da.Array:
+    """Return a `(time, y, x)` cube of floats in chunks of all steps by one tile.
+
+    With `hold`, the packed pieces are computed now and kept for as long as the result lives.
+    """
     pieces = cube.rechunk({1: tile[0], 2: tile[1]}, method="tasks")
     if pieces.numblocks[0] == 1:
         return pieces
@@ -27,7 +30,7 @@ def gather_series(cube: da.Array, tile: tuple[int, int]) -> da.Array:
     return da.blockwise(
         _unpack,
         "syx",
-        packed,
+        packed.persist() if hold else packed,
         "tyx",
         new_axes={"s": cube.shape[0]},
         concatenate=False,

@@ -21,9 +21,9 @@ from radcop_dask.methods.theta.calibration import (
     require_wet_pairs,
 )
 from radcop_dask.methods.theta.layout import gauge_variables, pooled_variables
-from radcop_dask.methods.theta.maps import empty_maps, fit_patch, patch_shape
+from radcop_dask.methods.theta.maps import empty_maps, fit_patch, patch_shape, read_once_if_small
 from radcop_dask.methods.theta.settings import FitSettings
-from radcop_dask.prepare.alignment import Aligned, align, by_station
+from radcop_dask.prepare.alignment import Aligned, by_station, overlap, read_cells
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.stats.marginals.fitted import NO_FAMILY
 
@@ -80,7 +80,8 @@ def fit(
     inputs = origins(radar, gauges)
     if store is not None:
         check_store_output(store, overwrite=overwrite, inputs=inputs)
-    aligned = align(radar, gauges)
+    radar, gauges = overlap(radar, gauges)
+    aligned = read_cells(read_once_if_small(radar), gauges)
     radar, gauges = aligned.radar, aligned.gauges
     cell_series, gauge_series = by_station(aligned.at_gauges), by_station(gauges)
     require_wet_pairs(cell_series, gauge_series, settings)

@@ -52,7 +52,11 @@ def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr
 
 def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     """Find the overlap, and read the gauges' cells."""
-    radar, gauges = overlap(radar, gauges)
+    return read_cells(*overlap(radar, gauges))
+
+
+def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
+    """Read the radar in the gauges' cells, given what `overlap` returned."""
     rows, columns = gauges["row"].values, gauges["column"].values
     gauges = gauges.drop_vars(["row", "column"])
     parts = batches_along(radar.to_dataset(), "time")

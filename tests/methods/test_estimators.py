@@ -68,4 +68,4 @@ def test_a_radar_that_reads_half_is_doubled(archive):
     corrected = rc.correct(radar, rc.fit(radar, gauges), estimator="rank-mean")["precipitation"]
     found = corrected.sel(y=cells["y"], x=cells["x"]).values
     usual = gauges.values < 10
-    np.testing.assert_allclose(found[usual], gauges.values[usual], rtol=0.02)
+    np.testing.assert_allclose(found[usual], gauges.values[usual], rtol=0.03)

@@ -23,6 +23,14 @@ def patch_shape(radar: xr.DataArray) -> dict[str, int]:
     return dict(zip("yx", _piece(radar, _PATCH_VALUES, _PATCH_CELLS), strict=True))
 
 
+def read_once_if_small(radar: xr.DataArray) -> xr.DataArray:
+    """Hold a cube of one patch in memory, packed, so that a second pass does not read it again."""
+    if _piece(radar, _PATCH_VALUES, _PATCH_CELLS) != radar.shape[1:]:
+        return radar
+    tile = _piece(radar, _TILE_VALUES, _TILE_CELLS)
+    return radar.copy(data=gather_series(radar.data, tile, hold=True))
+
+
 def empty_maps(
     grid: xr.DataArray, like: Parameters, neighbours: int, chunks: dict[str, int]
 ) -> xr.Dataset:
