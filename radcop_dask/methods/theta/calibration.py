@@ -92,7 +92,7 @@ def _fit_copulas(
 ) -> Links:
     copula = COPULAS[settings.copula]
     batches = rank_pairs(cells, gauges, neighbours.station_index, settings.min_pairs)
-    fitted = [(copula.fit(pairs), pairs.tau, pairs.counts) for pairs in batches]
+    fitted = [(copula.fit(pairs).theta, pairs.tau, pairs.counts) for pairs in batches]
     shape = neighbours.station_index.shape
     theta, tau, count = (
         np.concatenate(parts).reshape(shape) for parts in zip(*fitted, strict=True)

@@ -1,12 +1,22 @@
 """What every copula family offers."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.ranks import RankedPairs
+
+ESTIMATIONS = ("likelihood", "tau")
+
+
+class CopulaFit(NamedTuple):
+    """One entry per pair; NaN for an empty sample, and for what the family or the fit lacks."""
+
+    theta: Floats
+    degrees_of_freedom: Floats
+    log_likelihood: Floats
 
 
 class Copula(ABC):
@@ -18,10 +28,20 @@ class Copula(ABC):
     name: ClassVar[str]
     code: ClassVar[int]  # Stands for the family in stores, so it never changes.
     bounds: ClassVar[tuple[float, float]]
+    parameter_count: ClassVar[int] = 1
+
+    def with_freedom(self, degrees_of_freedom: float) -> Self:
+        """Fix the second parameter, if the family has one, so that theta is all that is left."""
+        return self
 
     @abstractmethod
-    def fit(self, pairs: RankedPairs) -> Floats:
-        """Return each pair's theta by maximum pseudo-likelihood, or NaN for an empty sample."""
+    def fit(
+        self, pairs: RankedPairs, estimation: str = "likelihood", *, scored: bool = False
+    ) -> CopulaFit:
+        """Fit each pair by maximum pseudo-likelihood, or from its tau.
+
+        The log-likelihood may be left out unless `scored` asks for it.
+        """
 
     @abstractmethod
     def cdf(self, u: Floats, v: Floats, theta: Floats) -> Floats:
@@ -60,6 +80,19 @@ class Copula(ABC):
         """Draw pairs `(u, v)`."""
         u, probability = rng.random((2, size))
         return u, self.conditional_quantile(probability, u, theta)
+
+
+class Archimedean(Copula):
+    """A one-parameter family whose search is compiled by `compile_fit`."""
+
+    fit_kernel: ClassVar["staticmethod[..., tuple[Floats, Floats]]"]
+
+    def fit(
+        self, pairs: RankedPairs, estimation: str = "likelihood", *, scored: bool = False
+    ) -> CopulaFit:
+        guesses, search = self.theta_from_tau(pairs.tau), estimation == "likelihood"
+        theta, score = self.fit_kernel(pairs.u, pairs.v, pairs.offsets, guesses, search, scored)
+        return CopulaFit(theta, np.full_like(theta, np.nan), score)
 
 
 def log_complement(log_probability: Floats) -> Floats:

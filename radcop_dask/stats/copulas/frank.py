@@ -6,27 +6,66 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spence
 
-from radcop_dask.stats.arrays import Floats, Integers
-from radcop_dask.stats.compiled import helper, kernel
-from radcop_dask.stats.copulas.family import Copula
-from radcop_dask.stats.elementary import exp
-from radcop_dask.stats.newton import advance, start_search
-from radcop_dask.stats.ranks import RankedPairs
+from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.compiled import helper
+from radcop_dask.stats.copulas.family import Archimedean
+from radcop_dask.stats.copulas.likelihood import compile_fit
+from radcop_dask.stats.elementary import exp, log
 
 _BOUNDS = (-35.0, 35.0)
-# The likelihood's derivatives cancel to noise nearer to independence than this.
-_NEAREST_TO_ZERO = 2e-3
 
 
-class Frank(Copula):
+@helper
+def _prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    return u, v
+
+
+@helper
+def _log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
+    """Sum `log(theta * (1 - exp(-theta))) - theta * (u + v) - 2 log |d|`."""
+    u, v = sample
+    corner, total = np.exp(-theta), len(u) * np.log(-theta * np.expm1(-theta))
+    for i in range(len(u)):
+        p, q = exp(-theta * u[i]), exp(-theta * v[i])
+        total -= theta * (u[i] + v[i]) + 2 * log(abs(p + q - p * q - corner))
+    return float(total)
+
+
+@helper
+def _derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[float, float]:
+    u, v = sample
+    corner = np.exp(-theta)
+    slope = curvature = 0.0
+    for i in range(len(u)):
+        p, q, total = exp(-theta * u[i]), exp(-theta * v[i]), u[i] + v[i]
+        reciprocal = 1 / (p + q - p * q - corner)
+        d1 = (total * p * q + corner - u[i] * p - v[i] * q) * reciprocal
+        d2 = (u[i] * u[i] * p + v[i] * v[i] * q - total * total * p * q - corner) * reciprocal
+        slope -= total + 2 * d1
+        curvature -= 2 * (d2 - d1 * d1)
+    growth = np.expm1(theta)
+    return (
+        slope + len(u) * (1 / theta + 1 / growth),
+        curvature - len(u) * (1 / theta**2 + (1 + growth) / growth**2),
+    )
+
+
+class Frank(Archimedean):
     """Symmetric dependence without tails; the choice of the paper's earlier version."""
 
     name = "frank"
     code = 2
     bounds = _BOUNDS
-
-    def fit(self, pairs: RankedPairs) -> Floats:
-        return _fit(pairs.u, pairs.v, pairs.offsets, self.theta_from_tau(pairs.tau))
+    fit_kernel = staticmethod(
+        compile_fit(
+            _prepare,
+            _derivatives,
+            _log_likelihood,
+            bounds=_BOUNDS,
+            independence=0.0,
+            cancels_within=2e-3,
+        )
+    )
 
     def cdf(self, u: Floats, v: Floats, theta: Floats) -> Floats:
         theta = _off_zero(theta)
@@ -84,43 +123,4 @@ def _denominator_terms(u: Floats, v: Floats, theta: Floats) -> tuple[Floats, Flo
     return (
         -np.exp(-theta * u) * np.expm1(-theta * v),
         -np.exp(-theta * v) * np.expm1(-theta * (1 - v)),
-    )
-
-
-@kernel
-def _fit(u: Floats, v: Floats, offsets: Integers, guesses: Floats) -> Floats:
-    thetas = np.full(len(guesses), np.nan)
-    for pair in range(len(thetas)):
-        start, stop = offsets[pair], offsets[pair + 1]
-        if start == stop:
-            continue
-        search = start_search(guesses[pair], _BOUNDS)
-        while not search.done:
-            theta = np.copysign(max(abs(search.value), _NEAREST_TO_ZERO), search.value)
-            slope, curvature = _derivatives(u[start:stop], v[start:stop], theta)
-            slope += curvature * (search.value - theta)
-            search = advance(search, slope, curvature, _BOUNDS)
-        thetas[pair] = search.value
-    return thetas
-
-
-@helper
-def _derivatives(u: Floats, v: Floats, theta: float) -> tuple[float, float]:
-    """Differentiate the log-likelihood twice in theta.
-
-    Each observation adds `log(theta * (1 - exp(-theta))) - theta * (u + v) - 2 log d`.
-    """
-    corner = np.exp(-theta)
-    slope = curvature = 0.0
-    for i in range(len(u)):
-        p, q, total = exp(-theta * u[i]), exp(-theta * v[i]), u[i] + v[i]
-        reciprocal = 1 / (p + q - p * q - corner)
-        d1 = (total * p * q + corner - u[i] * p - v[i] * q) * reciprocal
-        d2 = (u[i] * u[i] * p + v[i] * v[i] * q - total * total * p * q - corner) * reciprocal
-        slope -= total + 2 * d1
-        curvature -= 2 * (d2 - d1 * d1)
-    growth = np.expm1(theta)
-    return (
-        slope + len(u) * (1 / theta + 1 / growth),
-        curvature - len(u) * (1 / theta**2 + (1 + growth) / growth**2),
     )

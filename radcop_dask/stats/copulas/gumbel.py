@@ -5,26 +5,76 @@ Throughout, `a = -log u` and `b = -log v`.
 
 import numpy as np
 
-from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.compiled import helper, kernel
-from radcop_dask.stats.copulas.family import Copula, log_complement
+from radcop_dask.stats.copulas.family import Archimedean, log_complement
+from radcop_dask.stats.copulas.likelihood import compile_fit
 from radcop_dask.stats.elementary import exp, log
-from radcop_dask.stats.newton import advance, start_search
-from radcop_dask.stats.ranks import RankedPairs
 
 _BOUNDS = (1.0, 20.0)  # Up to a tau of 0.95, as far as vinecopulib searches.
-_EXCESS_BOUNDS = (0.0, _BOUNDS[1] - 1)
 
 
-class Gumbel(Copula):
+@helper
+def _prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    """Return `max(a, b)` and `|log(a / b)|`, which are all that the likelihood needs."""
+    larger, gap = np.empty(len(u)), np.empty(len(u))
+    for i in range(len(u)):
+        larger[i] = -log(min(u[i], v[i]))
+    for i in range(len(u)):
+        gap[i] = -log(max(u[i], v[i]))
+    for i in range(len(u)):
+        gap[i] = log(larger[i] / gap[i])
+    return larger, gap
+
+
+@helper
+def _log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
+    """Sum the log densities, in terms of `w = log(r / larger)`."""
+    larger, gap = sample
+    ws, total = np.empty(len(gap)), 0.0
+    for i in range(len(gap)):
+        ws[i] = log(1 + exp(-theta * gap[i])) / theta
+    for i in range(len(gap)):
+        r = larger[i] * exp(ws[i])
+        total += larger[i] * (1 + exp(-gap[i])) - r - (theta - 1) * (gap[i] + 2 * ws[i])
+        total += log(1 + (theta - 1) / r)
+    return total
+
+
+@helper
+def _derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[float, float]:
+    larger, gap = sample
+    slope = curvature = 0.0
+    inverse = 1 / theta
+    # One long chain of dependent steps stalls the processor; short loops keep it busy.
+    powers, ws, rs = np.empty(len(gap)), np.empty(len(gap)), np.empty(len(gap))
+    for i in range(len(gap)):
+        powers[i] = exp(-theta * gap[i])
+    for i in range(len(gap)):
+        ws[i] = log(1 + powers[i]) * inverse
+    for i in range(len(gap)):
+        rs[i] = larger[i] * exp(ws[i])
+    for i in range(len(gap)):
+        share, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
+        w1 = -(gap[i] * share + w) * inverse
+        w2 = (gap[i] * gap[i] * share * (1 - share) - 2 * w1) * inverse
+        r1, r2 = r * w1, r * (w1 * w1 + w2)
+        reciprocal = 1 / (r + theta - 1)
+        last = (r1 + 1) * reciprocal
+        slope += last - r1 - gap[i] - 2 * w + (1 - 2 * theta) * w1
+        curvature += r2 * reciprocal - last * last - r2 - 4 * w1 + (1 - 2 * theta) * w2
+    return slope, curvature
+
+
+class Gumbel(Archimedean):
     """Dependence that is strongest in heavy rain; the final paper's choice."""
 
     name = "gumbel"
     code = 1
     bounds = _BOUNDS
-
-    def fit(self, pairs: RankedPairs) -> Floats:
-        return _fit(pairs.u, pairs.v, pairs.offsets, self.theta_from_tau(pairs.tau))
+    fit_kernel = staticmethod(
+        compile_fit(_prepare, _derivatives, _log_likelihood, bounds=_BOUNDS, independence=1.0)
+    )
 
     def cdf(self, u: Floats, v: Floats, theta: Floats) -> Floats:
         return np.exp(-_norm(-np.log(u), -np.log(v), theta))
@@ -73,62 +123,3 @@ def _invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floats:
             w -= step
         b[i] = a[i] * np.exp(w + np.log(-np.expm1(-theta[i] * w)) / theta[i])
     return b
-
-
-@kernel
-def _fit(u: Floats, v: Floats, offsets: Integers, guesses: Floats) -> Floats:
-    thetas = np.full(len(guesses), np.nan)
-    for pair in range(len(thetas)):
-        start, stop = offsets[pair], offsets[pair + 1]
-        if start == stop:
-            continue
-        larger, gap = _prepare(u[start:stop], v[start:stop])
-        # The likelihood bends ever more sharply towards theta = 1, so steps are judged from there.
-        search = start_search(guesses[pair] - 1, _EXCESS_BOUNDS)
-        while not search.done:
-            slope, curvature = _derivatives(larger, gap, 1 + search.value)
-            search = advance(search, slope, curvature, _EXCESS_BOUNDS)
-        thetas[pair] = 1 + search.value
-    return thetas
-
-
-@helper
-def _prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
-    """Return `max(a, b)` and `|log(a / b)|`, which are all that the likelihood needs."""
-    larger, gap = np.empty(len(u)), np.empty(len(u))
-    for i in range(len(u)):
-        larger[i] = -log(min(u[i], v[i]))
-    for i in range(len(u)):
-        gap[i] = -log(max(u[i], v[i]))
-    for i in range(len(u)):
-        gap[i] = log(larger[i] / gap[i])
-    return larger, gap
-
-
-@helper
-def _derivatives(larger: Floats, gap: Floats, theta: float) -> tuple[float, float]:
-    """Differentiate the log-likelihood twice in theta.
-
-    With `w = log(r / larger) = log1p(exp(-theta * gap)) / theta`, each observation adds
-    `-r - theta * gap + (1 - 2 * theta) * w + log(r + theta - 1)` and a constant.
-    """
-    slope = curvature = 0.0
-    inverse = 1 / theta
-    # One long chain of dependent steps stalls the processor; short loops keep it busy.
-    powers, ws, rs = np.empty(len(gap)), np.empty(len(gap)), np.empty(len(gap))
-    for i in range(len(gap)):
-        powers[i] = exp(-theta * gap[i])
-    for i in range(len(gap)):
-        ws[i] = log(1 + powers[i]) * inverse
-    for i in range(len(gap)):
-        rs[i] = larger[i] * exp(ws[i])
-    for i in range(len(gap)):
-        share, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
-        w1 = -(gap[i] * share + w) * inverse
-        w2 = (gap[i] * gap[i] * share * (1 - share) - 2 * w1) * inverse
-        r1, r2 = r * w1, r * (w1 * w1 + w2)
-        reciprocal = 1 / (r + theta - 1)
-        last = (r1 + 1) * reciprocal
-        slope += last - r1 - gap[i] - 2 * w + (1 - 2 * theta) * w1
-        curvature += r2 * reciprocal - last * last - r2 - 4 * w1 + (1 - 2 * theta) * w2
-    return slope, curvature

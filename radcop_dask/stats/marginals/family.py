@@ -8,7 +8,7 @@ from radcop_dask.stats.compiled import helper
 
 
 class MarginalParameters(NamedTuple):
-    """Parameters as scipy.stats names them, and all NaN for a sample that cannot be fitted."""
+    """Parameters as scipy.stats names them, with a NaN scale where a sample cannot be fitted."""
 
     shape: Floats
     location: Floats
@@ -23,10 +23,11 @@ class Marginal(ABC):
 
     name: ClassVar[str]
     code: ClassVar[int]  # Stands for the family in stores, so it never changes.
+    parameter_count: ClassVar[int] = 2
 
     @abstractmethod
-    def fit(self, samples: Samples) -> MarginalParameters:
-        """Fit each sample by maximum likelihood."""
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        """Fit each sample by maximum likelihood, and return the log-likelihoods too."""
 
     @abstractmethod
     def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:

@@ -8,9 +8,8 @@ import numpy as np
 
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.marginals import MARGINALS, Marginal, MarginalParameters
+from radcop_dask.stats.selection import AUTO, NO_FAMILY, best_of, information_criterion
 from radcop_dask.stats.wet import WetSeries
-
-NO_FAMILY = 0
 
 
 class FittedMarginals(NamedTuple):
@@ -50,14 +49,24 @@ class FittedMarginals(NamedTuple):
         return result
 
 
-def fit_marginals(series: WetSeries, name: str, min_count: int) -> FittedMarginals:
-    """Fit the named family to every series that has enough wet values, not all the same."""
-    family = MARGINALS[name]
-    parameters = family.fit(series.samples)
-    fitted = (series.counts >= min_count) & np.isfinite(parameters.scale)
-    shape, location, scale = (np.where(fitted, p, np.nan).astype(np.float32) for p in parameters)
+def fit_marginals(
+    series: WetSeries, name: str, min_count: int, criterion: str = "aic"
+) -> FittedMarginals:
+    """Fit every series that has enough wet values, not all the same. "auto" picks the family."""
+    families = list(MARGINALS.values()) if name == AUTO else [MARGINALS[name]]
+    fits = [family.fit(series.samples) for family in families]
+    best = best_of(
+        [
+            information_criterion(criterion, log_likelihood, family.parameter_count, series.counts)
+            for family, (_, log_likelihood) in zip(families, fits, strict=True)
+        ]
+    )
+    parameters = np.choose(best, [parameters for parameters, _ in fits])
+    fitted = (series.counts >= min_count) & np.isfinite(parameters).all(axis=0)
+    shape, location, scale = np.where(fitted, parameters, np.nan).astype(np.float32)
+    codes = np.array([family.code for family in families])[best]
     return FittedMarginals(
-        family=np.where(fitted, family.code, NO_FAMILY).astype(np.int8),
+        family=np.where(fitted, codes, NO_FAMILY).astype(np.int8),
         shape=shape,
         location=location,
         scale=scale,

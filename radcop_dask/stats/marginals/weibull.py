@@ -21,9 +21,9 @@ class Weibull(Marginal):
     name = "weibull"
     code = 1
 
-    def fit(self, samples: Samples) -> MarginalParameters:
-        shape, scale = _fit(*samples)
-        return MarginalParameters(shape, 0 * scale, scale)
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        shape, scale, log_likelihood = _fit(*samples)
+        return MarginalParameters(shape, np.zeros_like(scale), scale), log_likelihood
 
     def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
         shape, _, scale = parameters
@@ -37,9 +37,9 @@ class Weibull(Marginal):
 
 
 @kernel
-def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats]:
+def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
     shapes = np.full(len(offsets) - 1, np.nan)
-    scales = np.full(len(offsets) - 1, np.nan)
+    scales, log_likelihoods = shapes.copy(), shapes.copy()
     for index in range(len(shapes)):
         sample = values[offsets[index] : offsets[index + 1]]
         if is_constant(sample):
@@ -56,9 +56,12 @@ def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats]:
             _, mean, variance = _tilted_moments(logs, shape)
             slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
             search = advance(search, slope, curvature, _SHAPE_BOUNDS)
-        shapes[index] = search.value
-        scales[index] = largest * _tilted_moments(logs, search.value)[0] ** (1 / search.value)
-    return shapes, scales
+        shapes[index] = shape = search.value
+        mean_power = _tilted_moments(logs, shape)[0]
+        scales[index] = largest * mean_power ** (1 / shape)
+        per_value = np.log(shape / (largest * mean_power)) + (shape - 1) * mean_log - 1
+        log_likelihoods[index] = len(sample) * per_value
+    return shapes, scales, log_likelihoods
 
 
 @helper
