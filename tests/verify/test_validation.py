@@ -6,6 +6,7 @@ from benchmarks.cases import CASES
 from radcop_dask.prepare.alignment import align
 
 METHODS = ["maximum-theta", "multiple-theta"]
+BASELINES = ["ordinary-kriging", "mean-field-bias", "additive-idw", "external-drift-kriging"]
 
 
 def pooled(result):
@@ -19,8 +20,8 @@ def result(archive):
 
 def test_the_table_has_a_row_for_each_method_and_station(result):
     assert " ".join(result.scores) == "method station n rmse mae r tau nse volume_bias"
-    assert len(result.scores) == 3 * (12 + 1)
-    assert pooled(result).index.tolist() == ["raw", *METHODS]
+    assert len(result.scores) == 7 * (12 + 1)
+    assert pooled(result).index.tolist() == ["raw", *METHODS, *BASELINES]
     assert result.predictions["fold"].values.tolist() == [0, 1, 2, 3, 4] * 2 + [0, 1]
 
 
@@ -45,9 +46,15 @@ def test_estimates_equal_a_fit_without_the_held_out_gauges(archive, estimator):
 def test_a_held_out_gauge_informs_nothing(archive, result):
     gauges = archive.gauges.copy()
     gauges[:, 0] *= 10
-    changed = rc.validate(archive.radar, gauges, folds=5).predictions["multiple-theta"]
-    np.testing.assert_array_equal(changed[:, ::5], result.predictions["multiple-theta"][:, ::5])
-    assert changed[:, 1].sum() > result.predictions["multiple-theta"][:, 1].sum()
+    changed = rc.validate(archive.radar, gauges, folds=5).predictions
+    for method in METHODS + BASELINES:
+        np.testing.assert_array_equal(changed[method][:, ::5], result.predictions[method][:, ::5])
+        assert changed[method][:, 1:].sum() > result.predictions[method][:, 1:].sum()
+
+
+def test_methods_are_picked_by_name_and_raw_is_always_scored(archive):
+    picked = rc.validate(archive.radar, archive.gauges, method=["additive-idw", "maximum-theta"])
+    assert pooled(picked).index.tolist() == ["raw", "additive-idw", "maximum-theta"]
 
 
 @pytest.mark.parametrize(("sample", "combine"), [("either-wet", np.fmax), ("both-wet", np.fmin)])
@@ -73,7 +80,7 @@ def test_held_out_error_falls_on_the_synthetic_archive():
 @pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_the_mean_keeps_held_out_volume_on_real_data(shared_data, case):
-    scores = pooled(rc.validate(*CASES[case](shared_data / case)))
+    scores = pooled(rc.validate(*CASES[case](shared_data / case), method=METHODS))
     assert (scores.loc[METHODS, "volume_bias"].abs() < 0.10).all()
 
 
@@ -92,7 +99,16 @@ def test_a_gauge_that_the_others_cannot_predict_is_left_unscored(archive):
 
 
 @pytest.mark.parametrize(
-    "option", [{"folds": 1}, {"folds": "all"}, {"sample": "wet"}, {"method": "raw"}]
+    "option",
+    [
+        {"folds": 1},
+        {"folds": "all"},
+        {"sample": "wet"},
+        {"method": "best"},
+        {"bootstrap": 5},
+        {"block_steps": 0},
+        {"seed": -1},
+    ],
 )
 def test_a_bad_option_is_named(archive, option):
     with pytest.raises(rc.RadcopError, match=next(iter(option))):

@@ -1,0 +1,100 @@
+"""Rain fields from the gauges alone, by ordinary kriging."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from pyproj import CRS
+
+from radcop_dask.io.sources import origins
+from radcop_dask.io.stores import describe
+from radcop_dask.methods.options import check_count
+from radcop_dask.prepare.alignment import overlap
+from radcop_dask.prepare.geometry import _in_space, crs_of, to_lon_lat, with_crs_of
+from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.kriging import krige_points
+from radcop_dask.stats.variogram import Variogram, fit_variogram
+
+NEIGHBOURS = 12
+
+_RAIN_ATTRIBUTES = {
+    "standard_name": "lwe_thickness_of_precipitation_amount",
+    "long_name": "gauge rainfall interpolated by ordinary kriging",
+    "units": "mm",
+    "cell_methods": "time: sum",
+    "ancillary_variables": "standard_deviation",
+}
+_DEVIATION_ATTRIBUTES = {
+    "standard_name": "lwe_thickness_of_precipitation_amount standard_error",
+    "long_name": "kriging standard deviation",
+    "units": "mm",
+}
+
+
+def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHBOURS) -> xr.Dataset:
+    """Interpolate the gauges to the radar's cell centres by ordinary kriging, lazily.
+
+    Parameters
+    ----------
+    radar, gauges
+        As for `fit`. The radar gives the grid, the steps and the chunks; its rain is not read.
+    neighbours
+        How many of the nearest reporting gauges a cell uses at each step.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``precipitation (time, y, x)`` and its ``standard_deviation``, in mm, on the common steps.
+        Both are missing at a step without any gauge, and the deviation also with only one.
+    """
+    check_count("neighbours", neighbours, 1)
+    grid, gauges = overlap(radar, gauges)
+    points = gauge_points(gauges)
+    variogram = fit_variogram(points, gauges.values)
+    steps, rows, columns = grid.data.chunks
+    fields = da.blockwise(
+        partial(_krige_block, crs=crs_of(grid), variogram=variogram, neighbours=neighbours),
+        "ftyx",
+        *(da.from_array(gauges.values, (steps, -1)), "tg"),
+        *(da.from_array(points, -1), "gc"),
+        *(da.from_array(grid["y"].values, (rows,)), "y"),
+        *(da.from_array(grid["x"].values, (columns,)), "x"),
+        new_axes={"f": 2},
+        concatenate=True,
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+    variables = {
+        "precipitation": (grid.dims, fields[0], _RAIN_ATTRIBUTES),
+        "standard_deviation": (grid.dims, fields[1], _DEVIATION_ATTRIBUTES),
+    }
+    kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
+    kriged.attrs = describe("kriged", {"neighbours": neighbours, **variogram._asdict()})
+    kriged.encoding["sources"] = origins(grid, gauges)
+    return kriged
+
+
+def gauge_points(gauges: xr.DataArray) -> Floats:
+    """Return the gauges' positions as the kernels take them."""
+    return _in_space(gauges["lon"].values, gauges["lat"].values)
+
+
+def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
+    """Return cell centres as the kernels take them."""
+    return _in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
+
+
+def _krige_block(
+    values: Floats,
+    points: Floats,
+    y: Floats,
+    x: Floats,
+    *,
+    crs: CRS,
+    variogram: Variogram,
+    neighbours: int,
+) -> Floats:
+    cells = cell_points(crs, *np.meshgrid(x, y))
+    mean, variance = krige_points(cells, points, values, variogram, neighbours)
+    fields = np.stack([np.maximum(mean, 0), np.sqrt(variance)])
+    return fields.reshape(2, len(values), len(y), len(x))
