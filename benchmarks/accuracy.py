@@ -4,6 +4,7 @@ import argparse
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -12,12 +13,14 @@ from benchmarks.cases import CASES
 
 
 def pooled_scores(radar: xr.DataArray, gauges: xr.DataArray) -> pd.DataFrame:
-    """Score both methods with both estimators, and the raw radar."""
+    """Score both methods with both estimators, the baselines and the raw radar."""
     tables = []
     for estimator in ("mean", "rank-mean"):
-        scores = rc.validate(radar, gauges, estimator=estimator).scores
+        scores = rc.validate(radar, gauges, estimator=estimator, bootstrap=0).scores
         pooled = scores[scores["station"] == "all"].drop(columns="station")
-        pooled.insert(1, "estimator", pooled["method"].eq("raw").map({True: "", False: estimator}))
+        pooled.insert(
+            1, "estimator", np.where(pooled["method"].str.endswith("theta"), estimator, "")
+        )
         tables.append(pooled)
     return pd.concat(tables).drop_duplicates().set_index(["method", "estimator"])
 

@@ -8,6 +8,15 @@ from scipy import stats
 WET = 0.0999
 
 
+def pseudo_observations(
+    cell: NDArray[np.float32], gauge: NDArray[np.float32]
+) -> NDArray[np.float64]:
+    """Rank two series at their common wet steps."""
+    wet = (cell >= WET) & (gauge >= WET)
+    ranks = np.column_stack([stats.rankdata(cell[wet]), stats.rankdata(gauge[wet])])
+    return np.asfortranarray(ranks / (len(ranks) + 1))
+
+
 def fit_cells(cells: NDArray[np.float32], gauges: NDArray[np.float32]) -> NDArray[np.float64]:
     """Fit each cell's marginal, and theta and tau with each gauge; return theta `(cell, gauge)`.
 
@@ -18,9 +27,8 @@ def fit_cells(cells: NDArray[np.float32], gauges: NDArray[np.float32]) -> NDArra
     for row, cell in enumerate(cells):
         stats.weibull_min.fit(cell[cell >= WET].astype(float), floc=0)
         for column, gauge in enumerate(gauges):
-            wet = (cell >= WET) & (gauge >= WET)
-            ranks = np.column_stack([stats.rankdata(cell[wet]), stats.rankdata(gauge[wet])])
-            stats.kendalltau(*ranks.T)
-            copula.fit(np.asfortranarray(ranks / (len(ranks) + 1)))
+            points = pseudo_observations(cell, gauge)
+            stats.kendalltau(*points.T)
+            copula.fit(points)
             thetas[row, column] = copula.parameters.item()
     return thetas

@@ -5,6 +5,7 @@ from .io.radar import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
 from .methods.fitting import fit as fit
+from .methods.kriging import krige as krige
 from .methods.model import Model as Model
 from .synthetic.archive import synthetic_archive as synthetic_archive
 from .verify.validation import Validation as Validation

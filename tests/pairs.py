@@ -7,6 +7,13 @@ from scipy import stats
 from radcop_dask.stats.ranks import rank_pairs
 from radcop_dask.stats.wet import wet_series
 
+SCIPY_MARGINALS = {
+    "weibull": lambda shape, location, scale: stats.weibull_min(shape, location, scale),
+    "gamma": lambda shape, location, scale: stats.gamma(shape, location, scale),
+    "exponential": lambda _, location, scale: stats.expon(location, scale),
+    "normal": lambda _, location, scale: stats.norm(location, scale),
+}
+
 
 def ranked(x, y, threshold=0.1, min_pairs=2):
     series = (wet_series(np.array([side], np.float32), threshold) for side in (x, y))

@@ -1,11 +1,11 @@
 """What the commands print: their inputs, their progress and their scores."""
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
@@ -13,6 +13,7 @@ from rich.progress import Progress, TaskID, TimeElapsedColumn
 from radcop_dask.engine.progress import listening
 from radcop_dask.io.steps import describe_step, step_of
 from radcop_dask.verify.scoring import ALL_STATIONS, RAW
+from radcop_dask.verify.validation import Validation
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -30,10 +31,16 @@ def describe_input(name: str, data: xr.DataArray) -> None:
     say(f"{name}: {size}, {steps}, {first} to {last} UTC")
 
 
-def print_scores(scores: pd.DataFrame, estimator: str) -> None:
+def print_scores(result: Validation) -> None:
     """Print the pooled scores, and say plainly where a method loses to the raw radar."""
-    pooled = scores[scores["station"] == ALL_STATIONS].drop(columns="station").set_index("method")
-    say(f"\nAt held-out gauges (estimator {estimator}; errors in mm per step):")
+    scores = result.scores.set_index("method")
+    pooled = scores[scores["station"] == ALL_STATIONS].drop(columns="station")
+    estimator = json.loads(result.predictions.attrs["radcop_settings"])["estimator"]
+    say(f"\nAt held-out gauges, in mm per step{f', estimator {estimator}' if estimator else ''}:")
+    intervals = result.differences.query("score == 'rmse'").dropna().set_index("method")
+    if len(intervals):
+        texts = intervals.apply("{0.low:+.3f} to {0.high:+.3f}".format, axis=1)
+        pooled["rmse less raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
     formats = {"volume_bias": "{:+.1%}".format}
     say(pooled.rename_axis(None).to_string(float_format="{:.3f}".format, formatters=formats))
     for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:

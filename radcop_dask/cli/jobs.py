@@ -1,8 +1,10 @@
 """What each command does with its flags. All that can be checked is, before a cluster starts."""
 
 import posixpath
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import xarray as xr
 
@@ -12,23 +14,30 @@ from radcop_dask.cli.display import describe_input, print_scores, say, showing_p
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.engine.cluster import connect
 from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
+from radcop_dask.io.gauges import read_gauges
 from radcop_dask.io.period import select_period
-from radcop_dask.io.sources import origins
-from radcop_dask.io.steps import offset_of
-from radcop_dask.io.stores import check_store_output
+from radcop_dask.io.radar import read_radar
+from radcop_dask.io.sources import expand, origins
+from radcop_dask.io.steps import describe_step, parse_step
+from radcop_dask.io.stores import MODEL, check_store_output
 from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.model import step_of_model
+from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
 from radcop_dask.prepare.alignment import on_one_step, overlap
 from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
+from radcop_dask.verify.scoring import RAW
 
+_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.QUANTILES)
 _FIT_AND_SCORE = (flags.FIT, flags.ESTIMATE, flags.VALIDATION)
 
 
 def fit(options: Options) -> None:
     """Write a model."""
+    FitSettings.from_options(**pick(options, flags.FIT))
     radar, gauges = _read_both(options)
     store, overwrite = options["output"], options["overwrite"]
-    check_store_output(store, overwrite=overwrite, inputs=origins(radar, gauges))
+    check_store_output(store, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
     with _working(options, Radar=radar, Gauges=gauges):
         rc.fit(radar, gauges, store=store, overwrite=overwrite, **pick(options, flags.FIT))
     say(f"Wrote {store}")
@@ -37,33 +46,46 @@ def fit(options: Options) -> None:
 def correct(options: Options) -> None:
     """Write a corrected cube."""
     model = rc.Model.open(options["model"])
-    radar = rc.open_radar(options["radar"], step=options["step"], **pick(options, flags.RADAR))
-    radar = _in_period(on_model_step(radar, model, options["min_coverage"]), options)
-    corrected = rc.correct(radar, model, **pick(options, flags.METHOD, flags.ESTIMATE))
-    store, overwrite = options["output"], options["overwrite"]
-    check_store_output(store, overwrite=overwrite, inputs=origins(corrected))
-    with _working(options, Radar=corrected["precipitation"]):
-        rc.write(corrected, store, overwrite=overwrite)
-    say(f"Wrote {store}")
+    if options["step"] and parse_step(options["step"]) != step_of_model(model):
+        raise rc.RadcopError(
+            f"the model was fitted on steps of {describe_step(step_of_model(model))}; "
+            "leave out --step, or fit a model at that step"
+        )
+    radar = _in_period(on_model_step(_read_radar(options), model, options["min_coverage"]), options)
+    corrected = rc.correct(radar, model, **pick(options, *_CORRECT))
+    _write_cube(corrected, options, Radar=radar)
 
 
 def validate(options: Options) -> None:
     """Write scores and predictions at held-out gauges."""
+    FitSettings.from_options(**pick(options, flags.FIT))
     radar, gauges = _read_both(options)
-    scores, predictions = _outputs(options, origins(radar, gauges), "scores.csv", "predictions.nc")
+    names = "scores.csv", "differences.csv", "predictions.nc"
+    scores, differences, predictions = _outputs(options, _inputs(radar, gauges, options), *names)
+    groups = flags.METHOD, flags.SPLIT, flags.INTERVALS, *_FIT_AND_SCORE
     with _working(options, Radar=radar, Gauges=gauges):
-        result = rc.validate(radar, gauges, **pick(options, flags.METHOD, *_FIT_AND_SCORE))
+        result = rc.validate(radar, gauges, **pick(options, *groups))
     write_csv(result.scores, scores)
+    write_csv(result.differences, differences)
     write_netcdf(result.predictions, predictions)
-    print_scores(result.scores, options["estimator"])
-    say(f"Wrote {scores} and {predictions}")
+    print_scores(result)
+    say(f"Wrote {scores}, {differences} and {predictions}")
+
+
+def krige(options: Options) -> None:
+    """Write fields from the gauges alone."""
+    radar, gauges = _read_both(options)
+    kriged = rc.krige(radar, gauges, **pick(options, flags.KRIGING))
+    _write_cube(kriged, options, Grid=radar, Gauges=gauges)
 
 
 def run(options: Options) -> None:
     """Write a model, a corrected cube and scores."""
-    CorrectionSettings(**pick(options, flags.METHOD, flags.ESTIMATE))
+    settings = FitSettings.from_options(**pick(options, flags.FIT))
+    CorrectionSettings.from_options(settings, **pick(options, *_CORRECT))
     radar, gauges = _read_both(options)
-    _run_outputs(options, origins(radar, gauges))
+    season_of_steps(radar, settings.seasons)
+    _run_outputs(options, _inputs(radar, gauges, options))
     with _working(options, Radar=radar, Gauges=gauges):
         _run(radar, gauges, options)
 
@@ -85,42 +107,57 @@ def demo(options: Options) -> None:
     say(totals.to_string(float_format="{:.0%}".format))
 
 
+def _write_cube(cube: xr.Dataset, options: Options, **inputs: xr.DataArray) -> None:
+    store, overwrite = options["output"], options["overwrite"]
+    check_store_output(store, overwrite=overwrite, inputs=origins(cube))
+    with _working(options, **inputs):
+        rc.write(cube, store, overwrite=overwrite)
+    say(f"Wrote {store}")
+
+
 def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
-    model_store, corrected_store, scores = _run_outputs(options, origins(radar, gauges))
+    model_store, corrected_store, scores = _run_outputs(options, _inputs(radar, gauges, options))
     overwrite = options["overwrite"]
     # Validation meets most faults of the data, so it goes before anything is replaced.
-    result = rc.validate(radar, gauges, **pick(options, *_FIT_AND_SCORE))
-    print_scores(result.scores, options["estimator"])
+    method = None if overlap(radar, gauges)[1].sizes["station"] > 1 else RAW
+    if method == RAW:
+        message = "a single gauge cannot be held out, so only the raw radar is scored"
+        warnings.warn(message, rc.RadcopWarning, stacklevel=1)
+    result = rc.validate(
+        radar, gauges, method=method, bootstrap=0, **pick(options, *_FIT_AND_SCORE)
+    )
+    print_scores(result)
     model = rc.fit(
         radar, gauges, store=model_store, overwrite=overwrite, **pick(options, flags.FIT)
     )
-    corrected = rc.correct(radar, model, **pick(options, flags.METHOD, flags.ESTIMATE))
+    corrected = rc.correct(radar, model, **pick(options, *_CORRECT))
     rc.write(corrected, corrected_store, overwrite=overwrite)
     write_csv(result.scores, scores)
     say(f"Wrote {model_store}, {corrected_store} and {scores}")
 
 
 def _read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:
-    FitSettings(**pick(options, flags.FIT))
-
-    def read(step: str | None) -> tuple[xr.DataArray, xr.DataArray]:
-        return (
-            rc.open_radar(options["radar"], step=step, **pick(options, flags.RADAR)),
-            rc.open_gauges(options["gauges"], step=step, **pick(options, flags.GAUGES)),
-        )
-
-    radar, gauges = read(options["step"])
-    if options["step"] and offset_of(radar) != offset_of(gauges):
-        # One is tied to a clock of its own, such as RADOLAN's minute 50; the other must follow.
-        radar, gauges = read(None)
-    radar, gauges = on_one_step(radar, gauges, options["step"], options["min_coverage"])
+    gauges = read_gauges(options["gauges"], step=options["step"], **pick(options, flags.GAUGES))
+    radar, gauges = on_one_step(
+        _read_radar(options), gauges, options["step"], options["min_coverage"]
+    )
     radar = _in_period(radar, options)
     overlap(radar, gauges)
     return radar, gauges
 
 
+def _read_radar(options: Options) -> xr.DataArray:
+    """Open the radar unsummed, since it may have to follow the gauges' clock, or the model's."""
+    return read_radar(options["radar"], step=options["step"], **pick(options, flags.RADAR))
+
+
 def _in_period(radar: xr.DataArray, options: Options) -> xr.DataArray:
     return select_period(radar, options["start"], options["end"], options["months"])
+
+
+def _inputs(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> tuple[str, ...]:
+    references = (options["reference"] or {}).values()
+    return origins(radar, gauges, *(path for grid in references for path in expand(grid)))
 
 
 def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
@@ -130,8 +167,9 @@ def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
 def _outputs(options: Options, inputs: tuple[str, ...], *names: str) -> list[str]:
     """Return the places of these results in the output folder, having checked each."""
     targets = [posixpath.join(options["output"], name) for name in names]
-    for target in targets:
-        check = check_store_output if target.endswith(".zarr") else check_file_output
+    for name, target in zip(names, targets, strict=True):
+        check_store = partial(check_store_output, kind=MODEL if name == "model.zarr" else None)
+        check = check_store if name.endswith(".zarr") else check_file_output
         check(target, overwrite=options["overwrite"], inputs=inputs)
     return targets
 

@@ -31,7 +31,13 @@ def radcop() -> None:
 @takes(
     [
         click.Argument(["directory"], default="demo"),
-        option("--shape", "Rows and columns of 1 km cells.", nargs=2, default=(100, 100), type=int),
+        option(
+            "--shape",
+            "Rows and columns of 1 km cells.",
+            nargs=2,
+            default=(100, 100),
+            type=click.IntRange(min=10),
+        ),
         option("--steps", "The number of hours.", default=4416),
         option("--seed", "Chooses the weather and the gauges.", default=0),
     ],
@@ -48,7 +54,7 @@ def demo(**options: Any) -> None:
 @takes(
     _BOTH_INPUTS,
     flags.output("A folder for model.zarr, corrected.zarr and scores.csv.", "DIR"),
-    *(flags.METHOD, flags.ESTIMATE, flags.FIT, flags.VALIDATION, flags.CLUSTER),
+    *(flags.METHOD, flags.ESTIMATE, flags.QUANTILES, flags.FIT, flags.VALIDATION, flags.CLUSTER),
 )
 @radcop.command()
 def run(**options: Any) -> None:
@@ -66,7 +72,7 @@ def fit(**options: Any) -> None:
 @takes(
     [*flags.RADAR_FILES, option("--model", "What fit wrote.", required=True, metavar="STORE")],
     flags.output("The corrected cube's Zarr store.", "STORE"),
-    *(flags.METHOD, flags.ESTIMATE, flags.PERIOD, flags.RADAR, flags.CLUSTER),
+    *(flags.METHOD, flags.ESTIMATE, flags.QUANTILES, flags.PERIOD, flags.RADAR, flags.CLUSTER),
 )
 @radcop.command()
 def correct(**options: Any) -> None:
@@ -76,14 +82,21 @@ def correct(**options: Any) -> None:
 
 @takes(
     _BOTH_INPUTS,
-    flags.output("A folder for scores.csv and predictions.nc.", "DIR"),
-    [option("--method", "A method to score; else all. Repeatable.", multiple=True)],
-    *(flags.ESTIMATE, flags.FIT, flags.VALIDATION, flags.CLUSTER),
+    flags.output("A folder for scores.csv, differences.csv and predictions.nc.", "DIR"),
+    [option("--method", "A method or baseline to score; else all. Repeatable.", multiple=True)],
+    *(flags.ESTIMATE, flags.FIT, flags.VALIDATION, flags.SPLIT, flags.INTERVALS, flags.CLUSTER),
 )
 @radcop.command()
 def validate(**options: Any) -> None:
     """Score the methods at held-out gauges. RADAR is Zarr or NetCDF."""
     _jobs().validate(options)
+
+
+@takes(_BOTH_INPUTS, flags.output("The fields' Zarr store.", "STORE"), flags.KRIGING, flags.CLUSTER)
+@radcop.command()
+def krige(**options: Any) -> None:
+    """Interpolate the gauges alone to the grid of RADAR, by ordinary kriging."""
+    _jobs().krige(options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """The flags that commands share, in groups. Each has the name of the keyword that it sets."""
 
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -67,6 +68,11 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
 
 def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
     """Turn a setting into the text a user would type, so that both are read alike."""
+    if flag.name == "seasons" and not isinstance(value, str):
+        is_list = isinstance(value, list)
+        return (
+            ",".join(map(str, value)) if is_list else getattr(flag, "flag_value", "") * bool(value)
+        )
     if flag.multiple or flag.nargs != 1 or isinstance(flag.type, _Numbers):
         if isinstance(value, list):
             return [str(item) for item in value]
@@ -74,6 +80,18 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
     if isinstance(value, list | dict):
         raise click.UsageError(f"{where} takes a single value")
     return str(value)
+
+
+def _name_references(texts: tuple[str, ...]) -> dict[str, str] | None:
+    named = {}
+    for number, text in enumerate(texts, start=1):
+        unnamed = "reference" if len(texts) == 1 else f"reference-{number}"
+        match = re.fullmatch(r"([\w-]+)=(.+)", text)
+        name, grid = match.groups() if match and not Path(text).exists() else (unnamed, text)
+        if name in named:
+            raise click.BadParameter(f"{name!r} names two grids")
+        named[name] = grid
+    return named or None
 
 
 _CONFIG = option(
@@ -95,7 +113,6 @@ RADAR = [
     option("--radar-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
     option("--radar-label", "Whether radar stamps are an interval's start or end."),
     option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48")),
-    option("--min-coverage", "The share of radar values that a sum needs.", default=0.8),
 ]
 GAUGES = [
     option("--stations", "A table of station, lon and lat.", metavar="FILE"),
@@ -105,21 +122,37 @@ GAUGES = [
 ]
 PERIOD = [
     option("--step", "The time step to sum to, such as 1h."),
+    option("--min-coverage", "The share of radar values that such a sum needs.", default=0.8),
     option("--start", "The first interval end to use, in UTC."),
     option("--end", "The last interval end to use. A bare date includes that day."),
     option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
 ]
 FIT = [
-    option("--marginal", "The distribution of wet amounts: weibull.", default="weibull"),
-    option("--copula", "gumbel or frank.", default="gumbel"),
+    option("--preset", "vogl2012 sets the paper's prefilter and estimator."),
+    option("--marginal", "weibull, gamma, exponential, normal or auto.", default="weibull"),
+    option("--copula", "gumbel, frank, clayton, gaussian, student or auto.", default="gumbel"),
+    option("--criterion", "What auto picks by: aic or bic.", default="aic"),
+    option("--estimation", "How theta is found: likelihood or tau.", default="likelihood"),
+    option("--prefilter", "arma-garch, or none as without a preset."),
+    option(
+        "--seasons",
+        "Fit seasons apart: alone for DJF,MAM,JJA,SON, or runs of months such as 5-9,10-4.",
+        is_flag=False,
+        flag_value="DJF,MAM,JJA,SON",
+    ),
     option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
     option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
     option("--min-pairs", "The common wet steps that a copula needs.", default=15),
 ]
 METHOD = [option("--method", "maximum-theta or multiple-theta.", default="maximum-theta")]
 ESTIMATE = [
-    option("--estimator", "mean, which keeps totals, or the paper's rank-mean.", default="mean"),
+    option("--estimator", "mean, as without a preset, or the paper's rank-mean."),
     option("--idw-power", "The power of the distance in multiple-theta.", default=2.0),
+    option("--draws", "Average random draws (the paper has 100), not quadrature.", type=int),
+    option("--seed", "Chooses the random numbers.", default=0),
+]
+QUANTILES = [
+    option("--quantiles", "Conditional quantiles to write.", type=_Numbers(float, "0.05,0.5,0.95"))
 ]
 VALIDATION = [
     option(
@@ -129,7 +162,25 @@ VALIDATION = [
         callback=lambda context, flag, text: int(text) if text.isdecimal() else text,
     ),
     option("--sample", "The steps to score: either-wet or both-wet.", default="either-wet"),
+    option(
+        "--reference",
+        "Another grid to score. Repeatable.",
+        multiple=True,
+        metavar="[NAME=]GRID",
+        callback=lambda context, flag, texts: _name_references(texts),
+    ),
 ]
+SPLIT = [
+    option("--calibration-start", "The first interval end to fit on."),
+    option("--calibration-end", "The last one. Without a validation period, the rest is scored."),
+    option("--validation-start", "The first interval end to score."),
+    option("--validation-end", "The last one. Without a calibration period, the rest is fitted."),
+]
+INTERVALS = [
+    option("--bootstrap", "The resamples behind the intervals; 0 for none.", default=1000),
+    option("--block-steps", "The steps in a resampled block; else a day.", type=int),
+]
+KRIGING = [option("--neighbours", "How many reporting gauges a cell uses.", default=12)]
 CLUSTER = [
     option("--scheduler", "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"),
     option("--workers", "Local worker processes; else one a core.", type=click.IntRange(min=1)),

@@ -7,7 +7,7 @@ from socket import create_server
 
 import dask.system
 import dask.utils
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 from radcop_dask.errors import RadcopError
 
@@ -21,7 +21,7 @@ def connect(
     scheduler: str | None, workers: int | None, memory_limit: str | None
 ) -> Iterator[Client]:
     """Yield an active client of the given scheduler, or of a new cluster on this machine."""
-    with ExitStack() as stack:
+    with _naming_lost_workers(), ExitStack() as stack:
         if scheduler is None:
             cluster = stack.enter_context(_local_cluster(workers, memory_limit))
             yield stack.enter_context(Client(cluster))
@@ -38,6 +38,17 @@ def connect(
                 "tcp://host:8786, or leave out --scheduler"
             ) from error
         yield client
+
+
+@contextmanager
+def _naming_lost_workers() -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise RadcopError(
+            "workers died again and again on one task, most likely for want of memory; give each "
+            "more (--memory-limit, or fewer --workers)"
+        ) from error
 
 
 def _local_cluster(workers: int | None, memory_limit: str | None) -> LocalCluster:

@@ -1,5 +1,6 @@
 """Rain gauges as one table of mm per step."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
@@ -17,7 +18,7 @@ from radcop_dask.io.gauge_datasets import record_from_dataset
 from radcop_dask.io.gauge_tables import read_positions, record_from_table
 from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.records import GaugeOptions, Record, one_position_each
-from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for
+from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for, remember
 from radcop_dask.io.steps import (
     describe_step,
     is_own_form,
@@ -67,8 +68,8 @@ def open_gauges(
     stations
         A table with the columns station, lon and lat. It replaces positions in the source.
     step
-        The step to sum to, such as "1h"; by default the coarsest among the files. A sum needs all
-        its values. For a single time stamp, the length of its interval.
+        The step to sum to, such as "1h"; by default the finest that all files share. A sum needs
+        all its values. For a single time stamp, the length of its interval.
     gauge_units
         A depth per step ("mm") or a rate ("mm/h"). It replaces the source's units.
     gauge_label
@@ -97,29 +98,47 @@ def open_gauges(
     RadcopWarning
         If negative or infinite values were made missing.
     """
-    step = None if step is None else parse_step(step)
+    gauges = read_gauges(
+        source,
+        stations=stations,
+        step=step,
+        gauge_units=gauge_units,
+        gauge_label=gauge_label,
+        gauge_timezone=gauge_timezone,
+    )
+    return select_period(to_step(gauges, step or step_of(gauges)), start, end, months)
+
+
+def read_gauges(
+    source: GaugeSource | Sequence[GaugeSource],
+    *,
+    stations: Location | pd.DataFrame | None,
+    step: str | timedelta | None,
+    gauge_units: str | None,
+    gauge_label: str | None,
+    gauge_timezone: str | None,
+) -> xr.DataArray:
+    """Read gauges at the finest step they share. `step` only states a single stamp's length."""
+    lone_step = None if step is None else parse_step(step)
     times.check_label(gauge_label, "gauge")
     options = GaugeOptions(gauge_units, gauge_label, gauge_timezone)
     is_reinterpreted = stations is not None or options != GaugeOptions(None, None, None)
-    if (
-        is_own_form(source, _DIMS, {"lon", "lat"})
-        and _has_sorted_ids(source)
-        and not is_reinterpreted
-    ):
-        gauges = source.compute() if source.chunks else source
-        gauges = to_step(gauges, step or step_of(gauges))
-    else:
-        items = expand(source)
-        station_items = [] if stations is None else expand(stations)
-        records = [_read_record(item, options) for item in items]
-        gauges = _locate(_merge(_to_depths(records, step), step), records, station_items)
-        gauges.encoding["sources"] = origins(*items, *station_items)
-    return select_period(gauges, start, end, months)
+    if is_own_form(source, _DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
+        return source
+    items, station_items = expand(source), [] if stations is None else expand(stations)
+    records = [_read_record(item, options) for item in items]
+    gauges = _locate(_merge(_to_depths(records, lone_step)), records, station_items)
+    return remember(gauges, origins(*items, *station_items))
 
 
-def _has_sorted_ids(gauges: xr.DataArray) -> bool:
+def _is_tidy(gauges: xr.DataArray) -> bool:
+    """Tell whether gauges are in memory, with sorted ids and no impossible value."""
     ids = gauges.indexes["station"]
-    return ids.inferred_type == "string" and ids.is_monotonic_increasing and ids.is_unique
+    has_sorted_ids = ids.inferred_type == "string" and ids.is_monotonic_increasing and ids.is_unique
+    if gauges.chunks or not has_sorted_ids:
+        return False
+    lowest, highest = (end.reduce(gauges.values, None, initial=0) for end in (np.fmin, np.fmax))
+    return bool(lowest >= 0 and highest <= LARGEST_VALUE)
 
 
 def _read_record(item: str | Loaded, options: GaugeOptions) -> Record:
@@ -174,15 +193,14 @@ def _check_one_step(part: xr.DataArray, name: str) -> None:
             )
 
 
-def _merge(parts: list[xr.DataArray], step: pd.Timedelta | None) -> xr.DataArray:
+def _merge(parts: list[xr.DataArray]) -> xr.DataArray:
     """Join the parts at one step: alike ones first, since an interval may straddle two files."""
     alike: dict[tuple[pd.Timedelta, pd.Timedelta], list[xr.DataArray]] = {}
     for part in parts:
         alike.setdefault((step_of(part), offset_of(part)), []).append(part)
-    coarsest, offset = max(alike)
-    return _join(
-        [to_step(_join(group), step or coarsest, offset=offset) for group in alike.values()]
-    )
+    _, offset = max(alike)
+    step = pd.Timedelta(math.lcm(*(step.value for step, _ in alike)))
+    return _join([to_step(_join(group), step, offset=offset) for group in alike.values()])
 
 
 def _join(parts: list[xr.DataArray]) -> xr.DataArray:

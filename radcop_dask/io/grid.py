@@ -114,6 +114,10 @@ def select_bbox(radar: xr.DataArray, bbox: Sequence[float]) -> xr.DataArray:
             f"no radar cell lies in the box {west:g},{south:g},{east:g},{north:g}; "
             "give bbox (--bbox) as west, south, east, north in degrees"
         )
+    if (np.diff(columns) > 1).any():
+        raise RadcopError(
+            "the box crosses the grid's first and last longitude; open its two sides one by one"
+        )
     return radar.isel(x=slice(columns[0], columns[-1] + 1), y=slice(rows[0], rows[-1] + 1))
 
 

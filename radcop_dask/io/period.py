@@ -7,10 +7,11 @@ from datetime import date, datetime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
+from radcop_dask.io.steps import STEP_ATTRIBUTE, step_of, time_coordinate
 
 Moment = str | date | np.datetime64
 
@@ -26,19 +27,22 @@ def select_period(
     if end is not None:
         keep &= ends <= _span(end, "end")[1]
     if months is not None:
-        keep &= (ends - step / 2).month.isin(_month_numbers(months))
+        keep &= np.isin(months_of(data), _month_numbers(months))
     if not keep.any():
         raise RadcopError(
             f"no time step is selected from the data, which run from {ends[0]} to {ends[-1]}; "
             "change start, end or months (--start, --end, --months)"
         )
-    if data["time"].attrs.get(STEP_ATTRIBUTE) != describe_step(step):
-        data = data.assign_coords(
-            time=data["time"].assign_attrs({STEP_ATTRIBUTE: describe_step(step)})
-        )
+    if STEP_ATTRIBUTE not in data["time"].encoding:
+        data = data.assign_coords(time=time_coordinate(ends, step))
     if keep.all():
         return data
     return data.isel(time=as_slice(np.flatnonzero(keep)))
+
+
+def months_of(data: xr.DataArray) -> NDArray[np.int32]:
+    """Return the month in which the middle of each step lies."""
+    return (data.indexes["time"] - step_of(data) / 2).month.to_numpy()
 
 
 def _span(moment: Moment, option: str) -> tuple[pd.Timestamp, pd.Timestamp]:

@@ -18,8 +18,9 @@ from radcop_dask.io.chunks import fill_gaps, join_in_time, merged_chunks
 from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr, rain_variables
 from radcop_dask.io.grid import Grid, find_axis, read_grid, select_bbox
 from radcop_dask.io.period import Moment, select_period
-from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for
+from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for, remember
 from radcop_dask.io.steps import (
+    CLEAN_NAME,
     RADAR_COVERAGE,
     describe_step,
     is_own_form,
@@ -104,20 +105,44 @@ def open_radar(
     RadcopError
         If the source cannot be read without guessing, or nothing is selected.
     """
-    step = None if step is None else parse_step(step)
+    radar = read_radar(
+        source,
+        step=step,
+        variable=variable,
+        crs=crs,
+        radar_units=radar_units,
+        radar_label=radar_label,
+        bbox=bbox,
+    )
+    radar = to_step(radar, step or step_of(radar), min_coverage=min_coverage)
+    radar = select_period(radar, start, end, months)
+    radar.encoding[CLEAN_NAME] = radar.data.name
+    return radar
+
+
+def read_radar(
+    source: RadarSource | Sequence[RadarSource],
+    *,
+    step: str | timedelta | None,
+    variable: str | None,
+    crs: object,
+    radar_units: str | None,
+    radar_label: str | None,
+    bbox: Sequence[float] | None,
+) -> xr.DataArray:
+    """Open radar at its own step. `step` only states the length of a single map."""
+    lone_step = None if step is None else parse_step(step)
     times.check_label(radar_label, "radar")
     is_reinterpreted = crs is not None or radar_units is not None or radar_label == "start"
+    items = expand(source)
     if is_own_form(source, _DIMS, {"spatial_ref"}) and not is_reinterpreted:
         radar = source if source.chunks else source.chunk(merged_chunks(source.sizes, {"time": 1}))
+        if radar.encoding.get(CLEAN_NAME) != radar.data.name:
+            radar = radar.copy(data=radar.data.map_blocks(_to_depths, 1, meta=radar.data._meta))
     else:
-        items = expand(source)
         parts = [_read_part(item, variable, crs, radar_units, radar_label) for item in items]
-        radar = _join(parts, step)
-        radar.encoding["sources"] = origins(*items)
-    if bbox is not None:
-        radar = select_bbox(radar, bbox)
-    radar = to_step(radar, step or step_of(radar), min_coverage=min_coverage)
-    return select_period(radar, start, end, months)
+        radar = _join(parts, lone_step)
+    return remember(radar if bbox is None else select_bbox(radar, bbox), origins(*items))
 
 
 def _read_part(

@@ -13,6 +13,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 
 T = TypeVar("T")
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 Location = str | os.PathLike[str]
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
@@ -54,13 +55,19 @@ def origins(*items: str | Loaded) -> tuple[str, ...]:
         if isinstance(item, str):
             found.append(item)
         elif isinstance(item, xr.Dataset | xr.DataArray):
-            arrays = (
-                item.data_vars.values() if isinstance(item, xr.Dataset) else item.coords.values()
-            )
+            arrays = [*item.coords.values(), *getattr(item, "data_vars", {}).values()]
             for encoding in (item.encoding, *(array.encoding for array in arrays)):
                 found += encoding.get("sources", ())
                 found += [_absolute(str(encoding["source"]))] if "source" in encoding else []
     return tuple(dict.fromkeys(found))
+
+
+def remember(data: Labelled, sources: tuple[str, ...]) -> Labelled:
+    """Note what data were read from, also on the coordinates, which outlive arithmetic."""
+    noted: Labelled = data.copy(deep=False)
+    for holder in (noted, *noted.coords.variables.values()):
+        holder.encoding = {**holder.encoding, "sources": sources}
+    return noted
 
 
 def reader_for(location: str, readers: Mapping[str, Callable[[str], T]]) -> Callable[[str], T]:

@@ -15,10 +15,12 @@ from radcop_dask.io.chunks import rechunk_time
 
 # An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
 STEP_ATTRIBUTE = "radcop_step"
+# An encoding of radar: the name of the Dask array that was cleaned. Other values have another name.
+CLEAN_NAME = "radcop_clean"
 RADAR_COVERAGE = 0.8
 EPOCH = pd.Timestamp(0)
 
-_OWN_ENCODING = {"sources", "grid_mapping"}
+_OWN_ENCODING = {"sources", "grid_mapping", CLEAN_NAME}
 _SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1}
 _SPELLINGS = {"D": "d|days?", "h": "h|hrs?|hours?", "min": "t|mins?|minutes?", "s": "s|seconds?"}
 _PARTS = [rf"(?:(\d+(?:\.\d+)?) ?(?:{spelling}) ?)?" for spelling in _SPELLINGS.values()]
@@ -49,6 +51,8 @@ def describe_step(step: timedelta) -> str:
 def step_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
     """Return the step of radar or gauges, whose time axis may have gaps."""
     time = data["time"]
+    if known := known_step(time):
+        return known
     if time.size > 1:
         nanoseconds = np.diff(time.values).astype("timedelta64[ns]").astype(np.int64)
         return pd.Timedelta(int(np.gcd.reduce(nanoseconds)))
@@ -59,6 +63,25 @@ def step_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
     return parse_step(time.attrs[STEP_ATTRIBUTE])
 
 
+def known_step(time: xr.DataArray) -> pd.Timedelta | None:
+    """Return the step that a reader found, if the stamps are still its own or a selection of them.
+
+    The note is in the encoding, which selecting keeps and `resample` drops.
+    """
+    if STEP_ATTRIBUTE not in time.encoding:
+        return None
+    step = parse_step(time.encoding[STEP_ATTRIBUTE])
+    spacings = np.unique(np.abs(np.diff(np.atleast_1d(time.values))))
+    if len(spacings) == 1 and spacings[0] > step:
+        # Every third step and the sums of three, as from `coarsen`, look the same.
+        raise RadcopError(
+            f"the stamps are {describe_step(pd.Timedelta(spacings[0]))} apart, but were read with "
+            f"steps of {describe_step(step)}; to sum, set step or use resample, and to leave steps "
+            "out, mask them with where or select them after correcting"
+        )
+    return None if (spacings % step.to_timedelta64()).any() else step
+
+
 def offset_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
     """Return how long after a round step the intervals end: 50 minutes for hourly RADOLAN."""
     return (data.indexes["time"][0] - EPOCH) % step_of(data)
@@ -67,7 +90,9 @@ def offset_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
 def time_coordinate(ends: pd.DatetimeIndex, step: pd.Timedelta) -> xr.Variable:
     """Build the time coordinate of both forms."""
     attrs = {"standard_name": "time", STEP_ATTRIBUTE: describe_step(step)}
-    return xr.Variable("time", ends.as_unit("ns").to_numpy(), attrs)
+    return xr.Variable(
+        "time", ends.as_unit("ns").to_numpy(), attrs, {STEP_ATTRIBUTE: attrs[STEP_ATTRIBUTE]}
+    )
 
 
 def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGuard[xr.DataArray]:
@@ -113,7 +138,7 @@ def to_step(
         raise RadcopError(
             f"steps of {describe_step(own_step)} that end at {EPOCH + own_offset:%H:%M:%S} cannot "
             f"be summed to steps of {describe_step(length)} that end at {EPOCH + offset:%H:%M:%S}; "
-            "use data with a finer step, or with the same interval ends"
+            "use data with the same interval ends, or open the finer data without step"
         )
     if length == own_step:
         return data

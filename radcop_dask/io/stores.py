@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
+from pathlib import PurePath
 from typing import Any
 
 import xarray as xr
@@ -14,10 +15,12 @@ from zarr.codecs import ZstdCodec
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import check_output, is_local, locate
-from radcop_dask.io.sources import Location
+from radcop_dask.io.sources import Location, remember
 
 FORMAT_VERSION = 1
+MODEL = "model"
 
+_FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _COMPRESSOR = ZstdCodec(level=1)
 
 
@@ -59,21 +62,37 @@ def open_store(location: Location, kind: str) -> xr.Dataset:
         else:
             variable.load()
     dataset.attrs.pop("radcop_complete", None)
-    dataset.encoding["sources"] = (_url(location),)
-    return dataset
+    dataset.encoding["store"] = _url(location), dataset.attrs.pop("radcop_id", None)
+    return remember(dataset, (_url(location),))
+
+
+def check_unchanged(dataset: xr.Dataset) -> None:
+    """Refuse a lazily opened store that was replaced since, whose old and new parts would mix."""
+    if "store" in dataset.encoding:
+        url, identity = dataset.encoding["store"]
+        if _attributes(url).get("radcop_id") != identity:
+            raise RadcopError(f"{url} was replaced or removed since it was opened; open it again")
 
 
 def check_store_output(
-    target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()
+    target: Location, *, overwrite: bool, inputs: Iterable[Location], kind: str | None = None
 ) -> bool:
-    """Do what `check_output` does, and refuse to replace anything but a store of ours."""
+    """Do what `check_output` does, and replace nothing but a like store of ours."""
     exists = check_output(target, overwrite=overwrite, inputs=inputs)
-    if exists and "radcop_format_version" not in _attributes(target):
-        raise RadcopError(
-            f"{target} is not a store that radcop_dask wrote, so it is not replaced; "
-            "choose another output, or remove it yourself"
-        )
-    return exists
+    if (suffix := PurePath(target).suffix.lower()) in _FILE_SUFFIXES:
+        raise RadcopError(f"{target} would be a Zarr store, not a {suffix} file; name it *.zarr")
+    if not exists:
+        return False
+    attrs = _attributes(target)
+    if "radcop_format_version" not in attrs:
+        problem = "is not a store that radcop_dask wrote"
+    elif (attrs.get("radcop_kind") == MODEL) != (kind == MODEL):
+        problem = "holds a cube, not a model" if kind == MODEL else "holds a model, not a cube"
+    else:
+        return True
+    raise RadcopError(
+        f"{target} {problem}, so it is not replaced; choose another output, or remove it yourself"
+    )
 
 
 @contextmanager
@@ -84,7 +103,8 @@ def create_store(
 
     The store counts as unfinished until the block ends. One that it replaces stays until then.
     """
-    replacing = check_store_output(target, overwrite=overwrite, inputs=inputs)
+    kind = template.attrs.get("radcop_kind")
+    replacing = check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
     filesystem, final = locate(target)
     path = f"{final}.partial-{uuid.uuid4().hex[:8]}" if replacing else final
     url = path if is_local(filesystem) else filesystem.unstrip_protocol(path)
@@ -112,6 +132,7 @@ def _lay_out(template: xr.Dataset, url: str) -> None:
         **template.attrs,
         "radcop_format_version": FORMAT_VERSION,
         "radcop_complete": False,
+        "radcop_id": uuid.uuid4().hex,
     }
     for variable in template.variables.values():
         # Packing and chunks inherited from an input would not describe what is written.

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step
+from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, known_step, parse_step
 
 
 def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
@@ -53,7 +53,7 @@ def read_intervals(
     key = time.attrs.get("bounds", time.encoding.get("bounds"))
     if key not in dataset.variables:
         stated = time.attrs.get(STEP_ATTRIBUTE) if time.size == 1 else None
-        return stamps, parse_step(stated) if stated else None, label
+        return stamps, parse_step(stated) if stated else known_step(time), label
 
     bounds = dataset[key].transpose(*time.dims, ...)
     starts, ends = (

@@ -3,6 +3,7 @@
 import xarray as xr
 
 from radcop_dask.engine.writer import batches_along, fill_regions, with_regular_chunks
+from radcop_dask.errors import RadcopError
 from radcop_dask.io.sources import Location, origins
 from radcop_dask.io.stores import create_store
 
@@ -19,6 +20,10 @@ def write(data: xr.Dataset | xr.DataArray, store: Location, *, overwrite: bool =
     overwrite
         Replace a store that this package wrote, once the new one is complete.
     """
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise RadcopError(f"write takes a cube, not a {type(data).__name__}; a model has .save")
+    if 0 in data.sizes.values():
+        raise RadcopError(f"there is nothing to write in {dict(data.sizes)}; check the selection")
     inputs = origins(data)
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name=data.name or "precipitation")

@@ -1,27 +1,30 @@
 """Correcting a radar cube with a model."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import asdict
 
+import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar import open_radar
-from radcop_dask.io.sources import origins
+from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import (
     EPOCH,
-    STEP_ATTRIBUTE,
     describe_step,
     offset_of,
-    parse_step,
     step_of,
     to_step,
 )
 from radcop_dask.io.stores import describe
 from radcop_dask.methods.flags import flag_attributes
-from radcop_dask.methods.model import Model, settings_of
-from radcop_dask.methods.theta.cubes import correct_cube
-from radcop_dask.methods.theta.settings import CorrectionSettings
+from radcop_dask.methods.model import Model, settings_of, step_of_model
+from radcop_dask.methods.seasons import season_of_steps
+from radcop_dask.methods.theta.cubes import Cubes, correct_cube
+from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
 from radcop_dask.prepare.geometry import select_cells_of, with_crs_of
 
 _RAIN_ATTRIBUTES = {
@@ -38,8 +41,11 @@ def correct(
     model: Model,
     *,
     method: str = CorrectionSettings.method,
-    estimator: str = CorrectionSettings.estimator,
+    estimator: str | None = None,
     idw_power: float = CorrectionSettings.idw_power,
+    quantiles: Iterable[float] | None = None,
+    draws: int | None = None,
+    seed: int = CorrectionSettings.seed,
 ) -> xr.Dataset:
     """Correct radar of any period, lazily.
 
@@ -55,40 +61,82 @@ def correct(
         of all its gauges by inverse distance.
     estimator
         "mean" is the expected amount, and keeps totals. "rank-mean" is the amount at the expected
-        rank, as in Vogl et al. (2012), and loses rain.
+        rank, as in Vogl et al. (2012), and loses rain. By default "mean", or what the model's
+        preset says.
     idw_power
         The power of the distance in Multiple Theta.
+    quantiles
+        Probabilities, such as [0.05, 0.5, 0.95], at which to give the conditional distribution.
+    draws, seed
+        Take the expectation from this many seeded random draws, as the paper does with 100,
+        instead of by quadrature.
 
     Returns
     -------
     xarray.Dataset
         ``precipitation (time, y, x)`` in mm, and its ``quality_flag``, chunked like the radar.
-        Missing stays missing, and radar below the wet threshold becomes 0.
+        Missing stays missing, and radar below the wet threshold becomes 0. With `quantiles`,
+        also ``precipitation_quantile (quantile, time, y, x)``.
     """
-    settings = CorrectionSettings(method=method, estimator=estimator, idw_power=idw_power)
     if not isinstance(model, Model):
         raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
     fitted_with = settings_of(model)
+    settings = CorrectionSettings.from_options(
+        fitted_with,
+        method=method,
+        estimator=estimator,
+        idw_power=idw_power,
+        quantiles=quantiles,
+        draws=draws,
+        seed=seed,
+    )
     radar = on_model_step(open_radar(radar), model)
     parameters = select_cells_of(radar, model.dataset)
-    rain, flags = correct_cube(radar.data, parameters, settings, fitted_with.wet_threshold)
-    variables = {
-        "precipitation": (radar.dims, rain, _RAIN_ATTRIBUTES),
-        "quality_flag": (radar.dims, flags, flag_attributes()),
-    }
-    corrected = with_crs_of(
-        radar, xr.Dataset(variables, {d: radar[d].variable for d in radar.dims})
+    cubes = _by_season(radar, parameters, settings, fitted_with)
+    corrected = xr.Dataset(
+        {
+            "precipitation": (radar.dims, cubes.rain, _RAIN_ATTRIBUTES),
+            "quality_flag": (radar.dims, cubes.flags, flag_attributes()),
+        },
+        {dim: radar[dim].variable for dim in radar.dims},
+        describe("corrected", asdict(fitted_with) | asdict(settings)),
     )
-    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings))
-    corrected.encoding["sources"] = origins(radar, model.dataset)
-    return corrected
+    if settings.quantiles:
+        corrected.coords["quantile"] = ("quantile", list(settings.quantiles), {"units": "1"})
+        described = _RAIN_ATTRIBUTES | {"long_name": "conditional quantile of the rainfall"}
+        stacked = da.stack(cubes.quantiles)
+        corrected["precipitation_quantile"] = (("quantile", *radar.dims), stacked, described)
+    return remember(with_crs_of(radar, corrected), origins(radar, parameters))
+
+
+def _by_season(
+    radar: xr.DataArray, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
+) -> Cubes:
+    """Correct each run of steps with its season's model."""
+    threshold = fitted_with.wet_threshold
+    if not fitted_with.seasons:
+        return correct_cube(radar, model, settings, threshold)
+    season = season_of_steps(radar, fitted_with.seasons)
+    cubes = {
+        index: correct_cube(radar, model.isel(season=index), settings, threshold)
+        for index in np.unique(season)
+    }
+    borders = [0, *np.flatnonzero(np.diff(season)) + 1, len(season)]
+    runs = []
+    for start, stop in itertools.pairwise(borders):
+        flags, rain, quantiles = cubes[season[start]]
+        runs.append([cube[start:stop] for cube in (flags, rain, *quantiles)])
+    flags, rain, *quantiles = (
+        da.concatenate(parts).rechunk(radar.data.chunks) for parts in zip(*runs, strict=True)
+    )
+    return Cubes(flags, rain, quantiles)
 
 
 def on_model_step(
     radar: xr.DataArray, model: Model, min_coverage: float | None = None
 ) -> xr.DataArray:
     """Sum the radar to the step that the model was fitted on."""
-    step, own_step = parse_step(model.dataset.attrs[STEP_ATTRIBUTE]), step_of(radar)
+    step, own_step = step_of_model(model), step_of(radar)
     if step % own_step:
         raise RadcopError(
             f"the model was fitted on steps of {describe_step(step)}, and the radar's steps of "

@@ -9,6 +9,9 @@ class QualityFlag(IntFlag):
 
     POOLED_PARAMETERS = 1
     BEYOND_CALIBRATION_RANGE = 2
+    VOLUME_SCALE_LIMITED = 4
+    PREFILTER_FAILED = 8
+    ALL_SEASONS = 16
 
 
 def flag_attributes() -> dict[str, Any]:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS
 
-from radcop_dask.io.sources import origins
+from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.stores import describe
 from radcop_dask.methods.options import check_count
 from radcop_dask.prepare.alignment import overlap
-from radcop_dask.prepare.geometry import _in_space, crs_of, to_lon_lat, with_crs_of
+from radcop_dask.prepare.geometry import crs_of, in_space, to_lon_lat, with_crs_of
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.kriging import krige_points
 from radcop_dask.stats.variogram import Variogram, fit_variogram
@@ -70,18 +70,17 @@ def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHB
     }
     kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
     kriged.attrs = describe("kriged", {"neighbours": neighbours, **variogram._asdict()})
-    kriged.encoding["sources"] = origins(grid, gauges)
-    return kriged
+    return remember(kriged, origins(grid, gauges))
 
 
 def gauge_points(gauges: xr.DataArray) -> Floats:
     """Return the gauges' positions as the kernels take them."""
-    return _in_space(gauges["lon"].values, gauges["lat"].values)
+    return in_space(gauges["lon"].values, gauges["lat"].values)
 
 
 def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
     """Return cell centres as the kernels take them."""
-    return _in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
+    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
 
 
 def _krige_block(

@@ -5,19 +5,23 @@ import json
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.sources import Location
-from radcop_dask.io.stores import open_store
+from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
+from radcop_dask.io.stores import MODEL, check_unchanged, open_store
 from radcop_dask.io.write import write
+from radcop_dask.methods.theta.layout import VARIABLES
 from radcop_dask.methods.theta.settings import FitSettings
-
-KIND = "model"
 
 
 class Model:
-    """Marginals and theta maps of one radar grid. Get one from `fit` or from `Model.open`."""
+    """Marginals and theta maps of one radar grid. Get one from `fit` or from `Model.open`.
+
+    With seasons, every map has `season` as its first dimension.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -25,21 +29,23 @@ class Model:
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
-        return cls(open_store(store, KIND))
+        return cls(_complete(open_store(store, MODEL), store))
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""
-        write(self._dataset, store, overwrite=overwrite)
+        write(self.dataset, store, overwrite=overwrite)
 
     @property
     def dataset(self) -> xr.Dataset:
         """All parameters, laid out as in the store."""
+        check_unchanged(self._dataset)
         return self._dataset
 
     @property
     def max_theta(self) -> xr.DataArray:
         """The largest theta of each cell, `(y, x)`; NaN where the cell has no copula."""
-        return self._largest(self._dataset["theta"], "max_theta", "largest theta of any gauge")
+        settings_of(self).require_one_theta()
+        return self._largest(self.dataset["theta"], "max_theta", "largest theta of any gauge")
 
     def theta_map(self, station: str) -> xr.DataArray:
         """Return theta between one gauge and every cell, `(y, x)`.
@@ -47,21 +53,22 @@ class Model:
         It is NaN where the gauge is not among a cell's neighbours, or the pair is too seldom wet.
         """
         stations = list(self._dataset.indexes["station"])
-        if station not in stations:
-            similar = difflib.get_close_matches(str(station), stations, cutoff=0)
+        if (station := str(station)) not in stations:
+            similar = difflib.get_close_matches(station, stations, cutoff=0)
             raise RadcopError(
                 f"the model has no station {station!r}; the closest ids are {similar}"
             )
-        is_station = self._dataset["station_index"] == stations.index(station)
+        is_station = self.dataset["station_index"] == stations.index(station)
         theta = self._dataset["theta"].where(is_station)
         return self._largest(theta, "theta", f"theta with gauge {station}")
 
     def __repr__(self) -> str:
         sizes, settings = self._dataset.sizes, settings_of(self)
+        seasons = f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
         return (
             f"<radcop_dask.Model: {sizes['y']} x {sizes['x']} cells, {sizes['station']} gauges, "
-            f"steps of {self._dataset.attrs['radcop_step']}, {settings.marginal} marginals, "
-            f"{settings.copula} copulas>"
+            f"steps of {self._dataset.attrs[STEP_ATTRIBUTE]}, {settings.marginal} marginals, "
+            f"{settings.copula} copulas{seasons}>"
         )
 
     @staticmethod
@@ -79,4 +86,15 @@ class Model:
 
 def settings_of(model: Model) -> FitSettings:
     """Return the options that a model was fitted with."""
-    return FitSettings(**json.loads(model.dataset.attrs["radcop_settings"]))
+    return FitSettings.from_options(**json.loads(model._dataset.attrs["radcop_settings"]))
+
+
+def step_of_model(model: Model) -> pd.Timedelta:
+    """Return the time step that a model was fitted on."""
+    return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
+
+
+def _complete(dataset: xr.Dataset, store: Location) -> xr.Dataset:
+    if lacking := [name for name in VARIABLES if name not in dataset]:
+        raise RadcopError(f"{store} lacks {listed(lacking)}; save a model whole, with Model.save")
+    return dataset

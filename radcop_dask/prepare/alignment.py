@@ -10,7 +10,7 @@ import xarray as xr
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.engine.writer import batches_along
-from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.gauges import open_gauges
 from radcop_dask.io.radar import open_radar
 from radcop_dask.io.steps import offset_of, step_of, to_step
@@ -105,6 +105,5 @@ def _report_outside(radar: xr.DataArray, gauges: xr.DataArray, outside: list[str
             "space; check the radar's CRS (--crs), and that lon and lat are not swapped"
         )
     if outside:
-        named = ", ".join(outside[:3]) + (", ..." if len(outside) > 3 else "")
-        message = f"gauges outside the radar grid are left out: {len(outside)} ({named})"
+        message = f"gauges outside the radar grid are left out: {listed(outside)}"
         warnings.warn(message, RadcopWarning, stacklevel=5)

@@ -76,8 +76,8 @@ def nearest_gauges(
     lon: Floats, lat: Floats, gauge_lon: Floats, gauge_lat: Floats, count: int
 ) -> tuple[Integers, Floats]:
     """Return indices and ground distances in km, as `(point, neighbour)`, the nearest first."""
-    tree = KDTree(_in_space(gauge_lon, gauge_lat))
-    chords, indices = tree.query(_in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
+    tree = KDTree(in_space(gauge_lon, gauge_lat))
+    chords, indices = tree.query(in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
     arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
     return indices, arcs
 
@@ -103,7 +103,7 @@ def _edges(centres: Floats, other_centres: Floats) -> Floats:
     return centres[0] + np.array([-0.5, 0.5]) * abs(other_centres[1] - other_centres[0])
 
 
-def _in_space(lon: Floats, lat: Floats) -> Floats:
+def in_space(lon: Floats, lat: Floats) -> Floats:
     """Return Earth-centred coordinates in km on the WGS 84 ellipsoid."""
     lon, lat = np.radians(lon, dtype=np.float64), np.radians(lat, dtype=np.float64)
     radius = _EQUATOR_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)

@@ -30,6 +30,17 @@ def locate(amount: float, lowest: float, nodes: int) -> tuple[int, float]:
 
 
 @helper
+def growth_past_nodes(amount: float) -> float:
+    """Return the factor that carries a curve on in proportion past its last node."""
+    return max(amount / _LAST_NODE_MM, 1.0)
+
+
+def rounded(rain: Floats) -> Floats:
+    """Round to the precision of the look-up."""
+    return (np.rint(rain * _STEPS_PER_MM) / _STEPS_PER_MM).astype(np.float32)
+
+
+@helper
 def _upper_bits(amount: float) -> int:
     return int(np.float32(amount).view(np.int32) >> _SHARE_BITS)
 
@@ -69,7 +80,7 @@ def _apply(radar: Floats, curves: Floats, lowest: float, out: Floats) -> None:
             if amount >= lowest:
                 node, share = locate(amount, lowest, len(curves))
                 low, high = curves[node, cell], curves[node + 1, cell]
-                rain = (low + share * (high - low)) * max(amount / _LAST_NODE_MM, 1.0)
+                rain = (low + share * (high - low)) * growth_past_nodes(amount)
                 out[step, cell] = np.rint(rain * _STEPS_PER_MM) / _STEPS_PER_MM
             else:
                 out[step, cell] = amount if np.isnan(amount) else 0.0

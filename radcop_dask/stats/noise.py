@@ -9,6 +9,7 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
+from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.compiled import helper, kernel
 
 Indices = NDArray[np.int64]
@@ -40,12 +41,28 @@ def noise_key(seed: int, name: str) -> np.uint64:
 
 
 @helper
-def _hash(key: np.uint64, counter: int) -> np.uint64:
+def random_bits(key: np.uint64, counter: int) -> np.uint64:
     """Give the output of the SplitMix64 generator `counter` draws after the state `key`."""
     bits = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
+
+
+def keys_at(key: np.uint64, y: Floats, x: Floats, stamps: Integers) -> NDArray[np.uint64]:
+    """Derive keys `(place, stamp)` from coordinates and times, whatever block they come in."""
+    y_bits, x_bits = (np.array(axis, np.float64).view(np.int64) for axis in (y, x))
+    return _keys_at(key, y_bits, x_bits, np.array(stamps, np.int64))
+
+
+@kernel
+def _keys_at(key: np.uint64, y: Indices, x: Indices, stamps: Indices) -> NDArray[np.uint64]:
+    keys = np.empty((y.size, stamps.size), np.uint64)
+    for place in range(y.size):
+        place_key = random_bits(random_bits(key, y[place]), x[place])
+        for step in range(stamps.size):
+            keys[place, step] = random_bits(place_key, stamps[step])
+    return keys
 
 
 @kernel
@@ -56,9 +73,9 @@ def uniform_noise(
     noise = np.empty((steps.size, rows.size, columns.size), np.float32)
     for t in range(steps.size):
         for y in range(rows.size):
-            row_key = _hash(_hash(key, steps[t]), rows[y])
+            row_key = random_bits(random_bits(key, steps[t]), rows[y])
             for x in range(columns.size):
-                bits = _hash(row_key, columns[x]) >> np.uint64(64 - _FLOAT32_BITS)
+                bits = random_bits(row_key, columns[x]) >> np.uint64(64 - _FLOAT32_BITS)
                 noise[t, y, x] = np.int32(bits) * np.float32(2.0**-_FLOAT32_BITS)
     return noise
 
@@ -91,10 +108,12 @@ def _bell_shaped(bits: np.uint64) -> np.int64:
 @helper
 def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
     """Interpolate one node of the lattice in time."""
-    node_key = _hash(_hash(key, row), column)
+    node_key = random_bits(random_bits(key, row), column)
     total = np.int64(0)
     for k in range(_SUPPORT):
-        total += _WEIGHTS[tick % _TICKS, k] * _bell_shaped(_hash(node_key, tick // _TICKS + k))
+        total += _WEIGHTS[tick % _TICKS, k] * _bell_shaped(
+            random_bits(node_key, tick // _TICKS + k)
+        )
     return total
 
 

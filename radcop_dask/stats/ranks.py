@@ -61,25 +61,37 @@ def rank_pairs(
 
 def _sort_into_levels(series: WetSeries) -> tuple[Integers, Integers]:
     """Return each series' steps in the order of its values, and the levels of those values."""
-    order = np.empty(len(series.values), np.int64)
+    # NumPy sorts plain integers many times faster than it, or numba, sorts indices.
+    keys = _sort_keys(series.values.astype(np.float32).view(np.int32), series.steps)
     for start, stop in itertools.pairwise(series.offsets.tolist()):
-        order[start:stop] = series.values[start:stop].argsort()  # Several times numba's speed.
-    return _levels(*series, order)
+        keys[start:stop].sort()
+    return _levels(keys, series.offsets)
+
+
+@helper
+def _in_float_order(bits: int) -> int:
+    """Make a float32's bits order like its value, or undo that."""
+    return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
 @kernel
-def _levels(
-    values: Floats, offsets: Integers, steps: Integers, order: Integers
-) -> tuple[Integers, Integers]:
-    sorted_steps, levels = np.empty_like(steps), np.empty_like(steps)
+def _sort_keys(bits: Integers, steps: Integers) -> Integers:
+    keys = np.empty(len(bits), np.int64)
+    for index in range(len(bits)):
+        keys[index] = _in_float_order(bits[index]) << 32 | np.int64(steps[index])
+    return keys
+
+
+@kernel
+def _levels(keys: Integers, offsets: Integers) -> tuple[Integers, Integers]:
+    levels = np.empty(len(keys), np.uint32)
     for series in range(len(offsets) - 1):
         level, previous = 0, -np.inf
         for place in range(offsets[series], offsets[series + 1]):
-            source = offsets[series] + order[place]
-            level += values[source] - previous > _TIE_TOLERANCE * abs(values[source])
-            previous = values[source]
-            sorted_steps[place], levels[place] = steps[source], level
-    return sorted_steps, levels
+            value = float(np.int32(_in_float_order(keys[place] >> 32)).view(np.float32))
+            level += value - previous > _TIE_TOLERANCE * abs(value)
+            levels[place], previous = level, value
+    return keys.astype(np.uint32), levels
 
 
 @kernel

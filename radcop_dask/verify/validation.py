@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,10 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import open_gauges
 from radcop_dask.io.period import Moment
 from radcop_dask.io.stores import describe
-from radcop_dask.methods.fitting import warn_if_thin
 from radcop_dask.methods.options import check_choice, check_count
-from radcop_dask.methods.theta.calibration import require_wet_pairs
+from radcop_dask.methods.theta.record import Record
 from radcop_dask.methods.theta.settings import METHODS, CorrectionSettings, FitSettings
-from radcop_dask.prepare.alignment import align, by_station
+from radcop_dask.prepare.alignment import align
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.verify.baselines import BASELINES, estimate_baselines
 from radcop_dask.verify.held_out import HeldOutTheta
@@ -79,13 +79,10 @@ def validate(
     bootstrap: int = 1000,
     block_steps: int | None = None,
     seed: int = 0,
-    estimator: str = CorrectionSettings.estimator,
+    estimator: str | None = None,
     idw_power: float = CorrectionSettings.idw_power,
-    marginal: str = FitSettings.marginal,
-    copula: str = FitSettings.copula,
-    wet_threshold: float = FitSettings.wet_threshold,
-    neighbours: int = FitSettings.neighbours,
-    min_pairs: int = FitSettings.min_pairs,
+    draws: int | None = None,
+    **fit_options: Any,
 ) -> Validation:
     """Score corrections, baselines and the raw radar at gauges that the fit has not seen.
 
@@ -112,21 +109,21 @@ def validate(
     bootstrap, block_steps, seed
         The number of resamples behind the intervals (0 for none), the steps in a resampled block
         (by default a day, and at least 5), and the seed of the draws.
-    estimator, idw_power
+    estimator, idw_power, draws
         As for `correct`.
-    marginal, copula, wet_threshold, neighbours, min_pairs
-        As for `fit`.
+    **fit_options
+        Those of `fit`, such as `copula`, `preset` or `seasons`.
     """
-    settings = FitSettings(
-        marginal=marginal,
-        copula=copula,
-        wet_threshold=wet_threshold,
-        neighbours=neighbours,
-        min_pairs=min_pairs,
-    )
-    methods = _pick_methods(method)
+    settings = FitSettings.from_options(**fit_options)
+    methods = _pick_methods(method, settings)
+    estimate: dict[str, Any] = {
+        "estimator": estimator,
+        "idw_power": idw_power,
+        "draws": draws,
+        "seed": seed,
+    }
     corrections = [
-        CorrectionSettings(method=name, estimator=estimator, idw_power=idw_power)
+        CorrectionSettings.from_options(settings, method=name, **estimate)
         for name in methods
         if name in METHODS
     ]
@@ -150,25 +147,27 @@ def validate(
         estimators.append(_theta_estimator(periods, settings, corrections))
     estimates = _estimate_by_fold(estimators, methods, fold, raw)
     if corrections:
-        warn_if_thin(periods.calibration, settings)
+        Record.of(periods.calibration, settings).warn_if_thin()
 
     series = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
     predictions = xr.Dataset(
         {name: (observed.dims, values, {"units": "mm"}) for name, values in series.items()},
         observed.assign_coords(fold=("station", fold)).coords,
     )
-    options = {"folds": folds, "sample": sample, "estimator": estimator, "idw_power": idw_power}
+    estimate["estimator"] = corrections[0].estimator if corrections else None
+    options = {"folds": folds, "sample": sample, **estimate}
     predictions.attrs = describe("predictions", asdict(settings) | options | periods.limits())
-    scored = common_sample(predictions, sample, wet_threshold)
+    scored = common_sample(predictions, sample, settings.wet_threshold)
     differences = difference_table(
         predictions, scored, bootstrap=bootstrap, block_steps=block_steps, seed=seed
     )
     return Validation(score_table(predictions, scored), predictions, differences)
 
 
-def _pick_methods(method: str | Sequence[str] | None) -> list[str]:
+def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> list[str]:
     """Return the methods to score beside the raw radar, each once."""
-    names = [method] if isinstance(method, str) else method or SCORED_METHODS
+    possible = [m for m in SCORED_METHODS if m != "maximum-theta" or settings.has_one_theta]
+    names = [method] if isinstance(method, str) else method or possible
     for name in names:
         check_choice("method", name, SCORED_METHODS)
     return [name for name in dict.fromkeys(names) if name != RAW]
@@ -188,7 +187,7 @@ def _theta_estimator(
     periods: Periods, settings: FitSettings, corrections: list[CorrectionSettings]
 ) -> Estimator:
     calibration = periods.calibration
-    require_wet_pairs(by_station(calibration.at_gauges), by_station(calibration.gauges), settings)
+    Record.of(calibration, settings).require_wet_pairs()
     theta = HeldOutTheta(calibration, settings)
 
     def estimate(held_out: Mask) -> dict[str, Floats]:

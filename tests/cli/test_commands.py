@@ -66,6 +66,8 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
         (f"run {INPUTS} -o out --radar-units furlongs", "--radar-units"),
         (f"run {INPUTS} -o out --end 2006-06-01T12:00", "too few wet pairs"),
         (f"run {INPUTS} -o out --method best", "must be one of maximum-theta"),
+        (f"run {INPUTS} -o out --copula student", "--method multiple-theta"),
+        (f"run {INPUTS} -o out --seasons JA", "none of the seasons"),
         (f"run {INPUTS} -o out --months June", "--months"),
         (f"run {INPUTS} -o out --workers 2", "leave them out with --scheduler"),
         (f"run {INPUTS} -o gauges.csv", "would change the input"),
@@ -112,10 +114,50 @@ def test_a_settings_file_gives_defaults_and_flags_win(command, tmp_path):
 
 
 def test_finer_radar_follows_the_gauges_clock(command, archive):
-    ending_at_one = archive.gauges[1:-2].coarsen(time=3, coord_func="max").reduce(np.sum)
+    ending_at_one = (
+        archive.gauges[1:-2]
+        .resample(time="3h", offset="1h", closed="right", label="right")
+        .reduce(np.sum)
+    )
     ending_at_one.to_netcdf("three_hours.nc")
     assert command("run radar.zarr --gauges three_hours.nc --step 3h -o out")[0] == 0
     assert set(rc.open_radar("out/corrected.zarr").indexes["time"].hour % 3) == {1}
+
+
+def test_the_papers_method_with_seasons_quantiles_and_a_reference(command, archive):
+    rc.write(archive.truth, "truth.zarr")
+    flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95"
+    status, output, _ = command(f"run {INPUTS} -o out {flags} --reference truth=truth.zarr")
+    assert status == 0
+    assert "estimator rank-mean" in output
+    assert rc.Model.open("out/model.zarr").dataset["season"].values.tolist() == ["6", "JA"]
+    assert xr.open_zarr("out/corrected.zarr")["quantile"].values.tolist() == [0.05, 0.95]
+    pooled = pd.read_csv("out/scores.csv").query("station == 'all'").set_index("method")
+    assert pooled["rmse"].idxmin() == "truth"
+
+
+def test_validation_on_a_later_period_prints_and_writes_intervals(command):
+    status, output, _ = command(
+        f"validate {INPUTS} -o v --calibration-end 2006-06-20 --copula auto"
+    )
+    assert status == 0
+    assert "rmse less raw" in output
+    assert "maximum-theta" not in output
+    assert pd.read_csv("v/differences.csv").eval("low <= difference <= high").all()
+    assert xr.load_dataset("v/predictions.nc").indexes["time"][0] == pd.Timestamp("2006-06-21")
+
+
+def test_krige_writes_the_librarys_fields(command, archive):
+    assert command(f"krige {INPUTS} -o k.zarr --end 2006-06-05")[0] == 0
+    expected = rc.krige(rc.open_radar(archive.radar, end="2006-06-05"), archive.gauges)
+    np.testing.assert_allclose(rc.open_radar("k.zarr"), expected["precipitation"], atol=2e-3)
+
+
+def test_one_gauge_is_enough_to_run(command, archive):
+    archive.gauges[:, :1].to_netcdf("one.nc")
+    status, _, errors = command("run radar.zarr --gauges one.nc -o out")
+    assert status == 0
+    assert "only the raw radar is scored" in errors
 
 
 def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
@@ -133,7 +175,8 @@ def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
     [
         ("fit", [rc.open_radar, rc.open_gauges, rc.fit]),
         ("correct", [rc.open_radar, rc.correct]),
-        ("validate", [rc.validate]),
+        ("validate", [rc.validate, rc.fit]),
+        ("krige", [rc.krige]),
     ],
 )
 def test_each_keyword_is_a_flag_with_the_same_default(name, functions):
@@ -170,3 +213,14 @@ def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
     assert finished.stderr.count("\n") == 1
     raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
+
+
+def test_one_real_hour_is_aligned_and_then_found_too_short(command, shared_data):
+    case = shared_data / "germany-hour"
+    crs = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
+    status, _, errors = command(
+        f"fit {case}/radolan_ry.nc --gauges {case}/radolan_rain_gauge_data.csv --crs '{crs}' "
+        "--radar-units mm --radar-label start --step 1h -o m.zarr"
+    )
+    assert status == 2
+    assert "at best a gauge is wet together with its cell at 1 steps" in errors

@@ -91,10 +91,15 @@ def test_a_stations_table_replaces_positions():
         (xr.Dataset(), "no single rain variable"),
         ([opensense([1, 2]), opensense([1, 3])], "2 mm in one file and 3 mm"),
         ([opensense([1, 2]), opensense([1, 2], lon=12)], "two positions"),
-        ([opensense([1, 2]), opensense([1, 2], ids="a", step="15min")], "10min.*15min"),
         (opensense([1, np.nan, np.nan] * 8), "every 30min"),
     ],
 )
 def test_mistakes(source, message):
     with pytest.raises(RadcopError, match=message):
         open_gauges(source)
+
+
+def test_files_of_ten_and_fifteen_minutes_meet_at_half_hours():
+    gauges = open_gauges([opensense([1] * 12), opensense([1] * 8, ids="a", step="15min")])
+    assert gauges["time"].attrs["radcop_step"] == "30min"
+    assert sorted(gauges.dropna("time")[0].values) == [2, 3]

@@ -52,10 +52,10 @@ def test_files_give_the_radar_form(tmp_path, zarr_format):
     assert set(radar.coords) == {"time", "y", "x", "spatial_ref"}
     assert radar.time.dtype == "datetime64[ns]"
     assert radar.rio.crs.to_epsg() == 25832
-    assert radar.encoding == {"grid_mapping": "spatial_ref", "sources": (str(path),)}
+    assert set(radar.encoding) == {"grid_mapping", "sources", "radcop_clean"}
     assert_array_equal(radar.y, source.y)
     assert_array_equal(corner(radar), [0, np.nan, 2, 3, 4, 5])
-    assert open_radar(radar, step="2h", months=[7]).encoding == radar.encoding
+    assert open_radar(radar, step="2h", months=[7]).encoding["sources"] == (str(path),)
 
 
 def test_a_url_is_read_as_zarr():
@@ -127,13 +127,14 @@ def test_stored_chunks_are_merged_and_a_users_are_kept(tmp_path, monkeypatch):
 def test_own_output_is_passed_through():
     radar = open_radar(archive(), radar_label="start")
     for part in (radar, radar.isel(time=[0, 1, 4]), radar.isel(time=[3])):
-        assert open_radar(part) is part
+        assert open_radar(part).identical(part)
         assert step_of(part) == HOUR
+    assert open_radar(radar).data is radar.data
     assert open_radar(radar.compute()).chunks
 
 
 def test_the_axis_outranks_a_stale_step():
-    summed = open_radar(archive()).coarsen(time=3).sum(keep_attrs=True)
+    summed = open_radar(archive()).resample(time="3h").sum(keep_attrs=True)
     assert step_of(open_radar(summed).isel(time=[0])) == 3 * HOUR
 
 

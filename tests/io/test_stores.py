@@ -45,7 +45,9 @@ def test_an_existing_store_is_replaced_only_on_request(cube, store):
 
 def test_an_input_is_never_replaced_by_any_name(cube, store, model, tmp_path):
     (tmp_path / "link").symlink_to(store)
-    corrected = rc.correct(rc.open_radar(store), model)
+    corrected = (
+        rc.correct(rc.open_radar(store).clip(max=50).astype(float), model)["precipitation"] * 2
+    )
     for target in (store, tmp_path / "link", f"file://{store}/", store / "inner", tmp_path):
         with pytest.raises(rc.RadcopError, match="would change the input"):
             rc.write(corrected, target, overwrite=True)
@@ -65,6 +67,24 @@ def test_only_our_own_stores_are_replaced(cube, tmp_path):
         with pytest.raises(rc.RadcopError, match="not a store that radcop_dask wrote"):
             rc.write(cube, tmp_path / name, overwrite=True)
     assert (tmp_path / "thesis" / "draft.txt").read_text() == "rain"
+
+
+def test_a_model_and_a_cube_never_replace_each_other(cube, store, model, tmp_path):
+    model.save(tmp_path / "model.zarr")
+    with pytest.raises(rc.RadcopError, match="holds a cube"):
+        model.save(store, overwrite=True)
+    with pytest.raises(rc.RadcopError, match="holds a model"):
+        rc.write(cube, tmp_path / "model.zarr", overwrite=True)
+
+
+def test_what_cannot_be_a_store_is_refused(cube, model, tmp_path):
+    for data, name, cause in [
+        (cube, "a.nc", "not a .nc"),
+        (cube[:0], "a", "nothing"),
+        (model, "a", "save"),
+    ]:
+        with pytest.raises(rc.RadcopError, match=cause):
+            rc.write(data, tmp_path / name)
 
 
 def test_a_failed_write_leaves_the_earlier_store_and_nothing_else(cube, store):

@@ -13,7 +13,7 @@ from radcop_dask.methods.theta import cubes
 from radcop_dask.synthetic.demo import compare_with_truth
 
 METHODS = ["maximum-theta", "multiple-theta"]
-POOLED, BEYOND = 1, 2
+POOLED, BEYOND, LIMITED = 1, 2, 4
 
 
 @pytest.fixture(scope="module")
@@ -134,3 +134,10 @@ def test_finer_radar_is_summed_and_coarser_radar_is_refused(archive, model):
 def test_a_bad_option_is_named(archive, model, option):
     with pytest.raises(rc.RadcopError, match=next(iter(option))):
         rc.correct(archive.radar, model, **option)
+
+
+def test_a_nearly_blind_cell_is_flagged_where_its_total_cannot_be_restored(archive):
+    radar = archive.radar.copy()
+    radar[np.arange(1500) % 16 > 0, 3, 4] = 0
+    flags = rc.correct(radar, rc.fit(radar, archive.gauges, min_pairs=5))["quality_flag"]
+    assert np.argwhere((flags.values & LIMITED).any(axis=0)).tolist() == [[3, 4]]

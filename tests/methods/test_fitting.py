@@ -61,7 +61,10 @@ def test_each_cell_takes_its_nearest_gauges(archive, model):
 def test_dead_and_stuck_gauges_are_no_ones_neighbours(archive):
     gauges = archive.gauges.copy()
     gauges[:, 0], gauges[:, 1], gauges[:, 2] = np.nan, 0, 0.5
-    model = rc.fit(archive.radar, gauges)
+    with pytest.warns(
+        rc.RadcopWarning, match="left out: synthetic-001, synthetic-002, synthetic-003"
+    ):
+        model = rc.fit(archive.radar, gauges)
     assert np.unique(model.dataset["station_index"]).tolist() == list(range(3, 12))
     assert model.theta_map("synthetic-002").isnull().all()
 

@@ -51,3 +51,16 @@ def test_what_is_no_model_is_refused(archive, tmp_path):
 
 def test_the_representation_says_what_was_fitted(model):
     assert "30 x 36 cells, 12 gauges, steps of 1h, weibull marginals, gumbel" in repr(model)
+
+
+def test_a_model_whose_store_was_replaced_is_not_mixed_with_the_new_one(archive, tmp_path):
+    first = rc.fit(archive.radar, archive.gauges, store=tmp_path / "m.zarr")
+    rc.fit(archive.radar, archive.gauges, copula="frank", store=tmp_path / "m.zarr", overwrite=True)
+    with pytest.raises(rc.RadcopError, match="replaced"):
+        rc.correct(archive.radar, first)
+
+
+def test_a_part_of_a_model_is_no_model(model, tmp_path):
+    rc.write(model.dataset[["theta"]], tmp_path / "theta.zarr")
+    with pytest.raises(rc.RadcopError, match="lacks radar_family"):
+        rc.Model.open(tmp_path / "theta.zarr")

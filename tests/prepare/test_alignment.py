@@ -19,7 +19,7 @@ def test_only_common_steps_are_kept(archive):
 def test_the_finer_input_follows_the_coarser_ones_clock(archive):
     # Days that end at 06:00, as many gauges are read.
     hours = archive.gauges[6:102]
-    days = hours.coarsen(time=24, coord_func="max").reduce(np.sum)
+    days = hours.resample(time="24h", offset="6h", closed="right", label="right").reduce(np.sum)
     aligned = align(archive.radar, days)
     assert aligned.radar.indexes["time"].hour.tolist() == [6] * 4
     np.testing.assert_allclose(aligned.radar[0], 24 * archive.radar[6:30].mean("time"), atol=1e-4)
@@ -54,3 +54,30 @@ def test_a_gauge_outside_the_grid_is_named_and_left_out(archive):
     with pytest.warns(rc.RadcopWarning, match="outside the radar grid.*synthetic-003"):
         aligned = align(archive.radar, archive.gauges.assign_coords(lon=("station", lon)))
     assert aligned.gauges.sizes["station"] == 11
+
+
+def test_selected_steps_keep_their_length_and_thinned_ones_are_refused(archive):
+    chosen = archive.radar[[3, 6, 12, 24]]
+    for radar in (chosen, chosen.astype(float)):
+        aligned = align(radar, archive.gauges)
+        np.testing.assert_array_equal(
+            aligned.gauges.sel(time=chosen["time"]), archive.gauges[[3, 6, 12, 24]]
+        )
+    for radar, gauges in [
+        (archive.radar[::3], archive.gauges),
+        (archive.radar, archive.gauges[::3]),
+    ]:
+        with pytest.raises(rc.RadcopError, match="3h apart, but were read with steps of 1h"):
+            align(radar, gauges)
+
+
+def test_markers_put_into_opened_data_are_missing(archive):
+    radar, gauges = rc.open_radar(archive.radar[:50]), archive.gauges[:50]
+    with pytest.warns(rc.RadcopWarning, match="negative"):
+        aligned = align(radar.where(radar > 0, -999), gauges.where(gauges > 0, -999))
+    np.testing.assert_array_equal(
+        aligned.radar.isnull(), ~(radar > 0).sel(time=aligned.radar["time"])
+    )
+    np.testing.assert_array_equal(
+        aligned.gauges.isnull(), ~(gauges > 0).sel(time=aligned.radar["time"])
+    )

@@ -5,13 +5,7 @@ from scipy import stats
 from radcop_dask.stats.marginals import MARGINALS, MarginalParameters
 from radcop_dask.stats.marginals.fitted import NO_FAMILY, fit_marginals
 from radcop_dask.stats.wet import wet_series
-
-REFERENCES = {
-    "weibull": lambda shape, location, scale: stats.weibull_min(shape, location, scale),
-    "gamma": lambda shape, location, scale: stats.gamma(shape, location, scale),
-    "exponential": lambda _, location, scale: stats.expon(location, scale),
-    "normal": lambda _, location, scale: stats.norm(location, scale),
-}
+from tests.pairs import SCIPY_MARGINALS
 
 
 @pytest.mark.parametrize("name", MARGINALS)
@@ -22,7 +16,7 @@ def test_fits_agree_with_scipy(name, shape, size, resolution):
     drawn = 2 * np.random.default_rng(0).weibull(shape, size) + 0.1
     wet = wet_series(np.ceil(drawn / resolution)[None] * resolution, 0.1)
     parameters, log_likelihood = MARGINALS[name].fit(wet.samples)
-    ours = REFERENCES[name](*np.ravel(parameters))
+    ours = SCIPY_MARGINALS[name](*np.ravel(parameters))
     expected = ours.dist.fit(wet.values, **({} if name == "normal" else {"floc": 0}))
     assert ours.args == pytest.approx(expected, rel=1e-3)
     assert log_likelihood[0] == pytest.approx(ours.logpdf(wet.values).sum())
@@ -32,7 +26,7 @@ def test_fits_agree_with_scipy(name, shape, size, resolution):
 def test_selection_finds_the_true_family(criterion):
     truths = {"weibull": (0.6, 0, 50), "gamma": (3, 0, 2), "exponential": (1, 0, 50)}
     for name, parameters in (truths | {"normal": (1, 20, 3)}).items():
-        drawn = REFERENCES[name](*parameters).rvs((50, 2000), random_state=0)
+        drawn = SCIPY_MARGINALS[name](*parameters).rvs((50, 2000), random_state=0)
         fitted = fit_marginals(wet_series(drawn, 0.001), "auto", 15, criterion)
         # AIC takes a superfluous parameter about one time in five.
         least = 0.7 if (name, criterion) == ("exponential", "aic") else 0.9
@@ -52,7 +46,7 @@ def test_functions_agree_with_scipy_far_into_the_tail(name):
     parameters = MarginalParameters(
         1 if name == "exponential" else 0.8, 2 * (name == "normal"), 1.5
     )
-    family, reference = MARGINALS[name], REFERENCES[name](*parameters)
+    family, reference = MARGINALS[name], SCIPY_MARGINALS[name](*parameters)
     x = np.geomspace(0.01, 500)
     np.testing.assert_allclose(family.log_density(x, parameters), reference.logpdf(x))
     np.testing.assert_allclose(family.log_survival(x, parameters), reference.logsf(x))

@@ -113,3 +113,26 @@ def test_a_gauge_that_the_others_cannot_predict_is_left_unscored(archive):
 def test_a_bad_option_is_named(archive, option):
     with pytest.raises(rc.RadcopError, match=next(iter(option))):
         rc.validate(archive.radar, archive.gauges, **option)
+
+
+def test_estimates_with_seasons_a_prefilter_and_draws_equal_a_fit_without_the_gauges(archive):
+    fitting, drawing = {"preset": "vogl2012", "seasons": "6,JA"}, {"draws": 20, "seed": 3}
+    options = {"method": "maximum-theta", **drawing}
+    result = rc.validate(archive.radar, archive.gauges, folds=2, **options, **fitting)
+    model = rc.fit(archive.radar, archive.gauges[:, ::2], **fitting)
+    cells = align(archive.radar, archive.gauges).at_gauges[:, 1::2]
+    rain = rc.correct(archive.radar, model, **options)["precipitation"].compute()
+    expected = rain.sel(y=cells["y"], x=cells["x"])
+    np.testing.assert_array_equal(result.predictions["maximum-theta"][:, 1::2], expected)
+
+
+@pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
+def test_the_papers_preset_runs_on_thirteen_real_months(shared_data):
+    radar, gauges = CASES["amsterdam"](shared_data / "amsterdam")
+    model = rc.fit(radar, gauges, preset="vogl2012")
+    has_radar = radar.notnull().any("time")
+    assert (model.max_theta > 1).equals(has_radar.compute().rename("max_theta"))
+    assert not model.dataset["radar_prefilter_failed"].any()
+    np.testing.assert_array_equal(
+        rc.correct(radar, model)["precipitation"].isnull(), radar.isnull()
+    )

@@ -9,10 +9,16 @@ import xarray as xr
 from radcop_dask.methods.theta.parameters import Links, Parameters
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals import MARGINALS
-from radcop_dask.stats.marginals.fitted import NO_FAMILY, FittedMarginals
+from radcop_dask.stats.marginals.fitted import FittedMarginals
+from radcop_dask.stats.selection import NO_FAMILY
 
 GRID_DIMS = ("y", "x")
 LINK_DIMS = ("neighbour", *GRID_DIMS)
+VARIABLES = (
+    *(side + name for side in ("radar_", "gauge_") for name in FittedMarginals._fields),
+    *Links._fields,
+    "pooled",
+)
 
 
 def _family_attributes(long_name: str, families: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,10 +36,12 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "scale": {"long_name": "scale of the marginal", "units": "mm"},
     "maximum": {"long_name": "largest amount in the calibration", "units": "mm"},
     "wet_count": {"long_name": "number of wet steps", "units": "1"},
+    "prefilter_failed": {"long_name": "1 where the series had to be ranked unfiltered"},
     "station_index": {"long_name": "position of the gauge along the station dimension"},
     "distance": {"long_name": "distance from the cell's centre to the gauge", "units": "km"},
     "copula_family": _family_attributes("family of the copula", COPULAS),
     "theta": {"long_name": "copula parameter", "units": "1"},
+    "degrees_of_freedom": {"long_name": "of a Student-t copula", "units": "1"},
     "tau": {"long_name": "Kendall's tau-b at common wet steps", "units": "1"},
     "pair_count": {"long_name": "number of common wet steps", "units": "1"},
     "wet_intercept": {"long_name": "log odds of a wet gauge at 1 mm of radar", "units": "1"},
@@ -83,7 +91,7 @@ def read_links(model: Mapping[Any, Any]) -> Links:
 
 def read_pooled(model: xr.Dataset) -> Parameters:
     """Return the one pooled pair."""
-    named = model["pooled"].to_series().to_dict() | {"station_index": 0}  # An index, not a float.
+    named = model["pooled"].to_series().to_dict()
     radar, gauge = read_marginals(named, "radar_"), read_marginals(named, "gauge_")
     return Parameters(radar, gauge, read_links(named))
 

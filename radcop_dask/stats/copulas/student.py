@@ -28,7 +28,7 @@ from radcop_dask.stats.newton import advance, start_search
 from radcop_dask.stats.ranks import RankedPairs
 
 FREEDOM_BOUNDS = (2.0, 50.0)
-_PROFILE_NODES = 9
+_PROFILE_NODES = 12
 _CANDIDATES = 4096
 _FISHER_BOUNDS = (float(np.arctanh(BOUNDS[0])), float(np.arctanh(BOUNDS[1])))
 

@@ -21,6 +21,7 @@ class FittedMarginals(NamedTuple):
     scale: Floats
     maximum: Floats
     wet_count: Integers
+    prefilter_failed: Integers
 
     def take(self, index: Integers | slice) -> Self:
         """Select series."""
@@ -72,4 +73,5 @@ def fit_marginals(
         scale=scale,
         maximum=series.maxima.astype(np.float32),
         wet_count=series.counts.astype(np.int32),
+        prefilter_failed=np.zeros(len(fitted), np.int8),
     )
