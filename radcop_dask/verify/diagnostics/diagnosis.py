@@ -1,0 +1,114 @@
+"""Diagnosing an archive: every station as one task, and then the grid."""
+
+from dataclasses import dataclass, fields
+
+import dask
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.prepare.alignment import Aligned, align, by_station
+from radcop_dask.verify.diagnostics.settings import DiagnosisSettings
+from radcop_dask.verify.diagnostics.shares import family_shares
+from radcop_dask.verify.diagnostics.station import diagnose_station
+from radcop_dask.verify.diagnostics.tables import Parts, assemble
+
+# A batch's records travel in its graph.
+_STATIONS_PER_BATCH = 64
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `diagnose` found. Each table has a column ``status``: "ok", or why values are missing.
+
+    Attributes
+    ----------
+    stations
+        Positions, counts, and the means and standard deviations of the wet pairs.
+    filters
+        The parameters of the ARMA(1,1)-GARCH(1,1) filter.
+    autocorrelation, ljung_box
+        Of the wet values and their squares, before and after the filter.
+    orders
+        AIC and BIC of the ARMA and GARCH orders 0 to 3.
+    marginals, marginal_cdfs
+        Each marginal's fit and tests, and its CDF beside the empirical one.
+    copulas, copula_grids, k_functions
+        Each copula's fit and tests, and its CDF, density and K-function beside the empirical ones.
+    family_shares
+        The share of the cells, gauges and pairs that each family wins.
+    """
+
+    stations: pd.DataFrame
+    filters: pd.DataFrame
+    autocorrelation: pd.DataFrame
+    ljung_box: pd.DataFrame
+    orders: pd.DataFrame
+    marginals: pd.DataFrame
+    marginal_cdfs: pd.DataFrame
+    copulas: pd.DataFrame
+    copula_grids: pd.DataFrame
+    k_functions: pd.DataFrame
+    family_shares: pd.DataFrame
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """All tables, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def diagnose(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    *,
+    wet_threshold: float = DiagnosisSettings.wet_threshold,
+    min_pairs: int = DiagnosisSettings.min_pairs,
+    neighbours: int = DiagnosisSettings.neighbours,
+    prefilter: str = DiagnosisSettings.prefilter,
+    criterion: str = DiagnosisSettings.criterion,
+    bootstrap: int = DiagnosisSettings.bootstrap,
+    seed: int = DiagnosisSettings.seed,
+) -> Diagnosis:
+    """Test the filter, the marginals and the copulas on every gauge and its cell.
+
+    Parameters
+    ----------
+    radar, gauges, wet_threshold, min_pairs, neighbours
+        As for `fit`.
+    prefilter
+        "arma-garch" fits the copulas to the filter's residuals, and "none" to the rain itself.
+    criterion
+        "aic" or "bic": what picks the best order and the best family.
+    bootstrap
+        The number of replicates behind each p-value, which is at least ``1 / (bootstrap + 1)``.
+    seed
+        With a station's id, it fixes that station's replicates.
+    """
+    settings = DiagnosisSettings(
+        wet_threshold=wet_threshold,
+        min_pairs=min_pairs,
+        neighbours=neighbours,
+        prefilter=prefilter,
+        criterion=criterion,
+        bootstrap=bootstrap,
+        seed=seed,
+    )
+    aligned = align(radar, gauges)
+    parts = _diagnose_stations(aligned, settings)
+    return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
+
+
+def _diagnose_stations(aligned: Aligned, settings: DiagnosisSettings) -> list[Parts]:
+    labels = (aligned.gauges[name].values.tolist() for name in ("station", "lon", "lat"))
+    records = by_station(aligned.at_gauges), by_station(aligned.gauges)
+    tasks = [
+        dask.delayed(diagnose_station)(station, {"lon": lon, "lat": lat}, cell, record, settings)
+        for station, lon, lat, cell, record in zip(*labels, *records, strict=True)
+    ]
+    starts = range(0, len(tasks), _STATIONS_PER_BATCH)
+    parts: list[Parts] = []
+    for index, start in enumerate(starts):
+        stage = Stage("Diagnosing stations", index, len(starts))
+        for of_station in compute(stage, *tasks[start : start + _STATIONS_PER_BATCH]):
+            parts += of_station
+    return parts
