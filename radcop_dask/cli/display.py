@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
@@ -45,6 +46,16 @@ def print_scores(result: Validation) -> None:
     say(pooled.rename_axis(None).to_string(float_format="{:.3f}".format, formatters=formats))
     for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
         say(f"{method} has a larger RMSE than the raw radar here.")
+    say("")
+
+
+def print_shares(shares: pd.DataFrame) -> None:
+    """Print how often each family is the best one."""
+    say("\nShare that each family wins:")
+    for part, rows in shares.groupby("part", sort=False):
+        won = rows.dropna(subset="share")
+        named = ", ".join(f"{row.family} {row.share:.0%}" for row in won.itertuples())
+        say(f"  {part}: {named or rows['status'].iloc[0]}")
     say("")
 
 

@@ -4,13 +4,20 @@ import posixpath
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
 
 import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
-from radcop_dask.cli.display import describe_input, print_scores, say, showing_progress
+from radcop_dask.cli.display import (
+    describe_input,
+    print_scores,
+    print_shares,
+    say,
+    showing_progress,
+)
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.engine.cluster import connect
 from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
@@ -70,6 +77,19 @@ def validate(options: Options) -> None:
     write_netcdf(result.predictions, predictions)
     print_scores(result)
     say(f"Wrote {scores}, {differences} and {predictions}")
+
+
+def diagnose(options: Options) -> None:
+    """Write the goodness-of-fit tables."""
+    radar, gauges = _read_both(options)
+    names = [f"{table.name}.csv" for table in fields(rc.Diagnosis)]
+    targets = _outputs(options, origins(radar, gauges), *names)
+    with _working(options, Radar=radar, Gauges=gauges):
+        diagnosis = rc.diagnose(radar, gauges, **pick(options, flags.DIAGNOSIS))
+    for table, target in zip(diagnosis.tables.values(), targets, strict=True):
+        write_csv(table, target)
+    print_shares(diagnosis.family_shares)
+    say(f"Wrote {len(targets)} tables to {options['output']}")
 
 
 def krige(options: Options) -> None:

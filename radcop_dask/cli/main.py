@@ -99,6 +99,15 @@ def krige(**options: Any) -> None:
     _jobs().krige(options)
 
 
+@takes(
+    _BOTH_INPUTS, flags.output("A folder for the tables.", "DIR"), flags.DIAGNOSIS, flags.CLUSTER
+)
+@radcop.command()
+def diagnose(**options: Any) -> None:
+    """Test the prefilter, marginals and copulas at each gauge and its cell."""
+    _jobs().diagnose(options)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake is one line and status 2."""
     try:

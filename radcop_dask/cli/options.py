@@ -127,6 +127,11 @@ PERIOD = [
     option("--end", "The last interval end to use. A bare date includes that day."),
     option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
 ]
+_PAIRS = [
+    option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
+    option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
+    option("--min-pairs", "The common wet steps that a copula needs.", default=15),
+]
 FIT = [
     option("--preset", "vogl2012 sets the paper's prefilter and estimator."),
     option("--marginal", "weibull, gamma, exponential, normal or auto.", default="weibull"),
@@ -140,9 +145,7 @@ FIT = [
         is_flag=False,
         flag_value="DJF,MAM,JJA,SON",
     ),
-    option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
-    option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
-    option("--min-pairs", "The common wet steps that a copula needs.", default=15),
+    *_PAIRS,
 ]
 METHOD = [option("--method", "maximum-theta or multiple-theta.", default="maximum-theta")]
 ESTIMATE = [
@@ -179,6 +182,13 @@ SPLIT = [
 INTERVALS = [
     option("--bootstrap", "The resamples behind the intervals; 0 for none.", default=1000),
     option("--block-steps", "The steps in a resampled block; else a day.", type=int),
+]
+DIAGNOSIS = [
+    *_PAIRS,
+    option("--prefilter", "arma-garch, or none to test copulas on the rain.", default="arma-garch"),
+    option("--criterion", "What picks the best order and family: aic or bic.", default="aic"),
+    option("--bootstrap", "The replicates behind each p-value.", default=199),
+    option("--seed", "Chooses the replicates.", default=0),
 ]
 KRIGING = [option("--neighbours", "How many reporting gauges a cell uses.", default=12)]
 CLUSTER = [

@@ -153,6 +153,15 @@ def test_krige_writes_the_librarys_fields(command, archive):
     np.testing.assert_allclose(rc.open_radar("k.zarr"), expected["precipitation"], atol=2e-3)
 
 
+def test_diagnose_writes_every_table_under_its_name(command, archive, tmp_path):
+    archive.gauges[:, :2].to_netcdf("two.nc")
+    status, output, errors = command("diagnose radar.zarr --gauges two.nc -o d --bootstrap 19")
+    assert (status, errors) == (0, "")
+    assert "copula: gumbel" in output
+    assert len(list((tmp_path / "d").glob("*.csv"))) == 11
+    assert set(pd.read_csv("d/ljung_box.csv")["lag"]) == {1, 5, 10, 15, 20}
+
+
 def test_one_gauge_is_enough_to_run(command, archive):
     archive.gauges[:, :1].to_netcdf("one.nc")
     status, _, errors = command("run radar.zarr --gauges one.nc -o out")
@@ -176,6 +185,7 @@ def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
         ("fit", [rc.open_radar, rc.open_gauges, rc.fit]),
         ("correct", [rc.open_radar, rc.correct]),
         ("validate", [rc.validate, rc.fit]),
+        ("diagnose", [rc.diagnose]),
         ("krige", [rc.krige]),
     ],
 )

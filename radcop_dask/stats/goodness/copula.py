@@ -1,6 +1,6 @@
 """The empirical copula, and the distances of a fitted copula from it.
 
-Ties are treated after Kojadinovic (2017): theta is fitted to average ranks, the statistic is taken
+Ties are respected throughout: theta is fitted to average ranks, the statistic is taken
 at maximum ranks, and every replicate is given the ties of the sample.
 """
 
