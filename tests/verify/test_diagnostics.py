@@ -11,7 +11,8 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.prepare.alignment import align
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals import MARGINALS
-from radcop_dask.verify.diagnostics.diagnosis import diagnose, shares
+from radcop_dask.verify.diagnostics import shares
+from radcop_dask.verify.diagnostics.diagnosis import diagnose
 
 
 @pytest.fixture(scope="module")
