@@ -1,4 +1,4 @@
-"""The real cases with a time series, read from a folder laid out as docs/benchmarks.md says."""
+"""The real cases, read from a folder laid out as docs/benchmarks.md says."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,14 +8,25 @@ import rioxarray
 import xarray as xr
 
 import radcop_dask as rc
+from radcop_dask.prepare.alignment import on_one_step
 
 Case = tuple[xr.DataArray, xr.DataArray]
+
+RADOLAN_CRS = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
 
 
 def openmrg(folder: Path) -> Case:
     """Gothenburg, eight days of radar and eleven gauges, by the hour."""
     radar = rc.open_radar(folder / "openmrg_rad_8d.nc", step="1h")
     return radar, rc.open_gauges(folder / "openmrg_*_gauge_8d.nc", step="1h")
+
+
+def germany_hour(folder: Path) -> Case:
+    """One hour of national radar, 900 x 900 cells, and 1,142 gauges."""
+    radar = rc.open_radar(
+        folder / "radolan_ry.nc", crs=RADOLAN_CRS, radar_units="mm", radar_label="start"
+    )
+    return on_one_step(radar, rc.open_gauges(folder / "radolan_rain_gauge_data.csv", step="1h"))
 
 
 def amsterdam(folder: Path) -> Case:
@@ -41,6 +52,8 @@ def lima(folder: Path) -> Case:
     return radar, gauges
 
 
+# The cases with a time series.
 CASES: dict[str, Callable[[Path], Case]] = {
     case.__name__: case for case in (openmrg, amsterdam, valparaiso, lima)
 }
+ALL_CASES: dict[str, Callable[[Path], Case]] = {**CASES, "germany-hour": germany_hour}

@@ -37,13 +37,17 @@ def print_scores(result: Validation) -> None:
     scores = result.scores.set_index("method")
     pooled = scores[scores["station"] == ALL_STATIONS].drop(columns="station")
     estimator = json.loads(result.predictions.attrs["radcop_settings"])["estimator"]
-    say(f"\nAt held-out gauges, in mm per step{f', estimator {estimator}' if estimator else ''}:")
+    say(f"\nAt held-out gauges, in mm per step (theta methods: estimator {estimator}):")
     intervals = result.differences.query("score == 'rmse'").dropna().set_index("method")
     if len(intervals):
         texts = intervals.apply("{0.low:+.3f} to {0.high:+.3f}".format, axis=1)
         pooled["rmse less raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
     formats = {"volume_bias": "{:+.1%}".format}
-    say(pooled.rename_axis(None).to_string(float_format="{:.3f}".format, formatters=formats))
+    say(
+        pooled.rename_axis(None).to_string(
+            float_format="{:.3f}".format, formatters=formats, na_rep=""
+        )
+    )
     for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
         say(f"{method} has a larger RMSE than the raw radar here.")
     say("")

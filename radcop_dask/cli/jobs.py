@@ -30,12 +30,13 @@ from radcop_dask.io.stores import MODEL, check_store_output
 from radcop_dask.methods.correction import on_model_step
 from radcop_dask.methods.model import step_of_model
 from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
+from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
 from radcop_dask.prepare.alignment import on_one_step, overlap
 from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
 from radcop_dask.verify.scoring import RAW
+from radcop_dask.verify.validation import possible_methods
 
-_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.QUANTILES)
+_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION)
 _FIT_AND_SCORE = (flags.FIT, flags.ESTIMATE, flags.VALIDATION)
 
 
@@ -59,8 +60,9 @@ def correct(options: Options) -> None:
             "leave out --step, or fit a model at that step"
         )
     radar = _in_period(on_model_step(_read_radar(options), model, options["min_coverage"]), options)
-    corrected = rc.correct(radar, model, **pick(options, *_CORRECT))
-    _write_cube(corrected, options, Radar=radar)
+    gauges = _read_gauges(options) if options["gauges"] else None
+    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
+    _write_cube(corrected, options, Radar=radar, **({} if gauges is None else {"Gauges": gauges}))
 
 
 def validate(options: Options) -> None:
@@ -102,7 +104,7 @@ def krige(options: Options) -> None:
 def run(options: Options) -> None:
     """Write a model, a corrected cube and scores."""
     settings = FitSettings.from_options(**pick(options, flags.FIT))
-    CorrectionSettings.from_options(settings, **pick(options, *_CORRECT))
+    CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
     radar, gauges = _read_both(options)
     season_of_steps(radar, settings.seasons)
     _run_outputs(options, _inputs(radar, gauges, options))
@@ -139,8 +141,12 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
     model_store, corrected_store, scores = _run_outputs(options, _inputs(radar, gauges, options))
     overwrite = options["overwrite"]
     # Validation meets most faults of the data, so it goes before anything is replaced.
-    method = None if overlap(radar, gauges)[1].sizes["station"] > 1 else RAW
-    if method == RAW:
+    settings = FitSettings.from_options(**pick(options, flags.FIT))
+    chosen = CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
+    # Named theta methods are refused on too short a record, and unnamed ones left out.
+    method = None if chosen.method == CONDITIONAL else possible_methods(settings)
+    if overlap(radar, gauges)[1].sizes["station"] == 1:
+        method = [RAW]
         message = "a single gauge cannot be held out, so only the raw radar is scored"
         warnings.warn(message, rc.RadcopWarning, stacklevel=1)
     result = rc.validate(
@@ -150,14 +156,14 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
     model = rc.fit(
         radar, gauges, store=model_store, overwrite=overwrite, **pick(options, flags.FIT)
     )
-    corrected = rc.correct(radar, model, **pick(options, *_CORRECT))
+    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
     rc.write(corrected, corrected_store, overwrite=overwrite)
     write_csv(result.scores, scores)
-    say(f"Wrote {model_store}, {corrected_store} and {scores}")
+    say(f"Wrote {model_store}, {corrected_store} ({chosen.method}) and {scores}")
 
 
 def _read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:
-    gauges = read_gauges(options["gauges"], step=options["step"], **pick(options, flags.GAUGES))
+    gauges = _read_gauges(options)
     radar, gauges = on_one_step(
         _read_radar(options), gauges, options["step"], options["min_coverage"]
     )
@@ -169,6 +175,10 @@ def _read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:
 def _read_radar(options: Options) -> xr.DataArray:
     """Open the radar unsummed, since it may have to follow the gauges' clock, or the model's."""
     return read_radar(options["radar"], step=options["step"], **pick(options, flags.RADAR))
+
+
+def _read_gauges(options: Options) -> xr.DataArray:
+    return read_gauges(options["gauges"], step=options["step"], **pick(options, flags.GAUGES))
 
 
 def _in_period(radar: xr.DataArray, options: Options) -> xr.DataArray:

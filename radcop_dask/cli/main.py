@@ -54,7 +54,7 @@ def demo(**options: Any) -> None:
 @takes(
     _BOTH_INPUTS,
     flags.output("A folder for model.zarr, corrected.zarr and scores.csv.", "DIR"),
-    *(flags.METHOD, flags.ESTIMATE, flags.QUANTILES, flags.FIT, flags.VALIDATION, flags.CLUSTER),
+    *(flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.FIT, flags.VALIDATION, flags.CLUSTER),
 )
 @radcop.command()
 def run(**options: Any) -> None:
@@ -65,14 +65,23 @@ def run(**options: Any) -> None:
 @takes(_BOTH_INPUTS, flags.output("The model's Zarr store.", "STORE"), flags.FIT, flags.CLUSTER)
 @radcop.command()
 def fit(**options: Any) -> None:
-    """Fit marginals, copulas and theta maps. RADAR is Zarr or NetCDF."""
+    """Fit theta maps and the conditional method. RADAR is Zarr or NetCDF."""
     _jobs().fit(options)
 
 
 @takes(
     [*flags.RADAR_FILES, option("--model", "What fit wrote.", required=True, metavar="STORE")],
+    flags.OPTIONAL_GAUGE_FILES,
     flags.output("The corrected cube's Zarr store.", "STORE"),
-    *(flags.METHOD, flags.ESTIMATE, flags.QUANTILES, flags.PERIOD, flags.RADAR, flags.CLUSTER),
+    *(
+        flags.METHOD,
+        flags.ESTIMATE,
+        flags.DISTRIBUTION,
+        flags.PERIOD,
+        flags.RADAR,
+        flags.GAUGES,
+        flags.CLUSTER,
+    ),
 )
 @radcop.command()
 def correct(**options: Any) -> None:

@@ -107,6 +107,11 @@ RADAR_FILES = [click.Argument(["radar"], nargs=-1, required=True, metavar="RADAR
 GAUGE_FILES = [
     option("--gauges", "Gauges as CSV or NetCDF. Repeatable.", multiple=True, required=True)
 ]
+OPTIONAL_GAUGE_FILES = [
+    option(
+        "--gauges", "The period's gauges, for the conditional method. Repeatable.", multiple=True
+    )
+]
 RADAR = [
     option("--variable", "The radar's rain variable, where there are several."),
     option("--crs", "The radar's CRS, such as EPSG:3035, where the file has none."),
@@ -133,7 +138,7 @@ _PAIRS = [
     option("--min-pairs", "The common wet steps that a copula needs.", default=15),
 ]
 FIT = [
-    option("--preset", "vogl2012 sets the paper's prefilter and estimator."),
+    option("--preset", "vogl2012 sets the paper's prefilter, method and estimator."),
     option("--marginal", "weibull, gamma, exponential, normal or auto.", default="weibull"),
     option("--copula", "gumbel, frank, clayton, gaussian, student or auto.", default="gumbel"),
     option("--criterion", "What auto picks by: aic or bic.", default="aic"),
@@ -147,15 +152,22 @@ FIT = [
     ),
     *_PAIRS,
 ]
-METHOD = [option("--method", "maximum-theta or multiple-theta.", default="maximum-theta")]
+METHOD = [
+    option("--method", "conditional, as with gauges; maximum-theta, as without; or multiple-theta.")
+]
 ESTIMATE = [
     option("--estimator", "mean, as without a preset, or the paper's rank-mean."),
     option("--idw-power", "The power of the distance in multiple-theta.", default=2.0),
     option("--draws", "Average random draws (the paper has 100), not quadrature.", type=int),
     option("--seed", "Chooses the random numbers.", default=0),
 ]
-QUANTILES = [
-    option("--quantiles", "Conditional quantiles to write.", type=_Numbers(float, "0.05,0.5,0.95"))
+DISTRIBUTION = [
+    option("--quantiles", "Conditional quantiles to write.", type=_Numbers(float, "0.05,0.5,0.95")),
+    option(
+        "--thresholds",
+        "Amounts whose exceedance probability to write.",
+        type=_Numbers(float, "1,10"),
+    ),
 ]
 VALIDATION = [
     option(

@@ -3,7 +3,7 @@
 import json
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import PurePath
@@ -47,8 +47,8 @@ def check_store(attrs: Mapping[str, Any], name: object) -> None:
         raise RadcopError(f"{name} is unfinished; write it again with overwrite (--overwrite)")
 
 
-def open_store(location: Location, kind: str) -> xr.Dataset:
-    """Open a finished store of the given kind. Maps stay lazy, and the small rest is read."""
+def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr.Dataset:
+    """Open a finished store of the given kind. Maps stay lazy, unless they are named `eager`."""
     attrs = _attributes(location)
     check_store(attrs, location)
     if attrs.get("radcop_kind") != kind:
@@ -57,7 +57,7 @@ def open_store(location: Location, kind: str) -> xr.Dataset:
         raise RadcopError(f"{location} {problem}; name a {kind} that radcop_dask has written")
     dataset = xr.open_zarr(_url(location), chunks=None, decode_coords="all")
     for name, variable in dataset.variables.items():
-        if "y" in variable.dims and name in dataset.data_vars:
+        if "y" in variable.dims and name in dataset.data_vars and name not in eager:
             variable.data = variable.chunk(variable.encoding["preferred_chunks"]).data
         else:
             variable.load()

@@ -1,11 +1,8 @@
 """Correcting a radar cube with a model."""
 
-import itertools
 from collections.abc import Iterable
 from dataclasses import asdict
 
-import dask.array as da
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -20,30 +17,25 @@ from radcop_dask.io.steps import (
     to_step,
 )
 from radcop_dask.io.stores import describe
-from radcop_dask.methods.flags import flag_attributes
-from radcop_dask.methods.model import Model, settings_of, step_of_model
-from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.cubes import Cubes, correct_cube
-from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
-from radcop_dask.prepare.geometry import select_cells_of, with_crs_of
-
-_RAIN_ATTRIBUTES = {
-    "standard_name": "lwe_thickness_of_precipitation_amount",
-    "long_name": "radar rainfall corrected with gauges",
-    "units": "mm",
-    "cell_methods": "time: sum",
-    "ancillary_variables": "quality_flag",
-}
+from radcop_dask.methods.conditional.cubes import Inputs, condition_cube
+from radcop_dask.methods.model import Model, require_theta_maps, settings_of, step_of_model
+from radcop_dask.methods.results import label
+from radcop_dask.methods.theta.cubes import theta_cubes
+from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
+from radcop_dask.prepare.alignment import on_steps_of
+from radcop_dask.prepare.geometry import select_cells_of
 
 
 def correct(
     radar: xr.DataArray,
     model: Model,
     *,
-    method: str = CorrectionSettings.method,
+    gauges: xr.DataArray | None = None,
+    method: str | None = None,
+    quantiles: Iterable[float] | None = None,
+    thresholds: Iterable[float] | None = None,
     estimator: str | None = None,
     idw_power: float = CorrectionSettings.idw_power,
-    quantiles: Iterable[float] | None = None,
     draws: int | None = None,
     seed: int = CorrectionSettings.seed,
 ) -> xr.Dataset:
@@ -56,27 +48,33 @@ def correct(
         the model's.
     model
         From `fit` or `Model.open`.
+    gauges
+        The gauges of the radar's period, for the conditional method. They may come and go, and
+        need not be those of the fit.
     method
-        "maximum-theta" uses each cell's most dependent gauge. "multiple-theta" weights the results
-        of all its gauges by inverse distance.
-    estimator
-        "mean" is the expected amount, and keeps totals. "rank-mean" is the amount at the expected
-        rank, as in Vogl et al. (2012), and loses rain. By default "mean", or what the model's
-        preset says.
-    idw_power
-        The power of the distance in Multiple Theta.
+        "conditional" uses the same step's gauges, and is the default with `gauges`.
+        "maximum-theta", the default otherwise and with the paper's preset, uses the climate of
+        each cell's most dependent gauge. "multiple-theta" weights those of all its gauges.
     quantiles
-        Probabilities, such as [0.05, 0.5, 0.95], at which to give the conditional distribution.
+        Probabilities, such as [0.05, 0.5, 0.95], at which to give each cell's distribution.
+    thresholds
+        Amounts in mm whose probability of being exceeded to give. Conditional method only.
+    estimator
+        Of the theta methods: "mean" is the expected amount, and keeps totals. "rank-mean" is the
+        amount at the expected rank, as in Vogl et al. (2012), and loses rain. By default "mean",
+        or what the model's preset says.
+    idw_power
+        The power in the theta methods' inverse distance weights.
     draws, seed
-        Take the expectation from this many seeded random draws, as the paper does with 100,
-        instead of by quadrature.
+        Take the theta methods' expectation from this many seeded random draws, as the paper does
+        with 100, instead of by quadrature.
 
     Returns
     -------
     xarray.Dataset
-        ``precipitation (time, y, x)`` in mm, and its ``quality_flag``, chunked like the radar.
-        Missing stays missing, and radar below the wet threshold becomes 0. With `quantiles`,
-        also ``precipitation_quantile (quantile, time, y, x)``.
+        ``precipitation (time, y, x)`` in mm and its ``quality_flag``, chunked like the radar, and
+        on request ``precipitation_quantile`` and ``exceedance_probability``. Missing radar stays
+        missing.
     """
     if not isinstance(model, Model):
         raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
@@ -84,52 +82,28 @@ def correct(
     settings = CorrectionSettings.from_options(
         fitted_with,
         method=method,
+        has_gauges=gauges is not None,
+        quantiles=quantiles,
+        thresholds=thresholds,
         estimator=estimator,
         idw_power=idw_power,
-        quantiles=quantiles,
         draws=draws,
         seed=seed,
     )
     radar = on_model_step(open_radar(radar), model)
-    parameters = select_cells_of(radar, model.dataset)
-    cubes = _by_season(radar, parameters, settings, fitted_with)
-    corrected = xr.Dataset(
-        {
-            "precipitation": (radar.dims, cubes.rain, _RAIN_ATTRIBUTES),
-            "quality_flag": (radar.dims, cubes.flags, flag_attributes()),
-        },
-        {dim: radar[dim].variable for dim in radar.dims},
-        describe("corrected", asdict(fitted_with) | asdict(settings)),
-    )
-    if settings.quantiles:
-        corrected.coords["quantile"] = ("quantile", list(settings.quantiles), {"units": "1"})
-        described = _RAIN_ATTRIBUTES | {"long_name": "conditional quantile of the rainfall"}
-        stacked = da.stack(cubes.quantiles)
-        corrected["precipitation_quantile"] = (("quantile", *radar.dims), stacked, described)
-    return remember(with_crs_of(radar, corrected), origins(radar, parameters))
-
-
-def _by_season(
-    radar: xr.DataArray, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
-) -> Cubes:
-    """Correct each run of steps with its season's model."""
-    threshold = fitted_with.wet_threshold
-    if not fitted_with.seasons:
-        return correct_cube(radar, model, settings, threshold)
-    season = season_of_steps(radar, fitted_with.seasons)
-    cubes = {
-        index: correct_cube(radar, model.isel(season=index), settings, threshold)
-        for index in np.unique(season)
-    }
-    borders = [0, *np.flatnonzero(np.diff(season)) + 1, len(season)]
-    runs = []
-    for start, stop in itertools.pairwise(borders):
-        flags, rain, quantiles = cubes[season[start]]
-        runs.append([cube[start:stop] for cube in (flags, rain, *quantiles)])
-    flags, rain, *quantiles = (
-        da.concatenate(parts).rechunk(radar.data.chunks) for parts in zip(*runs, strict=True)
-    )
-    return Cubes(flags, rain, quantiles)
+    whole = model.dataset
+    cells = select_cells_of(radar, whole)
+    if gauges is None or settings.method != CONDITIONAL:
+        cubes = theta_cubes(radar, require_theta_maps(cells), settings, fitted_with)
+    else:
+        theta = theta_cubes(radar, cells, MULTIPLE_THETA, fitted_with) if "theta" in cells else None
+        inputs = Inputs(
+            radar, on_steps_of(radar, gauges), theta, cells["y"].values, cells["x"].values
+        )
+        cubes = condition_cube(inputs, whole, settings, fitted_with)
+    corrected = label(cubes, radar, settings)
+    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings))
+    return remember(corrected, origins(radar, whole, *([] if gauges is None else [gauges])))
 
 
 def on_model_step(

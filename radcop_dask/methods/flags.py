@@ -12,6 +12,8 @@ class QualityFlag(IntFlag):
     VOLUME_SCALE_LIMITED = 4
     PREFILTER_FAILED = 8
     ALL_SEASONS = 16
+    NO_GAUGE_IN_REACH = 32
+    NO_THETA_MAPS = 64
 
 
 def flag_attributes() -> dict[str, Any]:

@@ -13,12 +13,13 @@ from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
 from radcop_dask.io.stores import MODEL, check_unchanged, open_store
 from radcop_dask.io.write import write
+from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.theta.layout import VARIABLES
 from radcop_dask.methods.theta.settings import FitSettings
 
 
 class Model:
-    """Marginals and theta maps of one radar grid. Get one from `fit` or from `Model.open`.
+    """The theta maps and the conditional method of one grid, from `fit` or `Model.open`.
 
     With seasons, every map has `season` as its first dimension.
     """
@@ -29,7 +30,7 @@ class Model:
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
-        return cls(_complete(open_store(store, MODEL), store))
+        return cls(_complete(open_store(store, MODEL, CONDITIONAL_VARIABLES), store))
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""
@@ -45,7 +46,9 @@ class Model:
     def max_theta(self) -> xr.DataArray:
         """The largest theta of each cell, `(y, x)`; NaN where the cell has no copula."""
         settings_of(self).require_one_theta()
-        return self._largest(self.dataset["theta"], "max_theta", "largest theta of any gauge")
+        return self._largest(
+            require_theta_maps(self.dataset)["theta"], "max_theta", "largest theta of any gauge"
+        )
 
     def theta_map(self, station: str) -> xr.DataArray:
         """Return theta between one gauge and every cell, `(y, x)`.
@@ -58,17 +61,18 @@ class Model:
             raise RadcopError(
                 f"the model has no station {station!r}; the closest ids are {similar}"
             )
-        is_station = self.dataset["station_index"] == stations.index(station)
+        is_station = require_theta_maps(self.dataset)["station_index"] == stations.index(station)
         theta = self._dataset["theta"].where(is_station)
         return self._largest(theta, "theta", f"theta with gauge {station}")
 
     def __repr__(self) -> str:
         sizes, settings = self._dataset.sizes, settings_of(self)
         seasons = f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
+        maps = f"{settings.marginal} marginals, {settings.copula} copulas{seasons}"
         return (
             f"<radcop_dask.Model: {sizes['y']} x {sizes['x']} cells, {sizes['station']} gauges, "
-            f"steps of {self._dataset.attrs[STEP_ATTRIBUTE]}, {settings.marginal} marginals, "
-            f"{settings.copula} copulas{seasons}>"
+            f"steps of {self._dataset.attrs[STEP_ATTRIBUTE]}, "
+            f"{maps if 'theta' in self._dataset else 'no theta maps'}>"
         )
 
     @staticmethod
@@ -89,12 +93,23 @@ def settings_of(model: Model) -> FitSettings:
     return FitSettings.from_options(**json.loads(model._dataset.attrs["radcop_settings"]))
 
 
+def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:
+    """Refuse a model that holds the conditional method alone."""
+    if "theta" not in dataset:
+        raise RadcopError(
+            "the model has no theta maps, since its record had too few wet pairs; correct with "
+            "gauges (--gauges) and the conditional method, or fit on a longer record"
+        )
+    return dataset
+
+
 def step_of_model(model: Model) -> pd.Timedelta:
     """Return the time step that a model was fitted on."""
     return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
 
 
 def _complete(dataset: xr.Dataset, store: Location) -> xr.Dataset:
-    if lacking := [name for name in VARIABLES if name not in dataset]:
+    needed = (*(VARIABLES if "theta" in dataset else ()), *CONDITIONAL_VARIABLES)
+    if lacking := [name for name in needed if name not in dataset]:
         raise RadcopError(f"{store} lacks {listed(lacking)}; save a model whole, with Model.save")
     return dataset

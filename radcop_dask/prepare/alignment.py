@@ -2,8 +2,10 @@
 
 import warnings
 from datetime import timedelta
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -13,17 +15,28 @@ from radcop_dask.engine.writer import batches_along
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.gauges import open_gauges
 from radcop_dask.io.radar import open_radar
-from radcop_dask.io.steps import offset_of, step_of, to_step
+from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
-from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.stats.box_mean import box_mean
 
 
 class Aligned(NamedTuple):
-    """Radar and gauges on their common steps, and the radar in the gauges' cells."""
+    """Radar and gauges on their common steps; the gauges' cells, and their 3 x 3 means."""
 
     radar: xr.DataArray
     gauges: xr.DataArray
     at_gauges: xr.DataArray
+    around_gauges: xr.DataArray
+
+    @property
+    def centres(self) -> tuple[Floats, Floats]:
+        """The `y` and `x` of the gauges' cells."""
+        return self.at_gauges["y"].values, self.at_gauges["x"].values
+
+    def at_stations(self, stations: Mask) -> Self:
+        """Keep some gauges."""
+        return type(self)(self.radar, *(side.isel(station=stations) for side in self[1:]))
 
 
 def on_one_step(
@@ -50,6 +63,17 @@ def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr
     return radar, gauges.isel(station=rows != OUTSIDE)
 
 
+def on_steps_of(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
+    """Do what `overlap` does for the gauges, but on all the radar's steps: missing where absent."""
+    gauges = open_gauges(gauges)
+    if step_of(gauges) > step_of(radar):
+        raise RadcopError(
+            f"gauges with steps of {describe_step(step_of(gauges))} cannot correct steps of "
+            f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or leave them out"
+        )
+    return overlap(radar, gauges)[1].reindex(time=radar["time"].values)
+
+
 def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     """Find the overlap, and read the gauges' cells."""
     return read_cells(*overlap(radar, gauges))
@@ -60,15 +84,43 @@ def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     rows, columns = gauges["row"].values, gauges["column"].values
     gauges = gauges.drop_vars(["row", "column"])
     parts = batches_along(radar.to_dataset(), "time")
-    values: list[Floats] = []
-    for index, region in enumerate(parts):
-        picked = radar.isel(region).data.vindex[:, rows, columns]
-        values += compute(Stage("Reading the gauges' cells", index, len(parts)), picked.T)
-    at_gauges = gauges.copy(data=np.concatenate(values)).assign_coords(
-        y=("station", radar["y"].values[rows]),
-        x=("station", radar["x"].values[columns]),
+    read = [
+        compute(
+            Stage("Reading the gauges' cells", index, len(parts)),
+            *cells_and_boxes(radar.isel(region).data, rows, columns),
+        )
+        for index, region in enumerate(parts)
+    ]
+    centres = {"y": radar["y"].values[rows], "x": radar["x"].values[columns]}
+    like = gauges.assign_coords({dim: ("station", values) for dim, values in centres.items()})
+    cells, boxes = (like.copy(data=np.concatenate(side)) for side in zip(*read, strict=True))
+    return Aligned(radar, gauges, cells, boxes)
+
+
+def cells_and_boxes(cube: da.Array, rows: Integers, columns: Integers) -> tuple[da.Array, da.Array]:
+    """Return some cells of a cube and their 3 x 3 means, lazily, as `(time, cell)`."""
+    offsets = np.arange(-1, 2)
+    around = np.broadcast_arrays(
+        rows[:, None, None] + offsets[:, None], columns[:, None, None] + offsets
     )
-    return Aligned(radar, gauges, at_gauges)
+    within = [
+        np.clip(index, 0, size - 1) for index, size in zip(around, cube.shape[1:], strict=True)
+    ]
+    is_inside = (within[0] == around[0]) & (within[1] == around[1])
+    picked = cube.vindex[:, within[0].ravel(), within[1].ravel()].T.rechunk((cube.chunks[0], -1))
+    both = picked.map_blocks(
+        partial(_centres_and_means, is_inside=is_inside),
+        new_axis=0,
+        chunks=(2, cube.chunks[0], len(rows)),
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+    return both[0], both[1]
+
+
+def _centres_and_means(picked: Floats, is_inside: Mask) -> Floats:
+    patches = np.where(is_inside, picked.reshape(-1, *is_inside.shape), np.nan)
+    means = box_mean(patches.reshape(-1, 3, 3)).reshape(patches.shape)
+    return np.stack([patches[..., 1, 1], means[..., 1, 1]])
 
 
 def by_station(data: xr.DataArray) -> Floats:

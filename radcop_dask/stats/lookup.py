@@ -35,9 +35,17 @@ def growth_past_nodes(amount: float) -> float:
     return max(amount / _LAST_NODE_MM, 1.0)
 
 
-def rounded(rain: Floats) -> Floats:
-    """Round to the precision of the look-up."""
-    return (np.rint(rain * _STEPS_PER_MM) / _STEPS_PER_MM).astype(np.float32)
+def rounded(values: Floats) -> Floats:
+    """Round to thousandths, as the look-up does."""
+    return _rounded(np.ascontiguousarray(values).ravel()).reshape(values.shape)
+
+
+@kernel
+def _rounded(values: Floats) -> Floats:
+    out = np.empty(len(values), np.float32)
+    for i in range(len(values)):
+        out[i] = np.rint(float(values[i]) * _STEPS_PER_MM) / _STEPS_PER_MM
+    return out
 
 
 @helper

@@ -9,10 +9,12 @@ from radcop_dask.methods.kriging import NEIGHBOURS, cell_points, gauge_points
 from radcop_dask.prepare.alignment import Aligned
 from radcop_dask.prepare.geometry import crs_of
 from radcop_dask.stats.arrays import Floats, Mask
-from radcop_dask.stats.kriging import Drift, krige_points
+from radcop_dask.stats.distributions import CensoredNormal
+from radcop_dask.stats.kriging import Drift, Kriged, krige_points
 from radcop_dask.stats.nearest import inverse_distance_mean
 from radcop_dask.stats.variogram import fit_variogram
 from radcop_dask.verify.periods import Periods
+from radcop_dask.verify.scoring import Estimate
 
 _IDW_NEIGHBOURS = 6
 # The record's bias weighs as much in a step's as this many gauges under average radar rain.
@@ -36,11 +38,11 @@ class Fold(NamedTuple):
     radar: Floats
 
 
-def ordinary_kriging(fold: Fold) -> Floats:
+def ordinary_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges alone."""
     variogram = fit_variogram(fold.points, fold.calibration.gauges)
     values = fold.validation.gauges
-    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS).mean
+    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS)
 
 
 def mean_field_bias(fold: Fold) -> Floats:
@@ -61,15 +63,15 @@ def additive_idw(fold: Fold) -> Floats:
     return fold.radar + inverse_distance_mean(fold.targets, fold.points, errors, _IDW_NEIGHBOURS)
 
 
-def external_drift_kriging(fold: Fold) -> Floats:
+def external_drift_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges around a trend that is linear in the radar."""
     variogram = fit_variogram(fold.points, fold.calibration.gauges, fold.calibration.radar)
     values, drift = fold.validation.gauges, Drift(fold.validation.radar, fold.radar)
-    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS, drift).mean
+    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS, drift)
 
 
 # Each returns `(time, held-out gauge)`, with NaN where it has no gauge to work with.
-BASELINES: dict[str, Callable[[Fold], Floats]] = {
+BASELINES: dict[str, Callable[[Fold], Floats | Kriged]] = {
     "ordinary-kriging": ordinary_kriging,
     "mean-field-bias": mean_field_bias,
     "additive-idw": additive_idw,
@@ -77,7 +79,9 @@ BASELINES: dict[str, Callable[[Fold], Floats]] = {
 }
 
 
-def estimate_baselines(periods: Periods, names: Sequence[str], held_out: Mask) -> dict[str, Floats]:
+def estimate_baselines(
+    periods: Periods, names: Sequence[str], held_out: Mask
+) -> dict[str, Estimate]:
     """Return each baseline in the held-out cells: never negative, and the radar without a gauge."""
     cells = periods.validation.at_gauges.isel(station=held_out)
     fold = Fold(
@@ -87,8 +91,17 @@ def estimate_baselines(periods: Periods, names: Sequence[str], held_out: Mask) -
         targets=cell_points(crs_of(periods.validation.radar), cells["x"].values, cells["y"].values),
         radar=cells.values,
     )
-    estimates = {name: np.maximum(BASELINES[name](fold), 0) for name in names}
-    return {name: np.where(np.isnan(rain), fold.radar, rain) for name, rain in estimates.items()}
+    return {name: _as_estimate(BASELINES[name](fold), fold.radar) for name in names}
+
+
+def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
+    mean = result.mean if isinstance(result, Kriged) else result
+    mean = np.where(np.isnan(mean), radar, mean)
+    if not isinstance(result, Kriged):
+        return Estimate(np.maximum(mean, 0))
+    return Estimate(
+        np.maximum(mean, 0), CensoredNormal(mean, np.sqrt(np.nan_to_num(result.variance)))
+    )
 
 
 def _pairs(aligned: Aligned, stations: Mask) -> Pairs:

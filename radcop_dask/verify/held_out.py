@@ -1,68 +1,111 @@
-"""Theta corrections at gauges that the fit has not seen, from the gauges' cells alone."""
+"""Our methods at gauges that the fit has not seen, from the gauges' cells alone.
+
+Each gives what `fit` and `correct` would give in the cells of gauges withheld from them.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
+from radcop_dask.methods.conditional.lattice import Lattice
+from radcop_dask.methods.conditional.prediction import predict
+from radcop_dask.methods.conditional.screening import AtGauges, screen
+from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
+from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
+from radcop_dask.methods.theta.at_gauges import neighbours_of
+from radcop_dask.methods.theta.calibration import fit_cells
 from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
-from radcop_dask.prepare.alignment import Aligned
-from radcop_dask.prepare.geometry import crs_of, nearest_gauges, to_lon_lat
+from radcop_dask.methods.theta.settings import (
+    CONDITIONAL,
+    MULTIPLE_THETA,
+    CorrectionSettings,
+    FitSettings,
+)
+from radcop_dask.prepare.alignment import Aligned, by_station
 from radcop_dask.stats.arrays import Floats, Mask
+from radcop_dask.stats.conditional.surroundings import Network
+from radcop_dask.stats.distributions import SquaredLogistic
+from radcop_dask.stats.lookup import rounded
+from radcop_dask.verify.periods import Periods
+from radcop_dask.verify.scoring import Estimate
 
 
-class HeldOutTheta:
-    """Gives what `fit` and `correct` would give in the cells of gauges withheld from them."""
+def estimate_corrections(
+    periods: Periods,
+    settings: FitSettings,
+    corrections: Sequence[CorrectionSettings],
+    sight: xr.DataArray | None,
+    held_out: Mask,
+) -> dict[str, Estimate]:
+    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit.
 
-    def __init__(self, calibration: Aligned, settings: FitSettings) -> None:
-        self._settings = settings
-        self._record = Record.of(calibration, settings)
-        self._lon, self._lat = calibration.gauges["lon"].values, calibration.gauges["lat"].values
-        self._x, self._y = calibration.at_gauges["x"].values, calibration.at_gauges["y"].values
-        self._cell_lon, self._cell_lat = to_lon_lat(crs_of(calibration.radar), self._x, self._y)
-        self._usable = self._record.usable()
-
-    def estimate(
-        self, held_out: Mask, corrections: Sequence[CorrectionSettings], at_gauges: xr.DataArray
-    ) -> Floats:
-        """Correct `at_gauges (time, station)` to `(correction, time, held-out gauge)`.
-
-        It is NaN where the other gauges allow no fit.
-        """
-        settings, radar = self._settings, at_gauges.values[:, held_out]
-        estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
-        training = self._record.at_stations(~held_out)
-        if not training.is_sufficient():
-            return estimates
-        neighbours = self._neighbours(held_out)
-        stamps = at_gauges["time"].values.view(np.int64)
-        season = season_of_steps(at_gauges, settings.seasons)
-        for index, (steps, _) in enumerate(training.season_steps()):
-            if not (now := season == index).any():
-                continue
-            record = training.at_steps(steps)
-            own = fit_cells(
-                self._record.cells[held_out][:, steps], record.gauges, neighbours, settings
+    The conditional method needs the calibration period's `sight`.
+    """
+    training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
+    cells = periods.validation.at_stations(held_out)
+    if held_out.all():
+        nothing = Estimate(np.full(cells.gauges.shape, np.nan))
+        return {correction.method: nothing for correction in corrections}
+    record = Record.of(training, settings)
+    # The conditional method builds on Multiple Theta.
+    wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
+    estimates = {}
+    for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
+        if each.method == CONDITIONAL and sight is not None:
+            others = periods.validation.at_stations(~held_out)
+            estimates[each.method] = _conditional(
+                train(training, record, sight), settings, others, cells, rain
             )
-            pooled = record.pooled()
-            for estimate, options in zip(estimates, corrections, strict=True):
-                correction = CellCorrection(own, pooled, options, settings.wet_threshold)
-                places = self._y[held_out], self._x[held_out]
-                estimate[now] = correction.apply(radar[now], stamps[now], *places)
-        return estimates
+        else:
+            estimates[each.method] = Estimate(rain)
+    return estimates
 
-    def _neighbours(self, held_out: Mask) -> Neighbours:
-        """Return the held-out cells' nearest gauges, as indices among the others."""
-        usable = self._usable & ~held_out
-        nearest, distance = nearest_gauges(
-            self._cell_lon[held_out],
-            self._cell_lat[held_out],
-            self._lon[usable],
-            self._lat[usable],
-            self._settings.neighbours,
+
+def _theta(
+    training: Aligned,
+    record: Record,
+    past: Aligned,
+    cells: Aligned,
+    corrections: Sequence[CorrectionSettings],
+) -> Floats:
+    """Fit the held-out cells on their `past`, and correct them as `(correction, time, cell)`."""
+    settings, radar = record.settings, cells.at_gauges
+    estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
+    if not record.is_sufficient():
+        return estimates
+    neighbours = neighbours_of(past, training, record.usable(), settings.neighbours)
+    stamps = radar["time"].values.view(np.int64)
+    season = season_of_steps(radar, settings.seasons)
+    for index, (steps, _) in enumerate(record.season_steps()):
+        if not (now := season == index).any():
+            continue
+        fitted_on = record.at_steps(steps)
+        own = fit_cells(
+            by_station(past.at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
         )
-        return Neighbours(np.flatnonzero(usable[~held_out])[nearest], distance)
+        pooled = fitted_on.pooled()
+        for estimate, options in zip(estimates, corrections, strict=True):
+            correction = CellCorrection(own, pooled, options, settings.wet_threshold)
+            estimate[now] = correction.apply(radar.values[now], stamps[now], *cells.centres)
+    return estimates
+
+
+def _conditional(
+    trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
+) -> Estimate:
+    (link, spacing, nuggets), curves, sight = trained
+    network = Network(gauge_points(others.gauges), nuggets, spacing)
+    rain, cell, box = (side.values for side in others[1:])
+    season = season_of_steps(others.gauges, settings.seasons)
+    at_others = theta_at_gauges(cell, season, curves, settings.wet_threshold)
+    screened = screen(AtGauges(rain, cell, box, at_others), link, network, network.candidates())
+
+    parts = Lattice(sight, network, others.centres, link.sight_tolerance).hang(
+        *cells.centres, network
+    )
+    radar = cells.at_gauges.values, cells.around_gauges.values, theta
+    distribution = SquaredLogistic(*predict(radar, screened.roots, parts, link, network)[:2])
+    return Estimate(rounded(distribution.mean()), distribution)

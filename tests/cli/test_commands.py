@@ -64,9 +64,10 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
         (f"run {INPUTS} -o out --start 2030-01-01", "no time step is selected"),
         (f"run {INPUTS} -o out --crs EPSG:32632", "do not overlap in space"),
         (f"run {INPUTS} -o out --radar-units furlongs", "--radar-units"),
-        (f"run {INPUTS} -o out --end 2006-06-01T12:00", "too few wet pairs"),
+        (f"run {INPUTS} -o out --end 2006-06-01T12:00 --method maximum-theta", "too few wet pairs"),
         (f"run {INPUTS} -o out --method best", "must be one of maximum-theta"),
-        (f"run {INPUTS} -o out --copula student", "--method multiple-theta"),
+        (f"run {INPUTS} -o out --copula student --method maximum-theta", "multiple-theta"),
+        (f"run {INPUTS} -o out --estimator rank-mean", "--method"),
         (f"run {INPUTS} -o out --seasons JA", "none of the seasons"),
         (f"run {INPUTS} -o out --months June", "--months"),
         (f"run {INPUTS} -o out --workers 2", "leave them out with --scheduler"),
@@ -92,7 +93,9 @@ def test_earlier_results_survive_all_but_a_good_run_with_overwrite(command, tmp_
     scores = tmp_path / "out" / "scores.csv"
     scores.write_text("earlier")
     assert "--overwrite" in command(f"run {INPUTS} -o out")[2]
-    assert command(f"run {INPUTS} -o out --overwrite --min-pairs 5000")[0] == 2
+    assert (
+        command(f"run {INPUTS} -o out --overwrite --min-pairs 5000 --method maximum-theta")[0] == 2
+    )
     assert (list(scores.parent.iterdir()), scores.read_text()) == ([scores], "earlier")
     assert command(f"run {INPUTS} -o out --overwrite")[0] == 0
     assert scores.read_text().startswith("method,station,n")
@@ -162,6 +165,20 @@ def test_diagnose_writes_every_table_under_its_name(command, archive, tmp_path):
     assert set(pd.read_csv("d/ljung_box.csv")["lag"]) == {1, 5, 10, 15, 20}
 
 
+def test_with_gauges_run_and_correct_are_conditional(command, archive, model):
+    status, output, _ = command(f"run {INPUTS} -o out --folds 2 --thresholds 1,5")
+    assert (status, "corrected.zarr (conditional)" in output) == (0, True)
+    assert command(f"correct {INPUTS} --model out/model.zarr -o c.zarr --quantiles 0.9")[0] == 0
+    expected = rc.correct(archive.radar, model, gauges=archive.gauges)["precipitation"]
+    for store in ("out/corrected.zarr", "c.zarr"):
+        np.testing.assert_allclose(rc.open_radar(store), expected, rtol=1e-3, atol=2e-3)
+    assert xr.open_zarr("out/corrected.zarr")["exceedance_probability"].shape == (2, 1500, 30, 36)
+    status, _, errors = command(
+        "correct radar.zarr --model out/model.zarr -o d.zarr --method conditional"
+    )
+    assert (status, "--gauges" in errors) == (2, True)
+
+
 def test_one_gauge_is_enough_to_run(command, archive):
     archive.gauges[:, :1].to_netcdf("one.nc")
     status, _, errors = command("run radar.zarr --gauges one.nc -o out")
@@ -183,7 +200,7 @@ def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
     ("name", "functions"),
     [
         ("fit", [rc.open_radar, rc.open_gauges, rc.fit]),
-        ("correct", [rc.open_radar, rc.correct]),
+        ("correct", [rc.open_radar, rc.open_gauges, rc.correct]),
         ("validate", [rc.validate, rc.fit]),
         ("diagnose", [rc.diagnose]),
         ("krige", [rc.krige]),
@@ -225,12 +242,15 @@ def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
 
 
-def test_one_real_hour_is_aligned_and_then_found_too_short(command, shared_data):
+def test_one_real_hour_runs_with_the_conditional_method_alone(command, shared_data):
     case = shared_data / "germany-hour"
     crs = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
     status, _, errors = command(
-        f"fit {case}/radolan_ry.nc --gauges {case}/radolan_rain_gauge_data.csv --crs '{crs}' "
-        "--radar-units mm --radar-label start --step 1h -o m.zarr"
+        f"run {case}/radolan_ry.nc --gauges {case}/radolan_rain_gauge_data.csv --crs '{crs}' "
+        "--radar-units mm --radar-label start --step 1h -o out"
     )
-    assert status == 2
-    assert "at best a gauge is wet together with its cell at 1 steps" in errors
+    assert status == 0
+    assert "only the conditional method is fitted" in errors
+    assert rc.open_radar("out/corrected.zarr").shape == (1, 900, 900)
+    pooled = pd.read_csv("out/scores.csv").query("station == 'all'").set_index("method")
+    assert pooled["rmse"].idxmin() == "conditional"

@@ -69,11 +69,15 @@ def test_dead_and_stuck_gauges_are_no_ones_neighbours(archive):
     assert model.theta_map("synthetic-002").isnull().all()
 
 
-def test_a_short_record_warns_and_a_shorter_one_is_refused(archive):
+def test_a_short_record_warns_and_a_shorter_one_has_no_theta_maps(archive):
     with pytest.warns(rc.RadcopWarning, match="theta is noisy"):
         rc.fit(archive.radar[:250], archive.gauges)
-    with pytest.raises(rc.RadcopError, match=r"too few wet pairs.*15 are needed"):
-        rc.fit(archive.radar[:12], archive.gauges)
+    with pytest.warns(rc.RadcopWarning, match=r"too few wet pairs.* is 15; only the conditional"):
+        model = rc.fit(archive.radar[:12], archive.gauges)
+    assert "no theta maps" in repr(model)
+    for use in (lambda: model.max_theta, lambda: rc.correct(archive.radar, model)):
+        with pytest.raises(rc.RadcopError, match="no theta maps, since its record had too few wet"):
+            use()
 
 
 def test_a_radar_that_only_says_wet_or_dry_is_refused(archive):

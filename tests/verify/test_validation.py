@@ -19,9 +19,12 @@ def result(archive):
 
 
 def test_the_table_has_a_row_for_each_method_and_station(result):
-    assert " ".join(result.scores) == "method station n rmse mae r tau nse volume_bias"
-    assert len(result.scores) == 7 * (12 + 1)
-    assert pooled(result).index.tolist() == ["raw", *METHODS, *BASELINES]
+    assert (
+        " ".join(result.scores)
+        == "method station n rmse mae r tau nse volume_bias crps coverage_90"
+    )
+    assert len(result.scores) == 8 * (12 + 1)
+    assert pooled(result).index.tolist() == ["raw", *METHODS, "conditional", *BASELINES]
     assert result.predictions["fold"].values.tolist() == [0, 1, 2, 3, 4] * 2 + [0, 1]
 
 

@@ -1,8 +1,9 @@
 """Theta corrections of a whole cube: curves tile by tile, then a look-up block by block."""
 
+import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -10,10 +11,18 @@ import xarray as xr
 
 from radcop_dask.engine.tiling import tile_shape
 from radcop_dask.methods.flags import QualityFlag
+from radcop_dask.methods.results import Cubes
+from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.combination import CellCorrection
-from radcop_dask.methods.theta.layout import GRID_DIMS, read_links, read_marginals, read_pooled
+from radcop_dask.methods.theta.layout import (
+    CELL_VARIABLES,
+    GRID_DIMS,
+    read_links,
+    read_marginals,
+    read_pooled,
+)
 from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.methods.theta.settings import CorrectionSettings
+from radcop_dask.methods.theta.settings import MULTIPLE_THETA, CorrectionSettings, FitSettings
 from radcop_dask.stats.lookup import apply_curves, curve_nodes, flag_values
 from radcop_dask.stats.marginals.fitted import FittedMarginals
 
@@ -24,24 +33,40 @@ _CURVE_DIMS = ("curve", "node", *GRID_DIMS)
 _CorrectionOf = Callable[[xr.Dataset], CellCorrection]
 
 
-class Cubes(NamedTuple):
-    """Lazy results on `(time, y, x)`."""
+def theta_cubes(
+    radar: xr.DataArray, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
+) -> Cubes:
+    """Correct each run of steps with its season's model, whose cells are the radar's."""
+    threshold = fitted_with.wet_threshold
+    if not fitted_with.seasons:
+        return _one_season(radar, model, settings, threshold)
+    season = season_of_steps(radar, fitted_with.seasons)
+    cubes = {
+        index: _one_season(radar, model.isel(season=index), settings, threshold)
+        for index in np.unique(season)
+    }
+    borders = [0, *np.flatnonzero(np.diff(season)) + 1, len(season)]
+    runs = []
+    for start, stop in itertools.pairwise(borders):
+        flags, rain, quantiles, _ = cubes[season[start]]
+        runs.append([cube[start:stop] for cube in (flags, rain, *quantiles)])
+    flags, rain, *quantiles = (
+        da.concatenate(parts).rechunk(radar.data.chunks) for parts in zip(*runs, strict=True)
+    )
+    return Cubes(flags, rain, quantiles)
 
-    flags: da.Array
-    rain: da.Array
-    quantiles: list[da.Array]
 
-
-def correct_cube(
+def _one_season(
     radar: xr.DataArray, model: xr.Dataset, settings: CorrectionSettings, threshold: float
 ) -> Cubes:
-    """Correct with the model of one season, whose cells are the radar's."""
     gauges, pooled = read_marginals(model, "gauge_"), read_pooled(model)
     correction_of = partial(_correction_of, gauges, pooled, settings, threshold)
-    maps = xr.Dataset({name: v.variable for name, v in model.data_vars.items() if "y" in v.dims})
+    maps = xr.Dataset({name: model.variables[name] for name in CELL_VARIABLES})
     like_radar = dict(zip(GRID_DIMS, radar.data.chunks[1:], strict=True))
     shape = 1 + len(settings.quantiles), len(curve_nodes(threshold))
-    tables = _tables(maps, correction_of, shape).chunk(like_radar)
+    is_stored = replace(settings, draws=None, seed=0) == MULTIPLE_THETA
+    tables = _stored_tables(model) if is_stored else _tables(maps, correction_of, shape)
+    tables = tables.chunk({"node": -1, **like_radar})
 
     rain, *quantiles = (
         da.map_blocks(apply_curves, radar.data, curves, threshold, meta=radar.data._meta)
@@ -73,6 +98,16 @@ def _correction_of(
 ) -> CellCorrection:
     own = Parameters(read_marginals(tile, "radar_"), gauges, read_links(tile))
     return CellCorrection(own, pooled, settings, threshold)
+
+
+def _stored_tables(model: xr.Dataset) -> xr.Dataset:
+    return xr.Dataset(
+        {
+            "curves": (_CURVE_DIMS, model["curve"].data[None]),
+            "limit": model.variables["curve_limit"],
+            "flags": model.variables["curve_flags"],
+        }
+    )
 
 
 def _tables(maps: xr.Dataset, correction_of: _CorrectionOf, shape: tuple[int, int]) -> xr.Dataset:

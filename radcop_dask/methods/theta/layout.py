@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from radcop_dask.methods.flags import flag_attributes
+from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.parameters import Links, Parameters
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals import MARGINALS
@@ -14,10 +16,11 @@ from radcop_dask.stats.selection import NO_FAMILY
 
 GRID_DIMS = ("y", "x")
 LINK_DIMS = ("neighbour", *GRID_DIMS)
+CELL_VARIABLES = (*(f"radar_{name}" for name in FittedMarginals._fields), *Links._fields)
 VARIABLES = (
-    *(side + name for side in ("radar_", "gauge_") for name in FittedMarginals._fields),
-    *Links._fields,
-    "pooled",
+    *CELL_VARIABLES,
+    *(f"gauge_{name}" for name in FittedMarginals._fields),
+    *("pooled", "curve", "curve_limit", "curve_flags", "gauge_curve"),
 )
 
 
@@ -52,13 +55,25 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 
 
 def grid_variables(
-    radar: FittedMarginals, links: Links, shape: tuple[int, int]
+    radar: FittedMarginals, links: Links, shape: tuple[int, ...]
 ) -> dict[str, xr.Variable]:
     """Label the parameters of a tile's cells, which are in row order."""
     by_neighbour = links.transformed(lambda field: np.ascontiguousarray(field.T))
     return {
         **_label("radar_", radar, GRID_DIMS, shape),
         **_label("", by_neighbour, LINK_DIMS, (-1, *shape)),
+    }
+
+
+def table_variables(correction: CellCorrection, shape: tuple[int, ...]) -> dict[str, xr.Variable]:
+    """Label a tile's Multiple Theta look-up, which is stored to spare making it at every use."""
+    (curve,) = correction.curves()
+    described = {"long_name": "Multiple Theta with the mean estimator", "units": "mm"}
+    limit = {"long_name": "largest radar amount that the curve was fitted on", "units": "mm"}
+    return {
+        "curve": xr.Variable(("radar_amount", *GRID_DIMS), curve.reshape(-1, *shape), described),
+        "curve_limit": xr.Variable(GRID_DIMS, correction.limit.reshape(shape), limit),
+        "curve_flags": xr.Variable(GRID_DIMS, correction.flags.reshape(shape), flag_attributes()),
     }
 
 

@@ -1,5 +1,7 @@
 """Theta maps of a whole grid: `fit_cells` applied tile by tile on Dask."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -7,14 +9,15 @@ import xarray as xr
 from radcop_dask.engine.series import gather_series
 from radcop_dask.engine.tiling import tile_shape
 from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
-from radcop_dask.methods.theta.layout import grid_variables
-from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.theta.combination import CellCorrection
+from radcop_dask.methods.theta.layout import grid_variables, table_variables
+from radcop_dask.methods.theta.parameters import Links, Parameters
+from radcop_dask.methods.theta.settings import MULTIPLE_THETA, FitSettings
 from radcop_dask.prepare.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.stats.arrays import Integers
 
 # A tile is one task's work. A patch is one batch of tiles, and one chunk of the model's store.
-_TILE_VALUES, _TILE_CELLS = 2**22, 2**12
+_TILE_VALUES, _TILE_CELLS = 2**22, 2**14
 _PATCH_VALUES, _PATCH_CELLS = 2**28, 2**16
 
 
@@ -24,20 +27,26 @@ def patch_shape(radar: xr.DataArray) -> dict[str, int]:
 
 
 def read_once_if_small(radar: xr.DataArray) -> xr.DataArray:
-    """Hold a cube of one patch in memory, packed, so that a second pass does not read it again."""
-    if _piece(radar, _PATCH_VALUES, _PATCH_CELLS) != radar.shape[1:]:
+    """Hold a small cube in memory, packed, so that no later pass or patch reads it again."""
+    if radar.size > _PATCH_VALUES:
         return radar
-    tile = _piece(radar, _TILE_VALUES, _TILE_CELLS)
+    patch = radar.isel({dim: slice(size) for dim, size in patch_shape(radar).items()})
+    tile = _piece(patch, _TILE_VALUES, _TILE_CELLS)
     return radar.copy(data=gather_series(radar.data, tile, hold=True))
 
 
 def empty_maps(
-    grid: xr.DataArray, like: Parameters, neighbours: int, chunks: dict[str, int]
+    grid: xr.DataArray,
+    pooled: Parameters,
+    settings: FitSettings,
+    gauges: int,
+    chunks: dict[str, int],
 ) -> xr.Dataset:
-    """Return lazy, unfilled maps with the variables and types of `like`."""
-    sizes = {**grid.sizes, "neighbour": neighbours}
+    """Return lazy, unfilled maps for so many gauges."""
+    examples = _variables(pooled, pooled.links, pooled, settings, (1, 1))
+    sizes = {**examples["curve"].sizes, **grid.sizes, "neighbour": min(settings.neighbours, gauges)}
     variables = {}
-    for name, example in grid_variables(like.radar, like.links, (1, 1)).items():
+    for name, example in examples.items():
         shape = [sizes[dim] for dim in example.dims]
         pieces = [chunks.get(str(dim), -1) for dim in example.dims]
         values = da.empty(shape, chunks=pieces, dtype=example.dtype)
@@ -46,7 +55,7 @@ def empty_maps(
 
 
 def fit_patch(
-    radar: xr.DataArray, gauges: xr.DataArray, like: Parameters, settings: FitSettings
+    radar: xr.DataArray, gauges: xr.DataArray, pooled: Parameters, settings: FitSettings
 ) -> xr.Dataset:
     """Return the lazy maps of a patch. `gauges` carry their `index` among the model's stations."""
     # Only the gauges in reach of the patch travel with its tasks.
@@ -54,12 +63,15 @@ def fit_patch(
     gauges = gauges.isel(station=in_reach).drop_vars(["time", "station"])
     tile = _piece(radar, _TILE_VALUES, _TILE_CELLS)
     series = radar.copy(data=gather_series(radar.data, tile)).drop_vars("time")
-    count = min(settings.neighbours, gauges.sizes["station"])
-    template = empty_maps(radar, like, count, dict(zip("yx", tile, strict=True)))
-    return xr.map_blocks(_fit_tile, series, [gauges.chunk(), settings], template=template)
+    chunks = dict(zip("yx", tile, strict=True))
+    template = empty_maps(radar, pooled, settings, gauges.sizes["station"], chunks)
+    fit_tile = partial(_fit_tile, pooled, settings)
+    return xr.map_blocks(fit_tile, series, [gauges.chunk()], template=template)
 
 
-def _fit_tile(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> xr.Dataset:
+def _fit_tile(
+    pooled: Parameters, settings: FitSettings, radar: xr.DataArray, gauges: xr.DataArray
+) -> xr.Dataset:
     neighbours = _neighbours(radar, gauges, settings)
     used, position = np.unique(neighbours.station_index, return_inverse=True)
     fitted = fit_cells(
@@ -70,8 +82,20 @@ def _fit_tile(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) 
     )
     in_model: Integers = gauges["index"].values.astype(np.int32)
     links = fitted.links._replace(station_index=in_model[neighbours.station_index])
-    variables = grid_variables(fitted.radar, links, (radar.sizes["y"], radar.sizes["x"]))
+    variables = _variables(fitted, links, pooled, settings, radar.shape[1:])
     return xr.Dataset(variables, {dim: radar[dim].variable for dim in "yx"})
+
+
+def _variables(
+    fitted: Parameters,
+    links: Links,
+    pooled: Parameters,
+    settings: FitSettings,
+    shape: tuple[int, ...],
+) -> dict[str, xr.Variable]:
+    """Label a tile. `links` are the fitted ones, with the gauges numbered as in the model."""
+    correction = CellCorrection(fitted, pooled, MULTIPLE_THETA, settings.wet_threshold)
+    return grid_variables(fitted.radar, links, shape) | table_variables(correction, shape)
 
 
 def _neighbours(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> Neighbours:

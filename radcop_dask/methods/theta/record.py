@@ -79,15 +79,15 @@ class Record(NamedTuple):
             )
         return pooled
 
-    def require_wet_pairs(self) -> None:
-        """Refuse a record in which no gauge has enough common wet steps with its own cell."""
+    def shortage(self) -> str:
+        """Say why a record is not sufficient."""
         most_pairs, needed = self.wet_pairs().max(initial=0), self.settings.min_pairs
-        if most_pairs < needed:
-            raise RadcopError(
-                f"too few wet pairs: at best a gauge is wet together with its cell at {most_pairs} "
-                f"steps, and {needed} are needed; use a longer record, check the units, "
-                "or lower min_pairs (--min-pairs)"
-            )
+        if most_pairs >= needed:
+            return "the wet values of the gauges are all the same"
+        return (
+            f"too few wet pairs for theta maps: at best a gauge is wet together with its cell at "
+            f"{most_pairs} steps, and min_pairs (--min-pairs) is {needed}"
+        )
 
     def warn_if_thin(self) -> None:
         """Warn where the typical gauge is seldom wet together with its own cell."""

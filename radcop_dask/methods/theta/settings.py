@@ -12,14 +12,16 @@ from radcop_dask.stats.copulas.family import ESTIMATIONS
 from radcop_dask.stats.marginals import MARGINALS
 from radcop_dask.stats.selection import AUTO, CRITERIA
 
-METHODS = ("maximum-theta", "multiple-theta")
+CONDITIONAL = "conditional"
+THETA_METHODS = ("maximum-theta", "multiple-theta")
+METHODS = (*THETA_METHODS, CONDITIONAL)
 ESTIMATORS = ("mean", "rank-mean")
 PREFILTERS = ("none", "arma-garch")
 
 # What a preset puts in place of options left open. The paper's families are the defaults anyway.
 _PRESETS: dict[str | None, dict[str, str]] = {
     None: {"prefilter": "none", "estimator": "mean"},
-    "vogl2012": {"prefilter": "arma-garch", "estimator": "rank-mean"},
+    "vogl2012": {"prefilter": "arma-garch", "estimator": "rank-mean", "method": "maximum-theta"},
 }
 
 
@@ -87,6 +89,7 @@ class CorrectionSettings:
     draws: int | None = None
     seed: int = 0
     quantiles: tuple[float, ...] = ()
+    thresholds: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -95,28 +98,61 @@ class CorrectionSettings:
         if self.draws is not None:
             check_count("draws", self.draws, 1)
         check_count("seed", self.seed, 0)
+        if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
+            raise RadcopError(
+                "rank-mean and draws belong to the theta methods, not to the conditional one; "
+                "set method (--method) to maximum-theta or multiple-theta"
+            )
+        if self.method != CONDITIONAL and self.thresholds:
+            raise RadcopError(
+                "only the conditional method gives exceedance probabilities; pass gauges "
+                "(--gauges) and use it, or ask for quantiles (--quantiles)"
+            )
 
     @classmethod
     def from_options(
         cls,
         fitted_with: FitSettings,
         *,
+        method: str | None,
+        has_gauges: bool,
         estimator: str | None = None,
         quantiles: float | Iterable[float] | None = None,
+        thresholds: float | Iterable[float] | None = None,
         **others: Any,
     ) -> Self:
-        """Fill in what the model's preset decides, and check that the method suits the model."""
-        estimator = _PRESETS[fitted_with.preset]["estimator"] if estimator is None else estimator
-        settings = cls(estimator=estimator, quantiles=_levels(quantiles), **others)
-        if settings.method == "maximum-theta":
+        """Fill in what the gauges and the model's preset decide, and check that all fits."""
+        preset = _PRESETS[fitted_with.preset]
+        if method is None:
+            method = preset.get("method", CONDITIONAL if has_gauges else cls.method)
+        if estimator is None:
+            estimator = cls.estimator if method == CONDITIONAL else preset["estimator"]
+        settings = cls(
+            method=method,
+            estimator=estimator,
+            quantiles=_sorted_numbers("quantiles", quantiles, 0.0001, 0.9999),
+            thresholds=_sorted_numbers("thresholds", thresholds, 0, 2000),
+            **others,
+        )
+        if method == "maximum-theta":
             fitted_with.require_one_theta()
+        if method == CONDITIONAL and not has_gauges:
+            raise RadcopError(
+                "the conditional method needs the period's gauges; pass gauges (--gauges)"
+            )
         return settings
 
 
-def _levels(quantiles: float | Iterable[float] | None) -> tuple[float, ...]:
-    if quantiles is None:
+# The theta-map estimate that the conditional method builds on.
+MULTIPLE_THETA = CorrectionSettings(method="multiple-theta")
+
+
+def _sorted_numbers(
+    name: str, given: float | Iterable[float] | None, least: float, most: float
+) -> tuple[float, ...]:
+    if given is None:
         return ()
-    levels = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
-    for level in levels:
-        check_range("quantiles", level, 0.0001, 0.9999)
-    return tuple(sorted({float(level) for level in levels}))
+    numbers = list(given) if isinstance(given, Iterable) else [given]
+    for number in numbers:
+        check_range(name, number, least, most)
+    return tuple(sorted({float(number) for number in numbers}))

@@ -1,0 +1,178 @@
+"""The conditional method on a whole cube, block by block."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.methods.conditional.lattice import Lattice, Part
+from radcop_dask.methods.conditional.parameters import Conditional
+from radcop_dask.methods.conditional.prediction import predict
+from radcop_dask.methods.conditional.screening import AtGauges, screen
+from radcop_dask.methods.conditional.training import theta_at_gauges
+from radcop_dask.methods.flags import QualityFlag
+from radcop_dask.methods.kriging import gauge_points
+from radcop_dask.methods.results import Cubes
+from radcop_dask.methods.seasons import season_of_steps
+from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
+from radcop_dask.prepare.alignment import cells_and_boxes
+from radcop_dask.prepare.geometry import cells_of
+from radcop_dask.stats.arrays import Floats, Integers, Numbers
+from radcop_dask.stats.box_mean import box_mean
+from radcop_dask.stats.conditional.link import Link
+from radcop_dask.stats.conditional.surroundings import NUGGET, Candidates, Network
+from radcop_dask.stats.distributions import SquaredLogistic
+from radcop_dask.stats.lookup import rounded
+
+_LEAST_TRUST = 0.5
+_SAME_PLACE_KM = 0.05
+
+
+class _Hung(NamedTuple):
+    """One block's cells on the lattice. It takes the place of a chunk in a Dask array."""
+
+    parts: list[Part]
+
+
+class Inputs(NamedTuple):
+    """The radar, its gauges with their `row` and `column`, and Multiple Theta if there are maps.
+
+    `y` and `x` are the radar's cell centres exactly as the model has them.
+    """
+
+    radar: xr.DataArray
+    gauges: xr.DataArray
+    theta: Cubes | None
+    y: Floats
+    x: Floats
+
+
+def condition_cube(
+    inputs: Inputs, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
+) -> Cubes:
+    """Return the lazy mean, flags, quantiles and exceedance probabilities."""
+    radar, theta = inputs.radar.data, inputs.theta
+    link, spacing, nuggets = Conditional.read(model)
+    fitted = Network(gauge_points(model["station"]), nuggets, spacing)
+    known = _known_gauges(inputs.gauges, model)
+    nuggets = np.where(known < 0, NUGGET, nuggets[known])
+    network = Network(gauge_points(inputs.gauges), nuggets, spacing)
+    roots = da.blockwise(
+        partial(_screen_block, link, network, network.candidates()),
+        "tgv",
+        *(part for side in _at_gauges(inputs, model, known, fitted_with) for part in (side, "tg")),
+        new_axes={"v": 4},
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+
+    y, x = da.from_array(inputs.y, (radar.chunks[1],)), da.from_array(inputs.x, (radar.chunks[2],))
+    sight, stations = model["radar_sight"], model["station"]
+    rows, columns = cells_of(sight, stations["lon"].values, stations["lat"].values)
+    gauge_cells = sight["y"].values[rows], sight["x"].values[columns]
+    hang = partial(_hang, Lattice(sight, fitted, gauge_cells, link.sight_tolerance), network)
+    hung = da.blockwise(hang, "yx", y, "y", x, "x", meta=np.empty((0, 0)))
+    halo = {axis: int(blocks > 1) for axis, blocks in enumerate(radar.numblocks) if axis}
+    box = da.map_overlap(box_mean, radar, depth=halo, boundary="none", meta=radar._meta)
+    conditioned = da.blockwise(
+        partial(_condition_block, link=link, network=network),
+        "ptyx",
+        *(radar, "tyx", box.rechunk(radar.chunks), "tyx"),
+        *((None, None) if theta is None else (theta.rain, "tyx")),
+        *(roots, "tgv", hung, "yx"),
+        new_axes={"p": 3},
+        concatenate=False,
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+
+    def derived(function: Callable[[Floats], Numbers], dtype: type = np.float32) -> da.Array:
+        meta: Numbers = np.empty((0, 0, 0), dtype)
+        of_block = partial(_of_only_block, function)
+        return da.blockwise(of_block, "tyx", conditioned, "ptyx", concatenate=False, meta=meta)
+
+    fallback = np.uint8(QualityFlag.NO_THETA_MAPS) if theta is None else theta.flags
+    out_of_reach = derived(_is_out_of_reach, np.uint8)
+    return Cubes(
+        flags=out_of_reach * (fallback | np.uint8(QualityFlag.NO_GAUGE_IN_REACH)),
+        rain=derived(_mean),
+        quantiles=[derived(partial(_quantile, level)) for level in settings.quantiles],
+        exceedances=[derived(partial(_exceedance, rain)) for rain in settings.thresholds],
+    )
+
+
+def _known_gauges(gauges: xr.DataArray, model: xr.Dataset) -> Integers:
+    """Return each gauge's position in the model, or -1 for one that is new or has moved."""
+    known = model.indexes["station"].get_indexer(gauges.indexes["station"])
+    moved = np.linalg.norm(gauge_points(gauges) - gauge_points(model["station"])[known], axis=1)
+    return np.where(moved < _SAME_PLACE_KM, known, -1)
+
+
+def _at_gauges(
+    inputs: Inputs, model: xr.Dataset, known: Integers, fitted_with: FitSettings
+) -> list[da.Array]:
+    """Return the sides of `AtGauges`, lazily and in the radar's chunks of time."""
+    radar, gauges, theta, *_ = inputs
+    rows, columns = gauges["row"].values, gauges["column"].values
+    cell, box = cells_and_boxes(radar.data, rows, columns)
+    measured = [da.from_array(gauges.values, cell.chunks), cell, box]
+    if theta is None:
+        return [*measured, da.full_like(cell, np.nan)]
+    stored = model["gauge_curve"].transpose(..., "radar_amount", "station").values[..., known]
+    look_up = partial(
+        theta_at_gauges,
+        curves=stored.reshape(-1, *stored.shape[-2:]),
+        threshold=fitted_with.wet_threshold,
+    )
+    season = da.from_array(season_of_steps(radar, fitted_with.seasons), cell.chunks[:1])
+    estimate = da.blockwise(look_up, "tg", cell, "tg", season, "t", meta=cell._meta)
+    if (known < 0).any():  # The maps have not seen such a gauge, so its cell's estimate serves.
+        from_maps = theta.rain.vindex[:, rows, columns].T.rechunk(cell.chunks)
+        estimate = da.where(known < 0, from_maps, estimate)
+    return [*measured, estimate]
+
+
+def _screen_block(link: Link, network: Network, others: Candidates, *sides: Floats) -> Floats:
+    return screen(AtGauges(*sides), link, network, others).roots
+
+
+def _hang(lattice: Lattice, network: Network, y: Floats, x: Floats) -> _Hung:
+    return _Hung(lattice.hang(np.repeat(y, len(x)), np.tile(x, len(y)), network))
+
+
+def _condition_block(
+    cell: Floats,
+    box: Floats,
+    theta: Floats | None,
+    roots: list[list[Floats]],
+    hung: _Hung,
+    link: Link,
+    network: Network,
+) -> Floats:
+    theta = np.full_like(cell, np.nan) if theta is None else theta
+    first, second, third = (side.reshape(len(cell), -1) for side in (cell, box, theta))
+    return predict((first, second, third), roots[0][0], hung.parts, link, network).reshape(
+        3, *cell.shape
+    )
+
+
+def _of_only_block(function: Callable[[Floats], Numbers], blocks: list[Floats]) -> Numbers:
+    """Spare Dask joining a list of one block, which would copy it."""
+    return function(blocks[0])
+
+
+def _mean(block: Floats) -> Floats:
+    return rounded(SquaredLogistic(*block[:2]).mean())
+
+
+def _quantile(level: float, block: Floats) -> Floats:
+    return rounded(SquaredLogistic(*block[:2]).quantile(level))
+
+
+def _exceedance(rain: float, block: Floats) -> Floats:
+    return rounded(SquaredLogistic(*block[:2]).exceedance(rain))
+
+
+def _is_out_of_reach(block: Floats) -> Integers:
+    return (block[2] < _LEAST_TRUST).view(np.uint8)

@@ -1,0 +1,40 @@
+"""Conditioning any cells on the same steps' gauges, on NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from radcop_dask.methods.conditional.lattice import Part
+from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.conditional.link import Link, condition_cells
+from radcop_dask.stats.conditional.surroundings import Network
+
+# Bounds the kriged fields that are held at once.
+_NODE_STEPS = 2**20
+
+
+def predict(
+    radar: tuple[Floats, Floats, Floats],
+    roots: Floats,
+    parts: Sequence[Part],
+    link: Link,
+    network: Network,
+) -> Floats:
+    """Return location, spread and trust as `(3, time, cell)`; NaN where the radar is missing.
+
+    `radar` is each cell, its box mean and its theta estimate on `(time, cell)`. `roots` are the
+    screened gauges, and `parts` what `Lattice.hang` made of the cells.
+    """
+    cell, box, theta = (np.ascontiguousarray(side, np.float32) for side in radar)
+    result = np.empty((3, *cell.shape), np.float32)
+    first = 0
+    for corners, shares, shortfall, candidates in parts:
+        length = max(1, _NODE_STEPS // len(candidates.limit))
+        for start in range(0, len(cell), length):
+            steps = slice(start, start + length)
+            fields = network.krige(roots[steps], candidates)
+            own = cell[steps], box[steps], theta[steps]
+            out = result[0, steps], result[1, steps], result[2, steps]
+            condition_cells(link, fields, corners, shares, shortfall, own, first, out)
+        first += len(corners)
+    return result

@@ -1,0 +1,1 @@
+"""The mathematics of the conditional method, in square roots of scaled rain."""

@@ -1,0 +1,76 @@
+"""Holding gauges out, fold by fold."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.progress import Stage
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.methods.options import check_count
+from radcop_dask.prepare.alignment import Aligned
+from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.verify.scoring import ALL_STATIONS, Estimate, judge_distribution, judged_names
+
+LEAVE_ONE_OUT = "loo"
+
+# A family of methods: from the held-out gauges to each method's estimate in their cells.
+Estimator = Callable[[Mask], dict[str, Estimate]]
+
+
+def assign_folds(gauges: xr.DataArray, folds: int | str) -> xr.DataArray:
+    """Return each station's fold: its position modulo their number."""
+    stations = gauges.indexes["station"]
+    if ALL_STATIONS in stations:
+        raise RadcopError(f"the id {ALL_STATIONS!r} names the pooled scores; rename that station")
+    if folds != LEAVE_ONE_OUT:
+        check_count("folds", folds, 2)
+    count = len(stations) if folds == LEAVE_ONE_OUT else int(folds)
+    return xr.DataArray(np.arange(len(stations)) % count, {"station": stations})
+
+
+def estimate_by_fold(
+    estimators: Sequence[Estimator],
+    methods: Sequence[str],
+    fold: Integers,
+    scored: Aligned,
+    seed: int,
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Return each method's rain on `(time, station)`, and how well its distribution did."""
+    observed, has_radar = scored.gauges.values, scored.at_gauges.notnull().any("time").values
+    if not has_radar.any():
+        raise RadcopError("the radar has no value at any gauge; validate on another period or area")
+    uniform = np.random.default_rng(seed).random(observed.shape, np.float32)
+    estimates: dict[str, Floats] = {name: np.full_like(observed, np.nan) for name in methods}
+    judged: dict[str, Floats] = {}
+    numbers = np.unique(fold)
+    for index, number in enumerate(numbers):
+        at = fold == number
+        for name, (rain, distribution) in (
+            item for estimator in estimators for item in estimator(at).items()
+        ):
+            estimates[name][:, at] = rain
+            if distribution is not None:
+                found = judge_distribution(distribution, observed[:, at], uniform[:, at])
+                for key, values in zip(judged_names(name), found, strict=True):
+                    if key not in judged:
+                        judged[key] = np.full_like(observed, np.nan)
+                    judged[key][:, at] = values
+        Stage("Cross-validating", index, len(numbers)).report()
+    _report_unscored(estimates, has_radar)
+    return estimates, judged
+
+
+def _report_unscored(estimates: dict[str, Floats], has_radar: Mask) -> None:
+    unscored = has_radar & np.any([np.isnan(rain).all(axis=0) for rain in estimates.values()], 0)
+    if (unscored == has_radar).all():
+        raise RadcopError(
+            "too few wet pairs are left once a gauge is held out; validation needs at least two "
+            "gauges on the grid that are often wet, whereas fit and correct work with one"
+        )
+    if unscored.any():
+        message = (
+            f"{unscored.sum()} gauges are not scored: without them, too few wet pairs are left"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=4)
