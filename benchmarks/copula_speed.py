@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pyvinecopulib as pv
 from numpy.typing import NDArray
+from scipy import stats
 
 import radcop_dask as rc
 from benchmarks.measure import median_seconds
@@ -41,12 +42,14 @@ def main() -> None:
         return [pseudo_observations(c, g) for c in cells[:REFERENCE_CELLS] for g in gauges]
 
     samples = rank()
+    taus = np.array([stats.kendalltau(*sample.T).statistic for sample in samples])
     print(f"{np.mean([len(sample) for sample in samples]):.0f} values a pair; times in µs a pair")
     print("family       ours   scipy ranks   pyvinecopulib   ratio   without ranks   theta off by")
     for name in COPULAS:
         ours, theirs = partial(fit_ours, name, cells, gauges), partial(fit_reference, name, samples)
-        # Relative, except next to independence, where theta is 0.
-        difference = np.max(np.abs(ours()[: len(samples)] - theirs()) / np.fmax(theirs(), 0.1))
+        # pyvinecopulib searches no further than 0.1 from the sample's tau.
+        free = np.abs(COPULAS[name].tau_from_theta(theirs()) - taus) < 0.0999
+        difference = np.abs(ours()[: len(samples)] / theirs() - 1)[free].max()
         seconds = median_seconds({"ours": ours, "ranks": rank, "theirs": theirs}, 5)
         own = 1e6 * seconds["ours"] / (len(cells) * len(gauges))
         ranks, other = (1e6 * seconds[job] / len(samples) for job in ("ranks", "theirs"))
