@@ -104,13 +104,12 @@ def fit(
     radar, gauges = overlap(radar, gauges)
     aligned = read_cells(read_once_if_small(radar), gauges)
     record = Record.of(aligned, settings)
+    sight = measure_sight(aligned.radar)
     plan = MapPlan(aligned, record) if record.is_sufficient() else None
     if plan is None:
         message = f"{record.shortage()}; only the conditional method is fitted"
         warnings.warn(message, RadcopWarning, stacklevel=2)
-    dataset = _template(
-        aligned, plan, train(aligned, record, measure_sight(aligned.radar)), settings
-    )
+    dataset = _template(aligned, plan, train(aligned, record, sight), settings)
 
     if store is not None:
         with create_store(dataset, store, overwrite=overwrite, inputs=inputs) as group:

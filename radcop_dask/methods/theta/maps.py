@@ -45,12 +45,16 @@ def empty_maps(
     """Return lazy, unfilled maps for so many gauges."""
     examples = _variables(pooled, pooled.links, pooled, settings, (1, 1))
     sizes = {**examples["curve"].sizes, **grid.sizes, "neighbour": min(settings.neighbours, gauges)}
-    variables = {}
-    for name, example in examples.items():
-        shape = [sizes[dim] for dim in example.dims]
-        pieces = [chunks.get(str(dim), -1) for dim in example.dims]
-        values = da.empty(shape, chunks=pieces, dtype=example.dtype)
-        variables[name] = xr.Variable(example.dims, values, example.attrs)
+    unfilled = {
+        (dims, dtype): da.empty(
+            [sizes[dim] for dim in dims], chunks=[chunks.get(str(d), -1) for d in dims], dtype=dtype
+        )
+        for dims, dtype in {(example.dims, example.dtype) for example in examples.values()}
+    }
+    variables = {
+        name: xr.Variable(example.dims, unfilled[example.dims, example.dtype], example.attrs)
+        for name, example in examples.items()
+    }
     return xr.Dataset(variables, {dim: grid[dim].variable for dim in "yx"})
 
 

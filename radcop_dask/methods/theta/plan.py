@@ -36,6 +36,8 @@ class MapPlan:
         self._seasons = [self._fit_season(record, *season) for season in record.season_steps()]
         record.warn_if_thin()
         self._warn_of_fallbacks()
+        # On a cluster, the first region runs while the caller fits the rest and lays out the store.
+        self._started = [self._build(self.regions()[0]).persist()]
 
     def template(self) -> xr.Dataset:
         """Return the variables, with the maps lazy and unfilled."""
@@ -60,6 +62,11 @@ class MapPlan:
 
     def maps(self, region: Region) -> xr.Dataset:
         """Return the lazy maps of one region."""
+        if self._started and region == self.regions()[0]:
+            return self._started.pop()
+        return self._build(region)
+
+    def _build(self, region: Region) -> xr.Dataset:
         season = self._seasons[region["season"].start if "season" in region else 0]
         steps = as_slice(np.flatnonzero(season.steps))
         radar = self._radar.isel(time=steps, y=region["y"], x=region["x"])
