@@ -1,7 +1,7 @@
 from .errors import RadcopError as RadcopError
 from .errors import RadcopWarning as RadcopWarning
-from .io.gauges import open_gauges as open_gauges
-from .io.radar import open_radar as open_radar
+from .io.gauges.opening import open_gauges as open_gauges
+from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
 from .methods.fitting import fit as fit

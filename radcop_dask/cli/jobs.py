@@ -21,9 +21,9 @@ from radcop_dask.cli.display import (
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.engine.cluster import connect
 from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
-from radcop_dask.io.gauges import read_gauges
+from radcop_dask.io.gauges.opening import read_gauges
 from radcop_dask.io.period import select_period
-from radcop_dask.io.radar import read_radar
+from radcop_dask.io.radar.opening import read_radar
 from radcop_dask.io.sources import expand, origins
 from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.stores import MODEL, check_store_output

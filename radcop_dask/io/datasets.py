@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.sources import is_url, unreadable
+from radcop_dask.io.access import is_url, unreadable
 from radcop_dask.io.stores import check_store
 from radcop_dask.io.units import find_units
 

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import check_output, locate
-from radcop_dask.io.sources import Location
+from radcop_dask.io.access import Location, locate
+from radcop_dask.io.outputs import check_output
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

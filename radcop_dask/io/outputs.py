@@ -1,27 +1,10 @@
 """Guards on where results go: no output is replaced unasked, and no input ever."""
 
-import os
 from collections.abc import Iterable
-from pathlib import Path, PurePosixPath
-
-import fsspec
+from pathlib import PurePosixPath
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.sources import Location
-
-
-def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
-    """Return the file system of a path or URL, and the path within it with links resolved."""
-    try:
-        filesystem, path = fsspec.core.url_to_fs(os.fspath(location))
-    except (ImportError, ValueError) as error:
-        raise RadcopError(f"cannot reach {location}: {error}") from error
-    return filesystem, Path(path).resolve().as_posix() if is_local(filesystem) else path
-
-
-def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
-    """Tell whether a file system is this machine's own."""
-    return "file" in filesystem.protocol
+from radcop_dask.io.access import Location, is_local, locate
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()) -> bool:

@@ -3,6 +3,7 @@
 import glob
 import io
 import os
+import posixpath
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TypeAlias, TypeVar
@@ -11,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults, open_binary
 
 T = TypeVar("T")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
-Location = str | os.PathLike[str]
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
 # How files begin. Formats without a reader are listed so that they are refused by name.
@@ -25,11 +26,10 @@ _SIGNATURES = {
     "Excel or ZIP": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
     "Parquet": (b"PAR1",),
 }
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def expand(source: object) -> list[str | Loaded]:
-    """List a source's objects, URLs and absolute paths, with patterns expanded."""
+    """List a source's objects, URLs and absolute paths, with patterns and folders expanded."""
     if isinstance(source, xr.Dataset | xr.DataArray | pd.DataFrame):
         return [source]
     if isinstance(source, str | os.PathLike):
@@ -79,19 +79,6 @@ def reader_for(location: str, readers: Mapping[str, Callable[[str], T]]) -> Call
     return readers[found]
 
 
-def unreadable(location: str, error: Exception) -> RadcopError:
-    """Turn a library's complaint about a file into one line."""
-    reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
-    return RadcopError(
-        f"{location} cannot be read ({reason}); check that it is complete and accessible"
-    )
-
-
-def is_url(location: str) -> bool:
-    """Tell a URL from a local path."""
-    return "://" in location
-
-
 def _absolute(location: str) -> str:
     location = location.removeprefix("file://")
     return location if is_url(location) else str(Path(location).expanduser().absolute())
@@ -99,30 +86,50 @@ def _absolute(location: str) -> str:
 
 def _locations(text: str) -> list[str]:
     location = _absolute(text)
-    if text and (is_url(location) or os.path.exists(location)):  # noqa: PTH110, never raises
+    if location.startswith(("http://", "https://")):  # Web servers cannot be listed.
         return [location]
-    if text and (matches := sorted(glob.glob(location, recursive=True))):  # noqa: PTH207
-        return matches
-    raise RadcopError(f"no file matches {text!r}; check the path")
+    if is_url(location):
+        matches = _remote_matches(location)
+    elif os.path.exists(location):  # noqa: PTH110, never raises
+        matches = _local_files(location) if text else []
+    else:
+        found = sorted(glob.glob(location, recursive=True))  # noqa: PTH207
+        matches = [file for match in found for file in _local_files(match)]
+    if not matches:
+        raise RadcopError(f"no file matches {text!r}; check the path")
+    return list(dict.fromkeys(matches))
+
+
+def _local_files(path: str) -> list[str]:
+    """Return a file or store itself, or all that lie below a folder but for hidden ones."""
+    if not Path(path).is_dir() or is_zarr(path):
+        return [path]
+    with naming_faults(path):
+        entries = sorted(Path(path).iterdir())
+    return [file for e in entries if not e.name.startswith(".") for file in _local_files(str(e))]
+
+
+def _remote_matches(url: str) -> list[str]:
+    filesystem, path = locate(url)
+    with naming_faults(url):
+        if not glob.has_magic(path):
+            if is_zarr(url) or filesystem.isfile(path):
+                return [url.rstrip("/")]
+            path = f"{path.rstrip('/')}/*"
+        found = filesystem.glob(path, detail=True)
+    matches = []
+    for name, details in sorted(found.items()):
+        match = filesystem.unstrip_protocol(name)
+        if not posixpath.basename(name).startswith(".") and not name.endswith("/"):
+            matches += _remote_matches(match) if details["type"] == "directory" else [match]
+    return matches
 
 
 def _format_of(location: str) -> str:
-    if is_url(location):
-        if location.lower().endswith((".nc", ".nc4", ".csv", ".gz")):
-            raise RadcopError(f"only Zarr is read from a URL; download {location} first")
+    if is_zarr(location):
         return "Zarr"
-    path = Path(location)
-    try:
-        if path.is_dir():
-            if any((path / marker).exists() for marker in _ZARR_MARKERS):
-                return "Zarr"
-            raise RadcopError(
-                f"{path} is a folder but no Zarr store; name its files, like '{path / '*.nc'}'"
-            )
-        with path.open("rb") as file:
-            head = file.read(8)
-    except OSError as error:
-        raise unreadable(location, error) from error
+    with open_binary(location) as file:
+        head = file.read(8)
     if not head:
         raise RadcopError(f"{location} is empty; copy or download it again")
     return next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), "CSV")

@@ -14,8 +14,9 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import check_output, is_local, locate
-from radcop_dask.io.sources import Location, remember
+from radcop_dask.io.access import Location, is_local, locate
+from radcop_dask.io.outputs import check_output
+from radcop_dask.io.sources import remember
 
 FORMAT_VERSION = 1
 MODEL = "model"

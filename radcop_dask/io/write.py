@@ -4,7 +4,8 @@ import xarray as xr
 
 from radcop_dask.engine.writer import batches_along, fill_regions, with_regular_chunks
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.sources import Location, origins
+from radcop_dask.io.access import Location
+from radcop_dask.io.sources import origins
 from radcop_dask.io.stores import create_store
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.radar import open_radar
+from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import (
     EPOCH,

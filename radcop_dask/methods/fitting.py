@@ -9,7 +9,8 @@ import xarray as xr
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.writer import fill_regions
 from radcop_dask.errors import RadcopWarning
-from radcop_dask.io.sources import Location, origins, remember
+from radcop_dask.io.access import Location
+from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.stores import MODEL, check_store_output, create_store, describe
 from radcop_dask.methods.conditional.sight import measure_sight

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed
-from radcop_dask.io.sources import Location
+from radcop_dask.io.access import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
 from radcop_dask.io.stores import MODEL, check_unchanged, open_store
 from radcop_dask.io.write import write

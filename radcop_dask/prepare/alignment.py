@@ -13,8 +13,8 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.engine.writer import batches_along
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
-from radcop_dask.io.gauges import open_gauges
-from radcop_dask.io.radar import open_radar
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
 from radcop_dask.stats.arrays import Floats, Integers, Mask

@@ -9,7 +9,7 @@ import xarray as xr
 
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.radar import RadarSource, open_radar
+from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.steps import offset_of, step_of, to_step
 from radcop_dask.prepare.alignment import Aligned, read_cells
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of

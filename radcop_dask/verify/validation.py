@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.gauges import open_gauges
+from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.period import Moment
 from radcop_dask.io.stores import describe
 from radcop_dask.methods.conditional.sight import measure_sight

@@ -4,8 +4,8 @@ import pyproj
 import pytest
 import xarray as xr
 
-from radcop_dask.io.gauges import open_gauges
-from radcop_dask.io.radar import open_radar
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
 
 RADOLAN = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import chunks
-from radcop_dask.io.radar import open_radar
+from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_of
 
 HOUR = pd.Timedelta("1h")
@@ -242,7 +242,7 @@ def test_wrong_files(tmp_path, content, message):
 def test_wrong_paths(tmp_path):
     with pytest.raises(RadcopError, match="no file matches"):
         open_radar(tmp_path / "*.nc")
-    with pytest.raises(RadcopError, match="no Zarr store"):
+    with pytest.raises(RadcopError, match="no file matches"):
         open_radar(tmp_path)
 
 

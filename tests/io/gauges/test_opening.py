@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.gauges import open_gauges
+from radcop_dask.io.gauges.opening import open_gauges
 
 
 def opensense(values, ids=("b",), first="2020-01-01 00:10", step="10min", lon=11.0):

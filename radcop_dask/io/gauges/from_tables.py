@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.dates import is_time, read_times
-from radcop_dask.io.records import GaugeOptions, Record, one_position_each, without_repeats
-from radcop_dask.io.tables import Table, role_of, split_heading
-from radcop_dask.io.times import to_utc
+from radcop_dask.io.gauges.dates import is_time, read_times
+from radcop_dask.io.gauges.records import GaugeOptions, Record, one_position_each, without_repeats
+from radcop_dask.io.gauges.tables import Table, role_of, split_heading
+from radcop_dask.io.gauges.zones import to_utc
 from radcop_dask.io.units import Units, find_units, parse_units
 
 _TIME_ROLES = ("end", "start", "time", "date")

@@ -8,9 +8,10 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import rain_variables
-from radcop_dask.io.grid import LATITUDE, LONGITUDE, is_known_as
-from radcop_dask.io.records import GaugeOptions, Record, without_repeats
-from radcop_dask.io.times import find_time, read_intervals, to_utc
+from radcop_dask.io.gauges.records import GaugeOptions, Record, without_repeats
+from radcop_dask.io.gauges.zones import to_utc
+from radcop_dask.io.radar.grid import LATITUDE, LONGITUDE, is_known_as
+from radcop_dask.io.times import find_time, read_intervals
 from radcop_dask.io.units import parse_units
 
 _ID_NAMES = ("station", "station_id", "id", "station_name", "name")

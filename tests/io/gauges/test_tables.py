@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.dates import read_times
-from radcop_dask.io.gauges import open_gauges
-from radcop_dask.io.tables import Table
+from radcop_dask.io.gauges.dates import read_times
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.gauges.tables import Table
 
 STATIONS = pd.DataFrame({"id": ["007", "Föhr"], "lon": [9.5, 8.5], "lat": [54.5, 54.75]})
 WIDE = "time,Föhr,007\n2021-08-23 09:00,0.5,0\n2021-08-23 10:00,,1.25\n"

@@ -14,9 +14,9 @@ from pathlib import Path
 import pandas as pd
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.dates import is_time
-from radcop_dask.io.sources import unreadable
-from radcop_dask.io.tables import Table, role_of
+from radcop_dask.io.access import unreadable
+from radcop_dask.io.gauges.dates import is_time
+from radcop_dask.io.gauges.tables import Table, role_of
 
 _SEPARATORS = ",;\t|"
 _HEADER_SEARCH_LINES = 100

@@ -12,13 +12,15 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import times
+from radcop_dask.io.access import Location
 from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr
-from radcop_dask.io.delimited import read_csv
-from radcop_dask.io.gauge_datasets import record_from_dataset
-from radcop_dask.io.gauge_tables import read_positions, record_from_table
+from radcop_dask.io.gauges.delimited import read_csv
+from radcop_dask.io.gauges.from_datasets import record_from_dataset
+from radcop_dask.io.gauges.from_tables import read_positions, record_from_table
+from radcop_dask.io.gauges.records import GaugeOptions, Record, one_position_each
+from radcop_dask.io.gauges.tables import Table
 from radcop_dask.io.period import Moment, select_period
-from radcop_dask.io.records import GaugeOptions, Record, one_position_each
-from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for, remember
+from radcop_dask.io.sources import Loaded, expand, name_of, origins, reader_for, remember
 from radcop_dask.io.steps import (
     describe_step,
     is_own_form,
@@ -28,7 +30,6 @@ from radcop_dask.io.steps import (
     time_coordinate,
     to_step,
 )
-from radcop_dask.io.tables import Table
 from radcop_dask.io.units import LARGEST_VALUE
 
 GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import times
+from radcop_dask.io.access import Location
 from radcop_dask.io.chunks import fill_gaps, join_in_time, merged_chunks
 from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr, rain_variables
-from radcop_dask.io.grid import Grid, find_axis, read_grid, select_bbox
 from radcop_dask.io.period import Moment, select_period
-from radcop_dask.io.sources import Loaded, Location, expand, name_of, origins, reader_for, remember
+from radcop_dask.io.radar.grid import Grid, find_axis, read_grid, select_bbox
+from radcop_dask.io.sources import Loaded, expand, name_of, origins, reader_for, remember
 from radcop_dask.io.steps import (
     CLEAN_NAME,
     RADAR_COVERAGE,

@@ -1,0 +1,121 @@
+"""Reaching a file, whether it is on this machine or behind a URL."""
+
+import bz2
+import gzip
+import lzma
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+
+from radcop_dask.errors import RadcopError, UnreadableInputError
+
+Location = str | os.PathLike[str]
+
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def is_url(location: str) -> bool:
+    """Tell a URL from a local path."""
+    return "://" in location
+
+
+def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Return the file system of a path or URL, and the path within it with links resolved."""
+    text = os.fspath(location)
+    if not is_url(text) or text.startswith("file://"):
+        path = Path(text.removeprefix("file://")).expanduser().resolve()
+        return fsspec.filesystem("file", auto_mkdir=True), path.as_posix()
+    is_s3 = text.startswith(("s3://", "s3a://"))
+    if is_s3 and "@" in text.split("/")[2]:
+        raise RadcopError(
+            f"{text} holds credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead"
+        )
+    try:
+        return fsspec.core.url_to_fs(text, **storage_options(text))
+    except ImportError as error:
+        cure = "install radcop_dask[s3]" if is_s3 else str(error)
+        raise RadcopError(f"a package is missing to reach {text}; {cure}") from error
+    except ValueError as error:
+        raise RadcopError(f"cannot reach {text}: {error}") from error
+
+
+def storage_options(location: str) -> dict[str, Any]:
+    """Return what fsspec needs beside a URL. Each process finds its own credentials."""
+    # Another process may write where this one has listed before.
+    return {"use_listings_cache": False} if location.startswith(("s3://", "s3a://")) else {}
+
+
+def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
+    """Tell whether a file system is this machine's own."""
+    return "file" in filesystem.protocol
+
+
+def is_zarr(location: str) -> bool:
+    """Tell whether a location is the root of a Zarr store."""
+    filesystem, path = locate(location)
+    with naming_faults(location):
+        if is_local(filesystem) and not filesystem.isdir(path):
+            return False
+        return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
+
+
+@contextmanager
+def open_binary(location: str) -> Iterator[IO[bytes]]:
+    """Open a file's bytes as they are stored. The stream can seek."""
+    filesystem, path = locate(location)
+    with naming_faults(location), filesystem.open(path, "rb") as stream:
+        yield stream
+
+
+def decompressed(stream: IO[bytes]) -> IO[bytes]:
+    """Undo gzip, bzip2 or xz where the stream begins like one of them."""
+    start = stream.tell()
+    head = stream.read(8)
+    stream.seek(start)
+    found = (undo for magic, undo in _DECOMPRESSORS.items() if head.startswith(magic))
+    return next(found, lambda same: same)(stream)
+
+
+@contextmanager
+def local_file(location: str) -> Iterator[str]:
+    """Yield the path of a plain local file with this content, for libraries that need one."""
+    with open_binary(location) as stored:
+        content = decompressed(stored)
+        if content is stored and not is_url(location):
+            yield location
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            with (path := Path(folder, "content")).open("wb") as copy:
+                shutil.copyfileobj(content, copy)
+            yield str(path)
+
+
+@contextmanager
+def naming_faults(location: str) -> Iterator[None]:
+    """Turn whatever a file system, codec or library raises about a file into one line."""
+    try:
+        yield
+    except (RadcopError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise unreadable(location, error) from error
+
+
+def unreadable(location: str, error: Exception | str) -> UnreadableInputError:
+    """Name a file that cannot be read, with the reason."""
+    reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
+    reason = reason or type(error).__name__
+    return UnreadableInputError(
+        f"{location} cannot be read ({reason}); check that it is complete and accessible", location
+    )

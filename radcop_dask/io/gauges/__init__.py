@@ -1,0 +1,1 @@
+"""Gauge files of every format, as one table."""

@@ -1,0 +1,1 @@
+"""Radar files of every format, as one lazy cube."""
