@@ -32,5 +32,5 @@ def listed(names: Sequence[str]) -> str:
 
 
 def without_secrets(text: str) -> str:
-    """Remove credentials from the URLs in a text that is printed or stored."""
+    """Remove credentials from a text that is printed or stored."""
     return _SECRETS.sub("", text) if "://" in text else text

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from radcop_dask.engine.progress import listening
+from radcop_dask.errors import without_secrets
 from radcop_dask.io.steps import describe_step, step_of
 from radcop_dask.verify.scoring import ALL_STATIONS, RAW
 from radcop_dask.verify.validation import Validation
@@ -21,7 +22,7 @@ _SECONDS_BETWEEN_LOG_LINES = 10
 
 def say(text: str) -> None:
     """Print a line now, also when the output goes to a file."""
-    print(text, flush=True)
+    print(without_secrets(text), flush=True)
 
 
 def describe_input(name: str, data: xr.DataArray) -> None:

@@ -132,6 +132,7 @@ PERIOD = [
     option("--end", "The last interval end to use. A bare date includes that day."),
     option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
 ]
+BOTH_INPUTS = [*RADAR_FILES, *GAUGE_FILES, *PERIOD, *RADAR, *GAUGES]
 _PAIRS = [
     option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
     option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
@@ -185,6 +186,7 @@ VALIDATION = [
         callback=lambda context, flag, texts: _name_references(texts),
     ),
 ]
+FIT_AND_SCORE = (FIT, ESTIMATE, VALIDATION)
 SPLIT = [
     option("--calibration-start", "The first interval end to fit on."),
     option("--calibration-end", "The last one. Without a validation period, the rest is scored."),
@@ -208,6 +210,8 @@ CLUSTER = [
     option("--workers", "Local worker processes; else one a core.", type=click.IntRange(min=1)),
     option("--memory-limit", "Memory for each local worker, such as 4GiB.", metavar="SIZE"),
 ]
+DRY_RUN = [option("--dry-run", "Print the plan, and write nothing.", is_flag=True)]
+APPEND = [option("--append", "Add the new steps to the output, if it exists.", is_flag=True)]
 OVERWRITE = [option("--overwrite", "Replace earlier results.", is_flag=True)]
 
 

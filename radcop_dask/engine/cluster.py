@@ -2,18 +2,37 @@
 
 import logging
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import PackageNotFoundError, version
 from socket import create_server
 
 import dask.system
 import dask.utils
 from distributed import Client, KilledWorker, LocalCluster
+from distributed.system import MEMORY_LIMIT
 
+from radcop_dask.engine.budget import MIB, Workers, assuming
 from radcop_dask.errors import RadcopError
 
 _LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
 _CONNECT_SECONDS = 10
+_LEAST_MEMORY = 600 * MIB
+_PACKAGE = "radcop_dask"
+
+
+@contextmanager
+def planning_for(
+    scheduler: str | None, workers: int | None, memory_limit: str | None
+) -> Iterator[None]:
+    """Join the given scheduler, or plan for a cluster on this machine without starting it."""
+    if scheduler is None:
+        with assuming(_local_workers(workers, memory_limit)):
+            yield
+    else:
+        with connect(scheduler, workers, memory_limit):
+            yield
 
 
 @contextmanager
@@ -21,9 +40,9 @@ def connect(
     scheduler: str | None, workers: int | None, memory_limit: str | None
 ) -> Iterator[Client]:
     """Yield an active client of the given scheduler, or of a new cluster on this machine."""
-    with _naming_lost_workers(), ExitStack() as stack:
+    with _naming_lost_processes(), ExitStack() as stack:
         if scheduler is None:
-            cluster = stack.enter_context(_local_cluster(workers, memory_limit))
+            cluster = stack.enter_context(_local_cluster(_local_workers(workers, memory_limit)))
             yield stack.enter_context(Client(cluster))
             return
         if workers is not None or memory_limit is not None:
@@ -37,32 +56,57 @@ def connect(
                 f"no Dask scheduler answers at {scheduler}; check the address, such as "
                 "tcp://host:8786, or leave out --scheduler"
             ) from error
+        _check_versions(client)
         yield client
 
 
 @contextmanager
-def _naming_lost_workers() -> Iterator[None]:
+def _naming_lost_processes() -> Iterator[None]:
     try:
         yield
     except KilledWorker as error:
         raise RadcopError(
             "workers died again and again on one task, most likely for want of memory; give each "
-            "more (--memory-limit, or fewer --workers)"
+            "more (--memory-limit, or fewer --workers), and repeat the command to go on"
         ) from error
+    except CancelledError as error:
+        raise ConnectionError("the scheduler was lost, or the job cancelled there") from error
 
 
-def _local_cluster(workers: int | None, memory_limit: str | None) -> LocalCluster:
-    if memory_limit is not None:
-        try:
-            dask.utils.parse_bytes(memory_limit)
-        except ValueError as error:
-            raise RadcopError(
-                f"--memory-limit {memory_limit} is not a size; write it like 4GiB"
-            ) from error
+def _check_versions(client: Client) -> None:
+    """Refuse a cluster that would run other code, or fail to read the tasks."""
+    # Unlike a function of ours, this can be sent to a process that lacks the package.
+    found = client.run(version, _PACKAGE, on_error="return")
+    try:
+        found["the scheduler"] = client.run_on_scheduler(version, _PACKAGE)
+    except PackageNotFoundError as error:
+        found["the scheduler"] = error
+    for process, there in found.items():
+        if isinstance(there, str | PackageNotFoundError) and there != (here := version(_PACKAGE)):
+            has = f"{_PACKAGE} {there}" if isinstance(there, str) else f"no {_PACKAGE}"
+            raise RadcopError(f"{process} has {has}; install version {here} on the whole cluster")
+
+
+def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
+    count = workers or dask.system.CPU_COUNT
+    try:
+        memory = dask.utils.parse_bytes(memory_limit or MEMORY_LIMIT // count)
+    except ValueError as error:
+        raise RadcopError(
+            f"--memory-limit {memory_limit} is not a size; write it like 4GiB"
+        ) from error
+    if memory_limit is not None and memory < _LEAST_MEMORY:
+        raise RadcopError(
+            f"--memory-limit {memory_limit} is less than a worker needs; give it 1GiB or more"
+        )
+    return Workers(count, 1, min(memory, MEMORY_LIMIT))
+
+
+def _local_cluster(workers: Workers) -> LocalCluster:
     return LocalCluster(
-        n_workers=workers or dask.system.CPU_COUNT,
-        threads_per_worker=1,
-        memory_limit=memory_limit or "auto",
+        n_workers=workers.processes,
+        threads_per_worker=workers.threads_each,
+        memory_limit=workers.memory,
         host=_LOOPBACK,
         dashboard_address=f"{_LOOPBACK}:{_dashboard_port()}",
         worker_dashboard_address=f"{_LOOPBACK}:0",

@@ -1,11 +1,14 @@
 """Computing Dask collections while a listener, if there is one, hears how far they are."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import dask
+from distributed import as_completed, futures_of
+
+from radcop_dask.engine.budget import active_client
 
 Listener = Callable[[str, float], None]
 
@@ -27,7 +30,7 @@ class Stage(NamedTuple):
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Call `listener(stage name, share done)` as work advances. Needs a distributed client."""
+    """Call `listener(stage name, share done)` as work advances."""
     token = _listener.set(listener)
     try:
         yield
@@ -37,15 +40,18 @@ def listening(listener: Listener) -> Iterator[None]:
 
 def compute(stage: Stage, *collections: Any) -> tuple[Any, ...]:
     """Do what `dask.compute` does, on whichever scheduler is active."""
-    if _listener.get() is None:
-        return dask.compute(*collections)
-    from distributed import as_completed, futures_of
+    return finish(stage, collections if _listener.get() is None else dask.persist(*collections))
 
+
+def finish(stage: Stage, collections: Sequence[Any]) -> tuple[Any, ...]:
+    """Compute collections, and report on those parts of them that a cluster has begun."""
+    futures = futures_of(collections) if _listener.get() and active_client() else []
     stage.report(0.0)
-    started = dask.persist(*collections)
-    futures = futures_of(started)
-    for done, future in enumerate(as_completed(futures), start=1):
+    for done, future in enumerate(as_completed(futures) if futures else (), start=1):
         if future.status == "error":
             future.result()
         stage.report(done / len(futures))
-    return dask.compute(*started)
+    results = dask.compute(*collections)
+    if not futures:
+        stage.report()
+    return results

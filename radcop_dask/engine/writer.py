@@ -1,54 +1,80 @@
-"""Filling Zarr arrays from Dask, one bounded batch at a time, one task per chunk."""
+"""Filling Zarr arrays from Dask, one task per chunk."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import NDArray
 
-from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.batches import MOST_BLOCKS
 from radcop_dask.engine.tiling import Region, regions
 
-_CHUNKS_PER_BATCH = 512
+# Raises on a worker that does not see the store which the client sees.
+Guard = Callable[[], object]
 
 
-def fill_regions(
-    group: zarr.Group, parts: Sequence[Region], build: Callable[[Region], xr.Dataset], name: str
-) -> None:
-    """Write the Dask variables of `build(region)` into each region of the group's arrays.
-
-    Regions must be made of whole chunks of the store.
-    """
-    for index, region in enumerate(parts):
-        sources, targets, slices = [], [], []
-        for key, variable in build(region).variables.items():
-            if variable.chunks is None:
-                continue
-            # Comparing each chunk with the fill value costs more than compressing it does.
-            target = cast(Any, group[str(key)]).with_config({"write_empty_chunks": True})
-            sources.append(variable.data.rechunk(target.chunks))
-            targets.append(target)
-            slices.append(tuple(region.get(str(dim), slice(None)) for dim in variable.dims))
-        if sources:
-            stored = da.store(sources, targets, regions=slices, lock=False, compute=False)
-            compute(Stage(name, index, len(parts)), stored)
+def store_region(
+    values: da.Array, target: zarr.Array[Any], corner: tuple[int, ...], guard: Guard
+) -> da.Array:
+    """Write `values` into `target` from `corner` on, lazily. Each chunk counts its wet values."""
+    cuts = tuple(map(_cut_at_chunks, corner, values.shape, target.chunks))
+    # Comparing each chunk with the fill value costs more than compressing it does.
+    target = target.with_config({"write_empty_chunks": True})
+    values = values.rechunk(cuts, method="tasks")
+    starts = [np.cumsum([first, *cut]) for first, cut in zip(corner, cuts, strict=True)]
+    return da.map_blocks(
+        partial(_store_block, target, starts, guard),
+        values,
+        chunks=(1,) * values.ndim,
+        meta=np.empty((0,) * values.ndim, np.int64),
+    )
 
 
 def with_regular_chunks(dataset: xr.Dataset) -> xr.Dataset:
-    """Give all data variables Dask chunks that a Zarr array can have, and load the coordinates."""
+    """Load the coordinates, and make all data variables but small loaded ones lazy."""
     dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
-    longest: dict[str, int] = {}
-    for variable in dataset.data_vars.values():
-        for dim, sizes in variable.chunksizes.items():
-            longest[str(dim)] = max(*sizes, longest.get(str(dim), 0))
+    longest = chunk_lengths(dataset)
     chunked = {
         key: variable.variable.chunk({dim: longest.get(str(dim), "auto") for dim in variable.dims})
         for key, variable in dataset.data_vars.items()
-        if variable.chunks is not None or variable.ndim > 1
+        if variable.chunks is None and variable.ndim > 1
     }
-    return dataset.assign(chunked).unify_chunks()
+    return dataset.assign(chunked)
+
+
+def chunk_lengths(dataset: xr.Dataset) -> dict[str, int]:
+    """Return the longest Dask chunk along each dimension of the largest variable that has it."""
+    longest: dict[str, int] = {}
+    for variable in sorted(dataset.variables.values(), key=lambda variable: variable.size):
+        longest |= {str(dim): max(sizes) for dim, sizes in variable.chunksizes.items()}
+    return longest
+
+
+def write_units(sizes: Mapping[Any, int], chunks: Mapping[str, int]) -> tuple[list[Region], int]:
+    """Cut a store into the regions whose completion is recorded, and count the chunks in one.
+
+    A unit is one chunk of time. Where that would be too many chunks, it is cut along the other
+    dimensions too.
+    """
+    counts = {dim: math.ceil(sizes[dim] / length) for dim, length in chunks.items()}
+    steps = {"time": chunks["time"]} if counts.pop("time", None) else {}
+    for dim in sorted(counts, key=lambda dim: (dim == "x", dim == "y")):
+        if (blocks := math.prod(counts.values())) > MOST_BLOCKS:
+            counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
+            steps[dim] = chunks[dim] * counts[dim]
+    return regions(sizes, steps), math.prod(counts.values())
+
+
+def joined(units: list[Region]) -> list[Region]:
+    """Join consecutive units where they differ in time alone."""
+    if all(unit.keys() == {"time"} for unit in units):
+        return [{"time": slice(units[0]["time"].start, units[-1]["time"].stop)}]
+    return units
 
 
 def batches_along(dataset: xr.Dataset, dim: str) -> list[Region]:
@@ -57,5 +83,23 @@ def batches_along(dataset: xr.Dataset, dim: str) -> list[Region]:
     if dim not in chunks:
         return [{}]
     across = math.prod(len(sizes) for other, sizes in chunks.items() if other != dim)
-    length = chunks[dim][0] * max(1, _CHUNKS_PER_BATCH // across)
+    length = chunks[dim][0] * max(1, MOST_BLOCKS // across)
     return regions({dim: dataset.sizes[dim]}, {dim: length})
+
+
+def _cut_at_chunks(start: int, length: int, chunk: int) -> tuple[int, ...]:
+    borders = range(start - start % chunk + chunk, start + length, chunk)
+    return tuple(np.diff([start, *borders, start + length]).tolist())
+
+
+def _store_block(
+    target: zarr.Array[Any],
+    starts: list[NDArray[np.int64]],
+    guard: Guard,
+    block: NDArray[Any],
+    block_id: tuple[int, ...] = (),
+) -> NDArray[np.int64]:
+    guard()
+    target[tuple(slice(*at[i : i + 2]) for at, i in zip(starts, block_id, strict=True))] = block
+    count = np.count_nonzero(block > 0) if block.dtype.kind == "f" else 0
+    return np.full((1,) * block.ndim, count)

@@ -6,6 +6,7 @@ import lzma
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -59,6 +60,25 @@ def storage_options(location: str) -> dict[str, Any]:
 def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
     """Tell whether a file system is this machine's own."""
     return "file" in filesystem.protocol
+
+
+def url_of(location: Location) -> str:
+    """Return a URL without a closing slash, or an absolute path with links resolved."""
+    filesystem, path = locate(location)
+    return path if is_local(filesystem) else os.fspath(location).rstrip("/")
+
+
+def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
+    """Write a file so that it is there whole or not at all, as objects in a store are anyway."""
+    if not is_local(filesystem):
+        filesystem.pipe_file(path, content)
+        return
+    partial = Path(path).with_name(f".{Path(path).name}.partial-{uuid.uuid4().hex[:8]}")
+    try:
+        filesystem.pipe_file(str(partial), content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def is_zarr(location: str) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import is_url, unreadable
-from radcop_dask.io.stores import check_store
+from radcop_dask.io.stores import attributes_of, check_store, is_claimed
 from radcop_dask.io.units import find_units
 
 _USUAL_NAMES = ("precipitation", "rainfall_amount")
@@ -31,7 +31,12 @@ def open_netcdf(path: str) -> xr.Dataset:
 def open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group without reading its values."""
     # Consolidated metadata can be stale, but some servers cannot list a store without it.
-    dataset = _open(location, engine="zarr", consolidated=None if is_url(location) else False)
+    check_store(attributes_of(location), location)
+    dataset = _open(
+        location,
+        engine="zarr",
+        consolidated=None if is_url(location) or is_claimed(location) else False,
+    )
     check_store(dataset.attrs, location)
     return dataset
 

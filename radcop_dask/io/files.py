@@ -1,8 +1,6 @@
 """Results that are single files: tables as CSV, and small datasets as NetCDF."""
 
-import posixpath
 import tempfile
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import Location, locate
+from radcop_dask.io.access import Location, locate, put
 from radcop_dask.io.outputs import check_output
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
@@ -29,7 +27,7 @@ def write_csv(table: pd.DataFrame, target: Location) -> None:
     """Write a table as UTF-8. Text that looks like a formula gets a leading apostrophe."""
     texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).map(_as_text)
     safe = table.assign(**texts).rename(columns=_as_text)
-    _put(safe.to_csv(index=False, float_format="%.8g").encode(), target)
+    put(*locate(target), safe.to_csv(index=False, float_format="%.8g").encode())
 
 
 def write_netcdf(dataset: xr.Dataset, target: Location) -> None:
@@ -38,17 +36,8 @@ def write_netcdf(dataset: xr.Dataset, target: Location) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "dataset.nc")
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
-        _put(path.read_bytes(), target)
+        put(*locate(target), path.read_bytes())
 
 
 def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-
-def _put(content: bytes, target: Location) -> None:
-    """Write beside the target and move into place, so a failure leaves an earlier file whole."""
-    filesystem, path = locate(target)
-    filesystem.makedirs(posixpath.dirname(path), exist_ok=True)
-    partial = f"{path}.partial-{uuid.uuid4().hex[:8]}"
-    filesystem.pipe_file(partial, content)
-    filesystem.mv(partial, path)

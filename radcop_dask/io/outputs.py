@@ -13,20 +13,35 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     Returns whether something stands at the target. An empty folder counts as nothing.
     """
     filesystem, path = locate(target)
-    written = PurePosixPath(path)
     for source in inputs:
-        source_filesystem, source_path = locate(source)
-        read = PurePosixPath(source_path)
-        nested = read.is_relative_to(written) or written.is_relative_to(read)
+        source_filesystem, read = locate(source)
+        nested = f"{read}/".startswith(f"{path}/") or f"{path}/".startswith(f"{read}/")
         if nested and source_filesystem.protocol == filesystem.protocol:
             raise RadcopError(
                 f"writing {target} would change the input {source}; choose another output"
             )
-    for parent in written.parents:
+    for parent in PurePosixPath(path).parents:
         if is_local(filesystem) and filesystem.isfile(str(parent)):
             raise RadcopError(f"cannot write {target}: {parent} is a file; choose another output")
-    if not filesystem.exists(path) or (filesystem.isdir(path) and not filesystem.ls(path)):
+    if not _stands(target):
         return False
     if not overwrite:
         raise RadcopError(f"{target} exists; choose another output, or set overwrite (--overwrite)")
     return True
+
+
+def _stands(target: Location) -> bool:
+    filesystem, path = locate(target)
+    try:
+        if "s3" in filesystem.protocol:  # It would call anything in a missing bucket absent.
+            filesystem.call_s3(
+                "list_objects_v2",
+                Bucket=path.split("/")[0],
+                Prefix=path.partition("/")[2],
+                MaxKeys=1,
+            )
+        return filesystem.exists(path) and bool(not filesystem.isdir(path) or filesystem.ls(path))
+    except Exception as error:  # every file system has errors of its own
+        raise RadcopError(
+            f"cannot reach {target} ({error}); check its bucket, endpoint and credentials"
+        ) from error

@@ -18,6 +18,9 @@ T = TypeVar("T")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
+# An encoding of coordinates: the options that radar was read with.
+READING = "radcop_reading"
+
 # How files begin. Formats without a reader are listed so that they are refused by name.
 _SIGNATURES = {
     "NetCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
@@ -117,7 +120,7 @@ def _remote_matches(url: str) -> list[str]:
                 return [url.rstrip("/")]
             path = f"{path.rstrip('/')}/*"
         found = filesystem.glob(path, detail=True)
-    matches = []
+    matches: list[str] = []
     for name, details in sorted(found.items()):
         match = filesystem.unstrip_protocol(name)
         if not posixpath.basename(name).startswith(".") and not name.endswith("/"):

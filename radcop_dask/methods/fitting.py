@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.engine.progress import Stage, compute
-from radcop_dask.engine.writer import fill_regions
 from radcop_dask.errors import RadcopWarning
 from radcop_dask.io.access import Location
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
-from radcop_dask.io.stores import MODEL, check_store_output, create_store, describe
+from radcop_dask.io.stores import MODEL, check_store_output, describe
 from radcop_dask.methods.conditional.sight import measure_sight
 from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.model import Model
@@ -113,9 +112,9 @@ def fit(
     dataset = _template(aligned, plan, train(aligned, record, sight), settings)
 
     if store is not None:
-        with create_store(dataset, store, overwrite=overwrite, inputs=inputs) as group:
-            if plan:
-                fill_regions(group, plan.regions(), plan.maps, _STAGE)
+        if plan:
+            _fill_in_memory(dataset, plan)
+        Model(remember(dataset, inputs)).save(store, overwrite=overwrite)
         return Model.open(store)
     if plan:
         _fill_in_memory(dataset, plan)

@@ -23,7 +23,7 @@ def assert_holds(store, cube):
 
 
 def test_irregular_chunks_are_written_in_batches(cube, tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "_CHUNKS_PER_BATCH", 4)
+    monkeypatch.setattr(writer, "MOST_BLOCKS", 2)
     rc.write(cube[3:].chunk(x=(5, 20, 11)), tmp_path / "new" / "cube.zarr")
     assert_holds(tmp_path / "new" / "cube.zarr", cube[3:])
 

@@ -1,0 +1,111 @@
+"""Fitting and correcting."""
+
+import warnings
+
+import xarray as xr
+
+import radcop_dask as rc
+from radcop_dask.cli import options as flags
+from radcop_dask.cli.display import (
+    print_scores,
+    say,
+)
+from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both, with_references
+from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
+from radcop_dask.cli.options import Options, pick
+from radcop_dask.io.files import write_csv
+from radcop_dask.io.sources import origins
+from radcop_dask.io.steps import describe_step, parse_step
+from radcop_dask.io.stores import MODEL, check_store_output
+from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.model import step_of_model
+from radcop_dask.methods.seasons import season_of_steps
+from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
+from radcop_dask.prepare.alignment import overlap
+from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
+from radcop_dask.verify.scoring import RAW
+from radcop_dask.verify.validation import possible_methods
+
+_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION)
+
+
+def fit(options: Options) -> None:
+    """Write a model."""
+    FitSettings.from_options(**pick(options, flags.FIT))
+    radar, gauges = read_both(options)
+    store, overwrite = options["output"], options["overwrite"]
+    check_store_output(store, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
+    with working(options, Radar=radar, Gauges=gauges):
+        rc.fit(radar, gauges, store=store, overwrite=overwrite, **pick(options, flags.FIT))
+    say(f"Wrote {store}")
+
+
+def correct(options: Options) -> None:
+    """Write a corrected cube."""
+    model = rc.Model.open(options["model"])
+    if options["step"] and parse_step(options["step"]) != step_of_model(model):
+        raise rc.RadcopError(
+            f"the model was fitted on steps of {describe_step(step_of_model(model))}; "
+            "leave out --step, or fit a model at that step"
+        )
+    radar = in_period(on_model_step(radar_of(options), model, options["min_coverage"]), options)
+    gauges = gauges_of(options) if options["gauges"] else None
+    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
+    write_result(corrected, options, Radar=radar, **({} if gauges is None else {"Gauges": gauges}))
+
+
+def run(options: Options) -> None:
+    """Write a model, a corrected cube and scores."""
+    settings = FitSettings.from_options(**pick(options, flags.FIT))
+    CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
+    radar, gauges = read_both(options)
+    season_of_steps(radar, settings.seasons)
+    _run_outputs(options, with_references(radar, gauges, options))
+    with working(options, Radar=radar, Gauges=gauges):
+        _run(radar, gauges, options)
+
+
+def demo(options: Options) -> None:
+    """Write a synthetic archive, run on its files, and compare the result with the truth."""
+    archive = rc.synthetic_archive(**{key: options[key] for key in ("shape", "steps", "seed")})
+    options = {**options, "output": options["directory"]}
+    radar, gauges = outputs_in_folder(options, (), "synthetic_radar.zarr", "synthetic_gauges.csv")
+    _, corrected, _ = _run_outputs(options, ())
+    with working(options, **{"Synthetic radar": archive.radar, "Synthetic gauges": archive.gauges}):
+        rc.write(archive.radar, radar, overwrite=options["overwrite"])
+        write_csv(gauge_table(archive), gauges)
+        _run(*read_both({**options, "radar": radar, "gauges": gauges}), options)
+        totals = compare_with_truth(archive, rc.open_radar(corrected))
+    say("\nTotals as a share of the synthetic truth:")
+    say(totals.to_string(float_format="{:.0%}".format))
+
+
+def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
+    model_store, corrected_store, scores = _run_outputs(
+        options, with_references(radar, gauges, options)
+    )
+    overwrite = options["overwrite"]
+    # Validation meets most faults of the data, so it goes before anything is replaced.
+    settings = FitSettings.from_options(**pick(options, flags.FIT))
+    chosen = CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
+    # Named theta methods are refused on too short a record, and unnamed ones left out.
+    method = None if chosen.method == CONDITIONAL else possible_methods(settings)
+    if overlap(radar, gauges)[1].sizes["station"] == 1:
+        method = [RAW]
+        message = "a single gauge cannot be held out, so only the raw radar is scored"
+        warnings.warn(message, rc.RadcopWarning, stacklevel=1)
+    result = rc.validate(
+        radar, gauges, method=method, bootstrap=0, **pick(options, *flags.FIT_AND_SCORE)
+    )
+    print_scores(result)
+    model = rc.fit(
+        radar, gauges, store=model_store, overwrite=overwrite, **pick(options, flags.FIT)
+    )
+    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
+    rc.write(corrected, corrected_store, overwrite=overwrite)
+    write_csv(result.scores, scores)
+    say(f"Wrote {model_store}, {corrected_store} ({chosen.method}) and {scores}")
+
+
+def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
+    return outputs_in_folder(options, inputs, "model.zarr", "corrected.zarr", "scores.csv")

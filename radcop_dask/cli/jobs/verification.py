@@ -1,0 +1,55 @@
+"""Judging a correction."""
+
+from dataclasses import fields
+
+import radcop_dask as rc
+from radcop_dask.cli import options as flags
+from radcop_dask.cli.display import (
+    print_scores,
+    print_shares,
+    say,
+)
+from radcop_dask.cli.jobs.reading import read_both, with_references
+from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
+from radcop_dask.cli.options import Options, pick
+from radcop_dask.io.files import write_csv, write_netcdf
+from radcop_dask.io.sources import origins
+from radcop_dask.methods.theta.settings import FitSettings
+
+
+def validate(options: Options) -> None:
+    """Write scores and predictions at held-out gauges."""
+    FitSettings.from_options(**pick(options, flags.FIT))
+    radar, gauges = read_both(options)
+    names = "scores.csv", "differences.csv", "predictions.nc"
+    scores, differences, predictions = outputs_in_folder(
+        options, with_references(radar, gauges, options), *names
+    )
+    groups = flags.METHOD, flags.SPLIT, flags.INTERVALS, *flags.FIT_AND_SCORE
+    with working(options, Radar=radar, Gauges=gauges):
+        result = rc.validate(radar, gauges, **pick(options, *groups))
+    write_csv(result.scores, scores)
+    write_csv(result.differences, differences)
+    write_netcdf(result.predictions, predictions)
+    print_scores(result)
+    say(f"Wrote {scores}, {differences} and {predictions}")
+
+
+def diagnose(options: Options) -> None:
+    """Write the goodness-of-fit tables."""
+    radar, gauges = read_both(options)
+    names = [f"{table.name}.csv" for table in fields(rc.Diagnosis)]
+    targets = outputs_in_folder(options, origins(radar, gauges), *names)
+    with working(options, Radar=radar, Gauges=gauges):
+        diagnosis = rc.diagnose(radar, gauges, **pick(options, flags.DIAGNOSIS))
+    for table, target in zip(diagnosis.tables.values(), targets, strict=True):
+        write_csv(table, target)
+    print_shares(diagnosis.family_shares)
+    say(f"Wrote {len(targets)} tables to {options['output']}")
+
+
+def krige(options: Options) -> None:
+    """Write fields from the gauges alone."""
+    radar, gauges = read_both(options)
+    kriged = rc.krige(radar, gauges, **pick(options, flags.KRIGING))
+    write_result(kriged, options, Grid=radar, Gauges=gauges)

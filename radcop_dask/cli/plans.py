@@ -1,0 +1,32 @@
+"""What `--dry-run` prints."""
+
+from collections.abc import Mapping
+
+import xarray as xr
+from dask.utils import format_bytes
+
+from radcop_dask.cli.display import describe_input, say
+from radcop_dask.engine.budget import IDLE_BYTES, workers
+from radcop_dask.io.writing.cubes import plan_writing
+
+
+def print_writing(
+    cube: xr.Dataset, inputs: Mapping[str, xr.DataArray], chunks: Mapping[str, int] | None = None
+) -> None:
+    """Print how a lazy cube would be written."""
+    print_setting(inputs)
+    plan = plan_writing(cube, chunks)
+    sizes = ", ".join(f"{dim} {length}" for dim, length in plan.chunks.items())
+    say(f"Tiles: {plan.tiles:,} of {sizes}")
+    say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
+    say(f"Output: {format_bytes(cube.nbytes)} before compression, which leaves a tenth or less")
+
+
+def print_setting(inputs: Mapping[str, xr.DataArray]) -> None:
+    """Print the inputs, the workers, and the memory that the plan allows itself."""
+    for name, data in inputs.items():
+        describe_input(name, data)
+    each = workers()
+    needed = IDLE_BYTES + each.threads_each * each.task_bytes
+    say(f"Workers: {each.processes} with {each.threads_each} threads each")
+    say(f"Memory: planned for {format_bytes(needed)} of a worker's {format_bytes(each.memory)}")

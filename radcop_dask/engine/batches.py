@@ -1,0 +1,80 @@
+"""Running a long job as bounded batches, so that the scheduler never holds more than two."""
+
+import errno
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from distributed import futures_of
+
+from radcop_dask.engine.budget import active_client, workers
+from radcop_dask.engine.progress import Stage, finish
+
+Batch = TypeVar("Batch")
+
+MOST_BLOCKS = 512
+_BLOCKS_PER_THREAD, _USUAL_BATCHES = 4, 64
+_WAITS_IN_SECONDS = (2, 10, 30)
+# As which s3fs and network file systems report a busy or failing server. Not all exist everywhere.
+_PASSING_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
+_NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError"}
+
+
+def plan_batches(units: Iterable[int], blocks_each: int = 1) -> list[range]:
+    """Group rising unit numbers into runs that keep all threads busy, yet are soon done."""
+    units = list(units)
+    threads = workers().threads
+    blocks = min(len(units) * blocks_each // _USUAL_BATCHES, MOST_BLOCKS)
+    length = math.ceil(max(blocks, _BLOCKS_PER_THREAD * threads) / blocks_each)
+    batches: list[range] = []
+    for unit in units:
+        if batches and batches[-1].stop == unit and len(batches[-1]) < length:
+            batches[-1] = range(batches[-1].start, unit + 1)
+        else:
+            batches.append(range(unit, unit + 1))
+    return batches
+
+
+def run_batches(
+    name: str, batches: Sequence[Batch], build: Callable[[Batch], Sequence[Any]]
+) -> Iterator[tuple[Batch, tuple[Any, ...]]]:
+    """Compute the Dask collections of each batch, and yield their results in order.
+
+    On a cluster the next batch is submitted before this one ends, so no worker waits for a
+    straggler, and what both need stays in memory.
+    """
+    client = active_client()
+    ahead: tuple[Any, ...] | None = None
+    for index, batch in enumerate(batches):
+        for wait in (*_WAITS_IN_SECONDS, None):
+            started, ahead = ahead, None
+            try:
+                started = started or _start(build(batch), index)
+                if client and index + 1 < len(batches):
+                    ahead = _start(build(batches[index + 1]), index + 1)
+                results = finish(Stage(name, index, len(batches)), started)
+                break
+            except BaseException as error:
+                if client:  # A failed task stays failed for as long as anything wants it.
+                    client.cancel(futures_of([started, ahead]))
+                if wait is None or not is_passing(error):
+                    raise
+                ahead = None
+                time.sleep(wait)
+        yield batch, results
+
+
+def is_passing(error: BaseException | None) -> bool:
+    """Tell whether an error, or its cause, is one of the network that may be over soon."""
+    if error is None:
+        return False
+    is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
+    is_busy = isinstance(error, OSError) and error.errno in _PASSING_ERRORS
+    return is_network or is_busy or is_passing(error.__cause__)
+
+
+def _start(collections: Sequence[Any], index: int) -> tuple[Any, ...]:
+    if (client := active_client()) is None:
+        return tuple(collections)
+    return tuple(client.persist(list(collections), priority=-index))

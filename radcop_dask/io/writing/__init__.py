@@ -1,0 +1,1 @@
+"""Writing stores so that a crash loses nothing, and the same call goes on."""

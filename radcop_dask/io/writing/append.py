@@ -1,0 +1,156 @@
+"""Adding steps to a finished cube.
+
+Chunks are written beyond the arrays' stated ends, which readers never look past. Only then do the
+ends move, batch by batch, so a crash leaves a shorter cube that is whole.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from radcop_dask.engine.batches import plan_batches, run_batches
+from radcop_dask.engine.tiling import Region
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.access import Location, url_of
+from radcop_dask.io.steps import EPOCH
+from radcop_dask.io.stores import JOB, open_cube, open_group
+from radcop_dask.io.writing.cubes import Remarks, store_part
+from radcop_dask.io.writing.draft import consolidate
+from radcop_dask.io.writing.job import FINGERPRINT
+from radcop_dask.io.writing.joining import positions_in
+from radcop_dask.io.writing.journal import Journal, holding
+from radcop_dask.stats.arrays import Integers, Mask
+
+_RENEWING = "renewing"
+_LOOK_BACK_STEPS = 48
+
+# Given the stored and the new version of the same steps, tells which to write again.
+Renewal = Callable[[xr.Dataset, xr.Dataset], Mask]
+
+
+class Appended(NamedTuple):
+    """How many steps were added, filled in, and left as the store had them."""
+
+    added: int
+    renewed: int
+    kept: int
+
+
+def recent_gaps(stored: xr.Dataset, new: xr.Dataset) -> Mask:
+    """Pick those of the last steps that the store has as wholly missing: their radar came late."""
+    renew = np.zeros(stored.sizes["time"], bool)
+    if "precipitation" in stored:
+        recent = stored["precipitation"].isel(time=slice(-_LOOK_BACK_STEPS, None))
+        renew[-_LOOK_BACK_STEPS:] = recent.isnull().all(set(recent.dims) - {"time"}).values
+    return renew
+
+
+def append_steps(
+    dataset: xr.Dataset,
+    store: Location,
+    renewal: Renewal = recent_gaps,
+    remarks: Remarks | None = None,
+) -> Appended:
+    """Add the steps after the store's last one, and write again those that `renewal` picks."""
+    with holding(store) as journal:
+        if journal.read(JOB) is not None:
+            raise RadcopError(f"another job on {store} is unfinished; repeat that command first")
+        stored = open_cube(store)
+        position = positions_in(stored, dataset, store)
+        count = stored.sizes["time"]
+        is_old, renew = position < count, np.zeros(len(position), bool)
+        if is_old.any():
+            renew[is_old] = renewal(stored.isel(time=position[is_old]), dataset.isel(time=is_old))
+        # A step that a crash left half renewed no longer looks as if it needed it.
+        renew |= np.isin(position, journal.read(_RENEWING) or [])
+        journal.write(_RENEWING, position[renew].tolist())
+        extension = _Extension(dataset, position, url_of(store), count, journal)
+        extension.write(np.flatnonzero(renew | ~is_old), remarks)
+        journal.clear()
+    return Appended(int((~is_old).sum()), int(renew.sum()), int((is_old & ~renew).sum()))
+
+
+class _Extension:
+    """Writes steps of a dataset at their `position` in a store that has `count` steps."""
+
+    def __init__(
+        self, dataset: xr.Dataset, position: Integers, url: str, count: int, journal: Journal
+    ) -> None:
+        self._position, self._url, self._count, self._journal = position, url, count, journal
+        self._group = open_group(url, "r+")
+        seconds = (dataset.indexes["time"] - EPOCH) // pd.Timedelta(seconds=1)
+        self._dataset = dataset.assign_coords(time=seconds.to_numpy())
+        names = [str(name) for name, data in dataset.variables.items() if "time" in data.dims]
+        # Time goes last: until it has grown, the arrays disagree, and readers use the root's index.
+        self._names = sorted(names, key=lambda name: name == "time")
+        end = max(count, int(position.max()) + 1)
+        self._arrays = {name: self._unstated(name, end) for name in self._names}
+        self._lazy = {n: a for n, a in self._arrays.items() if dataset[n].chunks is not None}
+
+    def write(self, steps: Integers, remarks: Remarks | None) -> None:
+        guard = self._journal.guard()
+
+        def build(part: Region) -> list[Any]:
+            stored = store_part(self._dataset, part, self._lazy, guard, self._shift(part))
+            return stored + ([] if remarks is None else [remarks.of(part)])
+
+        for parts in self._rounds(steps):
+            for part, results in run_batches("Appending", parts, build):
+                self._journal.lease.confirm()
+                self._commit(part, {} if remarks is None else remarks.noted(results[-1]))
+        if not len(steps):  # Mends what a crash left between two arrays' ends.
+            self._state_ends({})
+
+    def _rounds(self, steps: Integers) -> list[list[Region]]:
+        """Cut steps into runs, in rounds within which no two runs share a chunk."""
+        lengths = [array.chunks[self._axis(name)] for name, array in self._lazy.items()]
+        chunk = self._position[steps] // int(np.lcm.reduce(lengths or [1]))
+        batches = plan_batches(np.unique(chunk).tolist(), self._chunks_across())
+        batch = np.searchsorted([each.stop for each in batches], chunk, side="right")
+        breaks = (np.diff(steps) > 1) | (np.diff(self._position[steps]) > 1) | (np.diff(batch) > 0)
+        rounds: list[list[Region]] = [[]]
+        for run in (
+            np.split(np.arange(len(steps)), np.flatnonzero(breaks) + 1) if len(steps) else ()
+        ):
+            if run[0] and chunk[run[0]] == chunk[run[0] - 1]:
+                rounds.append([])
+            rounds[-1].append({"time": slice(int(steps[run[0]]), int(steps[run[-1]]) + 1)})
+        return rounds
+
+    def _commit(self, part: Region, attrs: Mapping[str, Any]) -> None:
+        steps, shift = part["time"], self._shift(part)
+        for name, array in self._arrays.items():
+            if name not in self._lazy:
+                place = (slice(None),) * self._axis(name)
+                values = self._dataset.variables[name].isel(part).values
+                array[(*place, slice(steps.start + shift, steps.stop + shift))] = values
+        self._count = max(self._count, steps.stop + shift)
+        self._state_ends({**attrs, FINGERPRINT: None})
+
+    def _state_ends(self, attrs: Mapping[str, Any]) -> None:
+        for name in self._names:
+            self._unstated(name, self._count).update_attributes({})
+        consolidate(self._url, attrs)
+
+    def _unstated(self, name: str, steps: int) -> zarr.Array[Any]:
+        """Return an array as if it had so many steps, without telling the store."""
+        array = cast(zarr.Array[Any], self._group[name])
+        shape = list(array.shape)
+        shape[self._axis(name)] = steps
+        return zarr.Array(
+            zarr.AsyncArray(array.metadata.update_shape(tuple(shape)), array.store_path)
+        )
+
+    def _axis(self, name: str) -> int:
+        return self._dataset.variables[name].get_axis_num("time")
+
+    def _shift(self, part: Region) -> int:
+        return int(self._position[part["time"].start]) - part["time"].start
+
+    def _chunks_across(self) -> int:
+        counts = [a.nchunks // a.cdata_shape[self._axis(n)] for n, a in self._lazy.items()]
+        return max(counts, default=1)

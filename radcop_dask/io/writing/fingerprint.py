@@ -1,0 +1,132 @@
+"""What a job was started with, part by part, so that a change can be refused by name."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.errors import listed, without_secrets
+from radcop_dask.io.access import is_local, locate, naming_faults
+from radcop_dask.io.sources import READING
+from radcop_dask.io.stores import INPUTS, MODEL, attributes_of
+
+_COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
+# Object stores give a hash of the content, and file systems the time of the last change.
+_VERSIONS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
+# From so many files in one folder on, listing it is quicker than asking for each.
+_WORTH_LISTING = 8
+
+
+class Fingerprint(NamedTuple):
+    """Settings by their keywords, digests of data by what to call them, and of files by name."""
+
+    settings: dict[str, Any]
+    data: dict[str, str]
+    files: dict[str, str]
+
+    def digest(self) -> str:
+        """Return all in a few characters."""
+        return digest_of(json.dumps(self, sort_keys=True))
+
+    def changes_since(self, earlier: "Fingerprint", excused: Collection[str] = ()) -> str:
+        """Say what differs, other than the `excused` files; nothing if all is the same."""
+        if changes := changed_settings(earlier.settings, self.settings):
+            return changes
+        if files := [name for name in _changed(earlier.files, self.files) if name not in excused]:
+            return f"{listed(files)} changed, came or went"
+        data = _changed(earlier.data, self.data)
+        return f"{listed(data)} changed" if data else ""
+
+
+def fingerprint_of(dataset: xr.Dataset, inputs: Iterable[str]) -> Fingerprint:
+    """Describe a lazy result by its settings, its coordinates and the files behind it."""
+    settings = json.loads(dataset.attrs.get("radcop_settings", "{}"))
+    data = {f"the {k}": v for k, v in json.loads(dataset.attrs.get(INPUTS, "{}")).items()}
+    for key, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
+        settings = variable.encoding.get(READING, {}) | settings
+        if key == "spatial_ref":
+            name, content = "the CRS", variable.attrs.get("crs_wkt")
+        else:
+            name = _COORDINATES.get(str(key), f"the variable {key}")
+            content = variable.values if variable.chunks is None else str(variable.dtype)
+        data[name] = digest_of(data.get(name), variable.dims, variable.shape, content)
+    return Fingerprint(json.loads(json.dumps(settings, default=str)), data, _signatures(inputs))
+
+
+def changed_settings(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """Name the settings that differ, with both values."""
+    return listed(
+        [
+            f"{name} (--{name.replace('_', '-')}) was {before.get(name)!r} and is {now.get(name)!r}"
+            for name in _changed(before, now)
+        ]
+    )
+
+
+def digest_of(*parts: object) -> str:
+    """Digest arrays by their values, and all else by its text."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype.kind not in "OUT":
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return digest.hexdigest()[:16]
+
+
+def digest_of_loaded(data: xr.DataArray | xr.Dataset, names: Iterable[str] = ()) -> str:
+    """Digest an array with its coordinates, or the named variables of a dataset."""
+    if isinstance(data, xr.DataArray):
+        return digest_of(data.values, *(data[key].values for key in sorted(map(str, data.coords))))
+    return digest_of(data.attrs.get("radcop_settings"), *(data[name].values for name in names))
+
+
+def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    return [key for key in {**before, **now} if before.get(key) != now.get(key)]
+
+
+def _signatures(inputs: Iterable[str]) -> dict[str, str]:
+    """Return the size and version of every file in these files and stores."""
+    by_folder = defaultdict(list)
+    for location in inputs:
+        if not location.startswith(("http://", "https://")):
+            by_folder[location.rpartition("/")[0]].append(location)
+    found: dict[str, str] = {}
+    for folder, locations in by_folder.items():
+        known = _listing(folder) if len(locations) >= _WORTH_LISTING else {}
+        for location in locations:
+            found |= {location: known[location]} if location in known else _all_below(location)
+    return {without_secrets(name): signature for name, signature in found.items()}
+
+
+def _listing(folder: str) -> dict[str, str]:
+    filesystem, path = locate(folder)
+    with naming_faults(folder):
+        entries = filesystem.ls(path, detail=True)
+    files = (entry for entry in entries if entry["type"] == "file")
+    return {folder + file["name"].removeprefix(path): _signature(file) for file in files}
+
+
+def _all_below(location: str) -> dict[str, str]:
+    filesystem, path = locate(location)
+    with naming_faults(location):
+        if not filesystem.exists(path):  # Such as a file within an archive, or one loaded long ago.
+            return {}
+        # A model is known by its content, so that fitting it again to the same end changes nothing.
+        if filesystem.isdir(path) and attributes_of(location).get("radcop_kind") == MODEL:
+            return {}
+        files = filesystem.find(path, detail=True)
+        if is_local(filesystem):  # An archive is often a tree of links.
+            files = {
+                name: filesystem.info(locate(name)[1]) if file.get("islink") else file
+                for name, file in files.items()
+            }
+    return {location + name.removeprefix(path): _signature(file) for name, file in files.items()}
+
+
+def _signature(file: Mapping[str, Any]) -> str:
+    return f"{file.get('size')} {next((file[key] for key in _VERSIONS if key in file), '')}"
