@@ -26,4 +26,6 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@# Only its schema is needed. Installed as usual, it would add a plugin to every dask command.
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/operator dask-kubernetes
 	@touch $@ .venv/.installed
