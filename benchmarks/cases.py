@@ -3,16 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import pandas as pd
-import rioxarray
 import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.prepare.alignment import on_one_step
 
 Case = tuple[xr.DataArray, xr.DataArray]
-
-RADOLAN_CRS = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
 
 
 def openmrg(folder: Path) -> Case:
@@ -23,9 +19,7 @@ def openmrg(folder: Path) -> Case:
 
 def germany_hour(folder: Path) -> Case:
     """One hour of national radar, 900 x 900 cells, and 1,142 gauges."""
-    radar = rc.open_radar(
-        folder / "radolan_ry.nc", crs=RADOLAN_CRS, radar_units="mm", radar_label="start"
-    )
+    radar = rc.open_radar(folder / "radolan_ry.nc", radar_units="mm", radar_label="start")
     return on_one_step(radar, rc.open_gauges(folder / "radolan_rain_gauge_data.csv", step="1h"))
 
 
@@ -39,10 +33,8 @@ def amsterdam(folder: Path) -> Case:
 def valparaiso(folder: Path) -> Case:
     """Daily satellite rain, in a GeoTIFF whose bands are the gauges' days."""
     gauges = rc.open_gauges(folder / "gauges_daily.csv", stations=folder / "stations.csv")
-    with rioxarray.open_rasterio(folder / "PERSIANNcdr5km.tif", masked=True) as bands:
-        days = pd.date_range("1983-01-01", periods=bands.sizes["band"])
-        grid = bands.load().rename(band="time").assign_coords(time=days)
-    return rc.open_radar(grid, radar_units="mm"), gauges
+    bands = folder / "PERSIANNcdr5km.tif"
+    return rc.open_radar(bands, radar_units="mm", first_time="1983-01-01", step="1D"), gauges
 
 
 def lima(folder: Path) -> Case:

@@ -1,44 +1,73 @@
 """NetCDF files, Zarr stores and xarray objects as lazy datasets, and the rain in them."""
 
+import threading
 import warnings
 from collections.abc import Hashable, Sequence
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
+import zarr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import is_url, unreadable
-from radcop_dask.io.stores import attributes_of, check_store, is_claimed
+from radcop_dask.io.access import local_file, naming_faults, open_binary, storage_options
+from radcop_dask.io.classic_netcdf import check_length
+from radcop_dask.io.stores import check_store
 from radcop_dask.io.units import find_units
+
+# The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
+HDF5_LOCK = threading.RLock()
+# Nor is `warnings.catch_warnings`.
+FILTERS_LOCK = threading.RLock()
 
 _USUAL_NAMES = ("precipitation", "rainfall_amount")
 
 
-def open_netcdf(path: str) -> xr.Dataset:
-    """Open a NetCDF file without reading its values."""
-    dataset = _open(path, engine="netcdf4")
-    with Path(path).open("rb") as file:
-        is_classic = file.read(3) == b"CDF"
-    # The library reads the lost end of a classic file as zeros, which would pass for dry weather.
-    if is_classic and Path(path).stat().st_size < _stored_bytes(dataset):
-        dataset.close()
-        raise RadcopError(f"{path} is cut short; copy or download it again")
+def open_netcdf(location: str) -> xr.Dataset:
+    """Open a NetCDF file. A plain local one stays lazy, and any other is loaded."""
+    with local_file(location) as path, HDF5_LOCK:
+        with open_binary(path) as stream:
+            check_length(stream, location)
+        with naming_faults(location):
+            dataset = open_dataset(path, engine="netcdf4")
+            if path != location:
+                with dataset:
+                    dataset.load()
     return dataset
 
 
 def open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group without reading its values."""
-    # Consolidated metadata can be stale, but some servers cannot list a store without it.
-    check_store(attributes_of(location), location)
-    dataset = _open(
-        location,
-        engine="zarr",
-        consolidated=None if is_url(location) or is_claimed(location) else False,
-    )
-    check_store(dataset.attrs, location)
-    return dataset
+    options = storage_options(location) or None
+    with naming_faults(location):
+        root = zarr.open(location, mode="r", storage_options=options)
+        if isinstance(root, zarr.Array):
+            raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
+        check_store(root.attrs, location)
+
+        def opened(consolidated: bool) -> xr.Dataset:
+            return open_dataset(
+                location, engine="zarr", consolidated=consolidated, storage_options=options
+            )
+
+        # Consolidated metadata can be stale, so the arrays' own comes first. But that disagrees on
+        # the length during an append, and a web server cannot list it.
+        try:
+            dataset = opened(consolidated=False)
+        except Exception:
+            if root.metadata.consolidated_metadata is None:
+                raise
+            return opened(consolidated=True)
+        if not dataset.variables and root.metadata.consolidated_metadata is not None:
+            return opened(consolidated=True)
+        return dataset
+
+
+def open_dataset(source: Any, **options: Any) -> xr.Dataset:
+    """Open anything that xarray reads, lazily and without a cache."""
+    with FILTERS_LOCK, warnings.catch_warnings():
+        # What matters of the decoder's remarks, such as an odd calendar, is refused later.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return xr.open_dataset(source, cache=False, decode_timedelta=False, **options)
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -60,20 +89,3 @@ def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Seque
     units = {key: find_units(str(dataset[key].attrs.get("units"))) for key in candidates}
     in_rain_units = [key for key, found in units.items() if found and found != (1000, None)]
     return named or in_rain_units or candidates
-
-
-def _open(location: str, **options: Any) -> xr.Dataset:
-    try:
-        with warnings.catch_warnings():
-            # What matters of the decoder's remarks, such as an odd calendar, is refused later.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            return xr.open_dataset(location, cache=False, decode_timedelta=False, **options)
-    except Exception as error:  # every file system and codec has errors of its own
-        raise unreadable(location, error) from error
-
-
-def _stored_bytes(dataset: xr.Dataset) -> int:
-    return sum(
-        variable.size * np.dtype(variable.encoding.get("dtype", "i1")).itemsize
-        for variable in dataset.variables.values()
-    )

@@ -10,17 +10,24 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, known_step, parse_step
 
+_STARTS = ("start_time", "time_start", "starttime", "begin_time")
+_ENDS = ("end_time", "time_end", "endtime")
 
-def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
-    """Name the variable with the stamps of `data`: an axis, or else a scalar."""
-    candidates = [
+
+def time_variables(dataset: xr.Dataset, data: xr.DataArray) -> list[Hashable]:
+    """Name the variables that could hold the stamps of `data`."""
+    return [
         key
         for key, variable in dataset.variables.items()
         if variable.ndim <= 1
         and set(variable.dims) <= set(data.dims)
         and (variable.dtype.kind == "M" or str(key).lower() == "time")
     ]
-    if not candidates:
+
+
+def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
+    """Name the variable with the stamps of `data`: an axis, or else a scalar."""
+    if not (candidates := time_variables(dataset, data)):
         raise RadcopError(f"{name} has no time coordinate; add one with dates in CF units")
     return max(
         candidates,
@@ -28,6 +35,8 @@ def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
             dataset[key].size,
             dataset[key].attrs.get("standard_name") == "time",
             str(key).lower() == "time",
+            str(key).lower() in ("valid_time", *_ENDS),
+            str(key).lower() not in _STARTS,
         ),
     )
 
@@ -50,14 +59,14 @@ def read_intervals(
 ) -> tuple[pd.DatetimeIndex, pd.Timedelta | None, str | None]:
     """Return the stamps, the step if the source states it, and which end the stamps label."""
     stamps = read_stamps(time, name)
-    key = time.attrs.get("bounds", time.encoding.get("bounds"))
-    if key not in dataset.variables:
+    if (bounds := _bounds(dataset, time)) is None:
         stated = time.attrs.get(STEP_ATTRIBUTE) if time.size == 1 else None
+        label = label or ("start" if str(time.name).lower() in _STARTS else None)
         return stamps, parse_step(stated) if stated else known_step(time), label
 
-    bounds = dataset[key].transpose(*time.dims, ...)
+    key = bounds[0].name
     starts, ends = (
-        read_stamps(bounds[..., side].drop_indexes(time.dims), name) for side in (0, -1)
+        read_stamps(side.drop_indexes(time.dims, errors="ignore"), name) for side in bounds
     )
     lengths = (ends - starts).unique()
     if len(lengths) > 1 or lengths[0] <= pd.Timedelta(0):
@@ -69,6 +78,22 @@ def read_intervals(
             f"leave the option out, or correct {key!r}"
         )
     return ends, lengths[0], "end"
+
+
+def _bounds(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Return the starts and ends, from CF bounds or from variables named so."""
+    key = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if key in dataset.variables:
+        bounds = dataset[key].transpose(*time.dims, ...)
+        return bounds[..., 0], bounds[..., -1]
+    alike = {
+        str(key).lower(): dataset[key]
+        for key, variable in dataset.variables.items()
+        if variable.dims == time.dims and variable.dtype.kind == "M"
+    }
+    start = next((alike[key] for key in _STARTS if key in alike), None)
+    end = next((alike[key] for key in _ENDS if key in alike), time)
+    return None if start is None or (start.values == end.values).all() else (start, end)
 
 
 def check_label(label: str | None, kind: str) -> None:

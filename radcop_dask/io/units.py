@@ -1,5 +1,6 @@
 """Units of rain: depths and rates, as files and people spell them."""
 
+import functools
 import re
 from datetime import timedelta
 from typing import NamedTuple
@@ -15,7 +16,14 @@ _MILLIMETRES = {
     r"m|met(?:er|re)s?": 1000.0,
     r"in|inch|inches": 25.4,
 }
-_SECONDS = {r"s|sec|second": 1, r"min|minute": 60, r"h|hr|hour": 3600, r"d|day": 86_400}
+_SECONDS = {
+    r"s|secs?|seconds?": 1,
+    r"mins?|minutes?": 60,
+    r"h|hrs?|hours?": 3600,
+    r"d|days?": 86_400,
+}
+# A factor before the unit, as in "0.1 mm", "1e-2 mm" and "1/10 mm".
+_FACTOR = re.compile(r"\s*(?:1/(10+)|(0?\.0*[1-9]\d*|1e-\d\d?))[ *]*(?=[a-z])")
 
 
 class Units(NamedTuple):
@@ -29,8 +37,13 @@ class Units(NamedTuple):
         return self.millimetres * (step.total_seconds() / self.seconds if self.seconds else 1)
 
 
+@functools.lru_cache(maxsize=1024)
 def find_units(text: str) -> Units | None:
     """Read a spelling of a depth or a rate; None if it is neither."""
+    if stated := _FACTOR.match(text.lower()):
+        factor = 1 / int(stated[1]) if stated[1] else float(stated[2])
+        plain = find_units(text[stated.end() :])
+        return plain and Units(plain.millimetres * factor, plain.seconds)
     text = re.sub(r"\*\*|[\^{}]", "", text.lower().translate(str.maketrans("⁻¹²·", "-12 ")))
     text = re.sub(r" ?/ ?| per ", "/", re.sub(r"[\s.*_]+", " ", text)).strip()
     for depth, millimetres in _MILLIMETRES.items():
@@ -50,8 +63,6 @@ def parse_units(text: object, name: str, kind: str) -> Units:
     )
     if text is None or not str(text).strip():
         raise RadcopError(f"{name} does not state its units; {cure}")
-    if str(text).strip().lower() == "dbz":
-        raise RadcopError(f"{name} is in dBZ, which is not read yet; convert it to mm/h first")
     if (units := find_units(str(text))) is None:
         raise RadcopError(f"the units {text!r} for {name} are not known; {cure}")
     return units

@@ -6,6 +6,8 @@ import xarray as xr
 
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.steps import step_of
+from tests.io.radar.writers import lonlat_of
 
 RADOLAN = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
 
@@ -27,7 +29,8 @@ def test_openmrg(shared_data):
 
 def test_germany_hour(shared_data):
     folder = shared_data / "germany-hour"
-    radar = open_radar(folder / "radolan_ry.nc", crs=RADOLAN, radar_units="mm", radar_label="start")
+    radar = open_radar(folder / "radolan_ry.nc", radar_units="mm", radar_label="start")
+    assert radar.rio.crs == pyproj.CRS(RADOLAN)
     gauges = open_gauges(folder / "radolan_rain_gauge_data.csv", step="1h")
     assert radar.x[1] - radar.x[0] == pytest.approx(1000)
     assert radar.time[-1] == gauges.time[0] == pd.Timestamp("2021-08-23 09:50")
@@ -55,7 +58,38 @@ def test_a_long_gap_and_minute_50(shared_data):
     assert set(open_radar(radar, step="1D").indexes["time"].minute) == {50}
 
 
-def test_a_scalar_time_and_axes_in_km(shared_data):
-    radar = open_radar(shared_data / "formats/netcdf/*.nc")
-    assert (radar.shape, radar.x[0]) == ((6, 512, 512), -127_750)
-    assert float(radar[0].sum()) == pytest.approx(139_565.0)
+# The end and length of the interval, the valid cells, their total, and the first cell's centre.
+SAMPLES = {
+    "radolan/rw_2018-07-12/*0650*": ("2018-07-12 06:50", "1h", 660_452, 140_951.6, 3.594, 46.957),
+    "radolan/ry*/*0600*": ("2018-07-12 06:05", "5min", 620_963, 17_581.9, 3.594, 46.957),
+    "radolan/raa01-sf*": ("2014-08-10 20:50", "24h", 646_966, 3_800_573.7, 3.594, 46.957),
+    "radolan/raa01-rw2017*": ("2017-12-31 08:50", "1h", 435_164, 69_637.4, 4.681, 46.197),
+    "odim/*181500.hdf": ("2018-08-24 18:15", "15min", 2_094_117, 74_349.2, -39.503, 67.023),
+    "odim/T_PASH22*": ("2024-11-26 02:00", "1h", 2_146_901, 166_833.7, -39.503, 67.023),
+    "knmi/*0400.h5": ("2010-08-26 04:00", "5min", 137_229, 4_930.7, 0.008, 55.969),
+    "grib/RadarOnly*": ("2021-07-06 00:00", "1h", 15_315_676, 2_786_603.5, -129.995, 54.995),
+    "grib/ST4*": ("2005-01-01 01:00", "1h", 616_220, 10_078.0, -134.039, 53.509),
+    "netcdf/*050000*": ("2020-10-31 05:00", "10min", 262_144, 139_565.0, 151.958, -26.559),
+    "geotiff/*0421*": ("2011-11-04 21:00", "1h", 7_839, 16_638.8, 5.311, 44.425),
+}
+
+
+@pytest.mark.parametrize("pattern", SAMPLES)
+def test_each_format(shared_data, pattern):
+    end, step, cells, total, *place = SAMPLES[pattern]
+    unstated = {"radar_units": "mm", "radar_scale": 0.1, "step": "1h"} if "tiff" in pattern else {}
+    radar = open_radar(shared_data / "formats" / pattern, **unstated)
+    values = radar.values
+    assert (radar.time.values[0], step_of(radar)) == (pd.Timestamp(end), pd.Timedelta(step))
+    assert np.isfinite(values).sum() == cells
+    assert np.nansum(values, dtype=float) == pytest.approx(total, rel=1e-6, abs=0.06)
+    assert lonlat_of(radar, 0, 0) == pytest.approx(place, abs=0.005)
+
+
+def test_bands_without_times(shared_data):
+    folder = shared_data / "valparaiso"
+    radar = open_radar(
+        folder / "PERSIANNcdr5km.tif", radar_units="mm", first_time="1983-01-01", step="1D"
+    )
+    gauges = open_gauges(folder / "gauges_daily.csv", stations=folder / "stations.csv")
+    assert raw_errors(radar, gauges) == pytest.approx((4278, 7.330, 3.525), rel=1e-3)

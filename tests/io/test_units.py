@@ -10,6 +10,7 @@ HALF_HOUR_FACTORS = {
     0.5: ["mm/h", "mm h-1", "mm hr^-1", "mm per hour", "mm h⁻¹", "mm_h", "kg m-2 h-1"],
     1 / 48: ["mm/day", "mm d-1"],
     1800: ["kg m-2 s-1", "kg/m2/s", "mm/s"],
+    0.1: ["0.1 mm", "1/10 mm", "1e-1 kg m-2", "0.2 mm/h"],
     1000: ["m"],
     1.8e6: ["m s-1"],
     25.4: ["in", "inches"],
@@ -24,7 +25,7 @@ def test_spellings(factor, spellings):
         assert units.factor(timedelta(minutes=30)) == pytest.approx(factor), text
 
 
-@pytest.mark.parametrize("text", [None, "", "K", "1", "mm/month", "0.1 mm", "min", "mm/0h"])
+@pytest.mark.parametrize("text", [None, "", "K", "1", "mm/month", "0 mm", "0.1", "min", "mm/0h"])
 def test_nothing_is_guessed(text):
     with pytest.raises(RadcopError, match="--radar-units"):
         parse_units(text, "a.nc", "radar")

@@ -10,26 +10,9 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import chunks
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_of
+from tests.io.radar.writers import UTM, archive, corner
 
 HOUR = pd.Timedelta("1h")
-UTM = pyproj.CRS(25832)
-
-
-def archive(steps=6, first="2020-06-30 22:00", step="1h", units="mm"):
-    """Every cell of the n-th map holds n."""
-    values = np.arange(steps, dtype=float)[:, None, None] * np.ones((3, 4))
-    return xr.Dataset(
-        {"rain": (("time", "y", "x"), values, {"units": units}), "crs": ((), 0, UTM.to_cf())},
-        {
-            "time": pd.date_range(first, periods=steps, freq=step),
-            "y": 5_500_000 - 1000.0 * np.arange(3),
-            "x": 500_000 + 1000.0 * np.arange(4),
-        },
-    )
-
-
-def corner(radar):
-    return radar.values[:, 0, 0]
 
 
 def refuse_to_compute(*args, **kwargs):
@@ -104,8 +87,36 @@ def test_time_bounds_decide():
         open_radar(source, radar_label="end")
 
 
+def test_start_and_end_variables_decide():
+    source = archive(units="mm/h").isel(time=4).rename(time="valid_time")
+    radar = open_radar(source.assign(start_time=source.valid_time - HOUR / 4))
+    assert (radar.time[0], corner(radar)[0]) == (source.valid_time, 1)
+
+
+def test_reflectivity_becomes_rain_before_it_is_summed():
+    source = archive(2, "2020-01-01 00:30", "30min", "dBZ")
+    source.rain[:, 0] = [[-32.5, -np.inf, -999, 23.0103], [39.0103] * 4]
+    radar = open_radar(source, step="1h", zr="marshall-palmer")
+    assert_allclose(radar[0, 0], [5, 5, np.nan, 5.5], rtol=1e-5)
+
+
+def test_values_beyond_the_valid_range_are_missing(tmp_path):
+    source = archive()
+    source.rain.attrs["valid_range"] = np.array([0, 8], "int16")
+    packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}
+    source.to_netcdf(tmp_path / "a.nc", encoding={"rain": packing})
+    assert_array_equal(corner(open_radar(tmp_path / "a.nc")), [0, 1, 2, 3, 4, np.nan])
+
+
+def test_netcdf_with_the_time_in_its_name(tmp_path):
+    for hour in (3, 4):
+        archive().isel(time=hour, drop=True).to_netcdf(tmp_path / f"rain_20200101T0{hour}.nc")
+    radar = open_radar(tmp_path)
+    assert list(radar.time.dt.hour) == list(corner(radar)) == [3, 4]
+
+
 def test_stamps_are_sorted_and_gaps_filled():
-    radar = open_radar(archive().isel(time=[5, 0, 1, 2]))
+    radar = open_radar(archive().isel(time=[5, 0, 1, 2, 1]))
     assert_array_equal(corner(radar), [0, 1, 2, np.nan, np.nan, 5])
 
 
@@ -204,7 +215,10 @@ STRAY = archive().time.values + np.array([0, 0, 0, 0, 0, 7], "timedelta64[m]")
         (archive().drop_vars("time"), {}, "no time"),
         (archive().assign_coords(time=range(6)), {}, "dates"),
         (archive().assign_coords(time=STRAY), {}, "03:07:00"),
-        (archive().isel(time=[0, 1, 1]), {}, "23:00:00 twice"),
+        ([archive(), archive(first="2020-07-01")], {}, "00:00:00 comes twice"),
+        (archive(), {"zr": "1.6,200"}, "--zr"),
+        (archive(), {"radar_scale": 0}, "--radar-scale"),
+        (archive(), {"first_time": "01/07/2020"}, "--first-time"),
         (archive(1), {}, "--step"),
         (archive().assign(more=archive().rain), {}, "--variable"),
         (archive(), {"variable": "snow"}, "no variable 'snow'"),
@@ -231,7 +245,7 @@ def test_mistakes_get_one_line(source, options, message):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "empty"), (b"GRIB..", "GRIB"), (b"a,b\n", "another format"), (b"\x89HDF", "complete")],
+    [(b"", "empty"), (b"a,b\n", "another format"), (b"\x89HDF", "complete")],
 )
 def test_wrong_files(tmp_path, content, message):
     (tmp_path / "a.nc").write_bytes(content)
@@ -244,12 +258,3 @@ def test_wrong_paths(tmp_path):
         open_radar(tmp_path / "*.nc")
     with pytest.raises(RadcopError, match="no file matches"):
         open_radar(tmp_path)
-
-
-def test_a_truncated_classic_file_is_not_read_as_dry(tmp_path):
-    path = tmp_path / "a.nc"
-    archive(200).drop_vars("crs").to_netcdf(path, format="NETCDF3_CLASSIC")
-    assert corner(open_radar(path, crs=UTM))[-1] == 199
-    (tmp_path / "b.nc").write_bytes(path.read_bytes()[:-5000])
-    with pytest.raises(RadcopError, match="cut short"):
-        open_radar(tmp_path / "b.nc", crs=UTM)

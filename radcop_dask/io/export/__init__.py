@@ -1,0 +1,1 @@
+"""Cubes and maps as GeoTIFF or NetCDF, for GIS programs."""

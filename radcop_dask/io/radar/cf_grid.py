@@ -1,0 +1,198 @@
+"""The grid of a CF dataset, from its axes, its grid mapping and its 2-D coordinates."""
+
+import functools
+import json
+from collections.abc import Hashable
+
+import numpy as np
+import pyproj
+import xarray as xr
+from numpy.typing import NDArray
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.grid import (
+    LATITUDE,
+    LON_LAT,
+    LONGITUDE,
+    Grid,
+    from_lonlat,
+    is_known_as,
+    metres_per_unit,
+)
+from radcop_dask.io.radar.limits import check_cells
+from radcop_dask.io.radar.projections import recover_grid
+
+_AXES = {
+    "x": LONGITUDE | {"x", "xc", "rlon", "easting", "projection_x_coordinate", "grid_longitude"},
+    "y": LATITUDE | {"y", "yc", "rlat", "northing", "projection_y_coordinate", "grid_latitude"},
+}
+_FIELDS = LONGITUDE | {"xlong", "nav_lon"}, LATITUDE | {"xlat", "nav_lat"}
+_METRES = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
+    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
+}
+_CF_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_CRS_TEXTS = ("proj4", "proj4_params", "proj4string", "proj_string", "projection", "crs")
+_SMALLEST_CELL_METRES = 30
+
+
+def read_grid(
+    dataset: xr.Dataset, data: xr.DataArray, crs: pyproj.CRS | None, name: str
+) -> tuple[Grid, tuple[Hashable, ...]]:
+    """Return the grid of `data`, and the dimensions that are its y and x."""
+    y, x = (_find_axis(data, axis) for axis in "yx")
+    lonlat = _lonlat_fields(dataset, data)
+    if crs is None:
+        crs = _stated_crs(dataset, data, name)
+    if x is not None and y is not None:
+        check_cells(y.size, x.size, name)
+        has_lonlat_axes = is_known_as(x, LONGITUDE) and is_known_as(y, LATITUDE)
+        # Some files number their cells, and leave the place to the 2-D coordinates.
+        is_numbered = all(
+            np.array_equal(a - a[0], range(len(a))) and a[0] in (0, 1)
+            for a in (x.values, y.values)
+            if a.dtype.kind in "iuf"
+        )
+        if has_lonlat_axes or (crs is not None and not (lonlat and is_numbered)):
+            grid = _from_axes(x, y, crs or LON_LAT, has_lonlat_axes, name)
+            dims = y.name, x.name
+            fields = [f.transpose(*dims) for f in lonlat if set(f.dims) == set(dims)]
+            return _in_true_units(grid, x, fields, name), dims
+    if lonlat:
+        check_cells(lonlat[0].shape[0], lonlat[0].shape[1], name)
+        return recover_grid(lonlat[0], lonlat[1].transpose(*lonlat[0].dims), crs, name)
+    if x is None or y is None:
+        raise RadcopError(
+            f"{name} has no {'x' if x is None else 'y'} axis with coordinates among "
+            f"{list(data.dims)}; give it cell centres named x and y, or lon and lat"
+        )
+    raise RadcopError(
+        f"{name} does not state its CRS; set crs (--crs) to an EPSG code or PROJ string"
+    )
+
+
+def is_position(variable: xr.DataArray) -> bool:
+    """Tell whether a variable holds longitudes or latitudes."""
+    return any(is_known_as(variable, names) for names in _FIELDS)
+
+
+def _find_axis(data: xr.DataArray, axis: str) -> xr.DataArray | None:
+    """Return the 1-D coordinate for "x" or "y", named after its dimension."""
+    found = [c for c in data.coords.values() if c.ndim == 1 and is_known_as(c, _AXES[axis])]
+    if not found:
+        return None
+    best = max(found, key=lambda coordinate: coordinate.name in data.dims)
+    if best.name in data.dims:
+        return best
+    return best.rename(best.dims[0]).assign_attrs(axis=best.name)
+
+
+def _from_axes(
+    x: xr.DataArray, y: xr.DataArray, crs: pyproj.CRS, has_lonlat_axes: bool, name: str
+) -> Grid:
+    axes = []
+    for axis in (x, y):
+        values = axis.values.astype(float) if axis.dtype.kind in "iuf" else np.zeros(2)
+        if axis is x and has_lonlat_axes and (np.abs(np.diff(values)) > 180).any():
+            values = np.unwrap(values, period=360)
+            values -= 360 * (values.max() > 360)
+        if not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
+            raise RadcopError(f"the axis {axis.name!r} of {name} is unordered; sort it")
+        axes.append(values)
+    beyond_degrees = np.abs(axes[0]).max() > 360 or np.abs(axes[1]).max() > 90
+    if x.name == y.name or (beyond_degrees if crs.is_geographic else has_lonlat_axes):
+        raise RadcopError(
+            f"the axes of {name} and its CRS disagree on whether they are degrees; "
+            "set crs (--crs) to the CRS of the axes"
+        )
+    return Grid(axes[0], axes[1], crs)
+
+
+def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name: str) -> Grid:
+    """Scale the axes to the units of the CRS, and check them against the 2-D coordinates."""
+    stated, unit = _METRES.get(str(x.attrs.get("units")).lower()), metres_per_unit(grid.crs)
+    if grid.crs.is_geographic:
+        scales = [1.0]
+    else:
+        scales = [stated / unit] if stated else [1.0, 1000 / unit, 1 / unit]
+    readings = [Grid(grid.x * scale, grid.y * scale, grid.crs) for scale in scales]
+    if lonlat:
+        return _confirmed_reading(readings, lonlat[0].values, lonlat[1].values, name)
+    if len(readings) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
+        raise RadcopError(
+            f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km; "
+            "give the axes a units attribute, or set crs (--crs) to a PROJ string with +units=km"
+        )
+    return readings[0]
+
+
+def _stated_crs(dataset: xr.Dataset, data: xr.DataArray, name: str) -> pyproj.CRS | None:
+    mappings = [key for key, v in dataset.variables.items() if _CF_MAPPING & v.attrs.keys()]
+    named = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
+    if named in mappings:
+        mappings = [named]
+    if len(mappings) == 1:
+        attrs = {key: np.asarray(v).tolist() for key, v in dataset[mappings[0]].attrs.items()}
+        if crs := _crs_from_cf(json.dumps(attrs, default=str)):
+            return crs
+    scalars = [v for v in dataset.variables.values() if v.size == 1]
+    for holder in (data, *scalars, dataset):
+        for text in (holder.attrs.get(key) for key in _CRS_TEXTS):
+            if isinstance(text, str) and (crs := _crs_from_text(text)):
+                return crs
+    if len(mappings) == 1:
+        raise RadcopError(
+            f"the grid mapping {mappings[0]!r} of {name} is no usable CRS; set crs (--crs)"
+        )
+    return None
+
+
+@functools.lru_cache(maxsize=8)
+def _crs_from_cf(attributes: str) -> pyproj.CRS | None:
+    """Build a CRS once for all files of an archive, since PROJ is slow to find a datum."""
+    try:
+        return pyproj.CRS.from_cf(json.loads(attributes))
+    except (pyproj.exceptions.CRSError, KeyError, ValueError):
+        return None
+
+
+@functools.lru_cache(maxsize=8)
+def _crs_from_text(text: str) -> pyproj.CRS | None:
+    # PROJ would also look a bare word up among the names of all systems.
+    if not text.strip().upper().startswith(("+PROJ=", "EPSG:", "PROJCS", "PROJCRS", "GEOGC")):
+        return None
+    try:
+        return pyproj.CRS(text)
+    except pyproj.exceptions.CRSError:
+        return None
+
+
+def _lonlat_fields(dataset: xr.Dataset, data: xr.DataArray) -> list[xr.Variable]:
+    """Return the 2-D longitudes and latitudes, or nothing."""
+    fields = [
+        dataset[key]
+        for key, v in dataset.variables.items()
+        if v.ndim == 2 and set(v.dims) <= set(data.dims)
+    ]
+    found = [[f.variable for f in fields if is_known_as(f, names)] for names in _FIELDS]
+    is_pair = all(found) and set(found[0][0].dims) == set(found[1][0].dims)
+    return [field[0] for field in found] if is_pair else []
+
+
+def _confirmed_reading(
+    readings: list[Grid], lon: NDArray[np.float64], lat: NDArray[np.float64], name: str
+) -> Grid:
+    """Pick the reading of the axes that puts a sample of cells where their lon/lat say."""
+    rows, columns = np.ix_(*(np.linspace(0, size - 1, 9).astype(int) for size in lon.shape))
+    x, y = from_lonlat(readings[0].crs).transform(lon[rows, columns], lat[rows, columns])
+    known = np.isfinite(lon[rows, columns] + lat[rows, columns])
+    for grid in readings:
+        east = x - grid.x[columns]
+        east = (east + 180) % 360 - 180 if grid.crs.is_geographic else east
+        # A whole cell is allowed, since some files give the lon/lat of a corner.
+        if (np.hypot(east, y - grid.y[rows])[known] <= grid.cell_size).all():
+            return grid
+    raise RadcopError(
+        f"the CRS and axes of {name} do not put its cells at their own longitudes and latitudes; "
+        "set crs (--crs) to the CRS of the axes"
+    )

@@ -1,0 +1,153 @@
+"""The content of a file or of a tar's member, wherever it lies and however it is compressed."""
+
+import functools
+import io
+import posixpath
+import shutil
+import tarfile
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, NamedTuple, TypeVar
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.access import decompressed, is_local, locate, naming_faults, unreadable
+from radcop_dask.io.radar import limits
+from radcop_dask.io.radar.streams import Unpacked, window
+
+T = TypeVar("T")
+
+_HEAD_BYTES = 2048
+_REQUEST_BYTES = 2**17
+_MOST_BYTES_IN_MEMORY = 2**25
+_KEPT_COPIES = 8
+
+
+class Member(NamedTuple):
+    """Where a file is. `version` changes when it is rewritten.
+
+    In a tar it has a name, and an offset and a size for each tar around it, the outermost first.
+    """
+
+    location: str
+    version: str = ""
+    inner_name: str = ""
+    spans: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The file's location, continued by its name in a tar."""
+        return self.location + self.inner_name
+
+
+class Content:
+    """An open file. `head` is its beginning, decompressed like all else that is read from it."""
+
+    def __init__(self, member: Member, stored: IO[bytes], path: str | None = None) -> None:
+        self.member, self.name = member, member.name
+        self._stored, self._path = stored, path
+
+    @functools.cached_property
+    def head(self) -> bytes:
+        return self.from_start().read(_HEAD_BYTES)
+
+    @property
+    def is_tar(self) -> bool:
+        return self.head[257:262] == b"ustar"
+
+    def from_start(self) -> IO[bytes]:
+        """Return a stream that is cheap only while it is read forwards."""
+        self._stored.seek(0)
+        return decompressed(self._stored)
+
+    def seekable(self, most_bytes: int | None = None) -> IO[bytes]:
+        """Return a stream for jumping about in. Each process decompresses the file only once."""
+        if (stream := self.from_start()) is self._stored:
+            return window(stream, 0, stream.seek(0, io.SEEK_END))
+        limit = most_bytes or limits.MOST_FILE_BYTES
+        return _once((self.member, "pages"), lambda: Unpacked(stream, limit, self.name)).open()
+
+    @functools.cached_property
+    def handle(self) -> str | bytes | None:
+        """What a library opens best: a local path, else a small file's bytes, else None."""
+        if (stream := self.from_start()) is self._stored:
+            if self._path or stream.seek(0, io.SEEK_END) > _MOST_BYTES_IN_MEMORY:
+                return self._path
+            stream.seek(0)
+        whole = stream.read(_MOST_BYTES_IN_MEMORY + 1)
+        return whole if len(whole) <= _MOST_BYTES_IN_MEMORY else None
+
+    def random_access(self) -> IO[bytes]:
+        """Do what `seekable` does, from memory where the file is small."""
+        return io.BytesIO(self.handle) if isinstance(self.handle, bytes) else self.seekable()
+
+    def local_copy(self) -> str:
+        """Return the path of a copy, which each process makes only once."""
+        self._copy = _once((self.member, "copy"), lambda: _Copy(self.seekable()))
+        return self._copy.path
+
+    def members(self) -> Iterator["Content"]:
+        """Go through the files of a tar, but for hidden ones."""
+        if len(self.member.spans) >= limits.MOST_NESTED_TARS:
+            raise RadcopError(f"{self.name} is a tar in too many others; unpack them first")
+        stream = self.seekable(limits.MOST_TAR_BYTES)
+        with tarfile.open(fileobj=stream, mode="r:") as tar:
+            for entry in tar:
+                if entry.isfile() and not posixpath.basename(entry.name).startswith("."):
+                    span = entry.offset_data, entry.size
+                    member = self.member._replace(
+                        inner_name=f"{self.member.inner_name}/{entry.name.removeprefix('./')}",
+                        spans=(*self.member.spans, span),
+                    )
+                    yield Content(member, window(stream, *span))
+            # The library takes a lost or damaged entry for the end, which is a block of zeros.
+            stream.seek(tar.offset)
+            if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+                raise unreadable(self.name, "the tar is cut short or damaged")
+
+
+@contextmanager
+def opened(member: Member, **known: Any) -> Iterator[Content]:
+    """Open a file, and name it in any fault. A `size` that is known saves a request."""
+    filesystem, path = locate(member.location)
+    with (
+        naming_faults(member.name),
+        filesystem.open(path, "rb", block_size=_REQUEST_BYTES, **known) as stream,
+    ):
+        if not member.spans:
+            yield Content(member, stream, path if is_local(filesystem) else None)
+            return
+        for depth, span in enumerate(member.spans):
+            tar = Content(member._replace(inner_name="", spans=member.spans[:depth]), stream)
+            stream = window(tar.seekable(limits.MOST_TAR_BYTES), *span)
+        yield Content(member, stream)
+
+
+class _Copy:
+    def __init__(self, stream: IO[bytes]) -> None:
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.path = str(Path(folder, "content"))
+        with Path(self.path).open("wb") as copy:
+            shutil.copyfileobj(stream, copy, _MOST_BYTES_IN_MEMORY)
+
+
+def _once(key: tuple[Member, str], make: Callable[[], T]) -> T:
+    """Return what `make` gave for this key lately. Threads wait for the one that makes it."""
+    with _SLOTS_LOCK:
+        lock, made = _slot(key[0]._replace(inner_name=""), key[1])
+    with lock:
+        if not made:
+            made.append(make())
+        return made[0]
+
+
+_SLOTS_LOCK = threading.Lock()
+
+
+@functools.lru_cache(maxsize=_KEPT_COPIES)
+def _slot(member: Member, kind: str) -> tuple[threading.Lock, list[Any]]:
+    return threading.Lock(), []

@@ -1,0 +1,171 @@
+"""The lazy cube of a timeline: one task for each block, which knows only its own files."""
+
+import hashlib
+import itertools
+import operator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from radcop_dask.engine.tiling import regions
+from radcop_dask.io.chunks import fill_gaps, join_in_time, merged_chunks
+from radcop_dask.io.radar.blocks import Block, Reading
+from radcop_dask.io.radar.formats.cf import InMemory
+from radcop_dask.io.radar.parts import Part
+from radcop_dask.io.radar.scanning import Rejects
+from radcop_dask.io.radar.timeline import Timeline
+
+# More repeated steps than these are compared only when they are read.
+_REPEATS_CHECKED_AT_ONCE = 24
+_META = np.empty((0, 0, 0), np.float32)
+
+
+def settle_repeats(timeline: Timeline, rejects: Rejects) -> Timeline:
+    """Compare the copies of the first steps that come twice, and keep one or, in conflict, none."""
+    positions = timeline.positions
+    repeated = np.unique(positions[1:][np.diff(positions) == 0])
+    kept = np.ones(len(positions), bool)
+    whole = [slice(0, size) for size in timeline.grid.stored_shape]
+    for position in repeated[: None if _has_objects(timeline) else _REPEATS_CHECKED_AT_ONCE]:
+        first, last = np.searchsorted(positions, [position, position + 1])
+        block = _block(timeline, position, position + 1, whole[0], whole[1], rejects.skip_bad)
+        if fault := block.read()[1][0]:
+            kept[first:last] = False
+            for owner in timeline.owners[first:last]:
+                rejects.add(timeline.parts[owner].name, fault[1])
+    return timeline.only(kept)
+
+
+def lazy_cube(timeline: Timeline, skip_bad: bool) -> tuple[da.Array, da.Array | None]:
+    """Return the depths and, under `skip_bad`, the faults per step that reading them meets."""
+    if _has_objects(timeline) and len(timeline.positions):
+        return _joined(timeline), None
+    rows, columns = timeline.grid.stored_shape
+    sizes = {"time": len(timeline.axis), "y": rows, "x": columns}
+    largest = max(timeline.parts, key=lambda part: len(part.stamps))
+    lengths = merged_chunks(sizes, largest.chunks or {"time": 1})
+    chunks = da.core.normalize_chunks(tuple(lengths.values()), tuple(sizes.values()))
+    blocks = {
+        tuple(region[dim].start // lengths[dim] for dim in sizes): _block(
+            timeline, region["time"].start, region["time"].stop, region["y"], region["x"], skip_bad
+        )
+        for region in regions(sizes, lengths)
+    }
+    token = _token(timeline, lengths, skip_bad)
+    name, read, noted = (f"{kind}-{token}" for kind in ("radar", "read-radar", "radar-faults"))
+    if not skip_bad:
+        tasks = {(name, *index): (block.values,) for index, block in blocks.items()}
+        return da.Array(tasks, name, chunks, meta=_META), None
+
+    reads: dict[Any, Any] = {(read, *index): (block.logged,) for index, block in blocks.items()}
+    values = {(name, *index): (operator.getitem, (read, *index), 0) for index in blocks}
+    faults = {
+        (noted, index): (_first_faults, [(read, *tile) for tile in tiles])
+        for index, tiles in itertools.groupby(blocks, operator.itemgetter(0))
+    }
+    return (
+        da.Array(reads | values, name, chunks, meta=_META),
+        da.Array(reads | faults, noted, chunks[:1], meta=np.empty(0, object)),
+    )
+
+
+def _block(
+    timeline: Timeline, start: int, stop: int, rows: slice, columns: slice, skip_bad: bool
+) -> Block:
+    first, last = np.searchsorted(timeline.positions, [start, stop])
+    within = timeline.only(slice(first, last))
+    is_repeat = np.diff(within.positions, prepend=-1) == 0
+    return Block(
+        _readings(within.only(~is_repeat), start),
+        _readings(within.only(is_repeat), start) if is_repeat.any() else [],
+        int(timeline.axis.values[0].astype("datetime64[s]").astype(int))
+        + int(start) * timeline.step,
+        timeline.step,
+        int(stop - start),
+        rows,
+        columns,
+        timeline.grid.stored_shape,
+        skip_bad,
+    )
+
+
+def _readings(timeline: Timeline, start: int) -> list[Reading]:
+    """Group the maps by their file."""
+    order = np.lexsort((timeline.maps, timeline.owners))
+    owners = timeline.owners[order]
+    maps, places = timeline.maps[order].tolist(), (timeline.positions[order] - start).tolist()
+    edges = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(owners)]
+    return [
+        Reading(
+            timeline.parts[owners[first]].source,
+            _compact(maps[first:last]),
+            _compact(places[first:last]),
+            timeline.flips[owners[first]],
+        )
+        for first, last in itertools.pairwise(edges)
+    ]
+
+
+def _compact(numbers: list[int]) -> range | list[int]:
+    run = range(numbers[0], numbers[0] + len(numbers))
+    return run if numbers == list(run) else numbers
+
+
+def _first_faults(tiles: list[tuple[Any, NDArray[np.object_]]]) -> NDArray[np.object_]:
+    faults = tiles[0][1].copy()
+    for _, more in tiles[1:]:
+        faults = np.where(faults.astype(bool), faults, more)
+    return faults
+
+
+def _token(timeline: Timeline, *settings: object) -> str:
+    """Name the cube by all that its values depend on. Dask's own way takes long for many files."""
+    digest = hashlib.sha1(repr((timeline.step, timeline.grid.stored_shape, settings)).encode())
+    for numbers in (timeline.axis.values[:1], timeline.positions, timeline.owners, timeline.maps):
+        digest.update(numbers.tobytes())
+    for part, flips in zip(timeline.parts, timeline.flips, strict=True):
+        source = part.source
+        digest.update(repr((*source.member, *source.conversion, flips, part.variable)).encode())
+    return digest.hexdigest()
+
+
+def _has_objects(timeline: Timeline) -> bool:
+    return any(isinstance(part.source.read, InMemory) for part in timeline.parts)
+
+
+def _joined(timeline: Timeline) -> da.Array:
+    """Build the cube from the Dask arrays of the user's objects, whose chunks are kept."""
+    timeline = timeline.only(np.diff(timeline.positions, prepend=-1) > 0)
+    used = np.unique(timeline.owners).tolist()
+    values = join_in_time([_array_of(timeline, owner) for owner in used])
+    counts = np.array([len(timeline.parts[owner].stamps) for owner in used])
+    order = (np.cumsum(counts) - counts)[np.searchsorted(used, timeline.owners)] + timeline.maps
+    if not np.array_equal(order, range(len(values))):
+        values = values[order]
+    values = fill_gaps(values, timeline.positions)
+    margins = int(timeline.positions[0]), len(timeline.axis) - 1 - int(timeline.positions[-1])
+    if any(margins):
+        values = da.pad(values, (margins, (0, 0), (0, 0)), constant_values=np.nan)
+    return values
+
+
+def _array_of(timeline: Timeline, owner: int) -> da.Array:
+    """Return all maps of one part, in its own order."""
+    part: Part = timeline.parts[owner]
+    flips = timeline.flips[owner]
+    if isinstance(part.source.read, InMemory):
+        to_depths = part.source.conversion.to_depths
+        values = part.source.read.values.map_blocks(to_depths, timeline.step, meta=_META)
+        return values[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
+    maps = np.arange(len(part.stamps))
+    alone = timeline._replace(
+        parts=[part],
+        flips=[flips],
+        axis=timeline.axis[:1].repeat(len(maps)),
+        positions=maps,
+        owners=np.zeros_like(maps),
+        maps=maps,
+    )
+    return lazy_cube(alone, skip_bad=False)[0]

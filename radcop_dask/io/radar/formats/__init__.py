@@ -1,0 +1,44 @@
+"""The file formats. Each module tells its files by their content, and reads their headers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from radcop_dask.errors import UnreadableInputError
+from radcop_dask.io.radar.contents import Content
+from radcop_dask.io.radar.formats import geotiff, grib, knmi, netcdf, odim, radolan
+from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.parts import Part
+
+
+class Format(NamedTuple):
+    """How a format is told, and how a file's header is read."""
+
+    recognises: Callable[[Content], bool]
+    scan: Callable[[Content, Options], Part]
+
+
+# The first that recognises a file reads it. ODIM and KNMI files are HDF5, like NetCDF-4.
+FORMATS = {
+    "RADOLAN": Format(radolan.recognises, radolan.scan),
+    "ODIM": Format(odim.recognises, odim.scan),
+    "KNMI": Format(knmi.recognises, knmi.scan),
+    "NetCDF": Format(netcdf.recognises, netcdf.scan),
+    "GeoTIFF": Format(geotiff.recognises, geotiff.scan),
+    "GRIB": Format(grib.recognises, grib.scan),
+}
+
+_OTHER_PACKING = {b"PK\x03\x04": "a ZIP archive", b"\x1f\x9d": "compressed as .Z"}
+
+
+def scan_content(content: Content, options: Options) -> Part:
+    """Read the header of a file of any format."""
+    for known in FORMATS.values():
+        if known.recognises(content):
+            return known.scan(content, options)
+    problem = f"of another format than {', '.join(FORMATS)} and Zarr; leave it out or convert it"
+    for magic, packing in _OTHER_PACKING.items():
+        if content.head.startswith(magic):
+            problem = f"{packing}; unpack it first"
+    if not content.head:
+        problem = "empty; copy or download it again"
+    raise UnreadableInputError(f"{content.name} is {problem}", content.name)

@@ -1,0 +1,203 @@
+"""CF datasets: Zarr stores, xarray objects, and what NetCDF files have in common with them."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from numpy.typing import NDArray
+
+from radcop_dask.engine.tiling import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.io import times
+from radcop_dask.io.access import storage_options
+from radcop_dask.io.chunks import merged_chunks
+from radcop_dask.io.datasets import open_zarr, rain_variables
+from radcop_dask.io.radar.cf_grid import is_position, read_grid
+from radcop_dask.io.radar.contents import Member
+from radcop_dask.io.radar.depths import conversion_for, is_rain
+from radcop_dask.io.radar.limits import check_steps
+from radcop_dask.io.radar.names import stamps_from_outside
+from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.parts import Part, Selection, Source, choose_variable
+
+_ROLES = ("time", "y", "x")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A variable's name, and its dimensions for time, y and x. A single map has none for time."""
+
+    variable: Hashable
+    dims: tuple[Hashable, ...]
+
+    def select(self, stored: xr.Variable, wanted: Selection) -> NDArray[Any]:
+        """Read a part of the variable as `(time, y, x)`."""
+        indexers = dict(zip(self.dims, (as_slice(wanted.maps), *wanted[1:]), strict=True))
+        part = stored.isel({dim: indexers.get(dim, 0) for dim in stored.dims})
+        # Loading comes first, since a lazy transpose reads through index arrays.
+        return self.as_cube(part.load())
+
+    def as_cube(self, stored: xr.Variable) -> Any:
+        """Return the array in the order `(time, y, x)`."""
+        values = stored.transpose(*(dim for dim in self.dims if dim is not None)).data
+        return values[None] if self.dims[0] is None else values
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """Reads from the Dask array of a user's object."""
+
+    values: da.Array
+
+    def __call__(self, member: Member, wanted: Selection) -> NDArray[Any]:
+        return self.values[as_slice(wanted.maps), wanted.rows, wanted.columns].compute()
+
+
+def scan_object(dataset: xr.Dataset, name: str, options: Options) -> Part:
+    """Describe a user's object. One that has Dask chunks keeps them."""
+
+    def source(layout: Layout, data: xr.DataArray) -> Source:
+        stored = data.variable.squeeze([dim for dim in data.dims if dim not in layout.dims])
+        if stored.chunks is None:
+            sizes = {
+                role: data.sizes.get(d, 1) for role, d in zip(_ROLES, layout.dims, strict=True)
+            }
+            lengths = merged_chunks(sizes, _stored_chunks(layout, data)).values()
+            stored = stored.chunk({d: n for d, n in zip(layout.dims, lengths, strict=True) if d})
+        conversion = conversion_for(data.attrs.get("units"), name, options)
+        return Source(Member(name), InMemory(layout.as_cube(stored)), conversion)
+
+    return scan_dataset(dataset, name, options, source)
+
+
+def scan_zarr(member: Member, options: Options) -> Part:
+    """Describe a Zarr store."""
+    dataset = open_zarr(member.location)
+    member = member._replace(version=f"{member.version} {dataset.attrs.get('radcop_id')}")
+
+    def source(layout: Layout, data: xr.DataArray) -> Source:
+        stored = data.variable.copy(deep=False)
+        stored.attrs, stored.encoding = {}, {}
+        read = functools.partial(_read_zarr, layout, stored)
+        split = functools.partial(_zarr_chunks, layout, data.dims)
+        return file_source(member, read, split, data, options)
+
+    return scan_dataset(dataset, member.name, options, source)
+
+
+def scan_dataset(
+    dataset: xr.Dataset,
+    name: str,
+    options: Options,
+    source: Callable[[Layout, xr.DataArray], Source],
+) -> Part:
+    """Describe a dataset, whose values `source` says how to get."""
+    data = dataset[_find_rain(dataset, name, options)]
+    grid, map_dims = read_grid(dataset, data, options.crs, name)
+    others = [dim for dim in data.dims if dim not in map_dims and data.sizes[dim] != 1]
+    check_steps(max((data.sizes[dim] for dim in others), default=1), name)
+    is_told = options.first_time is not None or options.time_format is not None
+    is_dated = any(dataset[key].dtype.kind == "M" for key in times.time_variables(dataset, data))
+    stamps: range | NDArray[np.int64]
+    if not is_dated and (is_told or not times.time_variables(dataset, data)):
+        time_dim, label = others[0] if others else None, options.label
+        stamps, step = stamps_from_outside(name, data.sizes.get(time_dim, 1), options)
+    else:
+        time = dataset[times.find_time(dataset, data, name)]
+        index, length, label = times.read_intervals(dataset, time, options.label, name)
+        time_dim = time.dims[0] if time.ndim else None
+        stamps, step = index.as_unit("s").asi8, int(length.total_seconds()) if length else None
+    if further := [dim for dim in others if dim != time_dim]:
+        raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
+
+    layout, remark = Layout(data.name, (time_dim, *map_dims)), None
+    if grid.resampling:
+        remark = "is a grid in no known projection, so it is resampled to the nearest cell"
+    elif data.encoding.get("_FillValue") == 0 and not data.encoding.get("add_offset"):
+        remark = "declares 0 as its fill value, so dry cells are read as missing"
+    chunks = _stored_chunks(layout, data)
+    return Part(
+        source(layout, data),
+        grid,
+        stamps,
+        step,
+        label,
+        chunks=chunks,
+        remark=remark,
+        variable=str(data.name),
+    )
+
+
+def file_source(
+    member: Member, read: Any, split: Any, data: xr.DataArray, options: Options
+) -> Source:
+    """Return the source of a stored variable, above whose valid range all is missing."""
+    conversion = conversion_for(data.attrs.get("units"), member.name, options)
+    highest = np.ravel(data.attrs.get("valid_range", data.attrs.get("valid_max", [])))[-1:]
+    if highest.size and highest.dtype.kind in "iuf" and highest[0] > 0:
+        # CF states the range of packed values in their own type, and some writers in the other.
+        is_packed = highest.dtype.kind != "f"
+        scale, offset = (
+            data.encoding.get(key) if is_packed else None for key in ("scale_factor", "add_offset")
+        )
+        limit = float(highest[0]) * float(scale or 1) + float(offset or 0)
+        conversion = conversion._replace(highest=min(limit * (1 + 1e-6), conversion.highest))
+    return Source(member, read, conversion, split)
+
+
+def _find_rain(dataset: xr.Dataset, name: str, options: Options) -> str:
+    fields = [str(k) for k, v in dataset.data_vars.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
+    if not fields:
+        raise RadcopError(f"{name} holds no grid of numbers; give a file of radar rain")
+    if options.variable is not None:
+        return choose_variable([k for k in fields if k == options.variable], fields, name, options)
+    unwanted = {v.attrs.get("bounds") for v in dataset.variables.values()}
+    grids = [key for key in fields if key not in unwanted and not is_position(dataset[key])]
+    cubes = [key for key in grids if dataset[key].ndim > 2] or grids
+    found = [str(key) for key in rain_variables(dataset, cubes)]
+    found = [key for key in found if is_rain(dataset[key].attrs.get("units"))] or found
+    return choose_variable(found, fields, name, options)
+
+
+def _stored_chunks(layout: Layout, data: xr.DataArray) -> dict[str, int]:
+    # An array without chunks is contiguous along its first dimension.
+    stored = data.encoding.get("preferred_chunks") or {data.dims[0]: 1}
+    roles = dict(zip(layout.dims, _ROLES, strict=True))
+    lengths = {roles[dim]: length for dim, length in stored.items() if dim in roles}
+    steps = data.sizes.get(layout.dims[0], 1)
+    return {"time": 1} if steps == 1 else lengths | {"time": min(lengths.get("time", steps), steps)}
+
+
+def _read_zarr(
+    layout: Layout, stored: xr.Variable, member: Member, wanted: Selection
+) -> NDArray[Any]:
+    return layout.select(stored, wanted)
+
+
+def _zarr_chunks(
+    layout: Layout, dims: tuple[Hashable, ...], member: Member, wanted: Selection
+) -> Iterator[tuple[str, Selection]]:
+    """Cut a selection into the files of the store."""
+    location = f"{member.location.rstrip('/')}/{layout.variable}"
+    array = zarr.open_array(location, mode="r", storage_options=storage_options(location) or None)
+    lengths = dict(zip(dims, array.shards or array.chunks, strict=True))
+    numbers = wanted.maps, *(np.arange(side.start, side.stop) for side in wanted[1:])
+    cuts = [runs(n, lengths.get(dim, 1)) for n, dim in zip(numbers, layout.dims, strict=True)]
+    for maps, rows, columns in itertools.product(*cuts):
+        firsts = dict(zip(layout.dims, (maps[0], rows[0], columns[0]), strict=True))
+        key = array.metadata.encode_chunk_key(
+            tuple(int(firsts.get(d, 0) // lengths[d]) for d in dims)
+        )
+        sides = (slice(int(side[0]), int(side[-1]) + 1) for side in (rows, columns))
+        yield f"{location}/{key}", Selection(maps, *sides)
+
+
+def runs(numbers: NDArray[np.intp], length: int) -> list[NDArray[np.intp]]:
+    """Group rising numbers by the stored chunk of this length that holds them."""
+    return np.split(numbers, np.flatnonzero(np.diff(numbers // length)) + 1)

@@ -1,0 +1,105 @@
+"""GeoTIFF, with one band for each step."""
+
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.contents import Content
+from radcop_dask.io.radar.depths import conversion_for
+from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader
+from radcop_dask.io.radar.names import plain_times, stamps_from_outside
+from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
+
+START_TAG, END_TAG = "time_start", "time_end"
+
+_START_TAGS = (START_TAG, "start_time")
+_TIME_TAGS = (END_TAG, "end_time", "valid_time", "time", "datetime", "timestamp")
+_UNIT_TAGS = ("units", "unit")
+
+Tags = dict[str, str]
+
+
+def recognises(content: Content) -> bool:
+    """Tell whether a file is TIFF or BigTIFF."""
+    return content.head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
+
+
+def scan(content: Content, options: Options) -> Part:
+    """Read the header."""
+    name = content.name
+    with open_raster(content, "GTiff") as raster:
+        grid, shared = raster_grid(raster, name, options), _lower(raster.tags())
+        tags = [
+            shared | _lower(raster.tags(band)) | {"description": text or ""}
+            for band, text in zip(raster.indexes, raster.descriptions, strict=True)
+        ]
+        stated_units = raster.units
+    bands: Sequence[int] = range(1, len(tags) + 1)
+    if options.variable is not None and any(band["description"] for band in tags):
+        texts = [band["description"] for band in tags]
+        found = [text for text in texts if text == options.variable]
+        bands = (texts.index(choose_variable(found, texts, name, options)) + 1,)
+        tags = [tags[bands[0] - 1]]
+    units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
+    source = Source(content.member, reader("GTiff", bands), conversion_for(units, name, options))
+    part = Part(source, grid, (), label=options.label, variable=options.variable)
+
+    ends, starts = _tagged(tags, _TIME_TAGS), _tagged(tags, _START_TAGS)
+    if ends and starts:
+        return part._replace(stamps=ends, step=interval_length(starts, ends, name, options))
+    if options.time_format is None:
+        if stamps := ends or _from_netcdf(tags) or _tagged(tags, ["description"]):
+            return part._replace(stamps=stamps)
+        if starts:
+            return part._replace(stamps=starts, label=options.label or "start")
+    try:
+        stamps_outside, step = stamps_from_outside(name, len(tags), options)
+    except RadcopError:
+        # This tag is meant for the time of writing, so it comes last and must be a round time.
+        written = _parse(re.sub(r"^(\d+):(\d+):", r"\1-\2-", shared.get("tifftag_datetime", "")))
+        if options.time_format or len(tags) > 1 or written is None or written % 60:
+            raise
+        remark = "has its time only in TIFFTAG_DATETIME, which may be when it was written"
+        return part._replace(stamps=(written,), remark=remark)
+    return part._replace(stamps=stamps_outside, step=step)
+
+
+def _lower(tags: Tags) -> Tags:
+    return {key.lower(): value for key, value in tags.items()}
+
+
+def _first(tags: Tags, keys: Sequence[str]) -> str:
+    return next((tags[key] for key in keys if key in tags), "")
+
+
+def _tagged(tags: list[Tags], keys: Sequence[str]) -> list[int]:
+    """Return the time of each band, or nothing unless each has one and not all the same."""
+    stamps = [stamp for band in tags if (stamp := _parse(_first(band, keys))) is not None]
+    is_usable = len(stamps) == len(tags) and (len(tags) == 1 or len(set(stamps)) > 1)
+    return stamps if is_usable else []
+
+
+def _parse(text: str) -> int | None:
+    try:
+        if re.match(r"\d{4}-\d\d-\d\d[T ]", text):
+            return seconds_of(datetime.fromisoformat(text.split(", ")[0]))
+    except ValueError:
+        pass
+    found = plain_times(text)
+    return found[0] if len(found) == 1 else None
+
+
+def _from_netcdf(tags: list[Tags]) -> list[int]:
+    """Read the times that GDAL carries over when it translates NetCDF."""
+    if not all("netcdf_dim_time" in band and "time#units" in band for band in tags):
+        return []
+    numbers = [float(band["netcdf_dim_time"]) for band in tags]
+    attrs = {"units": tags[0]["time#units"], "calendar": tags[0].get("time#calendar", "standard")}
+    decoded: Any = xr.decode_cf(xr.Dataset({"stamps": ("band", numbers, attrs)}))["stamps"]
+    return decoded.dt.round("s").values.astype("datetime64[s]").astype(np.int64).tolist()

@@ -1,0 +1,106 @@
+"""What the user says about the files, checked once."""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple, Self
+
+import pandas as pd
+import pyproj
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.period import Moment
+from radcop_dask.io.steps import parse_step
+from radcop_dask.io.times import check_label
+
+# a and b of Z = a R^b, with Z in mm^6 m^-3 and R in mm/h.
+ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}
+
+
+class Options(NamedTuple):
+    """The keywords of `open_radar` that bear on reading. Times and steps are in seconds."""
+
+    step: int | None = None
+    variable: str | None = None
+    crs: pyproj.CRS | None = None
+    units: str | None = None
+    scale: float = 1.0
+    zr: tuple[float, float] | None = None
+    label: str | None = None
+    first_time: int | None = None
+    time_format: str | None = None
+    skip_bad: bool = False
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        step: str | timedelta | None,
+        crs: object,
+        scale: float | None,
+        zr: str | Sequence[float] | None,
+        first_time: Moment | None,
+        **plain: Any,
+    ) -> Self:
+        """Read the user's spellings."""
+        check_label(plain["label"], "radar")
+        return cls(
+            step=None if step is None else int(parse_step(step).total_seconds()),
+            crs=None if crs is None else _parse_crs(crs),
+            scale=1.0 if scale is None else _parse_scale(scale),
+            zr=None if zr is None else _parse_zr(zr),
+            first_time=None if first_time is None else _parse_time(first_time),
+            **plain,
+        )
+
+    @property
+    def reinterprets(self) -> bool:
+        """Whether radar that is already in its form would change."""
+        return bool(self.crs or self.units or self.scale != 1 or self.label == "start")
+
+
+def _parse_crs(crs: Any) -> pyproj.CRS:
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise RadcopError(
+            f"crs (--crs) is {crs!r}; give an EPSG code such as EPSG:25832, a PROJ string or WKT"
+        ) from error
+
+
+def _positive(numbers: Any) -> list[float]:
+    """Return the numbers, or none unless all are positive and finite."""
+    try:
+        found = [float(number) for number in numbers]
+    except (TypeError, ValueError):
+        return []
+    return found if all(0 < number < math.inf for number in found) else []
+
+
+def _parse_scale(scale: float) -> float:
+    if not (found := _positive([scale])):
+        raise RadcopError(
+            f"radar_scale (--radar-scale) is {scale!r}; give a positive factor, such as 0.1"
+        )
+    return found[0]
+
+
+def _parse_zr(zr: str | Sequence[float]) -> tuple[float, float]:
+    if isinstance(zr, str) and zr.lower() in ZR_RELATIONS:
+        return ZR_RELATIONS[zr.lower()]
+    found = _positive(zr.split(",") if isinstance(zr, str) else zr)
+    if len(found) != 2 or found[0] < found[1]:
+        raise RadcopError(
+            f"zr (--zr) is {zr!r}; give {', '.join(ZR_RELATIONS)}, or a,b of Z = a R^b like 200,1.6"
+        )
+    return found[0], found[1]
+
+
+def _parse_time(moment: Moment) -> int:
+    try:
+        stamp = pd.to_datetime(str(moment), format="ISO8601", utc=True)
+        return int(stamp.as_unit("ns").timestamp())
+    except ValueError as error:
+        raise RadcopError(
+            f"first_time (--first-time) is {moment!r}; write it like 2021-08-23 or 2021-08-23T09:50"
+        ) from error

@@ -1,0 +1,147 @@
+"""Putting the files' maps on one grid and one time axis, and naming those that do not fit."""
+
+from collections import Counter
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from radcop_dask.io import times
+from radcop_dask.io.radar.grid import Grid
+from radcop_dask.io.radar.limits import check_steps
+from radcop_dask.io.radar.parts import Part, time_of
+from radcop_dask.io.radar.scanning import Rejects
+from radcop_dask.io.steps import describe_step
+
+Integers = NDArray[np.int64]
+
+
+class Timeline(NamedTuple):
+    """Which map lies where. `positions`, `owners` and `maps` have an entry per map, in time order.
+
+    They give its place on `axis`, its file in `parts`, and its number in that file. A step that
+    several files hold has several entries. `flips` tells per file whether y and x are reversed.
+    """
+
+    parts: Sequence[Part]
+    flips: Sequence[tuple[bool, bool]]
+    grid: Grid
+    step: int
+    axis: pd.DatetimeIndex
+    positions: Integers
+    owners: Integers
+    maps: Integers
+
+    def only(self, kept: NDArray[np.bool_] | slice) -> "Timeline":
+        """Keep some of the maps, on the same axis."""
+        return self._replace(
+            positions=self.positions[kept], owners=self.owners[kept], maps=self.maps[kept]
+        )
+
+
+def arrange(parts: list[Part], lone_step: int | None, rejects: Rejects) -> Timeline:
+    """Follow the grid, the step and the offset that most maps have."""
+    parts = sorted(parts, key=lambda part: part.stamps[0])
+    name = parts[0].name if len(parts) == 1 else f"{parts[0].name} with the files after it"
+    counts = np.array([len(part.stamps) for part in parts])
+    owners = np.repeat(np.arange(len(parts)), counts)
+    maps = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    stamps = np.concatenate([np.asarray(part.stamps, np.int64) for part in parts])
+
+    grid, flips = _common_grid(parts, rejects)
+    fits = np.array([flip is not None for flip in flips])
+    own_steps = [_own_step(part) for part in parts]
+    step = _common_step(parts, own_steps, fits, stamps) or lone_step
+    length = times.require_step(pd.Timedelta(seconds=step) if step else None, name)
+    step = int(length.total_seconds())
+    has_step = np.array([own in (None, step) for own in own_steps])
+    for index in np.flatnonzero(~has_step):
+        rejects.add(
+            parts[index].name,
+            f"{parts[index].name} has steps of {_describe(own_steps[index] or 0)} and most files "
+            f"of {_describe(step)}; open them one by one",
+        )
+
+    ends = stamps + step * np.array([part.label == "start" for part in parts])[owners]
+    offsets, sizes = np.unique(ends[(fits & has_step)[owners]] % step, return_counts=True)
+    on_step = ends % step == offsets[sizes.argmax()]
+    for index in np.flatnonzero(~on_step & has_step[owners]):
+        owner = parts[owners[index]].name
+        rejects.add(
+            owner,
+            f"the time {time_of(stamps[index])} in {owner} is off the step of {_describe(step)} "
+            "that the others keep; leave it out (of sums that overlap, take one series)",
+        )
+
+    # A file on another grid still marks a step, which is then missing.
+    on_axis = np.unique(ends[on_step & has_step[owners]])
+    check_steps(int(on_axis[-1] - on_axis[0]) // step + 1, name)
+    axis, _ = times.regular_axis(pd.to_datetime(on_axis, unit="s"), length, name)
+    kept = np.flatnonzero(on_step & (fits & has_step)[owners])
+    kept = kept[np.argsort(ends[kept], kind="stable")]
+    positions = (ends[kept] - on_axis[0]) // step
+    turns = [flip or (False, False) for flip in flips]
+    return Timeline(parts, turns, grid, step, axis, positions, owners[kept], maps[kept])
+
+
+def _common_grid(
+    parts: list[Part], rejects: Rejects
+) -> tuple[Grid, list[tuple[bool, bool] | None]]:
+    """Return the grid of most maps, and how each file's turns into it, if it does."""
+    leaders: list[Part] = []
+    found: dict[int, tuple[int, tuple[bool, bool]]] = {}
+    weights: Counter[int] = Counter()
+    for part in parts:
+        if id(part.grid) not in found:
+            tries = (
+                (index, part.grid.flips_to(leader.grid)) for index, leader in enumerate(leaders)
+            )
+            if (match := next(((i, flips) for i, flips in tries if flips), None)) is None:
+                match = len(leaders), (False, False)
+                leaders.append(part)
+            found[id(part.grid)] = match
+        weights[found[id(part.grid)][0]] += len(part.stamps)
+    winner = weights.most_common(1)[0][0]
+    turns = []
+    for part in parts:
+        group, flips = found[id(part.grid)]
+        turns.append(flips if group == winner else None)
+        if group != winner:
+            rejects.add(
+                part.name,
+                f"{part.name} has another grid than most files, such as {leaders[winner].name}; "
+                "open them one by one",
+            )
+    return leaders[winner].grid, turns
+
+
+def _own_step(part: Part) -> int | None:
+    # Two stamps may just lie on either side of a gap.
+    return part.step or (_usual_spacing(np.asarray(part.stamps)) if len(part.stamps) > 2 else None)
+
+
+def _common_step(
+    parts: list[Part], own_steps: list[int | None], fits: NDArray[np.bool_], stamps: Integers
+) -> int | None:
+    weights: Counter[int] = Counter()
+    for part, step, is_fit in zip(parts, own_steps, fits, strict=True):
+        if step and is_fit:
+            weights[step] += len(part.stamps)
+    if weights:
+        return weights.most_common(1)[0][0]
+    spacing, likely = _usual_spacing(stamps), parts[0].likely_step
+    if likely and len(np.unique(stamps)) <= 2 and (spacing or likely) % likely == 0:
+        return likely
+    return spacing
+
+
+def _usual_spacing(stamps: Integers) -> int | None:
+    spacing = times.usual_step(pd.to_datetime(stamps, unit="s"))
+    return int(spacing.total_seconds()) if spacing else None
+
+
+def _describe(step: int) -> str:
+    return describe_step(timedelta(seconds=step))

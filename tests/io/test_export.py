@@ -1,0 +1,147 @@
+import numpy as np
+import pandas as pd
+import pyproj
+import pytest
+import rasterio
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io import chunks
+from radcop_dask.io.export.exporting import export
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.steps import step_of
+from radcop_dask.io.write import write
+from tests.io.radar.writers import archive, corner, lonlat_of
+
+SUFFIXES = pytest.mark.parametrize("suffix", ["tif", "nc"])
+IN_KM = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040 +units=km"
+
+
+def cube(crs=25832, x=(5e5, 501e3, 502e3, 503e3), y=(55e5, 5499e3, 5498e3)):
+    source = archive().assign_coords(x=list(x), y=list(y))
+    source.rain.values = np.random.default_rng(0).random((6, 3, 4))
+    source.rain[1, 0, 0] = np.nan
+    return open_radar(source, crs=crs)
+
+
+@pytest.fixture(autouse=True)
+def several_batches(monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 12)
+
+
+@SUFFIXES
+@pytest.mark.parametrize(
+    "place",
+    [
+        {},
+        {"x": (503e3, 502e3, 501e3, 5e5), "y": (5498e3, 5499e3, 55e5)},
+        {"crs": IN_KM, "x": (-500, -450, -400, -350), "y": (-4600, -4550, -4500)},
+        {"crs": 4326, "x": (280, 281, 282, 283), "y": (30, 31, 32)},
+        {"crs": 4326, "x": (45, 135, 225, 315), "y": (-60, 0, 60)},
+    ],
+)
+def test_gdal_and_our_reader_find_each_value_in_its_place(tmp_path, suffix, place):
+    radar = cube(**place)
+    (path,) = export(radar, tmp_path / f"a.{suffix}")
+    lon, lat = lonlat_of(radar, *np.indices((3, 4)).reshape(2, -1))
+    lon = (lon + 180) % 360 - 180
+    with rasterio.open(path) as raster:
+        x, y = pyproj.Transformer.from_crs(4326, raster.crs, always_xy=True).transform(lon, lat)
+        rows, columns = rasterio.transform.rowcol(raster.transform, x, y, op=float)
+        assert_allclose(np.mod([rows, columns], 1), 0.5, atol=1e-3)
+        assert_array_equal(
+            np.transpose([*raster.sample(zip(x, y, strict=True))]), radar.values.reshape(6, -1)
+        )
+    again = open_radar(path)
+    assert_array_equal(again.time, radar.time)
+    assert_array_equal(
+        again.sel(x=xr.DataArray(x), y=xr.DataArray(y), method="nearest"),
+        radar.values.reshape(6, -1),
+    )
+    assert [file.name for file in tmp_path.iterdir()] == [f"a.{suffix}"]
+
+
+@SUFFIXES
+@pytest.mark.parametrize(("fields", "count"), [("%Y%m%d%H", 6), ("%Y/%m", 2)])
+def test_files_named_by_time(tmp_path, suffix, fields, count):
+    assert len(export(cube(), tmp_path / f"{fields}.{suffix}")) == count
+    xr.testing.assert_equal(open_radar(tmp_path), cube())
+
+
+@SUFFIXES
+def test_a_total_from_a_store(tmp_path, suffix):
+    radar = cube().compute()
+    radar[:2, 0, 1] = np.nan
+    write(radar, tmp_path / "a.zarr")
+    total = open_radar(export(tmp_path / "a.zarr", tmp_path / f"a.{suffix}", total=True))
+    expected = 6 * radar.mean("time")
+    expected[0, 1] = np.nan
+    assert_allclose(total[0], expected, rtol=1e-6)
+    assert (total.time[0], step_of(total)) == (radar.time[-1], pd.Timedelta("6h"))
+
+
+def test_a_selection_to_a_url():
+    files = export(
+        open_radar(archive()), "memory://export/a.nc", months=[7], bbox=(9.01, 49, 10, 50)
+    )
+    radar = open_radar(files)
+    assert (list(corner(radar)), radar.x[0]) == ([3, 4, 5], 501_000)
+
+
+def test_further_dimensions_and_variables(tmp_path):
+    radar = cube()
+    quantiles = xr.concat([radar, 2 * radar], pd.Index([0.1, 0.9], name="quantile"))
+    data = radar.to_dataset().assign(spread=quantiles, flag=(radar > 0.5).astype("u1"))
+    export(data, tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc") as written:
+        for name in data:
+            assert_array_equal(written[name], data[name], strict=True)
+    export(data, tmp_path / "a.tif", variable="spread")
+    with rasterio.open(tmp_path / "a.tif") as raster:
+        assert raster.descriptions[5] == "2020-07-01T00:00:00Z, quantile 0.9"
+        assert_array_equal(raster.read(6), quantiles[1, 2])
+    with pytest.raises(RadcopError, match="adds up"):
+        export(data, tmp_path / "b.tif", variable="spread", total=True)
+
+
+@SUFFIXES
+def test_a_map_without_time(tmp_path, suffix):
+    theta = cube()[0].drop_vars("time").rename("theta").assign_attrs(units="1")
+    with rasterio.open(*export(theta, tmp_path / f"a.{suffix}")) as raster:
+        assert_array_equal(raster.read(1), theta)
+        assert (raster.crs.to_epsg(), raster.xy(0, 0)) == (25832, (5e5, 55e5))
+
+
+@SUFFIXES
+def test_nothing_is_replaced_unasked_or_by_a_failure(tmp_path, suffix):
+    def fail(block):
+        raise ZeroDivisionError
+
+    radar, path = cube(), tmp_path / f"a.{suffix}"
+    export(radar, path)
+    with pytest.raises(RadcopError, match="--overwrite"):
+        export(radar, path)
+    with pytest.raises(RadcopError, match="would change the input"):
+        export(open_radar(path), path, overwrite=True)
+    with pytest.raises(ZeroDivisionError):
+        export(radar.copy(data=radar.data.map_blocks(fail, dtype="f4")), path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path]
+    assert_array_equal(open_radar(path), radar)
+
+
+@pytest.mark.parametrize(
+    ("change", "name", "options", "message"),
+    [
+        (lambda radar: radar, "a.png", {}, r"\.tif"),
+        (lambda radar: radar, "a.tif", {"variable": "snow"}, "--variable"),
+        (lambda radar: radar.isel(x=[0, 1, 3]), "a.tif", {}, "evenly"),
+        (lambda radar: radar.isel(x=0), "a.tif", {}, "axes"),
+        (lambda radar: radar[0].drop_vars("time"), "%Y.tif", {}, "has none"),
+        (lambda radar: radar[0].drop_vars("time"), "a.tif", {"end": "2020"}, "no time"),
+    ],
+)
+def test_mistakes(tmp_path, change, name, options, message):
+    with pytest.raises(RadcopError, match=message):
+        export(change(cube()), tmp_path / name, **options)
+    assert not list(tmp_path.iterdir())
