@@ -129,6 +129,7 @@ def open_fields(
 ) -> Fields:
     """Find the variables on the grid: the one named, else the rain or all."""
     dataset = _as_dataset(data)
+    dataset = dataset.set_coords({"spatial_ref"} & dataset.variables.keys())
     names = [str(k) for k, v in dataset.data_vars.items() if {"y", "x"} <= set(v.dims)]
     if dataset.attrs.get("radcop_kind") == MODEL and variable is None:
         raise RadcopError("a model is no map; export its max_theta or a station's theta_map")
@@ -161,7 +162,6 @@ def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset:
     if len(items) == 1 and isinstance(items[0], str) and is_zarr(items[0]):
         dataset = open_zarr(items[0])
         if "radcop_format_version" in dataset.attrs:
-            dataset = dataset.set_coords({"spatial_ref"} & dataset.variables.keys())
             stored = {
                 k: v.variable.chunk(v.encoding["preferred_chunks"]) for k, v in dataset.items()
             }

@@ -1,5 +1,6 @@
 """CF NetCDF-4 with time bounds, written batch by batch."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import netCDF4
@@ -23,7 +24,7 @@ def write_cf_netcdf(fields: Fields, path: str) -> None:
     try:
         with HDF5_LOCK:
             for variable in dataset.data_vars.values():
-                _define(file, variable)
+                _define(file, variable, list(dataset))
         # The lock is free while a batch is computed, which may read NetCDF itself.
         for steps, batch in fields.in_batches():
             with HDF5_LOCK:
@@ -60,7 +61,7 @@ def _frame(fields: Fields) -> xr.Dataset:
     return frame
 
 
-def _define(file: Any, data: xr.DataArray) -> None:
+def _define(file: Any, data: xr.DataArray, names: list[Hashable]) -> None:
     for dim, size in data.sizes.items():
         if dim not in file.dimensions:
             file.createDimension(dim, size)
@@ -74,4 +75,6 @@ def _define(file: Any, data: xr.DataArray) -> None:
         fill_value=np.nan if data.dtype.kind == "f" else False,
     )
     attrs = {key: value for key, value in data.attrs.items() if not key.startswith("_")}
+    if attrs.get("ancillary_variables") not in names:
+        attrs.pop("ancillary_variables", None)
     variable.setncatts(attrs | {"grid_mapping": "spatial_ref"})

@@ -11,7 +11,7 @@ import xarray as xr
 
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
-from radcop_dask.io.access import is_zarr, locate, naming_faults
+from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults
 from radcop_dask.io.datasets import as_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import cf, scan_content
@@ -61,7 +61,8 @@ def may_pass(error: BaseException) -> bool:
     if not isinstance(error, UnreadableInputError) or cause is None:
         return False
     return (
-        isinstance(cause, ConnectionError | TimeoutError | PermissionError)
+        isinstance(cause, ConnectionError | TimeoutError)
+        or (isinstance(cause, PermissionError) and is_url(error.location))
         or getattr(cause, "errno", None) in _PASSING_ERRORS
         or type(cause).__module__.startswith(_NETWORK_PACKAGES)
     )
@@ -71,8 +72,8 @@ def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> l
     """Return the headers of all files and objects."""
     locations = list(dict.fromkeys(item for item in items if isinstance(item, str)))
     locations = [name for name in locations if not name.endswith(_SIDECARS)] or locations
-    has_tars = any(name.endswith(_TAR_SUFFIXES) for name in locations)
-    size = max(1 if has_tars else _FEW_FILES, math.ceil(len(locations) / _MOST_TASKS))
+    tars = sum(name.endswith(_TAR_SUFFIXES) for name in locations)
+    size = max(1 if tars > 1 else _FEW_FILES, math.ceil(len(locations) / _MOST_TASKS))
     batches = [
         functools.partial(_scan_batch, locations[first : first + size], options)
         for first in range(0, len(locations), size)

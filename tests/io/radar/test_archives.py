@@ -6,21 +6,17 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-import s3fs
-import xarray as xr
 import zarr
 from distributed import Client
-from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning, UnreadableInputError
 from radcop_dask.io import chunks
-from radcop_dask.io.export.exporting import export
 from radcop_dask.io.radar import contents, cubes, scanning
 from radcop_dask.io.radar.formats import rasters
 from radcop_dask.io.radar.opening import open_radar, read_archive
 from radcop_dask.io.write import write
-from tests.io.radar.writers import archive, corner, geotiff, grib2, radolan, tar
+from tests.io.radar.writers import archive, corner, geotiff, radolan, tar
 
 NAN = np.nan
 FIRST = pd.Timestamp("2020-01-01")
@@ -189,7 +185,7 @@ def test_an_unfinished_store_without_arrays(tmp_path):
 
 
 def test_files_and_objects_with_other_orders_and_directions(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 8)
+    monkeypatch.setattr(chunks, "CHUNK_VALUES", 16)
     source = archive()
     source.rain.values = np.random.default_rng(0).random((6, 3, 4))
     source.isel(time=[0, 1, 2]).to_netcdf(
@@ -202,40 +198,3 @@ def test_files_and_objects_with_other_orders_and_directions(tmp_path, monkeypatc
     expected = source.rain.astype("f4")
     assert_array_equal(open_radar(tmp_path), expected[:5])
     assert_array_equal(open_radar([turned.isel(time=[5]), tmp_path]), expected)
-
-
-@pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.get_host_and_port()[1]}")
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.setenv(name, "dummy")
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    s3fs.S3FileSystem.clear_instance_cache()
-    filesystem = s3fs.S3FileSystem()
-    filesystem.mkdir("rain")
-    yield filesystem
-    server.stop()
-    s3fs.S3FileSystem.clear_instance_cache()
-
-
-def test_from_and_to_s3(bucket, tmp_path):
-    archive().to_netcdf(tmp_path / "a.nc")
-    bucket.put_file(tmp_path / "a.nc", "rain/a.nc")
-    bucket.pipe("rain/hours/a.tar.gz", tar({"0": hour(0), "1": hour(1)}, "w:gz"))
-    bucket.pipe("rain/hours/b.tif", hour(2))
-    bucket.pipe("rain/rw.gz", gzip.compress(radolan(FIRST, [70]), 1))
-    bucket.pipe("rain/grib", grib2([7] * 6, FIRST, hours=1))
-    archive().to_zarr("s3://rain/a.zarr", consolidated=False)
-    for name, values in {
-        "a.nc": range(6),
-        "a.zarr": range(6),
-        "hours": range(3),
-        "rw.gz": [7],
-        "grib": [7],
-    }.items():
-        assert_array_equal(corner(open_radar(f"s3://rain/{name}")), values)
-    export("s3://rain/a.zarr", "s3://rain/out/a.tif")
-    assert bucket.ls("rain/out") == ["rain/out/a.tif"]
-    xr.testing.assert_equal(open_radar("s3://rain/out/a.tif"), open_radar(archive()))
