@@ -3,6 +3,7 @@
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -11,7 +12,7 @@ import zarr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import local_file, naming_faults, open_binary, storage_options
 from radcop_dask.io.classic_netcdf import check_length
-from radcop_dask.io.stores import check_store
+from radcop_dask.io.stores import check_store, is_claimed
 from radcop_dask.io.units import find_units
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
@@ -49,17 +50,15 @@ def open_zarr(location: str) -> xr.Dataset:
                 location, engine="zarr", consolidated=consolidated, storage_options=options
             )
 
-        # Consolidated metadata can be stale, so the arrays' own comes first. But that disagrees on
-        # the length during an append, and a web server cannot list it.
-        try:
-            dataset = opened(consolidated=False)
-        except Exception:
-            if root.metadata.consolidated_metadata is None:
-                raise
-            return opened(consolidated=True)
-        if not dataset.variables and root.metadata.consolidated_metadata is not None:
-            return opened(consolidated=True)
-        return dataset
+        if root.metadata.consolidated_metadata is None:
+            return opened(consolidated=False)
+        # Consolidated metadata can be stale, so the arrays' own comes first. But that is not whole
+        # during an append, and a web server cannot list it.
+        with suppress(OSError, ValueError):
+            is_changing = "radcop_id" in root.attrs and is_claimed(location)
+            if not is_changing and (dataset := opened(consolidated=False)).variables:
+                return dataset
+        return opened(consolidated=True)
 
 
 def open_dataset(source: Any, **options: Any) -> xr.Dataset:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import pandas as pd
 import pyproj
@@ -13,13 +14,12 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import chunks
 from radcop_dask.io.access import Location, is_zarr
-from radcop_dask.io.datasets import open_zarr
 from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.radar.grid import metres_per_unit, select_bbox
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import expand
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of, time_coordinate
-from radcop_dask.io.stores import MODEL
+from radcop_dask.io.stores import MODEL, attributes_of, open_cube
 
 COVERAGE = "coverage"
 
@@ -51,7 +51,9 @@ class Fields(NamedTuple):
             data = select_period(data, start, end, months)
         elif any(option is not None for option in (start, end, months)):
             raise RadcopError("this map has no time; leave out start, end and months")
-        return self._replace(dataset=data if bbox is None else select_bbox(data, bbox))
+        if bbox is not None:
+            data = select_bbox(data, bbox)
+        return self._replace(dataset=data)
 
     def total(self, min_coverage: float) -> "Fields":
         """Sum over time, as one step from the first start to the last end."""
@@ -65,10 +67,10 @@ class Fields(NamedTuple):
         batches = self.batches()
         for index, steps in enumerate(batches):
             part = rain.variable.isel(time=steps)
-            more = part.sum("time", dtype=np.float64), part.notnull().sum("time")
-            added, counted = compute(Stage("Summing", index, len(batches)), *more)
+            more = part.sum("time", dtype=np.float64).data, part.notnull().sum("time").data
+            added, counted = _computed(Stage("Summing", index, len(batches)), *more)
             sums, counts = sums + added, counts + counted
-        share = counts / rain.sizes["time"]
+        share = xr.Variable([d for d in rain.dims if d != "time"], counts / rain.sizes["time"])
         summed = sums / share.where(share >= min_coverage)
         summed.attrs = rain.attrs | {"cell_methods": "time: sum", "ancillary_variables": COVERAGE}
         share.attrs = {"long_name": "share of the steps that have a value", "units": "1"}
@@ -103,7 +105,9 @@ class Fields(NamedTuple):
         """Return the same in memory."""
         if not self.dataset.__dask_graph__():
             return self
-        return self._replace(dataset=compute(stage or Stage("Reading"), self.dataset)[0])
+        lazy = {name: v.data for name, v in self.dataset.data_vars.items()}
+        values = _computed(stage or Stage("Reading"), *lazy.values())
+        return self._replace(dataset=self.dataset.copy(data=dict(zip(lazy, values, strict=True))))
 
     def batches(self) -> list[slice]:
         """Cut the time axis into parts of bounded size, between chunks where those allow it."""
@@ -158,15 +162,16 @@ def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset:
         return data.to_dataset(name=data.name or "values")
     if isinstance(data, xr.Dataset):
         return data
-    items = expand(data)
-    if len(items) == 1 and isinstance(items[0], str) and is_zarr(items[0]):
-        dataset = open_zarr(items[0])
-        if "radcop_format_version" in dataset.attrs:
-            stored = {
-                k: v.variable.chunk(v.encoding["preferred_chunks"]) for k, v in dataset.items()
-            }
-            return dataset.assign(stored)
+    first, *more = expand(data)
+    is_store = not more and isinstance(first, str) and is_zarr(first)
+    if is_store and "radcop_format_version" in attributes_of(str(first)):
+        return open_cube(str(first))
     return open_radar(data).to_dataset()
+
+
+def _computed(stage: Stage, *arrays: Any) -> tuple[Any, ...]:
+    """Compute a batch. Without the culling, a scheduler would be sent the whole cube's graph."""
+    return compute(stage, *dask.optimize(*arrays))
 
 
 def _sorting(values: Any) -> Any:

@@ -1,7 +1,5 @@
 """The grid of a CF dataset, from its axes, its grid mapping and its 2-D coordinates."""
 
-import functools
-import json
 from collections.abc import Hashable
 
 import numpy as np
@@ -10,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.cf_crs import stated_crs
 from radcop_dask.io.radar.grid import (
     LATITUDE,
     LON_LAT,
@@ -31,8 +30,6 @@ _METRES = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
 }
-_CF_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-_CRS_TEXTS = ("proj4", "proj4_params", "proj4string", "proj_string", "projection", "crs")
 _SMALLEST_CELL_METRES = 30
 
 
@@ -40,19 +37,17 @@ def read_grid(
     dataset: xr.Dataset, data: xr.DataArray, crs: pyproj.CRS | None, name: str
 ) -> tuple[Grid, tuple[Hashable, ...]]:
     """Return the grid of `data`, and the dimensions that are its y and x."""
-    y, x = (_find_axis(data, axis) for axis in "yx")
+    y, x = (_find_axis(dataset, data, axis) for axis in "yx")
     lonlat = _lonlat_fields(dataset, data)
     if crs is None:
-        crs = _stated_crs(dataset, data, name)
+        crs = stated_crs(dataset, data)
+        # Beside 2-D coordinates, plain longitude and latitude describe those and not the axes.
+        if lonlat and crs is not None and crs.is_geographic and not crs.is_derived:
+            crs = None
     if x is not None and y is not None:
         check_cells(y.size, x.size, name)
         has_lonlat_axes = is_known_as(x, LONGITUDE) and is_known_as(y, LATITUDE)
-        # Some files number their cells, and leave the place to the 2-D coordinates.
-        is_numbered = all(
-            np.array_equal(a - a[0], range(len(a))) and a[0] in (0, 1)
-            for a in (x.values, y.values)
-            if a.dtype.kind in "iuf"
-        )
+        is_numbered = _is_numbering(x) and _is_numbering(y)
         if has_lonlat_axes or (crs is not None and not (lonlat and is_numbered)):
             grid = _from_axes(x, y, crs or LON_LAT, has_lonlat_axes, name)
             dims = y.name, x.name
@@ -67,7 +62,7 @@ def read_grid(
             f"{list(data.dims)}; give it cell centres named x and y, or lon and lat"
         )
     raise RadcopError(
-        f"{name} does not state its CRS; set crs (--crs) to an EPSG code or PROJ string"
+        f"{name} states no usable CRS; set crs (--crs) to an EPSG code or PROJ string"
     )
 
 
@@ -76,15 +71,24 @@ def is_position(variable: xr.DataArray) -> bool:
     return any(is_known_as(variable, names) for names in _FIELDS)
 
 
-def _find_axis(data: xr.DataArray, axis: str) -> xr.DataArray | None:
+def _find_axis(dataset: xr.Dataset, data: xr.DataArray, axis: str) -> xr.DataArray | None:
     """Return the 1-D coordinate for "x" or "y", named after its dimension."""
-    found = [c for c in data.coords.values() if c.ndim == 1 and is_known_as(c, _AXES[axis])]
-    if not found:
+    along = [
+        dataset[k] for k, v in dataset.variables.items() if v.ndim == 1 and v.dims[0] in data.dims
+    ]
+    if not (found := [variable for variable in along if is_known_as(variable, _AXES[axis])]):
         return None
-    best = max(found, key=lambda coordinate: coordinate.name in data.dims)
+    best = max(
+        found, key=lambda variable: (not _is_numbering(variable), variable.name in data.dims)
+    )
     if best.name in data.dims:
         return best
     return best.rename(best.dims[0]).assign_attrs(axis=best.name)
+
+
+def _is_numbering(axis: xr.DataArray) -> bool:
+    """Tell an axis that only counts the cells, and leaves their place to other coordinates."""
+    return any(np.array_equal(axis.values, range(first, first + axis.size)) for first in (0, 1))
 
 
 def _from_axes(
@@ -124,47 +128,6 @@ def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name:
             "give the axes a units attribute, or set crs (--crs) to a PROJ string with +units=km"
         )
     return readings[0]
-
-
-def _stated_crs(dataset: xr.Dataset, data: xr.DataArray, name: str) -> pyproj.CRS | None:
-    mappings = [key for key, v in dataset.variables.items() if _CF_MAPPING & v.attrs.keys()]
-    named = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    if named in mappings:
-        mappings = [named]
-    if len(mappings) == 1:
-        attrs = {key: np.asarray(v).tolist() for key, v in dataset[mappings[0]].attrs.items()}
-        if crs := _crs_from_cf(json.dumps(attrs, default=str)):
-            return crs
-    scalars = [v for v in dataset.variables.values() if v.size == 1]
-    for holder in (data, *scalars, dataset):
-        for text in (holder.attrs.get(key) for key in _CRS_TEXTS):
-            if isinstance(text, str) and (crs := _crs_from_text(text)):
-                return crs
-    if len(mappings) == 1:
-        raise RadcopError(
-            f"the grid mapping {mappings[0]!r} of {name} is no usable CRS; set crs (--crs)"
-        )
-    return None
-
-
-@functools.lru_cache(maxsize=8)
-def _crs_from_cf(attributes: str) -> pyproj.CRS | None:
-    """Build a CRS once for all files of an archive, since PROJ is slow to find a datum."""
-    try:
-        return pyproj.CRS.from_cf(json.loads(attributes))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        return None
-
-
-@functools.lru_cache(maxsize=8)
-def _crs_from_text(text: str) -> pyproj.CRS | None:
-    # PROJ would also look a bare word up among the names of all systems.
-    if not text.strip().upper().startswith(("+PROJ=", "EPSG:", "PROJCS", "PROJCRS", "GEOGC")):
-        return None
-    try:
-        return pyproj.CRS(text)
-    except pyproj.exceptions.CRSError:
-        return None
 
 
 def _lonlat_fields(dataset: xr.Dataset, data: xr.DataArray) -> list[xr.Variable]:

@@ -13,13 +13,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
+import ncompress
+
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import decompressed, is_local, locate, naming_faults, unreadable
 from radcop_dask.io.radar import limits
-from radcop_dask.io.radar.streams import Unpacked, window
+from radcop_dask.io.radar.streams import Bounded, Unpacked, window
 
 T = TypeVar("T")
 
+_LZW_MAGIC = b"\x1f\x9d"
 _HEAD_BYTES = 2048
 _REQUEST_BYTES = 2**17
 _MOST_BYTES_IN_MEMORY = 2**25
@@ -61,7 +64,18 @@ class Content:
     def from_start(self) -> IO[bytes]:
         """Return a stream that is cheap only while it is read forwards."""
         self._stored.seek(0)
+        if self._stored.read(2) == _LZW_MAGIC:
+            return io.BytesIO(self._from_lzw)
+        self._stored.seek(0)
         return decompressed(self._stored)
+
+    @functools.cached_property
+    def _from_lzw(self) -> bytes:
+        """Undo Unix compress, in which older Stage IV comes. It cannot be read in parts."""
+        self._stored.seek(0)
+        content = Bounded(limits.MOST_LZW_BYTES, self.name)
+        ncompress.decompress(io.BytesIO(self._stored.read()), content)
+        return content.getvalue()
 
     def seekable(self, most_bytes: int | None = None) -> IO[bytes]:
         """Return a stream for jumping about in. Each process decompresses the file only once."""

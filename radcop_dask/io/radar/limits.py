@@ -5,6 +5,7 @@ from radcop_dask.errors import RadcopError
 MOST_CELLS = 250_000_000
 MOST_STEPS = 20_000_000
 MOST_FILE_BYTES = 8 * 2**30
+MOST_LZW_BYTES = 2**29
 MOST_TAR_BYTES = 64 * 2**30
 MOST_NESTED_TARS = 3
 
@@ -15,6 +16,15 @@ def check_cells(rows: int, columns: int, name: str) -> None:
         raise RadcopError(
             f"{name} has maps of {rows} x {columns} cells, and 1 to {MOST_CELLS:,} are read; "
             "check the file, or cut it into regions"
+        )
+
+
+def check_bytes(size: int, most: int, name: str) -> None:
+    """Refuse a file that decompresses to too much."""
+    if size > most:
+        raise RadcopError(
+            f"{name} holds more than {most / 2**30:g} GiB, which is the most that is decompressed; "
+            "unpack it first"
         )
 
 

@@ -91,7 +91,7 @@ def _projected(lon: Floats, lat: Floats, stated: pyproj.CRS | None, name: str) -
         errors, x_line, y_line = _fit_axes(*from_lonlat(crs).transform(cells.lon, cells.lat), cells)
         if (error := np.abs(errors).max()) < least:
             x, y = np.polyval(x_line, range(lon.shape[1])), np.polyval(y_line, range(lon.shape[0]))
-            best, least = Grid(x, y, crs), error
+            best, least = Grid(x.astype(float), y.astype(float), crs), error
         if least < _EXACT:
             break
     if stated and best is None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import dask
 import xarray as xr
 
+from radcop_dask.engine.batches import is_passing
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
 from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults
@@ -26,8 +27,7 @@ _TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave beside the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
 _VERSION_KEYS = ("size", "mtime", "ETag", "LastModified", "created")
-_NETWORK_PACKAGES = ("aiobotocore", "aiohttp", "botocore")
-_PASSING_ERRORS = {errno.EBUSY, errno.EIO, errno.ENOSPC, errno.EMFILE, 121}  # 121: remote I/O
+_MACHINE_ERRORS = {errno.EIO, errno.ENOSPC, errno.EMFILE}
 
 
 class Rejects:
@@ -57,15 +57,11 @@ class Rejects:
 
 def may_pass(error: BaseException) -> bool:
     """Tell a fault of the network or the machine, which must not cost a sound file its place."""
-    cause = error.__cause__
-    if not isinstance(error, UnreadableInputError) or cause is None:
+    if not isinstance(error, UnreadableInputError):
         return False
-    return (
-        isinstance(cause, ConnectionError | TimeoutError)
-        or (isinstance(cause, PermissionError) and is_url(error.location))
-        or getattr(cause, "errno", None) in _PASSING_ERRORS
-        or type(cause).__module__.startswith(_NETWORK_PACKAGES)
-    )
+    cause = error.__cause__
+    is_locked_out = isinstance(cause, PermissionError) and is_url(error.location)
+    return is_passing(error) or is_locked_out or getattr(cause, "errno", None) in _MACHINE_ERRORS
 
 
 def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> list[Part]:
@@ -79,7 +75,7 @@ def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> l
         for first in range(0, len(locations), size)
     ]
     if len(batches) > 1:
-        tasks = [dask.delayed(batch, name=None, pure=False)() for batch in batches]
+        tasks = [dask.delayed(batch, pure=False)() for batch in batches]
         results = compute(Stage("Reading headers"), *tasks)
     else:
         results = tuple(batch() for batch in batches)

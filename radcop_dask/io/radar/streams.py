@@ -9,7 +9,7 @@ from typing import IO, Any, cast
 
 from numcodecs import Zstd
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.limits import check_bytes
 
 _PAGE_BYTES = 2**20
 _CODEC = Zstd(level=1)
@@ -55,6 +55,18 @@ def window(stream: IO[bytes], start: int, size: int) -> IO[bytes]:
     return cast(IO[bytes], _View(read_at, size))
 
 
+class Bounded(io.BytesIO):
+    """A buffer that refuses to grow beyond a size."""
+
+    def __init__(self, most_bytes: int, name: str) -> None:
+        super().__init__()
+        self._most_bytes, self._name = most_bytes, name
+
+    def write(self, content: Any) -> int:
+        check_bytes(self.tell() + len(content), self._most_bytes, self._name)
+        return super().write(content)
+
+
 class Unpacked:
     """A stream that could only be read from its start, in pages that can be read in any order.
 
@@ -70,11 +82,7 @@ class Unpacked:
         self._size = 0
         while page := stream.read(_PAGE_BYTES):
             self._size += len(page)
-            if self._size > most_bytes:
-                raise RadcopError(
-                    f"{name} holds more than {most_bytes / 2**30:g} GiB, which is the most that is "
-                    "decompressed; unpack it first"
-                )
+            check_bytes(self._size, most_bytes, name)
             self._offsets.append(self._offsets[-1] + self._file.write(_CODEC.encode(page)))
 
     def open(self) -> IO[bytes]:

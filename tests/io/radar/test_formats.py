@@ -3,6 +3,7 @@ import gzip
 import itertools
 
 import fsspec
+import ncompress
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,7 +41,7 @@ def marshall_palmer(dbz):
     return (10 ** (dbz / 10) / 200) ** (1 / 1.6)
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, ncompress.compress])
 def test_radolan_flags(pack):
     codes = [0, 4095, 0x1000 + 7, 0x29C4, 0x8000 + 2490, 0x8000 + 3, 0x4000 + 1, 2490]
     radar = read(pack(radolan("2018-07-12 06:50", codes)))
@@ -323,6 +324,7 @@ def test_a_damaged_header_never_crashes(data):
         ("MOST_CELLS", geotiff(BANDS, HOURS), "2 x 2 cells"),
         ("MOST_STEPS", geotiff(BANDS, HOURS), "2 steps"),
         ("MOST_TAR_BYTES", writers.tar({"a": b"a"}, "w:gz"), "GiB"),
+        ("MOST_LZW_BYTES", ncompress.compress(bytes(9999)), "GiB"),
         ("MOST_NESTED_TARS", writers.tar({"a": writers.tar({"b": b"b"})}), "too many"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

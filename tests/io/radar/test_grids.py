@@ -100,6 +100,18 @@ def test_a_box_across_the_seam(longitudes, sides, kept):
     assert_array_equal(radar[0, 0], np.mod(kept, 360))
 
 
+def test_longitudes_and_latitudes_beside_numbered_axes():
+    source = archive().drop_vars("crs").assign_coords(x=range(4), y=range(3))
+    radar = open_radar(source.assign(lon=("x", [5, 6, 7, 8]), lat=("y", [50, 51, 52])))
+    assert lonlat_of(radar, 2, 1) == (6, 52)
+
+
+def test_a_crs_that_only_describes_the_longitudes_and_latitudes():
+    source = known_by_lonlat(*lonlat_in(32633, 5e5, 6e6, 1000))
+    source["crs"] = (), 0, pyproj.CRS(4326).to_cf()
+    assert open_radar(source, step="1h").rio.crs.to_epsg() == 32633
+
+
 def test_a_crs_in_an_attribute():
     source = archive().drop_vars("crs").assign_attrs(proj_string="EPSG:25832")
     assert open_radar(source).rio.crs.to_epsg() == 25832

@@ -27,8 +27,6 @@ FORMATS = {
     "GRIB": Format(grib.recognises, grib.scan),
 }
 
-_OTHER_PACKING = {b"PK\x03\x04": "a ZIP archive", b"\x1f\x9d": "compressed as .Z"}
-
 
 def scan_content(content: Content, options: Options) -> Part:
     """Read the header of a file of any format."""
@@ -36,9 +34,8 @@ def scan_content(content: Content, options: Options) -> Part:
         if known.recognises(content):
             return known.scan(content, options)
     problem = f"of another format than {', '.join(FORMATS)} and Zarr; leave it out or convert it"
-    for magic, packing in _OTHER_PACKING.items():
-        if content.head.startswith(magic):
-            problem = f"{packing}; unpack it first"
+    if content.head.startswith(b"PK\x03\x04"):
+        problem = "a ZIP archive; unpack it first"
     if not content.head:
         problem = "empty; copy or download it again"
     raise UnreadableInputError(f"{content.name} is {problem}", content.name)

@@ -132,7 +132,8 @@ def _grid(place: tuple[Any, ...], shape: tuple[int, int]) -> Grid:
     where = {key: value for key, value in zip(_PLACE, place, strict=True) if value is not None}
     crs = pyproj.CRS(re.sub(r"\+init=", "", where["projdef"]))
     names = ("UL", "LR") if "UL_lon" in where and "LR_lon" in where else ("LL", "UR")
-    x, y = from_lonlat(crs).transform(*([where[f"{c}_{a}"] for c in names] for a in ("lon", "lat")))
+    lon, lat = ([where[f"{corner}_{axis}"] for corner in names] for axis in ("lon", "lat"))
+    x, y = from_lonlat(crs).transform(lon, lat)
     spans, counts = np.array([x[1] - x[0], abs(y[1] - y[0])]), np.array(shape[::-1])
     if crs.is_geographic:
         cell = spans / counts
