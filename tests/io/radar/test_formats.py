@@ -41,7 +41,9 @@ def marshall_palmer(dbz):
     return (10 ** (dbz / 10) / 200) ** (1 / 1.6)
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, ncompress.compress])
+@pytest.mark.parametrize(
+    "pack", [bytes, gzip.compress, bz2.compress, lambda b: ncompress.compress(b)]
+)
 def test_radolan_flags(pack):
     codes = [0, 4095, 0x1000 + 7, 0x29C4, 0x8000 + 2490, 0x8000 + 3, 0x4000 + 1, 2490]
     radar = read(pack(radolan("2018-07-12 06:50", codes)))
