@@ -1,85 +1,77 @@
-"""Dates and times as tables spell them."""
+"""Columns of dates and times."""
 
 import re
-from datetime import date
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from radcop_dask.io.gauges.tables import Table
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.shapes import INVALID, ORDERS, YEARS, Integers, read_by_shape
+from radcop_dask.io.gauges.spellings import FOREIGN_LETTERS, match_time
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
-_DATES = (
-    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)(?!\d)",
-    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-    r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{4})",
-    r"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{4})",
-    rf"(?P<day>\d\d?)\.?[- ]{_MONTH}[- ](?P<year>\d{{4}})",
-    rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
-)
-_CLOCK = (
-    r"(?:[t ,_]*(?P<hour>2[0-4]|[01]?\d)(?::?(?P<minute>[0-5]\d)"
-    r"(?::?(?P<seconds>[0-5]\d(?:[.,]\d+)?))?)? ?(?P<half>[ap]m)?"
-    r" ?(?P<zone>z|utc|gmt|(?P<zone_hours>[+-]\d\d):?(?P<zone_minutes>\d\d)?)?)?"
-)
-_PATTERNS = [re.compile(pattern + _CLOCK) for pattern in _DATES]
-_ISO_CURE = "write times like 2021-08-23 09:50"
+Fail: TypeAlias = Callable[[int, str], RadcopError]
 
-_Fields = dict[str, str]
-
-
-def read_times(table: Table, cells: pd.Series) -> pd.DatetimeIndex:
-    """Read a column of times. They carry a time zone if the text states offsets."""
-    if cells.dtype.kind == "M" and not cells.hasnans:
-        return pd.DatetimeIndex(cells).round("s").as_unit("ns")
-    codes, texts = pd.factorize(cells.fillna("").astype(str))
-    first_rows = cells.index[np.unique(codes, return_index=True)[1]]
-    fields = [_split(text) for text in texts]
-    day_first = any(int(found.get("first", 0)) > 12 for found in fields)
-    month_first = any(int(found.get("second", 0)) > 12 for found in fields)
-    has_zone = "zone" in fields[0]
-
-    seconds = []
-    for row, text, found in zip(first_rows, texts, fields, strict=True):
-        if "first" in found:
-            if not (day_first or month_first or found["first"] == found["second"]):
-                raise table.error(row, f"{text!r} may be day/month or month/day; {_ISO_CURE}")
-            order = ("day", "month") if day_first else ("month", "day")
-            found.update(zip(order, (found["first"], found["second"]), strict=True))
-        try:
-            seconds.append(_epoch_seconds(found))
-        except (KeyError, ValueError) as error:
-            raise table.error(row, f"{text!r} is not a time; {_ISO_CURE}") from error
-        if ("zone" in found) != has_zone:
-            raise table.error(row, f"only some times state a zone ({text!r}); write them all alike")
-    return pd.to_datetime(seconds, unit="s", utc=has_zone).as_unit("ns")[codes]
+_CURE = "set gauge_date_format (--gauge-date-format) like '%d/%m/%Y %H:%M'"
 
 
 def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date, with or without a time."""
-    return bool(_split(text))
+    text = " ".join(text.lower().translate(str.maketrans(FOREIGN_LETTERS)).split())
+    return match_time(text) is not None
 
 
-def _split(text: str) -> _Fields:
-    text = " ".join(text.lower().split())
-    for pattern in _PATTERNS:
-        if match := pattern.fullmatch(text):
-            return {key: value for key, value in match.groupdict().items() if value}
-    return {}
+def read_times(cells: pa.Array, date_format: str | None, fail: Fail) -> pd.DatetimeIndex:
+    """Read times, which carry a zone if they state one. `fail` builds the error for a cell."""
+    if pa.types.is_timestamp(cells.type) and not cells.null_count:
+        stamps = pd.DatetimeIndex(cells.to_numpy(), tz="UTC" if cells.type.tz else None)
+        if not YEARS[0] <= stamps.min().year <= stamps.max().year <= YEARS[1]:
+            row = int(np.abs(stamps.year - 2000).argmax())
+            raise fail(row, f"the year {stamps[row].year} is not plausible; correct it")
+        return stamps.round("s").as_unit("ns")
+
+    texts = pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+    seconds, has_zone = _by_format(texts, date_format)
+    order = _order_of(date_format)
+    if len(rest := np.flatnonzero(seconds == INVALID)) and order in (None, *ORDERS):
+        candidates, has_zone[rest] = read_by_shape(texts.take(rest), order)
+        fewest = min(np.count_nonzero(found == INVALID) for found in candidates)
+        best, *rivals = (c for c in candidates if np.count_nonzero(c == INVALID) == fewest)
+        if not fewest and (differ := [r for r in rivals if (r != best).any()]):
+            row = rest[(differ[0] != best).argmax()]
+            problem = "may be day/month, month/day or year first"
+            raise fail(row, f"{texts[row].as_py()!r} {problem}; {_CURE}")
+        seconds[rest] = best
+    if len(wrong := np.flatnonzero(seconds == INVALID)):
+        text = texts[wrong[0]].as_py()[:40]
+        raise fail(wrong[0], f"{text!r} is not a time; correct or remove it, or {_CURE}")
+    if len(odd := np.flatnonzero(has_zone != has_zone[0])):
+        text = texts[odd[0]].as_py()
+        raise fail(odd[0], f"only some times state a zone ({text!r}); write them all alike")
+    return pd.DatetimeIndex((seconds * 10**9).view("M8[ns]"), tz="UTC" if has_zone[0] else None)
 
 
-def _epoch_seconds(found: _Fields) -> int:
-    month = _MONTHS.index(found["month"]) + 1 if found["month"].isalpha() else int(found["month"])
-    day = date(int(found["year"]), month, int(found["day"]))
-    if not pd.Timestamp.min.year < day.year < pd.Timestamp.max.year:
-        raise ValueError(day)
-    hours, minutes = int(found.get("hour", 0)), int(found.get("minute", 0))
-    if "half" in found:
-        hours = hours % 12 + 12 * (found["half"] == "pm")
-    if zone := found.get("zone_hours"):
-        hours -= int(zone)
-        minutes -= int(zone[0] + found.get("zone_minutes", "0"))
-    # Adding up, rather than building a clock time, makes 24:00 the next midnight.
-    hours += 24 * (day - date(1970, 1, 1)).days
-    return 3600 * hours + 60 * minutes + round(float(found.get("seconds", "0").replace(",", ".")))
+def _order_of(date_format: str | None) -> str | None:
+    """Return the order of day, month and year, which also holds for cells with another clock."""
+    if date_format is None:
+        return None
+    return "".join(re.findall("%([dmbBjyY])", date_format)).lower().replace("b", "m")
+
+
+def _by_format(texts: pa.Array, date_format: str | None) -> tuple[Integers, NDArray[np.bool_]]:
+    seconds = np.full(len(texts), INVALID)
+    if date_format is None:
+        return seconds, np.zeros(len(texts), bool)
+    try:
+        if "%" not in date_format:
+            raise ValueError("it has no field")
+        stamps = pd.to_datetime(texts.to_pylist(), format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise RadcopError(f"{date_format!r} is not a date format; {_CURE}") from error
+    valid = (stamps.year >= YEARS[0]) & (stamps.year <= YEARS[1])
+    seconds[valid] = stamps[valid].round("s").as_unit("s").asi8
+    return seconds, valid & ("%z" in date_format.lower())

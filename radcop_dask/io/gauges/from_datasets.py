@@ -1,77 +1,161 @@
-"""Gauges in the OpenSense layout and in CF's orthogonal station layouts."""
+"""Gauges in the OpenSense layout, and in CF's four layouts of station time series."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import rain_variables
-from radcop_dask.io.gauges.records import GaugeOptions, Record, without_repeats
-from radcop_dask.io.gauges.zones import to_utc
-from radcop_dask.io.radar.grid import LATITUDE, LONGITUDE, is_known_as
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.headings import require_units
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.positions import Positions
+from radcop_dask.io.gauges.records import Readings, Record, arrange
+from radcop_dask.io.gauges.station_variables import find_ids, find_positions, named, spell_ids
+from radcop_dask.io.gauges.tables import rows_per_block
+from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.io.times import find_time, read_intervals
-from radcop_dask.io.units import parse_units
 
-_ID_NAMES = ("station", "station_id", "id", "station_name", "name")
+_RAGGED = {"sample_dimension", "instance_dimension"}
 
 
-def record_from_dataset(dataset: xr.Dataset, name: str, options: GaugeOptions) -> Record:
-    """Read a variable on (time, station) in either order, or one station's series."""
-    data = dataset[_find_rain(dataset, name)]
-    time = dataset[find_time(dataset, data, name)]
-    station_dims = [dim for dim in data.dims if dim not in time.dims]
-    is_ragged = any(
-        {"sample_dimension", "instance_dimension"} & v.attrs.keys()
-        for v in dataset.variables.values()
-    )
-    if len(station_dims) > 1 or is_ragged:
-        raise RadcopError(
-            f"{data.name!r} in {name} is a grid or a ragged array; give gauges on (time, station)"
-        )
-    stamps, step, label = read_intervals(dataset, time, options.label, name)
-    if getattr(time.dtype, "tz", None) is None:
-        stamps = to_utc(stamps, options.timezone, name)
+def read_dataset(
+    dataset: xr.Dataset, name: str, options: GaugeOptions
+) -> Iterator[Record | Positions]:
+    """Read the rain and the positions that a dataset holds."""
+    data = dataset[_find_rain(dataset, name, options)]
+    time = dataset[_find_time(dataset, data, name, options)]
+    if data.ndim > 2 or (data.ndim == 2 and not time.ndim):
+        raise RadcopError(f"{data.name!r} in {name} is a grid; give gauges on (time, station)")
+    limits.check_shape(data.size, 1, name)
+
+    dims, stations = _find_stations(dataset, data, time, name, options)
+    ids = spell_ids(find_ids(dataset, dims, name, options))
+    # CF leaves the ids of unused stations empty.
+    index = pd.Index(ids)
+    if time.dims != dims and len(twice := index[index.duplicated() & (index != "")]):
+        raise RadcopError(f"{name} holds station {twice[0]!r} twice; rename or remove one")
+    if "" in ids:
+        is_named = index != ""
+        renumbered = np.append(np.where(is_named, np.cumsum(is_named) - 1, -1), -1)
+        stations = stations.copy(data=renumbered[stations.values])
+    is_shared = time.ndim <= 1 and not set(stations.dims) & set(time.dims)
+    if is_shared:
+        stamps, step, label = read_intervals(dataset, time, options.label, name)
+        codes = xr.Variable(time.dims, np.arange(time.size).reshape(time.shape))
+    else:
+        distinct, codes = _distinct_times(dataset, time)
+        stamps, step, label = read_intervals(distinct, distinct[time.name], options.label, name)
+    was_read = STEP_ATTRIBUTE in time.attrs
+    if getattr(time.dtype, "tz", None) is not None:
+        options = replace(options, zone=None)
     # OpenSense defines rainfall_amount as mm per interval.
     stated = data.attrs.get("units", "mm" if data.name == "rainfall_amount" else None)
-    units = parse_units(options.units or stated, name, "gauge")
+    units = require_units(options.units or stated, name)
 
-    per_station = [
-        dataset[key] for key, v in dataset.variables.items() if list(v.dims) == station_dims
-    ]
-    ids = _read_ids(per_station, name)
-    cells = data.transpose(*time.dims, ...).values.reshape(len(stamps), len(ids))
-    values = without_repeats(pd.DataFrame(cells, stamps, ids), name)
-    degrees = {
-        axis: np.atleast_1d(variable.values).astype(float)
-        for axis, names in (("lon", LONGITUDE), ("lat", LATITUDE))
-        for variable in per_station
-        if is_known_as(variable, names)
+    values = arrange(
+        name, stamps, list(filter(None, ids)), _blocks(data.variable, codes, stations), options
+    )
+    yield Record(name, values, units, label, step, was_read=was_read, attrs=data.attrs)
+    if positions := find_positions(dataset, data, dims, ids, name, options):
+        yield positions
+
+
+def _find_rain(dataset: xr.Dataset, name: str, options: GaugeOptions) -> Hashable:
+    numeric = {
+        key: variable.ndim
+        for key, variable in dataset.data_vars.items()
+        if variable.dtype.kind in "iuf" and variable.size and not _RAGGED & variable.attrs.keys()
     }
-    positions = pd.DataFrame(degrees, ids) if len(degrees) == 2 else None
-    return Record(name, values, positions, units, label, step)
-
-
-def _find_rain(dataset: xr.Dataset, name: str) -> Hashable:
-    numeric = {k: v.ndim for k, v in dataset.data_vars.items() if v.dtype.kind in "iuf" and v.size}
     series = [key for key, ndim in numeric.items() if ndim == max(1, *numeric.values())]
-    found = rain_variables(dataset, series)
-    if len(found) != 1:
+    found = named(dataset, "rain", options) or rain_variables(dataset, series)
+    if len(found) != 1 or dataset[found[0]].dtype.kind not in "iuf":
         raise RadcopError(
             f"{name} has no single rain variable among {list(dataset.data_vars)}; "
-            "name it rainfall_amount, or pass it to open_gauges as a DataArray"
+            "name it in gauge_columns (--gauge-columns rain=NAME)"
         )
     return found[0]
 
 
-def _read_ids(per_station: list[xr.DataArray], name: str) -> list[str]:
-    found = [v for v in per_station if v.attrs.get("cf_role") == "timeseries_id"]
-    found += [v for v in per_station if v.dims == (v.name,)]
-    found += [v for key in _ID_NAMES for v in per_station if str(v.name).lower() == key]
-    if not found:
-        raise RadcopError(f"{name} has no station ids; add a coordinate named station")
-    return [
-        (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
-        for value in np.atleast_1d(found[0].values).tolist()
+def _find_time(
+    dataset: xr.Dataset, data: xr.DataArray, name: str, options: GaugeOptions
+) -> Hashable:
+    """Name the stamps, which in the incomplete layout have the shape of the data."""
+    per_sample = [
+        key
+        for key, variable in dataset.variables.items()
+        if variable.dtype.kind == "M"
+        and variable.ndim == 2
+        and set(variable.dims) == set(data.dims)
     ]
+    mapped = [k for k in named(dataset, "time", options) if set(dataset[k].dims) <= set(data.dims)]
+    if mapped or (per_sample and not any(dataset[dim].dtype.kind == "M" for dim in data.dims)):
+        return (mapped or per_sample)[0]
+    return find_time(dataset, data, name)
+
+
+def _find_stations(
+    dataset: xr.Dataset, data: xr.DataArray, time: xr.DataArray, name: str, options: GaugeOptions
+) -> tuple[tuple[Hashable, ...], xr.Variable]:
+    """Return the dimension of the stations, if any, and where along it each value belongs."""
+    for variable in dataset.variables.values():
+        if data.dims == (variable.attrs.get("sample_dimension"),):
+            counts = np.nan_to_num(variable.values).astype(np.int64)
+            if counts.min(initial=0) < 0 or counts.sum() > data.size:
+                raise RadcopError(f"the row sizes of {name} do not fit its samples; write it again")
+            # Samples beyond the last station's are room for later ones.
+            codes = np.repeat([*range(len(counts)), -1], [*counts, data.size - counts.sum()])
+            return variable.dims, xr.Variable(data.dims, codes)
+        if variable.dims == data.dims and (dim := variable.attrs.get("instance_dimension")):
+            codes = np.nan_to_num(variable.values, nan=-1).astype(np.int64)
+            if codes.max() >= dataset.sizes.get(dim, 0):
+                raise RadcopError(
+                    f"the station index of {name} points beyond its stations; count from 0"
+                )
+            return (dim,), xr.Variable(data.dims, codes)
+    dims = tuple(dim for dim in data.dims if dim not in time.dims)
+    if time.ndim == 2:
+        dims = find_ids(dataset, data.dims, name, options, any_of=True).dims
+    elif not dims:
+        # One station, or a table that names the station of each sample.
+        lone = [dim for dim, size in dataset.sizes.items() if size == 1]
+        dims = find_ids(dataset, (*lone, *data.dims), name, options, any_of=True).dims
+    if dims and dims[0] in data.dims:
+        return dims, xr.Variable(dims, np.arange(data.sizes[dims[0]]))
+    return dims, xr.Variable((), 0)
+
+
+def _distinct_times(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.Dataset, xr.Variable]:
+    """Return each stamp once with its bounds, and each sample's code; -1 where there is none."""
+    codes, stamps = pd.factorize(time.values.ravel())
+    distinct = xr.Dataset({time.name: ("distinct", stamps, time.attrs)})
+    if (key := time.attrs.get("bounds", time.encoding.get("bounds"))) in dataset.variables:
+        bounds = dataset[key].transpose(*time.dims, ...).values.reshape(time.size, -1)
+        firsts = np.searchsorted(np.maximum.accumulate(codes), np.arange(len(stamps)))
+        distinct[key] = (("distinct", "side"), bounds[firsts])
+        distinct[time.name].attrs["bounds"] = key
+    distinct["distinct"] = np.arange(len(stamps))
+    return distinct, xr.Variable(time.dims, codes.reshape(time.shape))
+
+
+def _blocks(data: xr.Variable, stamps: xr.Variable, stations: xr.Variable) -> Iterator[Readings]:
+    """Read the values in the order they are stored, without CF's unused samples."""
+    data = data if data.ndim else data.set_dims("sample")
+    first_dim, length = data.dims[0], rows_per_block(data.size // max(len(data), 1))
+    # Reading part of a compressed chunk costs as much as reading all of it.
+    chunk = (data.encoding.get("chunksizes") or data.encoding.get("chunks") or (1,))[0]
+    data = data.compute() if data.chunks or chunk > 4 * length else data
+    for first in range(0, len(data), length):
+        part = {first_dim: slice(first, first + length)}
+        values = data.isel(part)
+        codes: list[NDArray[Any]] = [
+            axis.isel(part, missing_dims="ignore").set_dims(values.sizes).values
+            for axis in (stamps, stations)
+        ]
+        used = (codes[0] >= 0) & (codes[1] >= 0)
+        yield codes[0][used], codes[1][used], values.values[used]

@@ -1,143 +1,149 @@
-"""Long and wide gauge tables, and tables of station positions."""
+"""Long and wide gauge tables, and tables of one gauge."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges.dates import is_time, read_times
-from radcop_dask.io.gauges.records import GaugeOptions, Record, one_position_each, without_repeats
-from radcop_dask.io.gauges.tables import Table, role_of, split_heading
-from radcop_dask.io.gauges.zones import to_utc
-from radcop_dask.io.units import Units, find_units, parse_units
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.headings import (
+    TIME_ROLES,
+    remark_of,
+    require_units,
+    role_of,
+    split_units,
+    units_in,
+)
+from radcop_dask.io.gauges.layout import Layout
+from radcop_dask.io.gauges.numbers import NumberReader
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.positions import Positions, Rank
+from radcop_dask.io.gauges.records import Record, Shelf, Values, arrange
+from radcop_dask.io.gauges.station_tables import PositionReader, read_ids, read_station_table
+from radcop_dask.io.gauges.tables import Table, Vocabulary, as_text
+from radcop_dask.io.gauges.time_columns import TimeReader
+from radcop_dask.io.units import Units
 
-_TIME_ROLES = ("end", "start", "time", "date")
-_LOCAL_TIME = re.compile(r"(?i:local|(utc|gmt) ?[+-]0?[1-9])|\b(?!GMT)[A-Z]{2,3}[TZ]\b")
-
-
-def record_from_table(table: Table, options: GaugeOptions) -> Record:
-    """Read a long table (a row per station and time) or a wide one (a column per station)."""
-    headings = _time_headings(table)
-    stamps = _read_stamps(table, headings, options.timezone)
-    label = options.label or ("start" if role_of(headings[-1]) == "start" else None)
-    if station := _station_heading(table, stamps):
-        values, units = _read_long(table, stamps, station, options)
-        has_positions = table.column("lon") and table.column("lat")
-        return Record(
-            table.name,
-            values,
-            read_positions(table, station) if has_positions else None,
-            units,
-            label,
-        )
-    if table.column("lon") or table.column("lat"):
-        raise _no_column(table, "station")
-    values, units = _read_wide(table, stamps, headings, options)
-    return Record(table.name, values, None, units, label)
+_UNITS_IN_TITLE = re.compile(
+    r"(?:0[.,]1 ?|1/10 ?)mm|\b(?:mm|in)(?: ?/ ?| per )\d* ?[a-z]+|\bmm h-1|\binch(?:es)?\b"
+)
+# So many rows with an id each, at several times, are numbered rows and not stations.
+_ROWS_THAT_SHOW_NUMBERING = 50
 
 
-def read_positions(table: Table, station: str | None = None) -> pd.DataFrame:
-    """Read the longitude and latitude of each station."""
-    # pandas gives an index without a name the heading "index", or none in a file.
-    unnamed = next((heading for heading in table.cells.columns if heading in ("", "index")), None)
-    station = station or table.column("station") or unnamed
-    if station is None:
-        raise _no_column(table, "station")
-    degrees = {}
-    for axis in ("lon", "lat"):
-        if (heading := table.column(axis)) is None:
-            raise _no_column(table, axis)
-        degrees[axis] = table.numbers(heading)
-    return one_position_each(pd.DataFrame(degrees, index=table.ids(station)))
+def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positions]:
+    """Read the rain and the positions that a table holds."""
+    if not table.sample:
+        raise RadcopError(f"{table.name} has no rows of data; check that it is complete")
+    layout = Layout(table, options)
+    if layout.lists_stations() and (axes := layout.axes()):
+        yield from read_station_table(layout, axes, Rank.BROUGHT_ALONG)
+    elif (rain := layout.rain()) is not None:
+        yield from _read_long(layout, rain, options)
+    elif layout.has("station", "lon", "lat"):
+        raise layout.missing("rain")
+    else:
+        yield _read_wide(layout, options)
 
 
-def _no_column(table: Table, heading: str) -> RadcopError:
-    return RadcopError(
-        f"{table.name} has no {heading} column among {list(table.cells.columns[:8])}; "
-        f"name that column {heading!r}"
-    )
+def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Record | Positions]:
+    """Read a row per station and time. Without a column of ids, all rows are one gauge's."""
+    table, heading = layout.table, layout.table.headings[rain]
+    station, units_column, axes = layout.station(), layout.column("units"), layout.axes()
+    times = TimeReader(layout, options, repeats=station is not None)
+    wanted = [*times.columns, rain, station, units_column, *(axes or ())[:2]]
+    columns = [column for column in wanted if column is not None]
+    numbers = NumberReader(table, options.missing, options.dtype)
+    stations, spelled_units, shelf, row_count = Vocabulary(), set(), Shelf(), 0
+    positions = PositionReader(table, axes) if axes else None
 
+    for block in table.blocks(columns):
+        cells = dict(zip(columns, block.columns, strict=True))
+        codes = np.zeros(1, np.int32)
+        if station is not None:
+            codes = stations.encode(cells[station], block.rows)
+        if units_column is not None:
+            spelled_units.update(as_text(cells[units_column].unique()).to_pylist())
+        if positions:
+            positions.add(codes, block.rows, *block.columns[-2:])
+        shelf.put(times.encode(block), codes, numbers.read(block.rows, [cells[rain]], [heading])[0])
+        row_count += len(block.rows)
+        limits.check_shape(times.cells.size, max(stations.size, 1), table.name)
+    numbers.finish()
 
-def _station_heading(table: Table, stamps: pd.DatetimeIndex) -> str | None:
-    """Name the column of station ids, passing over an "id" that only numbers the rows."""
-    headings = table.columns("station")
-    if len(headings) > 1 and stamps.nunique() > 1 and table.cells[headings[0]].is_unique:
-        return headings[1]
-    return table.column("station")
-
-
-def _time_headings(table: Table) -> list[str]:
-    """Name the column of the times, or the two of the date and the time of day."""
-    found = [heading for role in _TIME_ROLES if (heading := table.column(role))]
-    first_row = table.cells.iloc[0]
-    date = table.column("date")
-    if date and found[0] != date and not is_time(str(first_row[found[0]])):
-        return [date, found[0]]
-    if found or is_time(str(first_row.iloc[0])):
-        return found[:1] or [table.cells.columns[0]]
-    raise _no_column(table, "time")
-
-
-def _read_stamps(table: Table, headings: list[str], timezone: str | None) -> pd.DatetimeIndex:
-    cells = table.cells[headings[0]]
-    if len(headings) == 2:
-        cells = cells.astype(str) + " " + table.cells[headings[1]].astype(str)
-    stamps = read_times(table, cells)
-    if _LOCAL_TIME.search(split_heading(headings[-1])[1]) and not (stamps.tz or timezone):
+    ids = [table.own_name or heading] if station is None else read_ids(table, stations)
+    if times.cells.size > 1 and len(ids) == row_count >= _ROWS_THAT_SHOW_NUMBERING:
         raise RadcopError(
-            f"the column {headings[-1]!r} of {table.name} is not in UTC; "
-            "set gauge_timezone (--gauge-timezone)"
+            f"every row of {table.name} has another id; "
+            "name the column of the stations in gauge_columns (--gauge-columns station=HEADING)"
         )
-    return stamps
+    units = _long_units(layout, rain, spelled_units, options)
+    values = arrange(table.name, times.stamps(), ids, shelf, options)
+    yield _record(table, values, units, times.label)
+    if positions:
+        yield positions.finish(ids, Rank.OWN)
 
 
-def _read_long(
-    table: Table, stamps: pd.DatetimeIndex, station: str, options: GaugeOptions
-) -> tuple[pd.DataFrame, Units]:
-    heading = table.column("rain") or table.column("rate")
-    if heading is None:
-        raise _no_column(table, "rain")
-    stated = split_heading(heading)[1] or _units_column(table)
-    default = "mm" if role_of(heading) == "rain" else None
-    units = parse_units(options.units or stated or default, table.name, "gauge")
-
-    ids = table.ids(station)
-    utc = np.empty(len(ids), "datetime64[ns]")
-    # Station by station, since each one's own order resolves the repeated hour in autumn.
-    for rows in pd.Series(0, ids).groupby(level=0).indices.values():
-        utc[rows] = to_utc(stamps[rows], options.timezone, table.name)
-    values = pd.Series(table.numbers(heading), pd.MultiIndex.from_arrays([utc, ids]))
-    return without_repeats(values, table.name).unstack(), units
-
-
-def _units_column(table: Table) -> str | None:
-    heading = table.column("units")
-    stated = set(table.cells[heading].dropna().astype(str).str.strip()) - {""} if heading else set()
-    if len(stated) > 1:
-        raise RadcopError(f"{table.name} mixes the units {sorted(stated)}; use a file for each")
+def _long_units(
+    layout: Layout, rain: int, spelled: set[str], options: GaugeOptions
+) -> Units | None:
+    """Return the units that are stated; None for a depth that states none."""
+    name, heading, role = layout.table.name, layout.table.headings[rain], layout.roles[rain]
+    if role == "counter" and options.cumulative is None:
+        raise RadcopError(
+            f"the column {heading!r} of {name} is a counter; "
+            "set gauge_cumulative (--gauge-cumulative)"
+        )
+    stated = {require_units(options.units or text, name) for text in spelled if text.strip()}
+    if len({units_in(text) or text.strip() for text in spelled if text.strip()}) > 1:
+        raise RadcopError(f"{name} mixes the units {sorted(spelled)}; use a file for each")
+    if options.units:
+        return require_units(options.units, name)
+    if remark := remark_of(heading):
+        stated.add(require_units(remark, name))
+    is_rate = role_of(heading) == "rate"
+    if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):
+        raise RadcopError(
+            f"the units of {heading!r} in {name} are unclear; "
+            "set gauge_units (--gauge-units) to a depth per step such as mm, or a rate such as mm/h"
+        )
     return stated.pop() if stated else None
 
 
-def _read_wide(
-    table: Table, stamps: pd.DatetimeIndex, time_headings: list[str], options: GaugeOptions
-) -> tuple[pd.DataFrame, Units]:
-    ids, columns, stated = [], [], set()
-    for heading in table.cells.columns:
-        if heading in ("", *time_headings) or role_of(heading) in (*_TIME_ROLES, "remark"):
-            continue
-        # Brackets that hold no units, as in "Berlin (Mitte)", are part of the id.
-        match = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]", heading)
-        units = find_units(match[2]) if match else None
-        ids.append(match[1] if match and units else heading)
-        columns.append(table.numbers(heading))
-        stated.add(units or Units(1.0))
-    if not ids:
-        raise _no_column(table, "rain")
-    if len(stated) > 1:
+def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
+    """Read a column per station."""
+    table = layout.table
+    times = TimeReader(layout, options, repeats=False)
+    columns = [
+        column
+        for column, (heading, role) in enumerate(zip(table.headings, layout.roles, strict=True))
+        if heading and column not in times.columns and role not in (*TIME_ROLES, "remark")
+    ]
+    if not columns:
+        raise layout.missing("rain")
+    limits.check_shape(1, len(columns), table.name)
+    layout.check_distinct(columns)
+    headings = [table.headings[column] for column in columns]
+    ids, stated = zip(*map(split_units, headings), strict=True)
+    if len({units or Units(1.0) for units in stated}) > 1:
         raise RadcopError(f"the columns of {table.name} differ in their units; use a file for each")
-    values = pd.DataFrame(
-        np.column_stack(columns), to_utc(stamps, options.timezone, table.name), ids
+    units = require_units(options.units, table.name) if options.units else stated[0]
+
+    numbers, shelf = NumberReader(table, options.missing, options.dtype), Shelf()
+    stations = np.arange(len(ids), dtype=np.int32)[:, None]
+    for block in table.blocks([*times.columns, *columns]):
+        values = numbers.read(block.rows, block.columns[len(times.columns) :], headings)
+        shelf.put(times.encode(block), stations, values)
+        limits.check_shape(times.cells.size, len(ids), table.name)
+    numbers.finish()
+    return _record(
+        table, arrange(table.name, times.stamps(), ids, shelf, options), units, times.label
     )
-    units = parse_units(options.units, table.name, "gauge") if options.units else stated.pop()
-    return without_repeats(values, table.name), units
+
+
+def _record(table: Table, values: Values, units: Units | None, label: str | None) -> Record:
+    """Take values without units as mm per step, unless the title casts doubt on it."""
+    mentioned = None if units else _UNITS_IN_TITLE.search(table.title.lower())
+    title_units = units_in(mentioned[0]) if mentioned else None
+    return Record(table.name, values, units or Units(1.0), label, title_units=title_units)

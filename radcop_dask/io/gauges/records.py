@@ -1,68 +1,133 @@
 """What every gauge format is read into, before units and steps are made alike."""
 
-from dataclasses import dataclass
-from typing import TypeVar
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.zones import STANDARD_TIME_CURE, RepeatedHours, both_passes
 from radcop_dask.io.units import Units
 
-Values = TypeVar("Values", pd.Series, pd.DataFrame)
+# Codes of stamps, codes of stations and values, which broadcast against each other.
+Readings: TypeAlias = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
 
-_SAME_PLACE_DEGREES = 1e-4  # about 10 m
 
+class Values(NamedTuple):
+    """Numbers as they were written, on sorted UTC stamps and sorted ids."""
 
-@dataclass(frozen=True)
-class GaugeOptions:
-    """What the user states about the gauge files."""
-
-    units: str | None
-    label: str | None
-    timezone: str | None
+    stamps: pd.DatetimeIndex
+    ids: list[str]
+    cells: NDArray[np.floating]
 
 
 @dataclass(frozen=True)
 class Record:
-    """One file's values (UTC stamps by station ids) and its positions (ids by lon and lat)."""
+    """One table's or dataset's values, and what it says about them.
+
+    `title_units` are other units that a title mentions. `was_read` marks a result of
+    `open_gauges`, and `attrs` are those of a dataset's variable.
+    """
 
     name: str
-    values: pd.DataFrame
-    positions: pd.DataFrame | None
+    values: Values
     units: Units
     label: str | None
     stated_step: pd.Timedelta | None = None
+    title_units: Units | None = None
+    was_read: bool = False
+    attrs: Mapping[Any, Any] = field(default_factory=dict)
 
 
-def without_repeats(values: Values, name: str) -> Values:
-    """Sort by the index and merge repeated entries, which must agree."""
-    if not values.index.has_duplicates:
-        return values.sort_index()
-    groups = values.groupby(level=list(range(values.index.nlevels)))
-    highest = groups.max()
-    if (differs := pd.DataFrame(groups.min() < highest).any(axis=1)).any():
-        key = differs.idxmax()
-        where = f"{key[0]} at station {key[1]!r}" if isinstance(key, tuple) else key
-        raise RadcopError(
-            f"{name} has different values for {where}; "
-            "remove one, or set gauge_timezone (--gauge-timezone) if the times are local"
+class Shelf:
+    """Readings that wait, compressed, until all stamps and stations are known."""
+
+    def __init__(self) -> None:
+        self._blocks: deque[list[tuple[bytes, np.dtype[Any], tuple[int, ...]]]] = deque()
+
+    def put(self, stamps: NDArray[Any], stations: NDArray[Any], values: NDArray[Any]) -> None:
+        """Add a block. Codes mostly repeat or count up, so their differences take no room."""
+        steps = [np.diff(codes, prepend=np.int32(0)) for codes in (stamps, stations)]
+        self._blocks.append(
+            [
+                (pa.compress(np.ascontiguousarray(a), "lz4", asbytes=True), a.dtype, a.shape)
+                for a in (*steps, values)
+            ]
         )
-    return highest
+
+    def __iter__(self) -> Iterator[Readings]:
+        while self._blocks:
+            stamps, stations, values = (
+                np.ndarray(
+                    shape, dtype, pa.decompress(packed, np.prod(shape) * dtype.itemsize, "lz4")
+                )
+                for packed, dtype, shape in self._blocks.popleft()
+            )
+            yield stamps.cumsum(axis=-1), stations.cumsum(axis=-1), values
 
 
-def one_position_each(positions: pd.DataFrame) -> pd.DataFrame:
-    """Merge repeated positions, which must agree and be degrees."""
-    positions = positions.dropna()
-    lon, lat = positions["lon"], positions["lat"]
-    if len(wrong := positions[~(lon.between(-180, 360) & lat.between(-90, 90))]):
+def arrange(
+    name: str,
+    stamps: pd.DatetimeIndex,
+    ids: Sequence[str],
+    blocks: Iterable[Readings],
+    options: GaugeOptions,
+) -> Values:
+    """Put readings in their place. Repeated ones must agree."""
+    first, second = both_passes(stamps, options.zone, name)
+    changes_clock = not first.equals(second) or first.hasnans
+    if changes_clock or not (np.diff(first.asi8) > 0).all():
+        utc = first.append(second).dropna().unique().sort_values()
+        rows_of, later_rows_of = utc.get_indexer(first), utc.get_indexer(second)
+    else:
+        utc, rows_of = first, np.arange(len(first))
+    sorted_ids, columns_of = np.unique(np.array(ids, object), return_inverse=True)
+    limits.check_shape(len(utc), len(sorted_ids), name)
+    result = Values(
+        utc, list(sorted_ids), np.full((len(utc), len(sorted_ids)), np.nan, options.dtype)
+    )
+
+    repeated = RepeatedHours(name, options.zone)
+    for stamp_codes, station_codes, numbers in blocks:
+        placed = np.broadcast_arrays(rows_of[stamp_codes], columns_of[station_codes], numbers)
+        rows, columns, values = (array.ravel() for array in placed)
+        is_due = ~np.isnan(values)
+        if changes_clock:
+            codes = np.broadcast_to(stamp_codes, placed[0].shape).ravel()
+            if len(skipped := codes[is_due & (rows < 0)]):
+                raise RadcopError(
+                    f"the time {stamps[skipped[0]]} in {name} is skipped by the clocks of "
+                    f"{options.zone}; {STANDARD_TIME_CURE}"
+                )
+            is_due &= ~repeated.add(rows, later_rows_of[codes], columns, values)
+        _write(result, (rows * len(sorted_ids) + columns)[is_due], values[is_due], name)
+    if changes_clock:
+        late = repeated.resolve(utc).dropna()
+        places = late["row"] * len(sorted_ids) + late["column"]
+        _write(result, places.to_numpy(), late["value"].to_numpy(), name)
+    if utc.empty:
+        raise RadcopError(f"{name} has no rows of data; check that it is complete")
+    return result
+
+
+def _write(result: Values, places: NDArray[np.intp], values: NDArray[Any], name: str) -> None:
+    cells = result.cells.reshape(-1)
+    with np.errstate(over="ignore"):
+        values = values.astype(cells.dtype, copy=False)
+    before = cells[places]
+    cells[places] = values
+    # Reading back shows the repeats within this block.
+    if (differs := (before < values) | (before > values) | (cells[places] != values)).any():
+        row, column = divmod(places[differs.argmax()], len(result.ids))
         raise RadcopError(
-            f"station {wrong.index[0]!r} lies at lon {wrong['lon'].iloc[0]:g}, "
-            f"lat {wrong['lat'].iloc[0]:g}; give positions in degrees"
+            f"{name} has different values for {result.stamps[row]} at station "
+            f"{result.ids[column]!r}; remove one, or set gauge_timezone (--gauge-timezone) "
+            "if the times are local"
         )
-    groups = positions.assign(lon=np.where(lon > 180, lon - 360, lon)).groupby(level=0)
-    if (moved := (groups.max() - groups.min() > _SAME_PLACE_DEGREES).any(axis=1)).any():
-        raise RadcopError(
-            f"station {moved.idxmax()!r} has two positions; correct one, or use an id per site"
-        )
-    return groups.first()

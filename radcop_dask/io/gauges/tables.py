@@ -1,124 +1,200 @@
-"""Tables of any origin: what their columns mean, and the numbers in them."""
+"""Tables of any origin, as headings and a stream of blocks of Arrow arrays."""
 
 import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.units import find_units
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.dates import is_time
 
-# The headings of each role, best first, in lower case and without punctuation.
-_HEADINGS = {
-    "end": "endtime timeend enddate intervalend end",
-    "start": "starttime timestart startdate intervalstart start",
-    "time": "time datetime timestamp validtime zeit uhrzeit zeitstempel hour",
-    "date": "date datum day fecha",
-    "station": "stationid stationsid gaugeid siteid id stationcode code station gauge site "
-    "stationname name",
-    "lon": "lon longitude long lng",
-    "lat": "lat latitude",
-    "units": "units unit",
-    "remark": "remark remarks comment comments note notes",
-    "rain": "precipitation precipitationamount rainfallamount rainfall rain precip prcp pr rr "
-    "niederschlag amount value depth mm",
-    "rate": "precipitationrate preciprate rainfallrate rainrate rainintensity intensity rate",
-}
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--"}
+SAMPLE_ROWS = 100
+
+# Spreadsheets keep leading zeros as ="007" or '007.
+_GUARDED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
+
+
+class Block(NamedTuple):
+    """Some columns of some rows, with the line or row numbers that messages name."""
+
+    rows: NDArray[np.int64]
+    columns: list[pa.Array]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells under their headings. The index holds the line or row numbers that messages name."""
+    """A table whose columns are read on demand, by their position.
 
-    cells: pd.DataFrame
+    `sample` holds the first rows as text, and `title` what stands above the header. A table of
+    one gauge with no column of ids takes `own_name` as its id.
+    """
+
     name: str
+    headings: list[str]
+    sample: list[list[str]]
+    read: Callable[[Sequence[int]], Iterator[Block]]
     row_word: str = "line"
+    title: str = ""
+    own_name: str = ""
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
         """Take a user's DataFrame, whose index may hold the times or the stations."""
-        if any(frame.index.names) or frame.index.dtype.kind not in "iu":
-            is_repeated = all(name in frame.columns for name in frame.index.names)
-            frame = frame.reset_index(drop=is_repeated, allow_duplicates=True)
-        headings = [str(heading).strip() for heading in frame.columns]
-        return cls(frame.set_axis(headings, axis=1).reset_index(drop=True), "the DataFrame", "row")
+        names = frame.index.names
+        if any(names) or frame.index.dtype.kind not in "iu":
+            is_repeated = all(name in frame.columns for name in names)
+            labels = [name or "" for name in names]
+            frame = frame.reset_index(drop=is_repeated, allow_duplicates=True, names=labels)
 
-    def __post_init__(self) -> None:
-        headings = self.cells.columns
-        if headings.has_duplicates:
-            twice = headings[headings.duplicated()][0]
-            raise RadcopError(f"{self.name} has two columns {twice!r}; rename or remove one")
-        if self.cells.empty:
-            raise RadcopError(f"{self.name} has no rows of data; check that it is complete")
+        def read(columns: Sequence[int]) -> Iterator[Block]:
+            length = rows_per_block(len(columns))
+            for first in range(0, len(frame), length):
+                part = frame.iloc[first : first + length]
+                arrays = [_from_pandas(part.iloc[:, column]) for column in columns]
+                yield Block(first + np.arange(len(part)), arrays)
+
+        head = [_from_pandas(cells) for _, cells in frame.iloc[:SAMPLE_ROWS].items()]
+        headings = [clean(str(heading)) for heading in frame.columns]
+        return cls("the DataFrame", headings, as_rows(head), read, "row")
 
     def error(self, row: object, problem: str) -> RadcopError:
         """Build the error for a problem in one row."""
         return RadcopError(f"{self.name}, {self.row_word} {row}: {problem}")
 
-    def columns(self, role: str) -> list[str]:
-        """Return the headings that fit a role, best first."""
-        found = [heading for heading in self.cells.columns if role_of(heading) == role]
-        known = _HEADINGS[role].split()
-        return sorted(found, key=lambda heading: known.index(split_heading(heading)[0]))
+    def first(self, column: int) -> str:
+        """Return the first filled cell of a column."""
+        return next((row[column] for row in self.sample if row[column]), "")
 
-    def column(self, role: str) -> str | None:
-        """Return the heading that best fits a role."""
-        found = self.columns(role)
-        if len(found) > 1 and role in ("rain", "rate"):
-            raise RadcopError(f"{self.name} has the rain columns {found}; keep only one")
-        return found[0] if found else None
-
-    def ids(self, heading: str) -> pd.Index:
-        """Read station ids as they are written."""
-        codes, texts = pd.factorize(self.cells[heading], use_na_sentinel=False)
-        names = np.array(["" if pd.isna(text) else str(text).strip() for text in texts], object)
-        if (blank := names[codes] == "").any():
-            raise self.error(self.cells.index[blank][0], "the station id is empty; fill it in")
-        return pd.Index(names[codes], dtype=object)
-
-    def numbers(self, heading: str) -> NDArray[np.float64]:
-        """Read a column with decimal points or decimal commas."""
-        cells = self.cells[heading]
-        if cells.dtype.kind in "iuf":
-            return cells.to_numpy(float, na_value=np.nan)
-        # Gauges repeat few values, so each spelling is read once.
-        codes, written = pd.factorize(cells.astype(object).where(cells.notna(), ""))
-        texts = [str(text).strip().lower().replace("\N{MINUS SIGN}", "-") for text in written]
-        has_points = any("." in text for text in texts)
-        numbers = np.full(len(texts), np.nan)
-        for code, text in enumerate(texts):
-            if text in _MISSING:
-                continue
-            try:
-                # Beside decimal points, a comma may separate thousands.
-                numbers[code] = float(text if has_points else text.replace(",", "."))
-            except ValueError as error:
-                raise self.error(
-                    cells.index[codes == code][0],
-                    f"{written[code]!r} under {heading!r} is not a number; "
-                    "write it like 1.5, or leave the cell empty if it is missing",
-                ) from error
-        return numbers[codes]
+    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
+        """Read columns, without the rows that are empty or only a note in the first one."""
+        is_empty = True
+        for block in self.read(columns):
+            if len(idle := _idle_rows(block, int(np.argmin(columns)))):
+                kept = np.delete(np.arange(len(block.rows)), idle)
+                block = Block(block.rows[kept], [cells.take(kept) for cells in block.columns])
+            if len(block.rows):
+                is_empty = False
+                yield block
+        if is_empty:
+            raise RadcopError(f"{self.name} has no rows of data; check that it is complete")
 
 
-def split_heading(heading: str) -> tuple[str, str]:
-    """Split "Rain (mm/h)" or "rain_mm" into a known name and a remark, such as the units."""
-    words = list(re.finditer(r"[^\W_]+", re.split(r"[(\[]", heading)[0]))
-    for count in range(len(words), 0, -1):
-        name = "".join(word[0] for word in words[:count]).lower()
-        if any(name in known.split() for known in _HEADINGS.values()):
-            return name, heading[words[count - 1].end() :].strip(" _-()[],")
-    return "", ""
+class Vocabulary:
+    """The distinct cells of a column over all blocks, so that each is parsed once."""
+
+    def __init__(self) -> None:
+        self._cells: list[pa.Array] = []
+        self._rows: list[NDArray[np.int64]] = []
+        self.size = 0
+
+    @property
+    def cells(self) -> pa.Array:
+        """The cells, in the order of their codes."""
+        if len(self._cells) > 1:
+            if len({cells.type for cells in self._cells}) > 1:
+                self._cells = [as_text(cells) for cells in self._cells]
+            self._cells = [pa.concat_arrays(self._cells)]
+        return self._cells[0]
+
+    @property
+    def rows(self) -> NDArray[np.int64]:
+        """The first row that holds each cell."""
+        return np.concatenate(self._rows)
+
+    def append(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
+        """Give new codes to cells that are not expected to repeat."""
+        self._cells.append(cells)
+        self._rows.append(rows)
+        self.size += len(cells)
+        return np.arange(self.size - len(cells), self.size, dtype=np.int32)
+
+    def encode(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
+        """Return the codes of cells, and learn the new ones."""
+        distinct, places = factorize(cells)
+        codes = np.full(len(distinct), -1, np.int32)
+        if self.size and self.cells.type == distinct.type:
+            codes[:] = pc.index_in(distinct, self.cells).fill_null(-1).to_numpy()
+        if len(new := np.flatnonzero(codes < 0)):
+            firsts = np.searchsorted(np.maximum.accumulate(places), new)
+            codes[new] = self.append(distinct.take(new), rows[firsts])
+        return codes[places]
 
 
-def role_of(heading: str) -> str | None:
-    """Tell what a column holds. "rain_mm" is rain, but "rain_flag" and "station_1" are nothing."""
-    name, remark = split_heading(heading)
-    role = next((role for role, known in _HEADINGS.items() if name in known.split()), None)
-    is_qualifier = re.fullmatch(r"utc|gmt|local|deg(rees)?|dd|wgs84", remark.lower())
-    is_bracketed = heading.rstrip().endswith((")", "]"))
-    has_units = role in ("rain", "rate") and find_units(remark)
-    return role if not remark or is_qualifier or is_bracketed or has_units else None
+def factorize(cells: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
+    """Return the distinct cells in the order they appear, and each cell's place among them."""
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def rows_per_block(width: int) -> int:
+    """Return how many rows make a block."""
+    return max(1, limits.CELLS_PER_BLOCK // max(width, 4))
+
+
+def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Undo chunks and dictionaries, and give all text one type."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    is_typed = pa.types.is_primitive(cells.type) and cells.type not in (pa.null(), pa.bool_())
+    return cells if is_typed else as_text(cells)
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Spell cells of any type, with empty text for missing ones."""
+    try:
+        return cells.cast(pa.string()).fill_null("")
+    except pa.ArrowException:
+        return pa.array(["" if cell is None else str(cell) for cell in cells.to_pylist()])
+
+
+def as_rows(columns: Sequence[pa.Array]) -> list[list[str]]:
+    """Spell a few rows."""
+    return [list(row) for row in zip(*(as_text(c).to_pylist() for c in columns), strict=True)]
+
+
+def clean(text: str) -> str:
+    """Free a heading or an id of padding and invisible marks."""
+    if not text.isascii():
+        # macOS writes an umlaut as two characters, which would not match the same id elsewhere.
+        text = re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFC", text))
+    text = " ".join(text.split())
+    match = _GUARDED.fullmatch(text)
+    return match[match.lastindex or 0].strip() if match else text
+
+
+def is_blank(cells: pa.Array) -> NDArray[np.bool_]:
+    """Mark the cells that hold nothing."""
+    if cells.type != pa.string():
+        return cells.is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+    blank = pc.or_(pc.equal(pc.binary_length(cells), 0), pc.utf8_is_space(cells))
+    return blank.to_numpy(zero_copy_only=False)
+
+
+def _idle_rows(block: Block, leftmost: int) -> NDArray[np.intp]:
+    others = [cells for place, cells in enumerate(block.columns) if place != leftmost]
+    rows = np.flatnonzero(is_blank(others[0])) if others else np.arange(0)
+    for cells in others[1:]:
+        if not len(rows):
+            break
+        rows = rows[is_blank(cells.take(rows))]
+    # A time without values is a missing step, which still shows how long steps are.
+    notes, places = factorize(as_text(block.columns[leftmost].take(rows)))
+    is_note = [not (text.strip()[:1].isdigit() or is_time(text)) for text in notes.to_pylist()]
+    return rows[np.array(is_note, bool)[places]]
+
+
+def _from_pandas(cells: pd.Series) -> pa.Array:
+    try:
+        return plain(pa.array(cells, from_pandas=True))
+    except (pa.ArrowException, TypeError, OverflowError):
+        return pa.array(["" if pd.isna(cell) else str(cell) for cell in cells], pa.string())

@@ -87,6 +87,7 @@ def test_a_stations_table_replaces_positions():
         (opensense([1, 2], ids="aa"), "'a' twice"),
         (opensense([1, 2], lon=500_000), "degrees"),
         (opensense([1, 2]).expand_dims(y=2), "grid"),
+        (opensense([1, 2]).assign_coords(lat=("id", [120.0])), "swapped, so set gauge_columns"),
         (opensense([1]), "--step"),
         (xr.Dataset(), "no single rain variable"),
         ([opensense([1, 2]), opensense([1, 3])], "2 mm in one file and 3 mm"),

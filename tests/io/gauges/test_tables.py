@@ -1,18 +1,17 @@
+import bz2
 import gzip
 import io
+import json
+import lzma
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.gauges.dates import read_times
 from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.gauges.tables import Table
 
 STATIONS = pd.DataFrame({"id": ["007", "Föhr"], "lon": [9.5, 8.5], "lat": [54.5, 54.75]})
 WIDE = "time,Föhr,007\n2021-08-23 09:00,0.5,0\n2021-08-23 10:00,,1.25\n"
@@ -57,6 +56,39 @@ def read(tmp_path):
         lambda text: text.replace("\n", ",notes\n"),
         lambda text: text.replace("ö", "o\N{COMBINING DIAERESIS}"),
         lambda text: text + text.splitlines()[-1],
+        lambda text: text + text,
+        lambda text: bz2.compress(text.encode("utf-16-be")),
+        lambda text: lzma.compress(text.encode()),
+        lambda text: text.replace("007", "7"),
+        lambda text: text.replace("007", '="007"'),
+        lambda text: text.replace(",,", ",-,").replace("23 ", "23T").replace(",", "  "),
+        lambda text: "sep=;\n" + text.replace(",", ";") + "Source: the water board;;\n",
+        lambda text: '"' + text.replace(",", '", "').replace("\n", '"\n"')[:-1],
+        lambda text: text.replace("\n", "\n,,mm\n", 1),
+        lambda text: text.replace("\n", "\n# checked, twice\n"),
+        lambda text: text.replace("\n", ',"a\nb"\n').replace('"a\nb"', "note", 1),
+        lambda text: text.replace("2021-08-23 09:00", "44431.375").replace(
+            "2021-08-23 10:00", "44431.4167"
+        ),
+        lambda text: (
+            text.replace("time", "Jahr,Monat,Tag,Stunde,Minute")
+            .replace("2021-08-23 ", "2021,8,23,")
+            .replace(":00", ",0")
+        ),
+        *(
+            lambda text, words=words: (
+                text.replace("time", words[0])
+                .replace("station", words[1])
+                .replace("rain", words[2])
+            )
+            for words in [
+                ("Zeitstempel", "Messstelle", "Niederschlagshöhe in mm"),
+                ("Date et heure", "Poste", "Précipitations (mm)"),
+                ("Fecha y hora", "Estación", "Precipitación"),
+                ("Tijdstip", "Meetstation", "Neerslag [mm]"),
+                ("Tidpunkt", "Stationsnamn", "Nederbörd"),
+            ]
+        ),
     ],
 )
 def test_ordinary_variants_read_the_same(read, text, vary):
@@ -101,6 +133,42 @@ def test_headings_state_units_and_labels(read):
     assert list(read(WIDE.replace("time", "start_time")).time.dt.hour) == [10, 11]
 
 
+def test_tenths_of_a_millimetre(read):
+    assert_allclose(read(LONG.replace("rain", "RR (0.1 mm)")), EXPECTED / 10)
+    assert_allclose(read(WIDE, gauge_units="1/10 mm"), EXPECTED / 10)
+
+
+def test_unusual_columns_are_mapped_in_both_tables(read):
+    stations = STATIONS.set_axis(["Pegel", "L", "B"], axis=1)
+    columns = {"time": "wann", "station": ["wo", "Pegel"], "rain": "N_cm", "lon": "L", "lat": "B"}
+    text = LONG.replace("time,station,rain", "Wann,Wo,N_cm,value")
+    assert_allclose(read(text, stations=stations, gauge_columns=columns), EXPECTED * 10)
+
+
+def test_a_stated_encoding_and_date_format(read):
+    text = WIDE.replace("Föhr", "Łódź").replace("2021-08-23", "03/08/21").encode("cp1250")
+    stations = STATIONS.assign(id=["007", "Łódź"])
+    gauges = read(text, stations=stations, gauge_encoding="cp1250", gauge_date_format="%d/%m/%y")
+    assert (gauges.time[0], gauges.station[1]) == (pd.Timestamp("2021-08-03 09:00"), "Łódź")
+
+
+def test_towns_may_be_named_like_headings(read):
+    gauges = read(WIDE.replace("Föhr", "Rain"), stations=STATIONS.assign(id=["007", "Rain"]))
+    assert_array_equal(gauges, EXPECTED)
+
+
+def test_markers_are_counted_and_high_values_kept(read):
+    cells = ["-999", "9999", "999.9", "-99.9", "M", "77", "-0.2", "2180", "", "99.9"]
+    text = "time,7\n" + "".join(f"2021-08-23 0{i}:00,{cell}\n" for i, cell in enumerate(cells))
+    with pytest.warns(RadcopWarning, match="markers: 6, others: 1"):
+        gauges = read(text, gauge_missing=["m", 77])
+    assert_allclose(gauges.dropna("time")[:, 0], [2180, 99.9])
+    unread = {"missing_marker": {"007": 6}, "negative": {"007": 1}}
+    for result in (gauges, open_gauges(gauges, step="2h"), open_gauges([gauges])):
+        assert json.loads(result.attrs["radcop_unread"]) == unread
+    assert read(WIDE).attrs == {"units": "mm"}
+
+
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_repeated_hour_in_autumn(read, order):
     hours = enumerate([1, 2, 2, 3])
@@ -108,24 +176,6 @@ def test_the_repeated_hour_in_autumn(read, order):
     gauges = read("\n".join(["time,id,mm", *rows[::order]]), gauge_timezone="Europe/Berlin")
     assert list(gauges.time.dt.hour) == [23, 0, 1, 2]
     assert_array_equal(gauges.T, [range(4)] * 2)
-
-
-def time_of(text):
-    table = Table(pd.DataFrame({"time": [text]}), "a.csv")
-    return read_times(table, table.cells["time"])[0].tz_localize(None)
-
-
-@given(
-    st.datetimes(pd.Timestamp("1900"), pd.Timestamp("2100")),
-    st.sampled_from(["%Y-%m-%dT%H:%MZ", "%d.%m.%Y %H:%M", "%Y%m%d%H%M", "%b %d, %Y %I:%M %p"]),
-)
-def test_spellings_of_time(moment, spelling):
-    assert time_of(moment.strftime(spelling)) == moment.replace(second=0, microsecond=0)
-
-
-@pytest.mark.parametrize("text", ["2020-12-31 24:00", "2020-12-31T20:30-03:30", "1-Jan-2021"])
-def test_spellings_of_midnight(text):
-    assert time_of(text) == pd.Timestamp("2021")
 
 
 @pytest.mark.parametrize(
@@ -140,7 +190,23 @@ def test_spellings_of_midnight(text):
         (WIDE.replace("10:00", "10:00Z"), {}, "line 3: only some"),
         (WIDE.replace("0.5", '"0.5'), {}, "quote"),
         (WIDE.replace("Föhr", "007"), {}, "two columns"),
-        (WIDE.replace("007", "7"), {}, r"no position, such as \['7'\]"),
+        (WIDE.replace("007", "8"), {}, r"no position, such as \['8'\]"),
+        ("time,7,07\n2021-08-23,1,2\n2021-08-24,1,2", {}, "2 of 2 stations have no position"),
+        (LONG.replace("rain", "rain,precip"), {}, r"\['precip', 'rain'\]|\['rain', 'precip'\]"),
+        (LONG.replace("rain", "intensity (mm)"), {}, "unclear; set gauge_units"),
+        (LONG.replace("rain", "cumulative rain"), {}, "--gauge-cumulative"),
+        ("Rain in mm/day\n" + WIDE, {}, "title .* set gauge_units"),
+        (LONG.replace(",", ";").replace("1.25", "1.250").replace("0.5", "0,5"), {}, "thousands"),
+        ('time,007\n2021-08-23,"1,250"\n2021-08-24,0', {}, "'1,250' under '007' may have"),
+        (LONG.replace("rain", "rain,note").replace("5\n", '5,"x\n'), {}, "line 2: a quote"),
+        (LONG, {"gauge_columns": {"rain": "Regen"}}, "no gauge input has the column 'regen'"),
+        (LONG, {"gauge_columns": {"x": "Ost"}}, "no gauge input has the column 'ost'"),
+        (LONG, {"gauge_columns": {"snow": "rain"}}, "map some of"),
+        (LONG, {"gauge_date_format": "dd/mm"}, "not a date format"),
+        (LONG, {"gauge_encoding": "morse"}, "--gauge-encoding"),
+        (LONG, {"gauge_encoding": "ascii"}, "--gauge-encoding"),
+        (LONG, {"gauge_crs": "EPSG:0"}, "--gauge-crs"),
+        (b"", {}, "empty"),
         (WIDE.replace("time", "time (CET)"), {}, "--gauge-timezone"),
         (WIDE.replace("08-23 09", "03-28 02"), {"gauge_timezone": "Europe/Berlin"}, "skipped"),
         (WIDE, {"gauge_timezone": "Mars/Olympus"}, "not known"),
@@ -154,7 +220,10 @@ def test_spellings_of_midnight(text):
         ("time,007\n", {}, "no rows"),
         ("just words\n", {}, "no header"),
         (gzip.compress(WIDE.encode())[:30], {}, "complete"),
-        (b"PK\x03\x04", {}, "Excel"),
+        (b"PK\x03\x04", {}, "complete"),
+        (b"PAR1" * 9, {}, "complete"),
+        (b"\xd0\xcf\x11\xe0" * 9, {}, "complete"),
+        (b"CDF\x01\xff" * 9, {}, "rain.csv"),
         (b"\x01\x02\x00\x03", {}, "not a text table"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",

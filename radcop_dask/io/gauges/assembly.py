@@ -1,0 +1,88 @@
+"""The way from the inputs to the gauge form: read, clean, merge and locate."""
+
+from dataclasses import replace
+
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io import times
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.counters import check_kind
+from radcop_dask.io.gauges.headings import fold
+from radcop_dask.io.gauges.inputs import read_data, read_stations
+from radcop_dask.io.gauges.markers import Unread
+from radcop_dask.io.gauges.merging import Part, merge, to_part
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.positions import Positions, full_id, locate, match_ids
+from radcop_dask.io.gauges.records import Record
+from radcop_dask.io.sources import Loaded, name_of
+
+
+def assemble(
+    items: list[str | Loaded],
+    station_items: list[str | Loaded],
+    lone_step: pd.Timedelta | None,
+    options: GaugeOptions,
+) -> xr.DataArray:
+    """Read all inputs into one table with positions."""
+    lists = read_stations(station_items, options)
+    listed = frozenset(fold(station) for positions in lists for station in positions.frame.index)
+    unread = Unread(options)
+    parts, own_lists = _read_parts(items, lone_step, unread, replace(options, listed_ids=listed))
+    options.columns.check_all_found()
+    if not parts:
+        raise RadcopError(
+            f"{name_of(items[0])} has no rain column or no time column; add the files with the "
+            "rain, or name these columns in gauge_columns (--gauge-columns)"
+        )
+    if not (lists := lists + own_lists):
+        raise RadcopError(
+            f"{name_of(items[0])} has no positions; set stations (--stations) to a table "
+            "with the columns station, lon and lat"
+        )
+
+    matches = match_ids([part.ids for part in parts], lists)
+    final_ids = {station: full_id(station, entry) for station, entry in matches.items()}
+    entries = {final_ids[station]: entry for station, entry in matches.items()}
+    places = locate(set(entries.values()), lists, options)
+    parts = [replace(part, ids=[final_ids[station] for station in part.ids]) for part in parts]
+    gauges = merge(parts, cumulative=bool(options.cumulative))
+    places = places.loc[[entries[station] for station in gauges["station"].values]]
+    return gauges.assign_attrs(unread.report(final_ids)).assign_coords(
+        lon=("station", places["lon"].to_numpy(), {"units": "degrees_east"}),
+        lat=("station", places["lat"].to_numpy(), {"units": "degrees_north"}),
+    )
+
+
+def _read_parts(
+    items: list[str | Loaded], lone_step: pd.Timedelta | None, unread: Unread, options: GaugeOptions
+) -> tuple[list[Part], list[Positions]]:
+    parts: list[Part] = []
+    lists: list[Positions] = []
+    lone: list[Record] = []
+    value_count = 0
+    for found in read_data(items, options):
+        if isinstance(found, Positions):
+            lists.append(found)
+            continue
+        limits.check_shape(
+            value_count := value_count + found.values.cells.size, 1, "the gauge data"
+        )
+        unread.remove(found)
+        if options.cumulative and found.units.seconds:
+            raise RadcopError(
+                f"{found.name} holds a rate, which no counter does; set gauge_units "
+                "(--gauge-units) to a depth, or leave gauge_cumulative (--gauge-cumulative) out"
+            )
+        may_be_counter = options.cumulative is None and not (found.was_read or found.units.seconds)
+        if options.cumulative or may_be_counter:
+            check_kind(found, is_declared=bool(options.cumulative))
+        if len(found.values.stamps) == 1:
+            lone.append(found)
+        else:
+            parts.append(to_part(found))
+    # Files of one stamp each show their step only together.
+    stamps = pd.DatetimeIndex([record.values.stamps[0] for record in lone])
+    step = times.usual_step(stamps) or lone_step
+    return parts + [to_part(record, step) for record in lone], lists

@@ -1,0 +1,1 @@
+"""One module for each format of gauge files. `table.py` lists them."""

@@ -1,0 +1,152 @@
+"""CSV files as spreadsheets and loggers write them."""
+
+import csv
+import functools
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.formats.rows import HEADER_SEARCH_ROWS, Header, Row, find_header
+from radcop_dask.io.gauges.formats.text import open_text
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.tables import Block, Table, is_blank
+
+_SEPARATORS = ",;\t|"
+
+
+def read(file: File, options: GaugeOptions) -> Iterator[Table]:
+    """Find the separator and the header. The rest is read when its columns are asked for."""
+    lines = first_lines(file, options)
+    # Spaces also stand inside times and titles, and so are the last resort.
+    for separators in (_SEPARATORS, " "):
+        found = [
+            (header, separator)
+            for separator in separators
+            if any(separator in line for line in lines)
+            and (header := find_header(split_lines(lines, separator), options))
+        ]
+        if found and (
+            separators == " " or any(header.sample for header, _ in found) or len(lines) < 2
+        ):
+            header, separator = max(found, key=lambda pair: (pair[0].score, len(pair[0].cells)))
+            yield as_table(file, header, separator, options)
+            return
+    raise RadcopError(
+        f"{file.name} has no header line; begin it with headings such as time,station,rain or "
+        "station,lon,lat, or name its own in gauge_columns (--gauge-columns)"
+    )
+
+
+def first_lines(file: File, options: GaugeOptions) -> list[str]:
+    """Read the lines among which the header must be."""
+    with open_text(file, options.encoding) as text:
+        return text.lines(HEADER_SEARCH_ROWS)
+
+
+def split_lines(lines: Sequence[str], separator: str) -> list[Row]:
+    """Split each line on its own, so that a stray quote in a title does no harm."""
+    rows = []
+    for number, line in enumerate(lines, 1):
+        try:
+            cells = next(
+                csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True)
+            )
+        except csv.Error:  # a huge cell, under the wrong separator
+            cells = []
+        rows.append((number, cells))
+    return rows
+
+
+def as_table(
+    file: File, header: Header, separator: str, options: GaugeOptions, *, has_notes: bool = False
+) -> Table:
+    """Return the table under a header. If it `has_notes`, cells without a heading are ignored."""
+    parser = _Parser(file, header, separator, "" if has_notes else f"{file.name}, line")
+    read = functools.partial(parser.read, options.encoding)
+    return Table(
+        file.name, header.headings, header.sample, read, "line", header.title, file.own_name
+    )
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """Parses regular blocks with Arrow, and those with short rows or comments line by line."""
+
+    file: File
+    header: Header
+    separator: str
+    where: str
+
+    def read(self, encoding: str | None, columns: Sequence[int]) -> Iterator[Block]:
+        with open_text(self.file, encoding) as text:
+            header_line = text.lines(self.header.last_row)[-1]
+            first = self.header.last_row + 1
+            for block in text.blocks():
+                count = block.count("\n")
+                arrays = None if header_line in block else self._regular(block, count, columns)
+                if arrays is None:
+                    yield from self.header.blocks(self._rows(block, first), columns, self.where)
+                else:
+                    yield Block(np.arange(first, first + count), arrays)
+                first += count
+            text.warn_of_odd_letters()
+
+    def _regular(self, block: str, count: int, columns: Sequence[int]) -> list[pa.Array] | None:
+        has_comment = "#" in block and (block.startswith("#") or "\n#" in block)
+        has_padded_quote = '"' in block and f'{self.separator} "' in block
+        if has_comment or has_padded_quote or self.separator == " ":
+            return None
+        names = [str(column) for column in range(len(self.header.headings))]
+        unnamed = self.header.unnamed() if self.where else []
+        wanted = [names[column] for column in dict.fromkeys([*columns, *unnamed])]
+        content = block.encode()
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(content),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, block_size=len(content) + 1, column_names=names
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(wanted, pa.string()),
+                    include_columns=wanted,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        cells = {int(name): table[name].combine_chunks() for name in wanted}
+        if len(table) != count or not all(is_blank(cells[column]).all() for column in unnamed):
+            return None
+        return [cells[column] for column in columns]
+
+    def _rows(self, block: str, first: int) -> Iterator[Row]:
+        # The empty last line ends up inside a cell whose quote is never closed.
+        lines = io.StringIO(block.replace("\x1a", "") + "\n")
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        number, end = first, first + block.count("\n")
+        try:
+            for cells in reader:
+                following = first + reader.line_num
+                if following > number + 1 and (following > end or self._swallows_rows(cells)):
+                    raise csv.Error
+                yield number, cells
+                number = following
+        except csv.Error as error:
+            raise RadcopError(
+                f"{self.file.name}, line {number}: a quote is never closed, or a cell is huge; "
+                "remove it"
+            ) from error
+
+    def _swallows_rows(self, cells: list[str]) -> bool:
+        """Tell whether a cell of several lines lies between two stray quotes."""
+        inner = (line for cell in cells for line in cell.split("\n")[1:])
+        return any(
+            line.count(self.separator) >= max(len(self.header.cells) - 1, 2) for line in inner
+        )

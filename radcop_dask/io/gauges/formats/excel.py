@@ -1,0 +1,133 @@
+"""Workbooks: xlsx, xlsb, xls and ods."""
+
+import datetime as dt
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.access import naming_faults
+from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges.dates import is_time
+from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.formats.rows import HEADER_SEARCH_ROWS, Header, Row, find_header
+from radcop_dask.io.gauges.headings import fold
+from radcop_dask.io.gauges.layout import Layout
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.tables import Block, Table
+
+_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>/]*>')
+_DEFAULT_NAME = re.compile(r"(sheet|tabelle|feuil|hoja|blad) ?\d*", re.IGNORECASE)
+# A sheet of notes may well hold one known word, such as "Date".
+_SCORE_OF_A_TABLE = 4
+
+
+def recognise(file: File) -> bool:
+    """Tell a workbook from other files, and from other zip archives."""
+    if not file.head.startswith(b"PK\x03\x04"):
+        return file.head.startswith(b"\xd0\xcf\x11\xe0")
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        return not _PARTS.isdisjoint(archive.namelist())
+
+
+def read(file: File, options: GaugeOptions) -> Iterator[Table]:
+    """Yield the visible sheets that hold a table, or the chosen one and lists of stations."""
+    if file.head.startswith(b"PK"):
+        _check_size(file)
+    with file.open() as stream:
+        book = CalamineWorkbook.from_filelike(stream)
+    chosen = [name for name in book.sheet_names if fold(name) == fold(str(options.sheet))]
+    if options.sheet is not None and not chosen:
+        raise RadcopError(
+            f"{file.name} has no sheet {options.sheet!r}; "
+            f"set gauge_sheet (--gauge-sheet) to one of {book.sheet_names}"
+        )
+    is_empty = True
+    for about in book.sheets_metadata:
+        is_shown = (about.typ, about.visible) == (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
+        if not (is_shown or about.name in chosen):
+            continue
+        with naming_faults(file.name):
+            sheet = book.get_sheet_by_name(about.name)
+        name = f"{file.name}, sheet {about.name!r}"
+        rows = list(itertools.islice(_rows(sheet), HEADER_SEARCH_ROWS))
+        header = find_header(rows, options)
+        is_wanted = about.name in chosen or len(book.sheet_names) == 1
+        if header and (is_wanted or (header.score >= _SCORE_OF_A_TABLE and header.sample)):
+            own_name = file.own_name if _DEFAULT_NAME.fullmatch(about.name) else about.name
+            table = _as_table(sheet, header, name, own_name)
+            if is_wanted or not chosen or Layout(table, options).lists_stations():
+                is_empty = False
+                yield table
+        elif not chosen and sum(any(map(is_time, cells[:4])) for _, cells in rows) > 3:
+            message = f"{name} has times but no header, and is left out; add one such as time,rain"
+            warnings.warn(message, RadcopWarning, stacklevel=2)
+    if is_empty:
+        raise RadcopError(
+            f"{file.name} has no sheet with a header; begin one with headings such as time, "
+            "station and rain, or name its own in gauge_columns (--gauge-columns)"
+        )
+
+
+def _as_table(sheet: CalamineSheet, header: Header, name: str, own_name: str) -> Table:
+    def read(columns: Sequence[int]) -> Iterator[Block]:
+        rows = itertools.islice(_rows(sheet), header.last_row, None)
+        return header.blocks(rows, columns, f"{name}, row")
+
+    return Table(name, header.headings, header.sample, read, "row", header.title, own_name)
+
+
+def _rows(sheet: CalamineSheet) -> Iterator[Row]:
+    if sheet.start is not None:
+        for number, cells in enumerate(sheet.iter_rows(), 1):
+            yield number, [_spell(cell) for cell in cells]
+
+
+def _spell(cell: object) -> str:
+    """Write a cell as text. All numbers are floats to Excel, also ids and 2021082309."""
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    if isinstance(cell, dt.timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(cell)
+
+
+def _check_size(file: File) -> None:
+    """Refuse what would not fit, such as a sheet with a stray cell in its far corner."""
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        limits.check_bytes(size, limits.WORKBOOK_BYTES, file.name)
+        for member in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+            with archive.open(member) as sheet:
+                block = sheet.read(2**20)
+                if (stated := _DIMENSION.findall(block)) and _area(stated) <= limits.SHEET_CELLS:
+                    continue
+                # The stated range also covers cells that are only formatted.
+                corner: list[tuple[bytes, bytes]] = []
+                while block:
+                    cells = corner + _FILLED_CELL.findall(block)
+                    corner = (
+                        [max(cells, key=lambda c: (len(c[0]), c[0])), cells[-1]] if cells else []
+                    )
+                    if corner and _area(corner) > limits.SHEET_CELLS:
+                        raise RadcopError(
+                            f"a sheet of {file.name} spans more than the limit of "
+                            f"{limits.SHEET_CELLS:,} cells; clear stray cells, or save it as CSV"
+                        )
+                    block = block[-100:] + more if (more := sheet.read(2**20)) else b""
+
+
+def _area(cells: Sequence[tuple[bytes, bytes]]) -> int:
+    """Count the cells from A1 to the last column and row of these."""
+    columns = (
+        sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+        for letters, _ in cells
+    )
+    return max(columns) * max(int(row) for _, row in cells)

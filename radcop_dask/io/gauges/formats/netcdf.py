@@ -1,0 +1,37 @@
+"""NetCDF files."""
+
+import shutil
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from radcop_dask.errors import RadcopError, without_secrets
+from radcop_dask.io.access import local_file, naming_faults
+from radcop_dask.io.datasets import open_netcdf
+from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.from_datasets import read_dataset
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.positions import Positions
+from radcop_dask.io.gauges.records import Record
+
+
+def recognise(file: File) -> bool:
+    """Tell NetCDF 3 and 4."""
+    return file.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
+
+
+def read(file: File, options: GaugeOptions) -> list[Record | Positions]:
+    """Load the gauges from a local copy, if the file is remote, compressed or in an archive."""
+    with ExitStack() as stack, naming_faults(file.name):
+        if file.depth:
+            path = str(Path(stack.enter_context(tempfile.TemporaryDirectory()), "content"))
+            with file.open() as stream, Path(path).open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        else:
+            path = stack.enter_context(local_file(file.name))
+        try:
+            dataset = stack.enter_context(open_netcdf(path))
+        except RadcopError as error:
+            error.args = (without_secrets(str(error).replace(path, file.name)),)
+            raise
+        return list(read_dataset(dataset, file.name, options))

@@ -1,0 +1,125 @@
+"""What a column holds, by its heading in English, German, French, Spanish, Dutch or Swedish."""
+
+import functools
+import re
+import unicodedata
+
+from radcop_dask.io.units import Units, find_units, parse_units
+
+# The headings of each role, best first, in lower case and without accents or punctuation.
+_HEADINGS = {
+    "end": "endtime timeend enddate enddatetime intervalend periodend end ende endzeit bis fin "
+    "datefin fechafin eind einde eindtijd slut sluttid",
+    "start": "starttime timestart startdate startdatetime intervalstart periodstart start begin "
+    "beginn startzeit von debut datedebut inicio fechainicio begintijd starttijd starttid",
+    "time": "time datetime timestamp validtime dateandtime obstime observationtime zeit uhrzeit "
+    "zeitstempel zeitpunkt datumzeit datumuhrzeit messdatum dateheure dateetheure horodatage "
+    "aaaammjjhh fechahora fechayhora tijd tijdstip datumtijd tid tidpunkt datumtid",
+    "date": "date datum fecha yyyymmdd aaaammjj",
+    "year": "year yyyy jahr annee ano jaar ar",
+    "month": "month monat mois mes maand manad",
+    "day": "day dd tag jour dia dag",
+    "hour": "hour hh stunde heure hora uur timme",
+    "minute": "minute minuto minuut minut",
+    "station": "stationid stationsid gaugeid siteid sensorid idstation stationnumber stationno "
+    "stationnr stationsnummer stationsnr klimatnummer numposte idestacion indicativo id "
+    "stationcode stationscode codestation codigoestacion code codigo kennung stn station gauge "
+    "site messstelle poste estacion pluviometre pluviometro meetstation locatie stationname "
+    "gaugename sitename stationsname stationsnaam stationsnamn nomstation name nom nombre naam "
+    "namn",
+    "lon": "lon longitude long lng lange laenge langengrad laengengrad geolaenge geolange "
+    "geogrlaenge geogrlange longitud lengtegraad lengte",
+    "lat": "lat latitude breite breitengrad geobreite geogrbreite latitud breedtegraad breedte",
+    "x": "x easting east xcoord xcoordinate coordx utmx xutm utme rechtswert ostwert rdx este",
+    "y": "y northing north ycoord ycoordinate coordy utmy yutm utmn hochwert nordwert rdy norte",
+    "units": "units unit einheit unite unidad eenheid enhet",
+    "remark": "remark remarks comment comments note notes bemerkung bemerkungen kommentar remarque "
+    "commentaire observaciones opmerking opmerkingen anmarkning",
+    "rain": "precipitation precipitationamount rainfallamount rainamount rainfalldepth raindepth "
+    "rainfall rain precip prcp prec ppt pr rr rr1 niederschlag niederschlagshohe "
+    "niederschlagshoehe niederschlagsmenge regen regenmenge precipitations pluie pluviometrie "
+    "precipitacion lluvia neerslag neerslagsom nederbord nederbordsmangd regn amount value wert "
+    "messwert valeur valor waarde varde depth mm",
+    "rate": "precipitationrate preciprate rainfallrate rainrate rainintensity rainfallintensity "
+    "precipitationintensity intensity rate intensitat niederschlagsintensitat regenrate "
+    "intensite intensidad intensiteit neerslagintensiteit intensitet",
+    "counter": "cumulativerain cumulativerainfall cumulativeprecipitation raincumulative cumrain "
+    "raincum raincounter cumulative counter zahlerstand compteur contador tellerstand",
+}
+_ROLES = {name: role for role, names in _HEADINGS.items() for name in names.split()}
+_RANKS = {name: rank for rank, name in enumerate(_ROLES)}
+_QUALIFIER = re.compile(
+    r"(utc|gmt)([+-][\d:]+)?|local|[cm]es?[tz]|deg(rees)?|dd|wgs ?84|k?m|[en]", re.IGNORECASE
+)
+_SCALED = re.compile(r"(?:(0[.,]\d+)|1/(10+)) ?(\D.*)")
+
+TIME_ROLES = ("end", "start", "time", "date", "year", "month", "day", "hour", "minute")
+RAIN_ROLES = ("rain", "rate", "counter")
+MAPPABLE_ROLES = (*TIME_ROLES, "station", "rain", "units", "lon", "lat", "x", "y")
+
+
+def fold(text: str) -> str:
+    """Drop the case, the accents and the padding."""
+    letters = unicodedata.normalize("NFKD", text.strip().casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+@functools.lru_cache(maxsize=4096)
+def split_heading(heading: str) -> tuple[str, str]:
+    """Split "Rain (mm/h)" or "rain_mm" into a known name and a remark, such as the units."""
+    words = list(re.finditer(r"[^\W_]+", re.split(r"[(\[]", heading[:200])[0]))[:4]
+    for count in range(len(words), 0, -1):
+        if (name := fold("".join(word[0] for word in words[:count]))) in _ROLES:
+            remark = heading[words[count - 1].end() :].strip(" _-()[],.:")
+            return name, re.sub(r"^(in|en|i) (?=\w)", "", remark)
+    return "", ""
+
+
+def role_of(heading: str) -> str | None:
+    """Tell what a column holds. "rain_mm" is rain, but "rain_flag" and "station_1" are nothing."""
+    name, remark = split_heading(heading)
+    role = _ROLES.get(name)
+    if not remark or heading.rstrip().endswith((")", "]")):
+        return role
+    if role in RAIN_ROLES:
+        return role if units_in(remark) or units_in(f"{name} {remark}") else None
+    return role if role != "station" and _QUALIFIER.fullmatch(remark) else None
+
+
+def rank_of(heading: str) -> int:
+    """Order the headings of one role, best first."""
+    return _RANKS.get(split_heading(heading)[0], 0)
+
+
+def units_in(text: str) -> Units | None:
+    """Read units that may have a factor, like the agencies' "0.1 mm"; None if they are none."""
+    if not (match := _SCALED.fullmatch(text.strip())):
+        return find_units(text)
+    factor = float(match[1].replace(",", ".")) if match[1] else 1 / int(match[2])
+    units = find_units(match[3])
+    return units and units._replace(millimetres=factor * units.millimetres)
+
+
+def require_units(text: object, name: str) -> Units:
+    """Read the units of the source `name`, or ask for them."""
+    return units_in(str(text)) or parse_units(text, name, "gauge")
+
+
+def split_units(heading: str) -> tuple[str, Units | None]:
+    """Take the units off "Kiel [mm]". Other brackets, as in "Berlin (Mitte)", are part of an id."""
+    match = re.fullmatch(r"(.+?) ?[(\[]([^(\[]+)[)\]]", heading)
+    units = units_in(match[2]) if match else None
+    return (match[1], units) if match and units else (heading, None)
+
+
+def remark_of(heading: str) -> str:
+    """Return what a heading of rain says about its units, also if its name is not a usual one."""
+    name, remark = split_heading(heading)
+    if name == "mm":
+        return heading
+    if role_of(heading) in RAIN_ROLES:
+        return remark
+    if bracketed := re.search(r"[(\[]([^(\[]+)[)\]]$", heading):
+        return bracketed[1]
+    endings = (heading[gap.end() :] for gap in re.finditer(r"[ _]", heading[:200]))
+    return next((ending for ending in endings if len(ending) > 1 and units_in(ending)), "")

@@ -1,0 +1,132 @@
+"""What the user states about the gauge files."""
+
+import codecs
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from typing import Any, TypeAlias
+
+import pandas as pd
+import pyproj
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.headings import MAPPABLE_ROLES, fold
+
+Columns: TypeAlias = Mapping[str, str | Sequence[str]]
+Markers: TypeAlias = float | str | Iterable[float | str]
+
+_AXES = (("lon", "lat"), ("x", "y"))
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """The user's headings by role. One mapping serves all inputs, so each may lack some."""
+
+    by_role: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    swaps_axes: bool = False
+    _found: set[str] = field(default_factory=set, compare=False)
+
+    @classmethod
+    def parse(cls, columns: Columns | None) -> "ColumnNames":
+        """Check a mapping. Axes that name each other are swapped, whatever their headings."""
+        if not isinstance(columns := columns or {}, Mapping) or columns.keys() - MAPPABLE_ROLES:
+            raise RadcopError(
+                f"gauge_columns (--gauge-columns) is {columns!r}; "
+                f"map some of {', '.join(MAPPABLE_ROLES)} to their headings"
+            )
+        by_role = {
+            role: tuple(fold(str(name)) for name in _as_list(names))
+            for role, names in columns.items()
+        }
+        swapped = [
+            role
+            for one, other in _AXES
+            if (by_role.get(one), by_role.get(other)) == ((other,), (one,))
+            for role in (one, other)
+        ]
+        return cls({k: v for k, v in by_role.items() if k not in swapped}, bool(swapped))
+
+    def role(self, heading: object) -> str | None:
+        """Return the role that the user gave a heading or a variable."""
+        for role, names in self.by_role.items():
+            if (name := fold(str(heading))) in names:
+                self._found.add(name)
+                return role
+        return None
+
+    def check_all_found(self) -> None:
+        """Refuse a heading that no input has, since a usual one was read in its place."""
+        for role, names in self.by_role.items():
+            if not self._found.intersection(names):
+                raise RadcopError(
+                    f"no gauge input has the column {names[0]!r}; "
+                    f"correct {role} in gauge_columns (--gauge-columns)"
+                )
+
+
+@dataclass(frozen=True)
+class GaugeOptions:
+    """The keywords of `open_gauges`, checked, and the ids that its `stations` table lists."""
+
+    units: str | None = None
+    label: str | None = None
+    zone: tzinfo | None = None
+    crs: pyproj.CRS | None = None
+    columns: ColumnNames = field(default_factory=ColumnNames)
+    date_format: str | None = None
+    encoding: str | None = None
+    missing: tuple[str, ...] = ()
+    sheet: str | None = None
+    cumulative: bool | None = None
+    listed_ids: frozenset[str] = frozenset()
+
+    @property
+    def dtype(self) -> str:
+        """The type that values are read as. A counter's differences need more digits."""
+        return "float64" if self.cumulative else "float32"
+
+
+def parse_zone(timezone: str | None) -> tzinfo | None:
+    """Read the name of a time zone, or an offset."""
+    try:
+        return None if timezone is None else pd.Timestamp(0, tz=timezone).tz
+    except (KeyError, ValueError, TypeError, OSError) as error:
+        raise RadcopError(
+            f"the time zone {timezone!r} is not known; "
+            "write gauge_timezone (--gauge-timezone) like Europe/Berlin or +01:00"
+        ) from error
+
+
+def parse_crs(crs: Any) -> pyproj.CRS | None:
+    """Read the CRS of the positions."""
+    try:
+        return None if crs is None else pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise RadcopError(
+            f"the CRS {crs!r} is not known; write gauge_crs (--gauge-crs) like EPSG:25832"
+        ) from error
+
+
+def parse_encoding(encoding: str | None) -> str | None:
+    """Return the usual name of a text encoding."""
+    if encoding is None:
+        return None
+    try:
+        "a".encode(encoding)
+    except LookupError as error:
+        raise RadcopError(
+            f"the encoding {encoding!r} is not known; "
+            "write gauge_encoding (--gauge-encoding) like cp1250"
+        ) from error
+    return codecs.lookup(encoding).name
+
+
+def parse_markers(markers: Markers | None) -> tuple[str, ...]:
+    """Spell one marker or several as cells are compared."""
+    return () if markers is None else tuple(str(m).strip().lower() for m in _as_list(markers))
+
+
+def _as_list(values: object) -> list[object]:
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )

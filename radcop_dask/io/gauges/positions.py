@@ -1,0 +1,183 @@
+"""Where the stations are: from several lists, in any CRS, to one longitude and latitude each."""
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+import pyproj
+from numpy.typing import NDArray
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.options import GaugeOptions
+
+_SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
+# UTM zones are used well beyond their own strip.
+_AREA_MARGIN_DEGREES = 10
+_SWAP_CURE = "set gauge_columns (--gauge-columns {0}={1} --gauge-columns {1}={0})"
+
+
+class Rank(IntEnum):
+    """Which list counts, where several have a station."""
+
+    STATIONS = 0
+    BROUGHT_ALONG = 1
+    OWN = 2
+    ALIAS = 3
+
+
+@dataclass(frozen=True)
+class Positions:
+    """The columns x and y by station id, as written: longitudes and latitudes unless `is_xy`.
+
+    `metres` is the length of their unit and `crs` their CRS, where the source states them.
+    """
+
+    name: str
+    frame: pd.DataFrame
+    rank: Rank
+    is_xy: bool = False
+    metres: float | None = None
+    crs: pyproj.CRS | None = None
+
+    @classmethod
+    def in_degrees(
+        cls, name: str, places: dict[str, tuple[float, float]], rank: Rank
+    ) -> "Positions":
+        """Take a longitude and a latitude for each id."""
+        frame = pd.DataFrame(list(places.values()), list(places), ["x", "y"], dtype=float)
+        return cls(name, frame, rank)
+
+
+def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> dict[str, str]:
+    """Find each id in the lists: as it is written, or else but for its case or leading zeros.
+
+    `groups` are the ids of each table. Two of one table never share an entry.
+    """
+    listed = {station for positions in lists for station in positions.frame.dropna().index}
+    alike: dict[str, list[str]] = {}
+    for station in listed:
+        alike.setdefault(_loosely(station), []).append(station)
+    matches, lost = {}, set()
+    for ids in groups:
+        counts = Counter(map(_loosely, ids))
+        for station in ids:
+            if station in listed:
+                matches[station] = station
+            elif len(alike.get(key := _loosely(station), ())) == counts[key] == 1:
+                matches[station] = alike[key][0]
+            else:
+                lost.add(station)
+    if lost:
+        raise RadcopError(
+            f"{len(lost)} of {len(lost | matches.keys())} stations have no position, such as "
+            f"{sorted(lost)[:3]}; list them, spelled the same, in stations (--stations)"
+        )
+    return matches
+
+
+def full_id(written: str, listed: str) -> str:
+    """Give an id back the leading zeros that a spreadsheet took."""
+    return (
+        listed
+        if listed.isdigit()
+        and listed.lstrip("0") == written.lstrip("0")
+        and len(listed) > len(written)
+        else written
+    )
+
+
+def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> pd.DataFrame:
+    """Return lon and lat by id. Positions that a better list replaces are not looked at."""
+    found, wanted = [], set(ids)
+    for rank in Rank:
+        peers = []
+        for positions in (positions for positions in lists if positions.rank == rank):
+            frame = positions.frame.dropna()
+            if len(frame := frame[[station in wanted for station in frame.index]]):
+                peers.append(_to_degrees(frame, positions, options))
+        wanted.difference_update(*(peer.index for peer in peers))
+        found += peers
+    groups = pd.concat(found).groupby(level=0)
+    if (moved := (groups.max() - groups.min() > _SAME_PLACE_DEGREES).any(axis=1)).any():
+        raise RadcopError(
+            f"station {moved.idxmax()!r} has two positions; correct one, or use an id per site"
+        )
+    return groups.first()
+
+
+def _loosely(station: str) -> str:
+    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", station)
+    return number[1] if number else station.casefold()
+
+
+def _to_degrees(frame: pd.DataFrame, source: Positions, options: GaugeOptions) -> pd.DataFrame:
+    x, y = frame["x"].to_numpy(float), frame["y"].to_numpy(float)
+    if options.columns.swaps_axes:
+        x, y = y, x
+    crs = options.crs or source.crs
+    if source.is_xy and crs is None:
+        raise RadcopError(
+            f"{source.name} has positions as x and y; set gauge_crs (--gauge-crs) to their CRS, "
+            "such as EPSG:25832, or EPSG:4326 for degrees"
+        )
+    may_be_degrees = max(np.abs(x).max(), np.abs(y).max()) <= 360
+    if crs is not None and (source.is_xy or crs.is_geographic or not may_be_degrees):
+        if crs.is_geographic:
+            _check_degrees(x, y, frame.index, source)
+        x, y = _project_back(x, y, crs, frame.index, source)
+    _check_degrees(x, y, frame.index, source)
+    return pd.DataFrame({"lon": np.where(x > 180, x - 360, x), "lat": y}, frame.index)
+
+
+def _check_degrees(
+    lon: NDArray[np.float64], lat: NDArray[np.float64], ids: pd.Index, source: Positions
+) -> None:
+    if len(wrong := np.flatnonzero((lon < -180) | (lon > 360) | (np.abs(lat) > 90))):
+        cure = "give positions in degrees, or set gauge_crs (--gauge-crs)"
+        if np.abs(lon).max() <= 90 and np.abs(lat).max() <= 360:
+            cure = f"lon and lat seem swapped, so {_SWAP_CURE.format('lon', 'lat')}"
+        raise RadcopError(
+            f"station {ids[wrong[0]]!r} of {source.name} lies at lon {lon[wrong[0]]:g}, "
+            f"lat {lat[wrong[0]]:g}; {cure}"
+        )
+
+
+def _project_back(
+    x: NDArray[np.float64],
+    y: NDArray[np.float64],
+    crs: pyproj.CRS,
+    ids: pd.Index,
+    source: Positions,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    scale = 1.0
+    if source.metres and crs.is_projected:
+        scale = source.metres / crs.axis_info[0].unit_conversion_factor
+    try:
+        lon, lat = map(np.array, _transformer(crs).transform(list(scale * x), list(scale * y)))
+    except pyproj.exceptions.ProjError as error:
+        raise RadcopError(
+            f"the CRS {crs.name!r} places nothing on Earth; correct gauge_crs (--gauge-crs)"
+        ) from error
+    inside = np.isfinite(lon) & np.isfinite(lat)
+    if inside.all() and (area := crs.area_of_use) and crs.is_projected:
+        margin = _AREA_MARGIN_DEGREES
+        width = (area.east - area.west) % 360 or 360
+        inside &= (lon - area.west + margin) % 360 <= width + 2 * margin
+        inside &= (lat >= area.south - margin) & (lat <= area.north + margin)
+    if len(wrong := np.flatnonzero(~inside)):
+        raise RadcopError(
+            f"station {ids[wrong[0]]!r} of {source.name}, at x {x[wrong[0]]:.8g} and y "
+            f"{y[wrong[0]]:.8g}, is far outside {crs.name!r}; correct gauge_crs (--gauge-crs), "
+            f"or if x and y are swapped {_SWAP_CURE.format('x', 'y')}"
+        )
+    return lon, lat
+
+
+@functools.lru_cache(maxsize=8)
+def _transformer(crs: pyproj.CRS) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
