@@ -16,12 +16,13 @@ from radcop_dask.io.gauges.spellings import FOREIGN_LETTERS, match_time
 
 Fail: TypeAlias = Callable[[int, str], RadcopError]
 
+_TO_ASCII = str.maketrans(FOREIGN_LETTERS)
 _CURE = "set gauge_date_format (--gauge-date-format) like '%d/%m/%Y %H:%M'"
 
 
 def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date, with or without a time."""
-    text = " ".join(text.lower().translate(str.maketrans(FOREIGN_LETTERS)).split())
+    text = " ".join(text[:200].lower().translate(_TO_ASCII).split())
     return match_time(text) is not None
 
 

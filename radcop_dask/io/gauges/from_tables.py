@@ -79,7 +79,10 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
             "name the column of the stations in gauge_columns (--gauge-columns station=HEADING)"
         )
     units = _long_units(layout, rain, spelled_units, options)
-    values = arrange(table.name, times.stamps(), ids, shelf, options)
+    stamps = times.stamps()
+    if station is None and len(table.headings) > len(columns) and stamps.duplicated().mean() > 0.4:
+        raise layout.missing("station")
+    values = arrange(table.name, stamps, ids, shelf, options)
     yield _record(table, values, units, times.label)
     if positions:
         yield positions.finish(ids, Rank.OWN)
@@ -95,11 +98,12 @@ def _long_units(
             f"the column {heading!r} of {name} is a counter; "
             "set gauge_cumulative (--gauge-cumulative)"
         )
-    stated = {require_units(options.units or text, name) for text in spelled if text.strip()}
-    if len({units_in(text) or text.strip() for text in spelled if text.strip()}) > 1:
-        raise RadcopError(f"{name} mixes the units {sorted(spelled)}; use a file for each")
+    spelled = {text.strip() for text in spelled} - {""}
+    if len({units_in(text) or text for text in spelled}) > 1:
+        raise RadcopError(f"{name} mixes the units {sorted(spelled)[:5]}; use a file for each")
     if options.units:
         return require_units(options.units, name)
+    stated = {require_units(text, name) for text in spelled}
     if remark := remark_of(heading):
         stated.add(require_units(remark, name))
     is_rate = role_of(heading) == "rate"

@@ -1,5 +1,6 @@
 """Which columns of a table hold the times, the stations, the rain and the positions."""
 
+import re
 from collections.abc import Collection
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ from radcop_dask.io.gauges.tables import Table
 # The eastward and the northward column, and whether they are x and y rather than degrees.
 Axes: TypeAlias = tuple[int, int, bool]
 
+_HOUR = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
 _CALENDAR = ("year", "month", "day")
 
 
@@ -102,6 +104,9 @@ class Layout:
             is_date = day is not None and is_time(first(day))
             date = [day if is_date and not self.has("date") else self.column("date")]
         clock = [whole] if whole is not None else [self.column("hour"), self.column("minute")]
+        # Beside whole stamps, a column of hours only repeats them.
+        if (stamp := date[0]) is not None and any(_HOUR.search(r[stamp]) for r in self.table.sample):
+            return [stamp]
         if found := [column for column in (*date, *clock) if column is not None]:
             return found
         unnamed = [column for column, heading in enumerate(self.table.headings) if not heading]

@@ -26,7 +26,7 @@ _DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _PART = r"(\d+(?:[.,]\d+)?)"
 _BETWEEN = r"[^\w.,+-]+|[dmº] ?"
 _ANGLE = re.compile(
-    rf"([nsew+-]?) ?{_PART}(?:(?:{_BETWEEN}){_PART})?(?:(?:{_BETWEEN}){_PART})?(?:\W|º)*([nsew]?)"
+    rf"([nsew+-]?) ?{_PART}(?:(?:{_BETWEEN}){_PART})?(?:(?:{_BETWEEN}){_PART})?(?:[^\w+-]|º)*([nsew]?)"
 )
 
 

@@ -94,7 +94,7 @@ def arrange(
         utc, list(sorted_ids), np.full((len(utc), len(sorted_ids)), np.nan, options.dtype)
     )
 
-    repeated = RepeatedHours(name, options.zone)
+    repeated = RepeatedHours(name, options.zone, len(sorted_ids))
     for stamp_codes, station_codes, numbers in blocks:
         placed = np.broadcast_arrays(rows_of[stamp_codes], columns_of[station_codes], numbers)
         rows, columns, values = (array.ravel() for array in placed)

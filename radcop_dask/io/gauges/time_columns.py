@@ -17,6 +17,11 @@ from radcop_dask.io.gauges.tables import Block, Vocabulary, as_text
 _LOCAL_TIME = re.compile(
     r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9])|\b(?!GMT)[A-Z]{2,3}[TZ]\b"
 )
+# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
+_ZONE_IN_TITLE = re.compile(
+    r"(?<!:\d\d )\b(CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
+    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
+)
 
 
 class TimeReader:
@@ -60,4 +65,9 @@ class TimeReader:
                     f"the column {heading!r} of {table.name} is not in UTC; "
                     "set gauge_timezone (--gauge-timezone)"
                 )
+        if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
+            raise RadcopError(
+                f"the title of {table.name} speaks of {zone[0]!r}; "
+                "set gauge_timezone (--gauge-timezone) to the zone of its times, also if that is UTC"
+            )
         return stamps

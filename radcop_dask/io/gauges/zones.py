@@ -42,8 +42,9 @@ def both_passes(
 class RepeatedHours:
     """Collects the readings in repeated hours, whose order in the file tells the passes apart."""
 
-    def __init__(self, name: str, zone: tzinfo | None) -> None:
+    def __init__(self, name: str, zone: tzinfo | None, station_count: int) -> None:
         self._name, self._zone = name, zone
+        self._last_rows = np.full(station_count, -1)
         self._readings: list[pd.DataFrame] = []
         self._forward = self._backward = 0
 
@@ -55,14 +56,23 @@ class RepeatedHours:
         values: NDArray[np.floating],
     ) -> NDArray[np.bool_]:
         """Keep the readings of a block that have two possible rows, and mark them."""
-        if (is_repeated := rows != later_rows).any():
-            order = np.argsort(columns, kind="stable")
-            moves = np.diff(rows[order])[(np.diff(columns[order]) == 0) & ~is_repeated[order][1:]]
-            self._forward += int((moves > 0).sum())
-            self._backward += int((moves < 0).sum())
+        is_repeated = rows != later_rows
+        self._follow(rows[~is_repeated & (rows >= 0)], columns[~is_repeated & (rows >= 0)])
+        if is_repeated.any():
             kept = {"row": rows, "later": later_rows, "column": columns, "value": values}
             self._readings.append(pd.DataFrame({k: v[is_repeated] for k, v in kept.items()}))
         return is_repeated
+
+    def _follow(self, rows: NDArray[np.intp], columns: NDArray[np.intp]) -> None:
+        """Count how often each station's time goes forward and back from row to row."""
+        seen = np.flatnonzero(self._last_rows >= 0)
+        rows, columns = np.append(self._last_rows[seen], rows), np.append(seen, columns)
+        order = np.argsort(columns.astype(np.min_scalar_type(len(self._last_rows))), kind="stable")
+        rows, is_last = rows[order], np.diff(columns[order], append=-1) != 0
+        moves = np.diff(rows)[~is_last[:-1]]
+        self._forward += int((moves > 0).sum())
+        self._backward += int((moves < 0).sum())
+        self._last_rows[columns[order][is_last]] = rows[is_last]
 
     def resolve(self, utc: pd.DatetimeIndex) -> pd.DataFrame:
         """Return the row, column and value of the readings that can be placed."""

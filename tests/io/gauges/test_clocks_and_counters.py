@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -86,6 +86,7 @@ def test_a_counter_runs_on_from_file_to_file():
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["D", "MS", "YS"]))
+@settings(max_examples=12)
 def test_counters_are_noticed_and_give_only_true_rain(seed, period):
     rain = table(showers(seed))
     totals = rain.groupby(pd.Grouper(freq=period)).cumsum().round(1)

@@ -48,6 +48,7 @@ def test_ways_to_state_a_position(locate, text, options):
         ("id,y,x\nKiel,500000,5983521", UTM, "far outside .* x=y"),
         ("id,lon,lat\nKiel,35,139", {}, "lon=lat"),
         ("id,lon,lat\nKiel,9°75',54", {}, "line 2: .* is not a position"),
+        ("id,lon,lat\nKiel,9.5-,54", {}, "is not a position"),
         ("id,lon,lat\nKiel,9,54\nKiel,9,55", {}, "two positions"),
         ("height,lon,lat\n3,9,54", {}, "no station column"),
     ],

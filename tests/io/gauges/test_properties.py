@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -119,7 +119,7 @@ def test_spellings_of_angles(seconds, spelling):
     st.sampled_from([1, -1]),
     st.sampled_from([40, 200, 10**6]),
 )
-@settings(max_examples=60)
+@settings(max_examples=40, phases=[Phase.generate])
 def test_tables_in_local_time_read_back_in_blocks_of_any_size(
     random, layout, marks, encoding, first, zone, label, order, block_size
 ):

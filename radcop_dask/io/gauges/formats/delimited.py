@@ -31,9 +31,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
             if any(separator in line for line in lines)
             and (header := find_header(split_lines(lines, separator), options))
         ]
-        if found and (
-            separators == " " or any(header.sample for header, _ in found) or len(lines) < 2
-        ):
+        if found:
             header, separator = max(found, key=lambda pair: (pair[0].score, len(pair[0].cells)))
             yield as_table(file, header, separator, options)
             return
@@ -100,7 +98,9 @@ class _Parser:
     def _regular(self, block: str, count: int, columns: Sequence[int]) -> list[pa.Array] | None:
         has_comment = "#" in block and (block.startswith("#") or "\n#" in block)
         has_padded_quote = '"' in block and f'{self.separator} "' in block
-        if has_comment or has_padded_quote or self.separator == " ":
+        last_rows = split_lines(block.rsplit("\n", 8)[-8:-1], self.separator)
+        has_footer = not all(self.header.is_data(cells) for _, cells in last_rows if cells)
+        if has_comment or has_padded_quote or has_footer or self.separator == " ":
             return None
         names = [str(column) for column in range(len(self.header.headings))]
         unnamed = self.header.unnamed() if self.where else []

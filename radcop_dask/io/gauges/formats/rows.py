@@ -1,6 +1,7 @@
 """Rows as people lay them out in text files and sheets: titles, a header, units, data and notes."""
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -20,6 +21,10 @@ Row: TypeAlias = tuple[int, list[str]]
 HEADER_SEARCH_ROWS = 200
 # Enough to tell a header from other lines, also in a table of thousands of stations.
 _TELLING_CELLS = 40
+_ROWS_THAT_CONFIRM = 20
+_SUMMARY = re.compile(
+    r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?", re.IGNORECASE
+)
 _CELLS_AS_OBJECTS = 200_000
 
 
@@ -35,10 +40,10 @@ class Header:
     sample: list[list[str]]
 
     def is_data(self, cells: list[str]) -> bool:
-        """Tell data from comments, and from the header of a further file that was appended."""
+        """Tell data from comments, totals, and the header of a further file that was appended."""
         if not cells:
             return False
-        if cells[0].startswith("#"):
+        if cells[0].startswith("#") or _SUMMARY.fullmatch(cells[0]):
             return len(cells) == len(self.cells) and any(map(is_time, cells[1:4]))
         return not (self.cells[0] in cells[0] and list(map(clean, cells)) == self.cells)
 
@@ -67,9 +72,11 @@ class Header:
 
 def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     """Find the row that names most of what we look for, or that stands above the first time."""
-    filled = [(number, cells) for number, cells in rows if any(cell.strip() for cell in cells)]
-    best = (0, 0, 0)
+    filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
+    best, is_settled = (0, 0, 0), False
     for place, (_, cells) in enumerate(filled):
+        if is_settled and place > _ROWS_THAT_CONFIRM - best[2]:
+            break
         if len(cells) < 2 or is_time(_lead(cells)) or _are_units(cells):
             continue
         names = [clean(cell) for cell in cells[:_TELLING_CELLS] if any(map(str.isalpha, cell))]
@@ -78,7 +85,8 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
         first = next(below, [""])
         is_above_data = len(first) > 1 and is_time(_lead(first)) and any(cells[1:])
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
-        best = max(best, (score, sum(map(bool, cells)), -place))
+        if (rank := (score, sum(map(bool, cells)), -place)) > best:
+            best, is_settled = rank, len(roles) > 0 and (is_above_data or {"rain", "station"} < roles)
     if best[0] <= 0:
         return None
 
@@ -88,12 +96,12 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     under = filled[place + 1 :]
     if under and _are_units(under[0][1]):
         number, units = under.pop(0)
-        pairs = itertools.zip_longest(cells, units[: len(cells)], fillvalue="")
-        headings = [f"{h} ({u.strip(' ()[]')})" if h and u.strip() else h for h, u in pairs]
+        pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in units[: len(cells)]])
+        headings = [f"{heading} ({unit})" if heading and unit else heading for heading, unit in pairs]
     title = " ".join(cell for _, above in filled[:place] for cell in above)
     header = Header(cells, headings, number, best[0], title, [])
     for _, row in under:
-        if header.is_data(row) and any(cell.strip() for cell in row[1:]):
+        if header.is_data(row) and "".join(row[1:]).strip():
             header.sample.append([*map(str.strip, row), *[""] * (len(cells) - len(row))])
     return header
 
@@ -103,8 +111,10 @@ def _lead(cells: list[str]) -> str:
 
 
 def _are_units(cells: list[str]) -> bool:
-    """Tell a row of units, as loggers write it under the header."""
-    texts = [cell.strip(" ()[]") for cell in cells[:_TELLING_CELLS]]
+    """Tell a row of units or dashes, as loggers write it under the header."""
+    texts = [cell.strip(" ()[]-") for cell in cells[:_TELLING_CELLS]]
+    if not any(texts):
+        return True
     if any(text[:1].isdigit() and not text[-1].isalpha() for text in texts):
         return False
     return role_of(texts[0]) not in ("time", "date", "station") and any(

@@ -21,7 +21,7 @@ Content: TypeAlias = Table | Record | Positions
 _NESTED_ARCHIVES = 3
 _DOCUMENT = re.compile(
     r"(readme|licen[cs]e|liesmich)(\.\w+)?|.*\.(pdf|md|html?|docx?|png|jpe?g)|thumbs\.db|"
-    r"desktop\.ini|_success|_(common_)?metadata|(\.|~\$).*",
+    r"desktop\.ini|_success|_(common_)?metadata|\.ds_store|(\._|~\$).*",
     re.IGNORECASE,
 )
 
