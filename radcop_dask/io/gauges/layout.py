@@ -105,7 +105,9 @@ class Layout:
             date = [day if is_date and not self.has("date") else self.column("date")]
         clock = [whole] if whole is not None else [self.column("hour"), self.column("minute")]
         # Beside whole stamps, a column of hours only repeats them.
-        if (stamp := date[0]) is not None and any(_HOUR.search(r[stamp]) for r in self.table.sample):
+        if (stamp := date[0]) is not None and any(
+            _HOUR.search(r[stamp]) for r in self.table.sample
+        ):
             return [stamp]
         if found := [column for column in (*date, *clock) if column is not None]:
             return found

@@ -26,7 +26,8 @@ _DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _PART = r"(\d+(?:[.,]\d+)?)"
 _BETWEEN = r"[^\w.,+-]+|[dmº] ?"
 _ANGLE = re.compile(
-    rf"([nsew+-]?) ?{_PART}(?:(?:{_BETWEEN}){_PART})?(?:(?:{_BETWEEN}){_PART})?(?:[^\w+-]|º)*([nsew]?)"
+    rf"([nsew+-]?) ?{_PART}(?:(?:{_BETWEEN}){_PART})?(?:(?:{_BETWEEN}){_PART})?"
+    r"(?:[^\w+-]|º)*([nsew]?)"
 )
 
 

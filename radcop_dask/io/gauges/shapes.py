@@ -110,9 +110,10 @@ def _clock(match: re.Match[str], digits: NDArray[np.uint8]) -> Integers:
         valid &= hour <= 12
         hour = hour % 12 + 12 * (match["half"] == "p")
     seconds = 3600 * hour + 60 * minute + second + (tenths >= 5)
-    offset = 3600 * ZONE_HOURS.get(match["zone"], 0)
-    if match["sign"]:
-        offset += int(f"{match['sign']}1") * (3600 * zone_hours + 60 * zone_minutes)
+    sign = -1 if match["sign"] == "-" else 1
+    offset = 3600 * ZONE_HOURS.get(match["zone"], 0) + sign * (
+        3600 * zone_hours + 60 * zone_minutes
+    )
     return np.where(valid & (seconds <= 86_400), seconds - offset, INVALID)
 
 

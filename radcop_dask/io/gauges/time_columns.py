@@ -68,6 +68,6 @@ class TimeReader:
         if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
             raise RadcopError(
                 f"the title of {table.name} speaks of {zone[0]!r}; "
-                "set gauge_timezone (--gauge-timezone) to the zone of its times, also if that is UTC"
+                "set gauge_timezone (--gauge-timezone) to the zone of its times, even if UTC"
             )
         return stamps

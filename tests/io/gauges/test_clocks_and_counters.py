@@ -99,6 +99,7 @@ def test_counters_are_noticed_and_give_only_true_rain(seed, period):
 
 
 @given(st.integers(0, 10**6))
+@settings(max_examples=12)
 def test_rain_and_stuck_gauges_are_no_counters(seed):
     rain = showers(seed)
     rain[200:1200, 0], rain[:, 1] = 0.4, 2

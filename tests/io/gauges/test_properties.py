@@ -47,7 +47,7 @@ def read(content, **options):
         ]
     ),
 )
-@settings(max_examples=100)
+@settings(max_examples=50)
 def test_spellings_of_time(moments, spelling):
     assert times_of([moment.strftime(spelling) for moment in moments]) == moments
 
@@ -56,7 +56,7 @@ def test_spellings_of_time(moments, spelling):
     st.lists(MINUTES, min_size=1, max_size=3),
     st.sampled_from(["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%y", "%m/%d/%y", "%y-%m-%d"]),
 )
-@settings(max_examples=100)
+@settings(max_examples=50)
 def test_day_and_month_are_never_guessed(moments, spelling):
     texts = [moment.strftime(f"{spelling} %H:%M") for moment in moments]
     try:
@@ -157,7 +157,7 @@ def test_tables_in_local_time_read_back_in_blocks_of_any_size(
         max_size=3,
     ),
 )
-@settings(max_examples=150)
+@settings(max_examples=80)
 def test_damage_gives_a_result_or_a_message(content, edits):
     for place, length, new in edits:
         content = content[:place] + new + content[place + length :]

@@ -59,7 +59,11 @@ def read(tmp_path):
         lambda text: text + text,
         lambda text: "Exported at 10:00 CET\n" + text + "Total,,1.75\n",
         lambda text: text.replace("\n", "\n,-,-\n", 1),
-        lambda text: text.replace("time", "date,hour").replace("09:00", "09:00,9").replace("10:00", "10:00,10"),
+        lambda text: (
+            text.replace("time", "date,hour")
+            .replace("09:00", "09:00,9")
+            .replace("10:00", "10:00,10")
+        ),
         lambda text: bz2.compress(text.encode("utf-16-be")),
         lambda text: lzma.compress(text.encode()),
         lambda text: text.replace("007", "7"),

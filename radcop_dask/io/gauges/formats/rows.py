@@ -23,7 +23,8 @@ HEADER_SEARCH_ROWS = 200
 _TELLING_CELLS = 40
 _ROWS_THAT_CONFIRM = 20
 _SUMMARY = re.compile(
-    r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?", re.IGNORECASE
+    r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?",
+    re.IGNORECASE,
 )
 _CELLS_AS_OBJECTS = 200_000
 
@@ -86,7 +87,10 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
         is_above_data = len(first) > 1 and is_time(_lead(first)) and any(cells[1:])
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
         if (rank := (score, sum(map(bool, cells)), -place)) > best:
-            best, is_settled = rank, len(roles) > 0 and (is_above_data or {"rain", "station"} < roles)
+            best, is_settled = (
+                rank,
+                len(roles) > 0 and (is_above_data or {"rain", "station"} < roles),
+            )
     if best[0] <= 0:
         return None
 
@@ -97,7 +101,9 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     if under and _are_units(under[0][1]):
         number, units = under.pop(0)
         pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in units[: len(cells)]])
-        headings = [f"{heading} ({unit})" if heading and unit else heading for heading, unit in pairs]
+        headings = [
+            f"{heading} ({unit})" if heading and unit else heading for heading, unit in pairs
+        ]
     title = " ".join(cell for _, above in filled[:place] for cell in above)
     header = Header(cells, headings, number, best[0], title, [])
     for _, row in under:

@@ -39,7 +39,8 @@ def read(file: File, options: GaugeOptions) -> Iterator[Record | Positions]:
             f"{file.name} is an SMHI file without {_COLUMNS['rain']}; use the one of precipitation"
         )
     with naming_faults(file.name):
-        station, places, axes = rows[1][1][1].strip(), {}, []
+        station, places = rows[1][1][1].strip(), {}
+        axes: list[int] = []
         for _, cells in rows[: starts[0] - 1]:
             if axes and any(cells):
                 lon, lat = (read_angle(cells[column]) for column in axes)
