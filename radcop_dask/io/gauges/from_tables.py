@@ -80,7 +80,8 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
         )
     units = _long_units(layout, rain, spelled_units, options)
     stamps = times.stamps()
-    if station is None and len(table.headings) > len(columns) and stamps.duplicated().mean() > 0.4:
+    has_more_columns = len(table.headings) > len(times.columns) + 1
+    if station is None and has_more_columns and stamps.duplicated().mean() > 0.4:
         raise layout.missing("station")
     values = arrange(table.name, stamps, ids, shelf, options)
     yield _record(table, values, units, times.label)

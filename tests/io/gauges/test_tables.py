@@ -121,9 +121,12 @@ def test_ids_find_their_position_in_another_case(read):
     assert read(WIDE.upper()).lon.sel(station="FÖHR") == 8.5
 
 
-def test_another_code_page_is_pointed_out(read):
+@pytest.mark.parametrize(
+    "title", ["Осадки".encode("cp1251"), "降雨量".encode("gbk"), "Höhe".encode("cp850")]
+)
+def test_another_code_page_is_pointed_out(read, title):
     with pytest.warns(RadcopWarning, match="save it as UTF-8"):
-        assert_array_equal(read("Осадки\n".encode("cp1251") + LONG.encode()), EXPECTED)
+        assert_array_equal(read(title + b"\n" + LONG.encode()), EXPECTED)
 
 
 def test_row_numbers_are_not_taken_for_stations(read):
