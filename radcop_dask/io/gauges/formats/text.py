@@ -18,7 +18,7 @@ _LINES_IN_A_CELL = 100
 _UNDECODED = re.compile(r"[\udc80-\udcff]+")
 # In Western text, letters beyond ASCII come singly or in pairs, and these signs hardly at all.
 _NOT_WESTERN = re.compile(
-    r"[\udcc0-\udcff]{3}|[a-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
+    r"[\udcc0-\udcff]{3}|[A-Za-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
     r"\udc98\udc9a\udc9d-\udc9f\udca1\udca2\udca4-\udca6\udca8\udcac\udcaf\udcb8\udcb9\udcbc-\udcbf]"
 )
 _MARKS = {
