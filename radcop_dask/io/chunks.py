@@ -8,14 +8,17 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-CHUNK_VALUES = 32 * 2**20 // 4  # 32 MiB of float32
+from radcop_dask.engine.budget import block_values
+
+# A block that exceeds the aim by less than this is not worth splitting.
+_SLACK = 1.5
 
 
 def merged_chunks(sizes: Mapping[Any, int], stored: Mapping[str, int]) -> dict[str, int]:
-    """Grow the stored chunks of a cube by whole multiples: along time, then x, then y."""
+    """Grow the stored chunks of a cube by whole multiples: along x, then y, then time."""
     chunks = {dim: min(stored.get(dim, size), size) for dim, size in sizes.items()}
-    for dim in ("time", "x", "y"):
-        multiple = max(1, CHUNK_VALUES // math.prod(chunks.values()))
+    for dim in ("x", "y", "time"):
+        multiple = max(1, block_values() // math.prod(chunks.values()))
         chunks[dim] = min(chunks[dim] * multiple, sizes[dim])
     return chunks
 
@@ -33,14 +36,33 @@ def join_in_time(pieces: Sequence[da.Array]) -> da.Array:
     """Concatenate cubes, and merge the short chunks that this leaves."""
     if len(pieces) == 1:
         return pieces[0]
-    values = da.concatenate(pieces)
+    return merged_in_time(da.concatenate(pieces))
+
+
+def split_for_workers(values: da.Array, per_step: int = 0) -> da.Array:
+    """Split the blocks of a cube that are too large: along time, and a single map along y.
+
+    `per_step` is how many further values a task holds for each step of its block.
+    """
+    steps, rows, columns = values.chunksize
+    most = _SLACK * block_values()
+    if steps * max(rows * columns, per_step) <= most:
+        return values
+    longest = max(1, block_values() // max(rows * columns, per_step))
+    highest = rows if rows * columns <= most else max(1, block_values() // columns)
+    pieces = (_split(values.chunks[0], longest), _split(values.chunks[1], highest))
+    return values.rechunk((*pieces, values.chunks[2]), method="tasks")
+
+
+def merged_in_time(values: da.Array) -> da.Array:
+    """Merge chunks along time for as long as they make no more than a block."""
     limit = _chunk_length(values)
     lengths = [0]
     for length in values.chunks[0]:
         if lengths[-1] and lengths[-1] + length > limit:
             lengths.append(0)
         lengths[-1] += length
-    return values.rechunk({0: tuple(lengths)})
+    return values.rechunk({0: tuple(lengths)}, method="tasks")
 
 
 def fill_gaps(values: da.Array, positions: NDArray[np.int64]) -> da.Array:
@@ -55,5 +77,10 @@ def fill_gaps(values: da.Array, positions: NDArray[np.int64]) -> da.Array:
     return join_in_time([*pieces, values[first:]])
 
 
+def _split(lengths: Sequence[int], longest: int) -> tuple[int, ...]:
+    parts = (np.array_split(np.empty(length), math.ceil(length / longest)) for length in lengths)
+    return tuple(len(part) for each in parts for part in each)
+
+
 def _chunk_length(values: da.Array) -> int:
-    return max(1, CHUNK_VALUES // int(math.prod(values.chunksize[1:])))
+    return max(1, block_values() // int(math.prod(values.chunksize[1:])))

@@ -6,26 +6,34 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.writer import chunk_lengths
 from radcop_dask.errors import RadcopWarning
 from radcop_dask.io.access import Location
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.stores import MODEL, check_store_output, describe
+from radcop_dask.io.writing.draft import Draft
+from radcop_dask.io.writing.fingerprint import (
+    Fingerprint,
+    digest_of,
+    digest_of_loaded,
+    fingerprint_of,
+)
+from radcop_dask.io.writing.job import build_store
 from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.model import Model
 from radcop_dask.methods.seasons import Seasons
-from radcop_dask.methods.theta.maps import read_once_if_small
 from radcop_dask.methods.theta.plan import MapPlan
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.methods.theta.settings import FitSettings
-from radcop_dask.prepare.alignment import Aligned, meet
+from radcop_dask.prepare.alignment import Aligned, Meeting, meet
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.prepare.quality.control import control_and_warn
 from radcop_dask.prepare.quality.findings import as_variables
+from radcop_dask.prepare.staging import Staging
 
-_STAGE = "Fitting theta maps"
+_SAMPLED_STEPS = 3
 
 
 def fit(
@@ -84,6 +92,7 @@ def fit(
         wrong units, as `check` does. `Model.findings` tells what was left out.
     store
         A path or URL to which the model is written patch by patch, instead of held in memory.
+        The radar is staged there meanwhile, and after a crash the same call goes on.
     overwrite
         Replace a store that this package wrote, once the new one is complete.
 
@@ -105,30 +114,68 @@ def fit(
         min_pairs=min_pairs,
         qc=qc,
     )
+    return fit_model(radar, gauges, settings, store=store, overwrite=overwrite)
+
+
+def fit_model(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    settings: FitSettings,
+    *,
+    store: Location | None,
+    overwrite: bool,
+    reuse: bool = False,
+) -> Model:
+    """Do what `fit` does. With `reuse`, keep a finished store of the same inputs and settings."""
     inputs = origins(radar, gauges)
     if store is not None:
-        check_store_output(store, overwrite=overwrite, inputs=inputs, kind=MODEL)
+        check_store_output(store, overwrite=overwrite or reuse, inputs=inputs, kind=MODEL)
     met = meet(radar, gauges).warn_of_outside()
-    met = met._replace(radar=read_once_if_small(met.radar))
-    found = met.survey(wet_threshold, qc=qc)
-    aligned, blind, findings = control_and_warn(met, found, wet_threshold, qc=qc)
+    if store is None:
+        dataset, plan = _fit_at_gauges(met, settings, None)
+        if plan:
+            plan.fill(dataset)
+        return Model(remember(dataset, inputs))
+
+    def fill(draft: Draft) -> None:
+        dataset, plan = _fit_at_gauges(met, settings, draft)
+        group = draft.lay_out(dataset, chunk_lengths(dataset))
+        if plan:
+            plan.write(dataset, group, draft)
+
+    fingerprint = _fingerprint(met, settings, inputs)
+    build_store(
+        store, fingerprint, fill, kind=MODEL, overwrite=overwrite, inputs=inputs, reuse=reuse
+    )
+    return Model.open(store)
+
+
+def _fit_at_gauges(
+    met: Meeting, settings: FitSettings, draft: Draft | None
+) -> tuple[xr.Dataset, MapPlan | None]:
+    """Pass over the radar, and return the model with any maps still to be fitted."""
+    staging = Staging(met.radar, draft)
+    found = met.survey(settings.wet_threshold, qc=settings.qc, staging=staging)
+    aligned, blind, findings = control_and_warn(met, found, settings.wet_threshold, qc=settings.qc)
     record = Record.of(aligned, settings)
     sight = Sight.of(aligned.radar, found, blind)
-    plan = MapPlan(aligned, record) if record.is_sufficient() else None
+    plan = MapPlan(aligned, record, staging, blind) if record.is_sufficient() else None
     if plan is None:
         message = f"{record.shortage()}; only the conditional method is fitted"
-        warnings.warn(message, RadcopWarning, stacklevel=2)
+        warnings.warn(message, RadcopWarning, stacklevel=4)
     dataset = _template(aligned, plan, train(aligned, record, sight), settings)
-    dataset = dataset.assign(as_variables(findings))
+    return dataset.assign(as_variables(findings)), plan
 
-    if store is not None:
-        if plan:
-            _fill_in_memory(dataset, plan)
-        Model(remember(dataset, inputs)).save(store, overwrite=overwrite)
-        return Model.open(store)
-    if plan:
-        _fill_in_memory(dataset, plan)
-    return Model(remember(dataset, inputs))
+
+def _fingerprint(met: Meeting, settings: FitSettings, inputs: tuple[str, ...]) -> Fingerprint:
+    """Describe a fit. One series of the radar stands in for arithmetic that no file shows."""
+    gauges = met.gauges.values
+    step, gauge = np.unravel_index(np.argmax(gauges == np.fmax.reduce(gauges, None)), gauges.shape)
+    cell = {"y": int(met.gauges["row"][gauge]), "x": int(met.gauges["column"][gauge])}
+    sample = met.radar.isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1), **cell)
+    digests = {"gauges": digest_of_loaded(met.given), "radar": digest_of(sample.values)}
+    described = met.radar.to_dataset().assign_attrs(describe(MODEL, asdict(settings), **digests))
+    return fingerprint_of(described, inputs)
 
 
 def _template(
@@ -140,17 +187,6 @@ def _template(
     dataset = (plan.template() if plan else grid).assign(trained.variables(settings))
     dataset = dataset.assign_coords({key: gauges[key] for key in ("station", "lon", "lat")})
     return dataset.assign_attrs(describe(MODEL, asdict(settings)) | _calibration_period(radar))
-
-
-def _fill_in_memory(dataset: xr.Dataset, plan: MapPlan) -> None:
-    for variable in dataset.variables.values():
-        if variable.chunks:
-            variable.data = np.empty(variable.shape, variable.dtype)
-    parts = plan.regions()
-    for index, region in enumerate(parts):
-        (fitted,) = compute(Stage(_STAGE, index, len(parts)), plan.maps(region))
-        for name, values in fitted.data_vars.items():
-            dataset.variables[name][region] = values.variable
 
 
 def _calibration_period(radar: xr.DataArray) -> dict[str, str]:

@@ -13,7 +13,9 @@ from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
-from radcop_dask.prepare.survey import Survey, survey
+from radcop_dask.prepare.staging import Staging
+from radcop_dask.prepare.survey import Survey
+from radcop_dask.prepare.surveying import survey
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 
 SWAPPED = "lon and lat seem to be swapped, so set --gauge-columns lon=lat,lat=lon"
@@ -70,10 +72,10 @@ class Meeting(NamedTuple):
             warnings.warn(message, RadcopWarning, stacklevel=3)
         return self
 
-    def survey(self, wet_threshold: float, *, qc: bool) -> Survey:
+    def survey(self, wet_threshold: float, *, qc: bool, staging: Staging | None = None) -> Survey:
         """Pass over the radar."""
         rows, columns = self.gauges["row"].values, self.gauges["column"].values
-        return survey(self.radar, rows, columns, wet_threshold, qc=qc)
+        return survey(self.radar, rows, columns, wet_threshold, qc=qc, staging=staging)
 
 
 def on_one_step(

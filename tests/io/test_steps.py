@@ -89,7 +89,7 @@ def test_any_chunking_gives_the_sums_of_pandas(length, dropped, multiple):
 
 
 def test_long_intervals_do_not_make_large_blocks(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 48)
+    monkeypatch.setattr(chunks, "block_values", lambda: 48)
     daily = to_step(series(np.ones((144, 8))).chunk(time=6), "1D")
     assert daily.chunks == ((1,), (1,) * 8)
     assert (daily == 144).all()

@@ -6,7 +6,9 @@ from distributed import Client
 from scipy import stats
 
 import radcop_dask as rc
-from radcop_dask.methods.theta import maps
+from radcop_dask.engine.budget import Workers
+from radcop_dask.methods.theta import plan
+from radcop_dask.prepare import staging
 from tests.pairs import reference_theta
 
 
@@ -35,13 +37,12 @@ def test_maps_hold_what_scipy_and_pyvinecopulib_find(archive, copula):
 def test_any_chunking_tiling_and_store_give_the_same_model(
     archive, model, chunks, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(maps, "_TILE_CELLS", 100 + chunks[0])
-    monkeypatch.setattr(maps, "_PATCH_CELLS", 600)
+    monkeypatch.setattr(plan, "_MOST_TILE_CELLS", 200 + chunks[0])
+    monkeypatch.setattr(staging, "_MOST_PATCH_CELLS", 600)
+    monkeypatch.setattr(Workers, "task_bytes", 2**23)
     radar = archive.radar.chunk(dict(zip(archive.radar.dims, chunks, strict=True)))
-    for store in (None, tmp_path / "model.zarr"):
-        xr.testing.assert_identical(
-            rc.fit(radar, archive.gauges, store=store).dataset, model.dataset
-        )
+    store = tmp_path / "model.zarr" if chunks[0] > 0 else None
+    xr.testing.assert_identical(rc.fit(radar, archive.gauges, store=store).dataset, model.dataset)
 
 
 def test_any_scheduler_gives_the_same_model(archive, model, scheduler):

@@ -73,9 +73,10 @@ class Draft:
         done = {unit for note in self.records(stage) for unit in note["units"]}
         return [unit for unit in range(count) if unit not in done]
 
-    def scratch(self, name: str) -> str:
-        """Return the location of a file that lives until the store is finished."""
-        return f"{self._journal.url}/{self._folder}/staged/{name}"
+    @property
+    def scratch(self) -> str:
+        """A folder that lives until the store is finished."""
+        return f"{self._journal.url}/{self._folder}/staged"
 
     def lay_out(self, template: xr.Dataset, chunks: Mapping[str, int]) -> zarr.Group:
         """Create the arrays unless they exist, write the loaded ones, and return the group."""

@@ -1,96 +1,108 @@
-"""Theta maps of a whole grid: `fit_cells` applied tile by tile on Dask."""
+"""Theta maps of one patch of the grid: `fit_cells` applied tile by tile to its staged series."""
 
-from functools import partial
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
+from pyproj import CRS
 
-from radcop_dask.engine.series import gather_series
-from radcop_dask.engine.tiling import tile_shape
+from radcop_dask.engine.tiling import Region, regions, tile_shape
 from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
 from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.layout import grid_variables, table_variables
 from radcop_dask.methods.theta.parameters import Links, Parameters
 from radcop_dask.methods.theta.settings import MULTIPLE_THETA, FitSettings
-from radcop_dask.prepare.geometry import crs_of, nearest_gauges, to_lon_lat
-from radcop_dask.stats.arrays import Integers
+from radcop_dask.prepare.geometry import nearest_gauges, to_lon_lat
+from radcop_dask.prepare.slabs import PatchRecord, Shelf, read_pieces
+from radcop_dask.stats.arrays import Floats, Integers, Mask
 
-# A tile is one task's work. A patch is one batch of tiles, and one chunk of the model's store.
-_TILE_VALUES, _TILE_CELLS = 2**22, 2**14
-_PATCH_VALUES, _PATCH_CELLS = 2**28, 2**16
-
-
-def patch_shape(radar: xr.DataArray) -> dict[str, int]:
-    """Return the size of the patches in which a cube is fitted."""
-    return dict(zip("yx", _piece(radar, _PATCH_VALUES, _PATCH_CELLS), strict=True))
+GAUGES_FILE = "gauges"
 
 
-def read_once_if_small(radar: xr.DataArray) -> xr.DataArray:
-    """Hold a small cube in memory, packed, so that no later pass or patch reads it again."""
-    if radar.size > _PATCH_VALUES:
-        return radar
-    patch = radar.isel({dim: slice(size) for dim, size in patch_shape(radar).items()})
-    tile = _piece(patch, _TILE_VALUES, _TILE_CELLS)
-    return radar.copy(data=gather_series(radar.data, tile, hold=True))
+class Season(NamedTuple):
+    """The steps that a season is fitted on, and its pooled pair."""
+
+    steps: Mask
+    pooled: Parameters
 
 
-def empty_maps(
-    grid: xr.DataArray,
-    pooled: Parameters,
-    settings: FitSettings,
-    gauges: int,
-    chunks: dict[str, int],
-) -> xr.Dataset:
-    """Return lazy, unfilled maps for so many gauges."""
-    examples = _variables(pooled, pooled.links, pooled, settings, (1, 1))
-    sizes = {**examples["curve"].sizes, **grid.sizes, "neighbour": min(settings.neighbours, gauges)}
-    unfilled = {
-        (dims, dtype): da.empty(
-            [sizes[dim] for dim in dims], chunks=[chunks.get(str(d), -1) for d in dims], dtype=dtype
-        )
-        for dims, dtype in {(example.dims, example.dtype) for example in examples.values()}
-    }
-    variables = {
-        name: xr.Variable(example.dims, unfilled[example.dims, example.dtype], example.attrs)
-        for name, example in examples.items()
-    }
-    return xr.Dataset(variables, {dim: grid[dim].variable for dim in "yx"})
+class Gauges(NamedTuple):
+    """The usable gauges: their places, their numbers in the model, and their staged bytes."""
+
+    lon: Floats
+    lat: Floats
+    index_in_model: Integers
+    ranges: Integers
 
 
-def fit_patch(
-    radar: xr.DataArray, gauges: xr.DataArray, pooled: Parameters, settings: FitSettings
-) -> xr.Dataset:
-    """Return the lazy maps of a patch. `gauges` carry their `index` among the model's stations."""
-    # Only the gauges in reach of the patch travel with its tasks.
-    in_reach = np.unique(_neighbours(radar, gauges, settings).station_index)
-    gauges = gauges.isel(station=in_reach).drop_vars(["time", "station"])
-    tile = _piece(radar, _TILE_VALUES, _TILE_CELLS)
-    series = radar.copy(data=gather_series(radar.data, tile)).drop_vars("time")
-    chunks = dict(zip("yx", tile, strict=True))
-    template = empty_maps(radar, pooled, settings, gauges.sizes["station"], chunks)
-    fit_tile = partial(_fit_tile, pooled, settings)
-    return xr.map_blocks(fit_tile, series, [gauges.chunk()], template=template)
+class PatchFitter(NamedTuple):
+    """All that the patches of one fit share."""
+
+    crs: CRS
+    y: Floats
+    x: Floats
+    gauges: Gauges
+    seasons: Sequence[Season]
+    settings: FitSettings
+    tile_cells: int
+
+    def fit(self, record: PatchRecord, blind: Mask, shelf: Shelf) -> dict[str, xr.Variable]:
+        """Return a patch's maps, with `season` first if there are seasons."""
+        radar, corner = record.load(shelf), record.patch[1:, :1]
+        neighbours = self._neighbours(record.patch)
+        in_reach = np.unique(neighbours.station_index)
+        pieces = read_pieces(shelf, [GAUGES_FILE] * len(in_reach), self.gauges.ranges[in_reach])
+        series = {n: np.frombuffer(piece, "<f4") for n, piece in zip(in_reach, pieces, strict=True)}
+        cells = np.arange(blind.size).reshape(blind.shape)
+        maps: dict[str, xr.Variable] = {}
+        for tile in self._tiles(blind.shape):
+            area = tile["y"], tile["x"]
+            within = np.array([[part.start, part.stop] for part in area])
+            values = radar.tile(np.vstack([record.patch[:1], corner + within]))
+            values[blind[area].ravel()] = np.nan
+            own = Neighbours(*(field[cells[area].ravel()] for field in neighbours))
+            for index, season in enumerate(self.seasons):
+                fitted = self._fit_tile(values, series, own, season, cells[area].shape)
+                for name, variable in fitted.items():
+                    if name not in maps:
+                        maps[name] = self._blank(variable, blind.shape)
+                    maps[name].data[index][..., *area] = variable.values
+        return maps if self.settings.seasons else {name: maps[name][0] for name in maps}
+
+    def _fit_tile(
+        self,
+        cells: Floats,
+        series: dict[int, Floats],
+        neighbours: Neighbours,
+        season: Season,
+        shape: tuple[int, ...],
+    ) -> dict[str, xr.Variable]:
+        used, position = np.unique(neighbours.station_index, return_inverse=True)
+        gauges = np.stack([series[number] for number in used])
+        if not season.steps.all():
+            cells, gauges = (np.compress(season.steps, side, axis=1) for side in (cells, gauges))
+        numbered = neighbours._replace(station_index=position.reshape(len(cells), -1))
+        fitted = fit_cells(cells, gauges, numbered, self.settings)
+        in_model = self.gauges.index_in_model[neighbours.station_index].astype(np.int32)
+        links = fitted.links._replace(station_index=in_model)
+        return map_variables(fitted, links, season.pooled, self.settings, shape)
+
+    def _neighbours(self, patch: Integers) -> Neighbours:
+        x, y = np.meshgrid(self.x[slice(*patch[2])], self.y[slice(*patch[1])])
+        cells, gauges = to_lon_lat(self.crs, x.ravel(), y.ravel()), self.gauges
+        return Neighbours(*nearest_gauges(*cells, gauges.lon, gauges.lat, self.settings.neighbours))
+
+    def _tiles(self, shape: tuple[int, ...]) -> list[Region]:
+        tile = tile_shape((shape[0], shape[1]), self.tile_cells)
+        return regions(dict(zip("yx", shape, strict=True)), dict(zip("yx", tile, strict=True)))
+
+    def _blank(self, like: xr.Variable, shape: tuple[int, ...]) -> xr.Variable:
+        values = np.empty((len(self.seasons), *like.shape[:-2], *shape), like.dtype)
+        return xr.Variable(("season", *like.dims), values)
 
 
-def _fit_tile(
-    pooled: Parameters, settings: FitSettings, radar: xr.DataArray, gauges: xr.DataArray
-) -> xr.Dataset:
-    neighbours = _neighbours(radar, gauges, settings)
-    used, position = np.unique(neighbours.station_index, return_inverse=True)
-    fitted = fit_cells(
-        np.ascontiguousarray(radar.values.reshape(radar.sizes["time"], -1).T),
-        np.ascontiguousarray(gauges.values[:, used].T),
-        neighbours._replace(station_index=position.reshape(neighbours.station_index.shape)),
-        settings,
-    )
-    in_model: Integers = gauges["index"].values.astype(np.int32)
-    links = fitted.links._replace(station_index=in_model[neighbours.station_index])
-    variables = _variables(fitted, links, pooled, settings, radar.shape[1:])
-    return xr.Dataset(variables, {dim: radar[dim].variable for dim in "yx"})
-
-
-def _variables(
+def map_variables(
     fitted: Parameters,
     links: Links,
     pooled: Parameters,
@@ -100,15 +112,3 @@ def _variables(
     """Label a tile. `links` are the fitted ones, with the gauges numbered as in the model."""
     correction = CellCorrection(fitted, pooled, MULTIPLE_THETA, settings.wet_threshold)
     return grid_variables(fitted.radar, links, shape) | table_variables(correction, shape)
-
-
-def _neighbours(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> Neighbours:
-    x, y = np.meshgrid(radar["x"].values, radar["y"].values)
-    cells = to_lon_lat(crs_of(radar), x.ravel(), y.ravel())
-    positions = gauges["lon"].values, gauges["lat"].values
-    return Neighbours(*nearest_gauges(*cells, *positions, settings.neighbours))
-
-
-def _piece(radar: xr.DataArray, most_values: int, most_cells: int) -> tuple[int, int]:
-    cells = min(most_values // radar.sizes["time"], most_cells)
-    return tile_shape((radar.sizes["y"], radar.sizes["x"]), cells)

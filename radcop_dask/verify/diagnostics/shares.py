@@ -8,7 +8,6 @@ import xarray as xr
 from dask.array.core import slices_from_chunks
 
 from radcop_dask.engine.progress import Stage, compute
-from radcop_dask.engine.series import gather_series
 from radcop_dask.engine.tiling import tile_shape
 from radcop_dask.methods.theta.calibration import fit_series
 from radcop_dask.prepare.alignment import by_station
@@ -41,7 +40,7 @@ def family_shares(radar: xr.DataArray, gauges: xr.DataArray, settings: Diagnosis
         to_lon_lat(crs_of(radar), *np.meshgrid(sample["x"].values, sample["y"].values))
     )
     tile = tile_shape((sample.sizes["y"], sample.sizes["x"]), _CELLS_PER_TASK)
-    series = gather_series(sample.data, tile)
+    series = sample.data.rechunk((-1, *tile), method="tasks")
     blocks = zip(series.to_delayed().ravel(), slices_from_chunks(series.chunks), strict=True)
     tasks = [
         dask.delayed(_choose)(block, centres[:, rows, columns], shared, settings)

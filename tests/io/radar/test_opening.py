@@ -129,7 +129,7 @@ def test_one_file_per_step(tmp_path):
 
 
 def test_stored_chunks_are_merged_and_a_users_are_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 12 * 10)
+    monkeypatch.setattr(chunks, "block_values", lambda: 12 * 10)
     archive(20).chunk(time=3).to_zarr(tmp_path / "a.zarr", consolidated=False)
     assert open_radar(tmp_path / "a.zarr").chunks == ((9, 9, 2), (3,), (4,))
     assert open_radar(archive().chunk(time=2, x=3)).chunks == ((2, 2, 2), (3,), (3, 1))
