@@ -8,6 +8,8 @@ from dask.utils import format_bytes
 from radcop_dask.cli.display import describe_input, say
 from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.io.writing.cubes import plan_writing
+from radcop_dask.methods.outline import outline_fit
+from radcop_dask.methods.theta.settings import FitSettings
 
 
 def print_writing(
@@ -19,7 +21,20 @@ def print_writing(
     sizes = ", ".join(f"{dim} {length}" for dim, length in plan.chunks.items())
     say(f"Tiles: {plan.tiles:,} of {sizes}")
     say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
-    say(f"Output: {format_bytes(cube.nbytes)} before compression, which leaves a tenth or less")
+    say(f"Output: {format_bytes(cube.nbytes)} before compression")
+
+
+def print_fitting(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> None:
+    """Print how a model would be fitted."""
+    print_setting({"Radar": radar, "Gauges": gauges})
+    plan = outline_fit(radar, gauges, settings)
+    blocks, patch = (" x ".join(map(str, shape)) for shape in (plan.block, plan.patch))
+    say(f"Survey: {plan.blocks:,} blocks of {blocks}, each read once")
+    say(f"Tiles: {plan.patches:,} patches of {patch} cells, {plan.tile_cells:,} cells at a time")
+    say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
+    say(f"This process: about {format_bytes(plan.client_bytes)}")
+    say(f"Staged within the store: about {format_bytes(plan.staged_bytes)} if a tenth is wet")
+    say(f"Output: {format_bytes(plan.model_bytes)} before compression")
 
 
 def print_setting(inputs: Mapping[str, xr.DataArray]) -> None:

@@ -3,9 +3,11 @@
 import errno
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import dask
 from distributed import futures_of
 
 from radcop_dask.engine.budget import active_client, workers
@@ -77,4 +79,8 @@ def is_passing(error: BaseException | None) -> bool:
 def _start(collections: Sequence[Any], index: int) -> tuple[Any, ...]:
     if (client := active_client()) is None:
         return tuple(collections)
-    return tuple(client.persist(list(collections), priority=-index))
+    # Left to itself, Dask would send the graph of the whole job, and cut the batch out over there.
+    own = list(dask.optimize(*collections, traverse=False))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # It holds the batch's gauges.
+        return tuple(client.persist(own, optimize_graph=False, priority=-index))

@@ -55,19 +55,23 @@ def chunk_lengths(dataset: xr.Dataset) -> dict[str, int]:
     return longest
 
 
-def write_units(sizes: Mapping[Any, int], chunks: Mapping[str, int]) -> tuple[list[Region], int]:
-    """Cut a store into the regions whose completion is recorded, and count the chunks in one.
+def write_units(dataset: xr.Dataset, chunks: Mapping[str, int]) -> tuple[list[Region], int]:
+    """Cut a store into the regions whose completion is recorded, and count the blocks in one.
 
     A unit is one chunk of time. Where that would be too many chunks, it is cut along the other
     dimensions too.
     """
+    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
     counts = {dim: math.ceil(sizes[dim] / length) for dim, length in chunks.items()}
     steps = {"time": chunks["time"]} if counts.pop("time", None) else {}
     for dim in sorted(counts, key=lambda dim: (dim == "x", dim == "y")):
         if (blocks := math.prod(counts.values())) > MOST_BLOCKS:
             counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
             steps[dim] = chunks[dim] * counts[dim]
-    return regions(sizes, steps), math.prod(counts.values())
+    # A Dask block may fill several chunks.
+    lengths = chunk_lengths(dataset)
+    blocks = math.prod(math.ceil(n * chunks[d] / max(lengths[d], chunks[d])) for d, n in counts.items())
+    return regions(sizes, steps), blocks
 
 
 def joined(units: list[Region]) -> list[Region]:

@@ -1,5 +1,7 @@
 """Guards on where results go: no output is replaced unasked, and no input ever."""
 
+import functools
+import os
 from collections.abc import Iterable
 from pathlib import PurePosixPath
 
@@ -13,8 +15,15 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     Returns whether something stands at the target. An empty folder counts as nothing.
     """
     filesystem, path = locate(target)
-    for source in inputs:
-        source_filesystem, read = locate(source)
+    # Resolving each of an archive's files would take long, and most share their folder.
+    locate_folder = functools.cache(locate)
+    for source in map(os.fspath, inputs):
+        folder, _, name = source.rstrip("/").rpartition("/")
+        if folder.endswith("/") or not folder or os.path.islink(source):  # noqa: PTH114
+            source_filesystem, read = locate(source)
+        else:
+            source_filesystem, read = locate_folder(folder)
+            read = f"{read.rstrip('/')}/{name}"
         nested = f"{read}/".startswith(f"{path}/") or f"{path}/".startswith(f"{read}/")
         if nested and source_filesystem.protocol == filesystem.protocol:
             raise RadcopError(

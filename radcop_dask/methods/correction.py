@@ -7,6 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.chunks import split_for_workers
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.writing.fingerprint import digest_of_loaded
+from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import (
@@ -27,6 +31,9 @@ from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, Corr
 from radcop_dask.prepare.alignment import on_times, record_for
 from radcop_dask.prepare.geometry import select_cells_of
 from radcop_dask.prepare.quality.findings import read_findings
+
+# Screening a gauge takes as much memory as correcting so many cells.
+_VALUES_A_GAUGE = 8
 
 
 def correct(
@@ -98,7 +105,10 @@ def correct(
         qc=qc,
     )
     radar = on_model_step(open_radar(radar), model)
+    per_step = 0 if gauges is None else _VALUES_A_GAUGE * open_gauges(gauges).sizes["station"]
+    radar = radar.copy(data=split_for_workers(radar.data, per_step))
     whole = model.dataset
+    inputs_of = {"model": digest_of_loaded(whole, CONDITIONAL_VARIABLES)}
     cells = select_cells_of(radar, whole)
     clean = CleanRadar.of(radar, Sight.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
     removed: dict[str, str] = {}
@@ -106,6 +116,7 @@ def correct(
         cubes = theta_cubes(clean.seeing, require_theta_maps(cells), settings, fitted_with)
     else:
         record = record_for(radar, gauges)
+        inputs_of["gauges"] = digest_of_loaded(record)
         if qc:
             record, removed = clean_gauges(record, radar, read_findings(whole))
         theta = None
@@ -115,7 +126,7 @@ def correct(
         inputs = Inputs(clean.mended, on_times(record, radar), theta, *centres)
         cubes = condition_cube(inputs, whole, settings, fitted_with)
     corrected = label(clean.flagged(cubes), radar, settings)
-    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings)) | removed
+    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
     return remember(corrected, origins(radar, whole, *([] if gauges is None else [gauges])))
 
 

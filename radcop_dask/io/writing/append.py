@@ -103,7 +103,7 @@ class _Extension:
                 self._journal.lease.confirm()
                 self._commit(part, {} if remarks is None else remarks.noted(results[-1]))
         if not len(steps):  # Mends what a crash left between two arrays' ends.
-            self._state_ends({})
+            self._state_ends({} if remarks is None else remarks.noted([]))
 
     def _rounds(self, steps: Integers) -> list[list[Region]]:
         """Cut steps into runs, in rounds within which no two runs share a chunk."""

@@ -51,7 +51,7 @@ def fill_draft(
     group = draft.lay_out(dataset, chunks)
     arrays = lazy_arrays(group, dataset)
     _compare_sample(draft, dataset, arrays)
-    units, blocks_each = write_units(dataset.sizes, chunks)
+    units, blocks_each = write_units(dataset, chunks)
 
     def build(batch: range) -> list[Any]:
         parts = joined([units[unit] for unit in batch])
@@ -72,7 +72,7 @@ def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -
     """Tell what `fill_draft` would do for a new store. The tasks are those of one batch, scaled."""
     dataset = with_regular_chunks(dataset)
     chunks = dict(chunks or chunk_lengths(dataset))
-    units, blocks_each = write_units(dataset.sizes, chunks)
+    units, blocks_each = write_units(dataset, chunks)
     batches = plan_batches(range(len(units)), blocks_each)
     first = [dataset.isel(part) for part in joined([units[unit] for unit in batches[0]])]
     tasks = sum(len(part.__dask_graph__() or ()) for part in dask.optimize(*first))
