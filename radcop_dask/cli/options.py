@@ -73,6 +73,10 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
         return (
             ",".join(map(str, value)) if is_list else getattr(flag, "flag_value", "") * bool(value)
         )
+    if flag.name == "gauge_columns" and isinstance(value, dict):
+        return ",".join(f"{role}={heading}" for role, heading in value.items())
+    if flag.name == "zr" and isinstance(value, list):
+        return ",".join(map(str, value))
     if flag.multiple or flag.nargs != 1 or isinstance(flag.type, _Numbers):
         if isinstance(value, list):
             return [str(item) for item in value]
@@ -105,36 +109,61 @@ _CONFIG = option(
 
 RADAR_FILES = [click.Argument(["radar"], nargs=-1, required=True, metavar="RADAR...")]
 GAUGE_FILES = [
-    option("--gauges", "Gauges as CSV or NetCDF. Repeatable.", multiple=True, required=True)
+    option("--gauges", "A gauge file, folder or pattern. Repeatable.", multiple=True, required=True)
 ]
 OPTIONAL_GAUGE_FILES = [
     option(
         "--gauges", "The period's gauges, for the conditional method. Repeatable.", multiple=True
     )
 ]
+BBOX = [option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48"))]
 RADAR = [
     option("--variable", "The radar's rain variable, where there are several."),
     option("--crs", "The radar's CRS, such as EPSG:3035, where the file has none."),
-    option("--radar-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
+    option("--radar-units", "A depth (mm), a rate (mm/h) or dBZ, where the file does not say."),
+    option("--radar-scale", "A factor that the file does not state, such as 0.1.", type=float),
+    option("--zr", "The Z-R relation for dBZ: dwd, marshall-palmer, or a,b."),
     option("--radar-label", "Whether radar stamps are an interval's start or end."),
-    option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48")),
+    option("--first-time", "The stamp of the first band, for a file without times."),
+    option("--time-format", "The time in file names, such as %Y%m%d%H, where it is not plain."),
+    option("--skip-bad", "Read bad radar files as missing steps, and go on.", is_flag=True),
+    *BBOX,
 ]
 GAUGES = [
-    option("--stations", "A table of station, lon and lat.", metavar="FILE"),
+    option("--stations", "A table of station, lon and lat, or DWD's list.", metavar="FILE"),
     option("--gauge-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
     option("--gauge-label", "Whether gauge stamps are an interval's start or end."),
     option("--gauge-timezone", "The zone of gauge stamps, such as Europe/Berlin; else UTC."),
+    option("--gauge-crs", "The CRS of positions that are not lon and lat, such as EPSG:25832."),
+    option("--gauge-columns", "Unusual headings by role, such as time=Zeit,rain=RR."),
+    option("--gauge-date-format", "Such as %d/%m/%Y %H:%M, where day and month are in doubt."),
+    option("--gauge-encoding", "The encoding of text that is not Unicode, such as cp1250."),
+    option("--gauge-missing", "A further marker of missing values. Repeatable.", multiple=True),
+    option("--gauge-sheet", "The sheet to read; else all that hold a table."),
+    option(
+        "--gauge-cumulative/--no-gauge-cumulative",
+        "Whether the values are running totals.",
+        default=None,
+    ),
 ]
-PERIOD = [
-    option("--step", "The time step to sum to, such as 1h."),
-    option("--min-coverage", "The share of radar values that such a sum needs.", default=0.8),
+SELECTION = [
     option("--start", "The first interval end to use, in UTC."),
     option("--end", "The last interval end to use. A bare date includes that day."),
     option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
 ]
+QC = [option("--qc/--no-qc", "Leave out false gauge values and radar spikes.", default=True)]
+WET_THRESHOLD = [
+    option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1)
+]
+PERIOD = [
+    option("--step", "The time step to sum to, such as 1h."),
+    option("--min-coverage", "The share of radar values that such a sum needs.", default=0.8),
+    *SELECTION,
+]
 BOTH_INPUTS = [*RADAR_FILES, *GAUGE_FILES, *PERIOD, *RADAR, *GAUGES]
 _PAIRS = [
-    option("--wet-threshold", "The least amount that is rain, in mm per step.", default=0.1),
+    *WET_THRESHOLD,
+    *QC,
     option("--neighbours", "How many nearest gauges each cell is fitted against.", default=32),
     option("--min-pairs", "The common wet steps that a copula needs.", default=15),
 ]
@@ -204,7 +233,7 @@ DIAGNOSIS = [
     option("--bootstrap", "The replicates behind each p-value.", default=199),
     option("--seed", "Chooses the replicates.", default=0),
 ]
-KRIGING = [option("--neighbours", "How many reporting gauges a cell uses.", default=12)]
+KRIGING = [option("--neighbours", "How many reporting gauges a cell uses.", default=12), *QC]
 CLUSTER = [
     option("--scheduler", "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"),
     option("--workers", "Local worker processes; else one a core.", type=click.IntRange(min=1)),

@@ -1,5 +1,6 @@
-"""Running a long job as bounded batches, so that the scheduler never holds more than two."""
+"""Running a long job as bounded batches, so that the scheduler holds only a few at a time."""
 
+import contextlib
 import errno
 import math
 import time
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import dask
-from distributed import futures_of
+from distributed import Client, futures_of
 
 from radcop_dask.engine.budget import active_client, workers
 from radcop_dask.engine.progress import Stage, finish
@@ -44,26 +45,27 @@ def run_batches(
     """Compute the Dask collections of each batch, and yield their results in order.
 
     On a cluster the next batch is submitted before this one ends, so no worker waits for a
-    straggler, and what both need stays in memory.
+    straggler, and what both need stays in memory. A cluster that has grown gets more at once.
     """
-    client = active_client()
-    ahead: tuple[Any, ...] | None = None
+    client, planned_for = active_client(), workers().threads
+    started: dict[int, tuple[Any, ...]] = {}
     for index, batch in enumerate(batches):
         for wait in (*_WAITS_IN_SECONDS, None):
-            started, ahead = ahead, None
             try:
-                started = started or _start(build(batch), index)
-                if client and index + 1 < len(batches):
-                    ahead = _start(build(batches[index + 1]), index + 1)
-                results = finish(Stage(name, index, len(batches)), started)
+                ahead = math.ceil(workers().threads / planned_for) if client else 0
+                for number in range(index, min(index + 1 + ahead, len(batches))):
+                    if number not in started:
+                        started[number] = _start(build(batches[number]), number)
+                results = finish(Stage(name, index, len(batches)), started[index])
                 break
             except BaseException as error:
                 if client:  # A failed task stays failed for as long as anything wants it.
-                    client.cancel(futures_of([started, ahead]))
+                    _let_go(client, started.values())
+                started.clear()
                 if wait is None or not is_passing(error):
                     raise
-                ahead = None
                 time.sleep(wait)
+        del started[index]
         yield batch, results
 
 
@@ -74,6 +76,11 @@ def is_passing(error: BaseException | None) -> bool:
     is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
     is_busy = isinstance(error, OSError) and error.errno in _PASSING_ERRORS
     return is_network or is_busy or is_passing(error.__cause__)
+
+
+def _let_go(client: Client, started: Iterable[tuple[Any, ...]]) -> None:
+    with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
+        client.cancel(futures_of(list(started)))
 
 
 def _start(collections: Sequence[Any], index: int) -> tuple[Any, ...]:

@@ -1,6 +1,7 @@
 """Starting a local Dask cluster, or joining one."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -13,7 +14,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from radcop_dask.engine.budget import MIB, Workers, assuming
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning
 
 _LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
@@ -56,6 +57,10 @@ def connect(
                 f"no Dask scheduler answers at {scheduler}; check the address, such as "
                 "tcp://host:8786, or leave out --scheduler"
             ) from error
+        if not client.nthreads():
+            message = f"the scheduler at {scheduler} has no workers yet; waiting for the first"
+            warnings.warn(message, RadcopWarning, stacklevel=1)
+            client.submit(int).result()  # A task wakes a cluster that scales on demand.
         _check_versions(client)
         yield client
 

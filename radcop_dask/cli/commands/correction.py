@@ -35,6 +35,7 @@ def demo(**options: Any) -> None:
 @takes(
     flags.BOTH_INPUTS,
     flags.output("A folder for model.zarr, corrected.zarr and scores.csv.", "DIR"),
+    flags.DRY_RUN,
     *(flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.FIT, flags.VALIDATION, flags.CLUSTER),
 )
 @click.command()
@@ -44,7 +45,7 @@ def run(**options: Any) -> None:
 
 
 @takes(
-    flags.BOTH_INPUTS, flags.output("The model's Zarr store.", "STORE"), flags.FIT, flags.CLUSTER
+    flags.BOTH_INPUTS, flags.output("The model's Zarr store.", "STORE"), flags.DRY_RUN, flags.FIT, flags.CLUSTER
 )
 @click.command()
 def fit(**options: Any) -> None:
@@ -61,6 +62,7 @@ def fit(**options: Any) -> None:
         flags.METHOD,
         flags.ESTIMATE,
         flags.DISTRIBUTION,
+        flags.QC,
         flags.PERIOD,
         flags.RADAR,
         flags.GAUGES,

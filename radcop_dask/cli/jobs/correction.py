@@ -1,22 +1,24 @@
 """Fitting and correcting."""
 
+import posixpath
 import warnings
 
 import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
-from radcop_dask.cli.display import (
-    print_scores,
-    say,
-)
+from radcop_dask.cli.display import print_scores, say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import describe_step, parse_step
-from radcop_dask.io.stores import MODEL, check_store_output
+from radcop_dask.io.stores import MODEL, check_store_output, is_claimed
+from radcop_dask.io.outputs import check_output
+from radcop_dask.io.write import write_cube
+from radcop_dask.cli.plans import print_fitting
+from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.correction import on_model_step
 from radcop_dask.methods.model import step_of_model
 from radcop_dask.methods.seasons import season_of_steps
@@ -26,15 +28,18 @@ from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
 from radcop_dask.verify.scoring import RAW
 from radcop_dask.verify.validation import possible_methods
 
-_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION)
+_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.QC)
 
 
 def fit(options: Options) -> None:
     """Write a model."""
-    FitSettings.from_options(**pick(options, flags.FIT))
+    settings = FitSettings.from_options(**pick(options, flags.FIT))
     radar, gauges = read_both(options)
     store, overwrite = options["output"], options["overwrite"]
     check_store_output(store, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
+    if options["dry_run"]:
+        print_fitting(radar, gauges, settings)
+        return
     with working(options, Radar=radar, Gauges=gauges):
         rc.fit(radar, gauges, store=store, overwrite=overwrite, **pick(options, flags.FIT))
     say(f"Wrote {store}")
@@ -61,6 +66,10 @@ def run(options: Options) -> None:
     radar, gauges = read_both(options)
     season_of_steps(radar, settings.seasons)
     _run_outputs(options, with_references(radar, gauges, options))
+    if options["dry_run"]:
+        print_fitting(radar, gauges, settings)
+        say("Validation and correction each read the radar once more.")
+        return
     with working(options, Radar=radar, Gauges=gauges):
         _run(radar, gauges, options)
 
@@ -84,7 +93,6 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
     model_store, corrected_store, scores = _run_outputs(
         options, with_references(radar, gauges, options)
     )
-    overwrite = options["overwrite"]
     # Validation meets most faults of the data, so it goes before anything is replaced.
     settings = FitSettings.from_options(**pick(options, flags.FIT))
     chosen = CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
@@ -98,14 +106,22 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
         radar, gauges, method=method, bootstrap=0, **pick(options, *flags.FIT_AND_SCORE)
     )
     print_scores(result)
-    model = rc.fit(
-        radar, gauges, store=model_store, overwrite=overwrite, **pick(options, flags.FIT)
-    )
+    ways = {"overwrite": options["overwrite"], "reuse": _is_resumed(options)}
+    model = fit_model(radar, gauges, settings, store=model_store, **ways)
     corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
-    rc.write(corrected, corrected_store, overwrite=overwrite)
+    write_cube(corrected, corrected_store, **ways)
     write_csv(result.scores, scores)
     say(f"Wrote {model_store}, {corrected_store} ({chosen.method}) and {scores}")
 
 
 def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
-    return outputs_in_folder(options, inputs, "model.zarr", "corrected.zarr", "scores.csv")
+    # A run that goes on keeps its finished stores, if they prove to be its own.
+    checked = {**options, "overwrite": options["overwrite"] or _is_resumed(options)}
+    stores = outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr")
+    return stores + outputs_in_folder(options, inputs, "scores.csv")
+
+
+def _is_resumed(options: Options) -> bool:
+    """Tell whether an earlier run may have stopped short of the scores, which it writes last."""
+    scores, corrected = (posixpath.join(options["output"], n) for n in ("scores.csv", "corrected.zarr"))
+    return not check_output(scores, overwrite=True) or is_claimed(corrected)

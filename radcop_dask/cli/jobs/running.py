@@ -71,8 +71,6 @@ def working(options: Options, **inputs: xr.DataArray) -> Iterator[None]:
         for name, data in inputs.items():
             describe_input(name, data)
         say(f"Dask dashboard: {client.dashboard_link}")
-        if not client.nthreads():
-            say("The scheduler has no workers yet; waiting for them.")
         with showing_progress():
             yield
 

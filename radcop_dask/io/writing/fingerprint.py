@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ def fingerprint_of(dataset: xr.Dataset, inputs: Iterable[str]) -> Fingerprint:
     """Describe a lazy result by its settings, its coordinates and the files behind it."""
     settings = json.loads(dataset.attrs.get("radcop_settings", "{}"))
     data = {f"the {k}": v for k, v in json.loads(dataset.attrs.get(INPUTS, "{}")).items()}
+    data["the version of radcop_dask"] = version("radcop_dask")
     for key, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
         settings = variable.encoding.get(READING, {}) | settings
         if key == "spatial_ref":

@@ -1,0 +1,174 @@
+"""Radar files as one well-chunked store that says which steps are incomplete, and why."""
+
+import json
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.engine.budget import block_values
+from radcop_dask.engine.tiling import Region, tile_shape
+from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
+from radcop_dask.io.access import Location
+from radcop_dask.io.chunks import split_for_workers
+from radcop_dask.io.period import Moment, select_period
+from radcop_dask.io.radar.opening import Archive, read_archive
+from radcop_dask.io.sources import origins, remember
+from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
+from radcop_dask.io.stores import describe, open_cube
+from radcop_dask.io.write import is_appended_to, write_cube
+from radcop_dask.io.writing.append import Appended
+from radcop_dask.stats.arrays import Mask
+
+KIND, COVERAGE, SKIPPED = "radar", "time_coverage", "radcop_skipped"
+
+# Options that change the amounts or their times without a trace, so an append must repeat them.
+_SETTINGS = ("radar_units", "radar_scale", "zr", "radar_label")
+_RAIN = {"standard_name": "lwe_thickness_of_precipitation_amount", "cell_methods": "time: sum"}
+_COVERAGE = {"long_name": "share of the step's maps that there was a file for", "units": "1"}
+_CHUNK_VALUES, _LONGEST_CHUNK, _SMALLEST_TILE = 2**21, 2**12, 2**12
+_COMPARED_STEPS = 24
+_LONGEST_GAP = 200_000
+
+
+class Skipped:
+    """The files left out: those found on opening, and those that fail when they are read."""
+
+    def __init__(self, archive: Archive, cube: xr.Dataset, earlier: list[dict[str, str]]) -> None:
+        self._faults, self._own_ends = archive.faults, archive.radar.indexes["time"]
+        self._ends, self._step = cube.indexes["time"], step_of(cube)
+        given = set(map(without_secrets, origins(archive.radar)))
+        self.entries = [entry for entry in earlier if "time" in entry or entry["file"] not in given]
+        self.noted([{"file": file, "reason": reason} for file, reason in archive.skipped.items()])
+
+    def of(self, part: Region) -> Any:
+        if self._faults is None:
+            return dask.delayed(list)()
+        ends = self._ends[part.get("time", slice(None))]
+        first, last = self._own_ends.searchsorted([ends[0] - self._step, ends[-1]], "right")
+        step = ends[ends.searchsorted(self._own_ends[first:last])]
+        times = da.from_array(np.datetime_as_string(step.values, "s").astype(object), -1)
+        faults = self._faults[first:last].rechunk(-1)
+        return da.map_blocks(_entries, faults, times, meta=np.empty(0, object))
+
+    def noted(self, remarks: Iterable[Any]) -> dict[str, Any]:
+        unique = {json.dumps(entry): entry for entry in (*self.entries, *remarks)}
+        self.entries = list(unique.values())
+        return {SKIPPED: json.dumps(self.entries)}
+
+    def retry(self, ends: pd.DatetimeIndex) -> Mask:
+        """Forget the faults at these steps, and tell at which there were any."""
+        stamps = np.datetime_as_string(ends.values, "s")
+        failed = np.isin(stamps, [entry["time"] for entry in self.entries if "time" in entry])
+        retried = set(stamps[failed])
+        self.entries = [entry for entry in self.entries if entry.get("time") not in retried]
+        return failed
+
+
+class Ingest(NamedTuple):
+    """A lazy cube, and how it is to be written."""
+
+    cube: xr.Dataset
+    chunks: dict[str, int]
+    skipped: Skipped
+    skip_bad: bool
+
+    def write(self, store: Location, *, overwrite: bool, append: bool) -> Appended:
+        """Write the cube, or what the store lacks of it."""
+        ways: dict[str, Any] = {"overwrite": overwrite, "append": append, "chunks": self.chunks}
+        return write_cube(self.cube, store, renewal=self._renewal, remarks=self.skipped, **ways)
+
+    def _renewal(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
+        """Pick the steps for which more files have come, and compare the last of the others."""
+        before, now = stored[COVERAGE].values, new[COVERAGE].values
+        renew = now > before
+        renew[now >= before] |= self.skipped.retry(new.indexes["time"][now >= before])
+        alike = np.flatnonzero(~renew & (now == before) & (now > 0))[-_COMPARED_STEPS:]
+        old, again = (cube["precipitation"].data[alike] for cube in (stored, new))
+        differs = ~(da.isclose(old, again, rtol=1e-6, atol=0) | da.isnan(again)).all(axis=(1, 2))
+        for end in new.indexes["time"][alike[differs.compute()]] if len(alike) else ():
+            message = f"the store has other values for {end} than the files, and keeps its own"
+            if not self.skip_bad:
+                raise RadcopError(f"{message}; leave that file out, or set skip_bad (--skip-bad)")
+            self.skipped.noted([{"file": "", "reason": message}])
+        return renew
+
+
+def plan_ingest(
+    source: Sequence[Location],
+    store: Location,
+    *,
+    overwrite: bool,
+    append: bool,
+    step: str | None,
+    min_coverage: float,
+    start: Moment | None,
+    end: Moment | None,
+    months: Iterable[int] | None,
+    **reading: Any,
+) -> Ingest:
+    """Read the files' headers. When appending, `step` defaults to the store's."""
+    stored = open_cube(store) if is_appended_to(store, overwrite=overwrite, append=append) else None
+    length = step or (None if stored is None else step_of(stored))
+    archive = read_archive(source, step=length, **reading)
+    radar = to_step(archive.radar, length or step_of(archive.radar), min_coverage=min_coverage)
+    radar = select_period(radar, start, end, None)
+    radar = select_period(radar if stored is None else _joined_up(radar, stored), None, None, months)
+    cube = radar.assign_attrs(_RAIN).to_dataset()
+    cube[COVERAGE] = ("time", _coverage(archive, radar), _COVERAGE)
+    if (share := float(cube[COVERAGE][-1])) < 1 and append:
+        message = (
+            f"the step ending {radar.indexes['time'][-1]} has {share:.0%} of its maps so far; "
+            "pass all its files to a later append, which completes it"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    settings = {name: reading[name] for name in _SETTINGS} | {"min_coverage": min_coverage}
+    cube = remember(cube.assign_attrs(describe(KIND, settings)), origins(archive.radar))
+    earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
+    return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
+
+
+def _coverage(archive: Archive, radar: xr.DataArray) -> Any:
+    step, offset = step_of(radar), offset_of(radar)
+    ends = (archive.radar.indexes["time"][archive.present] - offset).ceil(step) + offset
+    counts = ends.value_counts().reindex(radar.indexes["time"], fill_value=0).to_numpy()
+    return (counts / (step / step_of(archive.radar))).astype(np.float32)
+
+
+def _joined_up(radar: xr.DataArray, stored: xr.Dataset) -> xr.DataArray:
+    """Begin right after the store's last step, so that a late file finds its place."""
+    step, last, first = step_of(radar), stored.indexes["time"][-1], radar.indexes["time"][0]
+    gap = (first - last) // step - 1
+    if gap <= 0 or (first - last) % step:
+        return radar
+    if gap > _LONGEST_GAP:
+        raise RadcopError(f"the store ends {last}, but the files begin {first}; check their times")
+    chunks = (max(1, block_values() // radar[0].size), *radar.data.chunks[1:])
+    missing = da.full((gap, *radar.shape[1:]), np.nan, dtype=np.float32, chunks=chunks)
+    ends = pd.date_range(last + step, radar.indexes["time"][-1], freq=step)
+    coords = {**radar.drop_vars("time").coords, "time": time_coordinate(ends, step)}
+    values = da.concatenate([missing, radar.data])
+    joined = xr.DataArray(values, coords, radar.dims, radar.name, radar.attrs)
+    joined.encoding = radar.encoding
+    return joined
+
+
+def _chunks(values: da.Array) -> dict[str, int]:
+    """Return a run of maps that makes one block, in a few tiles."""
+    _, rows, columns = values.shape
+    steps = min(max(1, block_values() // (rows * columns)), _LONGEST_CHUNK)
+    if values.chunksize[1:] != (rows, columns) and values.chunksize[0] > steps:
+        # To turn long series into maps, every batch would have to read every chunk.
+        return dict(zip(("time", "y", "x"), split_for_workers(values).chunksize, strict=True))
+    tile = tile_shape((rows, columns), max(_CHUNK_VALUES // steps, _SMALLEST_TILE))
+    return {"time": steps, "y": tile[0], "x": tile[1]}
+
+
+def _entries(faults: Any, times: Any) -> Any:
+    found = [(fault, time) for fault, time in zip(faults, times, strict=True) if fault]
+    return np.array([{"file": f, "reason": why, "time": t} for (f, why), t in found], object)
