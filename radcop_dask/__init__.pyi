@@ -1,5 +1,6 @@
 from .errors import RadcopError as RadcopError
 from .errors import RadcopWarning as RadcopWarning
+from .io.export.exporting import export as export
 from .io.gauges.opening import open_gauges as open_gauges
 from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write

@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
-_GO_ON = "the same command goes on from here"
+_GO_ON = "repeat the command to go on"
 
 
 @click.group(
@@ -36,8 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "radcop"
         return _fail(f"{error.format_message()} (see {command} --help)", _MISTAKE)
-    except (RadcopError, PermissionError) as error:
+    except RadcopError as error:
         return _fail(str(error), _MISTAKE)
+    except PermissionError as error:
+        return _fail(f"{error}; check the permissions, and {_GO_ON}", _MISTAKE)
     except click.Abort:
         return _fail(f"interrupted; {_GO_ON}", _INTERRUPTED)
     except Exception as error:

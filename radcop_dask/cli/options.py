@@ -74,7 +74,8 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
             ",".join(map(str, value)) if is_list else getattr(flag, "flag_value", "") * bool(value)
         )
     if flag.name == "gauge_columns" and isinstance(value, dict):
-        return ",".join(f"{role}={heading}" for role, heading in value.items())
+        listed = {role: each if isinstance(each, list) else [each] for role, each in value.items()}
+        return [f"{role}={heading}" for role, each in listed.items() for heading in each]
     if flag.name == "zr" and isinstance(value, list):
         return ",".join(map(str, value))
     if flag.multiple or flag.nargs != 1 or isinstance(flag.type, _Numbers):
@@ -98,6 +99,17 @@ def _name_references(texts: tuple[str, ...]) -> dict[str, str] | None:
     return named or None
 
 
+def _name_columns(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
+    named: dict[str, list[str]] = {}
+    # A heading may hold a comma, so only one before the next role counts.
+    for pair in (pair for text in texts for pair in re.split(r",\s*(?=\w+\s*=)", text)):
+        role, equals, heading = pair.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{pair!r} is not like time=Zeit,rain=RR")
+        named.setdefault(role.strip(), []).append(heading.strip())
+    return named or None
+
+
 _CONFIG = option(
     "--config",
     "A TOML file with values for these flags. The command line wins.",
@@ -116,7 +128,9 @@ OPTIONAL_GAUGE_FILES = [
         "--gauges", "The period's gauges, for the conditional method. Repeatable.", multiple=True
     )
 ]
-BBOX = [option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48"))]
+BBOX = [
+    option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48"))
+]
 RADAR = [
     option("--variable", "The radar's rain variable, where there are several."),
     option("--crs", "The radar's CRS, such as EPSG:3035, where the file has none."),
@@ -135,7 +149,12 @@ GAUGES = [
     option("--gauge-label", "Whether gauge stamps are an interval's start or end."),
     option("--gauge-timezone", "The zone of gauge stamps, such as Europe/Berlin; else UTC."),
     option("--gauge-crs", "The CRS of positions that are not lon and lat, such as EPSG:25832."),
-    option("--gauge-columns", "Unusual headings by role, such as time=Zeit,rain=RR."),
+    option(
+        "--gauge-columns",
+        "Unusual headings by role, such as time=Zeit,rain=RR. Repeatable.",
+        multiple=True,
+        callback=lambda context, flag, texts: _name_columns(texts),
+    ),
     option("--gauge-date-format", "Such as %d/%m/%Y %H:%M, where day and month are in doubt."),
     option("--gauge-encoding", "The encoding of text that is not Unicode, such as cp1250."),
     option("--gauge-missing", "A further marker of missing values. Repeatable.", multiple=True),

@@ -70,7 +70,9 @@ def write_units(dataset: xr.Dataset, chunks: Mapping[str, int]) -> tuple[list[Re
             steps[dim] = chunks[dim] * counts[dim]
     # A Dask block may fill several chunks.
     lengths = chunk_lengths(dataset)
-    blocks = math.prod(math.ceil(n * chunks[d] / max(lengths[d], chunks[d])) for d, n in counts.items())
+    blocks = math.prod(
+        math.ceil(n * chunks[d] / max(lengths[d], chunks[d])) for d, n in counts.items()
+    )
     return regions(sizes, steps), blocks
 
 
@@ -79,16 +81,6 @@ def joined(units: list[Region]) -> list[Region]:
     if all(unit.keys() == {"time"} for unit in units):
         return [{"time": slice(units[0]["time"].start, units[-1]["time"].stop)}]
     return units
-
-
-def batches_along(dataset: xr.Dataset, dim: str) -> list[Region]:
-    """Cut a regularly chunked dataset along one dimension into batches of a bounded chunk count."""
-    chunks = dataset.chunksizes
-    if dim not in chunks:
-        return [{}]
-    across = math.prod(len(sizes) for other, sizes in chunks.items() if other != dim)
-    length = chunks[dim][0] * max(1, MOST_BLOCKS // across)
-    return regions({dim: dataset.sizes[dim]}, {dim: length})
 
 
 def _cut_at_chunks(start: int, length: int, chunk: int) -> tuple[int, ...]:

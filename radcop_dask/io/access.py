@@ -1,6 +1,7 @@
 """Reaching a file, whether it is on this machine or behind a URL."""
 
 import bz2
+import functools
 import gzip
 import lzma
 import os
@@ -88,6 +89,16 @@ def is_zarr(location: str) -> bool:
         if is_local(filesystem) and not filesystem.isdir(path):
             return False
         return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
+
+
+@functools.lru_cache(maxsize=1024)
+def require_store(location: str) -> None:
+    """Stop a worker that does not see a Zarr store, and would read fill values from it."""
+    if not is_zarr(location):
+        raise RadcopError(
+            f"a worker does not see {location}; read from a URL or a disk that all workers share, "
+            "and give them the client's endpoint and credentials"
+        )
 
 
 @contextmanager

@@ -118,7 +118,9 @@ def plan_ingest(
     archive = read_archive(source, step=length, **reading)
     radar = to_step(archive.radar, length or step_of(archive.radar), min_coverage=min_coverage)
     radar = select_period(radar, start, end, None)
-    radar = select_period(radar if stored is None else _joined_up(radar, stored), None, None, months)
+    radar = select_period(
+        radar if stored is None else _joined_up(radar, stored), None, None, months
+    )
     cube = radar.assign_attrs(_RAIN).to_dataset()
     cube[COVERAGE] = ("time", _coverage(archive, radar), _COVERAGE)
     if (share := float(cube[COVERAGE][-1])) < 1 and append:

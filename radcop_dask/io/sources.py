@@ -1,10 +1,10 @@
-"""Finding the files that a user names, and telling their formats."""
+"""Finding the files that a user names, and remembering them."""
 
 import glob
 import io
 import os
 import posixpath
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TypeAlias, TypeVar
 
@@ -12,23 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults, open_binary
+from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults
 
-T = TypeVar("T")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
-# An encoding of coordinates: the options that radar was read with.
+# An encoding of the x axis: the options that radar was read with.
 READING = "radcop_reading"
-
-# How files begin. Formats without a reader are listed so that they are refused by name.
-_SIGNATURES = {
-    "NetCDF": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
-    "GeoTIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "GRIB": (b"GRIB",),
-    "Excel or ZIP": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
-    "Parquet": (b"PAR1",),
-}
 
 
 def expand(source: object) -> list[str | Loaded]:
@@ -73,13 +63,12 @@ def remember(data: Labelled, sources: tuple[str, ...]) -> Labelled:
     return noted
 
 
-def reader_for(location: str, readers: Mapping[str, Callable[[str], T]]) -> Callable[[str], T]:
-    """Pick the reader for a file by its content, or say which formats are read."""
-    found = _format_of(location)
-    if found not in readers:
-        what = "of another format" if found == "CSV" else f"{found}, which is not read here yet"
-        raise RadcopError(f"{location} is {what}; convert it to {' or '.join(readers)}")
-    return readers[found]
+def with_reading(radar: xr.DataArray, **options: object) -> xr.DataArray:
+    """Note options that the amounts depend on, so that a job is not resumed with others."""
+    noted = radar.copy(deep=False)
+    axis = noted.coords.variables["x"]
+    axis.encoding = {**axis.encoding, READING: axis.encoding.get(READING, {}) | options}
+    return noted
 
 
 def _absolute(location: str) -> str:
@@ -126,13 +115,3 @@ def _remote_matches(url: str) -> list[str]:
         if not posixpath.basename(name).startswith(".") and not name.endswith("/"):
             matches += _remote_matches(match) if details["type"] == "directory" else [match]
     return matches
-
-
-def _format_of(location: str) -> str:
-    if is_zarr(location):
-        return "Zarr"
-    with open_binary(location) as file:
-        head = file.read(8)
-    if not head:
-        raise RadcopError(f"{location} is empty; copy or download it again")
-    return next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), "CSV")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.chunks import rechunk_time
+from radcop_dask.io.sources import with_reading
 
 # An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
 STEP_ATTRIBUTE = "radcop_step"
@@ -154,7 +155,7 @@ def to_step(
     coords["time"] = time_coordinate(ends.unique(), length)
     result = xr.DataArray(sums, coords, source.dims, attrs=data.attrs).rename(data.name)
     result.encoding = {k: v for k, v in data.encoding.items() if k in _OWN_ENCODING}
-    return result
+    return with_reading(result, min_coverage=min_coverage) if "x" in result.dims else result
 
 
 def _sum_intervals(

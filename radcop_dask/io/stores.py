@@ -7,11 +7,21 @@ from importlib.metadata import version
 from pathlib import PurePath
 from typing import Any, Literal
 
+import dask.array as da
+import numpy as np
 import xarray as xr
 import zarr
+from dask.base import tokenize
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import Location, locate, storage_options, url_of
+from radcop_dask.io.access import (
+    Location,
+    locate,
+    naming_faults,
+    require_store,
+    storage_options,
+    url_of,
+)
 from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import remember
 
@@ -24,6 +34,19 @@ WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 
 _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _TILE_LENGTH = 128
+
+
+class _StoredMap:
+    """A variable that a worker reads only if it sees the store, and whose faults are named."""
+
+    def __init__(self, variable: xr.Variable, url: str) -> None:
+        self._variable, self._url = variable, url
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> Any:
+        require_store(self._url)
+        with naming_faults(self._url):
+            return self._variable[key].values
 
 
 def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str, Any]:
@@ -71,7 +94,13 @@ def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr
         if "y" in variable.dims and name in dataset.data_vars and name not in eager:
             stored = variable.encoding["preferred_chunks"]
             tile = {dim: stored[dim] * max(1, _TILE_LENGTH // stored[dim]) for dim in "yx"}
-            variable.data = variable.chunk(stored | tile).data
+            lengths = tuple((stored | tile)[dim] for dim in variable.dims)
+            variable.data = da.from_array(
+                _StoredMap(variable.copy(deep=False), url),
+                lengths,
+                name=f"{name}-{tokenize(url, attrs.get('radcop_id'))}",
+                meta=np.empty((0,) * variable.ndim, variable.dtype),
+            )
         else:
             variable.load()
     for mark in ("radcop_complete", "radcop_fingerprint"):

@@ -9,8 +9,6 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.chunks import split_for_workers
 from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.writing.fingerprint import digest_of_loaded
-from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import (
@@ -21,8 +19,10 @@ from radcop_dask.io.steps import (
     to_step,
 )
 from radcop_dask.io.stores import describe
+from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.cubes import Inputs, condition_cube
+from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.model import Model, require_theta_maps, settings_of, step_of_model
 from radcop_dask.methods.results import label
@@ -126,7 +126,9 @@ def correct(
         inputs = Inputs(clean.mended, on_times(record, radar), theta, *centres)
         cubes = condition_cube(inputs, whole, settings, fitted_with)
     corrected = label(clean.flagged(cubes), radar, settings)
-    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+    corrected.attrs = (
+        describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+    )
     return remember(corrected, origins(radar, whole, *([] if gauges is None else [gauges])))
 
 

@@ -27,7 +27,7 @@ def cube(crs=25832, x=(5e5, 501e3, 502e3, 503e3), y=(55e5, 5499e3, 5498e3)):
 
 @pytest.fixture(autouse=True)
 def several_batches(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 12)
+    monkeypatch.setattr(chunks, "block_values", lambda: 12)
 
 
 @SUFFIXES

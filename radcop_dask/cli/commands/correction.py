@@ -45,7 +45,11 @@ def run(**options: Any) -> None:
 
 
 @takes(
-    flags.BOTH_INPUTS, flags.output("The model's Zarr store.", "STORE"), flags.DRY_RUN, flags.FIT, flags.CLUSTER
+    flags.BOTH_INPUTS,
+    flags.output("The model's Zarr store.", "STORE"),
+    flags.DRY_RUN,
+    flags.FIT,
+    flags.CLUSTER,
 )
 @click.command()
 def fit(**options: Any) -> None:

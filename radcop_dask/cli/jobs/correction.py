@@ -11,15 +11,15 @@ from radcop_dask.cli.display import print_scores, say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
 from radcop_dask.cli.options import Options, pick
+from radcop_dask.cli.plans import print_fitting
 from radcop_dask.io.files import write_csv
+from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.stores import MODEL, check_store_output, is_claimed
-from radcop_dask.io.outputs import check_output
 from radcop_dask.io.write import write_cube
-from radcop_dask.cli.plans import print_fitting
-from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.model import step_of_model
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
@@ -123,5 +123,7 @@ def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
 
 def _is_resumed(options: Options) -> bool:
     """Tell whether an earlier run may have stopped short of the scores, which it writes last."""
-    scores, corrected = (posixpath.join(options["output"], n) for n in ("scores.csv", "corrected.zarr"))
+    scores, corrected = (
+        posixpath.join(options["output"], n) for n in ("scores.csv", "corrected.zarr")
+    )
     return not check_output(scores, overwrite=True) or is_claimed(corrected)

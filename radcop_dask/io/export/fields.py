@@ -113,7 +113,7 @@ class Fields(NamedTuple):
         """Cut the time axis into parts of bounded size, between chunks where those allow it."""
         length = self.dataset.sizes.get("time", 1)
         per_step = math.ceil(sum(v.size for v in self.dataset.data_vars.values()) / length)
-        most = max(1, _CHUNKS_PER_BATCH * chunks.CHUNK_VALUES // per_step)
+        most = max(1, _CHUNKS_PER_BATCH * chunks.block_values() // per_step)
         borders = np.cumsum(self.main.chunksizes.get("time", length))
         found, start = [], 0
         while start < length:

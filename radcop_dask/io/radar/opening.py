@@ -22,7 +22,7 @@ from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.resampling import resample
 from radcop_dask.io.radar.scanning import Rejects, scan
 from radcop_dask.io.radar.timeline import Timeline, arrange
-from radcop_dask.io.sources import Loaded, expand, origins, remember
+from radcop_dask.io.sources import Loaded, expand, origins, remember, with_reading
 from radcop_dask.io.steps import (
     CLEAN_NAME,
     RADAR_COVERAGE,
@@ -179,6 +179,8 @@ def read_archive(
         archive = Archive(_cleaned(source), np.ones(source.sizes["time"], bool), {}, None)
     else:
         archive = _assemble(items, options)
+        stated = {"radar_units": radar_units, "radar_scale": radar_scale, "zr": options.zr}
+        archive = archive._replace(radar=with_reading(archive.radar, variable=variable, **stated))
     radar = archive.radar if bbox is None else select_bbox(archive.radar, bbox)
     return archive._replace(radar=remember(radar, origins(*items)))
 

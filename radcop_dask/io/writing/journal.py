@@ -1,6 +1,7 @@
 """The folder within a store that holds its lease and what an unfinished job has done."""
 
 import contextlib
+import errno
 import functools
 import gzip
 import json
@@ -74,6 +75,9 @@ def holding(store: Location) -> Iterator[Journal]:
     try:
         with journal.lease:
             yield journal
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise OSError(error.errno or errno.EIO, f"cannot write {store}: {cause}") from error
     finally:
         with contextlib.suppress(OSError):
             journal.remove_if_empty()

@@ -37,7 +37,7 @@ def folder_of(path, files):
 
 @pytest.fixture
 def blocks_of_four(monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 4 * 12)
+    monkeypatch.setattr(chunks, "block_values", lambda: 4 * 12)
 
 
 def test_one_task_per_block_with_its_own_files(tmp_path, blocks_of_four):
@@ -185,7 +185,7 @@ def test_an_unfinished_store_without_arrays(tmp_path):
 
 
 def test_files_and_objects_with_other_orders_and_directions(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_VALUES", 16)
+    monkeypatch.setattr(chunks, "block_values", lambda: 16)
     source = archive()
     source.rain.values = np.random.default_rng(0).random((6, 3, 4))
     source.isel(time=[0, 1, 2]).to_netcdf(

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.access import storage_options
+from radcop_dask.io.access import require_store, storage_options
 from radcop_dask.io.chunks import merged_chunks
 from radcop_dask.io.datasets import open_zarr, rain_variables
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
@@ -177,6 +177,7 @@ def _stored_chunks(layout: Layout, data: xr.DataArray) -> dict[str, int]:
 def _read_zarr(
     layout: Layout, stored: xr.Variable, member: Member, wanted: Selection
 ) -> NDArray[Any]:
+    require_store(member.location)
     return layout.select(stored, wanted)
 
 

@@ -1,0 +1,171 @@
+"""How fit and correct scale with steps, cells and workers, on workers limited to 2 GiB.
+
+The largest cube has 900 x 900 cells and 7,800 steps, 25 GB, and is stored one map per chunk.
+"""
+
+import argparse
+import collections
+import multiprocessing
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+from distributed import Scheduler, SchedulerPlugin, Worker
+
+import radcop_dask as rc
+from benchmarks.measure import peak_mebibytes
+from radcop_dask.engine.cluster import connect
+
+MEMORY_LIMIT = "2GiB"
+CELLS_A_GAUGE = 810
+JOBS = ("fit", "correct")
+NATIONAL_VALUES = 900 * 900 * 175_320
+
+
+class Cube(NamedTuple):
+    """A synthetic archive of one size, in a folder."""
+
+    side: int
+    steps: int
+    folder: Path
+
+    def make(self) -> None:
+        """Write the radar and the gauges, unless they are there."""
+        if (self.folder / "gauges.nc").exists():
+            return
+        shape, stations = (self.side, self.side), max(self.side**2 // CELLS_A_GAUGE, 32)
+        archive = rc.synthetic_archive(shape=shape, steps=self.steps, stations=stations)
+        rc.write(
+            archive.radar.chunk(time=1, y=-1, x=-1), self.folder / "radar.zarr", overwrite=True
+        )
+        archive.gauges.to_netcdf(self.folder / "gauges.nc")
+
+    def run(self, job: str) -> None:
+        """Fit, or correct with the conditional method, from store to store."""
+        radar = rc.open_radar(self.folder / "radar.zarr")
+        gauges, model = rc.open_gauges(self.folder / "gauges.nc"), self.folder / "model.zarr"
+        if job == "fit":
+            rc.fit(radar, gauges, store=model)
+        else:
+            corrected = rc.correct(radar, rc.Model.open(model), gauges=gauges)
+            rc.write(corrected, self.folder / "corrected.zarr")
+
+    def remove_output(self, job: str) -> None:
+        """Make room for a job."""
+        name = "model.zarr" if job == "fit" else "corrected.zarr"
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+
+
+class Measured(NamedTuple):
+    """Peaks are in MiB. `reads` counts the input chunks by how often they were opened."""
+
+    seconds: float
+    worker_peak: float
+    client_peak: float
+    most_tasks: int
+    restarts: int
+    reads: dict[int, int]
+
+
+class Load(SchedulerPlugin):
+    """Notes the most tasks that the scheduler held, and the workers that it lost."""
+
+    def __init__(self) -> None:
+        self.most_tasks = self.lost = 0
+
+    def update_graph(self, scheduler: Scheduler, **_: Any) -> None:
+        self.most_tasks = max(self.most_tasks, len(scheduler.tasks))
+
+    def remove_worker(self, *_: Any, **__: Any) -> None:
+        self.lost += 1
+
+
+def count_reads(chunks: str, dask_worker: Worker) -> None:
+    """Have a worker count how often it opens each file below `chunks`."""
+    opened = dask_worker.opened = collections.Counter()
+
+    def hear(event: str, details: tuple[Any, ...]) -> None:
+        if event == "open" and str(details[0]).startswith(chunks):
+            opened[str(details[0])] += 1
+
+    sys.addaudithook(hear)
+
+
+def measure(cube: Cube, job: str, workers: int, small: Cube) -> Measured:
+    """Time one job on a new cluster, whose workers have loaded their kernels on a small cube."""
+    warnings.simplefilter("ignore", rc.RadcopWarning)
+    with connect(None, workers, MEMORY_LIMIT) as client:
+        for each in (small, cube):
+            each.remove_output(job)
+        small.run(job)
+        client.run(count_reads, str((cube.folder / "radar.zarr" / "precipitation" / "c").resolve()))
+        client.cluster.scheduler.add_plugin(load := Load())
+        start = time.perf_counter()
+        cube.run(job)
+        seconds = time.perf_counter() - start
+        opened = client.run(lambda dask_worker: getattr(dask_worker, "opened", {})).values()
+        reads = collections.Counter(
+            sum(map(collections.Counter, opened), collections.Counter()).values()
+        )
+        peaks = max(client.run(peak_mebibytes).values()), peak_mebibytes()
+        return Measured(seconds, *peaks, load.most_tasks, load.lost, dict(sorted(reads.items())))
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    """Keep one job's peak memory out of the next one's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
+
+
+def make(*cubes: Cube) -> None:
+    """Write all inputs."""
+    with connect(None, None, None):
+        for cube in cubes:
+            cube.make()
+
+
+def report(folder: Path, side: int, steps: int) -> None:
+    """Run the largest cube, and those with a tenth of its steps and of its cells."""
+    sizes = (side, steps), (side, steps // 10), (round(side / 10**0.5), steps), (64, 600)
+    whole, short, narrow, small = (Cube(*size, folder / "{}x{}".format(*size)) for size in sizes)
+    in_new_process(make, whole, short, narrow, small)
+    runs = {"tenth of the steps": (short, 2), "tenth of the cells": (narrow, 2)}
+    runs |= {"the same, one worker": (narrow, 1), "whole": (whole, 2)}
+    found: dict[str, dict[str, Measured]] = {job: {} for job in JOBS}
+    for name, (cube, workers) in runs.items():
+        for job in JOBS:
+            found[job][name] = result = in_new_process(measure, cube, job, workers, small)
+            print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
+    size = xr.open_zarr(whole.folder / "radar.zarr")["precipitation"]
+    print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
+    for job, (by_steps, by_cells, alone, largest) in ((j, found[j].values()) for j in JOBS):
+        for what, tenth in (("steps", by_steps), ("cells", by_cells)):
+            print(
+                f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
+                f"time, {largest.worker_peak / tenth.worker_peak:.2f} times a worker's peak, "
+                f"{largest.client_peak / tenth.client_peak:.2f} times the client's"
+            )
+        print(f"{job}, two workers: {alone.seconds / by_cells.seconds:.2f} times as fast as one")
+        hours = 2 * largest.seconds / 3600 * NATIONAL_VALUES / size.size
+        print(f"{job}, 20 years of 900 x 900 at this rate: {hours:.1f} core-hours")
+
+
+def main() -> None:
+    """Run in a temporary folder, or in one that keeps the inputs for the next run."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=900)
+    parser.add_argument("--steps", type=int, default=7800)
+    parser.add_argument("--folder", type=Path, help="needs about 15 GB")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        report(options.folder or Path(temporary), options.side, options.steps)
+
+
+if __name__ == "__main__":
+    main()
