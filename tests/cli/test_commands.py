@@ -4,6 +4,7 @@ import shlex
 import socket
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -17,20 +18,6 @@ from radcop_dask.io.files import write_csv
 from radcop_dask.synthetic.demo import gauge_table
 
 INPUTS = "radar.zarr --gauges gauges.csv"
-
-
-@pytest.fixture
-def command(archive, scheduler, tmp_path, monkeypatch, capsys):
-    """Run a command line in a folder with a radar store and a gauge table."""
-    monkeypatch.chdir(tmp_path)
-    rc.write(archive.radar.chunk(time=500), "radar.zarr")
-    write_csv(gauge_table(archive), "gauges.csv")
-
-    def run(line):
-        name, *rest = shlex.split(line)
-        return main([name, "--scheduler", scheduler, *rest]), *capsys.readouterr()
-
-    return run
 
 
 def in_new_process(*arguments):
@@ -99,6 +86,23 @@ def test_earlier_results_survive_all_but_a_good_run_with_overwrite(command, tmp_
     assert (list(scores.parent.iterdir()), scores.read_text()) == ([scores], "earlier")
     assert command(f"run {INPUTS} -o out --overwrite")[0] == 0
     assert scores.read_text().startswith("method,station,n")
+
+
+def test_a_stopped_run_keeps_its_model_and_a_dry_one_writes_nothing(command, tmp_path, monkeypatch):
+    line = f"run {INPUTS} -o out --end 2006-07-10 --folds 2"
+    status, output, _ = command(f"{line} --dry-run")
+    assert (status, (tmp_path / "out").exists()) == (0, False)
+    assert all(word in output for word in ("Tiles:", "Tasks:", "Memory:", "Output:"))
+    with monkeypatch.context() as patch:
+        patch.setattr("radcop_dask.cli.jobs.correction.write_cube", Mock(side_effect=OSError))
+        assert command(line)[0] == 1
+    status, output, _ = command(line)
+    assert (status, "Fitting theta maps" in output) == (0, False)
+
+    line = f"correct {INPUTS} --model out/model.zarr -o out/corrected.zarr --append"
+    assert "Tiles: 1 of time 1500, y 30, x 36" in command(f"{line} --dry-run")[1]
+    assert "541 steps added, 0 filled in, 959 already there" in command(line)[1]
+    assert "--method" in command(f"{line} --method multiple-theta")[2]
 
 
 def test_a_settings_file_gives_defaults_and_flags_win(command, tmp_path):
@@ -204,6 +208,9 @@ def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
         ("validate", [rc.validate, rc.fit]),
         ("diagnose", [rc.diagnose]),
         ("krige", [rc.krige]),
+        ("ingest", [rc.open_radar, rc.write]),
+        ("check", [rc.open_radar, rc.open_gauges, rc.check]),
+        ("export", [rc.export]),
     ],
 )
 def test_each_keyword_is_a_flag_with_the_same_default(name, functions):
@@ -244,9 +251,8 @@ def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
 
 def test_one_real_hour_runs_with_the_conditional_method_alone(command, shared_data):
     case = shared_data / "germany-hour"
-    crs = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
     status, _, errors = command(
-        f"run {case}/radolan_ry.nc --gauges {case}/radolan_rain_gauge_data.csv --crs '{crs}' "
+        f"run {case}/radolan_ry.nc --gauges {case}/radolan_rain_gauge_data.csv "
         "--radar-units mm --radar-label start --step 1h -o out"
     )
     assert status == 0

@@ -1,0 +1,28 @@
+import shlex
+
+import pytest
+
+import radcop_dask as rc
+from radcop_dask.cli.main import main
+from radcop_dask.io.files import write_csv
+from radcop_dask.synthetic.demo import gauge_table
+
+
+@pytest.fixture
+def radcop(scheduler, tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        name, *rest = shlex.split(line)
+        return main([name, "--scheduler", scheduler, *rest]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def command(radcop, archive):
+    """The same, in a folder with a radar store and a gauge table."""
+    rc.write(archive.radar.chunk(time=500), "radar.zarr")
+    write_csv(gauge_table(archive), "gauges.csv")
+    return radcop
