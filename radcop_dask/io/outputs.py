@@ -17,7 +17,7 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     filesystem, path = locate(target)
     # Resolving each of an archive's files would take long, and most share their folder.
     locate_folder = functools.cache(locate)
-    for source in map(os.fspath, inputs):
+    for source in map(str, inputs):
         folder, _, name = source.rstrip("/").rpartition("/")
         if folder.endswith("/") or not folder or os.path.islink(source):  # noqa: PTH114
             source_filesystem, read = locate(source)

@@ -94,7 +94,7 @@ class PatchRecord(NamedTuple):
         first, last = slabs[touching, 1:, 0] // shape, (slabs[touching, 1:, 1] - 1) // shape
         row, column = (patch[1:, 0] // shape - first).T
         numbers = row * (last - first + 1)[:, 1] + column
-        ranges = [offsets[s][n : n + 2] for s, n in zip(touching, numbers, strict=True)]
+        ranges = [offsets[s][n : n + 2] for s, n in zip(touching.tolist(), numbers, strict=True)]
         return cls(patch, slabs[touching], np.array(ranges))
 
     def load(self, shelf: Shelf) -> "PatchSeries":
@@ -134,7 +134,7 @@ def _common(boxes: Integers, box: Box) -> Integers:
 
 
 def _touch(boxes: Integers, box: Box) -> Mask:
-    return (np.diff(_common(boxes, box)) > 0).all(axis=(1, 2))
+    return np.diff(_common(boxes, box)).min(axis=(1, 2)) > 0
 
 
 def _cell_numbers(part: Box, whole: Box) -> Integers:

@@ -98,7 +98,7 @@ def _encode(series: Floats, lowest: float) -> tuple[Floats, Integers]:
         else:
             for step in range(steps):
                 value = series[step, cell]
-                code = value if value >= lowest else np.float32(-1.5 if np.isnan(value) else -1)
+                code = float(value) if value >= lowest else -1.5 if np.isnan(value) else -1.0
                 end = _append(codes, starts[cell], end, code)
         starts[cell + 1] = end
     return codes[:end].copy(), starts
@@ -111,7 +111,7 @@ def _join(
     room = 0
     for period in range(len(starts)):
         for cell in cells:
-            room += np.int64(starts[period, cell + 1] - starts[period, cell])
+            room += int(starts[period, cell + 1]) - int(starts[period, cell])
     joined, new_starts = np.empty(room, np.float32), np.zeros(len(cells) + 1, np.uint32)
     end = 0
     for index, cell in enumerate(cells):

@@ -18,7 +18,8 @@ from radcop_dask.prepare.quality.advice import advise, describe_lag
 from radcop_dask.prepare.quality.control import clean_each, control, reading_findings
 from radcop_dask.prepare.quality.findings import RADAR, as_table
 from radcop_dask.prepare.quality.lag import telling_stations
-from radcop_dask.prepare.survey import Survey, survey
+from radcop_dask.prepare.survey import Survey
+from radcop_dask.prepare.surveying import survey
 
 _SHORT_OVERLAP = pd.Timedelta(days=30)
 _MARGIN, _LONGEST_SECOND_LOOK = pd.Timedelta(days=1), pd.Timedelta(days=366)

@@ -1,6 +1,5 @@
 import inspect
 import json
-import shlex
 import socket
 import subprocess
 import sys
@@ -12,10 +11,8 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.cli.main import main, radcop
+from radcop_dask.cli.main import radcop
 from radcop_dask.engine import cluster
-from radcop_dask.io.files import write_csv
-from radcop_dask.synthetic.demo import gauge_table
 
 INPUTS = "radar.zarr --gauges gauges.csv"
 

@@ -6,7 +6,7 @@ from scipy.ndimage import generic_filter
 import radcop_dask as rc
 from radcop_dask.prepare.limits import Limits
 from radcop_dask.prepare.spikes import despiked, find_spikes, mended
-from radcop_dask.prepare.survey import survey
+from radcop_dask.prepare.surveying import survey
 from radcop_dask.stats.box_mean import box_mean
 from radcop_dask.stats.tally import ROOT_UNIT
 
