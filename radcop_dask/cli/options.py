@@ -148,6 +148,7 @@ GAUGES = [
     option("--gauge-units", "A depth (mm) or a rate (mm/h), where the file does not say."),
     option("--gauge-label", "Whether gauge stamps are an interval's start or end."),
     option("--gauge-timezone", "The zone of gauge stamps, such as Europe/Berlin; else UTC."),
+    option("--gauge-shift", "A time to add to gauge stamps, such as -10min."),
     option("--gauge-crs", "The CRS of positions that are not lon and lat, such as EPSG:25832."),
     option(
         "--gauge-columns",

@@ -139,7 +139,8 @@ def to_step(
         raise RadcopError(
             f"steps of {describe_step(own_step)} that end at {EPOCH + own_offset:%H:%M:%S} cannot "
             f"be summed to steps of {describe_step(length)} that end at {EPOCH + offset:%H:%M:%S}; "
-            "use data with the same interval ends, or open the finer data without step"
+            "open the finer data without step, or move the gauges' stamps with gauge_shift "
+            "(--gauge-shift), as -10min puts full hours on minute 50"
         )
     if length == own_step:
         return data

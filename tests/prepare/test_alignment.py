@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import radcop_dask as rc
-from radcop_dask.prepare.alignment import align
+from radcop_dask.prepare.alignment import align, overlap
 
 HOUR = pd.Timedelta("1h")
 
@@ -81,3 +81,13 @@ def test_markers_put_into_opened_data_are_missing(archive):
     np.testing.assert_array_equal(
         aligned.gauges.isnull(), ~(gauges > 0).sel(time=aligned.radar["time"])
     )
+
+
+def test_full_hours_meet_minute_50_only_when_shifted(archive):
+    radar = archive.radar.assign_coords(time=archive.radar["time"] - np.timedelta64(10, "m"))
+    with pytest.raises(rc.RadcopError, match="--gauge-shift"):
+        overlap(radar, archive.gauges)
+    _, met = overlap(radar, rc.open_gauges(archive.gauges, gauge_shift="-10min"))
+    np.testing.assert_array_equal(met, archive.gauges)
+    with pytest.raises(rc.RadcopError, match="like -10min"):
+        rc.open_gauges(archive.gauges, gauge_shift="early")

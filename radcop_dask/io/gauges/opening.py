@@ -24,7 +24,7 @@ from radcop_dask.io.gauges.options import (
 )
 from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.sources import expand, origins, remember
-from radcop_dask.io.steps import is_own_form, parse_step, step_of, to_step
+from radcop_dask.io.steps import is_own_form, parse_step, step_of, time_coordinate, to_step
 from radcop_dask.io.units import LARGEST_VALUE
 
 GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
@@ -38,6 +38,7 @@ def open_gauges(
     gauge_units: str | None = None,
     gauge_label: str | None = None,
     gauge_timezone: str | None = None,
+    gauge_shift: str | timedelta | None = None,
     gauge_crs: Any = None,
     gauge_columns: Columns | None = None,
     gauge_date_format: str | None = None,
@@ -70,6 +71,8 @@ def open_gauges(
         source says otherwise.
     gauge_timezone
         The zone of stamps that state none, such as "Europe/Berlin" or "+01:00"; by default UTC.
+    gauge_shift
+        A time to add to all stamps, such as "-10min" to pair full hours with RADOLAN's.
     gauge_crs
         The CRS of positions that are not WGS 84 degrees, such as "EPSG:25832".
     gauge_columns
@@ -116,6 +119,7 @@ def open_gauges(
         gauge_units=gauge_units,
         gauge_label=gauge_label,
         gauge_timezone=gauge_timezone,
+        gauge_shift=gauge_shift,
         gauge_crs=gauge_crs,
         gauge_columns=gauge_columns,
         gauge_date_format=gauge_date_format,
@@ -135,6 +139,7 @@ def read_gauges(
     gauge_units: str | None = None,
     gauge_label: str | None = None,
     gauge_timezone: str | None = None,
+    gauge_shift: str | timedelta | None = None,
     gauge_crs: Any = None,
     gauge_columns: Columns | None = None,
     gauge_date_format: str | None = None,
@@ -145,6 +150,7 @@ def read_gauges(
 ) -> xr.DataArray:
     """Read gauges at the finest step they share. `step` only states a single stamp's length."""
     lone_step = None if step is None else parse_step(step)
+    shift = _parse_shift(gauge_shift)
     times.check_label(gauge_label, "gauge")
     options = GaugeOptions(
         units=gauge_units,
@@ -160,10 +166,30 @@ def read_gauges(
     )
     is_reinterpreted = stations is not None or options != GaugeOptions()
     if is_own_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
-        return source
+        return _shifted(source, shift)
     items, station_items = expand(source), [] if stations is None else expand(stations)
     gauges = assemble(items, station_items, lone_step, options)
-    return remember(gauges, origins(*items, *station_items))
+    return remember(_shifted(gauges, shift), origins(*items, *station_items))
+
+
+def _parse_shift(shift: str | timedelta | None) -> pd.Timedelta:
+    if not shift or isinstance(shift, timedelta):
+        return pd.Timedelta(shift or 0).round("s")
+    try:
+        length = parse_step(str(shift).lstrip("+-"))
+    except RadcopError:
+        raise RadcopError(
+            f"gauge_shift (--gauge-shift) is {shift!r}; write it like -10min or 1h"
+        ) from None
+    return -length if shift.startswith("-") else length
+
+
+def _shifted(gauges: xr.DataArray, shift: pd.Timedelta) -> xr.DataArray:
+    if not shift:
+        return gauges
+    return gauges.assign_coords(
+        time=time_coordinate(gauges.indexes["time"] + shift, step_of(gauges))
+    )
 
 
 def _is_tidy(gauges: xr.DataArray) -> bool:
