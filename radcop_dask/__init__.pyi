@@ -8,6 +8,8 @@ from .methods.fitting import fit as fit
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
 from .synthetic.archive import synthetic_archive as synthetic_archive
+from .verify.checking import Check as Check
+from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
 from .verify.validation import Validation as Validation

@@ -17,13 +17,16 @@ from radcop_dask.io.steps import (
     to_step,
 )
 from radcop_dask.io.stores import describe
+from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.cubes import Inputs, condition_cube
+from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.model import Model, require_theta_maps, settings_of, step_of_model
 from radcop_dask.methods.results import label
 from radcop_dask.methods.theta.cubes import theta_cubes
 from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
-from radcop_dask.prepare.alignment import on_steps_of
+from radcop_dask.prepare.alignment import on_times, record_for
 from radcop_dask.prepare.geometry import select_cells_of
+from radcop_dask.prepare.quality.findings import read_findings
 
 
 def correct(
@@ -38,6 +41,7 @@ def correct(
     idw_power: float = CorrectionSettings.idw_power,
     draws: int | None = None,
     seed: int = CorrectionSettings.seed,
+    qc: bool = CorrectionSettings.qc,
 ) -> xr.Dataset:
     """Correct radar of any period, lazily.
 
@@ -68,6 +72,8 @@ def correct(
     draws, seed
         Take the theta methods' expectation from this many seeded random draws, as the paper does
         with 100, instead of by quadrature.
+    qc
+        Mend and flag radar spikes, treat the model's blind cells, and leave out false gauge values.
 
     Returns
     -------
@@ -89,20 +95,27 @@ def correct(
         idw_power=idw_power,
         draws=draws,
         seed=seed,
+        qc=qc,
     )
     radar = on_model_step(open_radar(radar), model)
     whole = model.dataset
     cells = select_cells_of(radar, whole)
+    clean = CleanRadar.of(radar, Sight.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
+    removed: dict[str, str] = {}
     if gauges is None or settings.method != CONDITIONAL:
-        cubes = theta_cubes(radar, require_theta_maps(cells), settings, fitted_with)
+        cubes = theta_cubes(clean.seeing, require_theta_maps(cells), settings, fitted_with)
     else:
-        theta = theta_cubes(radar, cells, MULTIPLE_THETA, fitted_with) if "theta" in cells else None
-        inputs = Inputs(
-            radar, on_steps_of(radar, gauges), theta, cells["y"].values, cells["x"].values
-        )
+        record = record_for(radar, gauges)
+        if qc:
+            record, removed = clean_gauges(record, radar, read_findings(whole))
+        theta = None
+        if "theta" in cells:
+            theta = theta_cubes(clean.mended, cells, MULTIPLE_THETA, fitted_with)
+        centres = cells["y"].values, cells["x"].values
+        inputs = Inputs(clean.mended, on_times(record, radar), theta, *centres)
         cubes = condition_cube(inputs, whole, settings, fitted_with)
-    corrected = label(cubes, radar, settings)
-    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings))
+    corrected = label(clean.flagged(cubes), radar, settings)
+    corrected.attrs = describe("corrected", asdict(fitted_with) | asdict(settings)) | removed
     return remember(corrected, origins(radar, whole, *([] if gauges is None else [gauges])))
 
 

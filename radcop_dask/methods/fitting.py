@@ -12,7 +12,7 @@ from radcop_dask.io.access import Location
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.stores import MODEL, check_store_output, describe
-from radcop_dask.methods.conditional.sight import measure_sight
+from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.model import Model
 from radcop_dask.methods.seasons import Seasons
@@ -20,8 +20,10 @@ from radcop_dask.methods.theta.maps import read_once_if_small
 from radcop_dask.methods.theta.plan import MapPlan
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.methods.theta.settings import FitSettings
-from radcop_dask.prepare.alignment import Aligned, overlap, read_cells
+from radcop_dask.prepare.alignment import Aligned, meet
 from radcop_dask.prepare.geometry import with_crs_of
+from radcop_dask.prepare.quality.control import control_and_warn
+from radcop_dask.prepare.quality.findings import as_variables
 
 _STAGE = "Fitting theta maps"
 
@@ -40,6 +42,7 @@ def fit(
     wet_threshold: float = FitSettings.wet_threshold,
     neighbours: int = FitSettings.neighbours,
     min_pairs: int = FitSettings.min_pairs,
+    qc: bool = FitSettings.qc,
     store: Location | None = None,
     overwrite: bool = False,
 ) -> Model:
@@ -76,6 +79,9 @@ def fit(
         How many of its nearest gauges each cell is fitted against.
     min_pairs
         The common wet steps that a copula needs. A cell without any gets pooled parameters.
+    qc
+        Leave out false gauge values, radar spikes and blind cells, and warn of shifted clocks and
+        wrong units, as `check` does. `Model.findings` tells what was left out.
     store
         A path or URL to which the model is written patch by patch, instead of held in memory.
     overwrite
@@ -97,19 +103,23 @@ def fit(
         wet_threshold=wet_threshold,
         neighbours=neighbours,
         min_pairs=min_pairs,
+        qc=qc,
     )
     inputs = origins(radar, gauges)
     if store is not None:
         check_store_output(store, overwrite=overwrite, inputs=inputs, kind=MODEL)
-    radar, gauges = overlap(radar, gauges)
-    aligned = read_cells(read_once_if_small(radar), gauges)
+    met = meet(radar, gauges).warn_of_outside()
+    met = met._replace(radar=read_once_if_small(met.radar))
+    found = met.survey(wet_threshold, qc=qc)
+    aligned, blind, findings = control_and_warn(met, found, wet_threshold, qc=qc)
     record = Record.of(aligned, settings)
-    sight = measure_sight(aligned.radar)
+    sight = Sight.of(aligned.radar, found, blind)
     plan = MapPlan(aligned, record) if record.is_sufficient() else None
     if plan is None:
         message = f"{record.shortage()}; only the conditional method is fitted"
         warnings.warn(message, RadcopWarning, stacklevel=2)
     dataset = _template(aligned, plan, train(aligned, record, sight), settings)
+    dataset = dataset.assign(as_variables(findings))
 
     if store is not None:
         if plan:
@@ -128,7 +138,6 @@ def _template(
     radar, gauges = aligned.radar, aligned.gauges
     grid = with_crs_of(radar, xr.Dataset(coords={dim: radar[dim].variable for dim in "yx"}))
     dataset = (plan.template() if plan else grid).assign(trained.variables(settings))
-    dataset["radar_sight"].encoding["grid_mapping"] = "spatial_ref"
     dataset = dataset.assign_coords({key: gauges[key] for key in ("station", "lon", "lat")})
     return dataset.assign_attrs(describe(MODEL, asdict(settings)) | _calibration_period(radar))
 

@@ -14,6 +14,8 @@ class QualityFlag(IntFlag):
     ALL_SEASONS = 16
     NO_GAUGE_IN_REACH = 32
     NO_THETA_MAPS = 64
+    RADAR_SPIKE = 128
+    BLIND_CELL = 256
 
 
 def flag_attributes() -> dict[str, Any]:

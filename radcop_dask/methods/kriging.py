@@ -9,8 +9,9 @@ from pyproj import CRS
 
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.stores import describe
-from radcop_dask.methods.options import check_count
-from radcop_dask.prepare.alignment import overlap
+from radcop_dask.methods.cleaning import clean_gauges
+from radcop_dask.methods.options import check_count, check_switch
+from radcop_dask.prepare.alignment import meet
 from radcop_dask.prepare.geometry import crs_of, in_space, to_lon_lat, with_crs_of
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.kriging import krige_points
@@ -32,7 +33,9 @@ _DEVIATION_ATTRIBUTES = {
 }
 
 
-def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHBOURS) -> xr.Dataset:
+def krige(
+    radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHBOURS, qc: bool = True
+) -> xr.Dataset:
     """Interpolate the gauges to the radar's cell centres by ordinary kriging, lazily.
 
     Parameters
@@ -41,6 +44,8 @@ def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHB
         As for `fit`. The radar gives the grid, the steps and the chunks; its rain is not read.
     neighbours
         How many of the nearest reporting gauges a cell uses at each step.
+    qc
+        Leave out the values that the gauges prove false without the radar.
 
     Returns
     -------
@@ -49,7 +54,10 @@ def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHB
         Both are missing at a step without any gauge, and the deviation also with only one.
     """
     check_count("neighbours", neighbours, 1)
-    grid, gauges = overlap(radar, gauges)
+    check_switch("qc", qc)
+    met = meet(radar, gauges).warn_of_outside()
+    grid = met.radar
+    gauges, removed = clean_gauges(met.record, grid, []) if qc else (met.gauges, {})
     points = gauge_points(gauges)
     variogram = fit_variogram(points, gauges.values)
     steps, rows, columns = grid.data.chunks
@@ -69,7 +77,8 @@ def krige(radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHB
         "standard_deviation": (grid.dims, fields[1], _DEVIATION_ATTRIBUTES),
     }
     kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
-    kriged.attrs = describe("kriged", {"neighbours": neighbours, **variogram._asdict()})
+    settings = {"neighbours": neighbours, "qc": qc, **variogram._asdict()}
+    kriged.attrs = describe("kriged", settings) | removed
     return remember(kriged, origins(grid, gauges))
 
 

@@ -16,6 +16,7 @@ from radcop_dask.io.write import write
 from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.theta.layout import VARIABLES
 from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.prepare.quality.findings import as_table, read_findings
 
 
 class Model:
@@ -41,6 +42,11 @@ class Model:
         """All parameters, laid out as in the store."""
         check_unchanged(self._dataset)
         return self._dataset
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What quality control left out of the fit, as in `Check.findings`."""
+        return as_table(read_findings(self._dataset))
 
     @property
     def max_theta(self) -> xr.DataArray:

@@ -24,5 +24,11 @@ def check_range(name: str, value: object, least: float, most: float) -> None:
         raise _refusal(name, value, f"a number from {least:g} to {most:g}")
 
 
+def check_switch(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if value not in (True, False):
+        raise _refusal(name, value, "True or False")
+
+
 def _refusal(name: str, value: object, wanted: str) -> RadcopError:
     return RadcopError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {value!r}")

@@ -2,23 +2,21 @@
 
 import warnings
 from datetime import timedelta
-from functools import partial
 from typing import NamedTuple, Self
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.tiling import as_slice
-from radcop_dask.engine.writer import batches_along
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
+from radcop_dask.prepare.survey import Survey, survey
 from radcop_dask.stats.arrays import Floats, Integers, Mask
-from radcop_dask.stats.box_mean import box_mean
+
+SWAPPED = "lon and lat seem to be swapped, so set --gauge-columns lon=lat,lat=lon"
 
 
 class Aligned(NamedTuple):
@@ -29,6 +27,14 @@ class Aligned(NamedTuple):
     at_gauges: xr.DataArray
     around_gauges: xr.DataArray
 
+    @classmethod
+    def of(cls, radar: xr.DataArray, gauges: xr.DataArray, cells: Floats, boxes: Floats) -> Self:
+        """Label the series of gauges that have their `row` and `column`."""
+        y, x = radar["y"].values[gauges["row"].values], radar["x"].values[gauges["column"].values]
+        gauges = gauges.drop_vars(["row", "column"])
+        like = gauges.assign_coords(y=("station", y), x=("station", x))
+        return cls(radar, gauges, like.copy(data=cells), like.copy(data=boxes))
+
     @property
     def centres(self) -> tuple[Floats, Floats]:
         """The `y` and `x` of the gauges' cells."""
@@ -37,6 +43,37 @@ class Aligned(NamedTuple):
     def at_stations(self, stations: Mask) -> Self:
         """Keep some gauges."""
         return type(self)(self.radar, *(side.isel(station=stations) for side in self[1:]))
+
+
+class Meeting(NamedTuple):
+    """Radar and gauges on their common steps, before any rain of the radar is read.
+
+    `gauges` are those within the grid, with their `row` and `column`, and `record` is the same on
+    all their steps. `given` is every gauge at its own step, and `radar_step` the radar's own.
+    """
+
+    radar: xr.DataArray
+    gauges: xr.DataArray
+    record: xr.DataArray
+    given: xr.DataArray
+    radar_step: timedelta
+
+    @property
+    def outside(self) -> list[str]:
+        """The stations beyond the grid."""
+        return self.given.indexes["station"].difference(self.gauges.indexes["station"]).tolist()
+
+    def warn_of_outside(self) -> Self:
+        """Name those stations in a warning."""
+        if self.outside:
+            message = f"gauges outside the radar grid are left out: {listed(self.outside)}"
+            warnings.warn(message, RadcopWarning, stacklevel=3)
+        return self
+
+    def survey(self, wet_threshold: float, *, qc: bool) -> Survey:
+        """Pass over the radar."""
+        rows, columns = self.gauges["row"].values, self.gauges["column"].values
+        return survey(self.radar, rows, columns, wet_threshold, qc=qc)
 
 
 def on_one_step(
@@ -54,73 +91,62 @@ def on_one_step(
     )
 
 
+def meet(radar: xr.DataArray, gauges: xr.DataArray) -> Meeting:
+    """Find the common steps and the gauges within the grid, or say why there are none."""
+    radar, given = open_radar(radar), open_gauges(gauges)
+    summed, record = on_one_step(radar, given)
+    steps = _common_steps(summed, record)
+    rows, columns = cells_of(radar, given["lon"].values, given["lat"].values)
+    if (rows == OUTSIDE).all():
+        raise _apart_in_space(radar, given)
+    record = record.assign_coords(row=("station", rows), column=("station", columns))
+    record = record.isel(station=as_slice(np.flatnonzero(rows != OUTSIDE)))
+    summed = summed.isel(time=as_slice(steps))
+    return Meeting(summed, on_times(record, summed), record, given, step_of(radar))
+
+
 def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """Keep the common steps, and the gauges within the grid with their `row` and `column`."""
-    radar, gauges = _common_steps(*on_one_step(open_radar(radar), open_gauges(gauges)))
-    rows, columns = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
-    _report_outside(radar, gauges, gauges["station"].values[rows == OUTSIDE].tolist())
-    gauges = gauges.assign_coords(row=("station", rows), column=("station", columns))
-    return radar, gauges.isel(station=rows != OUTSIDE)
+    return meet(radar, gauges).warn_of_outside()[:2]
 
 
-def on_steps_of(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
-    """Do what `overlap` does for the gauges, but on all the radar's steps: missing where absent."""
+def on_times(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Return the gauges on the steps of something else: missing where absent, else not copied."""
+    steps = gauges.indexes["time"].get_indexer(other.indexes["time"])
+    if (steps < 0).any():
+        return gauges.reindex(time=other["time"].values)
+    return gauges.isel(time=as_slice(steps))
+
+
+def record_for(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
+    """Return the whole record of the gauges within the grid, on the radar's step."""
     gauges = open_gauges(gauges)
     if step_of(gauges) > step_of(radar):
         raise RadcopError(
             f"gauges with steps of {describe_step(step_of(gauges))} cannot correct steps of "
             f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or leave them out"
         )
-    return overlap(radar, gauges)[1].reindex(time=radar["time"].values)
+    return meet(radar, gauges).warn_of_outside().record
 
 
 def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
-    """Find the overlap, and read the gauges' cells."""
+    """Find the overlap, and read the gauges' cells, without any quality control."""
     return read_cells(*overlap(radar, gauges))
 
 
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
-    """Read the radar in the gauges' cells, given what `overlap` returned."""
-    rows, columns = gauges["row"].values, gauges["column"].values
-    gauges = gauges.drop_vars(["row", "column"])
-    parts = batches_along(radar.to_dataset(), "time")
-    read = [
-        compute(
-            Stage("Reading the gauges' cells", index, len(parts)),
-            *cells_and_boxes(radar.isel(region).data, rows, columns),
-        )
-        for index, region in enumerate(parts)
-    ]
-    centres = {"y": radar["y"].values[rows], "x": radar["x"].values[columns]}
-    like = gauges.assign_coords({dim: ("station", values) for dim, values in centres.items()})
-    cells, boxes = (like.copy(data=np.concatenate(side)) for side in zip(*read, strict=True))
-    return Aligned(radar, gauges, cells, boxes)
+    """Read the radar in the gauges' cells as it is, given what `overlap` returned."""
+    found = survey(radar, gauges["row"].values, gauges["column"].values, np.inf, qc=False)
+    return Aligned.of(radar, gauges, found.measured, found.boxes)
 
 
-def cells_and_boxes(cube: da.Array, rows: Integers, columns: Integers) -> tuple[da.Array, da.Array]:
-    """Return some cells of a cube and their 3 x 3 means, lazily, as `(time, cell)`."""
-    offsets = np.arange(-1, 2)
-    around = np.broadcast_arrays(
-        rows[:, None, None] + offsets[:, None], columns[:, None, None] + offsets
+def looks_swapped(radar: xr.DataArray, gauges: xr.DataArray) -> bool:
+    """Tell whether far more gauges would be on the grid with their lon and lat exchanged."""
+    lon, lat = gauges["lon"].values, gauges["lat"].values
+    as_given, swapped = (
+        (cells_of(radar, *p)[0] != OUTSIDE).sum() for p in ((lon, lat), (lat, lon))
     )
-    within = [
-        np.clip(index, 0, size - 1) for index, size in zip(around, cube.shape[1:], strict=True)
-    ]
-    is_inside = (within[0] == around[0]) & (within[1] == around[1])
-    picked = cube.vindex[:, within[0].ravel(), within[1].ravel()].T.rechunk((cube.chunks[0], -1))
-    both = picked.map_blocks(
-        partial(_centres_and_means, is_inside=is_inside),
-        new_axis=0,
-        chunks=(2, cube.chunks[0], len(rows)),
-        meta=np.empty((0, 0, 0), np.float32),
-    )
-    return both[0], both[1]
-
-
-def _centres_and_means(picked: Floats, is_inside: Mask) -> Floats:
-    patches = np.where(is_inside, picked.reshape(-1, *is_inside.shape), np.nan)
-    means = box_mean(patches.reshape(-1, 3, 3)).reshape(patches.shape)
-    return np.stack([patches[..., 1, 1], means[..., 1, 1]])
+    return bool(swapped > 2 * as_given)
 
 
 def by_station(data: xr.DataArray) -> Floats:
@@ -128,7 +154,7 @@ def by_station(data: xr.DataArray) -> Floats:
     return np.ascontiguousarray(data.transpose("station", "time").values)
 
 
-def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> Integers:
     reported = gauges["time"].values[gauges.notnull().any("station").values]
     if not reported.size:
         raise RadcopError("every gauge value is missing; check the gauge files and their step")
@@ -141,21 +167,17 @@ def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArr
         start, end = np.datetime_as_string(reported[[0, -1]], "m")
         raise RadcopError(
             f"radar ({first} to {last}) and gauges ({start} to {end}) do not overlap in time; "
-            "pass files of the same period"
+            "pass files of the same period, or set the gauges' zone (--gauge-timezone)"
         )
-    radar = radar.isel(time=as_slice(steps))
-    return radar, gauges.sel(time=radar["time"].values)
+    return steps
 
 
-def _report_outside(radar: xr.DataArray, gauges: xr.DataArray, outside: list[str]) -> None:
-    if len(outside) == gauges.sizes["station"]:
-        middle = radar.isel(y=radar.sizes["y"] // 2, x=radar.sizes["x"] // 2)
-        lon, lat = to_lon_lat(crs_of(radar), middle["x"].values, middle["y"].values)
-        raise RadcopError(
-            f"radar (around lon {lon:.2f}, lat {lat:.2f}) and gauges (around lon "
-            f"{gauges['lon'].median():.2f}, lat {gauges['lat'].median():.2f}) do not overlap in "
-            "space; check the radar's CRS (--crs), and that lon and lat are not swapped"
-        )
-    if outside:
-        message = f"gauges outside the radar grid are left out: {listed(outside)}"
-        warnings.warn(message, RadcopWarning, stacklevel=5)
+def _apart_in_space(radar: xr.DataArray, gauges: xr.DataArray) -> RadcopError:
+    middle = radar.isel(y=radar.sizes["y"] // 2, x=radar.sizes["x"] // 2)
+    lon, lat = to_lon_lat(crs_of(radar), middle["x"].values, middle["y"].values)
+    cure = "check the CRS of the radar (--crs) and of the gauges (--gauge-crs)"
+    return RadcopError(
+        f"radar (around lon {lon:.2f}, lat {lat:.2f}) and gauges (around lon "
+        f"{gauges['lon'].median():.2f}, lat {gauges['lat'].median():.2f}) do not overlap in "
+        f"space; {SWAPPED if looks_swapped(radar, gauges) else cure}"
+    )

@@ -65,10 +65,10 @@ def apply_curves(radar: Floats, curves: Floats, threshold: float) -> Floats:
 
 def flag_values(radar: Floats, cell_flags: Integers, limits: Floats, beyond: int) -> Integers:
     """Give each valid value its cell's flags, and the flag `beyond` above its cell's limit."""
-    flags = np.empty(radar.shape, np.uint8)
+    flags = np.empty(radar.shape, np.uint16)
     _flag(
         _as_cells(radar),
-        np.ascontiguousarray(cell_flags, np.uint8).ravel(),
+        np.ascontiguousarray(cell_flags, np.uint16).ravel(),
         np.ascontiguousarray(limits, np.float32).ravel(),
         beyond,
         flags.reshape(len(radar), -1),

@@ -62,16 +62,3 @@ def _collect(series: Floats, lowest: float) -> tuple[Floats, Integers, Integers]
             steps[filled] = step
             filled += series[row, step] >= lowest
     return values[:-1], offsets, steps[:-1]
-
-
-@kernel
-def root_sums(maps: Floats) -> Floats:
-    """Return each cell's sum of square roots and its count of values, as `(2, y, x)`."""
-    sums = np.zeros((2, *maps.shape[1:]))
-    for index, row in np.ndindex(maps.shape[:2]):
-        line, totals, counts = maps[index, row], sums[0, row], sums[1, row]
-        for x in range(len(line)):
-            is_valid = not np.isnan(line[x])
-            totals[x] += np.sqrt(line[x]) if is_valid else 0.0
-            counts[x] += is_valid
-    return sums

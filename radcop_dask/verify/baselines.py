@@ -8,12 +8,13 @@ import numpy as np
 from radcop_dask.methods.kriging import NEIGHBOURS, cell_points, gauge_points
 from radcop_dask.prepare.alignment import Aligned
 from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Mask
 from radcop_dask.stats.distributions import CensoredNormal
 from radcop_dask.stats.kriging import Drift, Kriged, krige_points
 from radcop_dask.stats.nearest import inverse_distance_mean
 from radcop_dask.stats.variogram import fit_variogram
-from radcop_dask.verify.periods import Periods
+from radcop_dask.verify.knowledge import Knowledge
 from radcop_dask.verify.scoring import Estimate
 
 _IDW_NEIGHBOURS = 6
@@ -29,9 +30,13 @@ class Pairs(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """All that a baseline may know: the training gauges, and the radar in the held-out cells."""
+    """All that a baseline may know: the training gauges, and the radar in the held-out cells.
+
+    `alone` are the gauges of both periods, as they are cleaned without the radar.
+    """
 
     points: Floats
+    alone: tuple[Floats, Floats]
     calibration: Pairs
     validation: Pairs
     targets: Floats
@@ -40,9 +45,10 @@ class Fold(NamedTuple):
 
 def ordinary_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges alone."""
-    variogram = fit_variogram(fold.points, fold.calibration.gauges)
-    values = fold.validation.gauges
-    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS)
+    past, present = fold.alone
+    return krige_points(
+        fold.targets, fold.points, present, fit_variogram(fold.points, past), NEIGHBOURS
+    )
 
 
 def mean_field_bias(fold: Fold) -> Floats:
@@ -80,14 +86,16 @@ BASELINES: dict[str, Callable[[Fold], Floats | Kriged]] = {
 
 
 def estimate_baselines(
-    periods: Periods, names: Sequence[str], held_out: Mask
+    known: Knowledge, names: Sequence[str], held_out: Mask
 ) -> dict[str, Estimate]:
     """Return each baseline in the held-out cells: never negative, and the radar without a gauge."""
+    periods, blind = known.periods, known.sight.is_blind(*known.periods.validation.centres)
     cells = periods.validation.at_gauges.isel(station=held_out)
     fold = Fold(
         points=gauge_points(periods.validation.gauges)[~held_out],
-        calibration=_pairs(periods.calibration, ~held_out),
-        validation=_pairs(periods.validation, ~held_out),
+        alone=known.alone,
+        calibration=_pairs(periods.calibration, ~held_out, blind),
+        validation=_pairs(periods.validation, ~held_out, blind),
         targets=cell_points(crs_of(periods.validation.radar), cells["x"].values, cells["y"].values),
         radar=cells.values,
     )
@@ -104,8 +112,9 @@ def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
     )
 
 
-def _pairs(aligned: Aligned, stations: Mask) -> Pairs:
-    return Pairs(aligned.gauges.values[:, stations], aligned.at_gauges.values[:, stations])
+def _pairs(aligned: Aligned, stations: Mask, blind: Mask) -> Pairs:
+    cells = unless(aligned.at_gauges.values, blind)
+    return Pairs(aligned.gauges.values[:, stations], cells[:, stations])
 
 
 def _complete(pairs: Pairs) -> Pairs:

@@ -15,7 +15,7 @@ from radcop_dask.verify.scoring import ALL_STATIONS, Estimate, judge_distributio
 
 LEAVE_ONE_OUT = "loo"
 
-# A family of methods: from the held-out gauges to each method's estimate in their cells.
+# From the held-out gauges to each method's estimate in their cells.
 Estimator = Callable[[Mask], dict[str, Estimate]]
 
 
@@ -31,7 +31,7 @@ def assign_folds(gauges: xr.DataArray, folds: int | str) -> xr.DataArray:
 
 
 def estimate_by_fold(
-    estimators: Sequence[Estimator],
+    estimator: Estimator,
     methods: Sequence[str],
     fold: Integers,
     scored: Aligned,
@@ -47,9 +47,7 @@ def estimate_by_fold(
     numbers = np.unique(fold)
     for index, number in enumerate(numbers):
         at = fold == number
-        for name, (rain, distribution) in (
-            item for estimator in estimators for item in estimator(at).items()
-        ):
+        for name, (rain, distribution) in estimator(at).items():
             estimates[name][:, at] = rain
             if distribution is not None:
                 found = judge_distribution(distribution, observed[:, at], uniform[:, at])
@@ -71,6 +69,7 @@ def _report_unscored(estimates: dict[str, Floats], has_radar: Mask) -> None:
         )
     if unscored.any():
         message = (
-            f"{unscored.sum()} gauges are not scored: without them, too few wet pairs are left"
+            f"{unscored.sum()} gauges are not scored: their cells are blind, or too few wet pairs "
+            "are left without them"
         )
         warnings.warn(message, RadcopWarning, stacklevel=4)

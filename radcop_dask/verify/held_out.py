@@ -6,7 +6,6 @@ Each gives what `fit` and `correct` would give in the cells of gauges withheld f
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 
 from radcop_dask.methods.conditional.lattice import Lattice
 from radcop_dask.methods.conditional.prediction import predict
@@ -25,25 +24,23 @@ from radcop_dask.methods.theta.settings import (
     FitSettings,
 )
 from radcop_dask.prepare.alignment import Aligned, by_station
+from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Mask
 from radcop_dask.stats.conditional.surroundings import Network
 from radcop_dask.stats.distributions import SquaredLogistic
 from radcop_dask.stats.lookup import rounded
-from radcop_dask.verify.periods import Periods
+from radcop_dask.verify.knowledge import Knowledge
 from radcop_dask.verify.scoring import Estimate
 
 
 def estimate_corrections(
-    periods: Periods,
+    known: Knowledge,
     settings: FitSettings,
     corrections: Sequence[CorrectionSettings],
-    sight: xr.DataArray | None,
     held_out: Mask,
 ) -> dict[str, Estimate]:
-    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit.
-
-    The conditional method needs the calibration period's `sight`.
-    """
+    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit."""
+    periods, sight, _ = known
     training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
@@ -54,13 +51,13 @@ def estimate_corrections(
     wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
     estimates = {}
     for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
-        if each.method == CONDITIONAL and sight is not None:
+        if each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
             estimates[each.method] = _conditional(
                 train(training, record, sight), settings, others, cells, rain
             )
         else:
-            estimates[each.method] = Estimate(rain)
+            estimates[each.method] = Estimate(unless(rain, sight.is_blind(*cells.centres)))
     return estimates
 
 
@@ -101,7 +98,10 @@ def _conditional(
     rain, cell, box = (side.values for side in others[1:])
     season = season_of_steps(others.gauges, settings.seasons)
     at_others = theta_at_gauges(cell, season, curves, settings.wet_threshold)
-    screened = screen(AtGauges(rain, cell, box, at_others), link, network, network.candidates())
+    blind = sight.is_blind(*others.centres)
+    screened = screen(
+        AtGauges(rain, cell, box, at_others), link, network, network.candidates(), blind
+    )
 
     parts = Lattice(sight, network, others.centres, link.sight_tolerance).hang(
         *cells.centres, network

@@ -13,27 +13,27 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.period import Moment
 from radcop_dask.io.stores import describe
-from radcop_dask.methods.conditional.sight import measure_sight
 from radcop_dask.methods.options import check_choice, check_count
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.methods.theta.settings import (
-    CONDITIONAL,
     METHODS,
     THETA_METHODS,
     CorrectionSettings,
     FitSettings,
 )
-from radcop_dask.prepare.alignment import align
+from radcop_dask.prepare.alignment import meet
+from radcop_dask.stats.arrays import Mask
 from radcop_dask.verify.baselines import BASELINES, estimate_baselines
-from radcop_dask.verify.folds import Estimator, assign_folds, estimate_by_fold
+from radcop_dask.verify.folds import assign_folds, estimate_by_fold
 from radcop_dask.verify.held_out import estimate_corrections
 from radcop_dask.verify.intervals import difference_table
-from radcop_dask.verify.periods import split_periods
+from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.references import References, name_references, read_references
 from radcop_dask.verify.scoring import (
     OBSERVED,
     RAW,
     SAMPLES,
+    Estimate,
     common_sample,
     judged_names,
     score_table,
@@ -85,6 +85,7 @@ def validate(
     estimator: str | None = None,
     idw_power: float = CorrectionSettings.idw_power,
     draws: int | None = None,
+    qc: bool = FitSettings.qc,
     **fit_options: Any,
 ) -> Validation:
     """Score corrections, baselines and the raw radar at gauges that the fit has not seen.
@@ -114,10 +115,13 @@ def validate(
         (by default a day, and at least 5), and the seed of the draws.
     estimator, idw_power, draws
         As for `correct`, of the theta methods.
+    qc
+        Run the quality control of `fit` and `correct` in each fold, on the other gauges. A held-out
+        gauge is scored as it was given, less the values that its own series proves false.
     **fit_options
         Those of `fit`, such as `copula`, `preset` or `seasons`.
     """
-    settings = FitSettings.from_options(**fit_options)
+    settings = FitSettings.from_options(qc=qc, **fit_options)
     methods = _pick_methods(method, settings)
     estimate: dict[str, Any] = {
         "estimator": estimator,
@@ -141,7 +145,7 @@ def validate(
     gauges = open_gauges(gauges)
     all_folds = assign_folds(gauges, folds)
     limits = (calibration_start, calibration_end), (validation_start, validation_end)
-    periods = split_periods(align(radar, gauges), *limits)
+    source, periods = observe(meet(radar, gauges).warn_of_outside(), limits, settings)
     observed, raw = periods.validation.gauges, periods.validation.at_gauges
     fold = all_folds.sel(station=observed["station"].values).values
     references = read_references(grids, periods.validation)
@@ -156,13 +160,9 @@ def validate(
         warnings.warn(f"{record.shortage()}; they are left out", RadcopWarning, stacklevel=2)
         methods = [name for name in methods if name not in THETA_METHODS]
         corrections = [each for each in corrections if each.method in methods]
-    estimators: list[Estimator] = [
-        partial(estimate_baselines, periods, [name for name in methods if name in BASELINES])
-    ]
-    if corrections:
-        sight = measure_sight(periods.calibration.radar) if CONDITIONAL in methods else None
-        estimators.append(partial(estimate_corrections, periods, settings, corrections, sight))
-    estimates, judged = estimate_by_fold(estimators, methods, fold, periods.validation, seed)
+    baselines = [name for name in methods if name in BASELINES]
+    of_fold = partial(_estimate_fold, source, baselines, corrections)
+    estimates, judged = estimate_by_fold(of_fold, methods, fold, periods.validation, seed)
 
     coords = observed.assign_coords(fold=("station", fold)).coords
     series = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
@@ -183,6 +183,16 @@ def validate(
 def possible_methods(settings: FitSettings) -> list[str]:
     """Return all that can be scored with these settings."""
     return [name for name in SCORED_METHODS if name != "maximum-theta" or settings.has_one_theta]
+
+
+def _estimate_fold(
+    source: Source, baselines: list[str], corrections: list[CorrectionSettings], held_out: Mask
+) -> dict[str, Estimate]:
+    known = source.without(held_out)
+    estimates = estimate_baselines(known, baselines, held_out)
+    if corrections:
+        estimates |= estimate_corrections(known, source.settings, corrections, held_out)
+    return estimates
 
 
 def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> list[str]:

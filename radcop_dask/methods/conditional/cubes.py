@@ -12,16 +12,21 @@ from radcop_dask.methods.conditional.lattice import Lattice, Part
 from radcop_dask.methods.conditional.parameters import Conditional
 from radcop_dask.methods.conditional.prediction import predict
 from radcop_dask.methods.conditional.screening import AtGauges, screen
+from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.conditional.training import theta_at_gauges
 from radcop_dask.methods.flags import QualityFlag
 from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.results import Cubes
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
-from radcop_dask.prepare.alignment import cells_and_boxes
 from radcop_dask.prepare.geometry import cells_of
-from radcop_dask.stats.arrays import Floats, Integers, Numbers
+from radcop_dask.prepare.limits import Limits
+from radcop_dask.prepare.patches import cells_and_boxes
+from radcop_dask.prepare.quality.control import unless
+from radcop_dask.prepare.quality.high import without_unconfirmed
+from radcop_dask.stats.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.stats.box_mean import box_mean
+from radcop_dask.stats.buddies import Buddies
 from radcop_dask.stats.conditional.link import Link
 from radcop_dask.stats.conditional.surroundings import NUGGET, Candidates, Network
 from radcop_dask.stats.distributions import SquaredLogistic
@@ -60,8 +65,11 @@ def condition_cube(
     known = _known_gauges(inputs.gauges, model)
     nuggets = np.where(known < 0, NUGGET, nuggets[known])
     network = Network(gauge_points(inputs.gauges), nuggets, spacing)
+    sight, gauges = Sight.read(model, qc=settings.qc), inputs.gauges
+    blind = sight.is_blind(inputs.y[gauges["row"].values], inputs.x[gauges["column"].values])
+    judge = (Buddies.of(network.points), Limits.of(inputs.radar)) if settings.qc else None
     roots = da.blockwise(
-        partial(_screen_block, link, network, network.candidates()),
+        partial(_screen_block, link, network, network.candidates(), blind, judge),
         "tgv",
         *(part for side in _at_gauges(inputs, model, known, fitted_with) for part in (side, "tg")),
         new_axes={"v": 4},
@@ -69,9 +77,8 @@ def condition_cube(
     )
 
     y, x = da.from_array(inputs.y, (radar.chunks[1],)), da.from_array(inputs.x, (radar.chunks[2],))
-    sight, stations = model["radar_sight"], model["station"]
-    rows, columns = cells_of(sight, stations["lon"].values, stations["lat"].values)
-    gauge_cells = sight["y"].values[rows], sight["x"].values[columns]
+    rows, columns = cells_of(sight.roots, model["lon"].values, model["lat"].values)
+    gauge_cells = model["y"].values[rows], model["x"].values[columns]
     hang = partial(_hang, Lattice(sight, fitted, gauge_cells, link.sight_tolerance), network)
     hung = da.blockwise(hang, "yx", y, "y", x, "x", meta=np.empty((0, 0)))
     halo = {axis: int(blocks > 1) for axis, blocks in enumerate(radar.numblocks) if axis}
@@ -92,10 +99,10 @@ def condition_cube(
         of_block = partial(_of_only_block, function)
         return da.blockwise(of_block, "tyx", conditioned, "ptyx", concatenate=False, meta=meta)
 
-    fallback = np.uint8(QualityFlag.NO_THETA_MAPS) if theta is None else theta.flags
+    fallback = np.uint16(QualityFlag.NO_THETA_MAPS) if theta is None else theta.flags
     out_of_reach = derived(_is_out_of_reach, np.uint8)
     return Cubes(
-        flags=out_of_reach * (fallback | np.uint8(QualityFlag.NO_GAUGE_IN_REACH)),
+        flags=out_of_reach * (fallback | np.uint16(QualityFlag.NO_GAUGE_IN_REACH)),
         rain=derived(_mean),
         quantiles=[derived(partial(_quantile, level)) for level in settings.quantiles],
         exceedances=[derived(partial(_exceedance, rain)) for rain in settings.thresholds],
@@ -133,8 +140,18 @@ def _at_gauges(
     return [*measured, estimate]
 
 
-def _screen_block(link: Link, network: Network, others: Candidates, *sides: Floats) -> Floats:
-    return screen(AtGauges(*sides), link, network, others).roots
+def _screen_block(
+    link: Link,
+    network: Network,
+    others: Candidates,
+    blind: Mask,
+    judge: tuple[Buddies, Limits] | None,
+    *sides: Floats,
+) -> Floats:
+    rain, cell, box, theta = sides
+    if judge is not None:
+        rain = without_unconfirmed(rain, unless(cell, blind), box, *judge)
+    return screen(AtGauges(rain, cell, box, theta), link, network, others, blind).roots
 
 
 def _hang(lattice: Lattice, network: Network, y: Floats, x: Floats) -> _Hung:

@@ -6,12 +6,11 @@ Kriged fields vary over the distance between gauges, so cells can be interpolate
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from radcop_dask.methods.conditional.sight import shortfall, sight_at, sight_of_gauges
+from radcop_dask.methods.conditional.sight import Sight, shortfall, sight_of_gauges
 from radcop_dask.methods.kriging import cell_points
 from radcop_dask.prepare.geometry import crs_of
-from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.stats.conditional.surroundings import Candidates, Network
 
 _NODES_PER_SPACING = 6
@@ -19,12 +18,16 @@ _CELLS_PER_PART = 2**16
 
 
 class Part(NamedTuple):
-    """A run of cells: their four nodes with shares, their shortfall, and the nodes' gauges."""
+    """A run of cells: their four nodes with shares, their shortfall, the nodes' gauges.
+
+    `blind` lists the blind ones.
+    """
 
     corners: Integers
     shares: Floats
     shortfall: Floats
     candidates: Candidates
+    blind: Integers
 
 
 class Lattice:
@@ -32,18 +35,18 @@ class Lattice:
 
     def __init__(
         self,
-        sight: xr.DataArray,
+        sight: Sight,
         fitted: Network,
         gauge_cells: tuple[Floats, Floats],
         tolerance: float,
     ) -> None:
         """Take the model's map of sight, its gauges, and the centres `y` and `x` of their cells."""
         self._sight, self._fitted, self._tolerance = sight, fitted, tolerance
-        self._gauges_sight = sight_at(sight, *gauge_cells)
+        self._gauges_sight = sight.at(*gauge_cells)
         self._crs, self._y, self._x = (
-            crs_of(sight),
-            np.sort(sight["y"].values),
-            np.sort(sight["x"].values),
+            crs_of(sight.roots),
+            np.sort(sight.roots["y"].values),
+            np.sort(sight.roots["x"].values),
         )
         middle = [axis[(len(axis) - 1) // 2 :][:2] for axis in (self._x, self._y)]
         points = cell_points(self._crs, *np.meshgrid(*middle))
@@ -52,12 +55,12 @@ class Lattice:
 
     def hang(self, y: Floats, x: Floats, network: Network) -> list[Part]:
         """Hang the cells with these centres, which are the grid's own, among the present gauges."""
-        sight = sight_at(self._sight, y, x)
+        sight, blind = self._sight.at(y, x), self._sight.is_blind(y, x)
         starts = range(0, len(y), _CELLS_PER_PART)
         runs = (slice(start, start + _CELLS_PER_PART) for start in starts)
-        return [self._part(y[run], x[run], sight[run], network) for run in runs]
+        return [self._part(y[run], x[run], sight[run], blind[run], network) for run in runs]
 
-    def _part(self, y: Floats, x: Floats, sight: Floats, network: Network) -> Part:
+    def _part(self, y: Floats, x: Floats, sight: Floats, blind: Mask, network: Network) -> Part:
         rows, columns, width = self._between(self._y, y), self._between(self._x, x), len(self._x)
         keys = np.stack([row * width + column for row, _ in rows for column, _ in columns], 1)
         shares = np.stack([down * across for _, down in rows for _, across in columns], 1)
@@ -70,7 +73,7 @@ class Lattice:
         as_fitted = candidates if is_as_fitted else self._fitted.candidates(places)
         at_nodes = sight_of_gauges(self._gauges_sight, self._fitted, as_fitted)
         lacking = shortfall(sight, (at_nodes[corners] * shares).sum(axis=1), self._tolerance)
-        return Part(corners, shares.astype(np.float32), lacking, candidates)
+        return Part(corners, shares.astype(np.float32), lacking, candidates, np.flatnonzero(blind))
 
     def _between(self, axis: Floats, centres: Floats) -> list[tuple[Integers, Floats]]:
         """Return the nodes on either side along one axis, each with its share."""

@@ -11,7 +11,7 @@ from radcop_dask.stats.conditional.link import LOCATION_PRIOR, SPREAD_PRIOR, Lin
 _TERMS = [*LOCATION_PRIOR, *SPREAD_PRIOR]
 _SCALARS = [*Link._fields[1:], "spacing"]
 
-VARIABLES = ("conditional", "gauge_nugget", "radar_sight")
+VARIABLES = ("conditional", "gauge_nugget", "radar_sight", "radar_blind")
 
 
 class Conditional(NamedTuple):

@@ -8,7 +8,7 @@ import xarray as xr
 from radcop_dask.methods.conditional.calibration import fit_conditional, rainy_steps
 from radcop_dask.methods.conditional.parameters import Conditional
 from radcop_dask.methods.conditional.screening import AtGauges
-from radcop_dask.methods.conditional.sight import sight_at, sight_tolerance
+from radcop_dask.methods.conditional.sight import Sight, sight_tolerance
 from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.theta.at_gauges import curves_at_gauges
 from radcop_dask.methods.theta.record import Record
@@ -24,11 +24,11 @@ class Trained(NamedTuple):
 
     conditional: Conditional
     curves: Floats | None
-    sight: xr.DataArray
+    sight: Sight
 
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
         """Label all for the model."""
-        variables = self.conditional.variables() | {"radar_sight": self.sight.variable}
+        variables = self.conditional.variables() | self.sight.variables()
         if self.curves is not None:
             described = {
                 "long_name": "Multiple Theta in the gauge's cell, without it",
@@ -41,7 +41,7 @@ class Trained(NamedTuple):
         return variables
 
 
-def train(aligned: Aligned, record: Record, sight: xr.DataArray) -> Trained:
+def train(aligned: Aligned, record: Record, sight: Sight) -> Trained:
     """Fit the conditional method on aligned data, of which `record` holds the series."""
     threshold = record.settings.wet_threshold
     curves = curves_at_gauges(aligned, record) if record.is_sufficient() else None
@@ -49,7 +49,7 @@ def train(aligned: Aligned, record: Record, sight: xr.DataArray) -> Trained:
     sides = aligned.gauges, aligned.at_gauges, aligned.around_gauges
     rain, cell, box = (side.values[steps] for side in sides)
     theta = theta_at_gauges(cell, record.season[steps], curves, threshold)
-    own_sight = sight_at(sight, *aligned.centres)
+    own_sight = sight.at(*aligned.centres)
     wet_steps = (record.cells >= lowest_wet(threshold)).sum(axis=1)
     tolerance = sight_tolerance(
         float(np.median(wet_steps[wet_steps > 0])) if wet_steps.any() else 0

@@ -64,7 +64,7 @@ def _one_season(
     maps = xr.Dataset({name: model.variables[name] for name in CELL_VARIABLES})
     like_radar = dict(zip(GRID_DIMS, radar.data.chunks[1:], strict=True))
     shape = 1 + len(settings.quantiles), len(curve_nodes(threshold))
-    is_stored = replace(settings, draws=None, seed=0) == MULTIPLE_THETA
+    is_stored = replace(settings, draws=None, seed=0, qc=True) == MULTIPLE_THETA
     tables = _stored_tables(model) if is_stored else _tables(maps, correction_of, shape)
     tables = tables.chunk({"node": -1, **like_radar})
 
@@ -84,7 +84,7 @@ def _one_season(
         tables["flags"].data | np.uint8(0 if has_own_fit else QualityFlag.ALL_SEASONS),
         tables["limit"].data,
         QualityFlag.BEYOND_CALIBRATION_RANGE.value,
-        meta=np.empty((0, 0, 0), np.uint8),
+        meta=np.empty((0, 0, 0), np.uint16),
     )
     return Cubes(flags, rain, quantiles)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.options import check_choice, check_count, check_range
+from radcop_dask.methods.options import check_choice, check_count, check_range, check_switch
 from radcop_dask.methods.seasons import Seasons, season_names
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.copulas.family import ESTIMATIONS
@@ -39,6 +39,7 @@ class FitSettings:
     wet_threshold: float = 0.1
     neighbours: int = 32
     min_pairs: int = 15
+    qc: bool = True
 
     def __post_init__(self) -> None:
         check_choice("marginal", self.marginal, [*MARGINALS, AUTO])
@@ -49,6 +50,7 @@ class FitSettings:
         check_range("wet_threshold", self.wet_threshold, 0.001, 100)
         check_count("neighbours", self.neighbours, 1)
         check_count("min_pairs", self.min_pairs, 3)
+        check_switch("qc", self.qc)
 
     @classmethod
     def from_options(
@@ -90,6 +92,7 @@ class CorrectionSettings:
     seed: int = 0
     quantiles: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
+    qc: bool = True
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -98,6 +101,7 @@ class CorrectionSettings:
         if self.draws is not None:
             check_count("draws", self.draws, 1)
         check_count("seed", self.seed, 0)
+        check_switch("qc", self.qc)
         if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
             raise RadcopError(
                 "rank-mean and draws belong to the theta methods, not to the conditional one; "

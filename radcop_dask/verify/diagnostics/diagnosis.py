@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.progress import Stage, compute
-from radcop_dask.prepare.alignment import Aligned, align, by_station
+from radcop_dask.prepare.alignment import Aligned, by_station, meet
+from radcop_dask.prepare.quality.control import control_and_warn
 from radcop_dask.verify.diagnostics.settings import DiagnosisSettings
 from radcop_dask.verify.diagnostics.shares import family_shares
 from radcop_dask.verify.diagnostics.station import diagnose_station
@@ -68,12 +69,13 @@ def diagnose(
     criterion: str = DiagnosisSettings.criterion,
     bootstrap: int = DiagnosisSettings.bootstrap,
     seed: int = DiagnosisSettings.seed,
+    qc: bool = DiagnosisSettings.qc,
 ) -> Diagnosis:
     """Test the filter, the marginals and the copulas on every gauge and its cell.
 
     Parameters
     ----------
-    radar, gauges, wet_threshold, min_pairs, neighbours
+    radar, gauges, wet_threshold, min_pairs, neighbours, qc
         As for `fit`.
     prefilter
         "arma-garch" fits the copulas to the filter's residuals, and "none" to the rain itself.
@@ -92,8 +94,10 @@ def diagnose(
         criterion=criterion,
         bootstrap=bootstrap,
         seed=seed,
+        qc=qc,
     )
-    aligned = align(radar, gauges)
+    met = meet(radar, gauges).warn_of_outside()
+    aligned = control_and_warn(met, met.survey(wet_threshold, qc=qc), wet_threshold, qc=qc).aligned
     parts = _diagnose_stations(aligned, settings)
     return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
 

@@ -1,0 +1,73 @@
+"""Quality control around a correction. None of it reads the radar before the result is computed."""
+
+import json
+from typing import NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.methods.flags import QualityFlag
+from radcop_dask.methods.results import Cubes
+from radcop_dask.prepare.quality.control import clean_alone, warn_of
+from radcop_dask.prepare.quality.findings import Finding, totals
+from radcop_dask.prepare.quality.stuck import remove_known_spells
+from radcop_dask.prepare.rims import map_beside
+from radcop_dask.prepare.spikes import Spikes, mended, spikes_of
+from radcop_dask.stats.arrays import Floats, Integers, Mask
+
+REMOVED_ATTRIBUTE = "radcop_removed"
+
+
+class CleanRadar(NamedTuple):
+    """The radar with its spikes mended, and lazily where they were and which cells are blind."""
+
+    mended: xr.DataArray
+    spikes: da.Array | None = None
+    blind: da.Array | None = None
+
+    @classmethod
+    def of(cls, radar: xr.DataArray, blind: Mask) -> Self:
+        """Mend the radar, given the model's blind cells on its `(y, x)`."""
+        spikes = spikes_of(radar)
+        cells = da.from_array(blind[None], (1, *radar.data.chunks[1:])) if blind.any() else None
+        return cls(radar.copy(data=map_beside(mended, radar.data, spikes)), spikes, cells)
+
+    @property
+    def seeing(self) -> xr.DataArray:
+        """The same, missing in blind cells, where 0 would pass for dry weather."""
+        if self.blind is None:
+            return self.mended
+        return self.mended.copy(data=map_beside(_without, self.mended.data, self.blind))
+
+    def flagged(self, cubes: Cubes) -> Cubes:
+        """Add the flags of spikes and blind cells."""
+        if self.spikes is None:
+            return cubes
+        return cubes._replace(flags=map_beside(_flagged, cubes.flags, self.spikes, self.blind))
+
+
+def clean_gauges(
+    record: xr.DataArray, steps: xr.DataArray, known: list[Finding]
+) -> tuple[xr.DataArray, dict[str, str]]:
+    """Return the gauges on some steps, less what they or a fit prove false, and a note of that."""
+    ledger = clean_alone(record).on_steps_of(steps)
+    remove_known_spells(ledger, known)
+    warn_of(ledger.findings())
+    return ledger.gauges, {REMOVED_ATTRIBUTE: json.dumps(totals(ledger.findings()))}
+
+
+def _without(block: Floats, blind: Mask) -> Floats:
+    if blind.any():
+        block = block.copy()
+        block[:, blind[0]] = np.nan
+    return block
+
+
+def _flagged(flags: Integers, spikes: Spikes, blind: Mask | None) -> Integers:
+    if blind is not None and blind.any():
+        flags = flags | blind * np.uint16(QualityFlag.BLIND_CELL)
+    if len(spikes.median):
+        flags = flags.copy()
+        flags[spikes.at] |= np.uint16(QualityFlag.RADAR_SPIKE)
+    return flags

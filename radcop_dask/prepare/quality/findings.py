@@ -1,0 +1,128 @@
+"""What quality control found: as a table, in a model's store, and in a sentence."""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import listed
+
+RADAR = "(radar)"
+
+
+class Fault(IntEnum):
+    """What a test finds. The numbers are stored, so they never change."""
+
+    MISSING_MARKER = 1
+    NEGATIVE = 2
+    OUTSIDE_GRID = 3
+    IMPOSSIBLE = 4
+    STUCK_AT_CONSTANT = 5
+    STUCK_AT_ZERO = 6
+    DRY_UNDER_RADAR_RAIN = 7
+    UNCONFIRMED_HIGH = 8
+    IN_BLIND_CELL = 9
+    BELOW_WET_THRESHOLD = 10
+    RADAR_SPIKE = 11
+    RADAR_IMPOSSIBLE = 12
+    BLIND_CELLS = 13
+
+    @property
+    def label(self) -> str:
+        """The name that users see."""
+        return self.name.lower()
+
+
+_REPLACED = "left out of the fit, and replaced by the neighbours' median in the output"
+_EXPLANATIONS = {
+    Fault.MISSING_MARKER: "markers such as -999; read as missing",
+    Fault.NEGATIVE: "negative values; read as missing",
+    Fault.OUTSIDE_GRID: "the gauge is outside the radar grid; left out",
+    Fault.IMPOSSIBLE: "more than the world record for the step; removed",
+    Fault.STUCK_AT_CONSTANT: "the same amount step after step; removed",
+    Fault.STUCK_AT_ZERO: "no rain while its neighbours had some again and again; removed",
+    Fault.DRY_UNDER_RADAR_RAIN: "no rain while its radar cell had some again and again; removed",
+    Fault.UNCONFIRMED_HIGH: "high values that neither neighbours nor radar come near; removed",
+    Fault.IN_BLIND_CELL: "the radar cannot see its cell; the gauge is used, but not the pair",
+    Fault.BELOW_WET_THRESHOLD: "values above 0 and below the wet threshold; count as dry",
+    Fault.RADAR_SPIKE: f"single cells far above all their neighbours; {_REPLACED}",
+    Fault.RADAR_IMPOSSIBLE: f"more than the world record for the step; {_REPLACED}",
+    Fault.BLIND_CELLS: "cells that miss nearly all the rain of the gauges near them; flagged",
+}
+# The reader or the alignment has reported these, or they are no fault.
+_ROUTINE = {Fault.MISSING_MARKER, Fault.NEGATIVE, Fault.OUTSIDE_GRID, Fault.BELOW_WET_THRESHOLD}
+
+
+class Finding(NamedTuple):
+    """So many values of a station, or of the radar, from one interval end to another."""
+
+    station: str
+    test: Fault
+    values: int
+    first: np.datetime64
+    last: np.datetime64
+
+
+_TYPES = {"station": object, "test": np.int8, "values": np.int64}
+_TYPES |= dict.fromkeys(("first", "last"), "datetime64[ns]")
+
+
+def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
+    """Return the table that users get, by test, station and time."""
+    table = _typed(findings).rename(columns={"values": "count"})
+    table["explanation"] = table["test"].map(_EXPLANATIONS).astype(object)
+    table["test"] = table["test"].map({fault: fault.label for fault in Fault}).astype(object)
+    return table
+
+
+def as_variables(findings: list[Finding]) -> dict[str, xr.Variable]:
+    """Label the findings for a model. Without any, there is no variable."""
+    if not findings:
+        return {}
+    table = _typed(findings)
+    variables = {
+        f"finding_{name}": xr.Variable("finding", table[name].to_numpy()) for name in table
+    }
+    variables["finding_test"].attrs = {
+        "flag_values": [fault.value for fault in Fault],
+        "flag_meanings": " ".join(fault.label for fault in Fault),
+    }
+    return variables
+
+
+def read_findings(model: xr.Dataset) -> list[Finding]:
+    """Undo `as_variables`."""
+    if "finding_test" not in model:
+        return []
+    rows = zip(*(model[f"finding_{name}"].values for name in Finding._fields), strict=True)
+    return [Finding(str(at), Fault(test), int(count), *span) for at, test, count, *span in rows]
+
+
+def totals(findings: Iterable[Finding]) -> dict[str, dict[str, int]]:
+    """Count the values of each test and station that are worth a warning."""
+    counts: dict[str, dict[str, int]] = {}
+    for station, test, values, *_ in sorted(findings, key=lambda each: (each.test, each.station)):
+        if test not in _ROUTINE:
+            stations = counts.setdefault(test.label, {})
+            stations[station] = stations.get(station, 0) + values
+    return counts
+
+
+def in_brief(findings: Iterable[Finding]) -> str:
+    """Sum the findings up in one line, which is empty if none is worth a warning."""
+    parts = [
+        f"{sum(stations.values()):,} {test}"
+        + ("" if RADAR in stations else f" at {listed(list(stations))}")
+        for test, stations in totals(findings).items()
+    ]
+    if not parts:
+        return ""
+    return f"quality control found {'; '.join(parts)}. `radcop check` explains, --no-qc keeps them"
+
+
+def _typed(findings: Iterable[Finding]) -> pd.DataFrame:
+    table = pd.DataFrame(list(findings), columns=Finding._fields).astype(_TYPES)
+    return table.sort_values(["test", "station", "first"], ignore_index=True)

@@ -1,0 +1,140 @@
+"""Looking at radar and gauges before anything is fitted."""
+
+import textwrap
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import RadcopError, listed
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.steps import describe_step, step_of
+from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.prepare.alignment import Meeting, meet
+from radcop_dask.prepare.geometry import OUTSIDE, cells_of
+from radcop_dask.prepare.quality.advice import advise, describe_lag
+from radcop_dask.prepare.quality.control import clean_each, control, reading_findings
+from radcop_dask.prepare.quality.findings import RADAR, as_table
+from radcop_dask.prepare.quality.lag import telling_stations
+from radcop_dask.prepare.survey import Survey, survey
+
+_SHORT_OVERLAP = pd.Timedelta(days=30)
+_MARGIN, _LONGEST_SECOND_LOOK = pd.Timedelta(days=1), pd.Timedelta(days=366)
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found. Printed, it is a short report.
+
+    Attributes
+    ----------
+    findings
+        One row per station or "(radar)", test and period: ``station``, ``test``, the ``count`` of
+        values, the ``first`` and ``last`` interval end, and an ``explanation``.
+    gauges
+        The gauges as a fit uses them: within the grid, on the common steps, and without the values
+        that were removed. If they do not meet the radar, all of them on their own steps.
+    lag
+        How much later than the radar the gauges stamp the same rain; in December to February, if
+        their clock changes. None if there is too little rain to tell.
+    ratio
+        The median gauge's total over its cell's, before any removal. None likewise.
+    advice
+        A sentence for each likely mistake in how the data were opened, with the flag that cures it.
+    """
+
+    findings: pd.DataFrame
+    gauges: xr.DataArray
+    lag: pd.Timedelta | None
+    ratio: float | None
+    advice: tuple[str, ...]
+    _read: tuple[str, ...] = field(default=(), repr=False)
+
+    def __str__(self) -> str:
+        lag = ratio = "unknown, for lack of common rain"
+        if self.lag is not None:
+            lag = f"the gauges stamp rain {describe_lag(self.lag)} the radar"
+        if self.ratio is not None:
+            ratio = f"the median gauge measures {self.ratio:.3g} times as much as its cell"
+        lines = [*self._read, f"Lag:     {lag}", f"Ratio:   {ratio}"]
+        findings = [_summary(*group) for group in self.findings.groupby("test", sort=False)]
+        for title, items in (("Findings", findings), ("Advice", self.advice)):
+            lines += ["", f"{title}:" if items else f"{title}: none", *map(_as_item, items)]
+        return "\n".join(lines)
+
+
+def check(
+    radar: xr.DataArray, gauges: xr.DataArray, *, wet_threshold: float = FitSettings.wet_threshold
+) -> Check:
+    """Run the quality control of `fit`, and look for shifted clocks, wrong units and places.
+
+    Nothing is shifted or rescaled. Data that do not meet give advice, not an error.
+
+    Parameters
+    ----------
+    radar, gauges, wet_threshold
+        As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed.
+    """
+    FitSettings(wet_threshold=wet_threshold)
+    radar, gauges = open_radar(radar), open_gauges(gauges)
+    read = (
+        f"Radar:   {radar.sizes['y']} x {radar.sizes['x']} cells, {_period(radar)}",
+        f"Gauges:  {gauges.sizes['station']:,} stations, {_period(gauges)}",
+    )
+    try:
+        met = meet(radar, gauges)
+    except RadcopError as error:
+        return _apart(radar, gauges, str(error), read)
+    found = met.survey(wet_threshold, qc=True)
+    aligned, _, findings = control(met, found, wet_threshold)
+    lag, ratio, advice = advise(met, found, _second_look(radar, met, found))
+    read_both = (*read, f"Common:  {met.gauges.sizes['station']:,} stations, {_period(met.gauges)}")
+    shift = None if lag is None else lag.shift
+    return Check(as_table(findings), aligned.gauges, shift, ratio, tuple(advice), read_both)
+
+
+def _apart(radar: xr.DataArray, gauges: xr.DataArray, why: str, read: tuple[str, ...]) -> Check:
+    """Report on data that do not meet, as far as each gauge alone can tell."""
+    rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
+    outside, ledger = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
+    findings = as_table(reading_findings(gauges, outside) + ledger.findings())
+    if "--gauge" not in why and gauges.notnull().any():
+        why += "; if a clock is off, set --gauge-timezone"
+    return Check(findings, ledger.gauges, None, None, (why,), read)
+
+
+def _second_look(radar: xr.DataArray, met: Meeting, found: Survey) -> xr.DataArray | None:
+    """Read some gauges' cells again, where finer or further steps can tell more about a lag."""
+    first, last = met.radar.indexes["time"][[0, -1]]
+    is_cut_short = last - first < _SHORT_OVERLAP and len(radar) > len(met.radar)
+    if step_of(radar) == step_of(met.radar) and not is_cut_short:
+        return None
+    times = radar.indexes["time"]
+    last = min(last, first + _LONGEST_SECOND_LOOK)
+    radar = radar.isel(time=slice(*times.searchsorted([first - _MARGIN, last + _MARGIN])))
+    some = met.gauges.isel(
+        station=telling_stations(met.gauges.copy(data=found.measured), met.gauges)
+    )
+    cells = survey(radar, some["row"].values, some["column"].values, np.inf, qc=False).measured
+    return xr.DataArray(cells, {"time": radar["time"].variable, "station": some["station"].values})
+
+
+def _period(data: xr.DataArray) -> str:
+    first, last = np.datetime_as_string(data["time"].values[[0, -1]], "m")
+    return f"{len(data):,} steps of {describe_step(step_of(data))}, ending {first} to {last} UTC"
+
+
+def _summary(test: str, rows: pd.DataFrame) -> str:
+    """Sum one test's rows up, naming the stations with the most values."""
+    counts = rows.groupby("station")["count"].sum().sort_values(ascending=False, kind="stable")
+    where = "in the radar" if RADAR in counts else f"at {listed(counts.index.tolist())}"
+    return f"{test}, {counts.sum():,} {where}: {rows['explanation'].iloc[0]}"
+
+
+def _as_item(text: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+    )
