@@ -23,12 +23,20 @@ def with_and_without(data: Path) -> pd.DataFrame:
     for name, read in ALL_CASES.items():
         radar, gauges = read(data / name)
         methods = METHODS if len(radar) > 1 else METHODS[:1]
+        cleaned = rc.check(radar, gauges).gauges
         for qc in (False, True):
-            scores = rc.validate(radar, gauges, method=methods, bootstrap=0, qc=qc).scores
-            for row in scores.query("station == 'all'").itertuples():
-                found = {(f"qc={qc}", key): getattr(row, key) for key in ("n", "rmse", "mae")}
-                rows.setdefault((name, row.method), {}).update(found)
-    return pd.DataFrame(rows).T
+            result = rc.validate(radar, gauges, method=methods, bootstrap=0, qc=qc)
+            for method, row in result.scores.query("station == 'all'").groupby("method"):
+                found = row[["n", "rmse", "mae", "volume_bias"]].iloc[0].to_dict()
+                found["against cleaned"] = volume_bias(result, method, cleaned)
+                rows.setdefault((name, method), {}).update({(qc, k): v for k, v in found.items()})
+    return pd.DataFrame(rows).T.rename_axis(columns=["qc", ""])
+
+
+def volume_bias(result: rc.Validation, method: str, gauges: xr.DataArray) -> float:
+    """Return a method's held-out volume bias against other values than the observed ones."""
+    error = result.predictions[method] - gauges
+    return float(error.sum() / gauges.where(error.notnull()).sum())
 
 
 def raw_against_filtered(folder: Path) -> pd.DataFrame:

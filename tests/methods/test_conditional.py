@@ -6,6 +6,7 @@ from distributed import Client
 
 import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
+from benchmarks.quality import volume_bias
 from radcop_dask.methods.conditional import lattice, prediction
 from radcop_dask.prepare.alignment import align
 
@@ -133,7 +134,7 @@ def test_one_wild_value_is_capped(archive, radar, model, corrected):
     def with_value(value):
         gauges = archive.gauges.copy()
         gauges[STEPS, 5] = value
-        return rain(radar, model, gauges)
+        return rc.correct(radar, model, gauges=gauges, qc=False)["precipitation"].compute()
 
     np.testing.assert_array_equal(with_value(2000), with_value(20_000))
     assert (with_value(2000) - corrected["precipitation"]).mean() < 0.5
@@ -142,12 +143,12 @@ def test_one_wild_value_is_capped(archive, radar, model, corrected):
 def test_a_wild_gauge_hardly_changes_the_fit(archive, radar, corrected):
     gauges = archive.gauges.copy()
     gauges[900, 5] = 2000
-    found = rain(radar, rc.fit(archive.radar, gauges), archive.gauges)
+    found = rain(radar, rc.fit(archive.radar, gauges, qc=False), archive.gauges)
     assert float(found.sum() / corrected["precipitation"].sum()) == pytest.approx(1, abs=0.03)
 
 
 def test_rain_at_gauges_is_spread_where_the_radar_is_dry(archive, radar, model):
-    gauges = xr.zeros_like(archive.gauges)
+    gauges = xr.zeros_like(archive.gauges[STEPS][:1])
     gauges[:, :6] = 1
     found = rain(xr.zeros_like(radar[:1]), model, gauges)[0]
     cells = align(radar, gauges).at_gauges
@@ -200,11 +201,13 @@ def test_validation_equals_fit_and_correct_without_the_gauges(shape, steps, opti
 @pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
 @pytest.mark.parametrize("case", ALL_CASES)
 def test_no_baseline_is_better_on_real_data(shared_data, case):
-    scores = rc.validate(*ALL_CASES[case](shared_data / case), bootstrap=0).scores
-    pooled = scores[scores["station"] == "all"].set_index("method")
+    radar, gauges = ALL_CASES[case](shared_data / case)
+    result = rc.validate(radar, gauges, bootstrap=0)
+    pooled = result.scores.query("station == 'all'").set_index("method")
     assert set(pooled[["rmse", "crps"]].idxmin()) == {"conditional"}
     assert pooled.loc["conditional", "mae"] < 1.005 * pooled["mae"].min()
-    assert abs(pooled.loc["conditional", "volume_bias"]) < 0.05
+    # A few false values are 6 % of amsterdam's observed total, and no method should give them.
+    assert abs(volume_bias(result, "conditional", rc.check(radar, gauges).gauges)) < 0.05
     # Amsterdam's sample holds many lone tips of personal stations; see docs/benchmarks.md.
     assert (0.80 if case == "amsterdam" else 0.85) < pooled.loc["conditional", "coverage_90"] < 0.95
 

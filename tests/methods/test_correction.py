@@ -61,7 +61,7 @@ def test_any_scheduler_writes_the_same_store(archive, model, corrected, schedule
     for store in tmp_path.iterdir():
         written = xr.open_zarr(store, decode_coords="all")
         xr.testing.assert_equal(written, corrected)
-        assert written["quality_flag"].dtype == np.uint8
+        assert written["quality_flag"].dtype == np.uint16
         assert written["precipitation"].rio.crs == archive.radar.rio.crs
 
 

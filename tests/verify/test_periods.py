@@ -34,6 +34,7 @@ def test_theta_is_fitted_on_one_period_and_applied_to_the_other(archive, split):
     )
 
 
+@pytest.mark.filterwarnings("ignore:quality control found")
 def test_nothing_is_fitted_on_the_validation_period(archive, split):
     gauges = archive.gauges.copy()
     gauges[1200:, ::2] *= 10

@@ -35,7 +35,7 @@ def test_estimates_equal_a_fit_without_the_held_out_gauges(archive, estimator):
     # One held-out cell has so little rain that it needs the pooled parameters.
     radar.loc[radar["time"][60:], cells["y"][0], cells["x"][0]] = 0
     radar.loc[radar["time"][0], cells["y"][0], cells["x"][0]] = 2
-    options = {"neighbours": 4, "min_pairs": 70}
+    options = {"neighbours": 4, "min_pairs": 70, "qc": False}
     result = rc.validate(radar, archive.gauges, folds=5, estimator=estimator, **options)
     model = rc.fit(radar, archive.gauges.drop_sel(station=cells["station"].values), **options)
     assert model.max_theta.isnull().sum() == 1
@@ -46,6 +46,7 @@ def test_estimates_equal_a_fit_without_the_held_out_gauges(archive, estimator):
         )
 
 
+@pytest.mark.filterwarnings("ignore:quality control found")
 def test_a_held_out_gauge_informs_nothing(archive, result):
     gauges = archive.gauges.copy()
     gauges[:, 0] *= 10
@@ -96,7 +97,7 @@ def test_a_gauge_that_the_others_cannot_predict_is_left_unscored(archive):
     gauges = archive.gauges[:, :2].copy()
     gauges[:, 1] = 0
     with pytest.warns(rc.RadcopWarning, match="1 gauges are not scored"):
-        scores = rc.validate(archive.radar, gauges).scores.set_index("station")
+        scores = rc.validate(archive.radar, gauges, qc=False).scores.set_index("station")
     assert (scores.loc["synthetic-001", "n"] == 0).all()
     assert (scores.loc["synthetic-002", "n"] > 0).all()
 

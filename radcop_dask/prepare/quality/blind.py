@@ -17,7 +17,7 @@ _BLIND_SHARE = 0.1
 _GAUGES, _REACH_KM = 3, 50.0
 _LEAST_WET = 50  # In steps, and in hours.
 _LEAST_REPORTED = 0.25
-_WELL_SEEN = 0.9
+_WELL_SEEN, _LOW_EVERYWHERE = 0.9, 0.5
 
 
 def blind_cells(radar: xr.DataArray, found: Survey, ledger: Ledger, wet_threshold: float) -> Mask:
@@ -30,8 +30,8 @@ def blind_cells(radar: xr.DataArray, found: Survey, ledger: Ledger, wet_threshol
     wet = np.count_nonzero(ledger.values >= lowest_wet(wet_threshold), axis=0)
     expected = wet[judges] / reported[judges]
     # A radar that is low everywhere, as with wrong units, is not blind anywhere.
-    if (well_seen := np.nanquantile(share, _WELL_SEEN)) < (usual := np.median(expected)):
-        expected *= well_seen / usual
+    if np.nanquantile(share, _WELL_SEEN) < _LOW_EVERYWHERE * np.median(expected):
+        return blind
     at = np.nonzero(share < _BLIND_SHARE * expected.max())
     if at[0].size:
         cells = to_lon_lat(crs_of(radar), radar["x"].values[at[1]], radar["y"].values[at[0]])

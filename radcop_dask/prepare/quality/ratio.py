@@ -17,12 +17,12 @@ _WINSORISED_AT = 0.98
 _RATE = "mm/h at steps of {} read as mm (--{}-units mm/h), or {} in mm read as mm/h (--{}-units mm)"
 _CAUSES = {
     10: (
-        "gauges in tenths of a mm (divide them by 10), or radar in cm (--radar-scale 10)",
+        "gauges in tenths of a mm (--gauge-units '0.1 mm'), or radar in cm (--radar-scale 10)",
         "radar in tenths of a mm (--radar-scale 0.1), or gauges in cm (--gauge-units cm)",
     ),
     25.4: ("radar in inches (--radar-units in)", "gauges in inches (--gauge-units in)"),
     100: (
-        "gauges in hundredths of a mm (divide them), or scaled radar (--radar-scale 100)",
+        "gauges in hundredths of a mm (--gauge-units '0.01 mm')",
         "radar in hundredths of a mm (--radar-scale 0.01)",
     ),
     1000: ("radar in metres (--radar-units m)", "gauges in metres (--gauge-units m)"),

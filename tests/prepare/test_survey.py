@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.ndimage import generic_filter
+
+import radcop_dask as rc
+from radcop_dask.prepare.limits import Limits
+from radcop_dask.prepare.spikes import despiked, find_spikes, mended
+from radcop_dask.prepare.survey import survey
+from radcop_dask.stats.box_mean import box_mean
+from radcop_dask.stats.tally import ROOT_UNIT
+
+CHUNKS = [(-1, -1, -1), (2, 4, 5), (-1, 1, -1), (3, -1, 2)]
+
+
+@pytest.fixture(scope="module")
+def radar(archive):
+    random = np.random.default_rng(0)
+    amounts = [0, 0.05, 2, 12, 30, 45, 200, 900, np.nan]
+    values = random.choice(amounts, (5, 9, 11), p=[0.4, 0.1, 0.2, 0.1, *[0.04] * 5])
+    return archive.radar[:5, :9, :11].copy(data=values.astype(np.float32))
+
+
+@pytest.fixture(scope="module")
+def expected(radar):
+    """The mended radar, cell by cell."""
+
+    def mend(window):
+        value, around = window[4], np.delete(window, 4)
+        around = around[around <= 425]
+        largest = around.max(initial=0)
+        is_spike = len(around) >= 3 and value > (3 * largest if largest > 25 else largest + 25)
+        return np.median(around) if is_spike or value > 425 else value
+
+    return generic_filter(radar.values, mend, (1, 3, 3), mode="constant", cval=np.nan)
+
+
+def chunked(radar, chunks):
+    return rc.open_radar(radar).chunk(dict(zip(radar.dims, chunks, strict=True)))
+
+
+@pytest.mark.parametrize("chunks", CHUNKS)
+def test_spikes_are_found_across_any_blocks(radar, expected, chunks):
+    is_spike = expected < radar.values
+    assert 15 < is_spike.sum() < (radar > 25).sum()
+    np.testing.assert_array_equal(despiked(chunked(radar, chunks)), radar.where(~is_spike))
+
+
+@pytest.mark.parametrize("chunks", CHUNKS)
+def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks, monkeypatch):
+    monkeypatch.setattr("radcop_dask.engine.writer._CHUNKS_PER_BATCH", 10, raising=False)
+    rows, columns = np.divmod(np.random.default_rng(1).permutation(99)[:60], 11)
+    found = survey(chunked(radar, chunks), rows, columns, 0.1, qc=True)
+    is_spike = expected < radar.values
+    kept = radar.where(~is_spike).values
+    roots = np.nansum(np.rint(np.sqrt(kept) * ROOT_UNIT), axis=0, dtype=float)
+    np.testing.assert_array_equal(found.sums, [roots, (kept >= 0).sum(0), (kept >= 0.1).sum(0)])
+    counted = (kept > 0) & (kept < 0.1), is_spike & (radar < 425), radar > 425
+    np.testing.assert_array_equal(found.counts.T, np.sum(counted, axis=(2, 3)))
+    np.testing.assert_array_equal(found.measured, radar.values[:, rows, columns])
+    np.testing.assert_allclose(found.mended, expected[:, rows, columns], rtol=1e-6)
+    np.testing.assert_allclose(found.boxes, box_mean(expected)[:, rows, columns], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("hours", "around", "core", "spike"),
+    [(1, 5, 30, 30.1), (1, 40, 100, 130), (1 / 12, 3, 9, 12), (24, 60, 170, 200)],
+)
+def test_storm_cores_survive_at_any_step_and_their_block_is_not_copied(hours, around, core, spike):
+    block = np.full((1, 3, 3), around, np.float32)
+    block[0, 1, 1] = core
+    assert mended(block, find_spikes(block, None, Limits(hours))) is block
+    block[0, 1, 1] = spike
+    assert (mended(block, find_spikes(block, None, Limits(hours))) == around).all()
+
+
+def test_world_records_are_possible():
+    for step, record in {"1min": 38, "24h": 1825, "72h": 3929, "96h": 4936}.items():
+        assert record < Limits(pd.Timedelta(step) / pd.Timedelta("1h")).impossible < 1.5 * record
