@@ -99,7 +99,9 @@ def test_theta_methods_mend_spikes_and_leave_blind_cells_missing(spoilt, fitted)
     assert found["precipitation"][SPIKE] == expected
 
 
-def test_the_conditional_method_fills_blind_cells_from_the_gauges(archive, spoilt, training, fitted, corrected):
+def test_the_conditional_method_fills_blind_cells_from_the_gauges(
+    archive, spoilt, training, fitted, corrected
+):
     found, truth = (
         rain.values[:, spoilt.blind] for rain in (corrected["precipitation"], archive.truth)
     )
@@ -108,7 +110,9 @@ def test_the_conditional_method_fills_blind_cells_from_the_gauges(archive, spoil
     # The first holds a gauge of the fit, which counts although its pair does not.
     without = rc.correct(spoilt.radar, fitted, gauges=training[:, 1:]).compute()
     at = {dim: spoilt.cells[dim][0] for dim in "yx"}
-    errors = [abs(run["precipitation"].sel(at) - training[:, 0]).mean() for run in (corrected, without)]
+    errors = [
+        abs(run["precipitation"].sel(at) - training[:, 0]).mean() for run in (corrected, without)
+    ]
     assert errors[0] < 0.8 * errors[1]
 
 

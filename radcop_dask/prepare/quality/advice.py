@@ -14,7 +14,7 @@ from radcop_dask.prepare.quality.lag import HOUR, NO_LAG, Lag, find_lag, telling
 from radcop_dask.prepare.quality.ratio import overall_ratio, units_advice
 from radcop_dask.prepare.survey import Survey
 
-_UNRELATED, _PAIRS_THAT_SHOW_IT = 0.1, 500
+_UNRELATED, _PAIRS_THAT_SHOW_IT = 0.2, 500
 _FEWEST_CHANGES, _RISES_PER_FALL, _COUNTER_WET_SHARE = 10, 4, 0.5
 _STEPS_THAT_SHOW_A_COUNTER = 5000
 # A zone for each pair of offsets in hours, at the turn of the year and in its middle.
