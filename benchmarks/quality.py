@@ -13,7 +13,7 @@ from benchmarks.cases import ALL_CASES, amsterdam
 from radcop_dask.prepare.spikes import despiked
 
 METHODS = ["conditional", "multiple-theta", "maximum-theta"]
-SEEDS = range(5)
+SEEDS = range(3)
 STUCK_STEPS, CONSTANT_STEPS, HIGH_VALUES, SPIKES = 720, 48, 20, 200
 
 

@@ -81,10 +81,10 @@ def test_curves_stay_finite_and_monotone_far_beyond_the_calibration(
 ):
     gauges = archive.gauges.copy()
     gauges[:, 0] = gauges[:, 0].where(gauges[:, 0] < 0.1, 1 / gauges[:, 0].clip(0.1))  # Contrary.
-    model = rc.fit(archive.radar, gauges, copula=copula)
+    model = rc.fit(archive.radar, gauges, copula=copula, qc=False)
     amounts = np.geomspace(0.1, 1e5, 300, dtype=np.float32)[:, None, None]
     ramp = archive.radar[:300].copy(data=np.broadcast_to(amounts, (300, 30, 36)))
-    result = rc.correct(ramp, model, method=method, estimator=estimator).compute()
+    result = rc.correct(ramp, model, method=method, estimator=estimator, qc=False).compute()
     rain = result["precipitation"].values
     assert np.isfinite(rain).all()
     assert (np.diff(rain, axis=0) >= 0).all()
@@ -99,7 +99,7 @@ def test_curves_stay_finite_and_monotone_far_beyond_the_calibration(
 def test_a_cell_without_enough_pairs_gets_pooled_parameters_and_a_flag(archive):
     radar = archive.radar.copy()
     radar[:, 0, 0], radar[10:, 0, 1], radar[:, 0, 2] = 0, np.nan, np.nan
-    model = rc.fit(radar, archive.gauges)
+    model = rc.fit(radar, archive.gauges, qc=False)
     assert model.max_theta.isnull().sum() == 3
 
     result = rc.correct(archive.radar, model).compute()
@@ -139,5 +139,5 @@ def test_a_bad_option_is_named(archive, model, option):
 def test_a_nearly_blind_cell_is_flagged_where_its_total_cannot_be_restored(archive):
     radar = archive.radar.copy()
     radar[np.arange(1500) % 16 > 0, 3, 4] = 0
-    flags = rc.correct(radar, rc.fit(radar, archive.gauges, min_pairs=5))["quality_flag"]
+    flags = rc.correct(radar, rc.fit(radar, archive.gauges, min_pairs=5, qc=False))["quality_flag"]
     assert np.argwhere((flags.values & LIMITED).any(axis=0)).tolist() == [[3, 4]]

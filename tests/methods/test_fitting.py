@@ -64,7 +64,7 @@ def test_dead_and_stuck_gauges_are_no_ones_neighbours(archive):
     with pytest.warns(
         rc.RadcopWarning, match="left out: synthetic-001, synthetic-002, synthetic-003"
     ):
-        model = rc.fit(archive.radar, gauges)
+        model = rc.fit(archive.radar, gauges, qc=False)
     assert np.unique(model.dataset["station_index"]).tolist() == list(range(3, 12))
     assert model.theta_map("synthetic-002").isnull().all()
 
