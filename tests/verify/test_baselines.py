@@ -11,14 +11,16 @@ PEERS = {"openmrg": (1.421, 1.455), "amsterdam": (1.839, 1.577), "valparaiso": (
 
 
 def predict(radar, gauges):
-    return rc.validate(radar, gauges, folds=4, method=list(BASELINES), bootstrap=0).predictions
+    return rc.validate(
+        radar, gauges, folds=4, method=list(BASELINES), bootstrap=0, qc=False
+    ).predictions
 
 
 def test_a_thin_step_takes_the_records_bias_and_a_rich_one_its_own():
     past = Pairs(np.array([[2.0, 2, 50]]), np.array([[1.0, 1, np.nan]]))
     present = Pairs(np.array([[0.0, 0, 9], [400, 400, 9]]), np.array([[0, 0, np.nan]] * 2))
     present.radar[1, :2] = 100
-    estimates = mean_field_bias(Fold(None, past, present, None, radar=np.ones((2, 1))))
+    estimates = mean_field_bias(Fold(None, None, past, present, None, radar=np.ones((2, 1))))
     np.testing.assert_allclose(estimates[:, 0], [2, (800 + 3 * 2) / (200 + 3)])
 
 

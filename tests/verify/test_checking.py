@@ -8,6 +8,7 @@ import xarray as xr
 import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
 from radcop_dask.prepare.alignment import align
+from radcop_dask.prepare.quality.advice import _clock_advice
 from radcop_dask.prepare.quality.lag import find_lag
 
 HOUR = pd.Timedelta("1h")
@@ -118,6 +119,7 @@ def test_summer_time_is_told_from_a_fixed_offset():
     gauges = cells.assign_coords(time=local).drop_duplicates("time")
     lag = find_lag(cells, gauges)
     assert (lag.shift, lag.mid_year) == (HOUR, 2 * HOUR)
+    assert "--gauge-timezone Europe/Berlin" in _clock_advice(lag, HOUR, HOUR)
     assert find_lag(cells, shifted(cells, 2 * HOUR))[::3] == (2 * HOUR, None)
 
 

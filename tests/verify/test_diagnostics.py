@@ -129,7 +129,7 @@ def test_unusable_series_give_reasons(archive):
         [np.nan] * 4 + [rain[::-1] * (np.arange(400) < 20)] * 2 + [np.nan]
     ):
         radar.loc[:, cells["y"][index], cells["x"][index]] = cell
-    diagnosis = diagnose(radar, gauges, bootstrap=19)
+    diagnosis = diagnose(radar, gauges, bootstrap=19, qc=False)
     assert_every_gap_has_a_reason(diagnosis)
     assert diagnosis.copulas.groupby("station")["status"].first().tolist() == [
         "the gauge is never wet",
