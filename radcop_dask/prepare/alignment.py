@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
@@ -14,7 +15,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
 from radcop_dask.prepare.survey import Survey, survey
-from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.stats.arrays import Floats, Mask
 
 SWAPPED = "lon and lat seem to be swapped, so set --gauge-columns lon=lat,lat=lon"
 
@@ -154,7 +155,7 @@ def by_station(data: xr.DataArray) -> Floats:
     return np.ascontiguousarray(data.transpose("station", "time").values)
 
 
-def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> Integers:
+def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> NDArray[np.intp]:
     reported = gauges["time"].values[gauges.notnull().any("station").values]
     if not reported.size:
         raise RadcopError("every gauge value is missing; check the gauge files and their step")

@@ -31,6 +31,6 @@ def _tally(maps: Floats, lowest: np.float32) -> tuple[Integers, Integers]:
                 roots[x] += np.int32(np.rint(np.sqrt(amount) * unit))
                 valid[x] += not np.isnan(line[x])
                 wet[x] += amount >= lowest
-                count += (amount > zero) & (amount < lowest)
+                count += int((amount > zero) & (amount < lowest))
             faint[step] += count
     return sums, faint

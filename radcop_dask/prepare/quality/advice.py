@@ -112,4 +112,4 @@ def _counters(gauges: xr.DataArray) -> list[str]:
 
 
 def _has_much_rain(gauges: xr.DataArray) -> bool:
-    return np.count_nonzero(gauges.values > 0) >= _PAIRS_THAT_SHOW_IT
+    return int(np.count_nonzero(gauges.values > 0)) >= _PAIRS_THAT_SHOW_IT

@@ -66,7 +66,7 @@ class Finding(NamedTuple):
     last: np.datetime64
 
 
-_TYPES = {"station": object, "test": np.int8, "values": np.int64}
+_TYPES: dict[str, object] = {"station": object, "test": np.int8, "values": np.int64}
 _TYPES |= dict.fromkeys(("first", "last"), "datetime64[ns]")
 
 

@@ -83,7 +83,7 @@ def _remove_spells(
     fewest = np.log(_CHANCE) / np.log(_LEAST_MISS_RATE)
     for gauge in np.flatnonzero((states == WITNESSED).sum(axis=0) >= fewest):
         for first, last in _unlikely_spells(states[:, gauge], prior[gauge]):
-            start, stop = np.searchsorted(window, [first, last + 1])
+            start, stop = np.searchsorted(window, [first, last + 1]).tolist()
             ledger.remove_period(test, gauge, start, stop - 1)
 
 
