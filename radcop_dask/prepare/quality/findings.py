@@ -66,13 +66,14 @@ class Finding(NamedTuple):
     last: np.datetime64
 
 
-_TYPES: dict[str, object] = {"station": object, "test": np.int8, "values": np.int64}
+_COLUMNS = ["station", "test", "count", "first", "last"]
+_TYPES: dict[str, object] = {"station": object, "test": np.int8, "count": np.int64}
 _TYPES |= dict.fromkeys(("first", "last"), "datetime64[ns]")
 
 
 def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
     """Return the table that users get, by test, station and time."""
-    table = _typed(findings).rename(columns={"values": "count"})
+    table = _typed(findings)
     table["explanation"] = table["test"].map(_EXPLANATIONS).astype(object)
     table["test"] = table["test"].map({fault: fault.label for fault in Fault}).astype(object)
     return table
@@ -97,7 +98,7 @@ def read_findings(model: xr.Dataset) -> list[Finding]:
     """Undo `as_variables`."""
     if "finding_test" not in model:
         return []
-    rows = zip(*(model[f"finding_{name}"].values for name in Finding._fields), strict=True)
+    rows = zip(*(model[f"finding_{name}"].values for name in _COLUMNS), strict=True)
     return [Finding(str(at), Fault(test), int(count), *span) for at, test, count, *span in rows]
 
 
@@ -124,5 +125,5 @@ def in_brief(findings: Iterable[Finding]) -> str:
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:
-    table = pd.DataFrame(list(findings), columns=Finding._fields).astype(_TYPES)
+    table = pd.DataFrame(list(findings), columns=_COLUMNS).astype(_TYPES)
     return table.sort_values(["test", "station", "first"], ignore_index=True)
