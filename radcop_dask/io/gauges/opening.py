@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.access import Location
 from radcop_dask.io.gauges.assembly import assemble
