@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.storage import MemoryStore
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import locate, storage_options
+from radcop_dask.io.access import locate, put
 from radcop_dask.io.stores import FORMAT_VERSION, WORK, ignore_remarks_on_hierarchy, open_group
 from radcop_dask.io.writing.journal import Journal
 
@@ -82,17 +83,17 @@ class Draft:
         """Create the arrays unless they exist, write the loaded ones, and return the group."""
         if not self.is_laid_out:
             remove_arrays(self.url)
-            with warnings.catch_warnings():
-                ignore_remarks_on_hierarchy()
-                _encoded(template, chunks).to_zarr(
-                    self.url,
-                    mode="a",
-                    compute=False,
-                    zarr_format=3,
-                    consolidated=False,
-                    safe_chunks=False,
-                    storage_options=storage_options(self.url) or None,
-                )
+            # xarray asks a store many questions for each array, which take long over a network.
+            files: dict[str, Any] = {}
+            options: dict[str, Any] = {
+                "zarr_format": 3,
+                "consolidated": False,
+                "safe_chunks": False,
+            }
+            _encoded(template, chunks).to_zarr(MemoryStore(files), compute=False, **options)
+            filesystem, path = locate(self.url)
+            put(filesystem, f"{path}/zarr.json", files.pop("zarr.json").to_bytes())
+            filesystem.pipe({f"{path}/{name}": file.to_bytes() for name, file in files.items()})
             self._journal.write(f"{self._folder}/layout", True)
         return open_group(self.url, "r+")
 
@@ -100,9 +101,11 @@ class Draft:
 def remove_arrays(url: str) -> None:
     """Empty a store, but for its attributes and its journal."""
     filesystem, path = locate(url)
-    for member in filesystem.ls(path, detail=False) if filesystem.exists(path) else ():
-        if posixpath.basename(member.rstrip("/")) not in (WORK, "zarr.json"):
-            filesystem.rm(member, recursive=True)
+    members = filesystem.ls(path, detail=False) if filesystem.exists(path) else ()
+    if arrays := [
+        m for m in members if posixpath.basename(m.rstrip("/")) not in (WORK, "zarr.json")
+    ]:
+        filesystem.rm(arrays, recursive=True)
 
 
 def consolidate(url: str, attrs: Mapping[str, Any]) -> None:
