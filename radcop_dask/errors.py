@@ -22,6 +22,10 @@ class UnreadableInputError(RadcopError):
         self.location = without_secrets(location)
 
 
+class ClusterError(RadcopError):
+    """A fault of the workers' set-up, not of the data."""
+
+
 class RadcopWarning(UserWarning):
     """The work goes on, but something about the data should be known."""
 

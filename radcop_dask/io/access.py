@@ -15,11 +15,11 @@ from typing import IO, Any
 
 import fsspec
 
-from radcop_dask.errors import RadcopError, UnreadableInputError
+from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 
 Location = str | os.PathLike[str]
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -88,14 +88,14 @@ def is_zarr(location: str) -> bool:
     with naming_faults(location):
         if is_local(filesystem) and not filesystem.isdir(path):
             return False
-        return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
+        return any(filesystem.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
 
 
 @functools.lru_cache(maxsize=1024)
 def require_store(location: str) -> None:
     """Stop a worker that does not see a Zarr store, and would read fill values from it."""
     if not is_zarr(location):
-        raise RadcopError(
+        raise ClusterError(
             f"a worker does not see {location}; read from a URL or a disk that all workers share, "
             "and give them the client's endpoint and credentials"
         )

@@ -27,8 +27,7 @@ from radcop_dask.stats.arrays import Mask
 
 KIND, COVERAGE, SKIPPED = "radar", "time_coverage", "radcop_skipped"
 
-# Options that change the amounts or their times without a trace, so an append must repeat them.
-_SETTINGS = ("radar_units", "radar_scale", "zr", "radar_label")
+_SOURCE_STEP = "radcop_source_seconds"
 _RAIN = {"standard_name": "lwe_thickness_of_precipitation_amount", "cell_methods": "time: sum"}
 _COVERAGE = {"long_name": "share of the step's maps that there was a file for", "units": "1"}
 _CHUNK_VALUES, _LONGEST_CHUNK, _SMALLEST_TILE = 2**21, 2**12, 2**12
@@ -115,7 +114,8 @@ def plan_ingest(
     """Read the files' headers. When appending, `step` defaults to the store's."""
     stored = open_cube(store) if is_appended_to(store, overwrite=overwrite, append=append) else None
     length = step or (None if stored is None else step_of(stored))
-    archive = read_archive(source, step=length, **reading)
+    known = None if stored is None else stored.attrs.get(_SOURCE_STEP)
+    archive = read_archive(source, step=length, known_step=known, **reading)
     radar = to_step(archive.radar, length or step_of(archive.radar), min_coverage=min_coverage)
     radar = select_period(radar, start, end, None)
     radar = select_period(
@@ -129,7 +129,8 @@ def plan_ingest(
             "pass all its files to a later append, which completes it"
         )
         warnings.warn(message, RadcopWarning, stacklevel=2)
-    settings = {name: reading[name] for name in _SETTINGS} | {"min_coverage": min_coverage}
+    settings = {"radar_label": reading["radar_label"], "min_coverage": min_coverage}
+    cube.attrs[_SOURCE_STEP] = int(step_of(archive.radar).total_seconds())
     cube = remember(cube.assign_attrs(describe(KIND, settings)), origins(archive.radar))
     earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])

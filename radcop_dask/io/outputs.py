@@ -1,12 +1,13 @@
 """Guards on where results go: no output is replaced unasked, and no input ever."""
 
 import functools
+import glob
 import os
 from collections.abc import Iterable
 from pathlib import PurePosixPath
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import Location, is_local, locate
+from radcop_dask.io.access import Location, is_local, locate, url_of
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()) -> bool:
@@ -15,6 +16,8 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     Returns whether something stands at the target. An empty folder counts as nothing.
     """
     filesystem, path = locate(target)
+    if not is_local(filesystem) and glob.has_magic(path):
+        raise RadcopError(f"{target} is a pattern; name an output without *, ? or [")
     # Resolving each of an archive's files would take long, and most share their folder.
     locate_folder = functools.cache(locate)
     for source in map(str, inputs):
@@ -37,6 +40,16 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     if not overwrite:
         raise RadcopError(f"{target} exists; choose another output, or set overwrite (--overwrite)")
     return True
+
+
+def check_outside(target: Location, folders: Iterable[Location]) -> None:
+    """Refuse a target within a folder of inputs, where the next run would take it for one."""
+    inside = url_of(target)
+    for folder in folders:
+        if inside.startswith(f"{url_of(folder)}/"):
+            raise RadcopError(
+                f"writing {target} would change the input {folder}; choose another output"
+            )
 
 
 def _stands(target: Location) -> bool:

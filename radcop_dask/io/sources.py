@@ -5,19 +5,20 @@ import io
 import os
 import posixpath
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TypeAlias, TypeVar
 
+import fsspec
 import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults
+from radcop_dask.io.access import ZARR_MARKERS, is_url, is_zarr, locate, naming_faults
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 
-# An encoding of the x axis: the options that radar was read with.
+# An encoding of coordinates, and an attribute of stores: the options that radar was read with.
 READING = "radcop_reading"
 
 
@@ -66,9 +67,15 @@ def remember(data: Labelled, sources: tuple[str, ...]) -> Labelled:
 def with_reading(radar: xr.DataArray, **options: object) -> xr.DataArray:
     """Note options that the amounts depend on, so that a job is not resumed with others."""
     noted = radar.copy(deep=False)
-    axis = noted.coords.variables["x"]
-    axis.encoding = {**axis.encoding, READING: axis.encoding.get(READING, {}) | options}
+    for axis in noted.coords.variables.values():
+        axis.encoding = {**axis.encoding, READING: axis.encoding.get(READING, {}) | options}
     return noted
+
+
+def reading_of(dataset: xr.Dataset) -> dict[str, object]:
+    """Return those options of `with_reading` that were given."""
+    notes = (axis.encoding.get(READING, {}) for axis in dataset.coords.variables.values())
+    return {name: value for note in notes for name, value in note.items() if value is not None}
 
 
 def _absolute(location: str) -> str:
@@ -102,16 +109,33 @@ def _local_files(path: str) -> list[str]:
 
 
 def _remote_matches(url: str) -> list[str]:
+    """Do the same behind a URL, with one listing for each folder or pattern that is named."""
     filesystem, path = locate(url)
     with naming_faults(url):
-        if not glob.has_magic(path):
-            if is_zarr(url) or filesystem.isfile(path):
-                return [url.rstrip("/")]
-            path = f"{path.rstrip('/')}/*"
-        found = filesystem.glob(path, detail=True)
-    matches: list[str] = []
-    for name, details in sorted(found.items()):
-        match = filesystem.unstrip_protocol(name)
-        if not posixpath.basename(name).startswith(".") and not name.endswith("/"):
-            matches += _remote_matches(match) if details["type"] == "directory" else [match]
-    return matches
+        if glob.has_magic(path):
+            found = sorted(filesystem.glob(path, detail=True).items())
+        elif is_zarr(url) or filesystem.isfile(path):
+            return [url.rstrip("/")]
+        else:
+            found = [(path, {"type": "directory"})]
+        names = [
+            file
+            for name, details in found
+            for file in (
+                _remote_files(filesystem, name) if details["type"] == "directory" else [name]
+            )
+        ]
+    return [filesystem.unstrip_protocol(name) for name in names]
+
+
+def _remote_files(filesystem: fsspec.AbstractFileSystem, folder: str) -> list[str]:
+    if is_zarr(filesystem.unstrip_protocol(folder)):
+        return [folder]
+    files = [file for file in sorted(filesystem.find(folder)) if not file.endswith("/")]
+    stores = {posixpath.dirname(file) for file in files if posixpath.basename(file) in ZARR_MARKERS}
+    found = []
+    for file in files:
+        above = map(str, reversed(PurePosixPath(file).parents))
+        name = next((store for store in above if store in stores), file) if stores else file
+        found += [] if "/." in name.removeprefix(folder.rstrip("/")) else [name]
+    return found

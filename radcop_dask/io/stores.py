@@ -29,6 +29,8 @@ FORMAT_VERSION = 1
 MODEL = "model"
 # An attribute: digests of the model and the gauges that a result was made with.
 INPUTS = "radcop_inputs"
+# An attribute: how often steps were added or filled in.
+APPENDS = "radcop_appends"
 # The folder within a store that a writer keeps its notes in, and the note of an unfinished job.
 WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 
@@ -131,7 +133,7 @@ def check_store_output(
     has_job = filesystem.exists(f"{path}/{WORK}/{JOB}{JOURNAL_SUFFIX}")
     if attrs.get("radcop_complete", True) and not has_job:
         check_output(target, overwrite=overwrite)
-    if "radcop_format_version" not in attrs:
+    if "radcop_complete" not in attrs:
         problem = "is not a store that radcop_dask wrote"
     elif (attrs.get("radcop_kind") == MODEL) != (kind == MODEL):
         problem = "holds a cube, not a model" if kind == MODEL else "holds a model, not a cube"
@@ -173,4 +175,5 @@ def ignore_remarks_on_hierarchy() -> None:
 def _holds_journal_alone(location: Location) -> bool:
     """Tell whether a writer has only just claimed the place."""
     filesystem, path = locate(location)
-    return [PurePath(entry).name for entry in filesystem.ls(path, detail=False)] == [WORK]
+    names = [PurePath(entry).name for entry in filesystem.ls(path, detail=False)]
+    return WORK in names and all(name.startswith((WORK, ".zarr.json.partial")) for name in names)

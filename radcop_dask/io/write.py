@@ -1,5 +1,6 @@
 """Writing a lazy result to a Zarr store."""
 
+import json
 from collections.abc import Mapping
 from functools import partial
 
@@ -9,7 +10,7 @@ from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location
 from radcop_dask.io.outputs import check_output
-from radcop_dask.io.sources import origins
+from radcop_dask.io.sources import READING, origins, reading_of
 from radcop_dask.io.stores import attributes_of, check_store_output
 from radcop_dask.io.writing.append import Appended, Renewal, append_steps, recent_gaps
 from radcop_dask.io.writing.cubes import Remarks, fill_draft
@@ -66,6 +67,8 @@ def write_cube(
     remarks: Remarks | None = None,
 ) -> Appended:
     """Do what `write` does, with the further options of `build_store` and `append_steps`."""
+    if reading := reading_of(data):
+        data = data.assign_attrs({READING: json.dumps(reading, default=str)})
     inputs, dataset = origins(data), with_regular_chunks(data)
     if is_appended_to(store, overwrite=overwrite, append=append):
         check_output(store, overwrite=True, inputs=inputs)
@@ -73,12 +76,13 @@ def write_cube(
     chunks = chunks or chunk_lengths(dataset)
     build_store(
         store,
-        fingerprint_of(dataset, inputs),
+        fingerprint_of(data, inputs),
         partial(fill_draft, dataset=dataset, chunks=chunks, remarks=remarks),
         kind=dataset.attrs.get("radcop_kind"),
         overwrite=overwrite,
         inputs=inputs,
         reuse=reuse,
+        is_open_ended=append,
     )
     return Appended(dataset.sizes.get("time", 0), 0, 0)
 

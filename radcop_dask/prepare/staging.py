@@ -78,8 +78,11 @@ class Staging:
 
     def earlier(self) -> list[list[Numbers]]:
         """Take up the slabs of an earlier run, and return the arrays kept with each batch."""
-        kept = []
+        kept, done = [], 0
         for note in self._draft.records(_STAGE) if self._draft else ():
+            if note["units"] != [done]:  # Beyond a record that was lost.
+                continue
+            done = max(box[0][1] for box, _ in note["slabs"])
             self._take(note["slabs"])
             (content,) = read_pieces(self.shelf, [note["file"]], np.array([[0, note["size"]]]))
             with np.load(io.BytesIO(content)) as arrays:

@@ -9,6 +9,7 @@ import rasterio
 import xarray as xr
 
 import radcop_dask as rc
+from tests.io.radar.writers import archive as small_archive
 from tests.io.radar.writers import radolan
 
 HOURS = pd.date_range("2020-06-01 00:50", periods=6, freq="h")
@@ -60,6 +61,16 @@ def test_a_sum_that_lacks_files_is_completed_later(radcop):
     put_hours(4)
     assert radcop("ingest dwd -o radar.zarr --append")[::2] == (0, "")
     np.testing.assert_array_equal(first_cell(), [3, 7])
+
+
+def test_a_lone_file_keeps_the_step_of_the_earlier_ones(radcop):
+    maps = small_archive(steps=6, first="2020-06-01 00:20", step="20min")
+    maps.isel(time=slice(3)).to_netcdf("first.nc")
+    maps.isel(time=[5]).to_netcdf("last.nc")
+    assert radcop("ingest first.nc -o radar.zarr --step 1h")[0] == 0
+    assert "33% of its maps" in radcop("ingest last.nc -o radar.zarr --append")[2]
+    np.testing.assert_array_equal(first_cell(), [3, np.nan])
+    assert "would change the input" in radcop("ingest . -o other.zarr")[2]
 
 
 def test_bad_files_are_named_or_recorded_and_tried_again(radcop):

@@ -160,6 +160,7 @@ def read_archive(
     time_format: str | None = None,
     bbox: Sequence[float] | None = None,
     skip_bad: bool = False,
+    known_step: int | None = None,
 ) -> Archive:
     """Open radar at its own step. `step` only states a length that the files do not show."""
     options = Options.checked(
@@ -178,7 +179,7 @@ def read_archive(
     if is_own_form(source, _DIMS, {"spatial_ref"}) and not options.reinterprets:
         archive = Archive(_cleaned(source), np.ones(source.sizes["time"], bool), {}, None)
     else:
-        archive = _assemble(items, options)
+        archive = _assemble(items, options, known_step)
         stated = {"radar_units": radar_units, "radar_scale": radar_scale, "zr": options.zr}
         archive = archive._replace(radar=with_reading(archive.radar, variable=variable, **stated))
     radar = archive.radar if bbox is None else select_bbox(archive.radar, bbox)
@@ -195,10 +196,10 @@ def _cleaned(radar: xr.DataArray) -> xr.DataArray:
     )
 
 
-def _assemble(items: list[str | Loaded], options: Options) -> Archive:
+def _assemble(items: list[str | Loaded], options: Options, known_step: int | None) -> Archive:
     rejects = Rejects(options.skip_bad)
     timeline = settle_repeats(
-        arrange(scan(items, options, rejects), options.step, rejects), rejects
+        arrange(scan(items, options, rejects), options.step, rejects, known_step), rejects
     )
     _warn(timeline, rejects.reasons)
     values, faults = lazy_cube(timeline, options.skip_bad)

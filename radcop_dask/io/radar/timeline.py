@@ -42,8 +42,13 @@ class Timeline(NamedTuple):
         )
 
 
-def arrange(parts: list[Part], lone_step: int | None, rejects: Rejects) -> Timeline:
-    """Follow the grid, the step and the offset that most maps have."""
+def arrange(
+    parts: list[Part], lone_step: int | None, rejects: Rejects, known_step: int | None = None
+) -> Timeline:
+    """Follow the grid, the step and the offset that most maps have.
+
+    `known_step` is that of the archive's other files, which a few stamps alone would not show.
+    """
     parts = sorted(parts, key=lambda part: part.stamps[0])
     name = parts[0].name if len(parts) == 1 else f"{parts[0].name} with the files after it"
     counts = np.array([len(part.stamps) for part in parts])
@@ -54,7 +59,7 @@ def arrange(parts: list[Part], lone_step: int | None, rejects: Rejects) -> Timel
     grid, flips = _common_grid(parts, rejects)
     fits = np.array([flip is not None for flip in flips])
     own_steps = [_own_step(part) for part in parts]
-    step = _common_step(parts, own_steps, fits, stamps) or lone_step
+    step = _common_step(parts, own_steps, fits, stamps, known_step) or lone_step
     length = times.require_step(pd.Timedelta(seconds=step) if step else None, name)
     step = int(length.total_seconds())
     has_step = np.array([own in (None, step) for own in own_steps])
@@ -124,7 +129,11 @@ def _own_step(part: Part) -> int | None:
 
 
 def _common_step(
-    parts: list[Part], own_steps: list[int | None], fits: NDArray[np.bool_], stamps: Integers
+    parts: list[Part],
+    own_steps: list[int | None],
+    fits: NDArray[np.bool_],
+    stamps: Integers,
+    known: int | None,
 ) -> int | None:
     weights: Counter[int] = Counter()
     for part, step, is_fit in zip(parts, own_steps, fits, strict=True):
@@ -133,6 +142,8 @@ def _common_step(
     if weights:
         return weights.most_common(1)[0][0]
     spacing, likely = _usual_spacing(stamps), parts[0].likely_step
+    if known and (spacing or known) % known == 0:
+        return known
     if likely and len(np.unique(stamps)) <= 2 and (spacing or likely) % likely == 0:
         return likely
     return spacing

@@ -16,11 +16,12 @@ from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.tiling import Region
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location, url_of
+from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import EPOCH
-from radcop_dask.io.stores import JOB, open_cube, open_group
+from radcop_dask.io.stores import APPENDS, open_cube, open_group
 from radcop_dask.io.writing.cubes import Remarks, store_part
 from radcop_dask.io.writing.draft import consolidate
-from radcop_dask.io.writing.job import FINGERPRINT
+from radcop_dask.io.writing.job import FINGERPRINT, is_being_replaced
 from radcop_dask.io.writing.joining import positions_in
 from radcop_dask.io.writing.journal import Journal, holding
 from radcop_dask.stats.arrays import Integers, Mask
@@ -56,21 +57,22 @@ def append_steps(
     remarks: Remarks | None = None,
 ) -> Appended:
     """Add the steps after the store's last one, and write again those that `renewal` picks."""
-    with holding(store) as journal:
-        if journal.read(JOB) is not None:
+    with holding(store, origins(dataset)) as journal:
+        if is_being_replaced(journal):
             raise RadcopError(f"another job on {store} is unfinished; repeat that command first")
         stored = open_cube(store)
-        position = positions_in(stored, dataset, store)
+        dataset, position = positions_in(stored, dataset, store)
         count = stored.sizes["time"]
         is_old, renew = position < count, np.zeros(len(position), bool)
         if is_old.any():
             renew[is_old] = renewal(stored.isel(time=position[is_old]), dataset.isel(time=is_old))
         # A step that a crash left half renewed no longer looks as if it needed it.
-        renew |= np.isin(position, journal.read(_RENEWING) or [])
-        journal.write(_RENEWING, position[renew].tolist())
+        begun = journal.read(_RENEWING) or []
+        renew |= np.isin(position, begun)
+        journal.write(_RENEWING, [*begun, *position[renew].tolist()])
         extension = _Extension(dataset, position, url_of(store), count, journal)
         extension.write(np.flatnonzero(renew | ~is_old), remarks)
-        journal.clear()
+        journal.clear(keep=[_RENEWING] * bool(set(begun) - set(position.tolist())))
     return Appended(int((~is_old).sum()), int(renew.sum()), int((is_old & ~renew).sum()))
 
 
@@ -87,7 +89,7 @@ class _Extension:
         names = [str(name) for name, data in dataset.variables.items() if "time" in data.dims]
         # Time goes last: until it has grown, the arrays disagree, and readers use the root's index.
         self._names = sorted(names, key=lambda name: name == "time")
-        end = max(count, int(position.max()) + 1)
+        end = max(count, int(position.max(initial=0)) + 1)
         self._arrays = {name: self._unstated(name, end) for name in self._names}
         self._lazy = {n: a for n, a in self._arrays.items() if dataset[n].chunks is not None}
 
@@ -95,15 +97,19 @@ class _Extension:
         guard = self._journal.guard()
 
         def build(part: Region) -> list[Any]:
+            self._journal.confirm()
             stored = store_part(self._dataset, part, self._lazy, guard, self._shift(part))
             return stored + ([] if remarks is None else [remarks.of(part)])
 
         for parts in self._rounds(steps):
             for part, results in run_batches("Appending", parts, build):
-                self._journal.lease.confirm()
+                self._journal.confirm()
                 self._commit(part, {} if remarks is None else remarks.noted(results[-1]))
-        if not len(steps):  # Mends what a crash left between two arrays' ends.
-            self._state_ends({} if remarks is None else remarks.noted([]))
+        attrs = {} if remarks is None else remarks.noted([])
+        ends = {cast(zarr.Array[Any], self._group[n]).shape[self._axis(n)] for n in self._names}
+        is_noted = attrs.items() <= dict(self._group.attrs).items()
+        if not len(steps) and (ends != {self._count} or not is_noted):  # As a crash may leave them.
+            self._state_ends(attrs)
 
     def _rounds(self, steps: Integers) -> list[list[Region]]:
         """Cut steps into runs, in rounds within which no two runs share a chunk."""
@@ -129,12 +135,13 @@ class _Extension:
                 values = self._dataset.variables[name].isel(part).values
                 array[(*place, slice(steps.start + shift, steps.stop + shift))] = values
         self._count = max(self._count, steps.stop + shift)
-        self._state_ends({**attrs, FINGERPRINT: None})
+        self._state_ends(attrs)
 
     def _state_ends(self, attrs: Mapping[str, Any]) -> None:
         for name in self._names:
             self._unstated(name, self._count).update_attributes({})
-        consolidate(self._url, attrs)
+        appends = cast(int, self._group.attrs.get(APPENDS, 0)) + 1
+        consolidate(self._url, {**attrs, FINGERPRINT: None, APPENDS: appends})
 
     def _unstated(self, name: str, steps: int) -> zarr.Array[Any]:
         """Return an array as if it had so many steps, without telling the store."""

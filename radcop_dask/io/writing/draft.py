@@ -5,7 +5,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import xarray as xr
 import zarr
@@ -61,6 +61,7 @@ class Draft:
 
     def record(self, stage: str, units: Iterable[int], **found: Any) -> None:
         """Note that these units of a stage are written. A chunk's presence would prove nothing."""
+        self._journal.confirm()
         note = {"units": list(units), **found}
         self._journal.write(f"{self._folder}/done/{stage}/{note['units'][0]}", note)
 
@@ -95,7 +96,13 @@ class Draft:
             put(filesystem, f"{path}/zarr.json", files.pop("zarr.json").to_bytes())
             filesystem.pipe({f"{path}/{name}": file.to_bytes() for name, file in files.items()})
             self._journal.write(f"{self._folder}/layout", True)
-        return open_group(self.url, "r+")
+            return open_group(self.url, "r+")
+        group = open_group(self.url, "r+")
+        # What is known of each step may change when a damaged input is mended or removed.
+        for name, data in template.data_vars.items():
+            if data.dims == ("time",) and data.chunks is None and data.dtype.kind == "f":
+                cast(zarr.Array[Any], group[str(name)])[:] = data.values
+        return group
 
 
 def remove_arrays(url: str) -> None:

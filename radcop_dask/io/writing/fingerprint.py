@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -11,14 +11,15 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import listed, without_secrets
-from radcop_dask.io.access import is_local, locate, naming_faults
-from radcop_dask.io.sources import READING
-from radcop_dask.io.stores import INPUTS, MODEL, attributes_of
+from radcop_dask.io.access import is_local, is_url, locate, naming_faults
+from radcop_dask.io.sources import reading_of
+from radcop_dask.io.stores import APPENDS, INPUTS, MODEL, WORK, attributes_of
 
+_VARIABLE = "the variable "
 _COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
 # Object stores give a hash of the content, and file systems the time of the last change.
 _VERSIONS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
-# From so many files in one folder on, listing it is quicker than asking for each.
+# From so many remote files on, one listing is quicker than asking for each.
 _WORTH_LISTING = 8
 
 
@@ -37,24 +38,36 @@ class Fingerprint(NamedTuple):
         """Say what differs, other than the `excused` files; nothing if all is the same."""
         if changes := changed_settings(earlier.settings, self.settings):
             return changes
-        if files := [name for name in _changed(earlier.files, self.files) if name not in excused]:
-            return f"{listed(files)} changed, came or went"
+        files = _changed(earlier.files, self.files)
+        grown = tuple(self._grown_since(earlier))
+        # A damaged member's place begins with its archive's.
+        mended = [name for name in files if any(f"{e}/".startswith(f"{name}/") for e in excused)]
+        if others := [name for name in files if name not in mended and not name.startswith(grown)]:
+            return f"{listed(others)} changed, came or went"
         data = _changed(earlier.data, self.data)
+        data = [name for name in data if not (mended and name.startswith(_VARIABLE))]
         return f"{listed(data)} changed" if data else ""
+
+    def _grown_since(self, earlier: "Fingerprint") -> Iterator[str]:
+        """Name the stores of ours that were only appended to, which leaves their steps alone."""
+        for name, now in self.files.items():
+            before = earlier.files.get(name, now) if name.endswith("/") else now
+            if before != now and before.split()[0] == now.split()[0]:
+                yield name
 
 
 def fingerprint_of(dataset: xr.Dataset, inputs: Iterable[str]) -> Fingerprint:
     """Describe a lazy result by its settings, its coordinates and the files behind it."""
-    settings = json.loads(dataset.attrs.get("radcop_settings", "{}"))
+    settings = reading_of(dataset) | json.loads(dataset.attrs.get("radcop_settings", "{}"))
     data = {f"the {k}": v for k, v in json.loads(dataset.attrs.get(INPUTS, "{}")).items()}
     data["the version of radcop_dask"] = version("radcop_dask")
     for key, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
-        settings = variable.encoding.get(READING, {}) | settings
         if key == "spatial_ref":
             name, content = "the CRS", variable.attrs.get("crs_wkt")
         else:
-            name = _COORDINATES.get(str(key), f"the variable {key}")
-            content = variable.values if variable.chunks is None else str(variable.dtype)
+            name = _COORDINATES.get(str(key), f"{_VARIABLE}{key}")
+            is_lazy = variable.chunks or (variable.ndim > 1 and "source" in variable.encoding)
+            content = str(variable.dtype) if is_lazy else variable.values
         data[name] = digest_of(data.get(name), variable.dims, variable.shape, content)
     return Fingerprint(json.loads(json.dumps(settings, default=str)), data, _signatures(inputs))
 
@@ -93,33 +106,32 @@ def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 
 def _signatures(inputs: Iterable[str]) -> dict[str, str]:
     """Return the size and version of every file in these files and stores."""
-    by_folder = defaultdict(list)
-    for location in inputs:
-        if not location.startswith(("http://", "https://")):
-            by_folder[location.rpartition("/")[0]].append(location)
+    locations = [name for name in inputs if not name.startswith(("http://", "https://"))]
+    known = _listing([name for name in locations if is_url(name)])
     found: dict[str, str] = {}
-    for folder, locations in by_folder.items():
-        known = _listing(folder) if len(locations) >= _WORTH_LISTING else {}
-        for location in locations:
-            found |= {location: known[location]} if location in known else _all_below(location)
+    for location in locations:
+        found |= {location: known[location]} if location in known else _all_below(location)
     return {without_secrets(name): signature for name, signature in found.items()}
 
 
-def _listing(folder: str) -> dict[str, str]:
+def _listing(urls: list[str]) -> dict[str, str]:
+    folder = os.path.commonprefix(urls).rpartition("/")[0]  # noqa: RUF071, cut at a slash
+    if len(urls) < _WORTH_LISTING or not folder.partition("://")[2]:
+        return {}
     filesystem, path = locate(folder)
     with naming_faults(folder):
-        entries = filesystem.ls(path, detail=True)
-    files = (entry for entry in entries if entry["type"] == "file")
-    return {folder + file["name"].removeprefix(path): _signature(file) for file in files}
+        files = filesystem.find(path, detail=True)
+    return {folder + name.removeprefix(path): _signature(file) for name, file in files.items()}
 
 
 def _all_below(location: str) -> dict[str, str]:
     filesystem, path = locate(location)
     with naming_faults(location):
-        if not filesystem.exists(path):  # Such as a file within an archive, or one loaded long ago.
+        if not filesystem.exists(path):  # Such as a file that was loaded long ago.
             return {}
+        attrs = attributes_of(location) if filesystem.isdir(path) else {}
         # A model is known by its content, so that fitting it again to the same end changes nothing.
-        if filesystem.isdir(path) and attributes_of(location).get("radcop_kind") == MODEL:
+        if attrs.get("radcop_kind") == MODEL:
             return {}
         files = filesystem.find(path, detail=True)
         if is_local(filesystem):  # An archive is often a tree of links.
@@ -127,7 +139,10 @@ def _all_below(location: str) -> dict[str, str]:
                 name: filesystem.info(locate(name)[1]) if file.get("islink") else file
                 for name, file in files.items()
             }
-    return {location + name.removeprefix(path): _signature(file) for name, file in files.items()}
+    found = {location + name.removeprefix(path): _signature(file) for name, file in files.items()}
+    if "radcop_id" in attrs:
+        found[f"{location}/"] = f"{attrs['radcop_id']} {attrs.get(APPENDS, 0)}"
+    return {name: signature for name, signature in found.items() if f"/{WORK}/" not in name}
 
 
 def _signature(file: Mapping[str, Any]) -> str:

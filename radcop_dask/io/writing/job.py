@@ -7,12 +7,12 @@ folder, and moved up once it is complete. Every step can be repeated after a cra
 import contextlib
 import json
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from radcop_dask.engine.batches import is_passing
-from radcop_dask.errors import RadcopError, UnreadableInputError
+from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 from radcop_dask.io.access import Location, is_local, locate, put, url_of
 from radcop_dask.io.stores import FORMAT_VERSION, JOB, attributes_of, check_store_output
 from radcop_dask.io.writing.draft import ChangedJobError, Draft, consolidate, remove_arrays
@@ -31,6 +31,7 @@ class _Job:
 
     folder: str
     replaces: bool
+    is_open_ended: bool
     state: str = _FILLING
     damaged: list[str] = field(default_factory=list)
 
@@ -42,18 +43,20 @@ def build_store(
     *,
     kind: str | None,
     overwrite: bool,
-    inputs: Iterable[Location],
+    inputs: Collection[Location],
     reuse: bool = False,
+    is_open_ended: bool = False,
 ) -> None:
     """Have `fill` write what is missing of a store, and finish it.
 
-    With `reuse`, a finished store of the same fingerprint is left as it is.
+    With `reuse`, a finished store of the same fingerprint is left as it is. An open-ended job, as
+    the first of many appends, is begun again by the next one if more input has come.
     """
     if reuse and is_built(target, fingerprint):
         return
     check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
-    with holding(target) as journal:
-        _Builder(target, journal, fingerprint, kind, overwrite).build(fill)
+    with holding(target, inputs) as journal:
+        _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended).build(fill)
 
 
 def is_built(target: Location, fingerprint: Fingerprint) -> bool:
@@ -61,6 +64,12 @@ def is_built(target: Location, fingerprint: Fingerprint) -> bool:
     attrs = attributes_of(target)
     is_same = attrs.get("radcop_complete") and attrs.get(FINGERPRINT) == fingerprint.digest()
     return bool(is_same) and Journal(target).read(JOB) is None
+
+
+def is_being_replaced(journal: Journal) -> bool:
+    """Tell whether a finished store holds a job that is to take its place."""
+    note = journal.read(JOB)
+    return note is not None and note["replaces"] and note["state"] != _FINISHED
 
 
 class _Builder:
@@ -73,9 +82,11 @@ class _Builder:
         fingerprint: Fingerprint,
         kind: str | None,
         overwrite: bool,
+        is_open_ended: bool,
     ) -> None:
         self._target, self._url, self._journal = target, url_of(target), journal
         self._fingerprint, self._kind, self._overwrite = fingerprint, kind, overwrite
+        self._is_open_ended = is_open_ended
 
     def build(self, fill: Callable[[Draft], None]) -> None:
         try:
@@ -103,11 +114,13 @@ class _Builder:
         if job is not None and changes:
             if job.state == _FILLING and not self._draft(job).has_records:
                 return None  # No work is lost.
+            if job.is_open_ended and self._is_open_ended:
+                return None
             raise ChangedJobError(changes)
         return job
 
     def _begin(self) -> _Job:
-        job = _Job(uuid.uuid4().hex[:12], replaces=bool(attributes_of(self._url)))
+        job = _Job(uuid.uuid4().hex[:12], bool(attributes_of(self._url)), self._is_open_ended)
         if not job.replaces:
             self._mark_unfinished()
         self._journal.write(f"{job.folder}/fingerprint", self._fingerprint)
@@ -126,7 +139,7 @@ class _Builder:
                 with contextlib.suppress(OSError, RadcopError):
                     self._after_failure(job, draft, error)
                 raise
-            self._journal.lease.confirm()
+            self._journal.confirm()
             marks = {"radcop_complete": True, FINGERPRINT: self._fingerprint.digest()}
             consolidate(draft.url, marks | draft.attributes)
             job = self._advance(job, state=_CLEARING if job.replaces else _FINISHED)
@@ -142,9 +155,9 @@ class _Builder:
     def _after_failure(self, job: _Job, draft: Draft, error: BaseException) -> None:
         if isinstance(error, BusyStoreError | ChangedJobError):
             return
-        is_damage = isinstance(error, UnreadableInputError)
+        may_be_mended = isinstance(error, UnreadableInputError | ClusterError)
         # Data that turn out not to serve are refused before there is a layout.
-        is_futile = isinstance(error, RadcopError) and not is_damage and not draft.is_laid_out
+        is_futile = isinstance(error, RadcopError) and not may_be_mended and not draft.is_laid_out
         if is_futile or not draft.has_records:
             self._forget(job)
             if not attributes_of(self._url).get("radcop_complete"):

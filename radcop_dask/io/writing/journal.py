@@ -7,13 +7,15 @@ import gzip
 import json
 import posixpath
 import uuid
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
-from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import Location, is_local, locate, put, url_of
-from radcop_dask.io.stores import JOURNAL_SUFFIX, WORK
+from radcop_dask.errors import ClusterError, RadcopError
+from radcop_dask.io.access import Location, is_local, is_zarr, locate, put, url_of
+from radcop_dask.io.stores import JOURNAL_SUFFIX, WORK, attributes_of
 from radcop_dask.io.writing.lease import Lease, is_lease
+
+_FEW_INPUTS = 16
 
 
 class Journal:
@@ -23,6 +25,21 @@ class Journal:
         self.url = f"{url_of(store)}/{WORK}"
         self.lease = Lease(self.url, store)
         self._filesystem, self._path = locate(self.url)
+        self._watched: dict[str, str] = {}
+
+    def watch(self, inputs: Iterable[Location]) -> None:
+        """Note which version of our own stores the job reads."""
+        names = [str(name) for name in inputs]
+        stores = names if len(names) <= _FEW_INPUTS else [n for n in names if n.endswith(".zarr")]
+        identities = {store: _identity(store) for store in stores if is_zarr(store)}
+        self._watched = {store: identity for store, identity in identities.items() if identity}
+
+    def confirm(self) -> None:
+        """Stop a job that has lost its lease, or would mix two versions of an input."""
+        self.lease.confirm()
+        for store, identity in self._watched.items():
+            if _identity(store) != identity:
+                raise RadcopError(f"{store} was replaced while it was being read; start again")
 
     def read(self, name: str) -> Any:
         """Return a note, or None."""
@@ -69,11 +86,12 @@ class Journal:
 
 
 @contextlib.contextmanager
-def holding(store: Location) -> Iterator[Journal]:
+def holding(store: Location, inputs: Iterable[Location] = ()) -> Iterator[Journal]:
     """Be the only writer of a store."""
     journal = Journal(store)
     try:
         with journal.lease:
+            journal.watch(inputs)
             yield journal
     except OSError as error:
         cause = error.strerror or str(error)
@@ -83,6 +101,11 @@ def holding(store: Location) -> Iterator[Journal]:
             journal.remove_if_empty()
 
 
+def _identity(store: str) -> str | None:
+    attrs = attributes_of(store)
+    return attrs.get("radcop_id") if attrs.get("radcop_complete") else None
+
+
 @functools.lru_cache(maxsize=16)
 def _require_sign(url: str) -> None:
     filesystem, path = locate(url)
@@ -90,7 +113,7 @@ def _require_sign(url: str) -> None:
         filesystem.cat_file(path)
     except FileNotFoundError:
         store = url.rpartition(f"/{WORK}/")[0]
-        raise RadcopError(
+        raise ClusterError(
             f"a worker does not see {store}; write to a URL or a disk that all workers share, and "
             "give them the client's endpoint and credentials"
         ) from None

@@ -12,16 +12,18 @@ import socket
 import threading
 import time
 import uuid
+import weakref
 from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import locate, put
+from radcop_dask.io.access import is_local, locate, put
 
 _PREFIX = "writer-"
 _BEAT_SECONDS, _SILENT_SECONDS = 5.0, 30.0
+_HELD: "weakref.WeakSet[Lease]" = weakref.WeakSet()
 
 
 class BusyStoreError(RadcopError):
@@ -39,18 +41,20 @@ class Lease:
         self._heart = threading.Thread(target=self._beat, name="radcop-lease", daemon=True)
 
     def __enter__(self) -> Self:
+        _HELD.add(self)
         last = max(self._numbers(), default=0)
         if last and self._is_alive(self._file(last)):
             raise self._busy(self._file(last))
         self._path = self._file(last + 1)
         try:
-            self._filesystem.pipe_file(self._path, self._note(), mode="create")
+            self._create()
         except FileExistsError:
             raise self._busy(self._path) from None
         self._heart.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        _HELD.discard(self)
         self._released.set()
         self._heart.join()
         # A file that cannot be removed now falls silent, and must not hide the error at hand.
@@ -68,6 +72,15 @@ class Lease:
                 "written; let one command write it at a time"
             )
 
+    def _create(self) -> None:
+        if not is_local(self._filesystem):
+            self._filesystem.pipe_file(self._path, self._note(), mode="create")
+            return
+        # fsspec would look first and create then, which lets two through.
+        Path(self._folder).mkdir(parents=True, exist_ok=True)
+        with Path(self._path).open("xb") as file:
+            file.write(self._note())
+
     def _beat(self) -> None:
         while not self._released.wait(_BEAT_SECONDS):
             with contextlib.suppress(Exception):  # The writer meets the same fault, and names it.
@@ -77,6 +90,8 @@ class Lease:
     def _is_alive(self, path: str) -> bool:
         holder = self._read(path)
         if holder.get("system") == self._holder["system"]:
+            if holder["pid"] == os.getpid():  # It may be one that this process could not remove.
+                return any(lease._holder["lease"] == holder.get("lease") for lease in list(_HELD))
             return _identity(holder["pid"])["started"] == holder["started"]
         # Clocks of two hosts need not agree, so watch for a beat instead of reading a time.
         deadline = time.monotonic() + _SILENT_SECONDS
@@ -126,6 +141,7 @@ def _identity(pid: int) -> dict[str, Any]:
     except psutil.Error:
         started = None
     host, namespace = socket.gethostname(), Path("/proc/self/ns/pid")
-    # Containers may share a name, but not their process ids.
-    system = f"{host} {namespace.readlink() if namespace.is_symlink() else ''}"
+    # Machines and containers may share a name, but not their process ids.
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    system = f"{host} {boot.read_text().strip()} {namespace.readlink()}" if boot.exists() else host
     return {"host": host, "system": system, "pid": pid, "started": started}

@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -100,3 +102,28 @@ def test_append_excludes_overwrite_and_spares_a_foreign_store(cube, tmp_path):
     cube[:3].to_zarr(tmp_path, consolidated=False, mode="w")
     with pytest.raises(rc.RadcopError, match="not a store that radcop_dask wrote"):
         rc.write(cube, tmp_path, append=True)
+
+
+def test_other_reading_options_are_refused(cube, store):
+    rc.write(rc.open_radar(cube[:3], radar_scale=0.1), store)
+    with pytest.raises(rc.RadcopError, match="--radar-scale"):
+        rc.write(cube, store, append=True)
+
+
+@pytest.mark.parametrize("dying", ["cubes.store_region", "job.consolidate", "job._Builder._forget"])
+def test_a_first_append_that_stopped_is_ended_by_the_next(cube, store, tap, monkeypatch, dying):
+    with monkeypatch.context() as patch:
+        patch.setattr(f"radcop_dask.io.writing.{dying}", Mock(side_effect=tap.error))
+        with pytest.raises(tap.error):
+            rc.write(cube[:5], store, append=True)
+    rc.write(cube[:9], store, append=True)
+    assert_holds(store, cube[:9])
+
+
+def test_a_gap_is_named_and_stays(cube, store):
+    rc.write(cube[:3], store)
+    with pytest.warns(rc.RadcopWarning, match="no later append fills that gap"):
+        rc.write(cube[5:7], store, append=True)
+    with pytest.warns(rc.RadcopWarning, match="2 steps from 2020-01-01 03:50"):
+        rc.write(cube[:9], store, append=True)
+    np.testing.assert_array_equal(xr.open_zarr(store)["precipitation"], cube[[0, 1, 2, 5, 6, 7, 8]])

@@ -3,10 +3,13 @@ import json
 import os
 import subprocess
 import sys
+from unittest.mock import Mock
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client
 
 import radcop_dask as rc
@@ -189,3 +192,46 @@ def test_a_writer_that_was_taken_over_stops(store):
 def test_workers_that_do_not_see_the_store_are_noticed(cube, scheduler):
     with Client(scheduler), pytest.raises(rc.RadcopError, match="a worker does not see"):
         rc.write(cube, "memory://of-this-process/cube.zarr")
+
+
+def test_values_in_memory_are_compared_whole(cube, store, monkeypatch):
+    with monkeypatch.context() as patch, dask.config.set({"array.chunk-size": 300}):
+        patch.setattr("radcop_dask.io.writing.job.consolidate", Mock(side_effect=OSError))
+        with pytest.raises(OSError, match="cannot write"):
+            rc.write(cube.compute(), store)
+    changed = cube.compute()
+    changed[0, 0, 0] += 1
+    with pytest.raises(rc.RadcopError, match="precipitation changed"):
+        rc.write(changed, store)
+
+
+def test_an_input_may_grow_before_a_resume_but_not_be_replaced_midway(cube, tmp_path, tap):
+    source, store = tmp_path / "source.zarr", tmp_path / "copy.zarr"
+    rc.write(cube[:31], source)
+    tap.fails_from = 24
+    with pytest.raises(tap.error):
+        rc.write(tap(rc.open_radar(source).chunk(time=3)), store)
+    rc.write(cube, source, append=True)
+    rc.write(rc.open_radar(source)[:31], store)
+    assert_holds(store, cube[:31])
+
+    def replace_source(block):
+        zarr.open_group(source, mode="r+", use_consolidated=False).attrs["radcop_id"] = "new"
+        return block
+
+    opened = rc.open_radar(source)
+    racing = opened.copy(data=opened.data.map_blocks(replace_source, meta=opened.data._meta))
+    with pytest.raises(rc.RadcopError, match="replaced while it was being read"):
+        rc.write(racing, store, overwrite=True)
+    assert_holds(store, cube[:31])
+
+
+def test_a_lease_that_this_process_could_not_remove_does_not_block_it(cube, crashed):
+    leave_lease(crashed, **lease._identity(os.getpid()), lease="given back")
+    rc.write(cube, crashed)
+    assert_holds(crashed, cube)
+
+
+def test_a_pattern_is_no_output(cube):
+    with pytest.raises(rc.RadcopError, match="is a pattern"):
+        rc.write(cube, "memory://bucket/run*.zarr")

@@ -1,0 +1,70 @@
+"""moto's S3 server, behind a layer that notes requests and fails those it is told to."""
+
+import logging
+import os
+import re
+import threading
+from contextlib import contextmanager
+
+from moto.server import create_backend_app
+from werkzeug.serving import make_server
+
+SECRET = "dummy-secret-8f3a"
+CREDENTIALS = {
+    "AWS_ACCESS_KEY_ID": "dummy-key-5c1e",
+    "AWS_SECRET_ACCESS_KEY": SECRET,
+    "AWS_DEFAULT_REGION": "us-east-1",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_CONFIG_FILE": os.devnull,
+    "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+    # The library's own retries would hide the faults that the product must survive.
+    "AWS_MAX_ATTEMPTS": "1",
+}
+BUSY, BROKEN = ("503 Slow Down", "SlowDown"), ("500 Internal Server Error", "InternalError")
+FORBIDDEN = "403 Forbidden", "AccessDenied"
+
+
+class Server:
+    def __init__(self):
+        self._moto, self._lock = create_backend_app("s3"), threading.Lock()
+        self.reset()
+
+    def reset(self):
+        self.requests, self._rules = [], []
+
+    def on(self, pattern, action, times=1):
+        """Call `action` at requests like "PUT /bucket/key". It may return a fault to send."""
+        self._rules.append((re.compile(pattern), action, iter(range(times))))
+
+    def matching(self, pattern):
+        return [request for request in self.requests if re.search(pattern, request)]
+
+    def __call__(self, environ, start_response):
+        request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"
+        with self._lock:  # moto is not made for threads.
+            for pattern, action, left in self._rules:
+                if pattern.search(request) and next(left, None) is not None and (fault := action()):
+                    environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+                    start_response(fault[0], [("Content-Type", "application/xml")])
+                    return [
+                        "<Error><Code>{1}</Code><Message>{0}</Message></Error>".format(
+                            *fault
+                        ).encode()
+                    ]
+            self.requests.append(request)
+            return self._moto(environ, start_response)
+
+
+@contextmanager
+def serving():
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = Server()
+    http = make_server("127.0.0.1", 0, server, threaded=True)
+    server.endpoint = f"http://127.0.0.1:{http.server_port}"
+    thread = threading.Thread(target=http.serve_forever)
+    thread.start()
+    try:
+        yield server
+    finally:
+        http.shutdown()
+        thread.join()
