@@ -40,7 +40,7 @@ def read_grid(
     y, x = (_find_axis(dataset, data, axis) for axis in "yx")
     lonlat = _lonlat_fields(dataset, data)
     if crs is None:
-        crs = stated_crs(dataset, data)
+        crs = stated_crs(dataset, data, is_km=x is not None and _stated_metres(x) == 1000)
         # Beside 2-D coordinates, plain longitude and latitude describe those and not the axes.
         if lonlat and crs is not None and crs.is_geographic and not crs.is_derived:
             crs = None
@@ -86,6 +86,10 @@ def _find_axis(dataset: xr.Dataset, data: xr.DataArray, axis: str) -> xr.DataArr
     return best.rename(best.dims[0]).assign_attrs(axis=best.name)
 
 
+def _stated_metres(axis: xr.DataArray) -> float | None:
+    return _METRES.get(str(axis.attrs.get("units")).lower())
+
+
 def _is_numbering(axis: xr.DataArray) -> bool:
     """Tell an axis that only counts the cells, and leaves their place to other coordinates."""
     return any(np.array_equal(axis.values, range(first, first + axis.size)) for first in (0, 1))
@@ -114,7 +118,7 @@ def _from_axes(
 
 def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name: str) -> Grid:
     """Scale the axes to the units of the CRS, and check them against the 2-D coordinates."""
-    stated, unit = _METRES.get(str(x.attrs.get("units")).lower()), metres_per_unit(grid.crs)
+    stated, unit = _stated_metres(x), metres_per_unit(grid.crs)
     if grid.crs.is_geographic:
         scales = [1.0]
     else:

@@ -1,10 +1,9 @@
-"""The content of a file or of a tar's member, wherever it lies and however it is compressed."""
+"""The content of a file or of an archive's member, wherever and however it is stored."""
 
 import functools
 import io
 import posixpath
 import shutil
-import tarfile
 import tempfile
 import threading
 import weakref
@@ -16,13 +15,15 @@ from typing import IO, Any, NamedTuple, TypeVar
 import ncompress
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import decompressed, is_local, locate, naming_faults, unreadable
+from radcop_dask.io.access import decompressed, is_local, locate, naming_faults
 from radcop_dask.io.radar import limits
+from radcop_dask.io.radar.archives import Span, inflated, tar_entries, zip_entries
 from radcop_dask.io.radar.streams import Bounded, Unpacked, window
 
 T = TypeVar("T")
 
 _LZW_MAGIC = b"\x1f\x9d"
+_ZIP_MAGIC = b"PK\x03\x04"
 _HEAD_BYTES = 2048
 _REQUEST_BYTES = 2**17
 _MOST_BYTES_IN_MEMORY = 2**25
@@ -32,17 +33,17 @@ _KEPT_COPIES = 8
 class Member(NamedTuple):
     """Where a file is. `version` changes when it is rewritten.
 
-    In a tar it has a name, and an offset and a size for each tar around it, the outermost first.
+    In an archive it has a name, and a span for each archive around it, the outermost first.
     """
 
     location: str
     version: str = ""
     inner_name: str = ""
-    spans: tuple[tuple[int, int], ...] = ()
+    spans: tuple[Span, ...] = ()
 
     @property
     def name(self) -> str:
-        """The file's location, continued by its name in a tar."""
+        """The file's location, continued by its name in an archive."""
         return self.location + self.inner_name
 
 
@@ -58,8 +59,8 @@ class Content:
         return self.from_start().read(_HEAD_BYTES)
 
     @property
-    def is_tar(self) -> bool:
-        return self.head[257:262] == b"ustar"
+    def is_archive(self) -> bool:
+        return self.head.startswith(_ZIP_MAGIC) or self.head[257:262] == b"ustar"
 
     def from_start(self) -> IO[bytes]:
         """Return a stream that is cheap only while it is read forwards."""
@@ -103,24 +104,38 @@ class Content:
         self._copy = _once((self.member, "copy"), lambda: _Copy(self.seekable()))
         return self._copy.path
 
-    def members(self) -> Iterator["Content"]:
-        """Go through the files of a tar, but for hidden ones."""
-        if len(self.member.spans) >= limits.MOST_NESTED_TARS:
-            raise RadcopError(f"{self.name} is a tar in too many others; unpack them first")
-        stream = self.seekable(limits.MOST_TAR_BYTES)
-        with tarfile.open(fileobj=stream, mode="r:") as tar:
-            for entry in tar:
-                if entry.isfile() and not posixpath.basename(entry.name).startswith("."):
-                    span = entry.offset_data, entry.size
-                    member = self.member._replace(
-                        inner_name=f"{self.member.inner_name}/{entry.name.removeprefix('./')}",
-                        spans=(*self.member.spans, span),
-                    )
-                    yield Content(member, window(stream, *span))
-            # The library takes a lost or damaged entry for the end, which is a block of zeros.
-            stream.seek(tar.offset)
-            if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                raise unreadable(self.name, "the tar is cut short or damaged")
+    @functools.cached_property
+    def _archive(self) -> IO[bytes]:
+        return self.seekable(limits.MOST_ARCHIVE_BYTES)
+
+    def members(self) -> Iterator[Member]:
+        """Go through the files of an archive, but for hidden ones."""
+        if len(self.member.spans) >= limits.MOST_NESTED_ARCHIVES:
+            raise RadcopError(f"{self.name} is an archive in too many others; unpack them first")
+        entries = zip_entries if self.head.startswith(_ZIP_MAGIC) else tar_entries
+        for name, span in entries(self._archive, self.name):
+            if not posixpath.basename(name).startswith("."):
+                yield self.member._replace(
+                    inner_name=f"{self.member.inner_name}/{name.removeprefix('./')}",
+                    spans=(*self.member.spans, span),
+                )
+
+    def open_member(self, member: Member) -> "Content":
+        """Open a file that lies directly in this archive."""
+        span = member.spans[-1]
+        stored = window(self._archive, span.offset, span.size)
+        if not span.trailer:
+            return Content(member, stored)
+        if span.size <= _MOST_BYTES_IN_MEMORY // 8:
+            whole = inflated(stored, span).read(_MOST_BYTES_IN_MEMORY + 1)
+            if len(whole) <= _MOST_BYTES_IN_MEMORY:
+                return Content(member, io.BytesIO(whole))
+            stored.seek(0)
+        pages = _once(
+            (member, "inflated"),
+            lambda: Unpacked(inflated(stored, span), limits.MOST_ARCHIVE_BYTES, member.name),
+        )
+        return Content(member, pages.open())
 
 
 @contextmanager
@@ -131,13 +146,11 @@ def opened(member: Member, **known: Any) -> Iterator[Content]:
         naming_faults(member.name),
         filesystem.open(path, "rb", block_size=_REQUEST_BYTES, **known) as stream,
     ):
-        if not member.spans:
-            yield Content(member, stream, path if is_local(filesystem) else None)
-            return
-        for depth, span in enumerate(member.spans):
-            tar = Content(member._replace(inner_name="", spans=member.spans[:depth]), stream)
-            stream = window(tar.seekable(limits.MOST_TAR_BYTES), *span)
-        yield Content(member, stream)
+        outermost = member._replace(inner_name="", spans=())
+        content = Content(outermost, stream, path if is_local(filesystem) else None)
+        for depth in range(1, len(member.spans) + 1):
+            content = content.open_member(member._replace(spans=member.spans[:depth]))
+        yield content
 
 
 class _Copy:

@@ -30,9 +30,8 @@ class Conversion(NamedTuple):
         """Convert, and blank impossible values. A clean float32 block in mm is not even copied."""
         factor = self.units.factor(timedelta(seconds=step))
         if self.zr:
-            return (_rain_rate(block * self.scale, *self.zr) * factor).astype(
-                np.float32, copy=False
-            )
+            dbz = np.where(block > np.float32(self.highest), np.nan, block) * self.scale
+            return (_rain_rate(dbz, *self.zr) * factor).astype(np.float32, copy=False)
         factor *= self.scale
         low, high = (extreme.reduce(block, None, initial=0) for extreme in (np.fmin, np.fmax))
         if low < 0 or float(high) > self.highest:

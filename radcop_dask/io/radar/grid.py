@@ -1,6 +1,7 @@
 """Where a radar grid lies: its axes, its CRS, and a box cut from it."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,11 @@ LONGITUDE = {"lon", "long", "longitude", "longitudes", "lons", "degrees_east", "
 LATITUDE = {"lat", "latitude", "latitudes", "lats", "degrees_north", "degree_north"}
 LON_LAT = pyproj.CRS("EPSG:4326")
 
+# A radius of the Earth below this is in km.
+LARGEST_RADIUS_KM = 10_000
+
 _SAME_PLACE_CELLS = 0.01
+_PROJ_LENGTH = re.compile(r"(\+(?:a|b|R|x_0|y_0)=)(\S+)")
 
 
 class Resampling(NamedTuple):
@@ -92,6 +97,15 @@ def even_grid(
     x = corner[0] + (np.arange(shape[1]) + 0.5) * cell[0]
     y = corner[1] + (np.arange(shape[0]) + 0.5) * cell[1]
     return Grid(x, y, crs)
+
+
+def with_earth_in_metres(projection: str) -> str:
+    """Mend a PROJ string that, like KNMI's, has the Earth's radius and all other lengths in km."""
+    radius = re.search(r"\+[aR]=(\S+)", projection)
+    if not radius or float(radius[1]) >= LARGEST_RADIUS_KM:
+        return projection
+    scaled = _PROJ_LENGTH.sub(lambda term: f"{term[1]}{float(term[2]) * 1000}", projection)
+    return re.sub(r"\+units=\S+", "", scaled) + " +units=km"
 
 
 def metres_per_unit(crs: pyproj.CRS) -> float:

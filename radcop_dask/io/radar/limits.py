@@ -6,8 +6,8 @@ MOST_CELLS = 250_000_000
 MOST_STEPS = 20_000_000
 MOST_FILE_BYTES = 8 * 2**30
 MOST_LZW_BYTES = 2**29
-MOST_TAR_BYTES = 64 * 2**30
-MOST_NESTED_TARS = 3
+MOST_ARCHIVE_BYTES = 64 * 2**30
+MOST_NESTED_ARCHIVES = 3
 
 
 def check_cells(rows: int, columns: int, name: str) -> None:

@@ -77,7 +77,7 @@ def open_radar(
     source
         A path or URL, a pattern, a folder or a list of them, or an xarray object. NetCDF, Zarr,
         RADOLAN, ODIM, KNMI, GRIB and GeoTIFF are told by their content, also when compressed or in
-        tars. A result of this function is passed through.
+        tar or ZIP archives. A result of this function is passed through.
     step
         The step to sum to, such as "1h". For a single map of unknown length, or bands without
         times, their length.

@@ -15,6 +15,8 @@ from radcop_dask.io.radar.depths import Conversion
 from radcop_dask.io.radar.grid import Grid
 from radcop_dask.io.radar.options import Options
 
+ZERO_IS_MISSING = "declares 0 as its fill value, so dry cells are read as missing"
+
 
 class Selection(NamedTuple):
     """Some of a file's maps, by their rising numbers, and a rectangle of them."""

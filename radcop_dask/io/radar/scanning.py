@@ -23,7 +23,7 @@ from radcop_dask.io.sources import Loaded, name_of
 
 _FEW_FILES = 32
 _MOST_TASKS = 512
-_TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave beside the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
 _VERSION_KEYS = ("size", "mtime", "ETag", "LastModified", "created")
@@ -68,8 +68,8 @@ def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> l
     """Return the headers of all files and objects."""
     locations = list(dict.fromkeys(item for item in items if isinstance(item, str)))
     locations = [name for name in locations if not name.endswith(_SIDECARS)] or locations
-    tars = sum(name.endswith(_TAR_SUFFIXES) for name in locations)
-    size = max(1 if tars > 1 else _FEW_FILES, math.ceil(len(locations) / _MOST_TASKS))
+    archives = sum(name.endswith(_ARCHIVE_SUFFIXES) for name in locations)
+    size = max(1 if archives > 1 else _FEW_FILES, math.ceil(len(locations) / _MOST_TASKS))
     batches = [
         functools.partial(_scan_batch, locations[first : first + size], options)
         for first in range(0, len(locations), size)
@@ -126,10 +126,10 @@ def _scan_location(location: str, options: Options, rejects: Rejects) -> Iterato
 
 
 def _scan_nested(content: Content, options: Options, rejects: Rejects) -> Iterator[Part]:
-    if not content.is_tar:
+    if not content.is_archive:
         yield scan_content(content, options)
         return
     for inner in content.members():
         if not inner.name.endswith(_SIDECARS):
             with rejects.catching(inner.name):
-                yield from _scan_nested(inner, options, rejects)
+                yield from _scan_nested(content.open_member(inner), options, rejects)

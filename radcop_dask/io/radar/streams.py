@@ -55,6 +55,22 @@ def window(stream: IO[bytes], start: int, size: int) -> IO[bytes]:
     return cast(IO[bytes], _View(read_at, size))
 
 
+def framed(before: bytes, stream: IO[bytes], size: int, after: bytes) -> IO[bytes]:
+    """Show a stream of this size with bytes before and after it."""
+    pieces = (io.BytesIO(before), len(before)), (stream, size), (io.BytesIO(after), len(after))
+
+    def read_at(offset: int, count: int) -> bytes:
+        found = b""
+        for piece, length in pieces:
+            if offset < length:
+                piece.seek(offset)
+                found += piece.read(count - len(found))
+            offset = max(offset - length, 0)
+        return found
+
+    return cast(IO[bytes], _View(read_at, len(before) + size + len(after)))
+
+
 class Bounded(io.BytesIO):
     """A buffer that refuses to grow beyond a size."""
 

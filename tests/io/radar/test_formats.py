@@ -296,7 +296,7 @@ TURNED = rasterio.Affine(1000, 5, 0, 5, -1000, 0)
         (geotiff(BANDS, HOURS, units=""), {}, "--radar-units"),
         (geotiff(BANDS, HOURS, crs=None), {}, "--crs"),
         (geotiff(BANDS, HOURS, transform=TURNED), {}, "warp"),
-        (b"PK\x03\x04", {}, "unpack"),
+        (b"PK\x03\x04", {}, "cannot be read"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -325,9 +325,9 @@ def test_a_damaged_header_never_crashes(data):
     [
         ("MOST_CELLS", geotiff(BANDS, HOURS), "2 x 2 cells"),
         ("MOST_STEPS", geotiff(BANDS, HOURS), "2 steps"),
-        ("MOST_TAR_BYTES", writers.tar({"a": b"a"}, "w:gz"), "GiB"),
+        ("MOST_ARCHIVE_BYTES", writers.tar({"a": b"a"}, "w:gz"), "GiB"),
         ("MOST_LZW_BYTES", ncompress.compress(bytes(9999)), "GiB"),
-        ("MOST_NESTED_TARS", writers.tar({"a": writers.tar({"b": b"b"})}), "too many"),
+        ("MOST_NESTED_ARCHIVES", writers.tar({"a": writers.tar({"b": b"b"})}), "too many"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

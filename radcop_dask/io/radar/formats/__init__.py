@@ -34,8 +34,6 @@ def scan_content(content: Content, options: Options) -> Part:
         if known.recognises(content):
             return known.scan(content, options)
     problem = f"of another format than {', '.join(FORMATS)} and Zarr; leave it out or convert it"
-    if content.head.startswith(b"PK\x03\x04"):
-        problem = "a ZIP archive; unpack it first"
     if not content.head:
         problem = "empty; copy or download it again"
     raise UnreadableInputError(f"{content.name} is {problem}", content.name)

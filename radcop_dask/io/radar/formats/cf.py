@@ -24,7 +24,7 @@ from radcop_dask.io.radar.depths import conversion_for, is_rain
 from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.names import stamps_from_outside
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Selection, Source, choose_variable
+from radcop_dask.io.radar.parts import ZERO_IS_MISSING, Part, Selection, Source, choose_variable
 
 _ROLES = ("time", "y", "x")
 
@@ -70,6 +70,7 @@ def scan_object(dataset: xr.Dataset, name: str, options: Options) -> Part:
             }
             lengths = merged_chunks(sizes, _stored_chunks(layout, data)).values()
             stored = stored.chunk({d: n for d, n in zip(layout.dims, lengths, strict=True) if d})
+        # A valid range is not applied, since it outlives sums and other arithmetic.
         conversion = conversion_for(data.attrs.get("units"), name, options)
         return Source(Member(name), InMemory(layout.as_cube(stored)), conversion)
 
@@ -119,8 +120,8 @@ def scan_dataset(
     layout, remark = Layout(data.name, (time_dim, *map_dims)), None
     if grid.resampling:
         remark = "is a grid in no known projection, so it is resampled to the nearest cell"
-    elif data.encoding.get("_FillValue") == 0 and not data.encoding.get("add_offset"):
-        remark = "declares 0 as its fill value, so dry cells are read as missing"
+    elif _hides_zero(data):
+        remark = ZERO_IS_MISSING
     chunks = _stored_chunks(layout, data)
     return Part(
         source(layout, data),
@@ -149,6 +150,11 @@ def file_source(
         limit = float(highest[0]) * float(scale or 1) + float(offset or 0)
         conversion = conversion._replace(highest=min(limit * (1 + 1e-6), conversion.highest))
     return Source(member, read, conversion, split)
+
+
+def _hides_zero(data: xr.DataArray) -> bool:
+    markers = (np.ravel(data.encoding.get(key, [])) for key in ("_FillValue", "missing_value"))
+    return any(0 in values for values in markers) and not data.encoding.get("add_offset")
 
 
 def _find_rain(dataset: xr.Dataset, name: str, options: Options) -> str:

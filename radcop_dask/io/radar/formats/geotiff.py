@@ -14,7 +14,14 @@ from radcop_dask.io.radar.depths import conversion_for
 from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader
 from radcop_dask.io.radar.names import plain_times, stamps_from_outside
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
+from radcop_dask.io.radar.parts import (
+    ZERO_IS_MISSING,
+    Part,
+    Source,
+    choose_variable,
+    interval_length,
+    seconds_of,
+)
 
 START_TAG, END_TAG = "time_start", "time_end"
 
@@ -40,6 +47,7 @@ def scan(content: Content, options: Options) -> Part:
             for band, text in zip(raster.indexes, raster.descriptions, strict=True)
         ]
         stated_units = raster.units
+        remark = ZERO_IS_MISSING if raster.nodata == 0 and not any(raster.offsets) else None
     bands: Sequence[int] = range(1, len(tags) + 1)
     if options.variable is not None and any(band["description"] for band in tags):
         texts = [band["description"] for band in tags]
@@ -48,7 +56,7 @@ def scan(content: Content, options: Options) -> Part:
         tags = [tags[bands[0] - 1]]
     units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
     source = Source(content.member, reader("GTiff", bands), conversion_for(units, name, options))
-    part = Part(source, grid, (), label=options.label, variable=options.variable)
+    part = Part(source, grid, (), label=options.label, remark=remark, variable=options.variable)
 
     ends, starts = _tagged(tags, _TIME_TAGS), _tagged(tags, _START_TAGS)
     if ends and starts:

@@ -10,7 +10,7 @@ import pyproj
 from radcop_dask.io.radar.contents import Content
 from radcop_dask.io.radar.depths import conversion_for, is_rain
 from radcop_dask.io.radar.formats.hdf5 import Image, attributes, has_groups, open_hdf5, reader
-from radcop_dask.io.radar.grid import Grid, even_grid
+from radcop_dask.io.radar.grid import Grid, even_grid, with_earth_in_metres
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
@@ -20,7 +20,6 @@ _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _FORMULA = re.compile(rf"GEO=({_NUMBER})\*PV(?:\+?({_NUMBER}))?")
 _MARKERS = ("calibration_missing_data", "calibration_out_of_image")
 _PLACE = ("geo_column_offset", "geo_row_offset", "geo_pixel_size_x", "geo_pixel_size_y")
-_LENGTHS = ("a", "b", "R", "x_0", "y_0")
 
 
 def recognises(content: Content) -> bool:
@@ -89,13 +88,7 @@ def _grid(
     projection: str, place: tuple[float, ...], shape: tuple[int, int], is_km: bool, is_centred: bool
 ) -> Grid:
     """Place the grid in metres. Its offsets count cells from the projection's origin."""
-    terms = dict(re.findall(r"\+(\w+)=(\S+)", projection))
-    # Older files give the Earth's radius in km, and so every other length.
-    if float(terms.get("a", terms.get("R", "inf"))) < 10_000:
-        terms |= {key: str(float(terms[key]) * 1000) for key in _LENGTHS if key in terms}
-    flags = re.findall(r"\+\w+(?=\s|$)", projection)
-    terms.pop("units", None)
-    crs = pyproj.CRS(" ".join([*(f"+{key}={value}" for key, value in terms.items()), *flags]))
+    crs = pyproj.CRS(re.sub(r"\+units=\S+", "", with_earth_in_metres(projection)))
     column, row, *sizes = place
     width, height = (size * (1000 if is_km else 1) for size in sizes)
     shift = 0.5 if is_centred else 0
