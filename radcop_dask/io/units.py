@@ -46,6 +46,7 @@ def find_units(text: str) -> Units | None:
         return plain and Units(plain.millimetres * factor, plain.seconds)
     text = re.sub(r"\*\*|[\^{}]", "", text.lower().translate(str.maketrans("⁻¹²·", "-12 ")))
     text = re.sub(r" ?/ ?| per ", "/", re.sub(r"[\s.*_]+", " ", text)).strip()
+    text = re.sub(r"^mmp?(?=hr?$)", "mm/", text)
     for depth, millimetres in _MILLIMETRES.items():
         if re.fullmatch(depth, text):
             return Units(millimetres)

@@ -11,7 +11,7 @@ from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
     remark_of,
     require_units,
-    role_of,
+    speaks_of_rate,
     split_units,
     units_in,
 )
@@ -107,7 +107,7 @@ def _long_units(
     stated = {require_units(text, name) for text in spelled}
     if remark := remark_of(heading):
         stated.add(require_units(remark, name))
-    is_rate = role_of(heading) == "rate"
+    is_rate = speaks_of_rate(heading)
     if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):
         raise RadcopError(
             f"the units of {heading!r} in {name} are unclear; "

@@ -51,6 +51,7 @@ _RANKS = {name: rank for rank, name in enumerate(_ROLES)}
 _QUALIFIER = re.compile(
     r"(utc|gmt)([+-][\d:]+)?|local|[cm]es?[tz]|deg(rees)?|dd|wgs ?84|k?m|[en]", re.IGNORECASE
 )
+_RATE = re.compile(r"(?<![a-z])(rain|precip[a-z]*)?rate(?![a-z])|intensi")
 _SCALED = re.compile(r"(?:(0[.,]\d+)|1/(10+)) ?(\D.*)")
 
 TIME_ROLES = ("end", "start", "time", "date", "year", "month", "day", "hour", "minute")
@@ -84,6 +85,11 @@ def role_of(heading: str) -> str | None:
     if role in RAIN_ROLES:
         return role if units_in(remark) or units_in(f"{name} {remark}") else None
     return role if role != "station" and _QUALIFIER.fullmatch(remark) else None
+
+
+def speaks_of_rate(heading: str) -> bool:
+    """Tell a heading of a rate, also an unusual one such as "RG1_rain_rate_avg"."""
+    return role_of(heading) == "rate" or bool(_RATE.search(fold(heading)))
 
 
 def rank_of(heading: str) -> int:

@@ -98,6 +98,10 @@ class Layout:
         whole = self.column("end", "start", "time")
         if whole is not None and is_time(first(whole)):
             return [whole]
+        # A time of day goes with the date only as a start: 23:00 to 00:00 ends on the next day.
+        whole = self.column("start", "end", "time")
+        if whole is not None and is_time(first(whole)):
+            return [whole]
         date = [self.column(role) for role in _CALENDAR]
         if self.has("date") or None in date:
             day = self.column("day")

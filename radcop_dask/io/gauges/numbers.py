@@ -22,6 +22,7 @@ _GROUPED = {
     ",": r"^[+-]?\d{1,3}(,\d{3})+(\.\d*|,\d{3})$",
     r"\.": r"^[+-]?\d{1,3}(\.\d{3})+(,\d*|\.\d{3})$",
 }
+_DECIMAL_MARK_BESIDE = {",": ".", r"\.": ","}
 _DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _PART = r"(\d+(?:[.,]\d+)?)"
 _BETWEEN = r"[^\w.,+-]+|[dmº] ?"
@@ -99,6 +100,7 @@ class NumberReader:
         texts = pc.replace_substring(texts, "\N{MINUS SIGN}", "-")
         for separator, pattern in _GROUPED.items():
             if pc.any(is_grouped := pc.match_substring_regex(texts, pattern)).as_py():
+                self._clear_marks.update(_DECIMAL_MARK_BESIDE.get(separator, ""))
                 texts = pc.if_else(
                     is_grouped, pc.replace_substring_regex(texts, separator, ""), texts
                 )

@@ -46,7 +46,11 @@ def read_by_shape(texts: pa.Array, order: str | None) -> tuple[list[Integers], N
             has_zone[rows] = bool(match["zone"] or match["sign"])
         if re.fullmatch(r"0{5}([.,]0+)?", shape):
             found = [_from_serials(texts.take(rows))]
-        elif shape in ("0" * 10, "0" * 13) and (not found or np.mean(found[0] == INVALID) > 0.9):
+        elif (
+            shape in ("0" * 10, "0" * 13)
+            and (not found or np.mean(found[0] == INVALID) > 0.9)
+            and not _has_short_years(digits)
+        ):
             found, has_zone[rows] = [_number(digits[:, :10])], True  # Unix time
         for place, seconds in enumerate(candidates if found else []):
             seconds[rows] = found[place % len(found)]
@@ -72,6 +76,13 @@ def _number(digits: NDArray[np.uint8]) -> Integers:
     for column in digits.T:
         number = 10 * number + column
     return number
+
+
+def _has_short_years(digits: NDArray[np.uint8]) -> bool:
+    """Tell yymmddHHMM from Unix time, which passes for it a few times in a row at most."""
+    fields = np.column_stack([_number(digits[:, at : at + 2]) for at in (2, 4, 6, 8)])
+    is_valid = ((fields >= (1, 1, 0, 0)) & (fields <= (12, 31, 24, 59))).all()
+    return bool(is_valid) and digits.shape[1] == 10 and len(np.unique(fields, axis=0)) >= 8
 
 
 def _field(match: re.Match[str], digits: NDArray[np.uint8], name: str) -> Integers:

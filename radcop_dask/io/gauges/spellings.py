@@ -41,7 +41,8 @@ _CLOCK = (
     r"(?:[t ,_:-]*(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)"
     r"(?:[:.]?(?P<seconds>\d\d)(?:[.,](?P<tenths>\d)\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?|uhr|h)?"
     rf" ?(?P<zone>{'|'.join(ZONE_HOURS)})?"
-    r"(?:(?P<sign>[+-])(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?)?"
+    # In 09-00 the hyphen begins no offset.
+    r"(?:(?P<sign>(?(minute)[+-]|\+))(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?)?"
 )
 _PATTERNS = [re.compile(_WEEKDAY + pattern + _CLOCK, re.ASCII) for pattern in _DATES]
 

@@ -22,6 +22,8 @@ class PositionReader:
         self._table, self._is_xy = table, axes[2]
         self._headings = [table.headings[column] for column in axes[:2]]
         self._axes = (Vocabulary(), Vocabulary())
+        # One for both axes, since a northing of 5.512.345 tells what 512.345 is.
+        self._reader = NumberReader(table)
         self._found: list[pd.DataFrame] = []
 
     def add(self, stations: NDArray[np.int32], rows: NDArray[np.int64], *cells: pa.Array) -> None:
@@ -38,6 +40,7 @@ class PositionReader:
             name: self._numbers(axis, heading)[codes[name]]
             for name, axis, heading in zip("xy", self._axes, self._headings, strict=True)
         }
+        self._reader.finish()
         index = pd.Index(np.array(ids, object)[codes["station"]], dtype=object)
         in_km = split_heading(self._headings[0])[1].lower() == "km"
         frame = pd.DataFrame(places, index)
@@ -45,10 +48,7 @@ class PositionReader:
 
     def _numbers(self, axis: Vocabulary, heading: str) -> NDArray[np.floating]:
         if self._is_xy or axis.cells.type != pa.string():
-            reader = NumberReader(self._table)
-            numbers = reader.read(axis.rows, [axis.cells], [heading])[0]
-            reader.finish()
-            return numbers
+            return self._reader.read(axis.rows, [axis.cells], [heading])[0]
         degrees = np.empty(axis.size)
         for code, text in enumerate(axis.cells.to_pylist()):
             try:

@@ -43,8 +43,9 @@ def find_ids(
     usual = [v for v in variables if role_of(str(v.name)) == "station"]
     found = [v for v in variables if v.name in named(dataset, "station", options)]
     found += [v for v in variables if v.attrs.get("cf_role") == "timeseries_id"]
-    found += [v for v in (usual if any_of else variables) if v.dims == (v.name,)]
-    found += sorted(usual, key=lambda variable: rank_of(str(variable.name)))
+    guesses = [v for v in (usual if any_of else variables) if v.dims == (v.name,)]
+    guesses += sorted(usual, key=lambda variable: rank_of(str(variable.name)))
+    found += sorted(guesses, key=_only_counts)
     if not found:
         raise RadcopError(
             f"{name} has no station ids; add a coordinate named station, or name their variable "
@@ -90,6 +91,11 @@ def find_positions(
             metres = _METRES.get(str(x.attrs.get("units")))
             return Positions(name, frame, Rank.OWN, True, metres, _find_crs(dataset, data))
     return None
+
+
+def _only_counts(variable: xr.DataArray) -> bool:
+    """Tell an index from 0, which stands back for any real ids."""
+    return variable.dtype.kind in "iu" and np.array_equal(variable.values, range(variable.size))
 
 
 def _holds(variable: xr.DataArray, role: str) -> bool:

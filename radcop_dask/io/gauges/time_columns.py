@@ -14,14 +14,22 @@ from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Vocabulary, as_text
 
+_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
+_ZONE_NAME = (
+    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
+    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
+)
 _LOCAL_TIME = re.compile(
-    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9])|\b(?!GMT)[A-Z]{2,3}[TZ]\b"
+    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
+    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
 )
 # A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
 _ZONE_IN_TITLE = re.compile(
-    r"(?<!:\d\d )\b(CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
+    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
     r"|(?i:local time|ortszeit|heure locale|hora local))\b"
 )
+_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
+_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
 
 
 class TimeReader:
@@ -32,7 +40,10 @@ class TimeReader:
         self.columns = layout.times()
         roles = [layout.roles[column] for column in self.columns]
         self._joints = [{"month": "-", "day": "-", "minute": ":"}.get(str(r), " ") for r in roles]
-        self.label = options.label or ("start" if "start" in roles else None)
+        own_label = next((side for side in ("start", "end") if side in roles), None)
+        # A table with both ends leaves nothing for the option to say.
+        has_both = layout.has("start") and layout.has("end")
+        self.label = (own_label if has_both else None) or options.label or own_label
         self.cells = Vocabulary()
         self._encode = self.cells.encode if repeats else self.cells.append
 
@@ -70,4 +81,16 @@ class TimeReader:
                 f"the title of {table.name} speaks of {zone[0]!r}; "
                 "set gauge_timezone (--gauge-timezone) to the zone of its times, even if UTC"
             )
+        if not (stamps.tz or options.zone):
+            self._check_zone_column()
         return stamps
+
+    def _check_zone_column(self) -> None:
+        table = self._table
+        for column, heading in enumerate(table.headings):
+            zones = (row[column] for row in table.sample if _ZONE_HEADING.fullmatch(heading))
+            if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
+                raise RadcopError(
+                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; "
+                    "set gauge_timezone (--gauge-timezone) to the zone of its times"
+                )

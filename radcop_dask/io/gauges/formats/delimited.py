@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.formats.rows import HEADER_SEARCH_ROWS, Header, Row, find_header
 from radcop_dask.io.gauges.formats.text import open_text
@@ -136,6 +137,11 @@ class _Parser:
                 following = first + reader.line_num
                 if following > number + 1 and (following > end or self._swallows_rows(cells)):
                     raise csv.Error
+                if self.separator == " " and self._has_gap(cells):
+                    raise RadcopError(
+                        f"{self.file.name}, line {number}: a cell is left out, and spaces do not "
+                        "show which; write NA there, or separate the cells by commas"
+                    )
                 yield number, cells
                 number = following
         except csv.Error as error:
@@ -143,6 +149,13 @@ class _Parser:
                 f"{self.file.name}, line {number}: a quote is never closed, or a cell is huge; "
                 "remove it"
             ) from error
+
+    def _has_gap(self, cells: list[str]) -> bool:
+        """Tell a row with some of its values, but not all."""
+        filled = [cell for cell in cells if cell]
+        is_short = 1 < len(filled) < sum(map(bool, self.header.cells))
+        is_bare_time = len(filled) == 2 and ":" in filled[1] and is_time(filled[0])
+        return is_short and not is_bare_time and self.header.is_data(cells)
 
     def _swallows_rows(self, cells: list[str]) -> bool:
         """Tell whether a cell of several lines lies between two stray quotes."""
