@@ -1,6 +1,7 @@
 """How fit and correct scale with steps, cells and workers, on workers limited to 2 GiB.
 
 The largest cube has 900 x 900 cells and 7,800 steps, 25 GB, and is stored one map per chunk.
+Every cube repeats 780 synthetic hours, since making rain takes as long as correcting it.
 """
 
 import argparse
@@ -15,14 +16,20 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import dask.array as da
+import numpy as np
+import pandas as pd
 import xarray as xr
+import zarr
 from distributed import Scheduler, SchedulerPlugin, Worker
+from zarr.codecs import ZstdCodec
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
 from radcop_dask.engine.cluster import connect
 
 MEMORY_LIMIT = "2GiB"
+DISTINCT_STEPS = 780
 CELLS_A_GAUGE = 810
 JOBS = ("fit", "correct")
 NATIONAL_VALUES = 900 * 900 * 175_320
@@ -40,11 +47,23 @@ class Cube(NamedTuple):
         if (self.folder / "gauges.nc").exists():
             return
         shape, stations = (self.side, self.side), max(self.side**2 // CELLS_A_GAUGE, 32)
-        archive = rc.synthetic_archive(shape=shape, steps=self.steps, stations=stations)
-        rc.write(
-            archive.radar.chunk(time=1, y=-1, x=-1), self.folder / "radar.zarr", overwrite=True
+        block = (max(1, 2**23 // self.side**2), *shape)
+        distinct = min(self.steps, DISTINCT_STEPS)
+        archive = rc.synthetic_archive(shape=shape, steps=distinct, stations=stations, chunks=block)
+        repeated = np.arange(self.steps) % distinct
+        times = pd.date_range(archive.radar["time"].values[0], periods=self.steps, freq="h")
+        store, radar = self.folder / "radar.zarr", archive.radar.to_dataset()
+        stored = {"precipitation": {"chunks": (1, *shape), "compressors": [ZstdCodec(level=1)]}}
+        whole = radar.reindex(time=times)
+        whole.to_zarr(
+            store, mode="w", encoding=stored, consolidated=False, compute=False, safe_chunks=False
         )
-        archive.gauges.to_netcdf(self.folder / "gauges.nc")
+        maps = zarr.open_array(store / "precipitation").with_config({"write_empty_chunks": True})
+        da.store(radar["precipitation"].data, maps, regions=(slice(distinct),), lock=False)
+        chunks = store / "precipitation" / "c"
+        for step in range(distinct, self.steps):
+            shutil.copytree(chunks / str(repeated[step]), chunks / str(step))
+        archive.gauges[repeated].assign_coords(time=times).to_netcdf(self.folder / "gauges.nc")
 
     def run(self, job: str) -> None:
         """Fit, or correct with the conditional method, from store to store."""
@@ -125,9 +144,8 @@ def in_new_process(function: Any, *arguments: Any) -> Any:
 
 def make(*cubes: Cube) -> None:
     """Write all inputs."""
-    with connect(None, None, None):
-        for cube in cubes:
-            cube.make()
+    for cube in cubes:
+        cube.make()
 
 
 def report(folder: Path, side: int, steps: int) -> None:
@@ -142,7 +160,7 @@ def report(folder: Path, side: int, steps: int) -> None:
         for job in JOBS:
             found[job][name] = result = in_new_process(measure, cube, job, workers, small)
             print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
-    size = xr.open_zarr(whole.folder / "radar.zarr")["precipitation"]
+    size = xr.open_zarr(whole.folder / "radar.zarr", consolidated=False)["precipitation"]
     print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
     for job, (by_steps, by_cells, alone, largest) in ((j, found[j].values()) for j in JOBS):
         for what, tenth in (("steps", by_steps), ("cells", by_cells)):

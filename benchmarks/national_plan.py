@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
+from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import MIB, Workers, assuming
 from radcop_dask.io.writing.cubes import plan_writing
 from radcop_dask.methods.outline import outline_fit
@@ -67,8 +67,8 @@ def main() -> None:
             with timed("planning its writing"):
                 print(plan := plan_writing(corrected))
             with timed("cutting one batch's graph from it"):
-                (batch,) = dask.optimize(corrected.isel(time=slice(STEPS // plan.batches)))
-                graph = dict(batch.__dask_graph__())
+                batch = corrected.isel(time=slice(STEPS // plan.batches))
+                graph = dict(cut_out([variable.data for variable in batch.values()])[0].dask)
             print(f"a batch: {len(graph):,} tasks, {len(pickle.dumps(graph)) / MIB:.0f} MiB")
     print(f"peak memory of this process: {peak_mebibytes():.0f} MiB")
 

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import dask
+from dask.array import optimize
+from dask.highlevelgraph import HighLevelGraph
 from distributed import Client, futures_of
 
 from radcop_dask.engine.budget import active_client, workers
@@ -78,6 +79,18 @@ def is_passing(error: BaseException | None) -> bool:
     return is_network or is_busy or is_passing(error.__cause__)
 
 
+def cut_out(collections: Sequence[Any]) -> list[Any]:
+    """Give collections one graph that holds only what they need.
+
+    Left to itself, Dask would send the scheduler the graph of the whole job with every batch.
+    `dask.optimize` will not do: it fuses the work that collections share into each of them.
+    """
+    whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
+    graph = optimize(whole, [each.__dask_keys__() for each in collections])
+    builders = (each.__dask_postpersist__() for each in collections)
+    return [build(graph, *arguments) for build, arguments in builders]
+
+
 def _let_go(client: Client, started: Iterable[tuple[Any, ...]]) -> None:
     with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
         client.cancel(futures_of(list(started)))
@@ -86,8 +99,7 @@ def _let_go(client: Client, started: Iterable[tuple[Any, ...]]) -> None:
 def _start(collections: Sequence[Any], index: int) -> tuple[Any, ...]:
     if (client := active_client()) is None:
         return tuple(collections)
-    # Left to itself, Dask would send the graph of the whole job, and cut the batch out over there.
-    own = list(dask.optimize(*collections, traverse=False))
+    own = cut_out(collections)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # It holds the batch's gauges.
         return tuple(client.persist(own, optimize_graph=False, priority=-index))

@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, cast
 
-import dask
 import numpy as np
 import xarray as xr
 import zarr
 
-from radcop_dask.engine.batches import plan_batches, run_batches
+from radcop_dask.engine.batches import cut_out, plan_batches, run_batches
 from radcop_dask.engine.tiling import Region
 from radcop_dask.engine.writer import (
     Guard,
@@ -75,7 +74,8 @@ def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -
     units, blocks_each = write_units(dataset, chunks)
     batches = plan_batches(range(len(units)), blocks_each)
     first = [dataset.isel(part) for part in joined([units[unit] for unit in batches[0]])]
-    tasks = sum(len(part.__dask_graph__() or ()) for part in dask.optimize(*first))
+    lazy = [data.data for part in first for data in part.variables.values() if data.chunks]
+    tasks = len(cut_out(lazy)[0].dask)
     tiles = math.prod(math.ceil(dataset.sizes[dim] / length) for dim, length in chunks.items())
     return WritingPlan(chunks, tiles, tasks * len(units) // len(batches[0]), len(batches))
 

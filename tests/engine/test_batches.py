@@ -1,0 +1,35 @@
+import pickle
+
+import dask.array as da
+import numpy as np
+from distributed import Client
+
+from radcop_dask.engine.batches import cut_out, plan_batches, run_batches
+from radcop_dask.engine.budget import MIB, Workers, assuming, block_values
+
+
+def test_work_that_results_share_is_done_once_on_a_cluster(scheduler):
+    drawn = da.zeros(8, chunks=2).map_blocks(lambda block: np.random.default_rng().random(2))
+    with Client(scheduler):
+        parts = [slice(0, 4), slice(4, 8)]
+        found = list(run_batches("drawing", parts, lambda at: [(drawn + 1)[at], (drawn * 2)[at]]))
+    assert [part for part, _ in found] == parts
+    for _, (shifted, doubled) in found:
+        np.testing.assert_allclose(shifted - 1, doubled / 2)
+
+
+def test_a_batch_carries_only_its_own_part_of_the_job():
+    job = da.from_array(np.arange(100_000.0), chunks=100) + 1
+    (batch,) = cut_out([job[300:500]])
+    assert len(pickle.dumps(batch)) < job.nbytes / 100
+    assert batch.compute().tolist() == list(range(301, 501))
+
+
+def test_blocks_follow_the_memory_and_batches_the_threads():
+    with assuming(Workers(2, 1, 2048 * MIB)):
+        assert 4 * block_values() == 32 * MIB
+        assert plan_batches([*range(10), 20]) == [range(8), range(8, 10), range(20, 21)]
+        assert max(map(len, plan_batches(range(10**6)))) == 512
+    with assuming(Workers(50, 4, 2048 * MIB)):
+        assert 4 * block_values() == 8 * MIB
+        assert len(plan_batches(range(1000))[0]) == 800
