@@ -1,11 +1,24 @@
+import os
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import LocalCluster
 from hypothesis import settings
 
 import radcop_dask as rc
+
+# Idle workers would otherwise spend a tenth of a core each on watching themselves.
+QUIET = {
+    "ADMIN__TICK__INTERVAL": "1s",
+    "ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "WORKER__MEMORY__MONITOR_INTERVAL": "2s",
+    "WORKER__PROFILE__ENABLED": "False",
+}
+os.environ.update({f"DASK_DISTRIBUTED__{name}": value for name, value in QUIET.items()})
+dask.config.refresh()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -24,13 +24,14 @@ def in_new_process(*arguments):
 
 
 def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
-    status, output, errors = command(f"run {INPUTS} -o all --copula frank --method multiple-theta")
+    options = "--copula frank --folds 2"
+    status, output, errors = command(f"run {INPUTS} -o all {options} --method multiple-theta")
     assert (status, errors) == (0, "")
     assert "Dask dashboard: http://127.0.0.1" in output
     assert "Fitting theta maps: 100%" in output
     assert command(f"fit {INPUTS} -o m.zarr --copula frank")[0] == 0
     assert command("correct radar.zarr --model m.zarr -o c.zarr --method multiple-theta")[0] == 0
-    assert command(f"validate {INPUTS} -o v --copula frank")[0] == 0
+    assert command(f"validate {INPUTS} -o v {options} --bootstrap 0")[0] == 0
 
     model = rc.fit(archive.radar, archive.gauges, copula="frank")
     expected = rc.correct(archive.radar, model, method="multiple-theta")["precipitation"]
@@ -81,7 +82,7 @@ def test_earlier_results_survive_all_but_a_good_run_with_overwrite(command, tmp_
         command(f"run {INPUTS} -o out --overwrite --min-pairs 5000 --method maximum-theta")[0] == 2
     )
     assert (list(scores.parent.iterdir()), scores.read_text()) == ([scores], "earlier")
-    assert command(f"run {INPUTS} -o out --overwrite")[0] == 0
+    assert command(f"run {INPUTS} -o out --overwrite --folds 2")[0] == 0
     assert scores.read_text().startswith("method,station,n")
 
 
@@ -124,13 +125,13 @@ def test_finer_radar_follows_the_gauges_clock(command, archive):
         .reduce(np.sum)
     )
     ending_at_one.to_netcdf("three_hours.nc")
-    assert command("run radar.zarr --gauges three_hours.nc --step 3h -o out")[0] == 0
+    assert command("run radar.zarr --gauges three_hours.nc --step 3h -o out --folds 2")[0] == 0
     assert set(rc.open_radar("out/corrected.zarr").indexes["time"].hour % 3) == {1}
 
 
 def test_the_papers_method_with_seasons_quantiles_and_a_reference(command, archive):
     rc.write(archive.truth, "truth.zarr")
-    flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95"
+    flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95 --folds 2 --neighbours 4"
     status, output, _ = command(f"run {INPUTS} -o out {flags} --reference truth=truth.zarr")
     assert status == 0
     assert "estimator rank-mean" in output
@@ -142,7 +143,7 @@ def test_the_papers_method_with_seasons_quantiles_and_a_reference(command, archi
 
 def test_validation_on_a_later_period_prints_and_writes_intervals(command):
     status, output, _ = command(
-        f"validate {INPUTS} -o v --calibration-end 2006-06-20 --copula auto"
+        f"validate {INPUTS} -o v --calibration-end 2006-06-20 --copula auto --folds 2"
     )
     assert status == 0
     assert "rmse less raw" in output

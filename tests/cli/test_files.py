@@ -24,7 +24,7 @@ def put_hours(*hours, tenths=None):
 
 
 def first_cell(store="radar.zarr"):
-    return xr.open_zarr(store)["precipitation"].max(["y", "x"]).values
+    return np.fmax.reduce(xr.open_zarr(store)["precipitation"].values, axis=(1, 2))
 
 
 def test_ingest_sorts_a_folder_keeps_minute_50_and_notes_gaps(radcop):

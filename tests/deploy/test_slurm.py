@@ -12,7 +12,10 @@ from click.testing import CliRunner
 from dask.utils import parse_timedelta
 
 # Stand-ins for SLURM, whose job ids are process ids.
-SBATCH = 'bash "$1" >>workers.log 2>&1 & echo $! >>submitted; echo "Submitted batch job $!"'
+SBATCH = """
+script=$(cat "$1")  # The file goes as soon as sbatch returns.
+bash -c "$script" >>workers.log 2>&1 & echo $! >>submitted; echo "Submitted batch job $!"
+"""
 SCANCEL = 'echo "$1" >>cancelled'
 # In place of radcop: it sends its worker away, and needs another to finish.
 CLIENT = """

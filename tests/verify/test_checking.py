@@ -127,9 +127,9 @@ def test_a_shift_that_leaves_little_or_no_overlap_gives_advice(archive, radar):
     start = int(archive.gauges.mean("station").rolling(time=12).sum().argmax("time")) - 13
     steps = slice(start, start + 16)
     assert rc.check(radar[steps], shifted(archive.gauges[steps], 12 * HOUR)).lag == 12 * HOUR
-    for lag in (20 * HOUR, HOUR / 2):
+    for lag, cure in ((20 * HOUR, "--gauge-timezone"), (HOUR / 2, "--gauge-shift")):
         (advice,) = rc.check(radar[steps], shifted(archive.gauges[steps], lag)).advice
-        assert "--gauge-timezone" in advice
+        assert cure in advice
 
 
 @pytest.mark.parametrize(

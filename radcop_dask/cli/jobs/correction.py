@@ -115,10 +115,10 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
 
 
 def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
+    scores = outputs_in_folder(options, inputs, "scores.csv")
     # A run that goes on keeps its finished stores, if they prove to be its own.
     checked = {**options, "overwrite": options["overwrite"] or _is_resumed(options)}
-    stores = outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr")
-    return stores + outputs_in_folder(options, inputs, "scores.csv")
+    return outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr") + scores
 
 
 def _is_resumed(options: Options) -> bool:

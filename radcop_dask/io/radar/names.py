@@ -10,9 +10,11 @@ from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.parts import seconds_of
 
 # The year comes first and has four digits. Digits before a letter are a length, as in "24h".
+# Four of them, as in "0500CET", may be either, so the name is not plain.
 _PLAIN_TIME = re.compile(
     r"(?<!\d)(19[5-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
-    r"(?:[-_.T ]?(\d\d)(?:[-_.:h]?(\d\d)(?:[-_.:]?(\d\d))?)?(?=Z|UTC|[^a-z\d]|$))?(?!\d)",
+    r"(?:[-_.T ]?(\d\d)(?:[-_.:h]?(\d\d)(?:[-_.:]?(\d\d))?)?(?=Z|UTC|[^a-z\d]|$)"
+    r"|(?![-_.T ]?\d{4}[a-z]))(?!\d)",
     re.IGNORECASE,
 )
 _FIELDS = {

@@ -228,6 +228,7 @@ PLAIN = ["%Y%m%d%H%M", "%Y%m%d_%H%M%S", "%Y-%m-%dT%H:%M:%SZ", "%Y.%m.%d.%H.%M", 
 def test_plain_names(time, spelling, before, after):
     time = pd.Timestamp(time).floor("min")
     assert plain_times(f"{before}{time:{spelling}}{after}") == [time.timestamp()]
+    assert plain_times(f"{before}{time:%Y%m%d_%H%M}CET.tif") == []
 
 
 @given(TIMES, st.sampled_from(["%y%m%d%H%M", "%d.%m.%Y-%H%M", "%Y/%j/%H%M", "s%H%M_%d%b%Y"]))

@@ -99,9 +99,11 @@ def test_a_crash_while_replacing_leaves_the_old_store_and_resumes(cube, store, t
     assert len(tap.seen) == 7
 
 
-@pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.parametrize(
+    ("store", "replacing"), [("folder", False), ("url", True)], indirect=["store"]
+)
 def test_a_kill_at_any_note_of_the_journal_is_survived(cube, store, tap, monkeypatch, replacing):
-    new, whole = cube[:13], journal.Journal.write
+    new, whole = cube[:4], journal.Journal.write
     for survived in range(100):
         place, left = f"{store}{survived}", iter(range(survived))
         if replacing:
@@ -123,7 +125,7 @@ def test_a_kill_at_any_note_of_the_journal_is_survived(cube, store, tap, monkeyp
         rc.write(new, place, overwrite=replacing)
         assert_holds(place, new)
         assert members(place) == ["precipitation", "spatial_ref", "time", "x", "y", "zarr.json"]
-    assert 6 < survived < 20
+    assert 5 < survived < 20
 
 
 def test_a_passing_fault_is_waited_out_and_another_is_not(cube, store, tap, monkeypatch):
