@@ -70,6 +70,17 @@ def run_batches(
         yield batch, results
 
 
+def patiently(action: Callable[[], None]) -> None:
+    """Do something that may be repeated, and once more after a passing fault."""
+    try:
+        action()
+    except Exception as error:
+        if not is_passing(error):
+            raise
+        time.sleep(_WAITS_IN_SECONDS[0])
+        action()
+
+
 def is_passing(error: BaseException | None) -> bool:
     """Tell whether an error, or its cause, is one of the network that may be over soon."""
     if error is None:

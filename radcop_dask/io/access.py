@@ -54,8 +54,10 @@ def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
 
 def storage_options(location: str) -> dict[str, Any]:
     """Return what fsspec needs beside a URL. Each process finds its own credentials."""
-    # Another process may write where this one has listed before.
-    return {"use_listings_cache": False} if location.startswith(("s3://", "s3a://")) else {}
+    # Another process may write where this one has listed before. And to read an object in
+    # concurrent parts, s3fs would first ask for its size, which doubles the requests.
+    options = {"use_listings_cache": False, "max_concurrency": 1}
+    return options if location.startswith(("s3://", "s3a://")) else {}
 
 
 def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:

@@ -148,15 +148,16 @@ def open_group(location: Location, mode: Literal["r", "r+"] = "r") -> zarr.Group
     """Open a store's root, without the index that may be stale."""
     url = url_of(location)
     options = storage_options(url) or None
-    return zarr.open_group(url, mode=mode, use_consolidated=False, storage_options=options)
+    return zarr.open_group(
+        url, mode=mode, zarr_format=3, use_consolidated=False, storage_options=options
+    )
 
 
 def attributes_of(location: Location) -> dict[str, Any]:
-    """Return a Zarr group's attributes, or none where there is no group."""
+    """Return a Zarr v3 group's attributes, or none where there is no such group."""
+    filesystem, path = locate(location)
     try:
-        return dict(open_group(location).attrs)
-    except RadcopError:
-        raise
+        return dict(json.loads(filesystem.cat_file(f"{path}/zarr.json")).get("attributes", {}))
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
 

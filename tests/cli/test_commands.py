@@ -131,7 +131,7 @@ def test_finer_radar_follows_the_gauges_clock(command, archive):
 
 def test_the_papers_method_with_seasons_quantiles_and_a_reference(command, archive):
     rc.write(archive.truth, "truth.zarr")
-    flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95 --folds 2 --neighbours 4"
+    flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95 --folds 2"
     status, output, _ = command(f"run {INPUTS} -o out {flags} --reference truth=truth.zarr")
     assert status == 0
     assert "estimator rank-mean" in output

@@ -16,6 +16,7 @@ from distributed import Client
 import radcop_dask as rc
 from radcop_dask.cli.main import main
 from radcop_dask.engine.budget import Workers
+from radcop_dask.io.access import storage_options
 from radcop_dask.io.files import write_csv
 from radcop_dask.synthetic.demo import gauge_table
 from tests.cluster.object_store import CREDENTIALS, serving
@@ -94,13 +95,14 @@ def cluster(s3, tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
-def clean(s3, archive):
+def clean(s3, archive, tmp_path_factory):
     """Puts the inputs into the bucket, and returns what a run in memory makes of them."""
     rc.write(archive.radar.chunk(time=60), "s3://rain/radar.zarr")
     write_csv(gauge_table(archive), "s3://rain/gauges.csv")
     gauges = rc.open_gauges("s3://rain/gauges.csv")
     model = rc.fit(archive.radar, gauges, neighbours=4)
-    model.save("s3://rain/model.zarr")
+    model.save(local := tmp_path_factory.mktemp("clean") / "model.zarr")
+    s3.files.put(str(local), "rain/model.zarr", recursive=True)
     return {"fit": model.dataset, "correct": rc.correct(archive.radar, model, gauges=gauges).load()}
 
 
@@ -143,7 +145,8 @@ def radcop(cluster, s3, clean, capsys, monkeypatch):
 @pytest.fixture
 def assert_as_clean(clean):
     def check(job, store):
-        found = xr.open_zarr(store, decode_coords="all").load()
+        options = {"decode_coords": "all", "storage_options": storage_options(store)}
+        found = xr.load_dataset(store, engine="zarr", **options)
         xr.testing.assert_equal(found, clean[job])
 
     return check

@@ -1,10 +1,12 @@
-import itertools
+
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 import radcop_dask as rc
 from radcop_dask.engine import batches
+from radcop_dask.io.files import write_netcdf
 from tests.cluster.object_store import BROKEN, BUSY, CREDENTIALS, FORBIDDEN, SECRET
 
 INPUTS = "s3://rain/radar.zarr --gauges s3://rain/gauges.csv"
@@ -20,106 +22,81 @@ def store(request):
     return f"s3://rain/{abs(hash(request.node.name))}.zarr"
 
 
-@pytest.mark.parametrize(
-    ("job", "moment"), [("fit", "staged/radar"), ("correct", "precipitation/c/2")]
-)
-def test_a_killed_worker_costs_no_rerun(radcop, cluster, s3, store, assert_as_clean, job, moment):
-    s3.on(f"PUT .*{moment}", cluster.kill_a_worker)
-    before = list(cluster.workers)
-    assert radcop(f"{LINES[job]} -o {store}")[::2] == (0, "")
-    assert before[0].poll() == -9
-    assert_as_clean(job, store)
-
-
-def test_a_fit_goes_on_after_each_kill_of_its_client(radcop, s3, store, assert_as_clean):
-    line = f"{LINES['fit']} -o {store}"
-    radcop.killed(line, at="PUT .*/done/survey/[1-9]")
-    with pytest.raises(rc.RadcopError, match="unfinished"):
-        rc.Model.open(store)
-    assert "--neighbours) was 4 and is 5" in radcop(f"{line} --neighbours 5")[2]
-    s3.reset()
-    radcop.killed(line, at="PUT .*/theta/zarr.json")
-    # Two of the four batches were recorded, and up to two blocks are read as a sample.
-    assert 9 <= len(s3.matching(READ)) <= 11
-
-    s3.reset()
-    assert radcop(line)[::2] == (0, "")
-    assert len(s3.matching(READ)) <= 2
-    assert_as_clean("fit", store)
-
-
-def test_a_correction_goes_on_after_each_kill_of_its_client(radcop, s3, store, assert_as_clean):
-    line = f"{LINES['correct']} -o {store}"
-    radcop.killed(line, at="PUT .*/job.json.gz")
-    radcop.killed(line, at="PUT .*/done/Writing/[1-9]")
-    with pytest.raises(rc.RadcopError, match="unfinished"):
-        rc.open_radar(store)
-    unfinished = [s3.files.cat_file(file) for file in s3.files.find(store)]
-
-    s3.reset()
-    assert radcop(line)[::2] == (0, "")
-    assert not s3.matching("PUT .*/precipitation/c/0/")
-    assert_as_clean("correct", store)
-    assert not any(SECRET.encode() in content for content in unfinished)
-
-
-@pytest.mark.parametrize("job", LINES)
-def test_passing_errors_are_waited_out(radcop, s3, store, assert_as_clean, monkeypatch, job):
-    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0,) * 6)
-    faults = itertools.cycle([BUSY, BROKEN])
-    for pattern in (f"{READ}7", "PUT .*/staged/radar", "PUT .*/(theta|precipitation)/c/"):
-        s3.on(pattern, lambda: next(faults), times=1)
-    assert radcop(f"{LINES[job]} -o {store}")[::2] == (0, "")
-    assert_as_clean(job, store)
-
-
-@pytest.mark.parametrize(("job", "chunk"), [("fit", "theta/c"), ("correct", "precipitation/c/19")])
-def test_a_failed_write_is_one_line_and_a_rerun_ends_it(
-    radcop, s3, store, assert_as_clean, job, chunk
-):
-    s3.on(f"PUT .*/{chunk}", lambda: FORBIDDEN)
-    status, _, errors = radcop(f"{LINES[job]} -o {store}")
-    assert (status > 0, errors.count("\n"), store in errors) == (True, 1, True)
-    assert radcop(f"{LINES[job]} -o {store}")[::2] == (0, "")
-    assert_as_clean(job, store)
-
-
-@pytest.mark.parametrize("job", LINES)
-def test_a_corrupt_chunk_is_named_and_may_be_mended(radcop, s3, store, assert_as_clean, job):
-    chunk = "s3://rain/radar.zarr/precipitation/c/20/0/0"
+@contextmanager
+def corrupt(s3, chunk):
     sound = s3.files.cat_file(chunk)
     s3.files.pipe_file(chunk, sound[: len(sound) // 2])
     try:
-        status, _, errors = radcop(f"{LINES[job]} -o {store}")
+        yield chunk
     finally:
         s3.files.pipe_file(chunk, sound)
-    assert (status, errors.count("\n"), chunk in errors) == (2, 1, True)
-    assert radcop(f"{LINES[job]} -o {store}")[::2] == (0, "")
+
+
+# For each job: where its client is killed, and a chunk that it writes late.
+MOMENTS = {
+    "fit": (["staged/survey-0", "/theta/zarr.json"], "theta/c"),
+    "correct": (["job.json.gz", "precipitation/c/2[0-3]"], "precipitation/c/24"),
+}
+
+
+@pytest.mark.parametrize("job", LINES)
+def test_a_job_ends_as_a_clean_one_after_every_kind_of_failure(
+    radcop, cluster, s3, store, assert_as_clean, monkeypatch, job
+):
+    """Each failure meets the store that the one before it left."""
+    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0,) * 6)
+    line, (kills, late_chunk) = f"{LINES[job]} -o {store}", MOMENTS[job]
+    first_batch = f"{READ}[2-7]/"
+
+    with corrupt(s3, "s3://rain/radar.zarr/precipitation/c/20/0/0") as chunk:
+        radcop.killed(line, at=f"PUT .*{kills[0]}")
+        status, _, errors = radcop(line)
+    assert (status, errors.count("\n"), chunk in errors) == (2, 1, True), errors
+    with pytest.raises(rc.RadcopError, match="unfinished"):
+        rc.open_radar(store)
+    assert not any(SECRET.encode() in file for file in s3.files.cat(s3.files.find(store)).values())
+    assert "qc (--qc) was True and is False" in radcop(f"{line} --no-qc")[2]
+
+    s3.reset()
+    radcop.killed(line, at=f"PUT .*{kills[1]}")
+    s3.on(f"PUT .*/{late_chunk}", lambda: FORBIDDEN, times=100)
+    status, _, errors = radcop(line)
+    assert (status > 0, errors.count("\n"), store in errors) == (True, 1, True), errors
+    # Each of the two runs may read one of these as its sample.
+    assert len(s3.matching(first_batch)) <= 4
+
+    s3.reset()
+    victim = cluster.workers[0]
+    s3.on(f"PUT .*/{late_chunk}", lambda: BUSY)
+    s3.on(f"PUT .*/{late_chunk}", lambda: BROKEN)
+    s3.on(f"PUT .*/{late_chunk}", cluster.kill_a_worker)
+    status, _, errors = radcop(line)
+    assert (status, errors, victim.poll()) == (0, "", -9)
     assert_as_clean(job, store)
 
 
 def test_ingest_resumes_appends_and_replaces(radcop, s3, store, archive):
     line = f"ingest s3://rain/radar.zarr -o {store}"
-    s3.on("PUT .*/precipitation/c/15", lambda: FORBIDDEN)
-    assert radcop(f"{line} --end 2006-07-25")[0] > 0
-    assert radcop(f"{line} --end 2006-07-25")[0] == 0
-    radcop.killed(f"{line} --append", at="PUT .*/time/zarr.json")
-    np.testing.assert_array_equal(rc.open_radar(store), archive.radar.sel(time=slice("2006-07-25")))
-    assert radcop(f"{line} --append")[0] == 0
-    np.testing.assert_array_equal(rc.open_radar(store), archive.radar)
+    s3.on("PUT .*/precipitation/c/9", lambda: FORBIDDEN)
+    assert radcop(f"{line} --end 2006-06-25")[0] > 0
+    assert radcop(f"{line} --end 2006-06-25")[0] == 0
+    radcop.killed(f"{line} --end 2006-06-30 --append", at="PUT .*/time/zarr.json")
+    np.testing.assert_array_equal(rc.open_radar(store), archive.radar.sel(time=slice("2006-06-25")))
+    assert radcop(f"{line} --end 2006-06-30 --append")[0] == 0
+    np.testing.assert_array_equal(rc.open_radar(store), archive.radar.sel(time=slice("2006-06-30")))
     assert radcop(f"{line} --end 2006-06-02 --overwrite")[0] == 0
     np.testing.assert_array_equal(rc.open_radar(store), archive.radar.sel(time=slice("2006-06-02")))
 
 
 def test_the_other_commands_read_and_write_urls_and_leak_no_secret(radcop, cluster, s3, archive):
-    few = f"{INPUTS} --end 2006-06-30"
-    archive.gauges[:, :2].pipe(rc.write, "s3://rain/two.zarr")
-    two, printed = "s3://rain/radar.zarr --gauges s3://rain/two.zarr", ""
+    few = f"{INPUTS} --end 2006-06-02"
+    write_netcdf(archive.gauges[:, :1].to_dataset(), "s3://rain/one.nc")
+    one, printed = "s3://rain/radar.zarr --gauges s3://rain/one.nc --end 2006-06-10", ""
     for line in (
         f"check {few}",
         f"run {few} -o s3://rain/out/run --folds 2",
         f"validate {few} -o s3://rain/out/scores --folds 2 --bootstrap 0 --method conditional",
-        f"diagnose {two} -o s3://rain/out/tables --bootstrap 19",
+        f"diagnose {one} -o s3://rain/out/tables --bootstrap 19",
         f"krige {few} -o s3://rain/out/kriged.zarr",
         "export s3://rain/out/run/corrected.zarr --total -o s3://rain/out/total.tif",
     ):

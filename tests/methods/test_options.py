@@ -36,7 +36,7 @@ def test_a_series_that_cannot_be_filtered_is_flagged_and_ranked_as_it_is(archive
     for series in (radar.values[:, 1, 2], gauges.values[:, 0]):
         series[np.flatnonzero(series >= 0.1)[25:]] = np.nan
     with pytest.warns(rc.RadcopWarning, match="ranked unfiltered: synthetic-001"):
-        model = rc.fit(radar, gauges, prefilter="arma-garch")
+        model = rc.fit(radar, gauges, prefilter="arma-garch", qc=False)
     assert model.dataset["gauge_prefilter_failed"].values.tolist() == [1] + [0] * 11
     assert model.max_theta.notnull().all()
     flags = rc.correct(radar, model)["quality_flag"].values

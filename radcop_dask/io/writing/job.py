@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from radcop_dask.engine.batches import is_passing
+from radcop_dask.engine.batches import is_passing, patiently
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 from radcop_dask.io.access import Location, is_local, locate, put, url_of
 from radcop_dask.io.stores import FORMAT_VERSION, JOB, attributes_of, check_store_output
@@ -56,7 +56,8 @@ def build_store(
         return
     check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
     with holding(target, inputs) as journal:
-        _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended).build(fill)
+        builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
+        patiently(lambda: builder.build(fill))  # Batches cover the workers' faults, but not ours.
 
 
 def is_built(target: Location, fingerprint: Fingerprint) -> bool:

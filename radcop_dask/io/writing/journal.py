@@ -30,8 +30,10 @@ class Journal:
     def watch(self, inputs: Iterable[Location]) -> None:
         """Note which version of our own stores the job reads."""
         names = [str(name) for name in inputs]
-        stores = names if len(names) <= _FEW_INPUTS else [n for n in names if n.endswith(".zarr")]
-        identities = {store: _identity(store) for store in stores if is_zarr(store)}
+        stores = [
+            n for n in names if n.endswith(".zarr") or (len(names) <= _FEW_INPUTS and is_zarr(n))
+        ]
+        identities = {store: _identity(store) for store in stores}
         self._watched = {store: identity for store, identity in identities.items() if identity}
 
     def confirm(self) -> None:
