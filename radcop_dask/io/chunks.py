@@ -44,7 +44,7 @@ def split_for_workers(values: da.Array, per_step: int = 0) -> da.Array:
 
     `per_step` is how many further values a task holds for each step of its block.
     """
-    steps, rows, columns = values.chunksize
+    steps, rows, columns = map(int, values.chunksize)
     most = _SLACK * block_values()
     if steps * max(rows * columns, per_step) <= most:
         return values

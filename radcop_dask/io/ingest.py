@@ -167,7 +167,8 @@ def _chunks(values: da.Array) -> dict[str, int]:
     steps = min(max(1, block_values() // (rows * columns)), _LONGEST_CHUNK)
     if values.chunksize[1:] != (rows, columns) and values.chunksize[0] > steps:
         # To turn long series into maps, every batch would have to read every chunk.
-        return dict(zip(("time", "y", "x"), split_for_workers(values).chunksize, strict=True))
+        lengths = map(int, split_for_workers(values).chunksize)
+        return dict(zip(("time", "y", "x"), lengths, strict=True))
     tile = tile_shape((rows, columns), max(_CHUNK_VALUES // steps, _SMALLEST_TILE))
     return {"time": steps, "y": tile[0], "x": tile[1]}
 

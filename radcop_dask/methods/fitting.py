@@ -172,7 +172,7 @@ def _fingerprint(met: Meeting, settings: FitSettings, inputs: tuple[str, ...]) -
     gauges = met.gauges.values
     step, gauge = np.unravel_index(np.argmax(gauges == np.fmax.reduce(gauges, None)), gauges.shape)
     cell = {"y": int(met.gauges["row"][gauge]), "x": int(met.gauges["column"][gauge])}
-    sample = met.radar.isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1), **cell)
+    sample = met.radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
     digests = {"gauges": digest_of_loaded(met.given), "radar": digest_of(sample.values)}
     described = met.radar.to_dataset().assign_attrs(describe(MODEL, asdict(settings), **digests))
     return fingerprint_of(described, inputs)

@@ -43,7 +43,7 @@ def outline_fit(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings
     neighbours = min(settings.neighbours, met.gauges.sizes["station"])
     values_a_cell = len(Links._fields) * neighbours + len(curve_nodes(settings.wet_threshold))
     return FitOutline(
-        block=cube.chunksize,
+        block=tuple(map(int, cube.chunksize)),
         blocks=cube.npartitions,
         patch=staging.patch,
         patches=patches,

@@ -39,7 +39,7 @@ def survey(
 
     def take(batch: Survey) -> None:
         sums[:] += batch.sums
-        batches.append(batch._replace(sums=0))  # One set of maps is kept, not one a batch.
+        batches.append(batch._replace(sums=sums[:0]))  # One set of maps is kept in all.
 
     for arrays in staging.earlier() if staging else ():
         take(Survey(*arrays))
@@ -69,7 +69,7 @@ def plan_survey(cube: da.Array) -> list[slice]:
     across, ends = math.prod(cube.numblocks[1:]), np.cumsum([0, *cube.chunks[0]]).tolist()
     if not len(cube):
         return []
-    together = max(1, min(slab_values() // math.prod(cube.chunksize), MOST_BLOCKS // across))
+    together = max(1, min(slab_values() // int(math.prod(cube.chunksize)), MOST_BLOCKS // across))
     borders = [*ends[:-1:together], ends[-1]]
     batches = plan_batches(range(len(borders) - 1), together * across)
     return [slice(borders[batch.start], borders[batch.stop]) for batch in batches]

@@ -61,7 +61,8 @@ class PatchFitter(NamedTuple):
             within = np.array([[part.start, part.stop] for part in area])
             values = radar.tile(np.vstack([record.patch[:1], corner + within]))
             values[blind[area].ravel()] = np.nan
-            own = Neighbours(*(field[cells[area].ravel()] for field in neighbours))
+            some = cells[area].ravel()
+            own = Neighbours(neighbours.station_index[some], neighbours.distance[some])
             for index, season in enumerate(self.seasons):
                 fitted = self._fit_tile(values, series, own, season, cells[area].shape)
                 for name, variable in fitted.items():

@@ -84,7 +84,7 @@ def _remove_spells(
     for gauge in np.flatnonzero((states == WITNESSED).sum(axis=0) >= fewest):
         for first, last in _unlikely_spells(states[:, gauge], prior[gauge]):
             start, stop = np.searchsorted(window, [first, last + 1]).tolist()
-            ledger.remove_period(test, gauge, start, stop - 1)
+            ledger.remove_period(test, int(gauge), start, stop - 1)
 
 
 def _unlikely_spells(states: Integers, prior: float) -> list[tuple[int, int]]:
