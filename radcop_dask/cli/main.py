@@ -1,5 +1,6 @@
 """The entry point, which turns errors and warnings into single lines."""
 
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ def radcop() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake is one line and status 2."""
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     try:
         with warnings.catch_warnings():
             _print_warnings_plainly()
@@ -46,6 +48,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_LIBRARIES):
             return _fail(f"{error}; {_GO_ON}", _FAILURE)
         raise
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop the remark at exit that Zarr has left its sessions with S3 open."""
+    return not record.getMessage().startswith(("Unclosed client session", "Unclosed connector"))
 
 
 def _fail(message: str, status: int) -> int:
