@@ -29,6 +29,8 @@ FORMAT_VERSION = 1
 MODEL = "model"
 # An attribute: digests of the model and the gauges that a result was made with.
 INPUTS = "radcop_inputs"
+# An attribute: a digest of all inputs and settings.
+FINGERPRINT = "radcop_fingerprint"
 # An attribute: how often steps were added or filled in.
 APPENDS = "radcop_appends"
 # The folder within a store that a writer keeps its notes in, and the note of an unfinished job.
@@ -105,7 +107,7 @@ def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr
             )
         else:
             variable.load()
-    for mark in ("radcop_complete", "radcop_fingerprint"):
+    for mark in ("radcop_complete", FINGERPRINT):
         dataset.attrs.pop(mark, None)
     dataset.encoding["store"] = url, dataset.attrs.pop("radcop_id", None)
     return remember(dataset, (url,))

@@ -18,10 +18,10 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location, url_of
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import EPOCH
-from radcop_dask.io.stores import APPENDS, open_cube, open_group
+from radcop_dask.io.stores import APPENDS, FINGERPRINT, open_cube, open_group
 from radcop_dask.io.writing.cubes import Remarks, store_part
 from radcop_dask.io.writing.draft import consolidate
-from radcop_dask.io.writing.job import FINGERPRINT, is_being_replaced
+from radcop_dask.io.writing.job import is_being_replaced
 from radcop_dask.io.writing.joining import positions_in
 from radcop_dask.io.writing.journal import Journal, holding
 from radcop_dask.stats.arrays import Integers, Mask
@@ -105,10 +105,14 @@ class _Extension:
             for part, results in run_batches("Appending", parts, build):
                 self._journal.confirm()
                 self._commit(part, {} if remarks is None else remarks.noted(results[-1]))
-        attrs = {} if remarks is None else remarks.noted([])
+        if not len(steps):
+            self._mend({} if remarks is None else remarks.noted([]))
+
+    def _mend(self, attrs: Mapping[str, Any]) -> None:
+        """State the ends and attributes again if they are off, as a crash may leave them."""
         ends = {cast(zarr.Array[Any], self._group[n]).shape[self._axis(n)] for n in self._names}
         is_noted = attrs.items() <= dict(self._group.attrs).items()
-        if not len(steps) and (ends != {self._count} or not is_noted):  # As a crash may leave them.
+        if ends != {self._count} or not is_noted:
             self._state_ends(attrs)
 
     def _rounds(self, steps: Integers) -> list[list[Region]]:

@@ -14,13 +14,17 @@ from typing import Any
 from radcop_dask.engine.batches import is_passing, patiently
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 from radcop_dask.io.access import Location, is_local, locate, put, url_of
-from radcop_dask.io.stores import FORMAT_VERSION, JOB, attributes_of, check_store_output
+from radcop_dask.io.stores import (
+    FINGERPRINT,
+    FORMAT_VERSION,
+    JOB,
+    attributes_of,
+    check_store_output,
+)
 from radcop_dask.io.writing.draft import ChangedJobError, Draft, consolidate, remove_arrays
 from radcop_dask.io.writing.fingerprint import Fingerprint
 from radcop_dask.io.writing.journal import Journal, holding
 from radcop_dask.io.writing.lease import BusyStoreError
-
-FINGERPRINT = "radcop_fingerprint"
 
 _FILLING, _CLEARING, _MOVING, _FINISHED = "filling", "clearing", "moving", "finished"
 
