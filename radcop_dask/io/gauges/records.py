@@ -19,6 +19,9 @@ from radcop_dask.io.units import Units
 # Codes of stamps, codes of stations and values, which broadcast against each other.
 Readings: TypeAlias = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
 
+# A station's values lie on a memory page each. So few are still cached when they are read back.
+_PLACES_AT_ONCE = 1024
+
 
 class Values(NamedTuple):
     """Numbers as they were written, on sorted UTC stamps and sorted ids."""
@@ -121,10 +124,13 @@ def _write(result: Values, places: NDArray[np.intp], values: NDArray[Any], name:
     cells = result.cells.reshape(-1)
     with np.errstate(over="ignore"):
         values = values.astype(cells.dtype, copy=False)
-    before = cells[places]
-    cells[places] = values
-    # Reading back shows the repeats within this block.
-    if (differs := (before < values) | (before > values) | (cells[places] != values)).any():
+    before, after = np.empty_like(values), np.empty_like(values)
+    for first in range(0, len(places), _PLACES_AT_ONCE):
+        part = slice(first, first + _PLACES_AT_ONCE)
+        before[part] = cells[places[part]]
+        cells[places[part]] = values[part]
+        after[part] = cells[places[part]]  # This shows the repeats within the part.
+    if (differs := (before < values) | (before > values) | (after != values)).any():
         row, column = divmod(places[differs.argmax()], len(result.ids))
         raise RadcopError(
             f"{name} has different values for {result.stamps[row]} at station "

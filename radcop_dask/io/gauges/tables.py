@@ -18,6 +18,10 @@ from radcop_dask.io.gauges.dates import is_time
 
 SAMPLE_ROWS = 100
 
+# A larger hash table leaves the processor's cache, and a look-up then takes ten times as long.
+_QUICKLY_HASHED = 4096
+_STRETCH = 128
+
 # Spreadsheets keep leading zeros as ="007" or '007.
 _GUARDED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
 
@@ -118,14 +122,33 @@ class Vocabulary:
 
     def encode(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
         """Return the codes of cells, and learn the new ones."""
+        if self.size < _QUICKLY_HASHED or self.cells.type != cells.type:
+            return self._learn(cells, rows)
+        # Each station's times mostly come in the first one's order, so codes can be counted on.
+        distinct, places = factorize(cells.take(np.arange(0, len(cells), _STRETCH)))
+        guesses = self._find(distinct)[places, None] + np.arange(_STRETCH, dtype=np.int32)
+        codes = guesses.ravel()[: len(cells)].clip(0, self.size - 1)
+        is_right = pc.equal(self.cells.take(codes), cells).fill_null(False)
+        if len(others := np.flatnonzero(~is_right.to_numpy(zero_copy_only=False))):
+            codes[others] = self._learn(cells.take(others), rows[others])
+        return codes
+
+    def _learn(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
         distinct, places = factorize(cells)
-        codes = np.full(len(distinct), -1, np.int32)
-        if self.size and self.cells.type == distinct.type:
-            codes[:] = pc.index_in(distinct, self.cells).fill_null(-1).to_numpy()
+        codes = self._find(distinct)
         if len(new := np.flatnonzero(codes < 0)):
             firsts = np.searchsorted(np.maximum.accumulate(places), new)
             codes[new] = self.append(distinct.take(new), rows[firsts])
         return codes[places]
+
+    def _find(self, distinct: pa.Array) -> NDArray[np.int32]:
+        """Return the codes of distinct cells, and -1 for new ones. Only they are hashed."""
+        codes = np.full(len(distinct), -1, np.int32)
+        if self.size and self.cells.type == distinct.type:
+            places = pc.index_in(self.cells, distinct).fill_null(-1).to_numpy()
+            known = np.flatnonzero(places >= 0)
+            codes[places[known]] = known
+        return codes
 
 
 def factorize(cells: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:

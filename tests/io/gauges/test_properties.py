@@ -18,7 +18,7 @@ from radcop_dask.io.gauges.dates import read_times
 from radcop_dask.io.gauges.formats import text as text_files
 from radcop_dask.io.gauges.numbers import NumberReader, read_angle
 from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.gauges.tables import Table
+from radcop_dask.io.gauges.tables import Table, Vocabulary
 
 IDS = ["007", "A 1", "Föhr"]
 STATIONS = pd.DataFrame({"id": IDS, "lon": 9.0, "lat": 54.0})
@@ -164,3 +164,15 @@ def test_damage_gives_a_result_or_a_message(content, edits):
     with contextlib.suppress(RadcopError), warnings.catch_warnings():
         warnings.simplefilter("ignore", RadcopWarning)
         assert read(content).dims == ("time", "station")
+
+
+@pytest.mark.parametrize("spell", [pa.array, lambda numbers: pa.array(numbers.astype(str))])
+@pytest.mark.parametrize("share_kept", [1, 0.999, 0.5])
+def test_a_long_record_gives_equal_cells_one_code(spell, share_kept):
+    rng, vocabulary = np.random.default_rng(0), Vocabulary()
+    hours = np.concatenate([np.arange(500, 6000), np.arange(7000), np.arange(7000)[::-1]] * 2)
+    hours = hours[rng.random(len(hours)) < share_kept]
+    blocks = np.array_split(np.arange(len(hours)), 9)
+    codes = np.concatenate([vocabulary.encode(spell(hours[rows]), rows) for rows in blocks])
+    assert vocabulary.cells.take(codes) == spell(hours)
+    assert_array_equal(vocabulary.rows, np.sort(np.unique(hours, return_index=True)[1]))
