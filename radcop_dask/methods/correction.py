@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -21,11 +22,11 @@ from radcop_dask.io.steps import (
 from radcop_dask.io.stores import describe
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
-from radcop_dask.methods.conditional.cubes import Inputs, condition_cube
+from radcop_dask.methods.conditional.cubes import Conditioned, Inputs, condition_cube
 from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.model import Model, require_theta_maps, settings_of, step_of_model
-from radcop_dask.methods.results import label
+from radcop_dask.methods.results import Cubes, label
 from radcop_dask.methods.theta.cubes import theta_cubes
 from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
 from radcop_dask.prepare.alignment import on_times, record_for
@@ -34,6 +35,16 @@ from radcop_dask.prepare.quality.findings import read_findings
 
 # Screening a gauge takes as much memory as correcting so many cells.
 _VALUES_A_GAUGE = 8
+
+
+class Correction(NamedTuple):
+    """The radar on the model's step, its lazy results, the inputs' digests and what was removed."""
+
+    radar: xr.DataArray
+    cubes: Cubes
+    conditioned: Conditioned | None
+    digests: dict[str, str]
+    removed: dict[str, str]
 
 
 def correct(
@@ -89,9 +100,7 @@ def correct(
         on request ``precipitation_quantile`` and ``exceedance_probability``. Missing radar stays
         missing.
     """
-    if not isinstance(model, Model):
-        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
-    fitted_with = settings_of(model)
+    fitted_with = settings_of(require_model(model))
     settings = CorrectionSettings.from_options(
         fitted_with,
         method=method,
@@ -104,14 +113,34 @@ def correct(
         seed=seed,
         qc=qc,
     )
+    radar, cubes, _, inputs_of, removed = correction_of(radar, model, gauges, settings)
+    corrected = label(cubes, radar, settings)
+    corrected.attrs = (
+        describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+    )
+    return remember(corrected, origins(radar, model.dataset, *([] if gauges is None else [gauges])))
+
+
+def require_model(model: object) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
+    return model
+
+
+def correction_of(
+    radar: xr.DataArray, model: Model, gauges: xr.DataArray | None, settings: CorrectionSettings
+) -> Correction:
+    """Do what `correct` does, but for labelling the result."""
     radar = on_model_step(open_radar(radar), model)
     per_step = 0 if gauges is None else _VALUES_A_GAUGE * open_gauges(gauges).sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
-    whole = model.dataset
+    whole, fitted_with, qc = model.dataset, settings_of(model), settings.qc
     inputs_of = {"model": digest_of_loaded(whole, CONDITIONAL_VARIABLES)}
     cells = select_cells_of(radar, whole)
     clean = CleanRadar.of(radar, Sight.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
     removed: dict[str, str] = {}
+    conditioned = None
     if gauges is None or settings.method != CONDITIONAL:
         cubes = theta_cubes(clean.seeing, require_theta_maps(cells), settings, fitted_with)
     else:
@@ -124,12 +153,8 @@ def correct(
             theta = theta_cubes(clean.mended, cells, MULTIPLE_THETA, fitted_with)
         centres = cells["y"].values, cells["x"].values
         inputs = Inputs(clean.mended, on_times(record, radar), theta, *centres)
-        cubes = condition_cube(inputs, whole, settings, fitted_with)
-    corrected = label(clean.flagged(cubes), radar, settings)
-    corrected.attrs = (
-        describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
-    )
-    return remember(corrected, origins(radar, whole, *([] if gauges is None else [gauges])))
+        cubes, conditioned = condition_cube(inputs, whole, settings, fitted_with)
+    return Correction(radar, clean.flagged(cubes), conditioned, inputs_of, removed)
 
 
 def on_model_step(

@@ -22,6 +22,7 @@ from radcop_dask.stats.conditional.surroundings import (
     Network,
     usual_spacing,
 )
+from radcop_dask.stats.sampling import some_of
 from radcop_dask.stats.wet import lowest_wet
 
 _MOST_VALUES, _MOST_ROWS = 2_000_000, 10_000
@@ -37,7 +38,7 @@ def rainy_steps(rain: Floats, cell: Floats, threshold: float) -> Integers:
     """Choose a bounded number of the steps at which any gauge or its cell has rain."""
     has_rain = ~np.isnan(rain + cell) & ((rain > 0) | (cell >= lowest_wet(threshold)))
     steps = np.flatnonzero(has_rain.any(axis=1))
-    return steps[_some_of(len(steps), _MOST_VALUES // rain.shape[1])]
+    return steps[some_of(len(steps), _MOST_VALUES // rain.shape[1])]
 
 
 def fit_conditional(
@@ -60,20 +61,15 @@ def fit_conditional(
     lacking = shortfall(sight, sight_of_gauges(sight, network, others), tolerance)
     design = design_matrix(kriged[in_reach], roots[in_reach], lacking[np.nonzero(in_reach)[1]])
     rows: Integers = np.flatnonzero(design[:, 0] > 0)
-    rows = rows[_some_of(len(rows), _MOST_ROWS)]
+    rows = rows[some_of(len(rows), _MOST_ROWS)]
     coefficients = fit_coefficients(design[rows], target[in_reach][rows])
 
     estimated = distribution_of(design, coefficients).mean().sum()
     volume = (_total(rain, target**2, in_reach) + _PRIOR_VALUES) / (estimated + _PRIOR_VALUES)
-    rows = _some_of(int(paired.sum()), _MOST_ROWS)
+    rows = some_of(int(paired.sum()), _MOST_ROWS)
     far_shape = fit_far_shape(roots[paired][rows, THETA].astype(np.float64), target[paired][rows])
     link = link._replace(coefficients=coefficients, volume=float(volume), far_shape=far_shape)
     return Conditional(link, spacing, network.nugget)
-
-
-def _some_of(count: int, most: int) -> Integers:
-    """Choose at random, since a stride could lock on to the time of day or to one gauge."""
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def _scales(rain: Floats, radar: Floats, lowest: float) -> tuple[float, float]:

@@ -55,10 +55,25 @@ class Inputs(NamedTuple):
     x: Floats
 
 
+class Conditioned(NamedTuple):
+    """Each cell's distribution, and what it was made of.
+
+    `distribution` is location, spread and trust as `(3, time, y, x)`, and `roots` are the screened
+    gauges as `(time, gauge, 4)`. Both are lazy.
+    """
+
+    distribution: da.Array
+    roots: da.Array
+    link: Link
+    network: Network
+    sight: Sight
+    inputs: Inputs
+
+
 def condition_cube(
     inputs: Inputs, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
-) -> Cubes:
-    """Return the lazy mean, flags, quantiles and exceedance probabilities."""
+) -> tuple[Cubes, Conditioned]:
+    """Return the lazy mean, flags, quantiles and exceedance probabilities, and their source."""
     radar, theta = inputs.radar.data, inputs.theta
     link, spacing, nuggets = Conditional.read(model)
     fitted = Network(gauge_points(model["station"]), nuggets, spacing)
@@ -101,12 +116,13 @@ def condition_cube(
 
     fallback = np.uint16(QualityFlag.NO_THETA_MAPS) if theta is None else theta.flags
     out_of_reach = derived(_is_out_of_reach, np.uint8)
-    return Cubes(
+    cubes = Cubes(
         flags=out_of_reach * (fallback | np.uint16(QualityFlag.NO_GAUGE_IN_REACH)),
         rain=derived(_mean),
         quantiles=[derived(partial(_quantile, level)) for level in settings.quantiles],
         exceedances=[derived(partial(_exceedance, rain)) for rain in settings.thresholds],
     )
+    return cubes, Conditioned(conditioned, roots, link, network, sight, inputs)
 
 
 def _known_gauges(gauges: xr.DataArray, model: xr.Dataset) -> Integers:
