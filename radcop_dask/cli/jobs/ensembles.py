@@ -1,0 +1,68 @@
+"""Drawing and scoring ensembles."""
+
+from functools import partial
+
+import xarray as xr
+
+import radcop_dask as rc
+from radcop_dask.cli.commands.ensembles import DRAWING, SCORING
+from radcop_dask.cli.display import say
+from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both
+from radcop_dask.cli.jobs.running import (
+    check_cube_output,
+    outputs_in_folder,
+    say_written,
+    working,
+    write_result,
+)
+from radcop_dask.cli.options import Options, pick
+from radcop_dask.io.files import write_csv
+from radcop_dask.io.sources import origins
+from radcop_dask.io.steps import describe_step, parse_step
+from radcop_dask.io.write import is_appended_to, write_cube
+from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.ensembles.settings import EnsembleSettings
+from radcop_dask.methods.model import step_of_model
+
+
+def ensemble(options: Options) -> None:
+    """Write an ensemble."""
+    keywords = pick(options, DRAWING)
+    EnsembleSettings(**{name: value for name, value in keywords.items() if name != "parameters"})
+    model = rc.Model.open(options["model"]) if options["model"] else None
+    if model is None:
+        radar, gauges = read_both(options)
+    else:
+        radar, gauges = _radar_for(model, options), gauges_of(options)
+    store, ways = options["output"], {way: options[way] for way in ("overwrite", "append")}
+    check_cube_output(options, origins(radar, gauges, *([model.dataset] if model else [])))
+    if is_appended_to(store, **ways):  # The members go on as they began.
+        keywords["parameters"] = keywords["parameters"] or store
+    draw = partial(rc.ensemble, radar, gauges, model=model, **keywords)
+    if options["dry_run"]:
+        write_result(draw(), options, Radar=radar, Gauges=gauges)
+        return
+    with working(options, Radar=radar, Gauges=gauges):  # The fit needs the cluster too.
+        written = write_cube(draw(), store, **ways)
+    say_written(written, options)
+
+
+def validate_ensemble(options: Options) -> None:
+    """Write the scores of ensembles at held-out gauges, and their rank histograms."""
+    radar, gauges = read_both(options)
+    names = "ensemble_scores.csv", "rank_histograms.csv"
+    scores, histograms = outputs_in_folder(options, origins(radar, gauges), *names)
+    with working(options, Radar=radar, Gauges=gauges):
+        result = rc.validate_ensemble(radar, gauges, **pick(options, SCORING))
+    table = result.drop_dims("rank").to_dataframe()
+    write_csv(table.reset_index(), scores)
+    write_csv(result["rank_histogram"].to_dataframe("count").reset_index(), histograms)
+    say("\nAt held-out gauges:")
+    say(table.to_string(float_format="{:.3f}".format, na_rep=""))
+    say(f"Wrote {scores} and {histograms}")
+
+
+def _radar_for(model: rc.Model, options: Options) -> xr.DataArray:
+    if options["step"] and parse_step(options["step"]) != (step := step_of_model(model)):
+        raise rc.RadcopError(f"the model has steps of {describe_step(step)}; leave out --step")
+    return in_period(on_model_step(radar_of(options), model, options["min_coverage"]), options)

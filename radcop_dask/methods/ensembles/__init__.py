@@ -1,0 +1,1 @@
+"""Uncertainty ensembles: many plausible rain fields for each step."""

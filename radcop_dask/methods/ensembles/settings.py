@@ -1,0 +1,43 @@
+"""The options of an ensemble."""
+
+import numbers
+from dataclasses import dataclass
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.methods.options import check_choice, check_count, check_switch
+from radcop_dask.methods.theta.settings import CONDITIONAL, FitSettings
+
+GAUSSIAN, STUDENT = "gaussian", "student"
+ENSEMBLE_METHODS = (CONDITIONAL, GAUSSIAN, STUDENT)
+
+_MOST_MEMBERS = 10_000
+
+
+@dataclass(frozen=True)
+class EnsembleSettings:
+    """The options of `ensemble`, checked. They are stored with the members."""
+
+    members: int
+    method: str = CONDITIONAL
+    seed: int = 0
+    wet_threshold: float = FitSettings.wet_threshold
+    qc: bool = True
+
+    def __post_init__(self) -> None:
+        members: object = self.members
+        is_whole = isinstance(members, numbers.Integral) and not isinstance(members, bool)
+        if not is_whole or not 1 <= self.members <= _MOST_MEMBERS:
+            raise RadcopError(
+                f"members (--members) must be a whole number from 1 to {_MOST_MEMBERS:,}, "
+                f"not {members!r}"
+            )
+        check_choice("method", self.method, ENSEMBLE_METHODS)
+        check_count("seed", self.seed, 0)
+        if self.seed >= 2**64:
+            raise RadcopError(f"seed (--seed) must be below 2**64, not {self.seed}")
+        check_switch("qc", self.qc)
+        self.for_fit()
+
+    def for_fit(self) -> FitSettings:
+        """Return the options of the fit that stands in for a model."""
+        return FitSettings.from_options(wet_threshold=self.wet_threshold, qc=self.qc)

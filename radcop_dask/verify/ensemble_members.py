@@ -1,0 +1,130 @@
+"""Members in the cells of gauges that the fit has not seen, from the gauges' cells alone.
+
+They have the distribution of `ensemble`'s at each step, though not its random numbers. Every fold
+uses the same ones, so that the folds' cells together stand for one field.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from radcop_dask.methods.conditional.screening import AtGauges, screen
+from radcop_dask.methods.conditional.training import theta_at_gauges, train
+from radcop_dask.methods.ensembles.calibration import (
+    Predictor,
+    TooFewErrorsError,
+    fit_errors,
+    fit_noise,
+    wet_only,
+    wettest_runs,
+)
+from radcop_dask.methods.ensembles.cubes import step_numbers
+from radcop_dask.methods.ensembles.settings import EnsembleSettings
+from radcop_dask.methods.kriging import cell_points, gauge_points
+from radcop_dask.methods.theta.record import Record
+from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.prepare.alignment import Aligned
+from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.quality.control import unless
+from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.stats.conditional.surroundings import Network
+from radcop_dask.stats.ensembles.correlation import far_share
+from radcop_dask.stats.ensembles.perturbation import Perturbation, PointNoise
+from radcop_dask.stats.ensembles.quantile_fields import rain_at_scores
+from radcop_dask.stats.gaussian_fields import generator
+from radcop_dask.stats.lookup import rounded
+from radcop_dask.verify.held_out import estimate_corrections
+from radcop_dask.verify.knowledge import Knowledge
+
+
+class Sites(NamedTuple):
+    """The steps to draw at, each gauge's cell, a gauge of each cell, and the cells' distances."""
+
+    steps: Integers
+    cell: Integers
+    gauge: Integers
+    km: Floats
+
+    @classmethod
+    def of(cls, aligned: Aligned, steps: Integers) -> Self:
+        """Find the cells that hold a gauge."""
+        centres, gauge, cell = np.unique(
+            np.transpose(aligned.centres), return_index=True, return_inverse=True, axis=0
+        )
+        points = cell_points(crs_of(aligned.radar), centres[:, 1], centres[:, 0])
+        return cls(steps, cell.ravel(), gauge, cdist(points, points))
+
+
+def draw_held_out(
+    known: Knowledge, unknown: Mask, wanted: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Return `(member, step, gauge)` at the `wanted` of the `unknown` gauges; NaN without a fit."""
+    members = np.full((settings.members, len(sites.steps), wanted.sum()), np.nan, np.float32)
+    if not unknown.all():
+        fill = _fill_conditional if settings.method == CONDITIONAL else _fill_perturbed
+        fill(members, known, unknown, wanted, sites, settings)
+    return rounded(members)
+
+
+def _fill_conditional(
+    members: Floats,
+    known: Knowledge,
+    unknown: Mask,
+    wanted: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    correction = CorrectionSettings(method=CONDITIONAL)
+    estimate = estimate_corrections(known, settings.for_fit(), [correction], unknown)[CONDITIONAL]
+    assert estimate.distribution is not None
+    location, spread = (part[sites.steps][:, wanted[unknown]] for part in estimate.distribution)
+    noise = PointNoise.of(_correlation(known, unknown, sites, settings), len(members))
+    for at, step in enumerate(sites.steps):
+        scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[wanted]]
+        members[:, at] = rain_at_scores(*np.broadcast_arrays(location[at], spread[at], scores))
+
+
+def _correlation(
+    known: Knowledge, unknown: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Fit the conditional method's noise, and return its matrix for the cells."""
+    past, present = (period.at_stations(~unknown) for period in known.periods)
+    (link, spacing, nuggets), curves, sight = train(
+        past, Record.of(past, settings.for_fit()), known.sight
+    )
+    network = Network(gauge_points(present.gauges), nuggets, spacing)
+    every = np.arange(present.gauges.sizes["time"])
+    steps = np.concatenate([every[run] for run in wettest_runs(present.gauges.values)])
+    rain, cell, box = (side.values[steps] for side in present[1:])
+    theta = theta_at_gauges(cell, np.zeros_like(steps), curves, settings.wet_threshold)
+    blind = sight.is_blind(*present.centres)
+    screened = screen(AtGauges(rain, cell, box, theta), link, network, network.candidates(), blind)
+    predictor = Predictor(link, network, sight.at(*present.centres))
+    near, far, _ = fit_noise(predictor, screened.roots, step_numbers(present.gauges)[steps])
+    share = far_share(sites.km[:, sites.cell[~unknown]].min(axis=1), spacing)
+    parts = (1 - share, near), (share, far)
+    return np.sum([np.sqrt(np.outer(part, part)) * one(sites.km) for part, one in parts], axis=0)
+
+
+def _fill_perturbed(
+    members: Floats,
+    known: Knowledge,
+    unknown: Mask,
+    wanted: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    past, present = known.periods.calibration.at_stations(~unknown), known.periods.validation
+    rain, cells = past.gauges.values, wet_only(past.at_gauges.values, settings.wet_threshold)
+    try:
+        fitted = fit_errors(rain, cells, gauge_points(past.gauges), settings.method)
+    except TooFewErrorsError:
+        return
+    noise = PointNoise.of(fitted.correlation(sites.km), len(members))
+    perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
+    seeing = unless(present.at_gauges.values[sites.steps], known.sight.is_blind(*present.centres))
+    radar = wet_only(seeing[:, sites.gauge], settings.wet_threshold)
+    for at, step in enumerate(sites.steps):
+        draw = perturbation.of_step(radar[at], sites.cell[~unknown], rain[step])
+        members[:, at] = draw(generator(settings.seed, "check", step))[..., sites.cell[wanted]]
