@@ -5,6 +5,7 @@ from .io.gauges.opening import open_gauges as open_gauges
 from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
+from .methods.ensembles.generation import ensemble as ensemble
 from .methods.fitting import fit as fit
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
@@ -13,5 +14,6 @@ from .verify.checking import Check as Check
 from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
+from .verify.ensemble_validation import validate_ensemble as validate_ensemble
 from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate
