@@ -1,0 +1,1 @@
+"""Rain inside coarse cells: its distribution, and fields that follow it."""
