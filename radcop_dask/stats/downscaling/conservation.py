@@ -89,6 +89,8 @@ def _square_and_scale(field: Floats, coarse: Floats, factor: int) -> None:
                 total += sums[x]
             # A depth too small to show in the roots is spread evenly.
             gain, floor = (depth * factor**2 / total, 0.0) if total > 0 else (0.0, depth)
+            if np.isnan(depth):  # Some NaNs have all bits set, and rounding would carry them to 0.
+                gain, floor = 0.0, np.nan
             for x in cell:
                 gains[x], floors[x] = gain, floor
         for line in lines:

@@ -7,14 +7,15 @@ from scipy.special import ndtri
 
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.compiled import kernel
-from radcop_dask.stats.downscaling import conservation
+from radcop_dask.stats.downscaling.conservation import REACH, with_means
 from radcop_dask.stats.downscaling.interpolation import LANCZOS_RADIUS, Interpolation, fill_missing
-from radcop_dask.stats.downscaling.subpixel import MASSES, PROBABILITIES, SCORES, SubPixel
+from radcop_dask.stats.downscaling.scales import Scales
+from radcop_dask.stats.downscaling.subpixel import MASSES, PROBABILITIES, SCORES
 from radcop_dask.stats.downscaling.texture import Draw, Texture
 
 # Coarse cells that the interpolation reads, and as many again that fill missing ones among them.
 MARGIN = 2 * LANCZOS_RADIUS
-HALO = MARGIN + conservation.REACH  # No coarse cell further away changes a fine one.
+HALO = MARGIN + REACH  # No coarse cell further away changes a fine one.
 
 _LEVELS = 256
 _DRY_SLOPE = 0.3  # Of the root below 0, in typical roots per normal score.
@@ -33,9 +34,10 @@ class Fields(NamedTuple):
     factor: int
 
     @classmethod
-    def of(cls, subpixel: SubPixel, mean_wet_depth: float) -> Self:
-        """Tabulate a distribution."""
-        typical = float(np.sqrt(mean_wet_depth))
+    def of(cls, scales: Scales) -> Self:
+        """Tabulate the sub-pixel distribution."""
+        subpixel, marginals = scales.subpixel(), scales.marginals
+        typical = float(np.sqrt(marginals.shape * marginals.coarse_scale))
         share = np.clip(np.arange(_LEVELS + 1), 0.1, _LEVELS - 0.5) / _LEVELS
         coarse = (typical * share / (1 - share))[:, None]
         depths = coarse[:, 0] ** 2
@@ -43,8 +45,8 @@ class Fields(NamedTuple):
         below = np.minimum(SCORES - ndtri(subpixel.dry_fraction(depths))[:, None], 0)
         roots = wet + below * _DRY_SLOPE * typical / (coarse + typical)
         deviations = np.sqrt((wet - (wet @ MASSES)[:, None]) ** 2 @ MASSES)
-        tables = (table.astype(np.float32) for table in (roots, np.maximum(deviations, 1e-6)))
-        return cls(next(tables), next(tables), typical, subpixel.factor)
+        deviations = np.maximum(deviations, 1e-6).astype(np.float32)
+        return cls(roots.astype(np.float32), deviations, typical, subpixel.factor)
 
     def make(self, surrounded: Floats, texture: Texture, draw: Draw) -> Floats:
         """Downscale one map, without its `MARGIN` of cells on each side, which may be missing."""
@@ -56,7 +58,7 @@ class Fields(NamedTuple):
         scores = texture.scores(draw, field.shape, self.factor)
         scores *= Interpolation.spline(self.factor)(self._spread(roots))
         _look_up(field, scores, self.roots, np.float32(self.typical))
-        return conservation.with_means(field, coarse, self.factor)
+        return with_means(field, coarse, self.factor)
 
     def _spread(self, roots: Floats) -> Floats:
         """Widen the ranks where the coarse map is rugged for its depth, as in showers."""

@@ -8,7 +8,7 @@ from scipy.special import digamma
 
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.copulas import COPULAS, Copula
-from radcop_dask.stats.downscaling.subpixel import MASSES, PROBABILITIES, SubPixel
+from radcop_dask.stats.downscaling.subpixel import MASSES, PROBABILITIES, SCORES, Quantiles, SubPixel, dry_fraction, wet_scores
 from radcop_dask.stats.downscaling.tally import LOG_RATIO_EDGES, Tally, sides
 from radcop_dask.stats.marginals.family import MarginalParameters
 from radcop_dask.stats.marginals.gamma import Gamma
@@ -94,6 +94,22 @@ def fit_gamma(mean: float, mean_log: float) -> tuple[float, float]:
 def empirical_subpixel(tally: Tally, factor: int) -> SubPixel:
     """Return what the empirical copula gives, without the way through the marginals and back."""
     return SubPixel.of(*_wet_quantiles(tally), _fit_dry_rate(tally, factor), factor)
+
+
+def field_wide(wet_depths: Floats, scales: Scales) -> Quantiles:
+    """Return the paper's baseline for one map: its own gamma, scaled, in every cell alike.
+
+    It gets the same dry fractions as the copula.
+    """
+    shape, scale = fit_gamma(wet_depths.mean(), np.log(wet_depths).mean())
+    marginals = scales.marginals._replace(shape=shape, coarse_scale=scale)
+    amounts = marginals.fine_amounts(np.log1p(-PROBABILITIES))
+
+    def quantiles(depth: Floats, levels: Floats) -> Floats:
+        scores = wet_scores(dry_fraction(depth, scales.dry_rate, marginals.factor), levels)
+        return np.interp(scores, SCORES, amounts, left=0)
+
+    return quantiles
 
 
 def _fit_exponent(tally: Tally, factor: int) -> float:

@@ -1,0 +1,1 @@
+"""Copula downscaling: its fitted state, and fine cubes from coarse ones."""

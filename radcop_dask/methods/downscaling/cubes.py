@@ -1,0 +1,122 @@
+"""Fine rain and sub-pixel distributions from a coarse cube."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import origins, remember
+from radcop_dask.io.stores import describe
+from radcop_dask.methods.downscaling import blocks
+from radcop_dask.methods.downscaling.grids import step_numbers
+from radcop_dask.methods.downscaling.state import Downscaling, Parts, settings_of
+from radcop_dask.methods.options import check_count, check_range
+from radcop_dask.methods.theta.settings import _sorted_numbers
+from radcop_dask.prepare.geometry import with_crs_of
+from radcop_dask.stats.downscaling.fields import Fields
+from radcop_dask.stats.downscaling.subpixel import SubPixel
+
+MOST_MEMBERS = 10_000
+
+_COARSE_DIMS = ("time", "y_coarse", "x_coarse")
+_RAIN = {
+    "standard_name": "lwe_thickness_of_precipitation_amount",
+    "long_name": "downscaled rainfall",
+    "units": "mm",
+    "cell_methods": "time: sum",
+}
+_QUANTILE = {"long_name": "quantile of the fine depths within a coarse cell", "units": "mm"}
+_DRY = {"long_name": "share of a coarse cell that is dry", "units": "1"}
+
+
+def downscale(
+    coarse: xr.DataArray,
+    state: Downscaling,
+    *,
+    members: int | None = None,
+    quantiles: Iterable[float] | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Make fine rain fields that average back to a coarse cube, lazily.
+
+    Parameters
+    ----------
+    coarse
+        As `open_radar` returns it, with the step and the coarse cell size of `state`.
+    state
+        From `fit_downscaling` or `Downscaling.open`.
+    members
+        The size of an ensemble, up to 10,000. Without it there is one field, which is member 0.
+    quantiles
+        Probabilities, such as [0.5, 0.99], at which to give the distribution within each coarse cell.
+    seed
+        Chooses the fields. A member is the same under any chunks, period and member count.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``precipitation (time, y, x)`` in mm on the fine grid, with ``member`` in front for an
+        ensemble. With `quantiles`, also ``subpixel_quantile (quantile, time, y_coarse, x_coarse)``
+        and ``dry_fraction (time, y_coarse, x_coarse)``. A missing coarse cell is missing in all.
+    """
+    levels = check_options(members, quantiles, seed)
+    parts, coarse = Parts.of(state), open_radar(coarse)
+    grid = parts.check_cube(coarse, "coarse")
+    depths = blocks.in_blocks(coarse.data, parts.factor)
+    origin = grid.y.origin, grid.x.origin
+    maker = blocks.Maker(Fields.of(parts.scales), parts.texture, int(seed), origin)
+    rain = blocks.fine_rain(depths, step_numbers(coarse), members or 1, maker)
+
+    labelled: dict[str, Any] = {"time": coarse["time"].variable}
+    for dim, axis in (("y", grid.y), ("x", grid.x)):
+        labelled[dim] = (dim, axis.refined(parts.factor), coarse[dim].attrs)
+    if members is None:
+        labelled["precipitation"] = (coarse.dims, rain[0], _RAIN)
+    else:
+        labelled["member"] = ("member", np.arange(members), {"standard_name": "realization"})
+        labelled["precipitation"] = (("member", *coarse.dims), rain, _RAIN)
+    if levels:
+        labelled |= _distributions(coarse, depths, parts.scales.subpixel(), levels)
+    result = with_crs_of(coarse, xr.Dataset(labelled))
+    # A transform that the coarse cube brought along would give the wrong cell size.
+    reference = result.variables["spatial_ref"]
+    reference.attrs = {k: v for k, v in reference.attrs.items() if k != "GeoTransform"}
+    settings = {**settings_of(state), "members": members, "quantiles": levels, "seed": seed}
+    result.attrs = describe("downscaled", settings)
+    return remember(result, origins(coarse, state.dataset))
+
+
+def check_options(
+    members: int | None, quantiles: Iterable[float] | None, seed: int
+) -> tuple[float, ...]:
+    """Refuse impossible options of `downscale`, and return the quantiles in order."""
+    if members is not None:
+        check_count("members", members, 1)
+        check_range("members", members, 1, MOST_MEMBERS)
+    check_count("seed", seed, 0)
+    return _sorted_numbers("quantiles", quantiles, 0.0001, 0.9999)
+
+
+def _distributions(
+    coarse: xr.DataArray, depths: da.Array, subpixel: SubPixel, levels: tuple[float, ...]
+) -> dict[str, Any]:
+    meta = np.empty((0, 0, 0), np.float32)
+    quantiles = [
+        depths.map_blocks(partial(blocks.quantile_block, subpixel=subpixel, level=level), meta=meta)
+        for level in levels
+    ]
+    dry = depths.map_blocks(partial(blocks.dry_block, subpixel=subpixel), meta=meta)
+    labelled = {
+        "quantile": ("quantile", list(levels), {"units": "1"}),
+        "subpixel_quantile": (("quantile", *_COARSE_DIMS), da.stack(quantiles), _QUANTILE),
+        "dry_fraction": (_COARSE_DIMS, dry, _DRY),
+    }
+    for dim in "yx":
+        # With `axis` or `standard_name`, readers would find two grids to choose from.
+        attrs = {"long_name": f"{dim} of the coarse cells", "units": coarse[dim].attrs.get("units", "")}
+        labelled[f"{dim}_coarse"] = (f"{dim}_coarse", coarse[dim].values, attrs)
+    return labelled

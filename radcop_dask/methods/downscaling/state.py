@@ -1,0 +1,175 @@
+"""A fitted downscaling: a small labelled dataset that can be looked at, saved and opened."""
+
+import json
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import RadcopError, listed
+from radcop_dask.io.access import Location
+from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step, step_of
+from radcop_dask.io.stores import describe, open_store
+from radcop_dask.io.write import write
+from radcop_dask.methods.downscaling.grids import EvenGrid
+from radcop_dask.stats.downscaling.scales import Marginals, Scales
+from radcop_dask.stats.downscaling.subpixel import PROBABILITIES
+from radcop_dask.stats.downscaling.texture import Texture, noise_scales
+
+KIND = "downscaling"
+
+# Allows for a projection's scale, which changes from place to place.
+_SIZE_TOLERANCE = 1.15
+_MAY_BE_MISSING = ("theta", "degrees_of_freedom")
+_VARIABLES = {
+    "gamma_shape": ((), "1", "shape of the wet depths at both scales"),
+    "gamma_scale": ((), "mm", "scale of the wet coarse depths"),
+    "scaling_exponent": ((), "1", "H: the fine scale is factor**-H times the coarse one"),
+    "dry_rate": ((), "mm-1", "a: the dry fraction of a coarse cell is exp(a * depth)"),
+    "copula": (
+        ("depth", "probability"),
+        "1",
+        "log(1 - u) of the fine rank u, given the rank of the coarse depth",
+    ),
+    "theta": ((), "1", "parameter of a parametric copula"),
+    "degrees_of_freedom": ((), "1", "degrees of freedom of a Student-t copula"),
+    "noise_weight": (("noise_scale",), "1", "standard deviation of each part of the rank field"),
+    "noise_persistence": ((), "1", "correlation of the smooth parts from step to step"),
+    "cell_size": ((), "km", "longer side of a fine cell"),
+    "wet_cells": ((), "1", "wet coarse cells in the training"),
+}
+
+
+class Downscaling:
+    """How fine rain lies within coarse cells, from `fit_downscaling` or `Downscaling.open`.
+
+    It holds for one step, cell size and factor, and is tied to no place or period.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @classmethod
+    def open(cls, store: Location) -> Self:
+        """Open a saved downscaling."""
+        dataset = open_store(store, KIND)
+        if unusable := [name for name in _VARIABLES if not _is_usable(dataset, name)]:
+            raise RadcopError(
+                f"{store} lacks values of {listed(unusable)}; save it whole, with Downscaling.save"
+            )
+        return cls(dataset)
+
+    def save(self, store: Location, *, overwrite: bool = False) -> None:
+        """Write the state as a Zarr store. `overwrite` is as in `write`."""
+        write(self._dataset, store, overwrite=overwrite)
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """All parameters, laid out as in the store."""
+        return self._dataset
+
+    def __repr__(self) -> str:
+        parts, dataset = Parts.of(self), self._dataset
+        return (
+            f"<radcop_dask.Downscaling: {parts.cell_km * parts.factor:.3g} km to "
+            f"{parts.cell_km:.3g} km (factor {parts.factor}), steps of {describe_step(parts.step)}, "
+            f"{settings_of(self)['copula']} copula, H = {parts.scales.marginals.exponent:.2f}, "
+            f"a = {parts.scales.dry_rate:.3g} per mm, from {int(dataset['wet_cells']):,} wet cells>"
+        )
+
+
+class Parts(NamedTuple):
+    """A state as the mathematics takes it."""
+
+    scales: Scales
+    texture: Texture
+    step: pd.Timedelta
+    cell_km: float
+
+    @classmethod
+    def of(cls, state: Downscaling) -> Self:
+        """Read a state."""
+        if not isinstance(state, Downscaling):
+            raise RadcopError(
+                f"state is a {type(state).__name__}; pass what fit_downscaling or "
+                "Downscaling.open returns"
+            )
+        dataset = state.dataset
+        number = {name: float(value) for name, value in dataset.items() if not value.ndim}
+        gamma = number["gamma_shape"], number["gamma_scale"], number["scaling_exponent"]
+        scales = Scales(
+            Marginals(*gamma, int(settings_of(state)["factor"])),
+            number["dry_rate"],
+            dataset["depth"].values,
+            dataset["copula"].values,
+            number["theta"],
+            number["degrees_of_freedom"],
+        )
+        texture = Texture(dataset["noise_weight"].values, number["noise_persistence"])
+        return cls(scales, texture, parse_step(dataset.attrs[STEP_ATTRIBUTE]), number["cell_size"])
+
+    @property
+    def factor(self) -> int:
+        """Fine cells along a coarse cell's side."""
+        return self.scales.marginals.factor
+
+    def labelled(self, copula: str, wet_cells: int) -> xr.Dataset:
+        """Lay the parts out as in the store."""
+        scales, marginals = self.scales, self.scales.marginals
+        values = {
+            "gamma_shape": marginals.shape,
+            "gamma_scale": marginals.coarse_scale,
+            "scaling_exponent": marginals.exponent,
+            "dry_rate": scales.dry_rate,
+            "copula": scales.slices,
+            "theta": scales.theta,
+            "degrees_of_freedom": scales.degrees_of_freedom,
+            "noise_weight": self.texture.weights,
+            "noise_persistence": self.texture.persistence,
+            "cell_size": self.cell_km,
+            "wet_cells": wet_cells,
+        }
+        variables = {
+            name: (dims, values[name], {"long_name": long_name, "units": units})
+            for name, (dims, units, long_name) in _VARIABLES.items()
+        }
+        axes = {
+            "depth": (scales.depths, "mm", "coarse depth"),
+            "probability": (PROBABILITIES, "1", "probability among the cell's wet values"),
+            "noise_scale": (noise_scales(self.factor), "1", "correlation length in fine cells"),
+        }
+        coords = {
+            name: (name, centres, {"long_name": long_name, "units": units})
+            for name, (centres, units, long_name) in axes.items()
+        }
+        attrs = describe(KIND, {"factor": self.factor, "copula": copula})
+        return xr.Dataset(variables, coords, attrs | {STEP_ATTRIBUTE: describe_step(self.step)})
+
+    def check_cube(self, cube: xr.DataArray, scale: str) -> EvenGrid:
+        """Refuse a cube of the "coarse" or "fine" scale that has another step or cell size."""
+        if (step := step_of(cube)) != self.step:
+            found, fitted = describe_step(step), describe_step(self.step)
+            summing = f"sum it with step (--step {fitted}), or " if not self.step % step else ""
+            raise RadcopError(
+                f"the {scale} cube has steps of {found} and the downscaling was fitted on {fitted}; "
+                f"{summing}fit one on steps of {found}"
+            )
+        grid = EvenGrid.of(cube)
+        expected = self.cell_km * (self.factor if scale == "coarse" else 1)
+        if not 1 / _SIZE_TOLERANCE <= grid.cell_km / expected <= _SIZE_TOLERANCE:
+            raise RadcopError(
+                f"the {scale} cube has cells of {grid.cell_km:.3g} km, and the downscaling goes "
+                f"from {self.cell_km * self.factor:.3g} km to {self.cell_km:.3g} km; fit one whose "
+                "factor (--factor) times the training's cell size is the coarse cell size"
+            )
+        return grid
+
+
+def settings_of(state: Downscaling) -> dict[str, int | str]:
+    """Return the options that a state was fitted with."""
+    return json.loads(state.dataset.attrs["radcop_settings"])
+
+
+def _is_usable(dataset: xr.Dataset, name: str) -> bool:
+    return name in dataset and (name in _MAY_BE_MISSING or bool(np.isfinite(dataset[name]).all()))
