@@ -14,8 +14,8 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.chunks import CHUNK_VALUES
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.methods.downscaling.grids import step_numbers, whole_cells
+from radcop_dask.methods.downscaling.options import check_draws, sorted_lags
 from radcop_dask.methods.downscaling.state import Downscaling, Parts
-from radcop_dask.methods.options import check_count
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.downscaling import distances
 from radcop_dask.stats.downscaling.cells import coarsen, without_traces
@@ -59,8 +59,8 @@ def validate_downscaling(
         values to: the ``field_wide`` distribution, the state's ``pooled`` copula, one ``member``,
         and the ``lagged`` copula. A lag's rows cover the maps whose earlier one has 30 wet cells.
     """
-    lags = check_lags(lags)
-    check_count("seed", seed, 0)
+    lags = sorted_lags(lags)
+    check_draws(None, seed)
     parts = Parts.of(state)
     fine = whole_cells(open_radar(fine), parts.factor)
     parts.check_cube(fine, "fine")
@@ -74,14 +74,6 @@ def validate_downscaling(
     table[_COLUMNS[1:]] = table[_COLUMNS[1:]].div(table["n"], axis=0)
     table.loc[table["lag"] == _ALL, "lagged"] = np.nan
     return table.astype({"n": int})
-
-
-def check_lags(lags: Iterable[int]) -> list[int]:
-    """Refuse anything but counts of steps, and return them in order."""
-    given = list(lags) if isinstance(lags, Iterable) else [lags]
-    for lag in given:
-        check_count("lags", lag, 0)
-    return sorted({int(lag) for lag in given})
 
 
 def _sum_distances(fine: xr.DataArray, parts: Parts, lags: list[int], seed: int) -> Floats:

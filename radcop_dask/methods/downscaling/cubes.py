@@ -11,16 +11,14 @@ import xarray as xr
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.stores import describe
+from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.downscaling import blocks
 from radcop_dask.methods.downscaling.grids import step_numbers
+from radcop_dask.methods.downscaling.options import check_draws, sorted_quantiles
 from radcop_dask.methods.downscaling.state import Downscaling, Parts, settings_of
-from radcop_dask.methods.options import check_count, check_range
-from radcop_dask.methods.theta.settings import _sorted_numbers
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.stats.downscaling.fields import Fields
 from radcop_dask.stats.downscaling.subpixel import SubPixel
-
-MOST_MEMBERS = 10_000
 
 _COARSE_DIMS = ("time", "y_coarse", "x_coarse")
 _RAIN = {
@@ -52,7 +50,7 @@ def downscale(
     members
         The size of an ensemble, up to 10,000. Without it there is one field, which is member 0.
     quantiles
-        Probabilities, such as [0.5, 0.99], at which to give the distribution within each coarse cell.
+        Probabilities, such as [0.5, 0.99], at which to give each coarse cell's distribution.
     seed
         Chooses the fields. A member is the same under any chunks, period and member count.
 
@@ -63,7 +61,8 @@ def downscale(
         ensemble. With `quantiles`, also ``subpixel_quantile (quantile, time, y_coarse, x_coarse)``
         and ``dry_fraction (time, y_coarse, x_coarse)``. A missing coarse cell is missing in all.
     """
-    levels = check_options(members, quantiles, seed)
+    check_draws(members, seed)
+    levels = sorted_quantiles(quantiles)
     parts, coarse = Parts.of(state), open_radar(coarse)
     grid = parts.check_cube(coarse, "coarse")
     depths = blocks.in_blocks(coarse.data, parts.factor)
@@ -86,23 +85,13 @@ def downscale(
     reference = result.variables["spatial_ref"]
     reference.attrs = {k: v for k, v in reference.attrs.items() if k != "GeoTransform"}
     settings = {**settings_of(state), "members": members, "quantiles": levels, "seed": seed}
-    result.attrs = describe("downscaled", settings)
+    digest = digest_of_loaded(state.dataset, sorted(map(str, state.dataset.variables)))
+    result.attrs = describe("downscaled", settings, model=digest)
     return remember(result, origins(coarse, state.dataset))
 
 
-def check_options(
-    members: int | None, quantiles: Iterable[float] | None, seed: int
-) -> tuple[float, ...]:
-    """Refuse impossible options of `downscale`, and return the quantiles in order."""
-    if members is not None:
-        check_count("members", members, 1)
-        check_range("members", members, 1, MOST_MEMBERS)
-    check_count("seed", seed, 0)
-    return _sorted_numbers("quantiles", quantiles, 0.0001, 0.9999)
-
-
 def _distributions(
-    coarse: xr.DataArray, depths: da.Array, subpixel: SubPixel, levels: tuple[float, ...]
+    coarse: xr.DataArray, depths: da.Array, subpixel: SubPixel, levels: list[float]
 ) -> dict[str, Any]:
     meta = np.empty((0, 0, 0), np.float32)
     quantiles = [
@@ -111,12 +100,15 @@ def _distributions(
     ]
     dry = depths.map_blocks(partial(blocks.dry_block, subpixel=subpixel), meta=meta)
     labelled = {
-        "quantile": ("quantile", list(levels), {"units": "1"}),
+        "quantile": ("quantile", levels, {"units": "1"}),
         "subpixel_quantile": (("quantile", *_COARSE_DIMS), da.stack(quantiles), _QUANTILE),
         "dry_fraction": (_COARSE_DIMS, dry, _DRY),
     }
     for dim in "yx":
         # With `axis` or `standard_name`, readers would find two grids to choose from.
-        attrs = {"long_name": f"{dim} of the coarse cells", "units": coarse[dim].attrs.get("units", "")}
+        attrs = {
+            "long_name": f"{dim} of the coarse cells",
+            "units": coarse[dim].attrs.get("units", ""),
+        }
         labelled[f"{dim}_coarse"] = (f"{dim}_coarse", coarse[dim].values, attrs)
     return labelled

@@ -1,32 +1,28 @@
 """Fitting a downscaling to a fine archive, in one pass and a second look at a few patches."""
 
 from functools import reduce
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import dask
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import step_of
 from radcop_dask.methods.downscaling.grids import EvenGrid, step_numbers, whole_cells
+from radcop_dask.methods.downscaling.options import check_fit
 from radcop_dask.methods.downscaling.state import Downscaling, Parts
-from radcop_dask.methods.options import check_choice, check_count, check_range
 from radcop_dask.stats.arrays import Floats, Integers
-from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.downscaling.calibration import fit_texture
 from radcop_dask.stats.downscaling.cells import without_traces
 from radcop_dask.stats.downscaling.fields import Fields
 from radcop_dask.stats.downscaling.patches import Candidates, patch_side
 from radcop_dask.stats.downscaling.scales import EMPIRICAL, LEAST_CELLS, Scales
 from radcop_dask.stats.downscaling.tally import Tally
-
-LARGEST_FACTOR = 128  # A block's halo grows with the factor.
-
-_BLOCKS_PER_BATCH = 64
 
 
 def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL) -> Downscaling:
@@ -49,17 +45,15 @@ def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL)
     RadcopError
         If the factor is impossible, or fewer than 30 coarse cells are wet.
     """
-    check_count("factor", factor, 2)
-    check_range("factor", factor, 2, LARGEST_FACTOR)
-    check_choice("copula", copula, [EMPIRICAL, *COPULAS])
+    check_fit(factor, copula)
     factor = int(factor)
     fine = whole_cells(open_radar(fine), factor)
     cell_km = EvenGrid.of(fine).cell_km
     survey = _survey(fine, factor)
     if (wet_cells := int(survey.tally.cells.sum())) < LEAST_CELLS:
         raise RadcopError(
-            f"the training has {wet_cells} wet and complete cells of {factor} x {factor}, and a fit "
-            f"needs {LEAST_CELLS}; train on more rain, or use a smaller factor (--factor)"
+            f"the training has {wet_cells} wet and complete cells of {factor} x {factor}, and a "
+            f"fit needs {LEAST_CELLS}; train on more rain, or use a smaller factor (--factor)"
         )
     scales = Scales.fit(survey.tally, factor, copula)
     texture = fit_texture(Fields.of(scales), *_read_patches(fine, survey.candidates, factor))
@@ -94,17 +88,15 @@ def _survey(fine: xr.DataArray, factor: int) -> _Survey:
     steps = np.split(step_numbers(fine), np.cumsum(values.chunks[0])[:-1])
     blocks = values.to_delayed()
     indices = list(np.ndindex(blocks.shape))
-    batches = range(0, len(indices), _BLOCKS_PER_BATCH)
 
-    def surveyed(first: int) -> _Survey:
-        tasks = [
+    def tasks(batch: range) -> list[Any]:
+        return [
             dask.delayed(_Survey.of)(blocks[t, y, x], steps[t], (y * rows, x * columns), factor)
-            for t, y, x in indices[first : first + _BLOCKS_PER_BATCH]
+            for t, y, x in indices[batch.start : batch.stop]
         ]
-        stage = Stage("Counting", batches.index(first), len(batches))
-        return reduce(_Survey.merged, compute(stage, *tasks))
 
-    return reduce(_Survey.merged, map(surveyed, batches))
+    batches = run_batches("Counting", plan_batches(range(len(indices))), tasks)
+    return reduce(_Survey.merged, (survey for _, surveys in batches for survey in surveys))
 
 
 def _read_patches(fine: xr.DataArray, chosen: Candidates, factor: int) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from radcop_dask.prepare.geometry import crs_of, in_space, to_lon_lat
 from radcop_dask.stats.arrays import Floats, Integers
 
 _UNEVENNESS = 0.05  # Allows for Gaussian latitudes, and for axes that were stored in float32.
+_SIZE_TOLERANCE = 1.15  # Allows for a projection's scale, which changes from place to place.
 
 
 class Axis(NamedTuple):
@@ -44,7 +45,9 @@ class EvenGrid(NamedTuple):
         """Measure a grid. The cells of a single row or column are taken as square."""
         spacings = {dim: _spacing(cube, dim) for dim in "yx" if cube.sizes[dim] > 1}
         if not spacings:
-            raise RadcopError("the grid has a single cell, whose size is unknown; pass a larger area")
+            raise RadcopError(
+                "the grid has a single cell, whose size is unknown; pass a larger area"
+            )
         square = abs(next(iter(spacings.values())))
         y, x = (Axis(cube[dim].values.astype(float), spacings.get(dim, square)) for dim in "yx")
         across, down = np.array([[-0.5, 0.5, 0, 0], [0, 0, -0.5, 0.5]])
@@ -52,9 +55,23 @@ class EvenGrid(NamedTuple):
         points = in_space(*to_lon_lat(crs_of(cube), *sides))
         return cls(y, x, float(np.linalg.norm(points[1::2] - points[::2], axis=1).max()))
 
+    def check_size(self, scale: str, fine_km: float, factor: int) -> None:
+        """Refuse cells that are not those of a downscaling's "coarse" or "fine" scale."""
+        expected = fine_km * (factor if scale == "coarse" else 1)
+        if not 1 / _SIZE_TOLERANCE <= self.cell_km / expected <= _SIZE_TOLERANCE:
+            cure = (
+                "fit one whose factor (--factor) times the training's cell size is the coarse one"
+                if scale == "coarse"
+                else "compare with fields of the training's cell size"
+            )
+            raise RadcopError(
+                f"the {scale} cube has cells of {self.cell_km:.3g} km, and the downscaling goes "
+                f"from {fine_km * factor:.3g} km to {fine_km:.3g} km; {cure}"
+            )
+
 
 def step_numbers(cube: xr.DataArray) -> Integers:
-    """Number the steps from the epoch, so that each has its number in any period."""
+    """Count the steps from the epoch, so that each has its number in any period."""
     return np.asarray((cube.indexes["time"] - EPOCH) // step_of(cube))
 
 

@@ -19,8 +19,6 @@ from radcop_dask.stats.downscaling.texture import Texture, noise_scales
 
 KIND = "downscaling"
 
-# Allows for a projection's scale, which changes from place to place.
-_SIZE_TOLERANCE = 1.15
 _MAY_BE_MISSING = ("theta", "degrees_of_freedom")
 _VARIABLES = {
     "gamma_shape": ((), "1", "shape of the wet depths at both scales"),
@@ -73,7 +71,8 @@ class Downscaling:
         parts, dataset = Parts.of(self), self._dataset
         return (
             f"<radcop_dask.Downscaling: {parts.cell_km * parts.factor:.3g} km to "
-            f"{parts.cell_km:.3g} km (factor {parts.factor}), steps of {describe_step(parts.step)}, "
+            f"{parts.cell_km:.3g} km (factor {parts.factor}), "
+            f"steps of {describe_step(parts.step)}, "
             f"{settings_of(self)['copula']} copula, H = {parts.scales.marginals.exponent:.2f}, "
             f"a = {parts.scales.dry_rate:.3g} per mm, from {int(dataset['wet_cells']):,} wet cells>"
         )
@@ -152,17 +151,11 @@ class Parts(NamedTuple):
             found, fitted = describe_step(step), describe_step(self.step)
             summing = f"sum it with step (--step {fitted}), or " if not self.step % step else ""
             raise RadcopError(
-                f"the {scale} cube has steps of {found} and the downscaling was fitted on {fitted}; "
-                f"{summing}fit one on steps of {found}"
+                f"the {scale} cube has steps of {found} and the downscaling was fitted on "
+                f"{fitted}; {summing}fit one on steps of {found}"
             )
         grid = EvenGrid.of(cube)
-        expected = self.cell_km * (self.factor if scale == "coarse" else 1)
-        if not 1 / _SIZE_TOLERANCE <= grid.cell_km / expected <= _SIZE_TOLERANCE:
-            raise RadcopError(
-                f"the {scale} cube has cells of {grid.cell_km:.3g} km, and the downscaling goes "
-                f"from {self.cell_km * self.factor:.3g} km to {self.cell_km:.3g} km; fit one whose "
-                "factor (--factor) times the training's cell size is the coarse cell size"
-            )
+        grid.check_size(scale, self.cell_km, self.factor)
         return grid
 
 

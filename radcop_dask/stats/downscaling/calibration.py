@@ -36,9 +36,9 @@ class _Patches:
         gaps = np.isnan(coarse).repeat(factor, axis=1).repeat(factor, axis=2)
         self.real = np.where(gaps, np.float32(np.nan), np.sqrt(fine))
 
-    def simulated(self, weights: Floats, seed: int = 0) -> Floats:
+    def simulated(self, texture: Texture, step: int = 0) -> Floats:
         made = [
-            self.fields.make(patch, Texture(weights, 0.0), Draw(seed, member, 0))
+            self.fields.make(patch, texture, Draw(0, member, step))
             for member, patch in enumerate(self.surrounded)
         ]
         return np.sqrt(made)
@@ -61,7 +61,7 @@ def _fit_weights(patches: _Patches) -> Floats:
     emphasis = emphasis[np.ix_(is_seen, is_seen)]
 
     def misfit(weights: Floats) -> Floats:
-        made = _roughness(patches.simulated(weights), factor)
+        made = _roughness(patches.simulated(Texture(weights, 0.0)), factor)
         return emphasis @ (made[is_seen] / wanted[is_seen] - 1)
 
     weights = np.zeros(count)
@@ -82,7 +82,9 @@ def _roughness(roots: Floats, factor: int) -> Floats:
     is_border = np.arange(1, both.shape[1]) % factor == 0
     sizes = [_mean(steps[:, is_border]), _mean(steps[:, ~is_border])]
     for lag in 2 ** np.arange(int(np.log2(factor))):
-        sizes.append(_mean(np.abs(both[:, 2 * lag :] + both[:, : -2 * lag] - 2 * both[:, lag:-lag])))
+        sizes.append(
+            _mean(np.abs(both[:, 2 * lag :] + both[:, : -2 * lag] - 2 * both[:, lag:-lag]))
+        )
     return np.square(sizes)
 
 
@@ -95,13 +97,12 @@ def _fit_persistence(now: _Patches, before: _Patches, weights: Floats) -> float:
         first, second = first + 0 * second, second + 0 * first  # Missing in both alike.
         return _mean(first * second) / max(np.sqrt(_mean(first**2) * _mean(second**2)), 1e-30)
 
-    made, lasting = now.simulated(weights), noise_scales(now.fields.factor) > 0
-    fresh, frozen = (correlation(made, before.simulated(weights, seed)) for seed in (1, 0))
-    # White noise never lasts, though freezing the seed holds it too.
-    span = (frozen - fresh) * (weights[lasting] ** 2).sum() / max((weights**2).sum(), 1e-30)
-    if span <= 0:
+    made = now.simulated(Texture(weights, 0.0))
+    fresh, frozen = (correlation(made, before.simulated(Texture(weights, p), 1)) for p in (0, 1))
+    if frozen <= fresh:
         return 0.0
-    return float(np.clip((correlation(now.real, before.real) - fresh) / span, 0, _MOST_PERSISTENCE))
+    share = (correlation(now.real, before.real) - fresh) / (frozen - fresh)
+    return float(np.clip(share, 0, _MOST_PERSISTENCE))
 
 
 def _mean(values: Floats) -> float:

@@ -67,7 +67,9 @@ def _shifts(roots: Floats, coarse: Floats, factor: int) -> Floats:
             elif wanted > 0:
                 norm = np.sqrt(square / area)
                 # Both overshoot, since the norm is convex, so the smaller one is the better.
-                shifts[row, column] = min((wanted - norm) * norm * area / wet, wanted - total / area)
+                shifts[row, column] = min(
+                    (wanted - norm) * norm * area / wet, wanted - total / area
+                )
     return shifts
 
 

@@ -25,7 +25,7 @@ _RUGGEDNESS_BOUNDS = (0.1, 8.0)
 class Fields(NamedTuple):
     """The square roots of the sub-pixel quantiles, tabulated by the coarse root `r`.
 
-    Rows are even in `r / (r + typical)`, and are divided by `r + typical`. So they cover all depths.
+    Rows are even in `r / (r + typical)`, and divided by `r + typical`, to cover all depths.
     """
 
     roots: Floats  # (level, score); negative where dry
@@ -65,7 +65,9 @@ class Fields(NamedTuple):
         rows, columns = (size - 2 * (LANCZOS_RADIUS - 1) for size in roots.shape)
 
         def shifted(down: int, across: int) -> Floats:
-            return roots[LANCZOS_RADIUS - 1 + down :, LANCZOS_RADIUS - 1 + across :][:rows, :columns]
+            return roots[LANCZOS_RADIUS - 1 + down :, LANCZOS_RADIUS - 1 + across :][
+                :rows, :columns
+            ]
 
         centre = shifted(0, 0)
         bends = sum(

@@ -32,7 +32,12 @@ class Interpolation(NamedTuple):
         """Blend by a windowed sinc. Narrower kernels crowd their slopes at the cells' borders."""
         distance = _places(factor) - 0.5 - np.arange(-LANCZOS_RADIUS, LANCZOS_RADIUS + 1)[:, None]
         weights = np.sinc(distance) * np.sinc(distance / (LANCZOS_RADIUS + 0.5))
-        return cls((weights / weights.sum(axis=0)).astype(np.float32))
+        weights /= weights.sum(axis=0)
+        # The window ripples an even slope, which a central difference straightens.
+        lag = (weights * distance).sum(axis=0)
+        weights[LANCZOS_RADIUS + 1] += lag / 2
+        weights[LANCZOS_RADIUS - 1] -= lag / 2
+        return cls(weights.astype(np.float32))
 
     def keeping_means(self) -> Self:
         """Add the parabola that restores each cell's mean, and that vanishes at its borders."""

@@ -8,7 +8,15 @@ from scipy.special import digamma
 
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.copulas import COPULAS, Copula
-from radcop_dask.stats.downscaling.subpixel import MASSES, PROBABILITIES, SCORES, Quantiles, SubPixel, dry_fraction, wet_scores
+from radcop_dask.stats.downscaling.subpixel import (
+    MASSES,
+    PROBABILITIES,
+    SCORES,
+    Quantiles,
+    SubPixel,
+    dry_fraction,
+    wet_scores,
+)
 from radcop_dask.stats.downscaling.tally import LOG_RATIO_EDGES, Tally, sides
 from radcop_dask.stats.marginals.family import MarginalParameters
 from radcop_dask.stats.marginals.gamma import Gamma

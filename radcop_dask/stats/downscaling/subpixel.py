@@ -17,7 +17,9 @@ PROBABILITIES = ndtr(SCORES)
 _DENSE_SCORES = np.linspace(-6, 6, 1201)
 _DENSITY = np.exp(-(_DENSE_SCORES**2) / 2) / np.exp(-(_DENSE_SCORES**2) / 2).sum()
 # A table's product with these is the mean of the distribution that interpolates it.
-MASSES = np.array([np.interp(_DENSE_SCORES, SCORES, unit) @ _DENSITY for unit in np.eye(len(SCORES))])
+MASSES = np.array(
+    [np.interp(_DENSE_SCORES, SCORES, unit) @ _DENSITY for unit in np.eye(len(SCORES))]
+)
 
 
 class SubPixel(NamedTuple):

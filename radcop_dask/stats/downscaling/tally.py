@@ -45,8 +45,9 @@ class Tally(NamedTuple):
         ratios = np.bincount(rows[cell] * _COLUMNS + columns, minlength=_ROWS * _COLUMNS)
         return cls(
             np.bincount(rows, minlength=_ROWS),
-            np.bincount(rows, depths, _ROWS).astype(np.float64),
-            np.bincount(rows, np.log(depths), _ROWS).astype(np.float64),
+            # With few digits in the terms, their sums are exact in any order.
+            np.bincount(rows, depths.astype(np.float32), _ROWS).astype(np.float64),
+            np.bincount(rows, np.rint(np.log(depths) * 2**20), _ROWS) / 2**20,
             ratios.reshape(_ROWS, _COLUMNS),
             np.array([np.count_nonzero(coarsen(values, side)) for side in sides(factor)]),
         )
