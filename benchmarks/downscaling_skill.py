@@ -33,8 +33,9 @@ def cases(data: Path) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
         radar = rc.open_radar(data / "berlin" / f"radolan_{name}_berlin.nc").compute()
         is_later = radar["time"].values >= np.datetime64(first)
         is_wet = (radar > 0).any(["y", "x"]).values
-        later = np.flatnonzero(is_wet & is_later)[::3]
-        yield f"berlin {name.upper()}", radar[is_wet & ~is_later], radar[later]
+        is_tried = np.arange(len(radar)) % 6 < 2  # A third of the steps, to save time.
+        training, later = radar[is_wet & ~is_later], radar[is_wet & is_later & is_tried]
+        yield f"berlin {name.upper()}", training, later
     folder = data / "formats" / "radolan"
     hours, minutes = (rc.open_radar(f"{folder}/{name}_*/*").compute() for name in ("rw", "ry"))
     yield "national RW", hours[:12], hours[[12, 14, 17, 20]]
