@@ -16,6 +16,7 @@ import xarray as xr
 from pysteps.downscaling import rainfarm
 
 import radcop_dask as rc
+from radcop_dask.methods.downscaling.grids import step_numbers
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.downscaling.cells import coarsen
 from radcop_dask.stats.downscaling.distances import between_samples, sorted_values
@@ -27,15 +28,19 @@ _USUAL_SLOPE = 3.5
 _SLOPES = (None, 3.0, 4.0, 5.0)  # None has RainFARM estimate it from each map.
 
 
-def cases(data: Path) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
-    """Yield names with fields to train on, and other steps to restore."""
+def berlin(data: Path) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
+    """Yield names with the earlier and the later wet steps."""
     for name, first in (("rw", "2019-07-15"), ("ry", "2018-07-12T06:00")):
         radar = rc.open_radar(data / "berlin" / f"radolan_{name}_berlin.nc").compute()
         is_later = radar["time"].values >= np.datetime64(first)
         is_wet = (radar > 0).any(["y", "x"]).values
-        is_tried = np.arange(len(radar)) % 6 < 2  # A third of the steps, to save time.
-        training, later = radar[is_wet & ~is_later], radar[is_wet & is_later & is_tried]
-        yield f"berlin {name.upper()}", training, later
+        yield f"berlin {name.upper()}", radar[is_wet & ~is_later], radar[is_wet & is_later]
+
+
+def cases(data: Path) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
+    """Yield names with fields to train on, and other steps to restore."""
+    for name, training, later in berlin(data):
+        yield name, training, later[step_numbers(later) % 6 < 2]  # A third, to save time.
     folder = data / "formats" / "radolan"
     hours, minutes = (rc.open_radar(f"{folder}/{name}_*/*").compute() for name in ("rw", "ry"))
     yield "national RW", hours[:12], hours[[12, 14, 17, 20]]

@@ -204,3 +204,12 @@ def test_cubes_that_do_not_suit_the_state_are_refused(fine, coarse, state):
             rc.downscale(cube, state)
     with pytest.raises(rc.RadcopError, match=r"Downscaling\.open"):
         rc.downscale(coarse, "state.zarr")
+
+
+def test_a_state_serves_a_grid_in_degrees_elsewhere(coarse, state):
+    axes = {"lat": 60 - 0.027 * np.arange(10), "lon": 0.027 * np.arange(12)}
+    cube = xr.DataArray(coarse.values, {"time": coarse["time"], **axes}, attrs={"units": "mm"})
+    made = rain(cube, state)
+    assert made.rio.crs.is_geographic
+    np.testing.assert_allclose(made["y"][:2], [60.009, 60])
+    np.testing.assert_allclose(coarsened(made), coarse, rtol=1e-4)

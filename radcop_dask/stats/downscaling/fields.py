@@ -96,7 +96,7 @@ def smooth_roots(roots: Floats, factor: int) -> Floats:
 
 
 @kernel
-def _look_up(field: Floats, scores: Floats, table: Floats, typical: float) -> None:
+def _look_up(field: Floats, scores: Floats, table: Floats, typical: np.float32) -> None:
     """Replace each interpolated coarse root by the fine root at its score."""
     zero, levels = np.float32(0), np.float32(_LEVELS)
     lowest, per_score = np.float32(SCORES[0]), np.float32(1 / (SCORES[1] - SCORES[0]))

@@ -54,7 +54,7 @@ class Tally(NamedTuple):
 
     def merged(self, other: Self) -> Self:
         """Return the tally of both samples."""
-        return self._make(mine + theirs for mine, theirs in zip(self, other, strict=True))
+        return type(self)(*map(np.add, self, other))
 
 
 def sides(factor: int) -> list[int]:
