@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import rankdata
 
+from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.chunks import CHUNK_VALUES
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.methods.downscaling.grids import step_numbers, whole_cells
 from radcop_dask.methods.downscaling.options import check_draws, sorted_lags
@@ -78,7 +78,7 @@ def validate_downscaling(
 
 def _sum_distances(fine: xr.DataArray, parts: Parts, lags: list[int], seed: int) -> Floats:
     """Return sums `(all and each lag, decile, column)`. Ranks need whole maps, so blocks are."""
-    length = int(np.clip(CHUNK_VALUES // (fine.size // len(fine)), 1, _MOST_STEPS_PER_BLOCK))
+    length = int(np.clip(block_values() // (fine.size // len(fine)), 1, _MOST_STEPS_PER_BLOCK))
     blocks = fine.data.rechunk((length, -1, -1)).to_delayed().ravel()
     steps = np.split(step_numbers(fine), range(length, len(fine), length))
     score = partial(_score_block, parts=parts, lags=lags, seed=seed)
