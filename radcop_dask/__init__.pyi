@@ -5,6 +5,9 @@ from .io.gauges.opening import open_gauges as open_gauges
 from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
+from .methods.downscaling.cubes import downscale as downscale
+from .methods.downscaling.fitting import fit_downscaling as fit_downscaling
+from .methods.downscaling.state import Downscaling as Downscaling
 from .methods.fitting import fit as fit
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
@@ -13,5 +16,6 @@ from .verify.checking import Check as Check
 from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
+from .verify.downscaling import validate_downscaling as validate_downscaling
 from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate
