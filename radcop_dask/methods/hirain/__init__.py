@@ -1,0 +1,1 @@
+"""HIRAIN: rain ensembles from gauges and gridded covariates, for times without radar."""
