@@ -92,7 +92,9 @@ class Sites(NamedTuple):
     def of(cls, gauges: Integers) -> Self:
         """Group gauges by their node, or by the smallest blocks that leave at most `MOST_SITES`."""
         block = 1
-        while len((found := np.unique(gauges // block, axis=0, return_inverse=True))[0]) > MOST_SITES:
+        while (
+            len((found := np.unique(gauges // block, axis=0, return_inverse=True))[0]) > MOST_SITES
+        ):
             block += 1
         sites = cls(found[0], found[1].ravel(), block > 1)
         return sites._replace(nodes=np.rint(sites.mean(gauges.T).T).astype(np.int64, order="C"))

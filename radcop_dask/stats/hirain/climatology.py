@@ -23,8 +23,8 @@ _SHAPES = np.geomspace(2, 20, 50)
 _LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
-def estimate_priors(points: Floats, wet: Floats) -> tuple[Priors, int] | None:
-    """Return priors and the number of steps behind them, from `wet (time, gauge)`: 1, 0 or NaN.
+def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
+    """Return priors for `wet (time, gauge)`: 1, 0 or NaN.
 
     One variance is fitted to all steps, and a range to each; the inverse gamma takes the median and
     the quartiles of those. None if no step has `LEAST_OF_EACH` wet and dry gauges.
@@ -45,8 +45,13 @@ def estimate_priors(points: Floats, wet: Floats) -> tuple[Priors, int] | None:
     if len(steps) >= _STEPS_FOR_A_SHAPE:
         spreads = special.gammaincinv(_SHAPES, 0.75) / special.gammaincinv(_SHAPES, 0.25)
         shape = _SHAPES[np.abs(np.log(spreads * lower / upper)).argmin()]
-    found = thesis.variance_freedom, _VARIANCES[best], shape, median * special.gammaincinv(shape, 0.5)
-    return Priors(*(float(f"{value:.3g}") for value in found)), len(steps)
+    found = (
+        thesis.variance_freedom,
+        _VARIANCES[best],
+        shape,
+        median * special.gammaincinv(shape, 0.5),
+    )
+    return Priors(*(float(f"{value:.3g}") for value in found))
 
 
 def _log_likelihoods(pairs: Pairs, wet: Floats, ranges: Floats) -> Floats:
@@ -60,7 +65,7 @@ def _log_likelihoods(pairs: Pairs, wet: Floats, ranges: Floats) -> Floats:
     variances = _VARIANCES[:, None, None]
     latent = variances * (correlations - shared) / (variances * (1 - shared) + _LOGISTIC_VARIANCE)
     latent = np.maximum(latent, -0.99)
-    # Each bin keeps its own wet fraction, so only its odds ratio counts. The link is taken as probit.
+    # Each bin keeps its wet fraction, so only its odds ratio counts. A probit stands for the logit.
     fraction = np.clip((both + one / 2) / total, 1e-6, 1 - 1e-6)
     differ = 2 * special.owens_t(special.ndtri(fraction), np.sqrt((1 - latent) / (1 + latent)))
     cells = (both, fraction - differ), (one, differ), (neither, 1 - fraction - differ)

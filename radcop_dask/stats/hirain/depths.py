@@ -34,8 +34,8 @@ def depths_by_class(gauges: Floats, thresholds: Floats, count: int) -> list[Floa
 def nested_depths(margins: Floats, pools: list[Floats]) -> Floats:
     """Give each cell a depth from the pool of its class, or 0.
 
-    `margins (threshold, cell)` are at least 0 where a threshold's own field has rain. A cell reaches
-    a threshold only if it reaches all lower ones. Within a class, the depth rises towards the next.
+    `margins (threshold, cell)` are at least 0 where a threshold's own field has rain. A cell
+    needs that at all lower thresholds too. Within a class, the depth rises towards the next.
     """
     depths = np.zeros(margins.shape[1], np.float32)
     cells = np.flatnonzero(margins[0] >= 0)

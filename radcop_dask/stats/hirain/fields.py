@@ -75,7 +75,9 @@ class LatentFields:
         range_km = float(network.ranges[position])
         field = self.unconditional(noise, range_km) * np.float32(np.sqrt(variance))
         misses = values - field[nodes[:, 0], nodes[:, 1]]
-        weights, ones = multiply(network.inverses[position], np.stack([misses, np.ones(len(nodes))]))
+        weights, ones = multiply(
+            network.inverses[position], np.stack([misses, np.ones(len(nodes))])
+        )
         level = weights.sum() / ones.sum()
         field += np.float32(level)
         self.add_kriged(field, range_km, nodes, weights - level * ones)
@@ -109,7 +111,9 @@ class LatentFields:
         power = np.maximum(scipy.fft.dctn(quadrant, 1), 0) / (rows * columns)
         power[:, 1:-1] /= 2  # The real transform mirrors these columns.
         amplitude = np.sqrt(power).astype(np.float32)
-        fields = GaussianFields(self.shape, self._padded, np.vstack([amplitude, amplitude[-2:0:-1]]))
+        fields = GaussianFields(
+            self.shape, self._padded, np.vstack([amplitude, amplitude[-2:0:-1]])
+        )
 
         y, x = np.arange(self.shape[0]) * down, np.arange(self.shape[1]) * across
         half = np.exp(-np.sqrt(y[:, None] ** 2 + x**2) / range_km).astype(np.float32)

@@ -25,7 +25,7 @@ _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Neighbourhoods(NamedTuple):
-    """Per place, its nearest `sites` with the simple kriging `weights` and variance at one range."""
+    """Per place, its nearest `sites` with their simple kriging `weights` at one range."""
 
     sites: Integers
     weights: Floats

@@ -15,9 +15,8 @@ _LEAST_NOVELTY = 0.01
 
 
 class Terms(NamedTuple):
-    """Per covariate: whether it is `missing` at most sites, whether it is `used`, and its sample."""
+    """Per covariate: whether it is `used`, and what the sites have seen of it."""
 
-    missing: Mask
     used: Mask
     mean: Floats
     deviation: Floats
@@ -28,9 +27,8 @@ class Terms(NamedTuple):
     def of(cls, at_sites: Floats) -> Self:
         """Choose, in their order, the covariates `(covariate, site)` that the sites can judge."""
         count, sites = at_sites.shape
-        missing = np.isfinite(at_sites).mean(1) < _LEAST_KNOWN
-        terms = cls(missing, np.zeros(count, bool), *np.zeros((4, count)))
-        for index in np.flatnonzero(~missing):
+        terms = cls(np.zeros(count, bool), *np.zeros((4, count)))
+        for index in np.flatnonzero(np.isfinite(at_sites).mean(1) >= _LEAST_KNOWN):
             known = at_sites[index][np.isfinite(at_sites[index])].astype(float)
             is_constant = np.ptp(known) <= 1e-5 * np.abs(known).max()
             if is_constant or sites < _SITES_PER_TERM * (terms.used.sum() + 2):

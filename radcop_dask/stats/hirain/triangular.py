@@ -66,7 +66,9 @@ def invert(packed: Floats, size: int) -> float:
         found = columns[column, column:]
         for row in range(column, size):
             entries = row_of(packed, row)[column:]
-            found[row - column] = ((row == column) - dot(entries, found, row - column)) / entries[-1]
+            found[row - column] = ((row == column) - dot(entries, found, row - column)) / entries[
+                -1
+            ]
     for row in range(size):
         entries = row_of(packed, row)
         for column in range(row + 1):

@@ -1,0 +1,101 @@
+"""A cube and its observations, on the same steps and places."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.tiling import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.access import Location
+from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr
+from radcop_dask.io.fields import open_grid
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import expand, name_of, origins, reader_for, remember
+from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
+from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
+from radcop_dask.stats.arrays import Integers
+
+Cube = Location | xr.Dataset | xr.DataArray
+
+_DIMS = {
+    "precipitation": ("time", "member", "y", "x"),
+    "probability": ("time", "threshold", "y", "x"),
+    "member_probability": ("time", "threshold", "member", "y", "x"),
+}
+
+
+def open_cube(source: Cube | Sequence[Cube]) -> xr.Dataset:
+    """Return the variables of `Forecast` that a cube has, lazily and with their axes in order."""
+    items = expand(source)
+    first = items[0]
+    dataset = xr.Dataset()
+    if isinstance(first, xr.Dataset | xr.DataArray):
+        dataset = as_dataset(first)
+    elif isinstance(first, str) and len(items) == 1:
+        # The radar reader knows more formats, and names the same faults.
+        with suppress(RadcopError):
+            dataset = reader_for(first, {"Zarr": open_zarr, "NetCDF": open_netcdf})(first)
+    if not {"member", "threshold"} & set(dataset.dims):
+        return open_radar(source).expand_dims("member", 1).to_dataset()
+
+    if "probability" not in dataset and "exceedance_probability" in dataset:
+        dataset = dataset.rename(exceedance_probability="probability")
+    found = {name: dataset[name] for name in _DIMS if name in dataset}
+    if "precipitation" in found and "member" not in found["precipitation"].dims:
+        found["precipitation"] = _lazy(found["precipitation"]).expand_dims("member")
+    if not found or any(set(data.dims) != set(_DIMS[name]) for name, data in found.items()):
+        raise RadcopError(
+            f"{name_of(first)} has no precipitation (member, time, y, x) or probability "
+            "(threshold, time, y, x); pass a cube with these names and dimensions"
+        )
+    if "precipitation" in found and found["precipitation"].attrs.get("units") != "mm":
+        raise RadcopError(f"{name_of(first)} is not in mm per step; convert it, and set its units")
+    grid = open_grid(dataset)
+    variables = {name: _lazy(data).variable.transpose(*_DIMS[name]) for name, data in found.items()}
+    axes = {dim: dataset[dim].variable for dim in ("time", "threshold") if dim in dataset.coords}
+    return remember(xr.Dataset(variables, {**axes, **grid.coords}), origins(first))
+
+
+def on_common_steps(cube: xr.Dataset, observed: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+    """Sum the observations to the cube's step, and keep the steps that both have."""
+    if step_of(observed) > step_of(cube):
+        raise RadcopError(
+            f"observations with steps of {describe_step(step_of(observed))} cannot judge steps of "
+            f"{describe_step(step_of(cube))}; make or open the cube at the longer step"
+        )
+    observed = to_step(observed, step_of(cube), offset=offset_of(cube))
+    _, own, other = np.intersect1d(cube["time"], observed["time"], return_indices=True)
+    if not own.size:
+        raise RadcopError("the cube and the observations share no step; pass the same period")
+    return cube.isel(time=as_slice(own)), observed.isel(time=as_slice(other))
+
+
+def cells_of_gauges(cube: xr.Dataset, gauges: xr.DataArray) -> tuple[xr.DataArray, Integers]:
+    """Return the gauges within the cube, and their cells in reading order."""
+    rows, columns = cells_of(_any_of(cube), gauges["lon"].values, gauges["lat"].values)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("none of the gauges lies within the cube; check their lon and lat")
+    return gauges.isel(station=inside), (rows * cube.sizes["x"] + columns)[inside]
+
+
+def cells_of_reference(cube: xr.Dataset, reference: xr.DataArray) -> tuple[da.Array, Integers]:
+    """Return the part of the reference under the cube, and its cell at each centre, or -1."""
+    centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
+    rows, columns = cells_of(reference, *centres)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("the cube and the reference (--reference) share no cell; check their CRS")
+    top, left = rows[inside].min(), columns[inside].min()
+    part = reference.data[:, top : rows.max() + 1, left : columns.max() + 1]
+    return part, np.where(inside, (rows - top) * part.shape[2] + columns - left, -1)
+
+
+def _any_of(cube: xr.Dataset) -> xr.DataArray:
+    return next(iter(cube.data_vars.values()))
+
+
+def _lazy(data: xr.DataArray) -> xr.DataArray:
+    stored = data.encoding.get("preferred_chunks") or {"time": "auto"}
+    return data if data.chunks else data.chunk({d: n for d, n in stored.items() if d in data.dims})
