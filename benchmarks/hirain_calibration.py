@@ -75,7 +75,7 @@ def recovered_priors(priors: Priors, steps: int, sites: int) -> Priors | None:
 
 
 if __name__ == "__main__":
-    ranks, forecasts = trials(400, 121, Schedule())
+    ranks, forecasts = trials(200, 121, Schedule())
     print(f"chains flagged as failed: {ranks.pop('failed').mean():.3f}")
     covered = {
         f"{level:.0%} interval": ((ranks - 0.5).abs() < level / 2).mean() for level in (0.5, 0.9)
@@ -86,6 +86,6 @@ if __name__ == "__main__":
         thesis_priors(6),
         thesis_priors(1),
         Priors(100, 20, 7.1, 400),
-        Priors(100, 4, 4, 600),
+        Priors(100, 4, 7.1, 1000),
     ):
         print(tuple(known), "->", recovered_priors(known, 300, 121))

@@ -99,13 +99,17 @@ def main() -> None:
         rc.write(rc.hirain(gauges, infrared, covariate=infrared), store := Path(folder, "out.zarr"))
         ours, peak = (time.process_time() - start) / STEPS, peak_mebibytes()
         size = sum(path.stat().st_size for path in store.rglob("*")) / STEPS
-        fits = xr.open_zarr(store).drop_dims(["y", "x"]).compute()
+        cube, places = xr.open_zarr(store), ["time", "y", "x"]
+        fits = cube.drop_dims(["y", "x"]).compute()
+        areas = (cube["precipitation"] >= cube["threshold"]).mean([*places, "member"])
+        areas = (areas / cube["probability"].mean(places)).values
     failed = (fits["fit_flag"] & FitFlag.NOT_CONVERGED.value) > 0
     print(
         f"{np.prod(SHAPE)} cells; {int(fits['range'].count())} chains, {int(failed.sum())} failed"
     )
     for name in ("field_acceptance", "range_acceptance", "effective_sample_size"):
         print(f"{name}: {fits[name].quantile([0, 0.5, 1]).values.round(2)}")
+    print(f"the members' areas over the probabilities', by threshold: {areas.round(2)}")
     print(f"radcop_dask: {ours:.2f} s a step, peak {peak:.0f} MiB, {size / 2**20:.2f} MiB stored")
     print(f"a year of such hours: {ours * HOURS_A_YEAR / 3600:.1f} core-hours")
 

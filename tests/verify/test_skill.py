@@ -55,7 +55,9 @@ def test_scores_agree_with_the_scores_package(ensemble, truth):
         for name, value in expected.items():
             assert own[name].item() == pytest.approx(value.item(), rel=1e-4), name
         at_cut = categorical.BinaryContingencyManager((chance >= 0.3) * 1.0, seen)
-        assert own["cut_far"].sel(cut=0.3) == pytest.approx(at_cut.false_alarm_ratio(), rel=1e-4)
+        assert own["cut_far"].sel(cut=0.3) == pytest.approx(
+            at_cut.false_alarm_ratio().item(), rel=1e-4
+        )
         for width in (1, 3, 5):
             window = {"window_size": (width, width), "spatial_dims": ("y", "x")}
             fss = spatial.fss_2d(said, seen.broadcast_like(said), event_threshold=0.5, **window)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
+import numpy as np
 import xarray as xr
 
 from radcop_dask.io.fields import FieldSource, open_grid
@@ -10,6 +11,7 @@ from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.stores import describe
+from radcop_dask.io.writing.fingerprint import digest_of, digest_of_loaded
 from radcop_dask.methods.hirain.covariates import Covariates, PerCovariate, open_covariates
 from radcop_dask.methods.hirain.cubes import lazy_cube
 from radcop_dask.methods.hirain.gauges import gauges_within, with_estimated_priors
@@ -129,6 +131,12 @@ def hirain(
         settings = with_estimated_priors(settings, rain)
     cube = lazy_cube(rain, cells, plane, covariates, settings)
     kinds = {found.name: found.kind for found in covariates}
-    cube.attrs = describe("hirain", {**asdict(settings), "priors": priors, "covariates": kinds})
+    clocks = (np.asarray(found.field.stamps) for found in covariates)
+    cube.attrs = describe(
+        "hirain",
+        {**asdict(settings), "covariate": kinds},
+        gauges=digest_of_loaded(rain),
+        covariates=digest_of(*clocks, [found.field.name for found in covariates]),
+    )
     read = (path for found in covariates for path in found.field.sources)
     return remember(cube, origins(cells, rain, *read))

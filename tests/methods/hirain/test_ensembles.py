@@ -1,6 +1,5 @@
 import json
 
-import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -97,7 +96,7 @@ def test_store_holds_the_cube_and_each_block_runs_once(hirain, gauges, tmp_path,
     monkeypatch.setattr(cubes.Simulation, "run", lambda *a: steps.append(a[1].stamp) or run(*a))
     cube = hirain(gauges, thresholds=[1])
     assert not steps
-    with dask.config.set(scheduler="synchronous"):
+    with Client(processes=False, n_workers=1, dashboard_address=None):
         rc.write(cube, tmp_path / "out.zarr")
     assert len(steps) == len(set(steps)) == 10
     stored = xr.open_zarr(tmp_path / "out.zarr", decode_coords="all")

@@ -101,9 +101,7 @@ def test_discrete_range_prior_is_the_thesis_inverse_gamma():
 @pytest.mark.parametrize("known", [thesis_priors(6), Priors(100, 20, 7.1, 400)])
 def test_lorelograms_recover_the_priors(known):
     found = recovered_priors(known, steps=60, sites=100)
-    medians = [stats.invgamma(p.range_shape, scale=p.range_scale).median() for p in (found, known)]
-    assert 0.5 < medians[0] / medians[1] < 2
-    assert 0.5 < found.variance_scale / known.variance_scale < 2
+    assert np.log(found) == pytest.approx(np.log(known), abs=np.log(1.7))
 
 
 @pytest.mark.parametrize(
