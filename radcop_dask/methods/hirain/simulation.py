@@ -118,6 +118,7 @@ class Simulation:
             is_all_wet = (observed.wet == observed.gauges).all()
             flag = FitFlag.ALL_GAUGES_WET if is_all_wet else FitFlag.COVARIATE_SEPARATES
             observed = with_pseudo_gauges(observed)
+        # With one seed for all thresholds, a member's fields are alike, and nesting costs little.
         random = generator(self._settings.seed, "hirain chain", stamp)
         posterior = sample_posterior(network, observed, self._settings.schedule, random)
         found = judge(posterior.trace, network.ranges)._asdict()

@@ -86,13 +86,14 @@ def run_chain(
             field_moves += moved
 
         if iteration % period == 0:
-            jump = random.standard_normal() * range_step
+            # Both are always drawn: chains with one seed then stay in step, and move alike.
+            jump, needed = random.standard_normal() * range_step, -random.standard_exponential()
             other, moved = position + int(jump + math.copysign(1, jump)), False
             if 0 <= other < ranges:
                 for site in range(size):
                     proposal.z[site] = state.z[site]
                 proposed = _evaluate(target, other, proposal)
-                moved = proposed - density > -random.standard_exponential()
+                moved = proposed - density > needed
             if moved:
                 _finish_gradient(target, other, proposal)
                 state, proposal, density, position = proposal, state, proposed, other
