@@ -19,9 +19,10 @@ _PRINTED = ["n", "brier_skill", "ensemble_brier_skill", "frequency_bias", "pod",
 
 def hirain(options: Options) -> None:
     """Write the ensemble, and say how its fits went."""
-    gauges = _gauges_in_period(options)
-    cube = rc.hirain(gauges, **pick(options, flags.GRID, flags.COVARIATES, flags.SIMULATION))
-    write_result(cube, options, Gauges=gauges)
+    gauges, period = _summed_gauges(options), {k: options[k] for k in ("start", "end", "months")}
+    groups = flags.GRID, flags.COVARIATES, flags.SIMULATION
+    cube = rc.hirain(gauges, **period, **pick(options, *groups))
+    write_result(cube, options, Gauges=in_period(gauges, options))
     if not options["dry_run"]:
         found = open_zarr(options["output"])["fit_flag"].values
         for name, flag in FitFlag.__members__.items():
@@ -33,7 +34,7 @@ def skill(options: Options) -> None:
     """Write the scores by threshold as a table, and all of them as NetCDF."""
     settings, truth = pick(options, flags.SCORING), {}
     if options["gauges"]:
-        settings["gauges"] = truth["Gauges"] = _gauges_in_period(options)
+        settings["gauges"] = truth["Gauges"] = in_period(_summed_gauges(options), options)
     if options["reference"]:
         grid = rc.open_radar(options["reference"], **pick(options, flags.PERIOD))
         settings["reference"] = truth["Reference"] = grid
@@ -48,6 +49,6 @@ def skill(options: Options) -> None:
     say(f"Wrote {table} and {everything}")
 
 
-def _gauges_in_period(options: Options) -> xr.DataArray:
+def _summed_gauges(options: Options) -> xr.DataArray:
     gauges = gauges_of(options)
-    return in_period(to_step(gauges, options["step"] or step_of(gauges)), options)
+    return to_step(gauges, options["step"] or step_of(gauges))

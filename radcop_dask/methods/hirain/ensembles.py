@@ -1,6 +1,6 @@
 """Rain ensembles from gauges and covariates: the public function."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -8,6 +8,7 @@ import xarray as xr
 
 from radcop_dask.io.fields import FieldSource, open_grid
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
+from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.stores import describe
@@ -49,6 +50,9 @@ def hirain(
     burn_in: int = 5_000,
     thinning: int = 100,
     seed: int = 0,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    months: Iterable[int] | None = None,
     crs: object = None,
     bbox: Sequence[float] | None = None,
 ) -> xr.Dataset:
@@ -84,7 +88,7 @@ def hirain(
     min_wet_gauges
         How many gauges must reach a threshold for it to be fitted.
     priors
-        "thesis" for those of Germany, or "lorelogram" to estimate them from all the gauges' steps.
+        "thesis" for those of Germany, or "lorelogram" to estimate them from the gauges.
     variance_prior, range_prior
         Degrees of freedom and scale of the scaled inverse chi-squared; shape and scale in km of the
         inverse gamma. Each replaces its part of `priors`.
@@ -92,6 +96,8 @@ def hirain(
         The length of each chain, how much of its start is dropped, and the spacing of its draws.
     seed
         With a step's time and a member's number, it fixes the random numbers.
+    start, end, months
+        The steps to simulate, as for `open_gauges`.
     crs, bbox
         As for `open_radar`, and of `grid` alone.
 
@@ -118,7 +124,8 @@ def hirain(
     )
     cells = open_grid(grid, crs=crs, bbox=bbox)
     plane = Plane.of(crs_of(cells), cells["y"].values, cells["x"].values)
-    rain = gauges_within(cells, open_gauges(gauges))
+    record = gauges_within(cells, open_gauges(gauges))
+    rain = select_period(record, start, end, months)
     covariates = open_covariates(
         covariate,
         step_of(rain),

@@ -10,7 +10,7 @@ from pyproj import CRS
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.prepare.geometry import in_space, to_lon_lat
-from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.arrays import Floats, Integers, Numbers
 
 # Time and memory grow with the square of the sites, so a denser network is pooled.
 MOST_SITES = 1200
@@ -103,7 +103,7 @@ class Sites(NamedTuple):
         """Add up the gauges' values at each site."""
         return np.bincount(self.of_gauge, values, len(self.nodes)).astype(float)
 
-    def mean(self, rows: Floats) -> Floats:
+    def mean(self, rows: Numbers) -> Floats:
         """Average each row's values that are not missing."""
         means = np.full((len(rows), len(self.nodes)), np.nan)
         for row, mean in zip(rows, means, strict=True):

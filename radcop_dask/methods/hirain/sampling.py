@@ -101,9 +101,11 @@ def _window(
         )
     window = []
     for axis, size in zip(probed, covariate.field.parts[0].shape[1:], strict=True):
-        cells = axis.pixels[: _PROBES**2][inside[: _PROBES**2]]
-        span = int(np.ptp(cells)) if cells.size else 0
-        stride = max(1, min(span // (_PIXELS_PER_CELL * max(shape)), 2 * size // 3))
+        cells = axis.pixels[: _PROBES**2].reshape(_PROBES, _PROBES)
+        # Not the largest step, which may cross the covariate's first and last longitude.
+        between = max(np.quantile(np.abs(np.diff(cells, axis=side)), 0.9) for side in (0, 1))
+        per_cell = between / np.ceil(max(shape) / (_PROBES - 1))
+        stride = max(1, min(int(per_cell) // _PIXELS_PER_CELL, size // 2))
         # The probes may miss a bulge of the grid's outline, or where it leaves the covariate.
         margin = 2 * stride + int(np.ptp(axis.pixels)) // (_PROBES // 4)
         first, last = axis.pixels[inside].min() - margin, axis.pixels[inside].max() + margin

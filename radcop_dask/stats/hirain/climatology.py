@@ -44,7 +44,7 @@ def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
 
 def _log_likelihoods(pairs: Pairs, wet: Floats, ranges: Floats) -> Floats:
     """Return the composite log likelihood of one step's pairs, as `(variance, range)`."""
-    counts = pairs.count(wet == 1, ~np.isnan(wet))
+    counts = pairs.tally(wet == 1, ~np.isnan(wet))
     both, one, neither, summed = counts[:, counts[:3].sum(0) > 0]
     total = both + one + neither
     correlations = np.exp(-summed / total / ranges[:, None])

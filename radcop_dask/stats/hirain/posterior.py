@@ -63,7 +63,8 @@ def sample_posterior(
 ) -> Posterior:
     """Draw the field at the sites, the coefficients, the variance and the range."""
     trend, start = _trend(network, observed.design), network.priors.likeliest()
-    curvature, pull = _FIRST_CURVATURE * observed.gauges, (observed.wet - observed.gauges / 2) / 2
+    curvature: Floats = _FIRST_CURVATURE * observed.gauges
+    pull: Floats = (observed.wet - observed.gauges / 2) / 2
     pilot = int(_PILOT_SHARE * schedule.burn_in / 2)
     for _ in range(_PILOTS):
         target = _target(network, observed, trend, curvature, pull, slice(start, start + 1))

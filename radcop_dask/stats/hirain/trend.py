@@ -36,7 +36,7 @@ class Terms(NamedTuple):
             terms.mean[index], terms.deviation[index] = known.mean(), known.std()
             terms.lowest[index], terms.highest[index] = known.min(), known.max()
             terms.used[index] = True
-            unexplained = np.linalg.qr(terms.design(at_sites).T.astype(float), "r")[-1, -1]
+            unexplained = np.linalg.qr(terms.design(at_sites).T.astype(float)).R[-1, -1]
             terms.used[index] = abs(unexplained) > _LEAST_NOVELTY * np.sqrt(sites)
         return terms
 

@@ -113,9 +113,15 @@ def _tally_all(
             for argument in _in_runs(None if part is None else part[steps], runs)
         ]
         blocks = da.blockwise(
-            _tally_block, ("time",), count, None, *arguments, concatenate=True,
-            adjust_chunks={"time": 1}, meta=np.empty(0, object),
-        )  # fmt: skip
+            _tally_block,
+            ("time",),
+            count,
+            None,
+            *arguments,
+            concatenate=True,
+            adjust_chunks={"time": 1},
+            meta=np.empty(0, object),
+        )
         (found,) = compute(Stage("Scoring", index, len(batches)), blocks)
         total = reduce(Tallies.merged, found, total)
     return total
@@ -149,9 +155,8 @@ def _tally_on_grid(scoring: Scoring, cells: Integers, forecast: Forecast, truth:
 def _thresholds_in(cube: xr.Dataset, wanted: Sequence[float] | None) -> tuple[Floats, Integers]:
     """Return the thresholds, and where the cube's probabilities have each, or -1."""
     own = cube["threshold"].values.astype(float) if "threshold" in cube.dims else np.empty(0)
-    limits = np.array(
-        read_thresholds(np.sort(own[own > 0]).tolist() or THRESHOLDS if wanted is None else wanted)
-    )
+    usual = np.unique(own[own > 0]).tolist() or THRESHOLDS
+    limits = np.array(read_thresholds(usual if wanted is None else wanted))
     positions = np.array(
         [next(iter(np.flatnonzero(np.isclose(own, limit))), -1) for limit in limits]
     )

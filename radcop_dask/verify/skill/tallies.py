@@ -99,6 +99,6 @@ def _add(
     members, events, known = map(np.ascontiguousarray, (members & known, events & known, known))
     if len(scoring.windows):
         tallies.fractions[:] += fraction_sums(members, events, scoring.windows)
-    tallies.observed_pairs[:] += scoring.pairs.count(events, known)
+    tallies.observed_pairs[:] += scoring.pairs.tally(events, known)
     for member in members:
-        tallies.forecast_pairs[:] += scoring.pairs.count(member, known)
+        tallies.forecast_pairs[:] += scoring.pairs.tally(member, known)

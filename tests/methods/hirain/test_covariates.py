@@ -11,14 +11,18 @@ from radcop_dask.methods.hirain.layout import FitFlag
 from radcop_dask.methods.hirain.sampling import at_places
 
 
+def opened(source, **options):
+    options = dict.fromkeys(["kind", "variable", "label", "first_time"]) | options
+    named = {f"covariate_{name}": value for name, value in options.items()}
+    return open_covariates(source, pd.Timedelta("1h"), **named)[0]
+
+
 @pytest.fixture
 def sampled(weather, gauges):
     """Give a covariate on the weather's cells and steps."""
 
     def sample(source, **options):
-        options = dict.fromkeys(["kind", "variable", "label", "first_time"]) | options
-        named = {f"covariate_{name}": value for name, value in options.items()}
-        (found,) = open_covariates(source, pd.Timedelta("1h"), **named)
+        found = opened(source, **options)
         values = at_places(found, open_grid(weather), gauges, (4, 4, 2)).compute()
         return values[:, :-40].reshape(weather.shape)
 
@@ -90,21 +94,14 @@ def test_bands_need_a_first_time_and_files_join(sampled, weather, tmp_path):
     )
 
 
-def test_longitudes_from_0_to_360_serve_a_grid_west_of_greenwich(weather, gauges):
-    world = xr.DataArray(
-        np.tile(np.arange(360.0), (3, 1)), {"lat": [40.0, 50, 60], "lon": np.arange(360.0)}
-    )
-    options = dict.fromkeys(
-        f"covariate_{name}" for name in ["kind", "variable", "label", "first_time"]
-    )
-    (found,) = open_covariates(world, pd.Timedelta("1h"), **options)
-    grid, west = (
-        open_grid(weather.assign_coords(x=weather.x - 30)),
-        gauges.assign_coords(lon=gauges.lon - 30),
-    )
-    assert at_places(found, grid, west, (10,))[0, -40:].compute() == pytest.approx(
-        west.lon.values + 360
-    )
+def test_longitudes_from_0_to_360_serve_a_grid_across_greenwich(weather, gauges):
+    lon = np.arange(0.05, 360, 0.1)
+    waves = np.tile(np.cos(np.radians(180 * lon)), (3, 1))
+    world = xr.DataArray(waves, {"lat": [40.0, 50, 60], "lon": lon})
+    grid = open_grid(weather.assign_coords(x=weather.x - 10))
+    moved = gauges.assign_coords(lon=gauges.lon - 10)
+    found = at_places(opened(world), grid, moved, (10,))[0, -40:].compute()
+    assert found == pytest.approx(np.cos(np.radians(180 * moved.lon.values)), abs=0.02)
 
 
 def test_synthetic_infrared_raises_the_skill(hirain, gauges, weather):
