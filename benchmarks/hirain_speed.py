@@ -96,7 +96,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="synchronous"):
         rc.hirain(gauges[:2], infrared, members=1, thresholds=[0.1]).compute()  # Loads the kernels.
         start = time.process_time()
-        rc.write(rc.hirain(gauges, infrared, covariate=infrared), store := Path(folder, "out.zarr"))
+        rc.write(
+            rc.hirain(gauges, infrared, covariate=infrared, qc=False),
+            store := Path(folder, "out.zarr"),
+        )
         ours, peak = (time.process_time() - start) / STEPS, peak_mebibytes()
         size = sum(path.stat().st_size for path in store.rglob("*")) / STEPS
         cube, places = xr.open_zarr(store), ["time", "y", "x"]

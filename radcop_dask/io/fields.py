@@ -12,19 +12,15 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.access import naming_faults
+from radcop_dask.io.access import is_zarr, naming_faults
 from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr
-from radcop_dask.io.radar.grid import (
-    LATITUDE,
-    LONGITUDE,
-    Grid,
-    find_axis,
-    is_known_as,
-    read_grid,
-    select_bbox,
-)
+from radcop_dask.io.radar.cf_grid import is_position, read_grid
+from radcop_dask.io.radar.contents import Member, opened
+from radcop_dask.io.radar.formats import geotiff, netcdf
+from radcop_dask.io.radar.grid import Grid, select_bbox
 from radcop_dask.io.radar.opening import RadarSource, open_radar
-from radcop_dask.io.sources import Loaded, expand, name_of, origins, reader_for, remember
+from radcop_dask.io.radar.options import _parse_crs
+from radcop_dask.io.sources import Loaded, expand, name_of, origins, remember
 
 FieldSource = RadarSource | Sequence[RadarSource]
 
@@ -49,12 +45,12 @@ def open_grid(
     source: FieldSource, *, crs: object = None, bbox: Sequence[float] | None = None
 ) -> xr.DataArray:
     """Return an empty map with the cell centres and the CRS of a source's first file."""
-    item = expand(source)[0]
+    item, stated = expand(source)[0], None if crs is None else _parse_crs(crs)
     try:
-        dataset = _open(item)
+        dataset = open_gridded(item)
         maps = _maps_in(dataset)
         data = dataset[maps[0]] if maps else _blank(dataset)
-        grid = _locate(dataset, data, crs, name_of(item))[0]
+        grid = read_grid(dataset, data, stated, name_of(item))[0]
     except RadcopError as error:
         try:  # The formats of weather services.
             return open_radar(source, crs=crs, bbox=bbox).isel(time=0, drop=True)
@@ -87,7 +83,7 @@ def open_field(source: FieldSource, variable: str | None, label: str | None) -> 
 
 
 def _open_part(item: str | Loaded, variable: str | None, label: str | None) -> Field:
-    dataset, name = _open(item), name_of(item)
+    dataset, name = open_gridded(item), name_of(item)
     maps = _maps_in(dataset)
     found = (
         maps if len(maps) == 1 else [key for key in maps if key == (variable or "precipitation")]
@@ -98,7 +94,9 @@ def _open_part(item: str | Loaded, variable: str | None, label: str | None) -> F
             f"{name} has {f'several grids; {cure}' if maps else 'no grid of numbers'}"
         )
     data = dataset[found[0]]
-    grid, dims = _locate(dataset, data, None, name)
+    grid, dims = read_grid(dataset, data, None, name)
+    if grid.resampling:
+        raise RadcopError(f"the cells of {name} lie on no regular grid; regrid it first")
     others = [dim for dim in data.dims if dim not in dims and data.sizes[dim] > 1]
     stamps = length = None
     along: Sequence[Hashable] = ["band"]
@@ -116,11 +114,21 @@ def _open_part(item: str | Loaded, variable: str | None, label: str | None) -> F
     return Field(str(found[0]), units, grid, [values], stamps, length, origins(item))
 
 
-def _open(item: str | Loaded) -> xr.Dataset:
+def open_gridded(item: str | Loaded) -> xr.Dataset:
+    """Open Zarr, NetCDF, GeoTIFF or an xarray object as it is, lazily."""
     if isinstance(item, pd.DataFrame):
         raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
-    readers = {"Zarr": open_zarr, "NetCDF": open_netcdf, "GeoTIFF": _open_geotiff}
-    return reader_for(item, readers)(item) if isinstance(item, str) else as_dataset(item)
+    if not isinstance(item, str):
+        return as_dataset(item)
+    if is_zarr(item):
+        return open_zarr(item)
+    with opened(Member(item)) as content:
+        is_netcdf, is_geotiff = netcdf.recognises(content), geotiff.recognises(content)
+    if not (is_netcdf or is_geotiff):
+        raise RadcopError(
+            f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
+        )
+    return open_netcdf(item) if is_netcdf else _open_geotiff(item)
 
 
 def _open_geotiff(location: str) -> xr.Dataset:
@@ -138,8 +146,8 @@ def _maps_in(dataset: xr.Dataset) -> list[Hashable]:
         key
         for key, data in dataset.data_vars.items()
         if data.dtype.kind in "biuf"
-        and sum(dim in dataset.coords and dim != "time" for dim in data.dims) >= 2
-        and not is_known_as(data, LONGITUDE | LATITUDE)
+        and len({dim for axis in data.coords.values() for dim in axis.dims} - {"time"}) >= 2
+        and not is_position(data)
     ]
 
 
@@ -147,10 +155,3 @@ def _blank(dataset: xr.Dataset) -> xr.DataArray:
     axes = {dim: dataset[dim].variable for dim in dataset.indexes}
     shape = [axis.size for axis in axes.values()]
     return xr.DataArray(da.zeros(shape, dtype=np.float32), axes, list(axes))
-
-
-def _locate(
-    dataset: xr.Dataset, data: xr.DataArray, crs: object, name: str
-) -> tuple[Grid, tuple[Hashable, ...]]:
-    """Return the grid of `data`, and the dimensions that are its y and x."""
-    return read_grid(dataset, data, crs, name), tuple(find_axis(data, axis, name) for axis in "yx")

@@ -10,7 +10,7 @@ from radcop_dask.cli.main import main, radcop
 from radcop_dask.io.files import write_csv
 from radcop_dask.synthetic.demo import gauge_table
 
-CHAINS = {"iterations": 1500, "burn_in": 500, "thinning": 50, "members": 2}
+CHAINS = {"iterations": 1500, "burn_in": 500, "thinning": 50, "members": 2, "thresholds": 0.1}
 
 
 def test_hirain_writes_what_the_library_gives_and_skill_scores_it(
@@ -31,10 +31,11 @@ def test_hirain_writes_what_the_library_gives_and_skill_scores_it(
     simulate += " ".join(f"--{key.replace('_', '-')} {value}" for key, value in CHAINS.items())
     status, output, errors = run(f"{simulate} --start {start} --end {middle}")
     assert (status, errors) == (0, "")
-    assert "Steps with no_wet_gauge, by threshold" in output
+    assert "Gauges: 12 stations, 3 steps" in output
     assert "3 steps added" in run(f"{simulate} --start {start} --end {end} --append")[1]
-    gauges = rc.open_gauges("gauges.csv")[hours]
-    expected = rc.hirain(gauges, "grid.tif", covariate="satellite.nc", **CHAINS)
+    expected = rc.hirain(
+        "gauges.csv", "grid.tif", covariate="satellite.nc", start=start, end=end, **CHAINS
+    )
     xr.testing.assert_equal(xr.open_zarr("out.zarr", decode_coords="all"), expected)
 
     status, output, errors = run("skill out.zarr --reference satellite.nc -o grid")

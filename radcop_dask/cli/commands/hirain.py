@@ -45,6 +45,7 @@ SIMULATION = [
     option("--burn-in", "The iterations that tune the chain, and are dropped.", default=5_000),
     option("--thinning", "The iterations between two draws.", default=100),
     option("--seed", "Chooses the random numbers.", default=0),
+    option("--qc/--no-qc", "Leave out false gauge values.", default=True),
 ]
 SCORING = [
     option("--reference", "A grid as the truth, instead of gauges.", metavar="GRID"),

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from radcop_dask.io.chunks import CHUNK_VALUES
+from radcop_dask.engine.budget import block_values
 from radcop_dask.io.period import months_of
 from radcop_dask.methods.hirain.covariates import Covariate
 from radcop_dask.methods.hirain.lattice import Lattice, Plane
@@ -48,7 +48,7 @@ def lazy_cube(
     maps = max(settings.members, len(settings.thresholds))
     if settings.member_probability:
         maps = settings.members * len(settings.thresholds)
-    steps = min(max(CHUNK_VALUES // (maps * grid.size), 1), _MOST_STEPS_PER_TASK)
+    steps = min(max(block_values() // (maps * grid.size), 1), _MOST_STEPS_PER_TASK)
 
     rain = da.from_array(gauges.values, (steps, -1))
     stamps = gauges["time"].values.astype("datetime64[s]").astype(np.int64)
@@ -64,7 +64,8 @@ def lazy_cube(
         concatenate=True,
         meta=np.empty(0, object),
     )
-    found = {name: _pick(blocks, name, variable, sizes) for name, variable in layout.items()}
+    shared = _unfusable(blocks)
+    found = {name: _pick(shared, name, variable, sizes) for name, variable in layout.items()}
     cube = with_crs_of(grid, xr.Dataset(found, coords))
     for name, variable in layout.items():
         if "x" not in variable.dims:
@@ -72,11 +73,32 @@ def lazy_cube(
     return cube
 
 
-def _pick(blocks: da.Array, name: str, variable: Variable, sizes: Mapping[str, int]) -> xr.Variable:
+def _unfusable(blocks: da.Array) -> tuple[da.Array, da.Array]:
+    """Return the blocks, and a second dependant of each that a variable must take along.
+
+    Dask may optimise each variable alone. It would then fuse a copy of the simulation into every
+    one, unless the blocks are plain tasks that more than one task needs.
+    """
+    graph = blocks.__dask_graph__()
+    layers = {**graph.layers, blocks.name: MaterializedLayer(dict(graph.layers[blocks.name]))}
+    plain = da.Array(HighLevelGraph(layers, graph.dependencies), blocks.name, blocks.chunks, meta=blocks._meta)
+    name = f"anchor-{blocks.name}"
+    tasks = {(name, index): (len, (blocks.name, index)) for index in range(blocks.npartitions)}
+    anchors = HighLevelGraph.from_collections(name, tasks, [plain])
+    return plain, da.Array(anchors, name, blocks.chunks, meta=blocks._meta)
+
+
+def _variable_of(name: str, block: Mapping[str, Numbers], _anchor: int) -> Numbers:
+    return block[name]
+
+
+def _pick(
+    shared: tuple[da.Array, da.Array], name: str, variable: Variable, sizes: Mapping[str, int]
+) -> xr.Variable:
     values = da.blockwise(
-        itemgetter(name),
+        partial(_variable_of, name),
         variable.dims,
-        *(blocks, ("time",)),
+        *(shared[0], ("time",), shared[1], ("time",)),
         new_axes={dim: sizes[dim] for dim in variable.dims if dim != "time"},
         meta=np.empty((0,) * len(variable.dims), variable.blank.dtype),
         token=name,

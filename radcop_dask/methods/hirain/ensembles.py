@@ -13,6 +13,7 @@ from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.stores import describe
 from radcop_dask.io.writing.fingerprint import digest_of, digest_of_loaded
+from radcop_dask.methods.cleaning import clean_gauges
 from radcop_dask.methods.hirain.covariates import Covariates, PerCovariate, open_covariates
 from radcop_dask.methods.hirain.cubes import lazy_cube
 from radcop_dask.methods.hirain.gauges import gauges_within, with_estimated_priors
@@ -24,7 +25,7 @@ from radcop_dask.methods.hirain.settings import (
     read_prior,
     read_thresholds,
 )
-from radcop_dask.methods.options import check_choice
+from radcop_dask.methods.options import check_choice, check_switch
 from radcop_dask.prepare.geometry import crs_of
 
 
@@ -50,6 +51,7 @@ def hirain(
     burn_in: int = 5_000,
     thinning: int = 100,
     seed: int = 0,
+    qc: bool = True,
     start: Moment | None = None,
     end: Moment | None = None,
     months: Iterable[int] | None = None,
@@ -96,6 +98,8 @@ def hirain(
         The length of each chain, how much of its start is dropped, and the spacing of its draws.
     seed
         With a step's time and a member's number, it fixes the random numbers.
+    qc
+        Leave out the values that the gauges prove false, judged on their whole record.
     start, end, months
         The steps to simulate, as for `open_gauges`.
     crs, bbox
@@ -108,6 +112,8 @@ def hirain(
         ``(member, time, y, x)``; ``fit_flag`` and the chains' diagnostics on ``(threshold, time)``.
     """
     check_choice("priors", priors, ("thesis", "lorelogram"))
+    check_switch("qc", qc)
+    check_switch("member_probability", member_probability)
     settings = Settings(
         members=members,
         thresholds=read_thresholds(thresholds),
@@ -126,6 +132,8 @@ def hirain(
     plane = Plane.of(crs_of(cells), cells["y"].values, cells["x"].values)
     record = gauges_within(cells, open_gauges(gauges))
     rain = select_period(record, start, end, months)
+    cleaned, removed = clean_gauges(record, rain, []) if qc else (rain, {})
+    rain = rain.copy(data=cleaned.values)
     covariates = open_covariates(
         covariate,
         step_of(rain),
@@ -141,9 +149,10 @@ def hirain(
     clocks = (np.asarray(found.field.stamps) for found in covariates)
     cube.attrs = describe(
         "hirain",
-        {**asdict(settings), "covariate": kinds},
+        {**asdict(settings), "covariate": kinds, "qc": qc},
         gauges=digest_of_loaded(rain),
         covariates=digest_of(*clocks, [found.field.name for found in covariates]),
     )
+    cube.attrs |= removed
     read = (path for found in covariates for path in found.field.sources)
     return remember(cube, origins(cells, rain, *read))

@@ -10,10 +10,9 @@ import xarray as xr
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location
-from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr
-from radcop_dask.io.fields import open_grid
+from radcop_dask.io.fields import open_grid, open_gridded
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.sources import expand, name_of, origins, reader_for, remember
+from radcop_dask.io.sources import expand, name_of, origins, remember
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
 from radcop_dask.stats.arrays import Integers
@@ -29,15 +28,11 @@ _DIMS = {
 
 def open_cube(source: Cube | Sequence[Cube]) -> xr.Dataset:
     """Return the variables of `Forecast` that a cube has, lazily and with their axes in order."""
-    items = expand(source)
-    first = items[0]
+    first, *others = expand(source)
     dataset = xr.Dataset()
-    if isinstance(first, xr.Dataset | xr.DataArray):
-        dataset = as_dataset(first)
-    elif isinstance(first, str) and len(items) == 1:
-        # The radar reader knows more formats, and names the same faults.
-        with suppress(RadcopError):
-            dataset = reader_for(first, {"Zarr": open_zarr, "NetCDF": open_netcdf})(first)
+    if not others:
+        with suppress(RadcopError):  # The radar reader knows more formats, and names the faults.
+            dataset = open_gridded(first)
     if not {"member", "threshold"} & set(dataset.dims):
         return open_radar(source).expand_dims("member", 1).to_dataset()
 

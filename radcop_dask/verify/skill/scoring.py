@@ -9,9 +9,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.chunks import CHUNK_VALUES
 from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.radar.opening import open_radar
@@ -96,7 +96,7 @@ def _tally_all(
 ) -> Tallies:
     """Go through runs of whole maps, in batches. A run lies within a chunk of the cube."""
     arrays = [part for part in parts if part is not None]
-    longest = max(CHUNK_VALUES // max(math.prod(a.shape[1:]) for a in (*arrays, truth)), 1)
+    longest = max(block_values() // max(math.prod(a.shape[1:]) for a in (*arrays, truth)), 1)
     lengths = tuple(
         min(longest, length - start)
         for length in arrays[0].chunks[0]

@@ -36,4 +36,4 @@ def gauges(weather):
 def hirain(weather):
     """With short chains, on the weather's grid."""
     short = {"iterations": 1500, "burn_in": 500, "thinning": 20, "members": 2}
-    return partial(rc.hirain, grid=weather, thresholds=[0.1, 1, 5], **short)
+    return partial(rc.hirain, grid=weather, thresholds=[0.1, 1, 5], qc=False, **short)

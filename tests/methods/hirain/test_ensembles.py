@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ def test_thresholds_nest_and_depths_are_the_gauges_of_their_class(hirain, gauges
         assert ((reaches == (chance >= 0.4)) | (abs(chance - 0.4) < 0.001)).all()
     else:
         unsure = (chance > 0.1) & (chance < 0.35)
-        assert reaches.where(unsure).mean() == pytest.approx(chance.where(unsure).mean(), abs=0.03)
+        assert reaches.where(unsure).mean() == pytest.approx(chance.where(unsure).mean().item(), abs=0.03)
 
 
 def test_a_step_and_a_member_depend_on_nothing_around_them(hirain, gauges, weather, scheduler):
@@ -78,6 +79,18 @@ def test_dry_thin_missing_and_all_wet_steps(hirain, gauges):
     assert chance[2, 4].values == pytest.approx(chance[0, 4].values / 10, abs=0.001)
     assert (rain[:, 4] == 8).sum() / (rain[:, 4] > 0).sum() == pytest.approx(0.1, abs=0.02)
     assert hirain(gauges[1:2], min_wet_gauges=1)["precipitation"].notnull().all()
+
+
+def test_quality_control_keeps_an_impossible_depth_out_of_the_fields(hirain, gauges):
+    gauges = gauges.copy()
+    gauges[0, 0] = 2000
+    first = {"end": "2011-06-22T01:00"}
+    assert hirain(gauges, **first)["precipitation"].max() == 2000
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rc.RadcopWarning)
+        cleaned = hirain(gauges, qc=True, **first).compute()
+    assert cleaned["precipitation"].max() < 20
+    assert cleaned["reporting_gauges"].values.tolist() == [39]
 
 
 def test_a_failed_chain_is_flagged(hirain, gauges):
@@ -163,7 +176,7 @@ def test_grids_that_do_not_fit(hirain, gauges, weather):
 
 def test_skill_and_structure_on_the_german_hour(shared_data):
     radar, gauges = germany_hour(shared_data / "germany-hour")
-    radar, is_training = radar[:, ::4, ::4], np.arange(gauges.sizes["station"]) % 9 == 0
+    radar, is_training = radar[:, ::5, ::5], np.arange(gauges.sizes["station"]) % 9 == 0
     training, misfits = gauges[:, is_training], {}
     for occurrence in ("thr", "bns"):
         cube = rc.hirain(training, radar, thresholds=[0.1], occurrence=occurrence).compute()
