@@ -81,7 +81,9 @@ def _unfusable(blocks: da.Array) -> tuple[da.Array, da.Array]:
     """
     graph = blocks.__dask_graph__()
     layers = {**graph.layers, blocks.name: MaterializedLayer(dict(graph.layers[blocks.name]))}
-    plain = da.Array(HighLevelGraph(layers, graph.dependencies), blocks.name, blocks.chunks, meta=blocks._meta)
+    plain = da.Array(
+        HighLevelGraph(layers, graph.dependencies), blocks.name, blocks.chunks, meta=blocks._meta
+    )
     name = f"anchor-{blocks.name}"
     tasks = {(name, index): (len, (blocks.name, index)) for index in range(blocks.npartitions)}
     anchors = HighLevelGraph.from_collections(name, tasks, [plain])

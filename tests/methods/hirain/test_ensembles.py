@@ -35,7 +35,9 @@ def test_thresholds_nest_and_depths_are_the_gauges_of_their_class(hirain, gauges
         assert ((reaches == (chance >= 0.4)) | (abs(chance - 0.4) < 0.001)).all()
     else:
         unsure = (chance > 0.1) & (chance < 0.35)
-        assert reaches.where(unsure).mean() == pytest.approx(chance.where(unsure).mean().item(), abs=0.03)
+        assert reaches.where(unsure).mean() == pytest.approx(
+            chance.where(unsure).mean().item(), abs=0.03
+        )
 
 
 def test_a_step_and_a_member_depend_on_nothing_around_them(hirain, gauges, weather, scheduler):
