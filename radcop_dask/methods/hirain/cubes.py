@@ -79,13 +79,13 @@ def _unfusable(blocks: da.Array) -> tuple[da.Array, da.Array]:
     Dask may optimise each variable alone. It would then fuse a copy of the simulation into every
     one, unless the blocks are plain tasks that more than one task needs.
     """
-    graph = blocks.__dask_graph__()
+    graph: Any = blocks.__dask_graph__()
     layers = {**graph.layers, blocks.name: MaterializedLayer(dict(graph.layers[blocks.name]))}
-    plain = da.Array(
+    plain: Any = da.Array(
         HighLevelGraph(layers, graph.dependencies), blocks.name, blocks.chunks, meta=blocks._meta
     )
     name = f"anchor-{blocks.name}"
-    tasks = {(name, index): (len, (blocks.name, index)) for index in range(blocks.npartitions)}
+    tasks: Any = {(name, index): (len, (blocks.name, index)) for index in range(blocks.npartitions)}
     anchors = HighLevelGraph.from_collections(name, tasks, [plain])
     return plain, da.Array(anchors, name, blocks.chunks, meta=blocks._meta)
 
