@@ -100,7 +100,7 @@ def test_discrete_range_prior_is_the_thesis_inverse_gamma():
 
 @pytest.mark.parametrize("known", [thesis_priors(6), Priors(100, 20, 7.1, 400)])
 def test_lorelograms_recover_the_priors(known):
-    found = recovered_priors(known, steps=60, sites=100)
+    found = recovered_priors(known, steps=200, sites=100)
     assert np.log(found) == pytest.approx(np.log(known), abs=np.log(1.7))
 
 
