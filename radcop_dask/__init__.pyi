@@ -6,6 +6,7 @@ from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
 from .methods.fitting import fit as fit
+from .methods.hirain.ensembles import hirain as hirain
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
 from .synthetic.archive import synthetic_archive as synthetic_archive
@@ -13,5 +14,6 @@ from .verify.checking import Check as Check
 from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
+from .verify.skill.scoring import skill as skill
 from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from radcop_dask.cli.commands import correction, files, verification
+from radcop_dask.cli.commands import correction, files, hirain, verification
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
@@ -16,7 +16,7 @@ _GO_ON = "repeat the command to go on"
 
 
 @click.group(
-    commands=[*files.COMMANDS, *correction.COMMANDS, *verification.COMMANDS],
+    commands=[*files.COMMANDS, *correction.COMMANDS, *verification.COMMANDS, *hirain.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="radcop_dask")
