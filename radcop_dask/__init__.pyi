@@ -5,11 +5,12 @@ from .io.gauges.opening import open_gauges as open_gauges
 from .io.radar.opening import open_radar as open_radar
 from .io.write import write as write
 from .methods.correction import correct as correct
-from .methods.ensembles.generation import ensemble as ensemble
 from .methods.downscaling.cubes import downscale as downscale
 from .methods.downscaling.fitting import fit_downscaling as fit_downscaling
 from .methods.downscaling.state import Downscaling as Downscaling
+from .methods.ensembles.generation import ensemble as ensemble
 from .methods.fitting import fit as fit
+from .methods.hirain.ensembles import hirain as hirain
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
 from .synthetic.archive import synthetic_archive as synthetic_archive
@@ -17,7 +18,8 @@ from .verify.checking import Check as Check
 from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
-from .verify.ensemble_validation import validate_ensemble as validate_ensemble
 from .verify.downscaling import validate_downscaling as validate_downscaling
+from .verify.ensemble_validation import validate_ensemble as validate_ensemble
+from .verify.skill.scoring import skill as skill
 from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate

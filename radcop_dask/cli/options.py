@@ -12,7 +12,7 @@ Command = TypeVar("Command", bound=click.Command)
 Options = Mapping[str, Any]
 
 
-class _Numbers(click.ParamType):  # type: ignore[type-arg]
+class NumberList(click.ParamType):  # type: ignore[type-arg]
     """Numbers with commas between them, or a list in a settings file."""
 
     def __init__(self, kind: type[int] | type[float], example: str) -> None:
@@ -78,10 +78,10 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
         return [f"{role}={heading}" for role, each in listed.items() for heading in each]
     if flag.name == "zr" and isinstance(value, list):
         return ",".join(map(str, value))
-    if flag.multiple or flag.nargs != 1 or isinstance(flag.type, _Numbers):
+    if flag.multiple or flag.nargs != 1 or isinstance(flag.type, NumberList):
         if isinstance(value, list):
             return [str(item) for item in value]
-        return str(value) if isinstance(flag.type, _Numbers) else [str(value)]
+        return str(value) if isinstance(flag.type, NumberList) else [str(value)]
     if isinstance(value, list | dict):
         raise click.UsageError(f"{where} takes a single value")
     return str(value)
@@ -129,7 +129,7 @@ OPTIONAL_GAUGE_FILES = [
     )
 ]
 BBOX = [
-    option("--bbox", "The area, as west,south,east,north.", type=_Numbers(float, "10,47,12,48"))
+    option("--bbox", "The area, as west,south,east,north.", type=NumberList(float, "10,47,12,48"))
 ]
 RADAR = [
     option("--variable", "The radar's rain variable, where there are several."),
@@ -169,7 +169,7 @@ GAUGES = [
 SELECTION = [
     option("--start", "The first interval end to use, in UTC."),
     option("--end", "The last interval end to use. A bare date includes that day."),
-    option("--months", "The months to use.", type=_Numbers(int, "6,7,8")),
+    option("--months", "The months to use.", type=NumberList(int, "6,7,8")),
 ]
 QC = [option("--qc/--no-qc", "Leave out false gauge values and radar spikes.", default=True)]
 WET_THRESHOLD = [
@@ -212,11 +212,13 @@ ESTIMATE = [
     option("--seed", "Chooses the random numbers.", default=0),
 ]
 DISTRIBUTION = [
-    option("--quantiles", "Conditional quantiles to write.", type=_Numbers(float, "0.05,0.5,0.95")),
+    option(
+        "--quantiles", "Conditional quantiles to write.", type=NumberList(float, "0.05,0.5,0.95")
+    ),
     option(
         "--thresholds",
         "Amounts whose exceedance probability to write.",
-        type=_Numbers(float, "1,10"),
+        type=NumberList(float, "1,10"),
     ),
 ]
 VALIDATION = [

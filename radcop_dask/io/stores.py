@@ -26,7 +26,7 @@ from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import remember
 
 FORMAT_VERSION = 1
-MODEL = "model"
+MODEL, DOWNSCALING = "model", "downscaling"
 # An attribute: digests of the model and the gauges that a result was made with.
 INPUTS = "radcop_inputs"
 # An attribute: a digest of all inputs and settings.
@@ -38,6 +38,8 @@ WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 
 _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _TILE_LENGTH = 128
+# The kinds that only their like may replace. All others are cubes.
+_FITTED: dict[str | None, str] = {MODEL: "model", DOWNSCALING: "downscaling model"}
 
 
 class _StoredMap:
@@ -137,8 +139,8 @@ def check_store_output(
         check_output(target, overwrite=overwrite)
     if "radcop_complete" not in attrs:
         problem = "is not a store that radcop_dask wrote"
-    elif (attrs.get("radcop_kind") == MODEL) != (kind == MODEL):
-        problem = "holds a cube, not a model" if kind == MODEL else "holds a model, not a cube"
+    elif (held := _FITTED.get(attrs.get("radcop_kind"), "cube")) != _FITTED.get(kind, "cube"):
+        problem = f"holds a {held}, not a {_FITTED.get(kind, 'cube')}"
     else:
         return
     raise RadcopError(

@@ -6,7 +6,7 @@ import click
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands import run_job
-from radcop_dask.cli.options import _Numbers, option, takes
+from radcop_dask.cli.options import NumberList, option, takes
 
 STATE = [
     option("--train", "Fine fields to fit on. Repeatable.", multiple=True, metavar="FINE"),
@@ -24,7 +24,7 @@ FIELDS = [
     option(
         "--quantiles",
         "Quantiles within each coarse cell to write.",
-        type=_Numbers(float, "0.5,0.9,0.99"),
+        type=NumberList(float, "0.5,0.9,0.99"),
     ),
     option("--seed", "Chooses the fields.", default=0),
 ]
@@ -38,7 +38,7 @@ EVALUATION = [
     option(
         "--lags",
         "Steps to the map whose copula is tried.",
-        type=_Numbers(int, "0,1,5"),
+        type=NumberList(int, "0,1,5"),
         default="0,1,2,5,10",
     ),
     option("--scores", "A CSV file for the distances of --validate.", metavar="FILE"),

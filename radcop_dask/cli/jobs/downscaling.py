@@ -14,7 +14,7 @@ from radcop_dask.io.files import check_file_output, write_csv
 from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import step_of
-from radcop_dask.io.stores import check_store_output
+from radcop_dask.io.stores import DOWNSCALING, check_store_output
 from radcop_dask.io.write import write_cube
 from radcop_dask.methods.downscaling.grids import EvenGrid, whole_cells
 from radcop_dask.methods.downscaling.options import (
@@ -23,7 +23,7 @@ from radcop_dask.methods.downscaling.options import (
     sorted_lags,
     sorted_quantiles,
 )
-from radcop_dask.methods.downscaling.state import KIND, Parts
+from radcop_dask.methods.downscaling.state import Parts
 
 # The flags that say how to read the fine fields, by the keywords of `open_radar`.
 _FINE_FLAGS = {"variable": "fine_variable", "crs": "fine_crs", "radar_units": "fine_units"}
@@ -118,7 +118,7 @@ def _check_outputs(options: Options, inputs: tuple[str, ...]) -> None:
     check_cube_output(options, inputs)
     output, store, overwrite = options["output"], options["save_model"], options["overwrite"]
     if store:
-        check_store_output(store, overwrite=overwrite, inputs=inputs, kind=KIND)
+        check_store_output(store, overwrite=overwrite, inputs=inputs, kind=DOWNSCALING)
     if options["scores"]:
         check_file_output(options["scores"], overwrite=overwrite, inputs=inputs)
     targets = [target for target in (output, store, options["scores"]) if target]

@@ -11,6 +11,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.access import Location
+from radcop_dask.io.crs import parse_crs
 from radcop_dask.io.gauges.assembly import assemble
 from radcop_dask.io.gauges.merging import DIMS
 from radcop_dask.io.gauges.options import (
@@ -18,7 +19,6 @@ from radcop_dask.io.gauges.options import (
     Columns,
     GaugeOptions,
     Markers,
-    parse_crs,
     parse_encoding,
     parse_markers,
     parse_zone,
@@ -157,7 +157,7 @@ def read_gauges(
         units=gauge_units,
         label=gauge_label,
         zone=parse_zone(gauge_timezone),
-        crs=parse_crs(gauge_crs),
+        crs=parse_crs(gauge_crs, "gauge_crs"),
         columns=ColumnNames.parse(gauge_columns),
         date_format=gauge_date_format,
         encoding=parse_encoding(gauge_encoding),

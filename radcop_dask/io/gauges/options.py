@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 import pyproj
@@ -94,16 +94,6 @@ def parse_zone(timezone: str | None) -> tzinfo | None:
         raise RadcopError(
             f"the time zone {timezone!r} is not known; "
             "write gauge_timezone (--gauge-timezone) like Europe/Berlin or +01:00"
-        ) from error
-
-
-def parse_crs(crs: Any) -> pyproj.CRS | None:
-    """Read the CRS of the positions."""
-    try:
-        return None if crs is None else pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise RadcopError(
-            f"the CRS {crs!r} is not known; write gauge_crs (--gauge-crs) like EPSG:25832"
         ) from error
 
 

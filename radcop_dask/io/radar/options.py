@@ -9,6 +9,7 @@ import pandas as pd
 import pyproj
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.crs import parse_crs
 from radcop_dask.io.period import Moment
 from radcop_dask.io.steps import parse_step
 from radcop_dask.io.times import check_label
@@ -46,7 +47,7 @@ class Options(NamedTuple):
         check_label(plain["label"], "radar")
         return cls(
             step=None if step is None else int(parse_step(step).total_seconds()),
-            crs=None if crs is None else _parse_crs(crs),
+            crs=parse_crs(crs),
             scale=1.0 if scale is None else _parse_scale(scale),
             zr=None if zr is None else _parse_zr(zr),
             first_time=None if first_time is None else _parse_time(first_time),
@@ -57,15 +58,6 @@ class Options(NamedTuple):
     def reinterprets(self) -> bool:
         """Whether radar that is already in its form would change."""
         return bool(self.crs or self.units or self.scale != 1 or self.label == "start")
-
-
-def _parse_crs(crs: Any) -> pyproj.CRS:
-    try:
-        return pyproj.CRS.from_user_input(crs)
-    except pyproj.exceptions.CRSError as error:
-        raise RadcopError(
-            f"crs (--crs) is {crs!r}; give an EPSG code such as EPSG:25832, a PROJ string or WKT"
-        ) from error
 
 
 def _positive(numbers: Any) -> list[float]:

@@ -10,14 +10,12 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.access import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step, step_of
-from radcop_dask.io.stores import describe, open_store
+from radcop_dask.io.stores import DOWNSCALING, describe, open_store
 from radcop_dask.io.write import write
 from radcop_dask.methods.downscaling.grids import EvenGrid
 from radcop_dask.stats.downscaling.scales import Marginals, Scales
 from radcop_dask.stats.downscaling.subpixel import PROBABILITIES
 from radcop_dask.stats.downscaling.texture import Texture, noise_scales
-
-KIND = "downscaling"
 
 _MAY_BE_MISSING = ("theta", "degrees_of_freedom")
 _VARIABLES = {
@@ -51,7 +49,7 @@ class Downscaling:
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved downscaling."""
-        dataset = open_store(store, KIND)
+        dataset = open_store(store, DOWNSCALING)
         if unusable := [name for name in _VARIABLES if not _is_usable(dataset, name)]:
             raise RadcopError(
                 f"{store} lacks values of {listed(unusable)}; save it whole, with Downscaling.save"
@@ -142,7 +140,7 @@ class Parts(NamedTuple):
             name: (name, centres, {"long_name": long_name, "units": units})
             for name, (centres, units, long_name) in axes.items()
         }
-        attrs = describe(KIND, {"factor": self.factor, "copula": copula})
+        attrs = describe(DOWNSCALING, {"factor": self.factor, "copula": copula})
         return xr.Dataset(variables, coords, attrs | {STEP_ATTRIBUTE: describe_step(self.step)})
 
     def check_cube(self, cube: xr.DataArray, scale: str) -> EvenGrid:

@@ -1,0 +1,60 @@
+"""Priors for a region, fitted to the lorelograms of its gauges.
+
+The thesis fits an exponential to each step's log odds ratios, finds the ranges too short, and
+lengthens them by hand. Here the pair counts behind them are matched with those of the model.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.hirain.priors import Priors, thesis_priors
+from radcop_dask.stats.lorelogram import Pairs
+
+LEAST_OF_EACH = 3
+
+_MOST_STEPS = 300
+_VARIANCES = np.geomspace(2, 50, 15)
+_RANGE_COUNT = 48
+_LOGISTIC_VARIANCE = math.pi**2 / 3
+
+
+def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
+    """Centre the thesis's priors on the best fit to `wet (time, gauge)`, which is 1, 0 or NaN.
+
+    Their widths stay, since fits to single steps scatter far more than the true ranges do. None if
+    no step has `LEAST_OF_EACH` wet and dry gauges.
+    """
+    mixed = np.flatnonzero(np.minimum((wet == 1).sum(1), (wet == 0).sum(1)) >= LEAST_OF_EACH)
+    pairs = Pairs.of_points(points)
+    if not mixed.size or not pairs.distances.any():
+        return None
+    steps = mixed[np.linspace(0, len(mixed) - 1, min(len(mixed), _MOST_STEPS)).astype(int)]
+    ranges = float(pairs.distances.max()) * np.geomspace(0.005, 10, _RANGE_COUNT)
+    fits = np.sum([_log_likelihoods(pairs, wet[step], ranges) for step in steps], axis=0)
+    row, column = np.unravel_index(fits.argmax(), fits.shape)
+    thesis = thesis_priors(month=1)
+    return thesis._replace(
+        variance_scale=float(f"{_VARIANCES[row]:.3g}"),
+        range_scale=float(f"{thesis.range_shape * ranges[column]:.3g}"),
+    )
+
+
+def _log_likelihoods(pairs: Pairs, wet: Floats, ranges: Floats) -> Floats:
+    """Return the composite log likelihood of one step's pairs, as `(variance, range)`."""
+    counts = pairs.tally(wet == 1, ~np.isnan(wet))
+    both, one, neither, summed = counts[:, counts[:3].sum(0) > 0]
+    total = both + one + neither
+    correlations = np.exp(-summed / total / ranges[:, None])
+    # What all pairs share moves the step's wet fraction, and does not show in its odds ratios.
+    shared = (correlations * total).sum(1, keepdims=True) / total.sum()
+    variances = _VARIANCES[:, None, None]
+    latent = variances * (correlations - shared) / (variances * (1 - shared) + _LOGISTIC_VARIANCE)
+    latent = np.maximum(latent, -0.99)
+    # The chance that just one of a pair is wet, with a probit for the logit.
+    level = special.ndtri(np.nanmean(wet, dtype=float))
+    differ = 4 * special.owens_t(level, np.sqrt((1 - latent) / (1 + latent)))
+    # Far pairs are many and say the same thing over again, so a bin weighs as its square root.
+    return ((one * np.log(differ) + (total - one) * np.log1p(-differ)) / np.sqrt(total)).sum(2)
