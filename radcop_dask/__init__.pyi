@@ -1,3 +1,4 @@
+from . import plot as plot
 from .errors import RadcopError as RadcopError
 from .errors import RadcopWarning as RadcopWarning
 from .io.export.exporting import export as export
@@ -13,6 +14,7 @@ from .methods.fitting import fit as fit
 from .methods.hirain.ensembles import hirain as hirain
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
+from .reporting.page import report as report
 from .synthetic.archive import synthetic_archive as synthetic_archive
 from .verify.checking import Check as Check
 from .verify.checking import check as check
@@ -21,5 +23,5 @@ from .verify.diagnostics.diagnosis import diagnose as diagnose
 from .verify.downscaling import validate_downscaling as validate_downscaling
 from .verify.ensemble_validation import validate_ensemble as validate_ensemble
 from .verify.skill.scoring import skill as skill
-from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate
+from .verify.validation_result import Validation as Validation

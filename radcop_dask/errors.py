@@ -1,7 +1,8 @@
-"""The errors and the one warning that users are meant to read."""
+"""The errors and the warnings that users are meant to read."""
 
+import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 # A URL's user and password, and its query, where a signature or a token would be.
 _SECRETS = re.compile(r"(?<=://)[^/\s@:]*:[^\s@]*@|(?<=://)[^/\s@]*@|(?<=\S)\?[\w-]+=\S*[^\s;,.)']")
@@ -28,6 +29,16 @@ class ClusterError(RadcopError):
 
 class RadcopWarning(UserWarning):
     """The work goes on, but something about the data should be known."""
+
+
+class SmallSampleWarning(RadcopWarning):
+    """The record is short for theta maps or for intervals. A report says so on its page."""
+
+
+def unknown_station(station: object, known: Iterable[str], holder: str) -> RadcopError:
+    """Build the error for an id that is not there."""
+    similar = difflib.get_close_matches(str(station), list(known), cutoff=0)
+    return RadcopError(f"{holder} has no station {str(station)!r}; the closest ids are {similar}")
 
 
 def listed(names: Sequence[str]) -> str:

@@ -5,17 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 from rich.console import Console
 from rich.progress import Progress, TaskID, TimeElapsedColumn
 
 from radcop_dask.engine.progress import listening
 from radcop_dask.errors import without_secrets
-from radcop_dask.io.steps import describe_step, step_of
-from radcop_dask.verify.scoring import ALL_STATIONS, RAW
-from radcop_dask.verify.validation import Validation
+from radcop_dask.io.steps import describe_extent
+from radcop_dask.verify.scoring import RAW
+from radcop_dask.verify.validation_result import Validation, pooled_scores
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -27,16 +25,12 @@ def say(text: str) -> None:
 
 def describe_input(name: str, data: xr.DataArray) -> None:
     """Print the size and period of radar or gauges."""
-    first, last = np.datetime_as_string(data["time"].values[[0, -1]], "m")
-    size = " x ".join(map(str, data.shape[1:])) + (" cells" if data.ndim == 3 else " stations")
-    steps = f"{data.sizes['time']} steps of {describe_step(step_of(data))}"
-    say(f"{name}: {size}, {steps}, {first} to {last} UTC")
+    say(f"{name}: {describe_extent(data)}")
 
 
 def print_scores(result: Validation) -> None:
     """Print the pooled scores, and say plainly where a method loses to the raw radar."""
-    scores = result.scores.set_index("method")
-    pooled = scores[scores["station"] == ALL_STATIONS].drop(columns="station")
+    pooled = pooled_scores(result)
     estimator = json.loads(result.predictions.attrs["radcop_settings"])["estimator"]
     say(f"\nAt held-out gauges, in mm per step (theta methods: estimator {estimator}):")
     intervals = result.differences.query("score == 'rmse'").dropna().set_index("method")
@@ -51,16 +45,6 @@ def print_scores(result: Validation) -> None:
     )
     for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
         say(f"{method} has a larger RMSE than the raw radar here.")
-    say("")
-
-
-def print_shares(shares: pd.DataFrame) -> None:
-    """Print how often each family is the best one."""
-    say("\nShare that each family wins:")
-    for part, rows in shares.groupby("part", sort=False):
-        won = rows.dropna(subset="share")
-        named = ", ".join(f"{row.family} {row.share:.0%}" for row in won.itertuples())
-        say(f"  {part}: {named or rows['status'].iloc[0]}")
     say("")
 
 

@@ -202,6 +202,7 @@ FIT = [
     ),
     *_PAIRS,
 ]
+OPTIONAL_MODEL = [option("--model", "What fit wrote; else one is fitted.", metavar="STORE")]
 METHOD = [
     option("--method", "conditional, as with gauges; maximum-theta, as without; or multiple-theta.")
 ]

@@ -21,6 +21,14 @@ _USUAL_DASHBOARD_PORT = 8787
 _CONNECT_SECONDS = 10
 _LEAST_MEMORY = 600 * MIB
 _PACKAGE = "radcop_dask"
+# At Dask's own rates, each process spends about a tenth of a core on watching itself.
+_SELDOM_WATCHING = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.interval": "200ms",
+    "distributed.worker.profile.cycle": "5s",
+}
 
 
 @contextmanager
@@ -43,6 +51,7 @@ def connect(
     """Yield an active client of the given scheduler, or of a new cluster on this machine."""
     with _naming_lost_processes(), ExitStack() as stack:
         if scheduler is None:
+            stack.enter_context(dask.config.set(_seldom_watching()))
             cluster = stack.enter_context(_local_cluster(_local_workers(workers, memory_limit)))
             yield stack.enter_context(Client(cluster))
             return
@@ -105,6 +114,16 @@ def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
             f"--memory-limit {memory_limit} is less than a worker needs; give it 1GiB or more"
         )
     return Workers(count, 1, min(memory, MEMORY_LIMIT))
+
+
+def _seldom_watching() -> dict[str, object]:
+    """Return those of these settings that the user has not set."""
+    defaults = dask.config.merge(*dask.config.defaults)
+    return {
+        key: value
+        for key, value in _SELDOM_WATCHING.items()
+        if dask.config.get(key, None) == dask.config.get(key, None, defaults)
+    }
 
 
 def _local_cluster(workers: Workers) -> LocalCluster:

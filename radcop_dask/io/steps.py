@@ -49,6 +49,22 @@ def describe_step(step: timedelta) -> str:
     return f"{seconds // _SECONDS[unit]}{unit}"
 
 
+def describe_period(data: xr.DataArray | xr.Dataset) -> str:
+    """Say how many steps there are, how long, and when."""
+    first, last = np.datetime_as_string(data["time"].values[[0, -1]], "m")
+    count, step = data.sizes["time"], describe_step(step_of(data))
+    if count == 1:
+        return f"1 step of {step}, ending {first} UTC"
+    return f"{count:,} steps of {step}, ending {first} to {last} UTC"
+
+
+def describe_extent(data: xr.DataArray) -> str:
+    """Give the size and the period of radar or gauges."""
+    if "station" in data.dims:
+        return f"{data.sizes['station']:,} stations, {describe_period(data)}"
+    return f"{data.sizes['y']} x {data.sizes['x']} cells, {describe_period(data)}"
+
+
 def step_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
     """Return the step of radar or gauges, whose time axis may have gaps."""
     time = data["time"]

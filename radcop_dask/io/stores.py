@@ -26,7 +26,7 @@ from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import remember
 
 FORMAT_VERSION = 1
-MODEL, DOWNSCALING = "model", "downscaling"
+MODEL, CORRECTED, DOWNSCALING = "model", "corrected", "downscaling"
 # An attribute: digests of the model and the gauges that a result was made with.
 INPUTS = "radcop_inputs"
 # An attribute: a digest of all inputs and settings.
@@ -78,10 +78,10 @@ def check_store(attrs: Mapping[str, Any], name: object) -> None:
         raise RadcopError(f"{name} is unfinished; repeat the command that writes it")
 
 
-def open_cube(location: Location) -> xr.Dataset:
+def open_cube(location: Location, kind: str | None = None) -> xr.Dataset:
     """Open a finished store of ours by its index, with one Dask chunk per stored one."""
     url = url_of(location)
-    check_store(attributes_of(url), location)
+    _check_kind(attributes_of(url), location, kind)
     options = storage_options(url) or None
     return xr.open_zarr(url, decode_coords="all", consolidated=True, storage_options=options)
 
@@ -89,11 +89,7 @@ def open_cube(location: Location) -> xr.Dataset:
 def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr.Dataset:
     """Open a finished store of the given kind. Maps stay lazy, unless they are named `eager`."""
     attrs, url = attributes_of(location), url_of(location)
-    check_store(attrs, location)
-    if attrs.get("radcop_kind") != kind:
-        filesystem, path = locate(location)
-        problem = f"is not a {kind} store" if filesystem.exists(path) else "does not exist"
-        raise RadcopError(f"{location} {problem}; name a {kind} that radcop_dask has written")
+    _check_kind(attrs, location, kind)
     options = storage_options(url) or None
     dataset = xr.open_zarr(url, chunks=None, decode_coords="all", storage_options=options)
     for name, variable in dataset.variables.items():
@@ -175,6 +171,14 @@ def is_claimed(location: Location) -> bool:
 def ignore_remarks_on_hierarchy() -> None:
     """Silence Zarr on the journal's folder, and on its specification lacking the index."""
     warnings.filterwarnings("ignore", f"Object at {WORK}|Consolidated metadata")
+
+
+def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) -> None:
+    check_store(attrs, location)
+    if kind and attrs.get("radcop_kind") != kind:
+        filesystem, path = locate(location)
+        problem = f"is not a {kind} store" if filesystem.exists(path) else "does not exist"
+        raise RadcopError(f"{location} {problem}; name a {kind} store that radcop_dask has written")
 
 
 def _holds_journal_alone(location: Location) -> bool:

@@ -19,13 +19,19 @@ from radcop_dask.io.steps import (
     step_of,
     to_step,
 )
-from radcop_dask.io.stores import describe
+from radcop_dask.io.stores import CORRECTED, describe
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.cubes import Conditioned, Inputs, condition_cube
-from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.conditional.sight import Sight
-from radcop_dask.methods.model import Model, require_theta_maps, settings_of, step_of_model
+from radcop_dask.methods.model import (
+    Model,
+    digest_of_model,
+    require_model,
+    require_theta_maps,
+    settings_of,
+    step_of_model,
+)
 from radcop_dask.methods.results import Cubes, label
 from radcop_dask.methods.theta.cubes import theta_cubes
 from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
@@ -116,16 +122,9 @@ def correct(
     radar, cubes, _, inputs_of, removed = correction_of(radar, model, gauges, settings)
     corrected = label(cubes, radar, settings)
     corrected.attrs = (
-        describe("corrected", asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+        describe(CORRECTED, asdict(fitted_with) | asdict(settings), **inputs_of) | removed
     )
     return remember(corrected, origins(radar, model.dataset, *([] if gauges is None else [gauges])))
-
-
-def require_model(model: object) -> Model:
-    """Refuse anything but a model."""
-    if not isinstance(model, Model):
-        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
-    return model
 
 
 def correction_of(
@@ -136,7 +135,7 @@ def correction_of(
     per_step = 0 if gauges is None else _VALUES_A_GAUGE * open_gauges(gauges).sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
     whole, fitted_with, qc = model.dataset, settings_of(model), settings.qc
-    inputs_of = {"model": digest_of_loaded(whole, CONDITIONAL_VARIABLES)}
+    inputs_of = {"model": digest_of_model(model)}
     cells = select_cells_of(radar, whole)
     clean = CleanRadar.of(radar, Sight.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
     removed: dict[str, str] = {}

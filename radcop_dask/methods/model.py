@@ -1,6 +1,5 @@
 """A fitted model: a labelled dataset that can be looked at, saved and opened."""
 
-import difflib
 import json
 from typing import Self
 
@@ -8,18 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import RadcopError, listed
+from radcop_dask.errors import RadcopError, listed, unknown_station
 from radcop_dask.io.access import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
 from radcop_dask.io.stores import MODEL, check_unchanged, open_store
 from radcop_dask.io.write import write
+from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.theta.layout import VARIABLES
 from radcop_dask.methods.theta.settings import FitSettings
-from radcop_dask.prepare.quality.findings import as_table, read_findings
+from radcop_dask.prepare.quality.findings import as_table, by_test, read_findings
+from radcop_dask.summary import Summarised, Summary
 
 
-class Model:
+class Model(Summarised):
     """The theta maps and the conditional method of one grid, from `fit` or `Model.open`.
 
     With seasons, every map has `season` as its first dimension.
@@ -63,22 +64,26 @@ class Model:
         """
         stations = list(self._dataset.indexes["station"])
         if (station := str(station)) not in stations:
-            similar = difflib.get_close_matches(station, stations, cutoff=0)
-            raise RadcopError(
-                f"the model has no station {station!r}; the closest ids are {similar}"
-            )
+            raise unknown_station(station, stations, "the model")
         is_station = require_theta_maps(self.dataset)["station_index"] == stations.index(station)
         theta = self._dataset["theta"].where(is_station)
         return self._largest(theta, "theta", f"theta with gauge {station}")
 
-    def __repr__(self) -> str:
-        sizes, settings = self._dataset.sizes, settings_of(self)
-        seasons = f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
-        maps = f"{settings.marginal} marginals, {settings.copula} copulas{seasons}"
-        return (
-            f"<radcop_dask.Model: {sizes['y']} x {sizes['x']} cells, {sizes['station']} gauges, "
-            f"steps of {self._dataset.attrs[STEP_ATTRIBUTE]}, "
-            f"{maps if 'theta' in self._dataset else 'no theta maps'}>"
+    def _summary(self) -> Summary:
+        sizes, attrs, settings = self._dataset.sizes, self._dataset.attrs, settings_of(self)
+        maps = f"{settings.marginal} marginals, {settings.copula} copulas"
+        maps += f", {sizes.get('neighbour')} gauges a cell"
+        maps += f", {settings.prefilter} prefilter" if settings.prefilter != "none" else ""
+        maps += f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
+        found = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))
+        period = "steps of {radcop_step}, ending {calibration_start} to {calibration_end} UTC"
+        return Summary(
+            {
+                "Grid": f"{sizes['y']} x {sizes['x']} cells, {sizes['station']:,} gauges",
+                "Fitted on": period.format(**attrs),
+                "Theta maps": maps if "theta" in self._dataset else "none, for lack of wet pairs",
+                "Findings": found or ("none" if settings.qc else "quality control was off"),
+            }
         )
 
     @staticmethod
@@ -97,6 +102,26 @@ class Model:
 def settings_of(model: Model) -> FitSettings:
     """Return the options that a model was fitted with."""
     return FitSettings.from_options(**json.loads(model._dataset.attrs["radcop_settings"]))
+
+
+def require_model(model: object) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
+    return model
+
+
+def digest_of_model(model: Model) -> str:
+    """Return what a corrected cube knows its model by."""
+    return digest_of_loaded(model.dataset, CONDITIONAL_VARIABLES)
+
+
+def strongest_gauge(model: Model) -> xr.DataArray:
+    """Return the position of the station with each cell's largest theta, or -1 without a copula."""
+    settings_of(model).require_one_theta()
+    links = require_theta_maps(model.dataset)[["theta", "station_index"]].compute()
+    best = links["theta"].fillna(-np.inf).argmax(["neighbour"])
+    return links["station_index"].isel(best).where(links["theta"].isel(best).notnull(), -1)
 
 
 def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:

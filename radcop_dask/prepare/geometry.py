@@ -59,14 +59,21 @@ def to_lon_lat(crs: CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     return _transformer(crs, _LON_LAT).transform(x, y)
 
 
-def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
-    """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
+def to_grid(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
+    """Convert degrees to a grid's `x` and `y`."""
     crs = crs_of(grid)
     x, y = _transformer(_LON_LAT, crs).transform(lon, lat)
-    y_edges = _edges(grid["y"].values, grid["x"].values)
-    x_edges = _edges(grid["x"].values, grid["y"].values)
     if crs.is_geographic:  # The grid may count longitude from 0 to 360.
-        x = x_edges.min() + (x - x_edges.min()) % 360
+        west = (grid["x"].values.min() + grid["x"].values.max()) / 2 - 180
+        x = np.where((west <= x) & (x < west + 360), x, west + (x - west) % 360)
+    return x, y
+
+
+def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
+    """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
+    x, y = to_grid(grid, lon, lat)
+    y_edges = cell_edges(grid["y"].values, grid["x"].values)
+    x_edges = cell_edges(grid["x"].values, grid["y"].values)
     rows, columns = _cell_along(y, y_edges), _cell_along(x, x_edges)
     inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
     return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
@@ -93,7 +100,7 @@ def _cell_along(position: Floats, edges: Floats) -> Integers:
     return np.digitize(position + 1e-6 * abs(edges[1] - edges[0]), edges) - 1
 
 
-def _edges(centres: Floats, other_centres: Floats) -> Floats:
+def cell_edges(centres: Floats, other_centres: Floats) -> Floats:
     """Return cell edges along an axis. The cells of a single row or column are taken as square."""
     if len(centres) > 1:
         extended = np.pad(centres, 1, mode="reflect", reflect_type="odd")

@@ -13,8 +13,9 @@ import rioxarray  # noqa: F401  Registers the `rio` accessor.
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.steps import time_coordinate
+from radcop_dask.io.steps import describe_extent, time_coordinate
 from radcop_dask.stats.noise import Indices
+from radcop_dask.summary import Summarised, Summary
 from radcop_dask.synthetic import grid
 from radcop_dask.synthetic.gauges import gauge_records, place_gauges
 from radcop_dask.synthetic.radar import blocked_sector, radar_view
@@ -31,8 +32,8 @@ MAX_TILE_SIDE = 128
 SLAB_VALUES = 2**19  # A block is made in slabs, to keep the temporary arrays small.
 
 
-@dataclass(frozen=True)
-class SyntheticArchive:
+@dataclass(frozen=True, repr=False)
+class SyntheticArchive(Summarised):
     """Synthetic rain, and what a flawed radar and a network of gauges record of it.
 
     Attributes
@@ -49,6 +50,11 @@ class SyntheticArchive:
     radar: xr.DataArray
     gauges: xr.DataArray
     blocked: xr.DataArray
+
+    def _summary(self) -> Summary:
+        cubes, blocked = describe_extent(self.radar), self.blocked.values.mean()
+        facts = {".truth, .radar": cubes, ".gauges": describe_extent(self.gauges)}
+        return Summary(facts | {".blocked": f"{blocked:.0%} of the cells"})
 
 
 def synthetic_archive(

@@ -1,6 +1,7 @@
 """Looking at radar and gauges before anything is fitted."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,24 +11,25 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.steps import describe_step, step_of
+from radcop_dask.io.steps import describe_extent, step_of
 from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.alignment import Meeting, meet
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of
 from radcop_dask.prepare.quality.advice import advise, describe_lag
 from radcop_dask.prepare.quality.control import clean_each, control, reading_findings
-from radcop_dask.prepare.quality.findings import RADAR, as_table
+from radcop_dask.prepare.quality.findings import RADAR, as_table, by_test
 from radcop_dask.prepare.quality.lag import telling_stations
 from radcop_dask.prepare.survey import Survey
 from radcop_dask.prepare.surveying import survey
+from radcop_dask.summary import Summarised, Summary
 
 _SHORT_OVERLAP = pd.Timedelta(days=30)
 _MARGIN, _LONGEST_SECOND_LOOK = pd.Timedelta(days=1), pd.Timedelta(days=366)
 _WIDTH = 100
 
 
-@dataclass(frozen=True)
-class Check:
+@dataclass(frozen=True, repr=False)
+class Check(Summarised):
     """What `check` found. Printed, it is a short report.
 
     Attributes
@@ -52,19 +54,32 @@ class Check:
     lag: pd.Timedelta | None
     ratio: float | None
     advice: tuple[str, ...]
-    _read: tuple[str, ...] = field(default=(), repr=False)
+    _read: dict[str, str] = field(default_factory=dict)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
+        lines = [f"{name + ':':<8} {fact}" for name, fact in self._facts().items()]
+        for title, items in self._lists().items():
+            lines += ["", f"{title}:" if items else f"{title}: none", *map(_as_item, items)]
+        return "\n".join(lines)
+
+    def _summary(self) -> Summary:
+        lists = {title: "\n".join(items) or "none" for title, items in self._lists().items()}
+        return Summary(self._facts() | lists)
+
+    def _facts(self) -> dict[str, str]:
         lag = ratio = "unknown, for lack of common rain"
         if self.lag is not None:
             lag = f"the gauges stamp rain {describe_lag(self.lag)} the radar"
         if self.ratio is not None:
             ratio = f"the median gauge measures {self.ratio:.3g} times as much as its cell"
-        lines = [*self._read, f"Lag:     {lag}", f"Ratio:   {ratio}"]
-        findings = [_summary(*group) for group in self.findings.groupby("test", sort=False)]
-        for title, items in (("Findings", findings), ("Advice", self.advice)):
-            lines += ["", f"{title}:" if items else f"{title}: none", *map(_as_item, items)]
-        return "\n".join(lines)
+        return {**self._read, "Lag": lag, "Ratio": ratio}
+
+    def _lists(self) -> dict[str, Sequence[str]]:
+        findings = [
+            f"{test}, {count:,} {'in the radar' if RADAR in at else f'at {listed(at)}'}: {meaning}"
+            for test, count, at, meaning in by_test(self.findings)
+        ]
+        return {"Findings": findings, "Advice": self.advice}
 
 
 def check(
@@ -81,10 +96,7 @@ def check(
     """
     FitSettings(wet_threshold=wet_threshold)
     radar, gauges = open_radar(radar), open_gauges(gauges)
-    read = (
-        f"Radar:   {radar.sizes['y']} x {radar.sizes['x']} cells, {_period(radar)}",
-        f"Gauges:  {gauges.sizes['station']:,} stations, {_period(gauges)}",
-    )
+    read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
     try:
         met = meet(radar, gauges)
     except RadcopError as error:
@@ -92,12 +104,12 @@ def check(
     found = met.survey(wet_threshold, qc=True)
     aligned, _, findings = control(met, found, wet_threshold)
     lag, ratio, advice = advise(met, found, _second_look(radar, met, found))
-    read_both = (*read, f"Common:  {met.gauges.sizes['station']:,} stations, {_period(met.gauges)}")
+    read["Common"] = describe_extent(met.gauges)
     shift = None if lag is None else lag.shift
-    return Check(as_table(findings), aligned.gauges, shift, ratio, tuple(advice), read_both)
+    return Check(as_table(findings), aligned.gauges, shift, ratio, tuple(advice), read)
 
 
-def _apart(radar: xr.DataArray, gauges: xr.DataArray, why: str, read: tuple[str, ...]) -> Check:
+def _apart(radar: xr.DataArray, gauges: xr.DataArray, why: str, read: dict[str, str]) -> Check:
     """Report on data that do not meet, as far as each gauge alone can tell."""
     rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
     outside, ledger = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
@@ -121,18 +133,6 @@ def _second_look(radar: xr.DataArray, met: Meeting, found: Survey) -> xr.DataArr
     )
     cells = survey(radar, some["row"].values, some["column"].values, np.inf, qc=False).measured
     return xr.DataArray(cells, {"time": radar["time"].variable, "station": some["station"].values})
-
-
-def _period(data: xr.DataArray) -> str:
-    first, last = np.datetime_as_string(data["time"].values[[0, -1]], "m")
-    return f"{len(data):,} steps of {describe_step(step_of(data))}, ending {first} to {last} UTC"
-
-
-def _summary(test: str, rows: pd.DataFrame) -> str:
-    """Sum one test's rows up, naming the stations with the most values."""
-    counts = rows.groupby("station")["count"].sum().sort_values(ascending=False, kind="stable")
-    where = "in the radar" if RADAR in counts else f"at {listed(counts.index.tolist())}"
-    return f"{test}, {counts.sum():,} {where}: {rows['explanation'].iloc[0]}"
 
 
 def _as_item(text: str) -> str:

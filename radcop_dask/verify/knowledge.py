@@ -15,8 +15,10 @@ from radcop_dask.prepare.quality.control import (
     clean_alone,
     clean_each,
     clean_with_radar,
-    control_and_warn,
+    control,
     unless,
+    warn_of,
+    warn_of_mistakes,
 )
 from radcop_dask.prepare.quality.high import without_unconfirmed
 from radcop_dask.prepare.quality.stuck import remove_known_spells
@@ -45,6 +47,7 @@ class Source(NamedTuple):
     periods: Periods
     found: Survey
     settings: FitSettings
+    advice: list[str]
 
     def without(self, held_out: Mask) -> Knowledge:
         """Take the steps of `fit`, and then those of `correct`, on the other gauges."""
@@ -79,7 +82,8 @@ def observe(
     """Read the radar. Return what the folds draw on, and the gauges and raw cells to score."""
     threshold, qc = settings.wet_threshold, settings.qc
     found = met.survey(threshold, qc=qc)
-    control_and_warn(met, found, threshold, qc=qc)
+    advice = warn_of_mistakes(met, found) if qc else []
+    warn_of(control(met, found, threshold).findings if qc else ())
     periods = split_periods(Aligned.of(met.radar, met.gauges, found.mended, found.boxes), *limits)
     observed = on_times(_fit_to_score(met.record), met.gauges) if qc else met.gauges
     raw = Aligned.of(met.radar, observed, found.measured, found.boxes)
@@ -88,7 +92,7 @@ def observe(
     )
     if len(past := periods.calibration.radar) < len(met.radar):
         found = met._replace(radar=past).survey(threshold, qc=qc)
-    return Source(met, periods, found, settings), scored
+    return Source(met, periods, found, settings, advice), scored
 
 
 def _fit_to_score(record: xr.DataArray) -> xr.DataArray:

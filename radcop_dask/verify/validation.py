@@ -1,12 +1,12 @@
 """Cross-validation at held-out gauges."""
 
+import json
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning
@@ -16,6 +16,7 @@ from radcop_dask.io.stores import describe
 from radcop_dask.methods.options import check_choice, check_count
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.methods.theta.settings import (
+    CONDITIONAL,
     METHODS,
     THETA_METHODS,
     CorrectionSettings,
@@ -26,7 +27,7 @@ from radcop_dask.stats.arrays import Mask
 from radcop_dask.verify.baselines import BASELINES, estimate_baselines
 from radcop_dask.verify.folds import assign_folds, estimate_by_fold
 from radcop_dask.verify.held_out import estimate_corrections
-from radcop_dask.verify.intervals import difference_table
+from radcop_dask.verify.intervals import NO_INTERVALS
 from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.references import References, name_references, read_references
 from radcop_dask.verify.scoring import (
@@ -34,37 +35,14 @@ from radcop_dask.verify.scoring import (
     RAW,
     SAMPLES,
     Estimate,
-    common_sample,
     judged_names,
-    score_table,
 )
+from radcop_dask.verify.validation_result import ADVICE, PREDICTIONS, Validation, judge
 
 SCORED_METHODS = (RAW, *METHODS, *BASELINES)
 
 _TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
 _TAKEN_NAMES |= {name for method in SCORED_METHODS for name in judged_names(method)}
-
-
-@dataclass(frozen=True)
-class Validation:
-    """What `validate` found.
-
-    Attributes
-    ----------
-    scores
-        One row per method and station, with the station "all" for the pooled row.
-    predictions
-        On ``(time, station)``: ``observed``, ``raw`` and one variable named after each method and
-        reference, with ``<method>_crps`` and ``<method>_pit`` where it gives a distribution. The
-        coordinate ``fold`` says which gauges were held out together.
-    differences
-        Each method's pooled scores less the raw radar's, with 95 % intervals: ``method``,
-        ``score``, ``difference``, ``low`` and ``high``. Kendall's tau is left out.
-    """
-
-    scores: pd.DataFrame
-    predictions: xr.Dataset
-    differences: pd.DataFrame
 
 
 def validate(
@@ -166,21 +144,31 @@ def validate(
 
     coords = observed.assign_coords(fold=("station", fold)).coords
     series = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
-    predictions = xr.Dataset(
-        {name: (observed.dims, values, {"units": "mm"}) for name, values in series.items()}, coords
-    )
-    of_distributions = xr.Dataset({name: (observed.dims, v) for name, v in judged.items()}, coords)
-    options = {"folds": folds, "sample": sample, **estimate}
-    predictions.attrs = describe("predictions", asdict(settings) | options | periods.limits())
-    scored = common_sample(predictions, sample, settings.wet_threshold)
-    differences = difference_table(
-        predictions, scored, bootstrap=bootstrap, block_steps=block_steps, seed=seed
-    )
-    scores = score_table(predictions, of_distributions, scored)
-    return Validation(scores, predictions.assign(of_distributions.data_vars), differences)
+    variables = {name: (observed.dims, values, {"units": "mm"}) for name, values in series.items()}
+    variables |= {name: (observed.dims, values, {}) for name, values in judged.items()}
+    options = asdict(settings) | {"folds": folds, "sample": sample, **estimate} | periods.limits()
+    attrs = describe(PREDICTIONS, options) | {ADVICE: json.dumps(source.advice)}
+    predictions = xr.Dataset(variables, coords, attrs)
+    return judge(predictions, bootstrap=bootstrap, block_steps=block_steps, seed=seed)
 
 
-def possible_methods(settings: FitSettings) -> list[str]:
+def validate_beside(
+    method: str, radar: xr.DataArray, gauges: xr.DataArray, **options: Any
+) -> Validation:
+    """Score the method of a correction, and as many others as the data allow."""
+    # Named theta methods are refused on too short a record, and unnamed ones left out.
+    settings = FitSettings(copula=options["copula"])
+    methods = None if method == CONDITIONAL else _possible_methods(settings)
+    if meet(radar, gauges).gauges.sizes["station"] == 1:
+        methods = [RAW]
+        message = "a single gauge cannot be held out, so only the raw radar is scored"
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", NO_INTERVALS)
+        return validate(radar, gauges, method=methods, **options)
+
+
+def _possible_methods(settings: FitSettings) -> list[str]:
     """Return all that can be scored with these settings."""
     return [name for name in SCORED_METHODS if name != "maximum-theta" or settings.has_one_theta]
 
@@ -197,7 +185,7 @@ def _estimate_fold(
 
 def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> list[str]:
     """Return the methods to score beside the raw radar, each once."""
-    names = [method] if isinstance(method, str) else method or possible_methods(settings)
+    names = [method] if isinstance(method, str) else method or _possible_methods(settings)
     for name in names:
         check_choice("method", name, SCORED_METHODS)
     return [name for name in dict.fromkeys(names) if name != RAW]

@@ -75,7 +75,7 @@ def test_a_short_record_warns_and_a_shorter_one_has_no_theta_maps(archive):
         rc.fit(archive.radar[:250], archive.gauges)
     with pytest.warns(rc.RadcopWarning, match=r"too few wet pairs.* is 15; only the conditional"):
         model = rc.fit(archive.radar[:12], archive.gauges)
-    assert "no theta maps" in repr(model)
+    assert "Theta maps: none" in repr(model)
     for use in (lambda: model.max_theta, lambda: rc.correct(archive.radar, model)):
         with pytest.raises(rc.RadcopError, match="no theta maps, since its record had too few wet"):
             use()

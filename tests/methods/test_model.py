@@ -50,7 +50,7 @@ def test_what_is_no_model_is_refused(archive, tmp_path):
 
 
 def test_the_representation_says_what_was_fitted(model):
-    assert "30 x 36 cells, 12 gauges, steps of 1h, weibull marginals, gumbel" in repr(model)
+    assert all(fact in repr(model) for fact in ("30 x 36 cells, 12 gauges", "weibull marginals"))
 
 
 def test_a_model_whose_store_was_replaced_is_not_mixed_with_the_new_one(archive, tmp_path):

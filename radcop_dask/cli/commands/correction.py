@@ -34,13 +34,13 @@ def demo(**options: Any) -> None:
 
 @takes(
     flags.BOTH_INPUTS,
-    flags.output("A folder for model.zarr, corrected.zarr and scores.csv.", "DIR"),
+    flags.output("A folder for model.zarr, corrected.zarr, scores.csv and report.html.", "DIR"),
     flags.DRY_RUN,
     *(flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.FIT, flags.VALIDATION, flags.CLUSTER),
 )
 @click.command()
 def run(**options: Any) -> None:
-    """Validate, fit and correct in one go."""
+    """Validate, fit, correct and report in one go."""
     run_job("correction", "run", options)
 
 

@@ -8,6 +8,12 @@ from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands import run_job
 from radcop_dask.cli.options import option, takes
 
+REPORT = [
+    option("--corrected", "What correct wrote with that model; else it is made.", metavar="STORE"),
+    option("--validation", "The predictions.nc of validate; else it is made.", metavar="FILE"),
+    option("--station", "A gauge to show in detail; else three. Repeatable.", multiple=True),
+]
+
 
 @takes(
     flags.BOTH_INPUTS,
@@ -46,4 +52,15 @@ def diagnose(**options: Any) -> None:
     run_job("verification", "diagnose", options)
 
 
-COMMANDS = [validate, krige, diagnose]
+@takes(
+    flags.BOTH_INPUTS,
+    flags.output("The HTML file.", "FILE"),
+    *(flags.OPTIONAL_MODEL, REPORT, flags.CLUSTER),
+)
+@click.command()
+def report(**options: Any) -> None:
+    """Write one HTML page on a correction: its skill, maps and fits."""
+    run_job("verification", "report", options)
+
+
+COMMANDS = [validate, krige, diagnose, report]

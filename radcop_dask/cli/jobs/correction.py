@@ -8,25 +8,24 @@ import xarray as xr
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.display import print_scores, say
-from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both, with_references
+from radcop_dask.cli.jobs.reading import gauges_of, radar_for_model, read_both, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_fitting
+from radcop_dask.errors import SmallSampleWarning
+from radcop_dask.io.access import locate, put
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import origins
-from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.stores import MODEL, check_store_output, is_claimed
 from radcop_dask.io.write import write_cube
-from radcop_dask.methods.correction import on_model_step
 from radcop_dask.methods.fitting import fit_model
-from radcop_dask.methods.model import step_of_model
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
-from radcop_dask.prepare.alignment import overlap
+from radcop_dask.reporting.evidence import gather
+from radcop_dask.reporting.page import render
 from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
-from radcop_dask.verify.scoring import RAW
-from radcop_dask.verify.validation import possible_methods
+from radcop_dask.verify.validation import validate_beside
 
 _CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.QC)
 
@@ -48,19 +47,14 @@ def fit(options: Options) -> None:
 def correct(options: Options) -> None:
     """Write a corrected cube."""
     model = rc.Model.open(options["model"])
-    if options["step"] and parse_step(options["step"]) != step_of_model(model):
-        raise rc.RadcopError(
-            f"the model was fitted on steps of {describe_step(step_of_model(model))}; "
-            "leave out --step, or fit a model at that step"
-        )
-    radar = in_period(on_model_step(radar_of(options), model, options["min_coverage"]), options)
+    radar = radar_for_model(model, options)
     gauges = gauges_of(options) if options["gauges"] else None
     corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
     write_result(corrected, options, Radar=radar, **({} if gauges is None else {"Gauges": gauges}))
 
 
 def run(options: Options) -> None:
-    """Write a model, a corrected cube and scores."""
+    """Write a model, a corrected cube, scores and the report."""
     settings = FitSettings.from_options(**pick(options, flags.FIT))
     CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
     radar, gauges = read_both(options)
@@ -68,7 +62,7 @@ def run(options: Options) -> None:
     _run_outputs(options, with_references(radar, gauges, options))
     if options["dry_run"]:
         print_fitting(radar, gauges, settings)
-        say("Validation and correction each read the radar once more.")
+        say("Validation, correction and the report each read the radar once more.")
         return
     with working(options, Radar=radar, Gauges=gauges):
         _run(radar, gauges, options)
@@ -79,7 +73,7 @@ def demo(options: Options) -> None:
     archive = rc.synthetic_archive(**{key: options[key] for key in ("shape", "steps", "seed")})
     options = {**options, "output": options["directory"]}
     radar, gauges = outputs_in_folder(options, (), "synthetic_radar.zarr", "synthetic_gauges.csv")
-    _, corrected, _ = _run_outputs(options, ())
+    corrected = _run_outputs(options, ())[1]
     with working(options, **{"Synthetic radar": archive.radar, "Synthetic gauges": archive.gauges}):
         rc.write(archive.radar, radar, overwrite=options["overwrite"])
         write_csv(gauge_table(archive), gauges)
@@ -90,35 +84,32 @@ def demo(options: Options) -> None:
 
 
 def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
-    model_store, corrected_store, scores = _run_outputs(
-        options, with_references(radar, gauges, options)
-    )
-    # Validation meets most faults of the data, so it goes before anything is replaced.
+    outputs = _run_outputs(options, with_references(radar, gauges, options))
+    model_store, corrected_store, scores, report = outputs
     settings = FitSettings.from_options(**pick(options, flags.FIT))
     chosen = CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
-    # Named theta methods are refused on too short a record, and unnamed ones left out.
-    method = None if chosen.method == CONDITIONAL else possible_methods(settings)
-    if overlap(radar, gauges)[1].sizes["station"] == 1:
-        method = [RAW]
-        message = "a single gauge cannot be held out, so only the raw radar is scored"
-        warnings.warn(message, rc.RadcopWarning, stacklevel=1)
-    result = rc.validate(
-        radar, gauges, method=method, bootstrap=0, **pick(options, *flags.FIT_AND_SCORE)
-    )
-    print_scores(result)
     ways = {"overwrite": options["overwrite"], "reuse": _is_resumed(options)}
-    model = fit_model(radar, gauges, settings, store=model_store, **ways)
+    with warnings.catch_warnings():
+        if chosen.method == CONDITIONAL:  # It does not rest on the theta maps.
+            warnings.simplefilter("ignore", SmallSampleWarning)
+        # Validation meets most faults of the data, so it goes before anything is replaced.
+        scoring = pick(options, *flags.FIT_AND_SCORE)
+        validation = validate_beside(chosen.method, radar, gauges, **scoring)
+        print_scores(validation)
+        model = fit_model(radar, gauges, settings, store=model_store, **ways)
     corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
     write_cube(corrected, corrected_store, **ways)
-    write_csv(result.scores, scores)
-    say(f"Wrote {model_store}, {corrected_store} ({chosen.method}) and {scores}")
+    page = render(gather(radar, gauges, model, corrected_store, validation))
+    write_csv(validation.scores, scores)
+    put(*locate(report), page)
+    say(f"Wrote {model_store}, {corrected_store} ({chosen.method}), {scores} and {report}")
 
 
 def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
-    scores = outputs_in_folder(options, inputs, "scores.csv")
+    files = outputs_in_folder(options, inputs, "scores.csv", "report.html")
     # A run that goes on keeps its finished stores, if they prove to be its own.
     checked = {**options, "overwrite": options["overwrite"] or _is_resumed(options)}
-    return outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr") + scores
+    return outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr") + files
 
 
 def _is_resumed(options: Options) -> bool:

@@ -4,10 +4,14 @@ import xarray as xr
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.options import Options, pick
+from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.opening import read_gauges
 from radcop_dask.io.period import select_period
 from radcop_dask.io.radar.opening import read_radar
 from radcop_dask.io.sources import expand, origins
+from radcop_dask.io.steps import describe_step, parse_step
+from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.model import Model, step_of_model
 from radcop_dask.prepare.alignment import on_one_step, overlap
 
 
@@ -18,6 +22,23 @@ def read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:
     radar = in_period(radar, options)
     overlap(radar, gauges)
     return radar, gauges
+
+
+def read_for_model(model: Model | None, options: Options) -> tuple[xr.DataArray, xr.DataArray]:
+    """Open radar and gauges for a model, or for fitting one."""
+    if model is None:
+        return read_both(options)
+    return radar_for_model(model, options), gauges_of(options)
+
+
+def radar_for_model(model: Model, options: Options) -> xr.DataArray:
+    """Open the radar on a model's step."""
+    if options["step"] and parse_step(options["step"]) != step_of_model(model):
+        raise RadcopError(
+            f"the model was fitted on steps of {describe_step(step_of_model(model))}; "
+            "leave out --step, or fit a model at that step"
+        )
+    return in_period(on_model_step(radar_of(options), model, options["min_coverage"]), options)
 
 
 def radar_of(options: Options) -> xr.DataArray:

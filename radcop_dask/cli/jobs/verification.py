@@ -4,15 +4,15 @@ from dataclasses import fields
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
+from radcop_dask.cli.commands.verification import REPORT
 from radcop_dask.cli.display import (
     print_scores,
-    print_shares,
     say,
 )
-from radcop_dask.cli.jobs.reading import read_both, with_references
+from radcop_dask.cli.jobs.reading import read_both, read_for_model, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
 from radcop_dask.cli.options import Options, pick
-from radcop_dask.io.files import write_csv, write_netcdf
+from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
 from radcop_dask.io.sources import origins
 from radcop_dask.methods.theta.settings import FitSettings
 
@@ -44,8 +44,21 @@ def diagnose(options: Options) -> None:
         diagnosis = rc.diagnose(radar, gauges, **pick(options, flags.DIAGNOSIS))
     for table, target in zip(diagnosis.tables.values(), targets, strict=True):
         write_csv(table, target)
-    print_shares(diagnosis.family_shares)
+    say(f"\n{diagnosis}\n")
     say(f"Wrote {len(targets)} tables to {options['output']}")
+
+
+def report(options: Options) -> None:
+    """Write the page on a correction."""
+    model = rc.Model.open(options["model"]) if options["model"] else None
+    radar, gauges = read_for_model(model, options)
+    check_file_output(
+        options["output"], overwrite=options["overwrite"], inputs=origins(radar, gauges)
+    )
+    given = pick(options, REPORT, flags.OVERWRITE)
+    with working(options, Radar=radar, Gauges=gauges):
+        rc.report(radar, gauges, options["output"], model=model, **given)
+    say(f"Wrote {options['output']}")
 
 
 def krige(options: Options) -> None:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
 
+from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.sums import sum_and_count
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import chunks
 from radcop_dask.io.access import Location, is_zarr
@@ -62,14 +64,7 @@ class Fields(NamedTuple):
             raise RadcopError(f"{rain.name} is no rain that adds up; leave out total (--total)")
         if not 0 < min_coverage <= 1:
             raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
-        sums: Any = 0
-        counts: Any = 0
-        batches = self.batches()
-        for index, steps in enumerate(batches):
-            part = rain.variable.isel(time=steps)
-            more = part.sum("time", dtype=np.float64).data, part.notnull().sum("time").data
-            added, counted = _computed(Stage("Summing", index, len(batches)), *more)
-            sums, counts = sums + added, counts + counted
+        sums, counts = sum_and_count("Summing", rain.data, rain.get_axis_num("time"))
         share = xr.Variable([d for d in rain.dims if d != "time"], counts / rain.sizes["time"])
         summed = sums / share.where(share >= min_coverage)
         summed.attrs = rain.attrs | {"cell_methods": "time: sum", "ancillary_variables": COVERAGE}
@@ -106,7 +101,7 @@ class Fields(NamedTuple):
         if not self.dataset.__dask_graph__():
             return self
         lazy = {name: v.data for name, v in self.dataset.data_vars.items()}
-        values = _computed(stage or Stage("Reading"), *lazy.values())
+        values = compute(stage or Stage("Reading"), *cut_out(list(map(da.asarray, lazy.values()))))
         return self._replace(dataset=self.dataset.copy(data=dict(zip(lazy, values, strict=True))))
 
     def batches(self) -> list[slice]:
@@ -167,11 +162,6 @@ def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset:
     if is_store and "radcop_format_version" in attributes_of(str(first)):
         return open_cube(str(first))
     return open_radar(data).to_dataset()
-
-
-def _computed(stage: Stage, *arrays: Any) -> tuple[Any, ...]:
-    """Compute a batch. Without the culling, a scheduler would be sent the whole cube's graph."""
-    return compute(stage, *dask.optimize(*arrays))
 
 
 def _sorting(values: Any) -> Any:

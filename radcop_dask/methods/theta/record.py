@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.errors import RadcopError, SmallSampleWarning
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
 from radcop_dask.methods.theta.parameters import Parameters
@@ -17,7 +17,7 @@ from radcop_dask.stats.selection import NO_FAMILY
 from radcop_dask.stats.wet import lowest_wet, wet_series
 
 _MOST_POOLED_VALUES = 500_000
-_COMFORTABLE_PAIRS = 100
+COMFORTABLE_PAIRS = 100
 
 
 class Record(NamedTuple):
@@ -94,10 +94,10 @@ class Record(NamedTuple):
         has_data = ~np.isnan(self.cells + self.gauges).all(axis=1)
         seasons = [self.at_steps(steps) for steps, _ in self.season_steps()]
         typical = min(np.median(season.wet_pairs()[has_data]) for season in seasons)
-        if typical < _COMFORTABLE_PAIRS:
+        if typical < COMFORTABLE_PAIRS:
             when = " of a season" if self.settings.seasons else ""
             message = (
                 f"a typical gauge is wet together with its cell at only {typical:.0f} steps{when}; "
-                f"below {_COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance"
+                f"below {COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance"
             )
-            warnings.warn(message, RadcopWarning, stacklevel=3)
+            warnings.warn(message, SmallSampleWarning, stacklevel=3)

@@ -82,10 +82,17 @@ def control_and_warn(met: Meeting, found: Survey, wet_threshold: float, *, qc: b
         aligned = Aligned.of(met.radar, met.gauges, found.measured, found.boxes)
         return Controlled(aligned, np.zeros(met.radar.shape[1:], bool), [])
     controlled = control(met, found, wet_threshold)
-    for message in advise(met, found).sentences:
-        warnings.warn(message, RadcopWarning, stacklevel=3)
+    warn_of_mistakes(met, found)
     warn_of(controlled.findings)
     return controlled
+
+
+def warn_of_mistakes(met: Meeting, found: Survey) -> list[str]:
+    """Give any advice on how the data were opened, and return it."""
+    sentences = list(advise(met, found).sentences)
+    for message in sentences:
+        warnings.warn(message, RadcopWarning, stacklevel=4)
+    return sentences
 
 
 def warn_of(findings: Iterable[Finding]) -> None:

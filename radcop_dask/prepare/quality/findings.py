@@ -1,6 +1,6 @@
 """What quality control found: as a table, in a model's store, and in a sentence."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -77,6 +77,13 @@ def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
     table["explanation"] = table["test"].map(_EXPLANATIONS).astype(object)
     table["test"] = table["test"].map({fault: fault.label for fault in Fault}).astype(object)
     return table
+
+
+def by_test(table: pd.DataFrame) -> Iterator[tuple[str, int, list[str], str]]:
+    """Yield each test, its count, its stations from the most values on, and its explanation."""
+    for test, rows in table.groupby("test", sort=False):
+        counts = rows.groupby("station")["count"].sum().sort_values(ascending=False, kind="stable")
+        yield test, int(counts.sum()), counts.index.tolist(), rows["explanation"].iloc[0]
 
 
 def as_variables(findings: list[Finding]) -> dict[str, xr.Variable]:

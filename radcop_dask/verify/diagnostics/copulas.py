@@ -6,6 +6,7 @@ from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.goodness.copula import K_LEVELS, assess_copula, empirical_copula
 from radcop_dask.stats.ranks import RankedPairs
+from radcop_dask.stats.selection import AUTO
 from radcop_dask.verify.diagnostics.settings import DiagnosisSettings
 from radcop_dask.verify.diagnostics.tables import Parts, Rows, with_criteria
 
@@ -22,7 +23,8 @@ def copula_tables(
     empirical = _on_grid("empirical", empirical_copula(pair.u, pair.v, _GRID))
     inner = np.minimum(_GRID, 1 - 1e-12)  # The families' formulas hold on the open square.
     fits, grids, k_functions = [], [], []
-    for name, family in COPULAS.items():
+    for name in COPULAS if settings.copula == AUTO else [settings.copula]:
+        family = COPULAS[name]
         test = assess_copula(family, pair, settings.bootstrap, rng)
         labels: Rows = {"family": name, "parameter_count": family.parameter_count}
         fits.append(labels | test._asdict() | {"tau": pair.tau[0], "k_distance": test.k_distance})

@@ -1,5 +1,6 @@
 """Diagnosing an archive: every station as one task, and then the grid."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import dask
@@ -7,19 +8,23 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.progress import Stage, compute
-from radcop_dask.prepare.alignment import Aligned, by_station, meet
+from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.prepare.alignment import by_station, meet
 from radcop_dask.prepare.quality.control import control_and_warn
-from radcop_dask.verify.diagnostics.settings import DiagnosisSettings
+from radcop_dask.stats.arrays import Floats
+from radcop_dask.summary import Summarised, Summary
+from radcop_dask.verify.diagnostics.settings import FEWEST_REPLICATES, DiagnosisSettings
 from radcop_dask.verify.diagnostics.shares import family_shares
 from radcop_dask.verify.diagnostics.station import diagnose_station
-from radcop_dask.verify.diagnostics.tables import Parts, assemble
+from radcop_dask.verify.diagnostics.tables import Parts, Rows, assemble
 
 # A batch's records travel in its graph.
 _STATIONS_PER_BATCH = 64
+_OF_THE_FIT = ("copula", "criterion", "prefilter", "wet_threshold", "min_pairs")
 
 
-@dataclass(frozen=True)
-class Diagnosis:
+@dataclass(frozen=True, repr=False)
+class Diagnosis(Summarised):
     """What `diagnose` found. Each table has a column ``status``: "ok", or why values are missing.
 
     Attributes
@@ -56,6 +61,14 @@ class Diagnosis:
     def tables(self) -> dict[str, pd.DataFrame]:
         """All tables, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _summary(self) -> Summary:
+        facts = {"Stations": f"{len(self.stations):,}"}
+        for part, rows in self.family_shares.groupby("part", sort=False):
+            won = rows.dropna(subset="share").itertuples()
+            shares = ", ".join(f"{row.family} {row.share:.0%}" for row in won)
+            facts[f"Best {part}"] = shares or rows["status"].iloc[0]
+        return Summary(facts | {"Tables": ", ".join(self.tables)})
 
 
 def diagnose(
@@ -98,17 +111,35 @@ def diagnose(
     )
     met = meet(radar, gauges).warn_of_outside()
     aligned = control_and_warn(met, met.survey(wet_threshold, qc=qc), wet_threshold, qc=qc).aligned
-    parts = _diagnose_stations(aligned, settings)
+    parts = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
     return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
 
 
-def _diagnose_stations(aligned: Aligned, settings: DiagnosisSettings) -> list[Parts]:
-    labels = (aligned.gauges[name].values.tolist() for name in ("station", "lon", "lat"))
-    records = by_station(aligned.at_gauges), by_station(aligned.gauges)
-    tasks = [
-        dask.delayed(diagnose_station)(station, {"lon": lon, "lat": lat}, cell, record, settings)
-        for station, lon, lat, cell, record in zip(*labels, *records, strict=True)
+def diagnose_briefly(cells: xr.DataArray, gauges: xr.DataArray, fit: FitSettings) -> Diagnosis:
+    """Give what pictures of a fit need: its own copula, and neither orders nor shares."""
+    own = {name: getattr(fit, name) for name in _OF_THE_FIT}
+    settings = DiagnosisSettings(**own, bootstrap=FEWEST_REPLICATES, searches_orders=False)
+    parts = [
+        part
+        for arguments in _records(cells, gauges)
+        for part in diagnose_station(*arguments, settings)
     ]
+    return Diagnosis(**assemble(parts))
+
+
+def _records(
+    cells: xr.DataArray, gauges: xr.DataArray
+) -> Iterator[tuple[str, Rows, Floats, Floats]]:
+    labels = (gauges[name].values.tolist() for name in ("station", "lon", "lat"))
+    records = by_station(cells), by_station(gauges)
+    for station, lon, lat, cell, record in zip(*labels, *records, strict=True):
+        yield station, {"lon": lon, "lat": lat}, cell, record
+
+
+def _diagnose_stations(
+    cells: xr.DataArray, gauges: xr.DataArray, settings: DiagnosisSettings
+) -> list[Parts]:
+    tasks = [dask.delayed(diagnose_station)(*each, settings) for each in _records(cells, gauges)]
     starts = range(0, len(tasks), _STATIONS_PER_BATCH)
     parts: list[Parts] = []
     for index, start in enumerate(starts):

@@ -9,6 +9,7 @@ from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.marginals.family import is_constant
 from radcop_dask.stats.orders import OrderFit, fit_arma_orders, fit_garch_orders
 from radcop_dask.stats.serial import autocorrelation, ljung_box
+from radcop_dask.verify.diagnostics.settings import DiagnosisSettings
 from radcop_dask.verify.diagnostics.tables import OK, Parts, Rows, with_criteria
 
 SERIAL_TABLES = ("filters", "autocorrelation", "ljung_box", "orders")
@@ -18,13 +19,14 @@ _TESTED = np.isin(_LAGS, (1, 5, 10, 15, 20))
 _PARAMETERS = ("mean", "ar", "ma", "omega", "alpha", "beta")
 
 
-def serial_tables(values: Floats, fitted: ArmaGarch, criterion: str) -> Parts:
+def serial_tables(values: Floats, fitted: ArmaGarch, settings: DiagnosisSettings) -> Parts:
     """Describe a series that the filter has fitted, before and after it."""
     n = len(values)
     parameters = {name: getattr(fitted, name) for name in _PARAMETERS}
     parts: Parts = {name: [] for name in SERIAL_TABLES}
     parts["filters"].append({"n": n} | parameters)
-    parts["orders"] += _search_orders(values, criterion)
+    if settings.searches_orders:
+        parts["orders"] += _search_orders(values, settings.criterion)
     stages = {"before": values, "after": fitted.residuals}
     for stage, (series, power) in itertools.product(stages, (("values", 1), ("squares", 2))):
         labels: Rows = {"stage": stage, "series": series, "n": n}

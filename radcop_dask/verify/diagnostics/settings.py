@@ -9,6 +9,9 @@ from radcop_dask.methods.options import check_count
 from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.stats.selection import AUTO
 
+# The fewest that can give a p-value of 0.05.
+FEWEST_REPLICATES = 19
+
 
 @dataclass(frozen=True, kw_only=True)
 class DiagnosisSettings(FitSettings):
@@ -19,10 +22,11 @@ class DiagnosisSettings(FitSettings):
     prefilter: str = "arma-garch"
     bootstrap: int = 199
     seed: int = 0
+    searches_orders: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("bootstrap", self.bootstrap, 19)  # The fewest that can give a p-value of 0.05.
+        check_count("bootstrap", self.bootstrap, FEWEST_REPLICATES)
         check_count("seed", self.seed, 0)
 
     def generator(self, station: str) -> np.random.Generator:

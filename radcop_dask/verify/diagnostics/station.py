@@ -71,7 +71,7 @@ def _diagnose_side(side: _Side, settings: DiagnosisSettings, rng: np.random.Gene
     if side.filter.failed[0]:
         parts = skipped(SERIAL_TABLES, side.obstacle(MIN_LENGTH) or "the filter failed")
     else:
-        parts = serial_tables(side.wet.values, side.filter, settings.criterion)
+        parts = serial_tables(side.wet.values, side.filter, settings)
     if reason := side.obstacle(settings.min_pairs):
         return parts | skipped(MARGINAL_TABLES, reason)
     return parts | marginal_tables(side.wet.values, settings, rng)

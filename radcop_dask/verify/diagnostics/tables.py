@@ -41,7 +41,7 @@ def assemble(parts: Iterable[Parts]) -> dict[str, pd.DataFrame]:
             frames[name] += [_frame({"status": OK} | rows) for rows in blocks]
     tables = {}
     for name, columns in _COLUMNS.items():
-        table = pd.concat(frames[name], ignore_index=True)
+        table = pd.concat(frames[name] or [pd.DataFrame()], ignore_index=True)
         table = table.reindex(columns=[*columns.split(), "status"])
         tables[name] = table.astype({key: kind for key, kind in _TYPES.items() if key in table})
     return tables

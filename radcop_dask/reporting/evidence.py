@@ -1,0 +1,108 @@
+"""What a report rests on, gathered from what the user has and made where it is lacking."""
+
+import json
+import math
+import warnings
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.tiling import as_slice
+from radcop_dask.errors import RadcopError, SmallSampleWarning
+from radcop_dask.io.access import Location
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.steps import step_of
+from radcop_dask.io.stores import CORRECTED, INPUTS, open_cube
+from radcop_dask.methods.correction import correct, on_model_step
+from radcop_dask.methods.fitting import fit
+from radcop_dask.methods.model import Model, digest_of_model, require_model, settings_of
+from radcop_dask.methods.theta.settings import THETA_METHODS
+from radcop_dask.prepare.geometry import select_cells_of
+from radcop_dask.verify.validation import validate_beside
+from radcop_dask.verify.validation_result import Validation, judge, open_predictions
+
+# A picture has no more pixels than this along a side.
+_LONGEST_SIDE = 512
+_OF_THETA_METHODS = ("estimator", "idw_power", "draws", "seed")
+
+
+class Evidence(NamedTuple):
+    """Raw and corrected cubes on their common steps, and the settings of the correction."""
+
+    raw: xr.DataArray
+    corrected: xr.DataArray
+    gauges: xr.DataArray
+    model: Model
+    validation: Validation
+    settings: dict[str, Any]
+
+    @property
+    def method(self) -> str:
+        """What made the corrected cube."""
+        return str(self.settings["method"])
+
+    @property
+    def stride(self) -> int:
+        """Of so many rows and columns, a map shows one."""
+        return math.ceil(max(self.raw.shape[1:]) / _LONGEST_SIDE)
+
+    def thinned(self, data: Any) -> Any:
+        """Keep the cells that maps show."""
+        return data.thin(y=self.stride, x=self.stride)
+
+
+def gather(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    model: Model | None,
+    corrected: xr.Dataset | Location | None,
+    validation: Validation | Location | None,
+) -> Evidence:
+    """Check what is given, before making the rest."""
+    if model is None and corrected is not None:
+        raise RadcopError("a corrected cube needs the model that made it; set model (--model)")
+    radar, gauges = open_radar(radar), open_gauges(gauges)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SmallSampleWarning)  # The page says so.
+        if not (validation is None or isinstance(validation, Validation)):
+            validation = judge(open_predictions(validation))
+        model = fit(radar, gauges) if model is None else require_model(model)
+        radar = on_model_step(radar, model)
+        if corrected is None:
+            corrected = correct(radar, model, gauges=gauges)
+        cube = _made_with(model, corrected)
+        raw, rain = _on_common_steps(radar, cube)
+        settings = json.loads(cube.attrs["radcop_settings"])
+        if validation is None:
+            names = _OF_THETA_METHODS if settings["method"] in THETA_METHODS else ()
+            options = asdict(settings_of(model)) | {name: settings[name] for name in names}
+            validation = validate_beside(settings["method"], radar, gauges, **options)
+    if step_of(validation.predictions) != step_of(raw):
+        raise RadcopError("the validation has another step than the model; leave validation out")
+    return Evidence(raw, rain, gauges, model, validation, settings)
+
+
+def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:
+    if isinstance(corrected, xr.DataArray):
+        raise RadcopError("corrected is one variable; pass the whole Dataset that correct returns")
+    cube = corrected if isinstance(corrected, xr.Dataset) else open_cube(corrected, CORRECTED)
+    if json.loads(cube.attrs.get(INPUTS, "{}")).get("model") != digest_of_model(model):
+        raise RadcopError(
+            "the corrected cube was not made with this model; name its own, or leave corrected "
+            "(--corrected) out"
+        )
+    return cube
+
+
+def _on_common_steps(radar: xr.DataArray, cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
+    rain = open_radar(select_cells_of(radar, cube)["precipitation"])
+    rain = rain.assign_coords({name: radar[name].variable for name in ("y", "x", "spatial_ref")})
+    common, *steps = np.intersect1d(radar["time"], rain["time"], return_indices=True)
+    if not common.size:
+        raise RadcopError(
+            "the radar and the corrected cube have no step in common; pass those of one period"
+        )
+    return radar.isel(time=as_slice(steps[0])), rain.isel(time=as_slice(steps[1]))

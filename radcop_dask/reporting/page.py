@@ -1,0 +1,97 @@
+"""The report as one page."""
+
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jinja2
+import xarray as xr
+
+from radcop_dask.engine.progress import Stage
+from radcop_dask.errors import unknown_station
+from radcop_dask.io.access import Location, locate, put
+from radcop_dask.io.files import check_file_output
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import origins
+from radcop_dask.io.steps import describe_period
+from radcop_dask.methods.model import Model
+from radcop_dask.reporting.dependence import model_sections, telling_stations, wet_pairs
+from radcop_dask.reporting.evidence import Evidence, gather
+from radcop_dask.reporting.rain import totals_section, wettest_section
+from radcop_dask.reporting.records import findings_section, settings_section
+from radcop_dask.reporting.verdict import calibration_section, skill_section, verdict_on
+from radcop_dask.verify.validation_result import Validation
+
+
+def report(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    file: Location,
+    *,
+    model: Model | None = None,
+    corrected: xr.Dataset | Location | None = None,
+    validation: Validation | Location | None = None,
+    station: str | Sequence[str] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write one self-contained HTML page on a correction. Whatever is not given is computed.
+
+    Parameters
+    ----------
+    radar, gauges
+        As for `fit`.
+    file
+        A path or URL, such as "report.html".
+    model
+        From `fit` or `Model.open`. Without it, one is fitted with the default options.
+    corrected
+        What `correct` made with that model, or its store. Without it, the page shows what
+        `correct` gives with these gauges.
+    validation
+        What `validate` returned, or the predictions.nc of `radcop validate`. Without it, all
+        methods are scored in ten folds, with the model's options.
+    station
+        The gauges whose theta maps and fits to show. By default three that are often wet, and far
+        apart.
+    overwrite
+        Replace the file.
+    """
+    radar, gauges = open_radar(radar), open_gauges(gauges)
+    stations = [station] if isinstance(station, str) else [str(each) for each in station or ()]
+    for name in stations:
+        if name not in gauges.indexes["station"]:
+            raise unknown_station(name, gauges.indexes["station"], "the gauge data")
+    given = [model.dataset if isinstance(model, Model) else None, corrected, validation]
+    read: list[str | xr.Dataset] = [each for each in given if isinstance(each, xr.Dataset)]
+    read += [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+    check_file_output(file, overwrite=overwrite, inputs=origins(radar, gauges, *read))
+    put(*locate(file), render(gather(radar, gauges, model, corrected, validation), stations))
+
+
+def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
+    """Return the page."""
+    stations = list(dict.fromkeys(stations)) or telling_stations(wet_pairs(evidence))
+    parts = (
+        lambda: [skill_section(evidence), wettest_section(evidence)],
+        lambda: [totals_section(evidence)],
+        lambda: model_sections(evidence, stations),
+        lambda: [
+            calibration_section(evidence.validation),
+            findings_section(evidence),
+            settings_section(evidence),
+        ],
+    )
+    sections = []
+    for index, part in enumerate(parts):
+        sections += part()
+        Stage("Drawing the report", index, len(parts)).report()
+    source = files(__package__).joinpath("page.html.jinja").read_text("utf-8")
+    template = jinja2.Template(
+        source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    return template.render(
+        period=describe_period(evidence.raw),
+        verdict=verdict_on(evidence.method, evidence.validation),
+        sections=sections,
+    ).encode(errors="replace")

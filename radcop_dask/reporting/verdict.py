@@ -1,0 +1,148 @@
+"""What the held-out gauges say of the correction, in plain words and in numbers."""
+
+import json
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from radcop_dask import plot
+from radcop_dask.reporting.evidence import Evidence
+from radcop_dask.reporting.panels import Section, Table, draw, number
+from radcop_dask.verify.scoring import ALL_STATIONS, RAW
+from radcop_dask.verify.validation_result import ADVICE, Validation, pooled_scores
+
+_COLUMNS = {
+    "rmse": ("RMSE", ".3f"),
+    "mae": ("MAE", ".3f"),
+    "r": ("r", ".2f"),
+    "nse": ("NSE", ".2f"),
+    "volume_bias": ("volume", "+.1%"),
+    "crps": ("CRPS", ".3f"),
+    "coverage_90": ("90 % covers", ".0%"),
+}
+_FAIR_COVERAGE, _FAIR_VOLUME, _FEW_PAIRS = (0.85, 0.95), 0.1, 100
+
+
+class Verdict(NamedTuple):
+    """One sentence on the method that was used, and all that should give pause."""
+
+    headline: str
+    is_good: bool
+    warnings: list[str]
+
+
+def verdict_on(method: str, validation: Validation) -> Verdict:
+    """Judge a method by its pooled scores."""
+    pooled = pooled_scores(validation)
+    warnings = [
+        *json.loads(validation.predictions.attrs.get(ADVICE, "[]")),
+        *_worse_than_raw(pooled),
+    ]
+    if method not in pooled.index or not pooled.loc[RAW, "rmse"] > 0:
+        headline = (
+            f"The {method} method was not scored at held-out gauges, so its skill is unknown."
+        )
+        return Verdict(headline, False, warnings)
+    own, raw = pooled.loc[[method, RAW], "rmse"]
+    headline = (
+        f"The {method} method is {'better' if own < raw else 'no better'} than the raw radar: at "
+        f"gauges that it has not seen, its RMSE is {number(abs(own / raw - 1), '.0%')} "
+        f"{'lower' if own < raw else 'higher'}, {own:.3g} against {raw:.3g} mm per step."
+    )
+    return Verdict(headline, own < raw, [*warnings, *_doubts(method, pooled, validation)])
+
+
+def skill_section(evidence: Evidence) -> Section:
+    """Give every method's scores beside the raw radar's."""
+    validation, pooled = evidence.validation, pooled_scores(evidence.validation)
+    intervals = _rmse_intervals(validation)
+    rows = [
+        [
+            f"{method} (used)" if method == evidence.method else str(method),
+            *(number(scores[name], form) for name, (_, form) in _COLUMNS.items()),
+            "{:+.3f} to {:+.3f}".format(*intervals[method]) if method in intervals else "",
+        ]
+        for method, scores in pooled.iterrows()
+    ]
+    headings = ["method", *(heading for heading, _ in _COLUMNS.values()), "RMSE less raw (95 %)"]
+    return Section(
+        "Skill at held-out gauges",
+        f"Each gauge was estimated by a fit without it. All methods are scored on the same "
+        f"{pooled.loc[RAW, 'n']:,} wet pairs, and the volume on all steps. Errors are in mm per "
+        "step. A hatched bar is worse than the raw radar.",
+        [
+            draw(caption, plot.scores, validation, score=score, margins=(0.38, 0.05))
+            for score, caption in (
+                ("rmse", "Root mean square error"),
+                ("mae", "Mean absolute error"),
+                ("volume_bias", "Total over all gauges"),
+            )
+        ],
+        [Table(headings, rows), *_by_station(evidence.method, validation)],
+    )
+
+
+def calibration_section(validation: Validation) -> Section:
+    """Show whether the intervals are as wide as they should be."""
+    return Section(
+        "Calibration of the intervals",
+        "A 90 % interval should hold nine in ten held-out values. Below the diagonal, intervals "
+        "are too narrow. Dry steps under dry radar are not counted, so even exact intervals lie a "
+        "little below it.",
+        [draw("Central intervals", plot.calibration, validation)],
+    )
+
+
+def _worse_than_raw(pooled: pd.DataFrame) -> Iterator[str]:
+    raw = pooled.loc[RAW]
+    for method, scores in pooled.iterrows():
+        losses = [
+            f"{_COLUMNS[name][0]} {scores[name]:.3f} against {raw[name]:.3f}"
+            for name in ("rmse", "mae")
+            if scores[name] > raw[name]
+        ]
+        if losses:
+            yield f"{method} is worse than the raw radar here: {', '.join(losses)}."
+
+
+def _doubts(method: str, pooled: pd.DataFrame, validation: Validation) -> Iterator[str]:
+    own = pooled.loc[method]
+    if (best := pooled["rmse"].idxmin()) not in (method, RAW):
+        yield f"{best} has a smaller RMSE than {method}, {pooled.loc[best, 'rmse']:.3f}."
+    if own["n"] < _FEW_PAIRS:
+        yield f"The scores rest on only {own['n']:.0f} wet pairs."
+    low, high = _rmse_intervals(validation).get(method, (0, 0))
+    if low < 0 < high:
+        yield f"The difference between {method} and the raw radar may be chance."
+    if abs(own["volume_bias"]) > _FAIR_VOLUME:
+        yield f"The total of {method} is off by {number(own['volume_bias'], '+.0%')}."
+    if (covered := own["coverage_90"]) < _FAIR_COVERAGE[0] or covered > _FAIR_COVERAGE[1]:
+        yield f"The 90 % intervals of {method} hold {number(covered, '.0%')} of the values."
+
+
+def _rmse_intervals(validation: Validation) -> dict[str, tuple[float, float]]:
+    rows = validation.differences.query("score == 'rmse'").dropna()
+    return {row.method: (row.low, row.high) for row in rows.itertuples()}
+
+
+def _by_station(method: str, validation: Validation) -> Iterator[Table]:
+    scores = validation.scores.query("n > 0").set_index("station")
+    scores = scores.drop(index=ALL_STATIONS, errors="ignore")
+    raw, own = (scores[scores["method"] == name] for name in (RAW, method))
+    if own.empty:
+        return
+    change = (own["rmse"] / raw["rmse"] - 1).sort_values(ascending=False)
+    rows = [
+        [
+            station,
+            f"{own.at[station, 'n']:,}",
+            *(number(side.at[station, "rmse"]) for side in (raw, own)),
+            number(change[station], "+.0%"),
+            *(number(side.at[station, "volume_bias"], "+.0%") for side in (raw, own)),
+        ]
+        for station in change.index
+    ]
+    headings = "station, wet pairs, raw RMSE, RMSE, change, raw volume, volume".split(", ")  # noqa: SIM905
+    worse = f"{method} is worse than the raw radar at {(change > 0).sum():,} of {len(change):,}"
+    yield Table(headings, rows, f"Gauge by gauge: {worse}")
