@@ -76,7 +76,7 @@ class Model(Summarised):
         maps += f", {settings.prefilter} prefilter" if settings.prefilter != "none" else ""
         maps += f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
         found = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))
-        period = "steps of {radcop_step}, ending {calibration_start} to {calibration_end} UTC"
+        period = "{calibration_start:.16} to {calibration_end:.16} UTC, in steps of {radcop_step}"
         return Summary(
             {
                 "Grid": f"{sizes['y']} x {sizes['x']} cells, {sizes['station']:,} gauges",

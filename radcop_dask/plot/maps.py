@@ -60,7 +60,8 @@ class Map:
 
     def explain(self, image: ScalarMappable, label: str, **options: Any) -> None:
         """Add a colour bar as high as the map, with a tip where values pass its end."""
-        low, high = (self.values < image.norm.vmin).any(), (self.values > image.norm.vmax).any()
+        least, most = image.get_clim()
+        low, high = bool((self.values < least).any()), bool((self.values > most).any())
         extend = ("neither", "min", "max", "both")[low + 2 * high]
         beside = self._ax.inset_axes((1.03, 0, 0.045, 1))
         self._ax.figure.colorbar(
@@ -71,7 +72,8 @@ class Map:
         """Draw gauges as dots, which shrink as their number grows."""
         size = np.clip(1500 / max(stations.size, 1), 4, 28)
         plain = {"c": "white", "s": size, "edgecolors": "black", "linewidths": size**0.5 / 7}
-        self._ax.scatter(*self._places(stations), **plain | look)
+        rim = [withStroke(linewidth=size**0.5 / 3, foreground="white")]
+        self._ax.scatter(*self._places(stations), path_effects=rim, **plain | look)
 
     def name(self, stations: xr.DataArray) -> None:
         """Write the gauges' ids beside them."""

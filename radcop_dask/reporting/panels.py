@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from radcop_dask.errors import RadcopError
 
-_INCHES, _DOTS_AN_INCH = (3.9, 3.2), 140
+_INCHES, _DOTS_AN_INCH = (4.1, 3.2), 135
 
 
 class Panel(NamedTuple):
@@ -44,7 +44,7 @@ def draw(
     caption: str,
     plot: Callable[..., object],
     *arguments: Any,
-    margins: tuple[float, float] = (0.15, 0.17),
+    margins: tuple[float, float] = (0.17, 0.19),
     **options: Any,
 ) -> Panel:
     """Call a function of `radcop_dask.plot` on a figure of its own.

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import PowerNorm
 
 from radcop_dask import plot
 from radcop_dask.engine.sums import sum_and_count
@@ -17,7 +17,7 @@ from radcop_dask.methods.seasons import season_names, season_of_steps
 from radcop_dask.plot.maps import usual_top
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, draw
-from radcop_dask.stats.arrays import Integers
+from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.verify.scoring import OBSERVED, RAW
 
 _CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.95
@@ -54,14 +54,14 @@ def totals_section(evidence: Evidence) -> Section:
     """Show each season's raw and corrected totals, and their ratio."""
     names = settings_of(evidence.model).seasons or season_names(True)
     season, panels = season_of_steps(evidence.raw, names), []
-    for index in np.unique(season):
+    for index in dict.fromkeys(season.tolist()):
         steps, name = np.flatnonzero(season == index), names[index]
         raw, corrected = (
-            _total(evidence.thinned(cube), steps, f"Summing {name}, {kind}")
+            _total(evidence.thinned(cube), steps, f"Summing the {kind} rain of {name}")
             for kind, cube in (("raw", evidence.raw), ("corrected", evidence.corrected))
         )
         gauges = _gauge_totals(evidence.validation.predictions, evidence.raw["time"][steps])
-        norm = Normalize(0, usual_top(raw.values, corrected.values, share=0.995))
+        norm = _scale_for_totals(np.stack([raw.values, corrected.values]))
         label = f"{name}, {len(steps):,} step{'s' * (len(steps) > 1)}"
         panels += [
             draw(f"{label}: raw radar", plot.field, raw, gauges=gauges, norm=norm),
@@ -87,6 +87,13 @@ def _total(cube: xr.DataArray, steps: Integers, stage: str) -> xr.DataArray:
     sums, counts = sum_and_count(stage, cube.data[as_slice(steps)])
     is_covered = counts >= max(_CELL_COVERAGE * counts.max(), 1)
     return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))
+
+
+def _scale_for_totals(totals: Floats) -> PowerNorm:
+    """Put the median in the middle of the colours: a long period's totals are all far from 0."""
+    top = usual_top(totals, share=0.995)
+    middle = np.clip(usual_top(totals, share=0.5) / top, 0.25, 0.75)
+    return PowerNorm(np.log(0.5) / np.log(middle), 0, top)
 
 
 def _gauge_totals(predictions: xr.Dataset, times: xr.DataArray) -> xr.DataArray | None:

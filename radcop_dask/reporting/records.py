@@ -54,7 +54,7 @@ def settings_section(evidence: Evidence) -> Section:
         "grid": f"{rows} x {columns} cells{shown}",
         "gauges": f"{model.sizes['station']:,}",
         "corrected": describe_period(evidence.raw),
-        "fitted on": "{calibration_start} to {calibration_end} UTC".format(**model.attrs),
+        "fitted on": "{calibration_start:.16} to {calibration_end:.16} UTC".format(**model.attrs),
         "scored on": describe_period(evidence.validation.predictions),
         "folds": str(len(np.unique(evidence.validation.predictions["fold"]))),
         "fitted by": f"radcop_dask {model.attrs['radcop_version']}",

@@ -12,6 +12,8 @@ from radcop_dask.synthetic.demo import gauge_table
 def radcop(scheduler, tmp_path, monkeypatch, capsys):
     """Run a command line in an empty folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
+    # A report's plots are made, but their pixels would take longer than the rest of a command.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
 
     def run(line):
         name, *rest = shlex.split(line)

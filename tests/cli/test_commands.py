@@ -1,8 +1,10 @@
 import inspect
 import json
+import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 from unittest.mock import Mock
 
 import numpy as np
@@ -37,6 +39,9 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
     expected = rc.correct(archive.radar, model, method="multiple-theta")["precipitation"]
     for store in ("all/corrected.zarr", "c.zarr"):
         np.testing.assert_allclose(rc.open_radar(store), expected, atol=2e-3)
+    given = "--model m.zarr --corrected c.zarr --validation v/predictions.nc"
+    assert command(f"report {INPUTS} {given} -o report.html")[0] == 0
+    assert Path("report.html").read_bytes() == Path("all/report.html").read_bytes()
     pd.testing.assert_frame_equal(pd.read_csv("all/scores.csv"), pd.read_csv("v/scores.csv"))
     np.testing.assert_allclose(
         xr.load_dataset("v/predictions.nc")["observed"], archive.gauges, atol=1e-6
@@ -64,6 +69,10 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
         ("fit absent.nc --gauges gauges.csv -o out", "no file matches"),
         ("fit radar.zarr -o out", "--gauges"),
         ("correct radar.zarr --model radar.zarr -o out", "not a model"),
+        (f"report {INPUTS} -o gauges.csv --overwrite", "would change the input"),
+        (f"report {INPUTS} -o r.html --corrected radar.zarr", "--model"),
+        (f"report {INPUTS} -o r.html --station synthetic-1", "closest ids"),
+        (f"report {INPUTS} -o r.html --validation gauges.csv", "cannot be read"),
     ],
 )
 def test_a_mistake_is_one_line_and_leaves_nothing(command, tmp_path, line, cause):
@@ -162,7 +171,7 @@ def test_diagnose_writes_every_table_under_its_name(command, archive, tmp_path):
     archive.gauges[:, :2].to_netcdf("two.nc")
     status, output, errors = command("diagnose radar.zarr --gauges two.nc -o d --bootstrap 19")
     assert (status, errors) == (0, "")
-    assert "copula: gumbel" in output
+    assert re.search("Best copula: +gumbel", output)
     assert len(list((tmp_path / "d").glob("*.csv"))) == 11
     assert set(pd.read_csv("d/ljung_box.csv")["lag"]) == {1, 5, 10, 15, 20}
 
@@ -209,6 +218,7 @@ def test_a_scheduler_that_does_not_answer_is_named(command, monkeypatch):
         ("ingest", [rc.open_radar, rc.write]),
         ("check", [rc.open_radar, rc.open_gauges, rc.check]),
         ("export", [rc.export]),
+        ("report", [rc.open_radar, rc.open_gauges, rc.report]),
     ],
 )
 def test_each_keyword_is_a_flag_with_the_same_default(name, functions):
@@ -236,13 +246,12 @@ def test_the_demo_runs_on_its_own_cluster_without_a_warning(tmp_path):
 def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
     case = shared_data / "openmrg"
     finished = in_new_process(
-        *("run", case / "openmrg_rad_8d.nc", "--step", "1h", "--method", "maximum-theta"),
+        *("run", case / "openmrg_rad_8d.nc", "--step", "1h"),
         *("--gauges", case / "openmrg_municp_gauge_8d.nc"),
         *("--gauges", case / "openmrg_smhi_gauge_8d.nc", "-o", tmp_path),
     )
-    assert finished.returncode == 0
-    assert finished.stderr.startswith("warning: a typical gauge")
-    assert finished.stderr.count("\n") == 1
+    assert (finished.returncode, finished.stderr) == (0, "")
+    assert "theta is noisy" in (tmp_path / "report.html").read_text("utf-8")
     raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
 

@@ -1,0 +1,144 @@
+import html
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from unittest.mock import Mock
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import radcop_dask as rc
+from radcop_dask.reporting import rain
+from radcop_dask.reporting.evidence import gather
+from radcop_dask.reporting.verdict import verdict_on
+
+NAMES = ['<script>document.title="x"</script>', '"><img src=x>', r"$\no{$ 東京 {{ 1 + 1 }}"]
+SECTIONS = [
+    *("Skill at held-out gauges", "The wettest step", "Seasonal totals", "Theta maps"),
+    *("Maximum Theta", "Marginal fits", "Copula densities", "K-plots", "Autocorrelation"),
+    *("Calibration of the intervals", "Quality control", "Settings"),
+]
+
+
+@pytest.fixture(scope="module")
+def odd(archive):
+    """Gauges with names that are markup, one of them with an impossible value."""
+    gauges = archive.gauges[:, :6].copy()
+    gauges = gauges.assign_coords(station=[*NAMES, *gauges["station"].values[3:]])
+    gauges[100, 0] = 900
+    with pytest.warns(rc.RadcopWarning, match="impossible"):
+        return gauges, rc.fit(archive.radar, gauges), rc.validate(archive.radar, gauges, folds=2)
+
+
+@pytest.fixture(scope="module")
+def page(archive, odd, tmp_path_factory):
+    (gauges, model, validation), file = odd, tmp_path_factory.mktemp("report") / "report.html"
+    with pytest.warns(rc.RadcopWarning, match="impossible"):
+        rc.report(archive.radar, gauges, file, model=model, validation=validation, station=NAMES)
+    return file
+
+
+def test_the_page_opens_with_the_verdict_and_has_every_picture(page):
+    text = page.read_text("utf-8")
+    assert re.findall("<h2>(.*)</h2>", text) == SECTIONS
+    assert text.index("is better than the raw radar") < text.index("<h2>")
+    assert "Not drawn" not in text
+    assert {link[:1] for link in re.findall('(?:src|href)="([^"]*)', text)} == {"d", "#"}
+
+
+def test_names_stay_text(archive, page, odd):
+    text, found = page.read_text("utf-8"), rc.check(archive.radar, odd[0])._repr_html_()
+    assert all(name in html.unescape(text) for name in NAMES)
+    assert NAMES[0] in html.unescape(found)
+    for markup in (text, found):
+        assert "<script" not in markup
+        assert "<img src=x" not in markup
+
+
+@pytest.mark.parametrize("width", [1280, 400])
+def test_a_browser_shows_every_picture_within_its_width(page, tmp_path, width):
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    # The page allows no script, so one in a frame around it does the looking.
+    (tmp_path / "frame.html").write_text(
+        f"""<iframe src="{page.as_uri()}" width="{width}" onload="
+            const page = this.contentDocument, pictures = [...page.images];
+            document.body.textContent = 'found ' + [
+                pictures.length, pictures.filter(picture => picture.naturalWidth > 400).length,
+                page.scripts.length, page.documentElement.scrollWidth,
+            ].join(' ')"></iframe>"""
+    )
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--allow-file-access-from-files",
+        "--dump-dom",
+    ]
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    shown = subprocess.run(
+        [chromium, *flags, (tmp_path / "frame.html").as_uri()], capture_output=True, timeout=180
+    )
+    found = re.search(rb"found (\d+) (\d+) (\d+) (\d+)", shown.stdout)
+    pictures, decoded, scripts, widest = map(int, found.groups())
+    assert pictures == decoded == page.read_text("utf-8").count("<figure>")
+    assert scripts == 0
+    assert widest <= width
+
+
+def test_the_maps_hold_the_wettest_step_and_each_seasons_sums(
+    archive, model, validation, monkeypatch
+):
+    monkeypatch.setattr(rain, "draw", draw := Mock())
+    monkeypatch.setattr("radcop_dask.reporting.evidence._LONGEST_SIDE", 20)
+    corrected = rc.correct(archive.radar, model)
+    evidence = gather(archive.radar.chunk(time=200), archive.gauges, model, corrected, validation)
+    rain.totals_section(evidence)
+    for call, cube in zip(
+        draw.mock_calls, (archive.radar, corrected["precipitation"]), strict=False
+    ):
+        np.testing.assert_allclose(call.args[2], cube[:, ::2, ::2].sum("time"), rtol=1e-4)
+    draw.reset_mock()
+    rain.wettest_section(evidence)
+    (time,) = {call.args[2]["time"].item() for call in draw.mock_calls}
+    means = archive.gauges.mean("station")
+    assert means.sel(time=pd.Timestamp(time)) >= means.quantile(0.99)
+    assert len(draw.mock_calls) == 3
+
+
+def test_a_method_that_loses_to_raw_radar_is_named_plainly(validation):
+    assert verdict_on("conditional", validation).is_good
+    scores = validation.scores.copy()
+    scores.loc[scores["method"] == "conditional", ["rmse", "coverage_90"]] = 9.0, 0.5
+    headline, is_good, warnings = verdict_on("conditional", replace(validation, scores=scores))
+    assert "no better than the raw radar" in headline
+    assert not is_good
+    assert any("conditional is worse than the raw radar here: RMSE 9.000" in w for w in warnings)
+    assert any("hold 50 %" in warning for warning in warnings)
+
+
+def test_a_shifted_clock_heads_the_warnings(archive):
+    late = archive.gauges.shift(time=1)
+    with pytest.warns(rc.RadcopWarning):
+        result = rc.validate(archive.radar, late, method="raw", folds=2)
+    headline, _, warnings = verdict_on("conditional", result)
+    assert "not scored" in headline
+    assert "--gauge-" in warnings[0]
+
+
+def test_another_models_cube_and_an_existing_file_are_refused(archive, model, odd, tmp_path):
+    other, file = rc.correct(archive.radar, odd[1]), tmp_path / "report.html"
+    with pytest.raises(rc.RadcopError, match="not made with this model"):
+        rc.report(archive.radar, archive.gauges, file, model=model, corrected=other)
+    file.write_text("mine")
+    with pytest.raises(rc.RadcopError, match="--overwrite"):
+        rc.report(archive.radar, archive.gauges, file, model=model)
+    assert file.read_text() == "mine"
