@@ -1,6 +1,6 @@
 """Correct radar rainfall archives with rain gauges.
 
-The names in `__all__` are the public interface. The subpackages are internal.
+The names in `__all__` are the public interface. The subpackages but `plot` are internal.
 """
 
 import lazy_loader

@@ -8,7 +8,15 @@ from typing import Any
 
 import click
 
-from radcop_dask.cli.commands import correction, downscaling, ensembles, files, hirain, verification
+from radcop_dask.cli.commands import (
+    correction,
+    downscaling,
+    ensembles,
+    files,
+    hirain,
+    pipeline,
+    verification,
+)
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
@@ -19,7 +27,7 @@ _GO_ON = "repeat the command to go on"
 @click.group(
     commands=[
         command
-        for group in (files, correction, verification, ensembles, downscaling, hirain)
+        for group in (pipeline, files, correction, verification, ensembles, downscaling, hirain)
         for command in group.COMMANDS
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

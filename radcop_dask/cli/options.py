@@ -222,6 +222,7 @@ DISTRIBUTION = [
         type=NumberList(float, "1,10"),
     ),
 ]
+CORRECTION = (METHOD, ESTIMATE, DISTRIBUTION, QC)
 VALIDATION = [
     option(
         "--folds",

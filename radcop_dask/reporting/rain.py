@@ -61,7 +61,7 @@ def totals_section(evidence: Evidence) -> Section:
             for kind, cube in (("raw", evidence.raw), ("corrected", evidence.corrected))
         )
         gauges = _gauge_totals(evidence.validation.predictions, evidence.raw["time"][steps])
-        norm = _scale_for_totals(np.stack([raw.values, corrected.values]))
+        norm = scale_for_totals(np.stack([raw.values, corrected.values]))
         label = f"{name}, {len(steps):,} step{'s' * (len(steps) > 1)}"
         panels += [
             draw(f"{label}: raw radar", plot.field, raw, gauges=gauges, norm=norm),
@@ -89,7 +89,7 @@ def _total(cube: xr.DataArray, steps: Integers, stage: str) -> xr.DataArray:
     return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))
 
 
-def _scale_for_totals(totals: Floats) -> PowerNorm:
+def scale_for_totals(totals: Floats) -> PowerNorm:
     """Put the median in the middle of the colours: a long period's totals are all far from 0."""
     top = usual_top(totals, share=0.995)
     middle = np.clip(usual_top(totals, share=0.5) / top, 0.25, 0.75)

@@ -6,12 +6,14 @@
 Both stages maximise a Gaussian quasi-likelihood. The series starts from its mean, with no error.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from radcop_dask.stats.arrays import Floats, Integers, Mask, Samples
 from radcop_dask.stats.compiled import helper, kernel
+from radcop_dask.stats.elementary import mean_and_variance
 from radcop_dask.stats.garch import conditional_variances, fit_garch
 
 MIN_LENGTH = 30
@@ -46,6 +48,7 @@ def fit_arma_garch(samples: Samples) -> ArmaGarch:
     return ArmaGarch(mean, ar, ma, omega, alpha, beta, np.isnan(mean), residuals)
 
 
+# These loop where array expressions would do, since numba compiles each of those on its own.
 @kernel
 def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
     parameters = np.full((6, len(offsets) - 1), np.nan)
@@ -53,41 +56,45 @@ def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
         series = values[offsets[index] : offsets[index + 1]]
         if len(series) < MIN_LENGTH:
             continue
-        mean, spread = series.mean(), series.std()
+        mean, variance = mean_and_variance(series)
+        spread = math.sqrt(variance)
         if not _LEAST_SPREAD * abs(mean) < spread < np.inf:
             continue
         # Each stage sees unit variance, so no tolerance or bound depends on the unit.
-        anomalies = (series - mean) / spread
-        ar, ma = _fit_arma(anomalies)
-        errors = _arma_errors(anomalies, ar, ma)
-        error_variance = (errors * errors).mean()
-        squares = errors * errors / error_variance
+        for step in range(len(series)):
+            series[step] = (series[step] - mean) / spread
+        ar, ma = _fit_arma(series)
+        error_variance, squares = _to_errors(series, ar, ma), np.empty(len(series))
+        for step in range(len(series)):
+            squares[step] = series[step] ** 2 / error_variance
         omega, alpha, beta = fit_garch(squares)
-        variances = error_variance * conditional_variances(squares, omega, alpha, beta)
-        series[:] = errors / np.sqrt(variances)
-        parameters[:, index] = mean, ar, ma, omega * error_variance * spread**2, alpha, beta
+        variances = conditional_variances(squares, omega, alpha, beta)
+        for step in range(len(series)):
+            series[step] /= math.sqrt(error_variance * variances[step])
+        for row, found in enumerate((mean, ar, ma, omega * error_variance * variance, alpha, beta)):
+            parameters[row, index] = found
     return parameters
 
 
-@kernel
+@helper
 def _fit_arma(anomalies: Floats) -> tuple[float, float]:
     """Minimise the squared errors, on a grid of `ma` that zooms in on its best point.
 
     Near `ar = -ma` the sum has several minima, and a grid finds the lowest. It is also cheap,
     since the candidates run side by side in the processor's vectors.
     """
-    low, high = -_LARGEST_ROOT, _LARGEST_ROOT
+    low, high, ma = -_LARGEST_ROOT, _LARGEST_ROOT, np.empty(_CANDIDATES)
     for _ in range(_ZOOMS):
-        ma = np.linspace(low, high, _CANDIDATES)
-        ar, squared_errors = _best_ar(anomalies, ma)
-        best = int(squared_errors.argmin())
+        for candidate in range(_CANDIDATES):
+            ma[candidate] = low + (high - low) * candidate / (_CANDIDATES - 1)
+        best, ar = _best_candidate(anomalies, ma)
         low, high = ma[max(best - 1, 0)], ma[min(best + 1, _CANDIDATES - 1)]
-    return ar[best], ma[best]
+    return ar, ma[best]
 
 
 @helper
-def _best_ar(anomalies: Floats, ma: Floats) -> tuple[Floats, Floats]:
-    """Return the best `ar` for each `ma`, and its sum of squared errors.
+def _best_candidate(anomalies: Floats, ma: Floats) -> tuple[int, float]:
+    """Return the place of the `ma` with the least squared errors, and the `ar` that goes with it.
 
     With the moving average undone, `ar` is the slope of each value on the one before.
     """
@@ -98,15 +105,21 @@ def _best_ar(anomalies: Floats, ma: Floats) -> tuple[Floats, Floats]:
             latest[candidate] = current = anomaly - ma[candidate] * previous
             squares[candidate] += previous * previous
             products[candidate] += previous * current
-    ar = np.clip(products / squares, -_LARGEST_ROOT, _LARGEST_ROOT)
-    return ar, squares + latest * latest - 2.0 * ar * products + ar * ar * squares
+    best, best_ar, least = 0, 0.0, np.inf
+    for candidate in range(len(ma)):
+        square, product = squares[candidate], products[candidate]
+        ar = min(max(product / square, -_LARGEST_ROOT), _LARGEST_ROOT)
+        errors = square + latest[candidate] ** 2 - 2.0 * ar * product + ar * ar * square
+        if errors < least:
+            best, best_ar, least = candidate, ar, errors
+    return best, best_ar
 
 
 @helper
-def _arma_errors(anomalies: Floats, ar: float, ma: float) -> Floats:
-    errors = np.empty_like(anomalies)
-    previous = error = 0.0
+def _to_errors(anomalies: Floats, ar: float, ma: float) -> float:
+    """Replace the anomalies by the errors, and return their mean square."""
+    previous = error = squares = 0.0
     for step, anomaly in enumerate(anomalies):
-        errors[step] = error = anomaly - ar * previous - ma * error
-        previous = anomaly
-    return errors
+        anomalies[step] = error = anomaly - ar * previous - ma * error
+        previous, squares = anomaly, squares + error * error
+    return squares / len(anomalies)

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.compiled import helper
 
 _LOG_2 = math.log(2.0)
@@ -44,3 +45,15 @@ def log(x: float) -> float:
     mantissa = np.int64(bits - (doublings << _MANTISSA_BITS)).view(np.float64)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     return np.int32(doublings) * _LOG_2 + 2.0 * ratio * polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+@helper
+def mean_and_variance(values: Floats) -> tuple[float, float]:
+    """Do what NumPy's methods do, which take numba seconds to compile."""
+    total = squares = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    mean = total / len(values)
+    for index in range(len(values)):
+        squares += (values[index] - mean) ** 2
+    return mean, squares / len(values)

@@ -33,7 +33,7 @@ def fit_garch(squares: Floats) -> tuple[float, float, float]:
 @helper
 def conditional_variances(squares: Floats, omega: float, alpha: float, beta: float) -> Floats:
     """Return each step's variance, given the steps before it."""
-    variances = np.empty_like(squares)
+    variances = np.empty(len(squares))
     previous = variance = _opening_variance(squares)
     for step, square in enumerate(squares):
         variances[step] = variance = omega + alpha * previous + beta * variance
@@ -64,7 +64,7 @@ def _descend(squares: Floats, point: Floats) -> tuple[Floats, float]:
     damping = 0.0
     for _ in range(_MAX_STEPS):
         trial, gain = _newton_point(point, slope, curvature, damping), -np.inf
-        if np.isfinite(trial).all():
+        if np.isfinite(trial[0] + trial[1] + trial[2]):
             at_trial = _deviance(squares, trial)
             gain = deviance - at_trial[0]
             if gain > 0.0:
@@ -78,8 +78,9 @@ def _descend(squares: Floats, point: Floats) -> tuple[Floats, float]:
 @helper
 def _newton_point(point: Floats, slope: Floats, curvature: Floats, damping: float) -> Floats:
     """Return where a damped step ends, or NaN if the damped curvature is not positive."""
-    system, step = curvature.copy(), -slope
+    system, step = curvature.copy(), np.empty(3)
     for row in range(3):
+        step[row] = -slope[row]
         system[row, row] += damping * (abs(system[row, row]) + 1.0)
         if point[row] == (_LOWER[row] if slope[row] > 0.0 else _UPPER[row]):
             # The slope presses this parameter against its bound, where it stays.

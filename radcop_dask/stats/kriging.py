@@ -55,9 +55,11 @@ def krige_points(
     variance is 0 where they agree, and NaN where there is only one. Where the neighbours cannot
     tell the drift's slope, it is 1. Both results are NaN without a gauge or the target's drift.
     """
-    if drift is not None:
+    if drift is None:  # An empty one spares compiling the kernel a second time.
+        drift = Drift(np.empty((0, 0)), np.empty((0, 0)))
+    else:
         values = np.where(np.isnan(drift.at_gauges), np.nan, values)
-        drift = Drift(*(np.ascontiguousarray(part, np.float32) for part in drift))
+    drift = Drift(*(np.ascontiguousarray(part, np.float32) for part in drift))
     values = np.ascontiguousarray(values, np.float32)
     return Kriged(*_krige(targets, gauges, values, variogram, neighbours, drift))
 
@@ -69,7 +71,7 @@ def _krige(
     values: Floats,
     variogram: Variogram,
     neighbours: int,
-    drift: Drift | None,
+    drift: Drift,
 ) -> Floats:
     result = np.full((2, len(values), len(targets)), np.nan, np.float32)
     order = np.empty(len(gauges), np.int64)
@@ -83,7 +85,7 @@ def _krige(
             count = pick_reporting(queue, order, values[step], picked)
             own_drift = 0.0
             is_dry = _gather(values[step], picked, count, rain)
-            if drift is not None:
+            if len(drift.at_gauges):
                 own_drift = drift.at_targets[step, target]
                 is_dry &= _gather(drift.at_gauges[step], picked, count, covariate)
             if count == 0 or np.isnan(own_drift):

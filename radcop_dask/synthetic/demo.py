@@ -13,13 +13,17 @@ def gauge_table(archive: SyntheticArchive) -> pd.DataFrame:
     return table[["time", "station", "lon", "lat", "precipitation"]]
 
 
-def compare_with_truth(archive: SyntheticArchive, corrected: xr.DataArray) -> pd.DataFrame:
+def totals_of(
+    archive: SyntheticArchive, radar: xr.DataArray, corrected: xr.DataArray
+) -> xr.Dataset:
+    """Sum the truth and both cubes over the steps that the radar has."""
+    cubes = {"truth": archive.truth.where(radar.notnull()), "raw": radar, "corrected": corrected}
+    totals = compute(Stage("Comparing with the truth"), *(c.sum("time") for c in cubes.values()))
+    return xr.Dataset(dict(zip(cubes, totals, strict=True)))
+
+
+def shares_of_truth(totals: xr.Dataset, blocked: xr.DataArray) -> pd.DataFrame:
     """Return raw and corrected totals over the true ones, within the blocked sector and outside."""
-    cubes = archive.truth.where(corrected.notnull()), archive.radar, corrected
-    truth, *totals = compute(Stage("Comparing with the truth"), *(c.sum("time") for c in cubes))
-    areas = {"blocked sector": archive.blocked.values, "elsewhere": ~archive.blocked.values}
-    shares = {
-        name: [total.values[area].sum() / truth.values[area].sum() for total in totals]
-        for name, area in areas.items()
-    }
-    return pd.DataFrame(shares, index=["raw", "corrected"])
+    areas = {"blocked sector": blocked, "elsewhere": ~blocked}
+    sums = pd.DataFrame({name: totals.where(at).sum().to_pandas() for name, at in areas.items()})
+    return sums.drop("truth") / sums.loc["truth"]

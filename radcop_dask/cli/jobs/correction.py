@@ -1,33 +1,15 @@
 """Fitting and correcting."""
 
-import posixpath
-import warnings
-
-import xarray as xr
-
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
-from radcop_dask.cli.display import print_scores, say
-from radcop_dask.cli.jobs.reading import gauges_of, radar_for_model, read_both, with_references
-from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
+from radcop_dask.cli.display import say
+from radcop_dask.cli.jobs.reading import gauges_of, radar_for_model, read_both
+from radcop_dask.cli.jobs.running import working, write_result
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_fitting
-from radcop_dask.errors import SmallSampleWarning
-from radcop_dask.io.access import locate, put
-from radcop_dask.io.files import write_csv
-from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import origins
-from radcop_dask.io.stores import MODEL, check_store_output, is_claimed
-from radcop_dask.io.write import write_cube
-from radcop_dask.methods.fitting import fit_model
-from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
-from radcop_dask.reporting.evidence import gather
-from radcop_dask.reporting.page import render
-from radcop_dask.synthetic.demo import compare_with_truth, gauge_table
-from radcop_dask.verify.validation import validate_beside
-
-_CORRECT = (flags.METHOD, flags.ESTIMATE, flags.DISTRIBUTION, flags.QC)
+from radcop_dask.io.stores import MODEL, check_store_output
+from radcop_dask.methods.theta.settings import FitSettings
 
 
 def fit(options: Options) -> None:
@@ -49,72 +31,5 @@ def correct(options: Options) -> None:
     model = rc.Model.open(options["model"])
     radar = radar_for_model(model, options)
     gauges = gauges_of(options) if options["gauges"] else None
-    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
+    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *flags.CORRECTION))
     write_result(corrected, options, Radar=radar, **({} if gauges is None else {"Gauges": gauges}))
-
-
-def run(options: Options) -> None:
-    """Write a model, a corrected cube, scores and the report."""
-    settings = FitSettings.from_options(**pick(options, flags.FIT))
-    CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
-    radar, gauges = read_both(options)
-    season_of_steps(radar, settings.seasons)
-    _run_outputs(options, with_references(radar, gauges, options))
-    if options["dry_run"]:
-        print_fitting(radar, gauges, settings)
-        say("Validation, correction and the report each read the radar once more.")
-        return
-    with working(options, Radar=radar, Gauges=gauges):
-        _run(radar, gauges, options)
-
-
-def demo(options: Options) -> None:
-    """Write a synthetic archive, run on its files, and compare the result with the truth."""
-    archive = rc.synthetic_archive(**{key: options[key] for key in ("shape", "steps", "seed")})
-    options = {**options, "output": options["directory"]}
-    radar, gauges = outputs_in_folder(options, (), "synthetic_radar.zarr", "synthetic_gauges.csv")
-    corrected = _run_outputs(options, ())[1]
-    with working(options, **{"Synthetic radar": archive.radar, "Synthetic gauges": archive.gauges}):
-        rc.write(archive.radar, radar, overwrite=options["overwrite"])
-        write_csv(gauge_table(archive), gauges)
-        _run(*read_both({**options, "radar": radar, "gauges": gauges}), options)
-        totals = compare_with_truth(archive, rc.open_radar(corrected))
-    say("\nTotals as a share of the synthetic truth:")
-    say(totals.to_string(float_format="{:.0%}".format))
-
-
-def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
-    outputs = _run_outputs(options, with_references(radar, gauges, options))
-    model_store, corrected_store, scores, report = outputs
-    settings = FitSettings.from_options(**pick(options, flags.FIT))
-    chosen = CorrectionSettings.from_options(settings, has_gauges=True, **pick(options, *_CORRECT))
-    ways = {"overwrite": options["overwrite"], "reuse": _is_resumed(options)}
-    with warnings.catch_warnings():
-        if chosen.method == CONDITIONAL:  # It does not rest on the theta maps.
-            warnings.simplefilter("ignore", SmallSampleWarning)
-        # Validation meets most faults of the data, so it goes before anything is replaced.
-        scoring = pick(options, *flags.FIT_AND_SCORE)
-        validation = validate_beside(chosen.method, radar, gauges, **scoring)
-        print_scores(validation)
-        model = fit_model(radar, gauges, settings, store=model_store, **ways)
-    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *_CORRECT))
-    write_cube(corrected, corrected_store, **ways)
-    page = render(gather(radar, gauges, model, corrected_store, validation))
-    write_csv(validation.scores, scores)
-    put(*locate(report), page)
-    say(f"Wrote {model_store}, {corrected_store} ({chosen.method}), {scores} and {report}")
-
-
-def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
-    files = outputs_in_folder(options, inputs, "scores.csv", "report.html")
-    # A run that goes on keeps its finished stores, if they prove to be its own.
-    checked = {**options, "overwrite": options["overwrite"] or _is_resumed(options)}
-    return outputs_in_folder(checked, inputs, "model.zarr", "corrected.zarr") + files
-
-
-def _is_resumed(options: Options) -> bool:
-    """Tell whether an earlier run may have stopped short of the scores, which it writes last."""
-    scores, corrected = (
-        posixpath.join(options["output"], n) for n in ("scores.csv", "corrected.zarr")
-    )
-    return not check_output(scores, overwrite=True) or is_claimed(corrected)

@@ -6,7 +6,7 @@ import numpy as np
 
 from radcop_dask.stats.arrays import Floats, Integers, Samples
 from radcop_dask.stats.compiled import kernel
-from radcop_dask.stats.elementary import log
+from radcop_dask.stats.elementary import log, mean_and_variance
 from radcop_dask.stats.marginals.family import is_constant
 
 
@@ -31,10 +31,10 @@ def _moments(values: Floats, offsets: Integers) -> Floats:
         sample = values[offsets[index] : offsets[index + 1]]
         if is_constant(sample):
             continue
-        mean = sample.mean()
-        squares = logs = 0.0
+        mean, variance = mean_and_variance(sample)
+        logs = 0.0
         for i in range(len(sample)):
-            squares += (sample[i] - mean) ** 2
             logs += log(sample[i] / mean)
-        found[:, index] = float(len(sample)), mean, squares / len(sample), -logs / len(sample)
+        found[0, index], found[1, index] = len(sample), mean
+        found[2, index], found[3, index] = variance, -logs / len(sample)
     return found

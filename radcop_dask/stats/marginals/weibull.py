@@ -6,7 +6,7 @@ import numpy as np
 
 from radcop_dask.stats.arrays import Floats, Integers, Samples
 from radcop_dask.stats.compiled import helper, kernel
-from radcop_dask.stats.elementary import exp, log
+from radcop_dask.stats.elementary import exp, log, mean_and_variance
 from radcop_dask.stats.marginals.family import Marginal, MarginalParameters, is_constant
 from radcop_dask.stats.newton import advance, start_search
 
@@ -49,8 +49,8 @@ def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
         logs = np.empty(len(sample))
         for i in range(len(sample)):
             logs[i] = log(sample[i] / largest)
-        mean_log = logs.mean()
-        search = start_search(_LOG_DEVIATION / logs.std(), _SHAPE_BOUNDS)
+        mean_log, log_variance = mean_and_variance(logs)
+        search = start_search(_LOG_DEVIATION / math.sqrt(log_variance), _SHAPE_BOUNDS)
         while not search.done:
             shape = search.value
             _, mean, variance = _tilted_moments(logs, shape)
