@@ -19,7 +19,7 @@ from .verify.checking import check as check
 from .verify.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .verify.diagnostics.diagnosis import diagnose as diagnose
 from .verify.downscaling import validate_downscaling as validate_downscaling
-from .verify.ensemble_validation import validate_ensemble as validate_ensemble
+from .verify.ensembles.validation import validate_ensemble as validate_ensemble
 from .verify.skill.scoring import skill as skill
 from .verify.validation import Validation as Validation
 from .verify.validation import validate as validate

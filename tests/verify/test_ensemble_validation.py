@@ -6,8 +6,8 @@ import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.prepare.alignment import meet
-from radcop_dask.verify.ensemble_members import Sites, draw_held_out
-from radcop_dask.verify.ensemble_scores import DESCRIPTIONS, Observations, score_members
+from radcop_dask.verify.ensembles.members import Sites, draw_held_out
+from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members
 from radcop_dask.verify.knowledge import observe
 from radcop_dask.verify.scoring import Sample
 

@@ -20,8 +20,8 @@ from radcop_dask.stats.gaussian_fields import generator
 from radcop_dask.stats.lookup import rounded
 from radcop_dask.stats.sampling import some_of
 from radcop_dask.stats.wet import lowest_wet
-from radcop_dask.verify.ensemble_members import Sites, draw_held_out
-from radcop_dask.verify.ensemble_scores import DESCRIPTIONS, Observations, score_members
+from radcop_dask.verify.ensembles.members import Sites, draw_held_out
+from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members
 from radcop_dask.verify.folds import assign_folds
 from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.scoring import Sample
