@@ -9,6 +9,7 @@ from radcop_dask.methods.ensembles.calibration import fit_errors
 from radcop_dask.stats.distributions import SquaredLogistic
 from radcop_dask.stats.ensembles import checks
 from radcop_dask.stats.ensembles.correlation import Correlation
+from radcop_dask.stats.ensembles.normal_scores import Moments
 from radcop_dask.stats.ensembles.persistence import (
     fit_persistence,
     persistent_fields,
@@ -56,6 +57,13 @@ def test_simulated_fields_give_back_their_parameters(degrees, dry_share):
     assert 1 / found.estimate == pytest.approx(1 / degrees, abs=0.035)
     assert found.low <= min(degrees, 100) <= found.high
     assert 1 / found.low - 1 / found.high < 0.2
+
+
+@pytest.mark.parametrize("dry_share", [0, 0.5, 0.9, 0.97])
+def test_a_correlation_near_zero_stays_there_however_many_gauges_are_dry(dry_share):
+    found = Moments(np.ones(3), np.array([-0.03, 0, 0.03]), np.ones(3)).correlation(dry_share)
+    np.testing.assert_allclose(found, [-found[2], 0, found[2]])
+    assert 0.029 < found[2] < 0.2
 
 
 def test_the_t_copula_has_more_joint_extremes_and_the_same_margins():

@@ -34,8 +34,10 @@ class Moments(NamedTuple):
     def correlation(self, dry_share: float) -> Floats:
         """Return the correlation of the Gaussian values behind the scores; 0 without any."""
         found = self.products / np.where(self.squares > 0, self.squares, np.inf)
-        latent = np.linspace(-1, 1, 201)
-        return np.interp(found, _censored_correlation(latent, dry_share), latent)
+        latent = np.linspace(0, 1, 101)
+        # Mostly dry scores can hardly be opposed, so the true inverse would turn chance into -1.
+        size = np.interp(np.abs(found), _censored_correlation(latent, dry_share), latent)
+        return np.copysign(size, found)
 
 
 def normal_scores(level: Floats, is_dry: Floats) -> Floats:
@@ -85,5 +87,4 @@ def _censored_correlation(latent: Floats, dry_share: float) -> Floats:
     for order in range(1, _HERMITE_TERMS):
         shares.append((mass * scores * hermite).sum() ** 2 / (mass * scores**2).sum())
         before, hermite = hermite, (values * hermite - order**0.5 * before) / (order + 1) ** 0.5
-    series = np.polynomial.polynomial.polyval(latent, [*shares, 1 - sum(shares)])
-    return np.maximum.accumulate(series)
+    return np.polynomial.polynomial.polyval(latent, [*shares, max(1 - sum(shares), 0)])
