@@ -84,8 +84,8 @@ def validate_ensemble(
         raise RadcopError(
             "no held-out gauge can be scored; validation needs rain, and two gauges on the grid"
         )
-    if not scores[0].all():
-        message = "some methods are not scored with fewer gauges, which are too seldom wet"
+    if np.ptp(scores[0]):
+        message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
         warnings.warn(message, RadcopWarning, stacklevel=2)
     return _labelled(scores, ranks, list(names)).assign_attrs(
         describe("ensemble scores", asdict(each[0]) | {"method": list(names), "folds": folds})
