@@ -39,10 +39,20 @@ def test_the_papers_generator_and_its_checks(command):
     assert ranks.sum().to_dict() == scores["n"].to_dict()
 
 
-def test_an_impossible_count_is_one_line(radcop):
-    status, _, errors = radcop(f"ensemble {INPUTS} --members 0 -o e.zarr")
+def test_a_dry_run_fits_nothing(command, monkeypatch):
+    monkeypatch.setattr("radcop_dask.prepare.alignment.survey", None)
+    for method in ("conditional", "gaussian"):
+        line = f"ensemble {INPUTS} --members 7 --method {method} -o e.zarr --dry-run"
+        status, output, _ = command(line)
+        assert (status, "member 2" in output) == (0, True)
+        assert ("fitted first" in output) == (method == "conditional")
+
+
+@pytest.mark.parametrize(("flags", "named"), [("0", "--members"), ("2 --append", "--model")])
+def test_what_cannot_work_is_refused_in_one_line_before_any_reading(flags, named, radcop):
+    status, _, errors = radcop(f"ensemble {INPUTS} -o e.zarr --members {flags}")
     assert (status, errors.count("\n")) == (2, 1)
-    assert "--members" in errors
+    assert named in errors
 
 
 @pytest.mark.parametrize("function", [rc.ensemble, rc.validate_ensemble])

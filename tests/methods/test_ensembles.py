@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import dask
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ import xarray as xr
 from scipy import stats
 
 import radcop_dask as rc
+from radcop_dask.io.writing.draft import Draft
+from radcop_dask.methods.conditional import cubes as conditional_cubes
 from radcop_dask.methods.ensembles import cubes
 from radcop_dask.prepare.alignment import overlap
 
@@ -133,6 +137,59 @@ def test_one_step_is_enough(method, archive):
         assert found["degrees_of_freedom_interval"].isnull().all()
 
 
+def test_an_event_keeps_the_blind_cells_of_its_season(archive, storm):
+    radar, options = archive.radar.copy(), {"members": 1, "method": "gaussian"}
+    radar[:, 10, 12] = 0
+    with pytest.warns(rc.RadcopWarning, match="1 blind_cells"):
+        season = rc.ensemble(radar, archive.gauges, **options)
+    event = radar.sel(time=storm["time"])[:, 5:]
+    with pytest.warns(rc.RadcopWarning, match="outside the radar grid"):
+        rain = rc.ensemble(event, archive.gauges, parameters=season, **options)["precipitation"]
+    assert np.argwhere(rain.isnull().all("time").values).tolist() == [[0, 5, 12]]
+
+
+def test_a_long_chunk_is_not_worked_on_again_for_each_batch(archive, model, tmp_path, monkeypatch):
+    radar, kernels = archive.radar[:400].chunk(y=15), {}
+    for name in ("screen", "predict"):
+        kernels[name] = Mock(wraps=getattr(conditional_cubes, name))
+        monkeypatch.setattr(conditional_cubes, name, kernels[name])
+    monkeypatch.setattr(cubes, "_MOST_MAPS", 50)
+    with dask.config.set(scheduler="synchronous", num_workers=1):
+        members = rc.ensemble(radar, archive.gauges, members=1, model=model)
+        assert sum(len(call.args[0].rain) for call in kernels["screen"].call_args_list) == 400
+        rc.write(members, tmp_path / "e.zarr")
+    assert sum(call.args[0][0].size for call in kernels["predict"].call_args_list) == radar.size
+
+
+@pytest.mark.parametrize(("method", "changed"), [("conditional", "seed"), ("student", "gauges")])
+@pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
+def test_a_rerun_after_a_crash_fits_the_same_and_goes_on(
+    method, changed, archive, tmp_path, monkeypatch
+):
+    def ensemble(gauges=archive.gauges, seed=0, **chunks):
+        radar = archive.radar[:160].chunk(chunks)
+        return rc.ensemble(radar, gauges, members=1, method=method, seed=seed)
+
+    def record_and_crash(*args, record=Draft.record, **found):
+        record(*args, **found)
+        raise KeyboardInterrupt
+
+    store = tmp_path / "e.zarr"
+    with dask.config.set(scheduler="synchronous", num_workers=1):
+        unbroken = ensemble(time=32)
+        with monkeypatch.context() as patch:
+            patch.setattr(Draft, "record", record_and_crash)
+            with pytest.raises(KeyboardInterrupt):
+                rc.write(unbroken, store)
+        other = ensemble(seed=1) if changed == "seed" else ensemble(2 * archive.gauges)
+        with pytest.raises(rc.RadcopError, match=f"cannot be resumed: .*{changed}"):
+            rc.write(other, store)
+        rc.write(ensemble(time=70, x=20), store)
+        stored = xr.open_zarr(store, decode_coords="all")
+        assert stored["precipitation"].encoding["chunks"][1] == 32
+        xr.testing.assert_equal(stored.compute(), unbroken.compute())
+
+
 def test_with_a_model_and_parameters_nothing_is_computed(draw, storm):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         assert draw(storm.chunk(), members=10_000).shape == (10_000, *storm.shape)
@@ -158,7 +215,12 @@ def test_what_does_not_go_together_is_refused(archive, model, fitted, storm):
     for radar, options, message in [
         (storm, {"method": "student", "model": model}, "without a model"),
         (storm, {"model": model, "wet_threshold": 0.5}, "wet threshold of 0.1"),
-        (storm, {"parameters": fitted["student"]}, "of the method student at steps of 1h"),
+        (storm, {"parameters": fitted["student"]}, r"\(--method\) was .student."),
+        (
+            storm,
+            {"parameters": fitted["student"], "method": "student", "wet_threshold": 0.5},
+            r"\(--wet-threshold\) was 0.1 and is 0.5",
+        ),
         (storm * 0, {"method": "gaussian", "qc": False}, "wet together 0 times"),
     ]:
         with pytest.raises(rc.RadcopError, match=message):

@@ -64,6 +64,11 @@ def test_one_gauge_cannot_be_held_out(archive):
         rc.validate_ensemble(archive.radar[:200], archive.gauges[:200, :1], members=5)
 
 
+def test_two_gauges_and_one_member_are_enough(archive):
+    result = rc.validate_ensemble(archive.radar[:200], archive.gauges[:200, :2], members=1)
+    assert (result["crps"].sel(method="conditional") > 0).all()
+
+
 def test_the_default_is_calibrated_on_real_data(shared_data):
     radar, gauges = ALL_CASES["openmrg"](shared_data / "openmrg")
     radar = radar.compute()

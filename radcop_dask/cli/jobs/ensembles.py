@@ -1,7 +1,5 @@
 """Drawing and scoring ensembles."""
 
-from functools import partial
-
 import xarray as xr
 
 import radcop_dask as rc
@@ -21,29 +19,39 @@ from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.write import is_appended_to, write_cube
 from radcop_dask.methods.correction import on_model_step
+from radcop_dask.methods.ensembles.generation import outline_ensemble
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.methods.model import step_of_model
+from radcop_dask.methods.theta.settings import CONDITIONAL
 
 
 def ensemble(options: Options) -> None:
     """Write an ensemble."""
     keywords = pick(options, DRAWING)
-    EnsembleSettings(**{name: value for name, value in keywords.items() if name != "parameters"})
+    parameters, settings = keywords.pop("parameters"), EnsembleSettings(**keywords)
+    fits_model = settings.method == CONDITIONAL and not options["model"]
+    if fits_model and options["append"]:
+        raise rc.RadcopError(
+            "--append needs the same model every time; write one with radcop fit, and set --model"
+        )
     model = rc.Model.open(options["model"]) if options["model"] else None
     if model is None:
         radar, gauges = read_both(options)
     else:
         radar, gauges = _radar_for(model, options), gauges_of(options)
     store, ways = options["output"], {way: options[way] for way in ("overwrite", "append")}
-    check_cube_output(options, origins(radar, gauges, *([model.dataset] if model else [])))
     if is_appended_to(store, **ways):  # The members go on as they began.
-        keywords["parameters"] = keywords["parameters"] or store
-    draw = partial(rc.ensemble, radar, gauges, model=model, **keywords)
+        parameters = parameters or store
+    outline = outline_ensemble(radar, gauges, model, parameters, settings)
     if options["dry_run"]:
-        write_result(draw(), options, Radar=radar, Gauges=gauges)
+        write_result(outline, options, Radar=radar, Gauges=gauges)
+        if fits_model:
+            say("A model is fitted first, in memory; see radcop fit --dry-run.")
         return
+    check_cube_output(options, origins(outline))
     with working(options, Radar=radar, Gauges=gauges):  # The fit needs the cluster too.
-        written = write_cube(draw(), store, **ways)
+        drawn = rc.ensemble(radar, gauges, model=model, parameters=parameters, **keywords)
+        written = write_cube(drawn, store, **ways)
     say_written(written, options)
 
 

@@ -63,13 +63,12 @@ class Predictor(NamedTuple):
         return scores, float(np.mean(root == 0)) if root.size else 0.0
 
 
-def wettest_runs(rain: Floats) -> list[slice]:
-    """Choose a bounded number of runs of steps: those with the most wet gauges."""
-    starts = np.arange(0, len(rain), _RUN_STEPS)
-    wet = np.add.reduceat((rain > 0).sum(axis=1), starts)
+def wettest_steps(rain: Floats) -> Integers:
+    """Choose the steps of a bounded number of runs: those with the most wet gauges."""
+    run = np.arange(len(rain)) // _RUN_STEPS
+    wet = np.bincount(run, (rain > 0).sum(axis=1))
     count = np.clip(_MOST_VALUES // (_RUN_STEPS * rain.shape[1]), 1, _MOST_RUNS)
-    chosen = np.sort(starts[np.argsort(-wet, kind="stable")[:count]])
-    return [slice(start, start + _RUN_STEPS) for start in chosen.tolist()]
+    return np.flatnonzero(np.isin(run, np.argsort(-wet, kind="stable")[:count]))
 
 
 def fit_noise(predictor: Predictor, roots: Floats, steps: Integers) -> NoiseFit:

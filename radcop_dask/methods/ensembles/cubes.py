@@ -57,16 +57,25 @@ def step_numbers(data: xr.DataArray) -> Integers:
     return np.asarray((data.indexes["time"] - EPOCH) // step_of(data))
 
 
+def in_whole_maps(radar: xr.DataArray) -> xr.DataArray:
+    """Give the radar the blocks of its members, as the functions below expect it.
+
+    This comes before any other work, which each batch would repeat on a long chunk of time. Such a
+    chunk is cut into few, equal parts, since the steps of a block share their noise.
+    """
+    longest = radar.data.chunksize[0]
+    steps = math.ceil(longest / math.ceil(longest / _most_maps(radar)))
+    return radar.copy(data=radar.data.rechunk((steps, -1, -1), method="tasks"))
+
+
 def draw_conditional(
-    conditioned: Conditioned, fitted: NoiseFit, settings: EnsembleSettings
+    radar: xr.DataArray, conditioned: Conditioned, fitted: NoiseFit, settings: EnsembleSettings
 ) -> da.Array:
     """Return members of the conditional method's distributions."""
-    radar, gauges, *_ = conditioned.inputs
-    grid, spacing = _Grid.of(radar, gauges), conditioned.network.spacing
+    grid, spacing = _Grid.of(radar, conditioned.inputs.gauges), conditioned.network.spacing
     draw = partial(_conditional_block, grid, spacing, fitted, settings.seed)
-    steps = _steps_of_blocks(radar)
-    maps = conditioned.distribution.rechunk((-1, steps, -1, -1), method="tasks")
-    return _members(draw, radar, steps, settings.members, maps, "ptyx")
+    maps = conditioned.distribution.rechunk((-1, *radar.data.chunks), method="tasks")
+    return _members(draw, radar, settings.members, maps, "ptyx")
 
 
 def draw_perturbed(
@@ -74,25 +83,23 @@ def draw_perturbed(
 ) -> da.Array:
     """Return members of the paper's generator. The gauges have their `row` and `column`."""
     draw = partial(_perturbed_block, _Grid.of(radar, gauges), fitted, settings)
-    steps = _steps_of_blocks(radar)
-    maps = radar.data.rechunk((steps, -1, -1), method="tasks")
-    rain = da.from_array(gauges.values, (steps, -1))
-    return _members(draw, radar, steps, settings.members, maps, "tyx", rain, "tg")
+    rain = da.from_array(gauges.values, (radar.data.chunks[0], -1))
+    return _members(draw, radar, settings.members, radar.data, "tyx", rain, "tg")
+
+
+def repeat_radar(radar: xr.DataArray, members: int) -> da.Array:
+    """Return members that all equal the radar, in the blocks of real ones."""
+    return _members(_repeated_block, radar, members, radar.data, "tyx")
 
 
 def _most_maps(radar: xr.DataArray) -> int:
     return int(np.clip(block_values() // math.prod(radar.shape[1:]), 1, _MOST_MAPS))
 
 
-def _steps_of_blocks(radar: xr.DataArray) -> int:
-    """Cut the radar's chunks of time into equal parts. Long ones share the most noise."""
-    longest = radar.data.chunksize[0]
-    return math.ceil(longest / math.ceil(longest / _most_maps(radar)))
-
-
 def _members(
-    draw: Callable[..., Floats], radar: xr.DataArray, steps: int, members: int, *inputs: object
+    draw: Callable[..., Floats], radar: xr.DataArray, members: int, *inputs: object
 ) -> da.Array:
+    steps = radar.data.chunksize[0]
     return da.blockwise(
         draw,
         "mtyx",
@@ -168,3 +175,7 @@ def _perturbed_block(
         for maps, member in zip(block, members, strict=True):
             maps[at] = rounded(draw(generator(settings.seed, "errors", member, step)))
     return block.reshape(len(members), *radar.shape)
+
+
+def _repeated_block(members: Integers, _: Integers, radar: Floats) -> Floats:
+    return np.broadcast_to(radar, (len(members), *radar.shape))

@@ -1,51 +1,31 @@
-"""Fitting an ensemble, and laying its members out."""
+"""Checking an ensemble's inputs, and laying its members out."""
 
-from dataclasses import asdict
-from typing import NamedTuple
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.batches import run_batches
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location
-from radcop_dask.io.chunks import split_for_workers
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
-from radcop_dask.io.stores import describe
-from radcop_dask.io.writing.fingerprint import digest_of_loaded
-from radcop_dask.methods.cleaning import CleanRadar
-from radcop_dask.methods.conditional.cubes import Conditioned
-from radcop_dask.methods.correction import correction_of, on_model_step, require_model
-from radcop_dask.methods.ensembles.calibration import (
-    Predictor,
-    fit_errors,
-    fit_noise,
-    wet_only,
-    wettest_runs,
+from radcop_dask.methods.correction import on_model_step, require_model
+from radcop_dask.methods.ensembles.cubes import in_whole_maps, repeat_radar
+from radcop_dask.methods.ensembles.drawing import (
+    Drawn,
+    Inputs,
+    conditional_members,
+    perturbed_members,
 )
-from radcop_dask.methods.ensembles.cubes import draw_conditional, draw_perturbed, step_numbers
-from radcop_dask.methods.ensembles.parameters import ENSEMBLE, ErrorFit, NoiseFit, open_parameters
+from radcop_dask.methods.ensembles.parameters import open_parameters
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
-from radcop_dask.methods.fitting import fit_model
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.model import Model, settings_of
 from radcop_dask.methods.results import Cubes, label
 from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings
-from radcop_dask.prepare.alignment import meet, on_one_step, on_times
-from radcop_dask.prepare.quality.control import control_and_warn
-
-
-class _Drawn(NamedTuple):
-    """The lazy members and flags, what was fitted, and the result's attributes."""
-
-    members: da.Array
-    flags: da.Array
-    fitted: NoiseFit | ErrorFit
-    attrs: dict[str, object]
+from radcop_dask.prepare.alignment import on_one_step
 
 
 def ensemble(
@@ -91,23 +71,44 @@ def ensemble(
         parameters as small variables. Missing radar stays missing.
     """
     settings = EnsembleSettings(members, method, seed, wet_threshold, qc)
+    inputs = _checked(radar, gauges, model, parameters, settings)
+    draw = conditional_members if method == CONDITIONAL else perturbed_members
+    return _labelled(draw(inputs), inputs)
+
+
+def outline_ensemble(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    model: Model | None,
+    parameters: Location | None,
+    settings: EnsembleSettings,
+) -> xr.Dataset:
+    """Check what `ensemble` is given, and return a stand-in with its chunks, without any fit."""
+    inputs = _checked(radar, gauges, model, parameters, settings)
+    maps = in_whole_maps(inputs.radar)
+    members, flags = repeat_radar(maps, settings.members), da.zeros_like(maps.data, np.uint16)
+    return _labelled(Drawn(members, flags, xr.Dataset(), {}), inputs)
+
+
+def _checked(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    model: Model | None,
+    parameters: xr.Dataset | Location | None,
+    settings: EnsembleSettings,
+) -> Inputs:
     radar, gauges = open_radar(radar), open_gauges(gauges)
     sources = origins(radar, gauges)
     if model is None:
         radar = on_one_step(radar, gauges)[0]
     else:
-        _check_model(require_model(model), settings)
+        settings = _with_threshold_of(require_model(model), settings)
         radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
-    earlier = None if parameters is None else open_parameters(parameters, method, radar)
-    if method == CONDITIONAL:
-        model = model or fit_model(radar, gauges, settings.for_fit(), store=None, overwrite=False)
-        drawn = _conditional(radar, gauges, model, earlier, settings)
-    else:
-        drawn = _perturbed(radar, gauges, earlier, settings)
-    return remember(_labelled(drawn, radar), sources)
+    earlier = None if parameters is None else open_parameters(parameters, settings, radar)
+    return Inputs(radar, gauges, model, earlier, settings, sources)
 
 
-def _check_model(model: Model, settings: EnsembleSettings) -> None:
+def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSettings:
     if settings.method != CONDITIONAL:
         raise RadcopError(
             f"the {settings.method} method works on the radar as it is, without a model; leave out "
@@ -119,58 +120,11 @@ def _check_model(model: Model, settings: EnsembleSettings) -> None:
             f"the model was fitted with a wet threshold of {own:g}; leave out wet_threshold "
             "(--wet-threshold), or fit a model with yours"
         )
+    return replace(settings, wet_threshold=own)
 
 
-def _conditional(
-    radar: xr.DataArray,
-    gauges: xr.DataArray,
-    model: Model,
-    earlier: xr.Dataset | None,
-    settings: EnsembleSettings,
-) -> _Drawn:
-    options = CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
-    _, cubes, conditioned, digests, removed = correction_of(radar, model, gauges, options)
-    assert conditioned is not None
-    fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
-    members = draw_conditional(conditioned, fitted, settings)
-    stated = asdict(settings) | {"wet_threshold": settings_of(model).wet_threshold}
-    return _Drawn(members, cubes.flags, fitted, describe(ENSEMBLE, stated, **digests) | removed)
-
-
-def _fit_noise(conditioned: Conditioned) -> NoiseFit:
-    """Read the gauges' cells in the wettest runs of steps, and fit to those."""
-    _, roots, link, network, sight, (radar, gauges, _, y, x) = conditioned
-    runs, numbers = wettest_runs(gauges.values), step_numbers(radar)
-    read = run_batches("Fitting the ensemble", runs, lambda run: [roots[run]])
-    screened = np.concatenate([values for _, (values,) in read])
-    seen = sight.at(y[gauges["row"].values], x[gauges["column"].values])
-    steps = np.concatenate([numbers[run] for run in runs])
-    return fit_noise(Predictor(link, network, seen), screened, steps)
-
-
-def _perturbed(
-    radar: xr.DataArray,
-    gauges: xr.DataArray,
-    earlier: xr.Dataset | None,
-    settings: EnsembleSettings,
-) -> _Drawn:
-    met, threshold, qc = meet(radar, gauges).warn_of_outside(), settings.wet_threshold, settings.qc
-    aligned, blind, _ = control_and_warn(met, met.survey(threshold, qc=qc), threshold, qc=qc)
-    rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
-    if earlier is None:
-        fitted = fit_errors(rain, cells, gauge_points(met.gauges), settings.method)
-    else:
-        fitted = ErrorFit.read(earlier)
-    radar = radar.copy(data=split_for_workers(radar.data, met.gauges.sizes["station"]))
-    clean = CleanRadar.of(radar, blind) if qc else CleanRadar(radar)
-    trusted = on_times(met.gauges.copy(data=rain), radar)
-    members = draw_perturbed(clean.seeing, trusted, fitted, settings)
-    flags = clean.flagged(Cubes(da.zeros_like(radar.data, np.uint16), radar.data)).flags
-    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(met.record))
-    return _Drawn(members, flags, fitted, attrs)
-
-
-def _labelled(drawn: _Drawn, radar: xr.DataArray) -> xr.Dataset:
+def _labelled(drawn: Drawn, inputs: Inputs) -> xr.Dataset:
+    radar = inputs.radar
     flags = drawn.flags.rechunk(drawn.members.chunks[1:], method="tasks")
     result = label(Cubes(flags, radar.data), radar, CorrectionSettings())
     rain = result["precipitation"].variable
@@ -180,4 +134,4 @@ def _labelled(drawn: _Drawn, radar: xr.DataArray) -> xr.Dataset:
     )
     result["member"] = "member", np.arange(len(drawn.members)), {"standard_name": "realization"}
     result.attrs = drawn.attrs | {STEP_ATTRIBUTE: describe_step(step_of(radar))}
-    return result.assign(drawn.fitted.labelled().data_vars)
+    return remember(result.assign(drawn.fitted.data_vars), inputs.sources)

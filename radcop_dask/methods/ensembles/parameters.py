@@ -12,6 +12,8 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.stores import open_store
+from radcop_dask.io.writing.fingerprint import changed_settings
+from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.stats.ensembles.correlation import Correlation
 from radcop_dask.stats.ensembles.degrees import Degrees
 from radcop_dask.stats.ensembles.persistence import RUNS, temporal_correlation
@@ -91,20 +93,24 @@ class ErrorFit(NamedTuple):
         return cls(_correlation(found), errors, degrees)
 
 
-def open_parameters(source: xr.Dataset | Location, method: str, radar: xr.DataArray) -> xr.Dataset:
-    """Return an earlier ensemble, which must be of this method and of the radar's step."""
+def open_parameters(
+    source: xr.Dataset | Location, settings: EnsembleSettings, radar: xr.DataArray
+) -> xr.Dataset:
+    """Return an earlier ensemble, which must be of this method, wet threshold and step."""
     found = open_store(source, ENSEMBLE) if isinstance(source, str | os.PathLike) else source
     if not (isinstance(found, xr.Dataset) and "nugget" in found and STEP_ATTRIBUTE in found.attrs):
         raise RadcopError(
             "parameters (--parameters) must be an earlier ensemble: the whole dataset, or its store"
         )
-    earlier = json.loads(found.attrs["radcop_settings"])["method"], found.attrs[STEP_ATTRIBUTE]
-    if earlier != (wanted := (method, describe_step(step_of(radar)))):
+    stated = json.loads(found.attrs["radcop_settings"]) | {"step": found.attrs[STEP_ATTRIBUTE]}
+    wanted = {
+        "method": settings.method,
+        "wet_threshold": settings.wet_threshold,
+        "step": describe_step(step_of(radar)),
+    }
+    if changes := changed_settings({name: stated[name] for name in wanted}, wanted):
         raise RadcopError(
-            "the earlier ensemble is of the method {} at steps of {}, not of {} at {}; "
-            "set method (--method) and step (--step) to match, or fit anew".format(
-                *earlier, *wanted
-            )
+            f"the parameters of the earlier ensemble do not serve: {changes}; match it, or fit anew"
         )
     return found
 

@@ -17,7 +17,7 @@ from radcop_dask.methods.ensembles.calibration import (
     fit_errors,
     fit_noise,
     wet_only,
-    wettest_runs,
+    wettest_steps,
 )
 from radcop_dask.methods.ensembles.cubes import step_numbers
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
@@ -82,7 +82,8 @@ def _fill_conditional(
     noise = PointNoise.of(_correlation(known, unknown, sites, settings), len(members))
     for at, step in enumerate(sites.steps):
         scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[wanted]]
-        members[:, at] = rain_at_scores(*np.broadcast_arrays(location[at], spread[at], scores))
+        centre, width = (np.broadcast_to(part[at], scores.shape) for part in (location, spread))
+        members[:, at] = rain_at_scores(centre, width, scores)
 
 
 def _correlation(
@@ -94,8 +95,7 @@ def _correlation(
         past, Record.of(past, settings.for_fit()), known.sight
     )
     network = Network(gauge_points(present.gauges), nuggets, spacing)
-    every = np.arange(present.gauges.sizes["time"])
-    steps = np.concatenate([every[run] for run in wettest_runs(present.gauges.values)])
+    steps = wettest_steps(present.gauges.values)
     rain, cell, box = (side.values[steps] for side in present[1:])
     theta = theta_at_gauges(cell, np.zeros_like(steps), curves, settings.wet_threshold)
     blind = sight.is_blind(*present.centres)
