@@ -10,21 +10,14 @@ from pathlib import Path
 
 import dask
 import numpy as np
-import pandas as pd
-import xarray as xr
 from pysteps.noise import fftgenerators
 
 import radcop_dask as rc
 from benchmarks.cases import germany_hour
+from benchmarks.ensemble_memory import repeated, with_every_layer
 
 PEER = "pysteps"
 _REPEATS = 3
-
-
-def repeated(data: xr.DataArray, steps: int) -> xr.DataArray:
-    """Let the hour's rain fall again and again."""
-    times = pd.date_range(data["time"].values[0], periods=steps, freq="1h")
-    return data.isel(time=np.zeros(steps, int)).assign_coords(time=times).drop_encoding()
 
 
 def cpu_seconds(job: Callable[[], object]) -> float:
@@ -48,13 +41,11 @@ def main() -> None:
         "gaussian": rc.ensemble(radar, gauges, members=20, method="gaussian"),
         "student": rc.ensemble(radar, gauges, members=20, method="student"),
     }
-    # The dearest correlation in time, with a share in every layer.
-    lasting = hour["conditional"].assign(persistence=lambda found: 0 * found["persistence"] + 1 / 7)
 
     hours = repeated(radar.chunk(), 10).chunk(time=10), repeated(gauges, 10)
     cubes = {f"{name}, 20 members of an hour": found for name, found in hour.items()}
     cubes["conditional, 5 members of 10 hours"] = rc.ensemble(
-        *hours, members=5, model=model, parameters=lasting
+        *hours, members=5, model=model, parameters=with_every_layer(hour["conditional"])
     )
     noise = fftgenerators.initialize_nonparam_2d_fft_filter(radar.fillna(0).values[0])
     draw = partial(fftgenerators.generate_noise_2d_fft_filter, noise, np.random.RandomState(0))
