@@ -6,8 +6,8 @@ import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.prepare.alignment import meet
-from radcop_dask.verify.ensemble_members import Sites, draw_held_out
-from radcop_dask.verify.ensemble_scores import DESCRIPTIONS, Observations, score_members
+from radcop_dask.verify.ensembles.members import Sites, draw_held_out
+from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members
 from radcop_dask.verify.knowledge import observe
 from radcop_dask.verify.scoring import Sample
 
@@ -62,6 +62,11 @@ def test_the_papers_checks_on_known_members():
 def test_one_gauge_cannot_be_held_out(archive):
     with pytest.raises(rc.RadcopError, match="two gauges"):
         rc.validate_ensemble(archive.radar[:200], archive.gauges[:200, :1], members=5)
+
+
+def test_two_gauges_and_one_member_are_enough(archive):
+    result = rc.validate_ensemble(archive.radar[:200], archive.gauges[:200, :2], members=1)
+    assert (result["crps"].sel(method="conditional") > 0).all()
 
 
 def test_the_default_is_calibrated_on_real_data(shared_data):

@@ -20,8 +20,8 @@ from radcop_dask.stats.gaussian_fields import generator
 from radcop_dask.stats.lookup import rounded
 from radcop_dask.stats.sampling import some_of
 from radcop_dask.stats.wet import lowest_wet
-from radcop_dask.verify.ensemble_members import Sites, draw_held_out
-from radcop_dask.verify.ensemble_scores import DESCRIPTIONS, Observations, score_members
+from radcop_dask.verify.ensembles.members import Sites, draw_held_out
+from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members
 from radcop_dask.verify.folds import assign_folds
 from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.scoring import Sample
@@ -84,8 +84,8 @@ def validate_ensemble(
         raise RadcopError(
             "no held-out gauge can be scored; validation needs rain, and two gauges on the grid"
         )
-    if not scores[0].all():
-        message = "some methods are not scored with fewer gauges, which are too seldom wet"
+    if np.ptp(scores[0]):
+        message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
         warnings.warn(message, RadcopWarning, stacklevel=2)
     return _labelled(scores, ranks, list(names)).assign_attrs(
         describe("ensemble scores", asdict(each[0]) | {"method": list(names), "folds": folds})
