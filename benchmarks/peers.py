@@ -10,7 +10,7 @@ from mergeplg.merge import MergeKrigingExternalDrift
 from pyproj import Proj
 from wradlib.adjust import AdjustAdd
 
-from radcop_dask.prepare.alignment import align
+from radcop_dask.prepare.alignment import overlap, read_cells
 from radcop_dask.prepare.geometry import crs_of, to_lon_lat
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 
@@ -34,7 +34,7 @@ def held_out(
     The raw radar stands where a peer gives no value, and where a fold has no `scored` pair in a
     step. So a total over all steps needs every valid pair marked as `scored`.
     """
-    radar, gauges, at_gauges, _ = align(radar, gauges)
+    radar, gauges, at_gauges, _ = read_cells(*overlap(radar, gauges))
     observed, raw = gauges.values.astype(float), at_gauges.values.astype(float)
     gauge_xy, cell_xy = _in_metres(radar, at_gauges)
     usable = (np.isfinite(observed) & np.isfinite(raw)).any(axis=0)

@@ -24,7 +24,13 @@ _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
 _GO_ON = "repeat the command to go on"
 
 
+class _InOrderOfUse(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
 @click.group(
+    cls=_InOrderOfUse,
     commands=[
         command
         for group in (pipeline, files, correction, verification, ensembles, downscaling, hirain)
@@ -34,7 +40,10 @@ _GO_ON = "repeat the command to go on"
 )
 @click.version_option(package_name="radcop_dask")
 def radcop() -> None:
-    """Correct radar rainfall archives with rain gauges."""
+    """Correct radar rainfall archives with rain gauges.
+
+    Start with demo. For your own files, use check and then run.
+    """
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -36,6 +36,7 @@ def takes(*groups: Iterable[click.Parameter]) -> Callable[[Command], Command]:
 
     def add(command: Command) -> Command:
         command.params += [*(parameter for group in groups for parameter in group), _CONFIG]
+        command.short_help = command.help  # Click would cut it off.
         return command
 
     return add

@@ -8,7 +8,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -20,6 +20,8 @@ from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 Location = str | os.PathLike[str]
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+# Object stores give a hash of the content, and file systems the time of the last change.
+_VERSION_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -46,7 +48,7 @@ def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
     try:
         return fsspec.core.url_to_fs(text, **storage_options(text))
     except ImportError as error:
-        cure = "install radcop_dask[s3]" if is_s3 else str(error)
+        cure = "pip install s3fs, which the extra radcop_dask[s3] brings" if is_s3 else str(error)
         raise RadcopError(f"a package is missing to reach {text}; {cure}") from error
     except ValueError as error:
         raise RadcopError(f"cannot reach {text}: {error}") from error
@@ -69,6 +71,11 @@ def url_of(location: Location) -> str:
     """Return a URL without a closing slash, or an absolute path with links resolved."""
     filesystem, path = locate(location)
     return path if is_local(filesystem) else os.fspath(location).rstrip("/")
+
+
+def version_of(details: Mapping[str, Any]) -> str:
+    """Return what changes with a file's content, given its file system's `info`."""
+    return f"{details.get('size')} {next((details[k] for k in _VERSION_KEYS if k in details), '')}"
 
 
 def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:

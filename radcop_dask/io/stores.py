@@ -177,8 +177,9 @@ def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) 
     check_store(attrs, location)
     if kind and attrs.get("radcop_kind") != kind:
         filesystem, path = locate(location)
-        problem = f"is not a {kind} store" if filesystem.exists(path) else "does not exist"
-        raise RadcopError(f"{location} {problem}; name a {kind} store that radcop_dask has written")
+        wanted = f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} store"
+        problem = f"is not {wanted}" if filesystem.exists(path) else "does not exist"
+        raise RadcopError(f"{location} {problem}; name {wanted} that radcop_dask has written")
 
 
 def _holds_journal_alone(location: Location) -> bool:

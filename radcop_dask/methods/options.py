@@ -1,7 +1,9 @@
 """Checks of users' options, each with a message that names the flag."""
 
+import math
 import numbers
 from collections.abc import Collection
+from typing import cast
 
 from radcop_dask.errors import RadcopError
 
@@ -12,10 +14,12 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise _refusal(name, value, f"one of {', '.join(choices)}")
 
 
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse anything but a whole number of at least `least`."""
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise _refusal(name, value, f"a whole number of at least {least}")
+def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
+    """Refuse anything but a whole number within the given limits."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (is_whole and least <= cast(int, value) <= most):
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise _refusal(name, value, f"a whole number {limits}")
 
 
 def check_range(name: str, value: object, least: float, most: float) -> None:

@@ -1,5 +1,7 @@
 """How well the marginals, the copulas and the filter suit one gauge and its cell."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,7 +15,7 @@ from radcop_dask.verify.diagnostics.diagnosis import Diagnosis
 from radcop_dask.verify.diagnostics.tables import OK
 
 _SIDES = ("gauge", "radar")
-_DOTS = {"color": "black", "marker": "o", "markersize": 2.5, "linestyle": "none"}
+_DOTS: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 2.5, "linestyle": "none"}
 
 
 def marginal_fit(

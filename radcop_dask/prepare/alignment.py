@@ -132,11 +132,6 @@ def record_for(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
     return meet(radar, gauges).warn_of_outside().record
 
 
-def align(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
-    """Find the overlap, and read the gauges' cells, without any quality control."""
-    return read_cells(*overlap(radar, gauges))
-
-
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     """Read the radar in the gauges' cells as it is, given what `overlap` returned."""
     found = survey(radar, gauges["row"].values, gauges["column"].values, np.inf, qc=False)

@@ -23,9 +23,8 @@ _SIDES = {"gauge": "gauge", "radar": "its cell"}
 def wet_pairs(evidence: Evidence) -> xr.DataArray:
     """Count how often each gauge is wet together with its cell."""
     predictions, threshold = evidence.validation.predictions, evidence.settings["wet_threshold"]
-    return (np.minimum(predictions[OBSERVED], predictions[RAW]) >= lowest_wet(threshold)).sum(
-        "time"
-    )
+    is_wet = predictions[[OBSERVED, RAW]] >= lowest_wet(threshold)
+    return (is_wet[OBSERVED] & is_wet[RAW]).sum("time")
 
 
 def telling_stations(pairs: xr.DataArray) -> list[str]:
@@ -57,7 +56,7 @@ def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section
     cells = select_cells_of(evidence.raw, evidence.model.dataset[["theta", "station_index"]])
     gauges = evidence.model.dataset["station"].coords
     model = Model(evidence.thinned(cells).compute().assign_coords(gauges))
-    seasons = {f", {name}": name for name in settings_of(model).seasons} or {"": None}
+    seasons = {f", {name}" if name else "": name for name in settings_of(model).seasons or [None]}
     pairs = wet_pairs(evidence)
     typical = float(pairs[pairs > 0].median().fillna(0)) / len(seasons)
     doubt = (

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 from matplotlib.colors import PowerNorm
+from numpy.typing import NDArray
 
 from radcop_dask import plot
 from radcop_dask.engine.sums import sum_and_count
@@ -17,7 +18,7 @@ from radcop_dask.methods.seasons import season_names, season_of_steps
 from radcop_dask.plot.maps import usual_top
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, draw
-from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.arrays import Floats
 from radcop_dask.verify.scoring import OBSERVED, RAW
 
 _CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.95
@@ -83,7 +84,7 @@ def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArr
         return krige(grid, gauges, qc=qc)["precipitation"].compute()
 
 
-def _total(cube: xr.DataArray, steps: Integers, stage: str) -> xr.DataArray:
+def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: str) -> xr.DataArray:
     sums, counts = sum_and_count(stage, cube.data[as_slice(steps)])
     is_covered = counts >= max(_CELL_COVERAGE * counts.max(), 1)
     return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))

@@ -8,7 +8,7 @@ import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
 from benchmarks.quality import volume_bias
 from radcop_dask.methods.conditional import lattice, prediction
-from radcop_dask.prepare.alignment import align
+from tests.cells import align
 
 NO_GAUGE, NO_THETA_MAPS = 32, 64
 EVERYTHING = {"quantiles": [0.05, 0.5, 0.95], "thresholds": [0, 2]}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import radcop_dask as rc
 from radcop_dask.methods.theta import cubes
-from radcop_dask.synthetic.demo import compare_with_truth
+from radcop_dask.synthetic.demo import shares_of_truth, totals_of
 
 METHODS = ["maximum-theta", "multiple-theta"]
 POOLED, BEYOND, LIMITED = 1, 2, 4
@@ -36,7 +36,7 @@ def test_the_blocked_sectors_totals_are_restored():
     model = rc.fit(archive.radar, archive.gauges)
     for method in METHODS:
         rain = rc.correct(archive.radar, model, method=method)["precipitation"]
-        shares = compare_with_truth(archive, rain)
+        shares = shares_of_truth(totals_of(archive, archive.radar, rain), archive.blocked)
         assert shares.loc["raw", "blocked sector"] < 0.3
         np.testing.assert_allclose(shares.loc["corrected"], 1, atol=0.05)
 

@@ -6,9 +6,9 @@ from scipy import stats
 from scipy.special import expit
 
 import radcop_dask as rc
-from radcop_dask.prepare.alignment import align
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals import MARGINALS
+from tests.cells import align
 from tests.pairs import SCIPY_MARGINALS, bicop
 
 SCORES = np.linspace(-5.5, 5.5, 111)

@@ -4,7 +4,7 @@ import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.methods.kriging import krige
-from radcop_dask.prepare.alignment import align
+from tests.cells import align
 
 
 @pytest.fixture(scope="module")

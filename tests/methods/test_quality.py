@@ -9,7 +9,7 @@ import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.prepare.alignment import align
+from tests.cells import align
 
 pytestmark = pytest.mark.filterwarnings("ignore:quality control found")
 

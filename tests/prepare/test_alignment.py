@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import radcop_dask as rc
-from radcop_dask.prepare.alignment import align, overlap
+from radcop_dask.prepare.alignment import overlap
+from tests.cells import align
 
 HOUR = pd.Timedelta("1h")
 

@@ -120,8 +120,8 @@ def test_noise_has_its_correlation_in_time_and_gives_it_back():
 
 def test_a_score_gives_the_quantile_at_its_level():
     location, spread = np.array([1, -0.2, 2, np.nan]), np.array([0.3, 0.2, 0, np.nan])
-    for score in (-2.7, 0.0, 1.234, 4.5):
-        expected = SquaredLogistic(location, spread).quantile(stats.norm.cdf(score))
+    for score in (-2.7, 0.0, 1.234, 3.9, 4.5):
+        expected = SquaredLogistic(location, spread).quantile(stats.norm.cdf(min(score, 4)))
         found = rain_at_scores(location, spread, np.full(4, score))
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 

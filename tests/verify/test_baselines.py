@@ -3,8 +3,8 @@ import pytest
 
 import radcop_dask as rc
 from benchmarks.cases import CASES
-from radcop_dask.prepare.alignment import align
 from radcop_dask.verify.baselines import BASELINES, Fold, Pairs, mean_field_bias
+from tests.cells import align
 
 # Pooled RMSE of wradlib's AdjustAdd and of mergeplg's kriging with external drift.
 PEERS = {"openmrg": (1.421, 1.455), "amsterdam": (1.839, 1.577), "valparaiso": (3.785, 3.906)}

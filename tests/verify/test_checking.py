@@ -7,9 +7,9 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.cases import ALL_CASES
-from radcop_dask.prepare.alignment import align
 from radcop_dask.prepare.quality.advice import _clock_advice
 from radcop_dask.prepare.quality.lag import find_lag
+from tests.cells import align
 
 HOUR = pd.Timedelta("1h")
 

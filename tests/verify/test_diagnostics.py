@@ -8,11 +8,11 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 import radcop_dask as rc
 from benchmarks.cases import amsterdam
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.prepare.alignment import align
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.marginals import MARGINALS
 from radcop_dask.verify.diagnostics import shares
 from radcop_dask.verify.diagnostics.diagnosis import diagnose
+from tests.cells import align
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.prepare.alignment import align
+from tests.cells import align
 
 pytestmark = pytest.mark.filterwarnings("ignore:a typical gauge")
 

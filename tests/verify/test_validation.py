@@ -3,7 +3,7 @@ import pytest
 
 import radcop_dask as rc
 from benchmarks.cases import CASES
-from radcop_dask.prepare.alignment import align
+from tests.cells import align
 
 METHODS = ["maximum-theta", "multiple-theta"]
 BASELINES = ["ordinary-kriging", "mean-field-bias", "additive-idw", "external-drift-kriging"]

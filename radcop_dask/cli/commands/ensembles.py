@@ -26,7 +26,7 @@ SCORING = [
 @takes(
     flags.BOTH_INPUTS,
     flags.output("The ensemble's Zarr store.", "STORE"),
-    [option("--model", "What fit wrote; else one is fitted.", metavar="STORE"), *DRAWING],
+    [*flags.OPTIONAL_MODEL, *DRAWING],
     *(flags.APPEND, flags.DRY_RUN, flags.CLUSTER),
 )
 @click.command()

@@ -1,11 +1,9 @@
 """Drawing and scoring ensembles."""
 
-import xarray as xr
-
 import radcop_dask as rc
 from radcop_dask.cli.commands.ensembles import DRAWING, SCORING
 from radcop_dask.cli.display import say
-from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of, read_both
+from radcop_dask.cli.jobs.reading import read_both, read_for_model
 from radcop_dask.cli.jobs.running import (
     check_cube_output,
     outputs_in_folder,
@@ -16,12 +14,9 @@ from radcop_dask.cli.jobs.running import (
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.sources import origins
-from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.write import is_appended_to, write_cube
-from radcop_dask.methods.correction import on_model_step
 from radcop_dask.methods.ensembles.generation import outline_ensemble
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
-from radcop_dask.methods.model import step_of_model
 from radcop_dask.methods.theta.settings import CONDITIONAL
 
 
@@ -35,10 +30,7 @@ def ensemble(options: Options) -> None:
             "--append needs the same model every time; write one with radcop fit, and set --model"
         )
     model = rc.Model.open(options["model"]) if options["model"] else None
-    if model is None:
-        radar, gauges = read_both(options)
-    else:
-        radar, gauges = _radar_for(model, options), gauges_of(options)
+    radar, gauges = read_for_model(model, options)
     store, ways = options["output"], {way: options[way] for way in ("overwrite", "append")}
     if is_appended_to(store, **ways):  # The members go on as they began.
         parameters = parameters or store
@@ -68,9 +60,3 @@ def validate_ensemble(options: Options) -> None:
     say("\nAt held-out gauges:")
     say(table.to_string(float_format="{:.3f}".format, na_rep=""))
     say(f"Wrote {scores} and {histograms}")
-
-
-def _radar_for(model: rc.Model, options: Options) -> xr.DataArray:
-    if options["step"] and parse_step(options["step"]) != (step := step_of_model(model)):
-        raise rc.RadcopError(f"the model has steps of {describe_step(step)}; leave out --step")
-    return in_period(on_model_step(radar_of(options), model, options["min_coverage"]), options)

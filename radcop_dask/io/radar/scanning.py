@@ -12,7 +12,7 @@ import xarray as xr
 from radcop_dask.engine.batches import is_passing
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
-from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults
+from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults, version_of
 from radcop_dask.io.datasets import as_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import cf, scan_content
@@ -26,7 +26,6 @@ _MOST_TASKS = 512
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave beside the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
-_VERSION_KEYS = ("size", "mtime", "ETag", "LastModified", "created")
 _MACHINE_ERRORS = {errno.EIO, errno.ENOSPC, errno.EMFILE}
 
 
@@ -117,7 +116,7 @@ def _scan_location(location: str, options: Options, rejects: Rejects) -> Iterato
     # A web server does not say what is a folder.
     is_store = location.startswith("http") and is_zarr(location)
     details = {} if is_store else filesystem.info(path)
-    member = Member(location, " ".join(str(details[k]) for k in _VERSION_KEYS if k in details))
+    member = Member(location, version_of(details))
     if is_store or details["type"] == "directory":
         yield cf.scan_zarr(member, options)
         return

@@ -11,14 +11,12 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import listed, without_secrets
-from radcop_dask.io.access import is_local, is_url, locate, naming_faults
+from radcop_dask.io.access import is_local, is_url, locate, naming_faults, version_of
 from radcop_dask.io.sources import reading_of
 from radcop_dask.io.stores import APPENDS, INPUTS, MODEL, WORK, attributes_of
 
 _VARIABLE = "the variable "
 _COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
-# Object stores give a hash of the content, and file systems the time of the last change.
-_VERSIONS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
 # From so many remote files on, one listing is quicker than asking for each.
 _WORTH_LISTING = 8
 
@@ -121,7 +119,7 @@ def _listing(urls: list[str]) -> dict[str, str]:
     filesystem, path = locate(folder)
     with naming_faults(folder):
         files = filesystem.find(path, detail=True)
-    return {folder + name.removeprefix(path): _signature(file) for name, file in files.items()}
+    return {folder + name.removeprefix(path): version_of(file) for name, file in files.items()}
 
 
 def _all_below(location: str) -> dict[str, str]:
@@ -139,11 +137,7 @@ def _all_below(location: str) -> dict[str, str]:
                 name: filesystem.info(locate(name)[1]) if file.get("islink") else file
                 for name, file in files.items()
             }
-    found = {location + name.removeprefix(path): _signature(file) for name, file in files.items()}
+    found = {location + name.removeprefix(path): version_of(file) for name, file in files.items()}
     if "radcop_id" in attrs:
         found[f"{location}/"] = f"{attrs['radcop_id']} {attrs.get(APPENDS, 0)}"
     return {name: signature for name, signature in found.items() if f"/{WORK}/" not in name}
-
-
-def _signature(file: Mapping[str, Any]) -> str:
-    return f"{file.get('size')} {next((file[key] for key in _VERSIONS if key in file), '')}"

@@ -1,6 +1,5 @@
 """The options of an ensemble."""
 
-import numbers
 from dataclasses import dataclass
 
 from radcop_dask.errors import RadcopError
@@ -24,13 +23,7 @@ class EnsembleSettings:
     qc: bool = True
 
     def __post_init__(self) -> None:
-        members: object = self.members
-        is_whole = isinstance(members, numbers.Integral) and not isinstance(members, bool)
-        if not is_whole or not 1 <= self.members <= _MOST_MEMBERS:
-            raise RadcopError(
-                f"members (--members) must be a whole number from 1 to {_MOST_MEMBERS:,}, "
-                f"not {members!r}"
-            )
+        check_count("members", self.members, 1, _MOST_MEMBERS)
         check_choice("method", self.method, ENSEMBLE_METHODS)
         check_count("seed", self.seed, 0)
         if self.seed >= 2**64:

@@ -6,7 +6,8 @@ from scipy.special import log_ndtr
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.compiled import kernel
 
-_MOST_SCORE, _ENTRIES_PER_UNIT = 6, 128
+# Levels end at 1 in 30,000. Gauges say nothing of the tail beyond, and a large ensemble reaches it.
+_MOST_SCORE, _ENTRIES_PER_UNIT = 4, 128
 _SCORES = np.arange(2 * _MOST_SCORE * _ENTRIES_PER_UNIT + 2) / _ENTRIES_PER_UNIT - _MOST_SCORE
 # The standard logistic value at each normal score's level.
 _LOGISTIC = log_ndtr(_SCORES) - log_ndtr(-_SCORES)
