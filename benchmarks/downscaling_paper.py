@@ -18,12 +18,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     for name, training, later in berlin(parser.parse_args().data):
-        state = rc.fit_downscaling(training, factor=FACTOR)
-        table = rc.validate_downscaling(later, state).query("lag == 'all' or decile == 'all'")
-        print(name, state, table.to_string(index=False, float_format="{:.3g}".format), sep="\n")
+        model = rc.fit_downscaling(training, factor=FACTOR)
+        table = rc.validate_downscaling(later, model).query("lag == 'all' or decile == 'all'")
+        print(name, model, table.to_string(index=False, float_format="{:.3g}".format), sep="\n")
         for copula in COPULAS:
-            state = rc.fit_downscaling(training, factor=FACTOR, copula=copula)
-            scores = rc.validate_downscaling(later, state, lags=[]).iloc[0]
+            model = rc.fit_downscaling(training, factor=FACTOR, copula=copula)
+            scores = rc.validate_downscaling(later, model, lags=[]).iloc[0]
             print(f"{copula}: {scores['pooled']:.3g}, member {scores['member']:.3g}", flush=True)
 
 

@@ -119,11 +119,11 @@ def _tune(training: xr.DataArray, factor: int) -> dict[str, dict[str, Any]]:
 
 def measure(training: xr.DataArray, fine: xr.DataArray, factor: int) -> dict[str, float]:
     """Return one row of the table."""
-    state = rc.fit_downscaling(training, factor=factor)
-    scores = rc.validate_downscaling(fine, state, lags=[]).iloc[0]
+    model = rc.fit_downscaling(training, factor=factor)
+    scores = rc.validate_downscaling(fine, model, lags=[]).iloc[0]
     fine = _rainy(fine, factor)
     coarse, real = coarsened(fine, factor), fine.values
-    ours = rc.downscale(coarse, state)["precipitation"].dropna("time", how="all").values
+    ours = rc.downscale(coarse, model)["precipitation"].dropna("time", how="all").values
     options = _tune(training, factor)
     tuned = _rainfarm(real, factor, **options["tuned"])
     mended = _mended(_rainfarm(real, factor, **options["mended"]), real, factor)

@@ -38,11 +38,11 @@ def _cpu_seconds(job: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def _compare(coarse: xr.DataArray, state: rc.Downscaling, factor: int) -> str:
+def _compare(coarse: xr.DataArray, model: rc.Downscaling, factor: int) -> str:
     from pysteps.downscaling import rainfarm
 
     jobs = (
-        lambda: rc.downscale(coarse, state).compute(),
+        lambda: rc.downscale(coarse, model).compute(),
         # Its fastest setting: a given slope, and no smoothing.
         lambda: [rainfarm.downscale(depths, factor, alpha=3.5) for depths in coarse.values],
     )
@@ -57,9 +57,9 @@ def _peak(folder: Path, steps: int, members: int) -> float:
     """Write an ensemble, and return the most memory that this process has held."""
     one = rc.open_radar(folder / "coarse.zarr")[0].drop_vars("time")
     stamps = np.datetime64("2020-01-01", "ns") + np.arange(steps) * np.timedelta64(1, "h")
-    coarse, state = one.expand_dims(time=stamps), rc.Downscaling.open(folder / "state.zarr")
+    coarse, model = one.expand_dims(time=stamps), rc.Downscaling.open(folder / "model.zarr")
     with dask.config.set(scheduler="synchronous"):
-        rc.write(rc.downscale(coarse, state, members=members), folder / f"{steps}-{members}.zarr")
+        rc.write(rc.downscale(coarse, model, members=members), folder / f"{steps}-{members}.zarr")
     return peak_mebibytes()
 
 
@@ -69,11 +69,11 @@ def main() -> None:
     fine = rc.synthetic_archive(shape=(SIDE, SIDE), steps=_STEPS).truth.compute()
     with dask.config.set(scheduler="synchronous"), tempfile.TemporaryDirectory() as name:
         for factor in FACTORS:
-            coarse, state = _coarse(fine, factor), rc.fit_downscaling(training, factor=factor)
-            print(f"factor {factor}: {_compare(coarse, state, factor)}", flush=True)
+            coarse, model = _coarse(fine, factor), rc.fit_downscaling(training, factor=factor)
+            print(f"factor {factor}: {_compare(coarse, model, factor)}", flush=True)
             if factor == _MEMORY_FACTOR:
                 rc.write(coarse, Path(name) / "coarse.zarr")
-                state.save(Path(name) / "state.zarr")
+                model.save(Path(name) / "model.zarr")
         for steps, members in _MEMORY_RUNS:
             # A forked child would inherit this process's peak.
             with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:

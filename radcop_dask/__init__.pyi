@@ -7,7 +7,7 @@ from .io.write import write as write
 from .methods.correction import correct as correct
 from .methods.downscaling.cubes import downscale as downscale
 from .methods.downscaling.fitting import fit_downscaling as fit_downscaling
-from .methods.downscaling.state import Downscaling as Downscaling
+from .methods.downscaling.model import Downscaling as Downscaling
 from .methods.ensembles.generation import ensemble as ensemble
 from .methods.fitting import fit as fit
 from .methods.hirain.ensembles import hirain as hirain

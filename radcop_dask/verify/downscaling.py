@@ -1,7 +1,9 @@
 """The evaluation of van den Berg et al. (2011): fine fields are coarsened and restored."""
 
-from collections.abc import Iterable, Mapping
-from functools import partial
+from collections import ChainMap
+from collections.abc import Iterable
+from functools import partial, reduce
+from typing import Any
 
 import dask
 import numpy as np
@@ -9,13 +11,13 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import rankdata
 
+from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.budget import block_values
-from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.methods.downscaling.grids import step_numbers, whole_cells
+from radcop_dask.methods.downscaling.model import Downscaling, Parts
 from radcop_dask.methods.downscaling.options import check_draws, sorted_lags
-from radcop_dask.methods.downscaling.state import Downscaling, Parts
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.downscaling import distances
 from radcop_dask.stats.downscaling.cells import coarsen, without_traces
@@ -30,41 +32,41 @@ LAGS = (0, 1, 2, 5, 10)
 _ALL = "all"
 _DECILES = 10
 _COLUMNS = ["n", "field_wide", "pooled", "member", "lagged"]
-_BLOCKS_PER_BATCH = 16
-_MOST_STEPS_PER_BLOCK = 64  # Each step's copula passes through the client.
+_MOST_STEPS_PER_BLOCK = 256  # So that a small grid, too, gives every worker something to do.
 
 
 def validate_downscaling(
-    fine: xr.DataArray, state: Downscaling, *, lags: Iterable[int] = LAGS, seed: int = 0
+    fine: xr.DataArray, model: Downscaling, *, lags: Iterable[int] = LAGS, seed: int = 0
 ) -> pd.DataFrame:
     """Coarsen fine fields, and measure how well the values within each wet cell are restored.
 
     Parameters
     ----------
     fine
-        As `open_radar` returns it, with the step and the fine cell size of `state`. For a fair
+        As `open_radar` returns it, with the step and the fine cell size of `model`. For a fair
         test, it holds other steps than the training did.
-    state
+    model
         From `fit_downscaling` or `Downscaling.open`.
     lags
         Also try the empirical copula of the single map this many steps earlier in `fine`.
     seed
-        Chooses the member.
+        Chooses the member, which is the field that `downscale` makes with this seed.
 
     Returns
     -------
     pandas.DataFrame
         A row for each ``lag`` and each ``decile`` of the cells' rank in their map; both may be
         "all". ``n`` counts cells. The rest are mean earth mover's distances in mm, from the real
-        values to: the ``field_wide`` distribution, the state's ``pooled`` copula, one ``member``,
+        values to: the ``field_wide`` distribution, the model's ``pooled`` copula, one ``member``,
         and the ``lagged`` copula. A lag's rows cover the maps whose earlier one has 30 wet cells.
     """
     lags = sorted_lags(lags)
     check_draws(None, seed)
-    parts = Parts.of(state)
+    parts = Parts.of(model)
     fine = whole_cells(open_radar(fine), parts.factor)
-    parts.check_cube(fine, "fine")
-    sums = _sum_distances(fine, parts, lags, seed)
+    grid = parts.check_cube(fine, "fine")
+    origin = (axis.coarsened(parts.factor).origin for axis in (grid.y, grid.x))
+    sums = _sum_distances(fine, parts, lags, Draw(int(seed), 0, 0, *origin))
     if not sums.any():
         raise RadcopError("no complete coarse cell is wet; evaluate on a period with rain")
     sums = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
@@ -76,29 +78,30 @@ def validate_downscaling(
     return table.astype({"n": int})
 
 
-def _sum_distances(fine: xr.DataArray, parts: Parts, lags: list[int], seed: int) -> Floats:
+def _sum_distances(fine: xr.DataArray, parts: Parts, lags: list[int], draw: Draw) -> Floats:
     """Return sums `(all and each lag, decile, column)`. Ranks need whole maps, so blocks are."""
     length = int(np.clip(block_values() // (fine.size // len(fine)), 1, _MOST_STEPS_PER_BLOCK))
     blocks = fine.data.rechunk((length, -1, -1)).to_delayed().ravel()
-    steps = np.split(step_numbers(fine), range(length, len(fine), length))
-    score = partial(_score_block, parts=parts, lags=lags, seed=seed)
-    sums = np.zeros((1 + len(lags), _DECILES, len(_COLUMNS)))
-    own: dict[int, SubPixel] = {}
-    firsts = range(0, len(blocks), _BLOCKS_PER_BATCH)
-    for number, first in enumerate(firsts):
-        batch = range(first, min(first + _BLOCKS_PER_BATCH, len(blocks)))
-        if lags:
-            own = {step: own[step] for step in own if step >= steps[first][0] - lags[-1]}
-            fits = [dask.delayed(_fit_maps)(blocks[i], steps[i], parts.factor) for i in batch]
-            for fitted in compute(Stage("Evaluating", 2 * number, 2 * len(firsts)), *fits):
-                own |= fitted
-        scores = []
-        for i in batch:
-            needed = own.keys() & set(np.subtract.outer(steps[i], lags).ravel().tolist())
-            task = partial(score, steps=steps[i], earlier={step: own[step] for step in needed})
-            scores.append(dask.delayed(task)(blocks[i]))
-        sums += sum(compute(Stage("Evaluating", 2 * number + 1, 2 * len(firsts)), *scores))
-    return sums
+    numbers = pd.Index(step_numbers(fine))
+    steps = np.split(numbers.to_numpy(), range(length, len(fine), length))
+    score = partial(_score_block, parts=parts, lags=lags, draw=draw)
+
+    def lagged_blocks(index: int) -> list[int]:
+        positions = numbers.get_indexer(np.subtract.outer(steps[index], lags).ravel())
+        return np.unique(positions[positions >= 0] // length).tolist()
+
+    def tasks(batch: range) -> list[Any]:
+        needs = {index: lagged_blocks(index) for index in batch}
+        fits = {
+            i: dask.delayed(_fit_maps)(blocks[i], steps[i], parts.factor)
+            for i in set().union(*needs.values())
+        }
+        return [
+            dask.delayed(score)(blocks[i], steps[i], [fits[j] for j in needs[i]]) for i in batch
+        ]
+
+    results = run_batches("Evaluating", plan_batches(range(len(blocks))), tasks)
+    return reduce(np.add, (sums for _, scores in results for sums in scores))
 
 
 def _fit_maps(block: Floats, steps: Integers, factor: int) -> dict[int, SubPixel]:
@@ -114,23 +117,23 @@ def _fit_maps(block: Floats, steps: Integers, factor: int) -> dict[int, SubPixel
 
 def _score_block(
     block: Floats,
-    *,
     steps: Integers,
-    earlier: Mapping[int, SubPixel],
+    fitted: list[dict[int, SubPixel]],
+    *,
     parts: Parts,
     lags: list[int],
-    seed: int,
+    draw: Draw,
 ) -> Floats:
     sums = np.zeros((1 + len(lags), _DECILES, len(_COLUMNS)))
     if not (block > 0).any():
         return sums
-    pooled, fields = parts.scales.subpixel(), Fields.of(parts.scales)
+    pooled, fields, earlier = parts.scales.subpixel(), Fields.of(parts.scales), ChainMap(*fitted)
     for step, fine in zip(steps.tolist(), without_traces(block), strict=True):
         coarse = coarsen(fine, parts.factor)
         if not (is_wet := coarse > 0).any():
             continue
         depths, real = coarse[is_wet], distances.sorted_values(fine, parts.factor, is_wet)
-        member = fields.make(surround(coarse), parts.texture, Draw(seed, 0, step))
+        member = fields.make(surround(coarse), parts.texture, draw._replace(step=step))
         columns = [
             np.ones(len(depths)),
             distances.to_distribution(real, depths, field_wide(depths, parts.scales)),

@@ -130,7 +130,7 @@ DEPTHS = st.sampled_from(np.float32([0, 1e-30, 1e-6, 0.1, 3, 2000, np.nan]).toli
 
 @given(arrays(np.float32, st.tuples(st.integers(1, 5), st.integers(1, 5)), elements=DEPTHS))
 def test_any_map_keeps_its_means_its_dry_cells_and_its_gaps(scales, coarse):
-    texture = Texture(np.array([0.3, 0.5, 0.5]), 0.0)
+    texture = Texture(np.array([0.3, 0.5, 0.5]), 0.0, 0.1)
     fine = Fields.of(scales).make(surround(coarse), texture, Draw(0, 0, 0))
     np.testing.assert_allclose(coarsen(fine, FACTOR), coarse, rtol=1e-4)
     assert not (fine < 0).any()
@@ -140,6 +140,35 @@ def test_any_map_keeps_its_means_its_dry_cells_and_its_gaps(scales, coarse):
 def test_rounding_keeps_any_kind_of_nan():
     fine = with_means(np.ones((2, 4), np.float32), np.array([[1, ALL_BITS_SET]], np.float32), 2)
     np.testing.assert_array_equal(fine, [[1, 1, np.nan, np.nan]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ([0, 0.01, 0.03, 0.06], [0, 0, 0, 0.1]),
+        ([0.02, 0.06, 0.32, 0.6], [0, 0.06 / 0.98, 0.32 / 0.98, 0.6 / 0.98]),
+        ([0.039, 0.040, 0.041, 0.042], [0, *(np.array([40, 41, 42]) * 0.162 / 123)]),
+        ([0.001] * 4, [0.001] * 4),
+    ],
+)
+def test_drizzle_is_dried_no_further_than_the_detection_limit_asks(values, expected):
+    roots, coarse = np.sqrt(values, dtype=np.float32).reshape(2, 2), np.float32([[np.mean(values)]])
+    np.testing.assert_allclose(with_means(roots, coarse, 2, 0.1).ravel(), expected, rtol=1e-3)
+
+
+def test_the_detection_limit_is_learnt_from_the_rim_of_the_rain(scales):
+    fields, tenths = Fields.of(scales), smooth_depths(4, 48).round(1).astype(np.float32)
+    tenths[0, 0, 0] = 0.003
+    assert fit_texture(fields, tenths, tenths).detection_limit == pytest.approx(0.1)
+    holed = tenths + 5
+    holed[:, 0, 0] = 0
+    assert fit_texture(fields, holed, holed).detection_limit == 0
+
+
+def test_white_ranks_have_the_same_spread_in_every_cell():
+    cells = as_cells(Texture(np.array([0.5, 0]), 0.0).scores(Draw(0, 0, 0), (20, 30), 2), 2)
+    np.testing.assert_allclose(cells.mean(axis=(2, 3)), 0, atol=1e-6)
+    np.testing.assert_allclose(cells.std(axis=(2, 3)), 0.5, rtol=1e-5)
 
 
 def test_the_texture_of_made_fields_is_recovered(scales):

@@ -1,13 +1,16 @@
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 
 import radcop_dask as rc
+from radcop_dask.stats.downscaling.cells import coarsen
+from radcop_dask.stats.downscaling.distances import between_samples, sorted_values
 from radcop_dask.verify import downscaling
 
 
 @pytest.fixture(scope="module")
-def state(archive):
+def model(archive):
     return rc.fit_downscaling(archive.truth[:300], factor=3)
 
 
@@ -17,8 +20,8 @@ def fine(archive):
 
 
 @pytest.fixture(scope="module")
-def table(fine, state):
-    return rc.validate_downscaling(fine, state, lags=[0, 3]).set_index(["lag", "decile"])
+def table(fine, model):
+    return rc.validate_downscaling(fine, model, lags=[0, 3]).set_index(["lag", "decile"])
 
 
 def test_rows_count_the_wet_cells_of_their_lag(fine, table):
@@ -42,24 +45,40 @@ def test_a_maps_own_copula_is_best_and_the_field_wide_distribution_worst(table):
     assert table.loc["all", "lagged"].isna().all()
 
 
-def test_blocks_and_batches_change_nothing(fine, state, table, monkeypatch):
+def test_blocks_and_batches_change_nothing(fine, model, table, monkeypatch):
     monkeypatch.setattr(downscaling, "_MOST_STEPS_PER_BLOCK", 7)
-    monkeypatch.setattr(downscaling, "_BLOCKS_PER_BATCH", 3)
-    found = rc.validate_downscaling(fine.chunk(time=50), state, lags=[3, 0])
+    with dask.config.set(scheduler="synchronous", num_workers=1):
+        found = rc.validate_downscaling(fine.chunk(time=50), model, lags=[3, 0])
     pd.testing.assert_frame_equal(found.set_index(["lag", "decile"]), table)
 
 
-def test_unusable_input_is_refused(fine, state):
+def test_the_member_is_the_field_that_downscale_makes(fine, model, table):
+    made = rc.downscale(fine.coarsen(y=3, x=3).reduce(np.mean), model)["precipitation"].values
+    is_wet = coarsen(fine.values, 3) > 0
+    distances = between_samples(*(sorted_values(m, 3, is_wet) for m in (fine.values, made)))
+    scores = table.loc[("all", "all")]
+    assert scores["member"] * scores["n"] == pytest.approx(distances.sum(), rel=1e-3)
+
+
+def test_a_lag_counts_time_across_a_gap(fine, model):
+    wet = (fine.coarsen(y=3, x=3).max() >= 0.0005).sum(["y", "x"]).values
+    first = np.flatnonzero(np.convolve(wet >= 30, np.ones(4), "valid") == 4)[0]
+    scores = rc.validate_downscaling(fine[first + np.array([0, 1, 3])], model, lags=[1, 2])
+    counts = scores.query("decile == 'all'").set_index("lag")["n"]
+    assert counts[["1", "2"]].tolist() == [wet[first + 1], wet[first + 3]]
+
+
+def test_unusable_input_is_refused(fine, model):
     with pytest.raises(rc.RadcopError, match="--lags"):
-        rc.validate_downscaling(fine, state, lags=[-1])
+        rc.validate_downscaling(fine, model, lags=[-1])
     with pytest.raises(rc.RadcopError, match="fine cube has cells of 2 km"):
-        rc.validate_downscaling(fine[:, ::2, ::2], state)
+        rc.validate_downscaling(fine[:, ::2, ::2], model)
     with pytest.raises(rc.RadcopError, match="no complete coarse cell is wet"):
-        rc.validate_downscaling(fine.copy(data=0 * fine.values), state)
+        rc.validate_downscaling(fine.copy(data=0 * fine.values), model)
 
 
 def test_real_rain_of_other_steps_is_restored(shared_data):
     radar = rc.open_radar(shared_data / "berlin" / "radolan_ry_berlin.nc")
-    state = rc.fit_downscaling(radar[280:340], factor=8)
-    scores = rc.validate_downscaling(radar[380:420], state, lags=[]).iloc[0]
+    model = rc.fit_downscaling(radar[280:340], factor=8)
+    scores = rc.validate_downscaling(radar[380:420], model, lags=[]).iloc[0]
     assert max(scores["pooled"], scores["member"]) < 0.6 * scores["field_wide"]

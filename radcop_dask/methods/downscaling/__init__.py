@@ -1,1 +1,1 @@
-"""Copula downscaling: its fitted state, and fine cubes from coarse ones."""
+"""Copula downscaling: its fitted model, and fine cubes from coarse ones."""

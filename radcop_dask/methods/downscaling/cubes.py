@@ -14,8 +14,8 @@ from radcop_dask.io.stores import describe
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.downscaling import blocks
 from radcop_dask.methods.downscaling.grids import step_numbers
+from radcop_dask.methods.downscaling.model import Downscaling, Parts, settings_of
 from radcop_dask.methods.downscaling.options import check_draws, sorted_quantiles
-from radcop_dask.methods.downscaling.state import Downscaling, Parts, settings_of
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.stats.downscaling.fields import Fields
 from radcop_dask.stats.downscaling.subpixel import SubPixel
@@ -33,7 +33,7 @@ _DRY = {"long_name": "share of a coarse cell that is dry", "units": "1"}
 
 def downscale(
     coarse: xr.DataArray,
-    state: Downscaling,
+    model: Downscaling,
     *,
     members: int | None = None,
     quantiles: Iterable[float] | None = None,
@@ -44,8 +44,8 @@ def downscale(
     Parameters
     ----------
     coarse
-        As `open_radar` returns it, with the step and the coarse cell size of `state`.
-    state
+        As `open_radar` returns it, with the step and the coarse cell size of `model`.
+    model
         From `fit_downscaling` or `Downscaling.open`.
     members
         The size of an ensemble, up to 10,000. Without it there is one field, which is member 0.
@@ -63,7 +63,7 @@ def downscale(
     """
     check_draws(members, seed)
     levels = sorted_quantiles(quantiles)
-    parts, coarse = Parts.of(state), open_radar(coarse)
+    parts, coarse = Parts.of(model), open_radar(coarse)
     grid = parts.check_cube(coarse, "coarse")
     depths = blocks.in_blocks(coarse.data, parts.factor)
     origin = grid.y.origin, grid.x.origin
@@ -84,10 +84,10 @@ def downscale(
     # A transform that the coarse cube brought along would give the wrong cell size.
     reference = result.variables["spatial_ref"]
     reference.attrs = {k: v for k, v in reference.attrs.items() if k != "GeoTransform"}
-    settings = {**settings_of(state), "members": members, "quantiles": levels, "seed": seed}
-    digest = digest_of_loaded(state.dataset, sorted(map(str, state.dataset.variables)))
+    settings = {**settings_of(model), "members": members, "quantiles": levels, "seed": seed}
+    digest = digest_of_loaded(model.dataset, sorted(map(str, model.dataset.variables)))
     result.attrs = describe("downscaled", settings, model=digest)
-    return remember(result, origins(coarse, state.dataset))
+    return remember(result, origins(coarse, model.dataset))
 
 
 def _distributions(

@@ -14,8 +14,8 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.steps import step_of
 from radcop_dask.methods.downscaling.grids import EvenGrid, step_numbers, whole_cells
+from radcop_dask.methods.downscaling.model import Downscaling, Parts
 from radcop_dask.methods.downscaling.options import check_fit
-from radcop_dask.methods.downscaling.state import Downscaling, Parts
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.downscaling.calibration import fit_texture
 from radcop_dask.stats.downscaling.cells import without_traces
@@ -23,6 +23,7 @@ from radcop_dask.stats.downscaling.fields import Fields
 from radcop_dask.stats.downscaling.patches import Candidates, patch_side
 from radcop_dask.stats.downscaling.scales import EMPIRICAL, LEAST_CELLS, Scales
 from radcop_dask.stats.downscaling.tally import Tally
+from radcop_dask.stats.downscaling.texture import Texture, noise_scales
 
 
 def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL) -> Downscaling:
@@ -58,6 +59,15 @@ def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL)
     scales = Scales.fit(survey.tally, factor, copula)
     texture = fit_texture(Fields.of(scales), *_read_patches(fine, survey.candidates, factor))
     dataset = Parts(scales, texture, step_of(fine), cell_km).labelled(copula, wet_cells)
+    return Downscaling(remember(dataset, origins(fine)))
+
+
+def unfitted(fine: xr.DataArray, factor: int) -> Downscaling:
+    """Return a model with the geometry that a fit would have, to check and plan without reading."""
+    cell_km = EvenGrid.of(whole_cells(fine, factor)).cell_km
+    even = Scales.fit(Tally.of(np.ones((factor, factor * LEAST_CELLS)), factor), factor, EMPIRICAL)
+    texture = Texture(np.zeros(len(noise_scales(factor))), 0.0)
+    dataset = Parts(even, texture, step_of(fine), cell_km).labelled(EMPIRICAL, 0)
     return Downscaling(remember(dataset, origins(fine)))
 
 

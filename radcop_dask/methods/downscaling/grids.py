@@ -26,6 +26,10 @@ class Axis(NamedTuple):
         # Centres tend to lie at whole or half spacings, where rounding would be a toss-up.
         return int(np.floor(self.centres[0] / self.spacing + 0.26))
 
+    def coarsened(self, factor: int) -> Self:
+        """Return the axis of cells that are `factor` times as wide."""
+        return type(self)(self.centres.reshape(-1, factor).mean(axis=1), self.spacing * factor)
+
     def refined(self, factor: int) -> Floats:
         """Return the centres of the fine cells."""
         widths = np.gradient(self.centres) if len(self.centres) > 1 else np.array([self.spacing])

@@ -6,6 +6,7 @@ from scipy.optimize import nnls
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.downscaling.cells import coarsen
 from radcop_dask.stats.downscaling.fields import Fields, known_roots, smooth_roots, surround
+from radcop_dask.stats.downscaling.scales import LEAST_CELLS
 from radcop_dask.stats.downscaling.texture import Draw, Texture, noise_scales
 
 _PROBE = 0.4  # A usual weight, at which each noise's effect is measured.
@@ -14,6 +15,7 @@ _RIDGE = 0.1  # Neighbouring octaves have like effects; this shares the weight b
 _BORDER_EMPHASIS = 2.0
 _LARGEST_WEIGHT = 2.0
 _MOST_PERSISTENCE = 0.95
+_STRAYS = 0.001  # The share of wet values that may lie below the detection limit.
 
 
 def fit_texture(fields: Fields, patches: Floats, earlier: Floats) -> Texture:
@@ -21,22 +23,32 @@ def fit_texture(fields: Fields, patches: Floats, earlier: Floats) -> Texture:
 
     Both may hold missing values.
     """
-    now, before = (_Patches(fields, fine) for fine in (patches, earlier))
+    limit = _detection_limit(patches, fields.factor)
+    now, before = (_Patches(fields, fine, limit) for fine in (patches, earlier))
     weights = _fit_weights(now)
-    return Texture(weights, _fit_persistence(now, before, weights))
+    return Texture(weights, _fit_persistence(now, before, weights), limit)
+
+
+def _detection_limit(patches: Floats, factor: int) -> float:
+    """Return the depth at which rain sets in, or 0 if the patches show too little of its rim."""
+    is_rim = (coarsen(patches, factor) > 0) & (coarsen(patches == 0, factor) > 0)
+    if np.count_nonzero(is_rim) < LEAST_CELLS:
+        return 0.0
+    return float(np.quantile(patches[patches > 0], _STRAYS, method="lower"))
 
 
 class _Patches:
     """Real roots in complete coarse cells, and what downscaling makes of those cells."""
 
-    def __init__(self, fields: Fields, fine: Floats) -> None:
-        self.fields, factor = fields, fields.factor
+    def __init__(self, fields: Fields, fine: Floats, detection_limit: float) -> None:
+        self.fields, self.detection_limit, factor = fields, detection_limit, fields.factor
         coarse = coarsen(fine, factor)
         self.surrounded = [surround(patch) for patch in coarse]
         gaps = np.isnan(coarse).repeat(factor, axis=1).repeat(factor, axis=2)
         self.real = np.where(gaps, np.float32(np.nan), np.sqrt(fine))
 
-    def simulated(self, texture: Texture, step: int = 0) -> Floats:
+    def simulated(self, weights: Floats, persistence: float = 0.0, step: int = 0) -> Floats:
+        texture = Texture(weights, persistence, self.detection_limit)
         made = [
             self.fields.make(patch, texture, Draw(0, member, step))
             for member, patch in enumerate(self.surrounded)
@@ -61,7 +73,7 @@ def _fit_weights(patches: _Patches) -> Floats:
     emphasis = emphasis[np.ix_(is_seen, is_seen)]
 
     def misfit(weights: Floats) -> Floats:
-        made = _roughness(patches.simulated(Texture(weights, 0.0)), factor)
+        made = _roughness(patches.simulated(weights), factor)
         return emphasis @ (made[is_seen] / wanted[is_seen] - 1)
 
     weights = np.zeros(count)
@@ -97,8 +109,8 @@ def _fit_persistence(now: _Patches, before: _Patches, weights: Floats) -> float:
         first, second = first + 0 * second, second + 0 * first  # Missing in both alike.
         return _mean(first * second) / max(np.sqrt(_mean(first**2) * _mean(second**2)), 1e-30)
 
-    made = now.simulated(Texture(weights, 0.0))
-    fresh, frozen = (correlation(made, before.simulated(Texture(weights, p), 1)) for p in (0, 1))
+    made = now.simulated(weights)
+    fresh, frozen = (correlation(made, before.simulated(weights, p, step=1)) for p in (0, 1))
     if frozen <= fresh:
         return 0.0
     share = (correlation(now.real, before.real) - fresh) / (frozen - fresh)

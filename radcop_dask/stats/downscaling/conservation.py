@@ -9,20 +9,23 @@ from functools import cache
 import numpy as np
 
 from radcop_dask.stats.arrays import Floats
-from radcop_dask.stats.compiled import kernel
+from radcop_dask.stats.compiled import helper, kernel
 from radcop_dask.stats.downscaling.interpolation import Interpolation
 
 REACH = 4  # Coarse cells: one for each smooth shift.
 
 # Rounding to 14 bits helps compression, and changes a mean by at most 3.1e-5 of itself.
 _DROPPED_BITS = 23 - 14
+_HALVINGS = 10
 
 
-def with_means(roots: Floats, coarse: Floats, factor: int) -> Floats:
+def with_means(roots: Floats, coarse: Floats, factor: int, detection_limit: float = 0) -> Floats:
     """Turn a float32 map of roots, in place, into rain that averages to the coarse map."""
     for interpolation in _passes(factor):
         interpolation.add(_shifts(roots, coarse, factor), roots)
     _square_and_scale(roots, coarse, factor)
+    if detection_limit > 0:
+        _dry_drizzle(roots, coarse, factor, detection_limit / 2)
     bits = roots.view(np.uint32)
     bits += 1 << (_DROPPED_BITS - 1)
     bits &= ~np.uint32((1 << _DROPPED_BITS) - 1)
@@ -98,3 +101,42 @@ def _square_and_scale(field: Floats, coarse: Floats, factor: int) -> None:
         for line in lines:
             for x in range(width):
                 line[x] = line[x] * gains[x] + floors[x]
+
+
+@kernel
+def _dry_drizzle(field: Floats, coarse: Floats, factor: int, least: float) -> None:
+    """Dry a cell's smallest values until the others, which get their water, reach `least`.
+
+    A fixed cut would heap a cell of even drizzle onto the few values above it.
+    """
+    for row, column in np.ndindex(coarse.shape):
+        if not coarse[row, column] > 0:
+            continue
+        cell = field[row * factor : (row + 1) * factor, column * factor : (column + 1) * factor]
+        smallest, largest = np.inf, 0.0
+        for y in range(factor):
+            for x in range(factor):
+                smallest = min(smallest, cell[y, x] if cell[y, x] > 0 else np.inf)
+                largest = max(largest, cell[y, x])
+        if smallest >= least:
+            continue
+        total, low, cut = _water_from(cell, 0.0), smallest, min(least, largest)
+        for _ in range(_HALVINGS):
+            middle = (low + cut) / 2
+            if middle * total < least * _water_from(cell, middle):
+                low = middle
+            else:
+                cut = middle
+        gain = total / _water_from(cell, cut)
+        for y in range(factor):
+            for x in range(factor):
+                cell[y, x] = cell[y, x] * gain if cell[y, x] >= cut else 0
+
+
+@helper
+def _water_from(cell: Floats, cut: float) -> float:
+    water = 0.0
+    for y in range(len(cell)):
+        for x in range(len(cell)):
+            water += cell[y, x] if cell[y, x] >= cut else 0
+    return water

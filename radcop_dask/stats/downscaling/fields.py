@@ -58,7 +58,7 @@ class Fields(NamedTuple):
         scores = texture.scores(draw, field.shape, self.factor)
         scores *= Interpolation.spline(self.factor)(self._spread(roots))
         _look_up(field, scores, self.roots, np.float32(self.typical))
-        return with_means(field, coarse, self.factor)
+        return with_means(field, coarse, self.factor, texture.detection_limit)
 
     def _spread(self, roots: Floats) -> Floats:
         """Widen the ranks where the coarse map is rugged for its depth, as in showers."""

@@ -32,6 +32,7 @@ _VARIABLES = {
     "degrees_of_freedom": ((), "1", "degrees of freedom of a Student-t copula"),
     "noise_weight": (("noise_scale",), "1", "standard deviation of each part of the rank field"),
     "noise_persistence": ((), "1", "correlation of the smooth parts from step to step"),
+    "detection_limit": ((), "mm", "fine depth at which rain sets in"),
     "cell_size": ((), "km", "longer side of a fine cell"),
     "wet_cells": ((), "1", "wet coarse cells in the training"),
 }
@@ -57,7 +58,7 @@ class Downscaling:
         return cls(dataset)
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
-        """Write the state as a Zarr store. `overwrite` is as in `write`."""
+        """Write the model as a Zarr store. `overwrite` is as in `write`."""
         write(self._dataset, store, overwrite=overwrite)
 
     @property
@@ -66,18 +67,31 @@ class Downscaling:
         return self._dataset
 
     def __repr__(self) -> str:
-        parts, dataset = Parts.of(self), self._dataset
-        return (
-            f"<radcop_dask.Downscaling: {parts.cell_km * parts.factor:.3g} km to "
-            f"{parts.cell_km:.3g} km (factor {parts.factor}), "
-            f"steps of {describe_step(parts.step)}, "
-            f"{settings_of(self)['copula']} copula, H = {parts.scales.marginals.exponent:.2f}, "
-            f"a = {parts.scales.dry_rate:.3g} per mm, from {int(dataset['wet_cells']):,} wet cells>"
-        )
+        lines = (f"{name + ':':<13} {fact}" for name, fact in self._facts().items())
+        return "\n".join(["<radcop_dask.Downscaling>", *lines])
+
+    def _facts(self) -> dict[str, str]:
+        scales, texture, step, cell_km = Parts.of(self)
+        shape, scale, exponent, factor = scales.marginals
+        copula = str(settings_of(self)["copula"])
+        if not np.isnan(scales.theta):
+            copula += f", theta {scales.theta:.3g}"
+        if not np.isnan(scales.degrees_of_freedom):
+            copula += f", {scales.degrees_of_freedom:g} degrees of freedom"
+        return {
+            "Cells": f"{cell_km * factor:.3g} km to {cell_km:.3g} km (factor {factor})",
+            "Fitted on": f"{int(self._dataset['wet_cells']):,} wet coarse cells, "
+            f"in steps of {describe_step(step)}",
+            "Marginals": f"gamma, shape {shape:.3g}, scale {scale:.3g} mm, H = {exponent:.2f}",
+            "Copula": copula,
+            "Dry fraction": f"exp({scales.dry_rate:.3g} x depth in mm)",
+            "Fine detail": f"correlation {texture.persistence:.2f} from step to step, "
+            f"detection limit {texture.detection_limit:.3g} mm",
+        }
 
 
 class Parts(NamedTuple):
-    """A state as the mathematics takes it."""
+    """A model as the mathematics takes it."""
 
     scales: Scales
     texture: Texture
@@ -85,25 +99,27 @@ class Parts(NamedTuple):
     cell_km: float
 
     @classmethod
-    def of(cls, state: Downscaling) -> Self:
-        """Read a state."""
-        if not isinstance(state, Downscaling):
+    def of(cls, model: Downscaling) -> Self:
+        """Read a model."""
+        if not isinstance(model, Downscaling):
             raise RadcopError(
-                f"state is a {type(state).__name__}; pass what fit_downscaling or "
+                f"model is a {type(model).__name__}; pass what fit_downscaling or "
                 "Downscaling.open returns"
             )
-        dataset = state.dataset
+        dataset = model.dataset
         number = {name: float(value) for name, value in dataset.items() if not value.ndim}
         gamma = number["gamma_shape"], number["gamma_scale"], number["scaling_exponent"]
         scales = Scales(
-            Marginals(*gamma, int(settings_of(state)["factor"])),
+            Marginals(*gamma, int(settings_of(model)["factor"])),
             number["dry_rate"],
             dataset["depth"].values,
             dataset["copula"].values,
             number["theta"],
             number["degrees_of_freedom"],
         )
-        texture = Texture(dataset["noise_weight"].values, number["noise_persistence"])
+        texture = Texture(
+            dataset["noise_weight"].values, number["noise_persistence"], number["detection_limit"]
+        )
         return cls(scales, texture, parse_step(dataset.attrs[STEP_ATTRIBUTE]), number["cell_size"])
 
     @property
@@ -124,6 +140,7 @@ class Parts(NamedTuple):
             "degrees_of_freedom": scales.degrees_of_freedom,
             "noise_weight": self.texture.weights,
             "noise_persistence": self.texture.persistence,
+            "detection_limit": self.texture.detection_limit,
             "cell_size": self.cell_km,
             "wet_cells": wet_cells,
         }
@@ -157,9 +174,9 @@ class Parts(NamedTuple):
         return grid
 
 
-def settings_of(state: Downscaling) -> dict[str, int | str]:
-    """Return the options that a state was fitted with."""
-    return json.loads(state.dataset.attrs["radcop_settings"])
+def settings_of(model: Downscaling) -> dict[str, int | str]:
+    """Return the options that a model was fitted with."""
+    return json.loads(model.dataset.attrs["radcop_settings"])
 
 
 def _is_usable(dataset: xr.Dataset, name: str) -> bool:
