@@ -27,6 +27,18 @@ class Stage(NamedTuple):
         if listener := _listener.get():
             listener(self.name, (self.batch + batch_done) / self.batches)
 
+    @contextmanager
+    def covering(self) -> Iterator[None]:
+        """Report the progress of a stage within as that of this batch."""
+        outer = _listener.get()
+
+        def relay(_: str, done: float) -> None:
+            if outer:
+                outer(self.name, (self.batch + done) / self.batches)
+
+        with listening(relay):
+            yield
+
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 import zarr
+from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import local_file, naming_faults, open_binary, storage_options
@@ -29,7 +30,7 @@ def open_netcdf(location: str) -> xr.Dataset:
         with open_binary(path) as stream:
             check_length(stream, location)
         with naming_faults(location):
-            dataset = open_dataset(path, engine="netcdf4")
+            dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint)
             if path != location:
                 with dataset:
                     dataset.load()
@@ -47,7 +48,10 @@ def open_zarr(location: str) -> xr.Dataset:
 
         def opened(consolidated: bool) -> xr.Dataset:
             return open_dataset(
-                location, engine="zarr", consolidated=consolidated, storage_options=options
+                location,
+                engine=ZarrBackendEntrypoint,
+                consolidated=consolidated,
+                storage_options=options,
             )
 
         if root.metadata.consolidated_metadata is None:
@@ -62,7 +66,10 @@ def open_zarr(location: str) -> xr.Dataset:
 
 
 def open_dataset(source: Any, **options: Any) -> xr.Dataset:
-    """Open anything that xarray reads, lazily and without a cache."""
+    """Open anything that xarray reads, lazily and without a cache.
+
+    Give the engine as a class: to find one by name, xarray imports every plugin that is installed.
+    """
     with FILTERS_LOCK, warnings.catch_warnings():
         # What matters of the decoder's remarks, such as an odd calendar, is refused later.
         warnings.simplefilter("ignore", RuntimeWarning)

@@ -36,7 +36,9 @@ def field(
     """
     chart = Map(rain, ax := axes_or_new(ax))
     image = chart.fill(_RAIN, norm or PowerNorm(0.5, 0, usual_top(chart.values)))
-    chart.explain(image, rain.attrs.get("units", "mm"))
+    # Round amounts would crowd at one end of a bent scale.
+    ticks = [float(f"{tick:.2g}") for tick in image.norm.inverse(np.linspace(0, 0.96, 5))]
+    chart.explain(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
     if gauges is not None:
         if gauges.size != gauges.sizes["station"]:
             raise RadcopError("gauges have one value each on a map; select or sum their time")

@@ -29,7 +29,8 @@ def wet_pairs(evidence: Evidence) -> xr.DataArray:
 
 def telling_stations(pairs: xr.DataArray) -> list[str]:
     """Pick the gauge with the most wet pairs, and others far from it among the better half."""
-    better = pairs[(pairs >= pairs.median()).values & ((pairs > 0) | (pairs.max() == 0)).values]
+    counts = pairs.values
+    better = pairs[counts >= (np.median(counts[counts > 0]) if counts.any() else 0)]
     points, chosen = gauge_points(better), [int(better.values.argmax())]
     while len(chosen) < min(_SHOWN_STATIONS, len(better)):
         distance = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)

@@ -72,20 +72,12 @@ def report(
 def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     """Return the page."""
     stations = list(dict.fromkeys(stations)) or telling_stations(wet_pairs(evidence))
-    parts = (
-        lambda: [skill_section(evidence), wettest_section(evidence)],
-        lambda: [totals_section(evidence)],
-        lambda: model_sections(evidence, stations),
-        lambda: [
-            calibration_section(evidence.validation),
-            findings_section(evidence),
-            settings_section(evidence),
-        ],
-    )
-    sections = []
-    for index, part in enumerate(parts):
-        sections += part()
-        Stage("Drawing the report", index, len(parts)).report()
+    sections = [skill_section(evidence), wettest_section(evidence), totals_section(evidence)]
+    (drawing := Stage("Drawing the report")).report(0.5)
+    sections += model_sections(evidence, stations)
+    sections += [calibration_section(evidence.validation), findings_section(evidence)]
+    sections += [settings_section(evidence)]
+    drawing.report()
     source = files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     template = jinja2.Template(
         source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

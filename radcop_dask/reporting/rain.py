@@ -1,5 +1,6 @@
 """The sections that show rain: the wettest step, and the seasons' totals."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.colors import PowerNorm
 from numpy.typing import NDArray
 
 from radcop_dask import plot
+from radcop_dask.engine.progress import Stage
 from radcop_dask.engine.sums import sum_and_count
 from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning
@@ -21,7 +23,8 @@ from radcop_dask.reporting.panels import Panel, Section, draw
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.verify.scoring import OBSERVED, RAW
 
-_CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.95
+_CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.9
+_SUMMING = "Summing the seasons"
 
 
 def wettest_section(evidence: Evidence) -> Section:
@@ -55,12 +58,11 @@ def totals_section(evidence: Evidence) -> Section:
     """Show each season's raw and corrected totals, and their ratio."""
     names = settings_of(evidence.model).seasons or season_names(True)
     season, panels = season_of_steps(evidence.raw, names), []
-    for index in dict.fromkeys(season.tolist()):
+    present = list(dict.fromkeys(season.tolist()))
+    stages = (Stage(_SUMMING, part, 2 * len(present)) for part in itertools.count())
+    for index in present:
         steps, name = np.flatnonzero(season == index), names[index]
-        raw, corrected = (
-            _total(evidence.thinned(cube), steps, f"Summing the {kind} rain of {name}")
-            for kind, cube in (("raw", evidence.raw), ("corrected", evidence.corrected))
-        )
+        raw, corrected = (_total(evidence.thinned(c), steps, next(stages)) for c in evidence[:2])
         gauges = _gauge_totals(evidence.validation.predictions, evidence.raw["time"][steps])
         norm = scale_for_totals(np.stack([raw.values, corrected.values]))
         label = f"{name}, {len(steps):,} step{'s' * (len(steps) > 1)}"
@@ -73,7 +75,7 @@ def totals_section(evidence: Evidence) -> Section:
         "Seasonal totals",
         "Sums over all of a season's steps in the archive. Blocked sectors, rings and clutter show "
         "here, and should fade with the correction. A cell needs values at 80 % as many steps as "
-        "the best one, and a gauge at 95 % of its cell's.",
+        "the best one, and a gauge at 90 % of its cell's.",
         panels,
     )
 
@@ -84,8 +86,9 @@ def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArr
         return krige(grid, gauges, qc=qc)["precipitation"].compute()
 
 
-def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: str) -> xr.DataArray:
-    sums, counts = sum_and_count(stage, cube.data[as_slice(steps)])
+def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.DataArray:
+    with stage.covering():
+        sums, counts = sum_and_count(stage.name, cube.data[as_slice(steps)])
     is_covered = counts >= max(_CELL_COVERAGE * counts.max(), 1)
     return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))
 
@@ -98,8 +101,9 @@ def scale_for_totals(totals: Floats) -> PowerNorm:
 
 
 def _gauge_totals(predictions: xr.Dataset, times: xr.DataArray) -> xr.DataArray | None:
-    if not times.isin(predictions["time"]).all():
+    if (is_scored := times.isin(predictions["time"])).mean() < _GAUGE_COVERAGE:
         return None
+    times = times[is_scored.values]
     has_radar = predictions[RAW].sel(time=times).notnull()
     rain = predictions[OBSERVED].sel(time=times).where(has_radar)
     needed = np.maximum(_GAUGE_COVERAGE * has_radar.sum("time"), 1)

@@ -140,7 +140,9 @@ def validate(
         corrections = [each for each in corrections if each.method in methods]
     baselines = [name for name in methods if name in BASELINES]
     of_fold = partial(_estimate_fold, source, baselines, corrections)
-    estimates, judged = estimate_by_fold(of_fold, methods, fold, periods.validation, seed)
+    estimates, judged = estimate_by_fold(
+        of_fold, methods, fold, periods.validation, source.met.record, seed
+    )
 
     coords = observed.assign_coords(fold=("station", fold)).coords
     series = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}

@@ -21,6 +21,7 @@ from radcop_dask.io.write import write_cube
 from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
+from radcop_dask.prepare.quality.findings import FOUND
 from radcop_dask.reporting.demo import picture_of
 from radcop_dask.reporting.evidence import gather
 from radcop_dask.reporting.page import render
@@ -76,7 +77,8 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
         validation = validate_beside(chosen.method, radar, gauges, **scoring)
         print_scores(validation)
         model = fit_model(radar, gauges, settings, store=model_store, **ways)
-    corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *flags.CORRECTION))
+        warnings.filterwarnings("ignore", FOUND)  # The fit has said it.
+        corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *flags.CORRECTION))
     write_cube(corrected, corrected_store, **ways)
     page = render(gather(radar, gauges, model, corrected_store, validation))
     write_csv(validation.scores, scores)

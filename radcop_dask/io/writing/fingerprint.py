@@ -13,7 +13,7 @@ import xarray as xr
 from radcop_dask.errors import listed, without_secrets
 from radcop_dask.io.access import is_local, is_url, locate, naming_faults, version_of
 from radcop_dask.io.sources import reading_of
-from radcop_dask.io.stores import APPENDS, INPUTS, MODEL, WORK, attributes_of
+from radcop_dask.io.stores import APPENDS, DOWNSCALING, INPUTS, MODEL, WORK, attributes_of
 
 _VARIABLE = "the variable "
 _COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
@@ -129,7 +129,7 @@ def _all_below(location: str) -> dict[str, str]:
             return {}
         attrs = attributes_of(location) if filesystem.isdir(path) else {}
         # A model is known by its content, so that fitting it again to the same end changes nothing.
-        if attrs.get("radcop_kind") == MODEL:
+        if attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
             return {}
         files = filesystem.find(path, detail=True)
         if is_local(filesystem):  # An archive is often a tree of links.

@@ -16,6 +16,7 @@ from radcop_dask.methods.downscaling.grids import EvenGrid
 from radcop_dask.stats.downscaling.scales import Marginals, Scales
 from radcop_dask.stats.downscaling.subpixel import PROBABILITIES
 from radcop_dask.stats.downscaling.texture import Texture, noise_scales
+from radcop_dask.summary import Summarised, Summary
 
 _MAY_BE_MISSING = ("theta", "degrees_of_freedom")
 _VARIABLES = {
@@ -38,7 +39,7 @@ _VARIABLES = {
 }
 
 
-class Downscaling:
+class Downscaling(Summarised):
     """How fine rain lies within coarse cells, from `fit_downscaling` or `Downscaling.open`.
 
     It holds for one step, cell size and factor, and is tied to no place or period.
@@ -66,9 +67,8 @@ class Downscaling:
         """All parameters, laid out as in the store."""
         return self._dataset
 
-    def __repr__(self) -> str:
-        lines = (f"{name + ':':<13} {fact}" for name, fact in self._facts().items())
-        return "\n".join(["<radcop_dask.Downscaling>", *lines])
+    def _summary(self) -> Summary:
+        return Summary(self._facts())
 
     def _facts(self) -> dict[str, str]:
         scales, texture, step, cell_km = Parts.of(self)

@@ -11,6 +11,7 @@ import xarray as xr
 from radcop_dask.errors import listed
 
 RADAR = "(radar)"
+FOUND = "quality control found"
 
 
 class Fault(IntEnum):
@@ -128,7 +129,7 @@ def in_brief(findings: Iterable[Finding]) -> str:
     ]
     if not parts:
         return ""
-    return f"quality control found {'; '.join(parts)}. `radcop check` explains, --no-qc keeps them"
+    return f"{FOUND} {'; '.join(parts)}. `radcop check` explains, --no-qc keeps them"
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:

@@ -8,7 +8,6 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.stores import describe
@@ -22,7 +21,7 @@ from radcop_dask.stats.sampling import some_of
 from radcop_dask.stats.wet import lowest_wet
 from radcop_dask.verify.ensembles.members import Sites, draw_held_out
 from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members
-from radcop_dask.verify.folds import assign_folds
+from radcop_dask.verify.folds import assign_folds, each_fold
 from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.scoring import Sample
 
@@ -98,15 +97,16 @@ def _draw_by_fold(
     """Return `(method, member, step, gauge)`, each gauge's cell drawn without its fold."""
     drawn = np.empty((len(each), each[0].members, len(sites.steps), len(fold)), np.float32)
     order = generator(each[0].seed, "network").permutation(len(fold))
-    numbers = np.unique(fold)
-    for index, number in enumerate(numbers):
-        held_out: Mask = fold == number
+
+    def draw(held_out: Mask) -> None:
         others = order[~held_out[order]]
         unknown = ~np.isin(np.arange(len(fold)), others[: math.ceil(share * len(others))])
         known = source.without(unknown)
         for members, settings in zip(drawn, each, strict=True):
             members[..., held_out] = draw_held_out(known, unknown, held_out, sites, settings)
-        Stage(f"Cross-validating with {share:.0%} of the gauges", index, len(numbers)).report()
+
+    stage = f"Cross-validating with {share:.0%} of the gauges"
+    list(each_fold(stage, draw, fold, source.met.record))
     return drawn
 
 
