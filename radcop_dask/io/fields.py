@@ -1,44 +1,49 @@
 """Grids that need not be rain: a bare grid, and fields such as elevation or cloud temperature."""
 
-import warnings
+import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import NamedTuple
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-import rioxarray
 import xarray as xr
 
+from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.access import is_zarr, naming_faults
 from radcop_dask.io.crs import parse_crs
-from radcop_dask.io.datasets import as_dataset, open_netcdf, open_zarr
+from radcop_dask.io.field_headers import Header, OtherFormatError, header_of
+from radcop_dask.io.field_maps import Held, Stored
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
-from radcop_dask.io.radar.contents import Member, opened
-from radcop_dask.io.radar.formats import geotiff, netcdf
 from radcop_dask.io.radar.grid import Grid, select_bbox
 from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.sources import Loaded, expand, name_of, origins, remember
 
 FieldSource = RadarSource | Sequence[RadarSource]
 
+_FEW_FILES = 32
+_MOST_TASKS = 512
+_MAIN_VARIABLES = ("precipitation", "probability")
+
 
 class Field(NamedTuple):
-    """A variable as stored, unread and in its own units. Each part is `(map, y, x)`.
+    """A variable as stored, unread and in its own units.
 
-    `stamps` is None for a static field. `length` is that of the maps' intervals, if they state it;
-    the stamps are then their ends.
+    `stamps` is None for maps without times. `length` is that of their intervals and `label` the end
+    that the stamps mark, where these are stated.
     """
 
     name: str
     units: str
     grid: Grid
-    parts: list[xr.Variable]
-    stamps: pd.DatetimeIndex | None
-    length: pd.Timedelta | None
+    parts: list[Stored | Held]
     sources: tuple[str, ...]
+    stamps: pd.DatetimeIndex | None = None
+    length: pd.Timedelta | None = None
+    label: str | None = None
 
 
 def open_grid(
@@ -47,98 +52,91 @@ def open_grid(
     """Return an empty map with the cell centres and the CRS of a source's first file."""
     item, stated = expand(source)[0], parse_crs(crs)
     try:
-        dataset = open_gridded(item)
-        maps = _maps_in(dataset)
-        data = dataset[maps[0]] if maps else _blank(dataset)
-        grid = read_grid(dataset, data, stated, name_of(item))[0]
+        with header_of(item, stated) as (dataset, _, _):
+            maps = sorted(_maps_in(dataset), key=lambda k: (k in _MAIN_VARIABLES, dataset[k].size))
+            data = dataset[maps[-1]] if maps else _blank(dataset)
+            grid = read_grid(dataset, data, stated, name_of(item))[0]
     except RadcopError as error:
-        try:  # The formats of weather services.
-            return open_radar(source, crs=crs, bbox=bbox).isel(time=0, drop=True)
-        except RadcopError:
-            raise error from None
-    blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
-    blank = blank.rio.write_crs(grid.crs).rio.write_coordinate_system()
-    return remember(blank if bbox is None else select_bbox(blank, bbox), origins(item))
+        try:  # The formats of weather services, some of which are HDF5 as NetCDF is.
+            blank = open_radar(source, crs=crs).isel(time=0, drop=True)
+        except RadcopError as radar_error:
+            raise (radar_error if isinstance(error, OtherFormatError) else error) from None
+    else:
+        blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
+        blank = remember(blank.rio.write_crs(grid.crs).rio.write_coordinate_system(), origins(item))
+    return blank if bbox is None else select_bbox(blank, bbox)
 
 
 def open_field(source: FieldSource, variable: str | None, label: str | None) -> Field:
-    """Open one variable of one or several files. Maps without times stay without stamps."""
-    first, *others = fields = [_open_part(item, variable, label) for item in expand(source)]
-    for field in others:
-        name = ", ".join(field.sources) or field.name
-        if first.stamps is None or field.stamps is None:
-            raise RadcopError(f"{name} is one of several maps without times; give each its time")
-        is_same_grid = all(map(np.array_equal, field.grid[:2], first.grid[:2]))
-        if not is_same_grid or (field.units, field.length) != (first.units, first.length):
+    """Open one variable of one or several files. The workers read the headers of many."""
+    items = expand(source)
+    size = max(_FEW_FILES, math.ceil(len(items) / _MOST_TASKS))
+    if len(items) <= size or not all(isinstance(item, str) for item in items):
+        return _open_parts(items, variable, label)
+    tasks = [
+        dask.delayed(partial(_open_parts, items[first : first + size], variable, label))()
+        for first in range(0, len(items), size)
+    ]
+    return reduce(_joined, compute(Stage("Reading headers"), *tasks))
+
+
+def _open_parts(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:
+    def open_part(item: str | Loaded) -> Field:
+        try:
+            with header_of(item) as header:
+                return _describe(header, item, variable, label)
+        except RadcopError as error:
+            cause, _, cure = str(error).rpartition("; ")
+            if "--crs" not in cure:  # That option is the grid's.
+                raise
             raise RadcopError(
-                f"{name} differs from the files before it in grid, units or step; "
-                "pass it as a covariate of its own"
-            )
-    stamps = first.stamps
+                f"{cause}; give the covariate its CRS, as rio.write_crs does"
+            ) from None
+
+    return reduce(_joined, map(open_part, items))
+
+
+def _joined(first: Field, second: Field) -> Field:
+    name = second.sources[0] if second.sources else second.name
+    if first.stamps is None or second.stamps is None:
+        raise RadcopError(f"{name} is one of several maps without times; give each its time")
+    if type(first.parts[0]) is not type(second.parts[0]):
+        raise RadcopError(f"the covariate {first.name} mixes files and objects; pass one kind")
+    stated = [(field.units, field.length, field.label) for field in (first, second)]
+    if second.grid.flips_to(first.grid) != (False, False) or stated[0] != stated[1]:
+        raise RadcopError(
+            f"{name} differs from the files before it in grid, units or step; "
+            "pass it as a covariate of its own"
+        )
     return first._replace(
-        parts=[field.parts[0] for field in fields],
-        stamps=None if stamps is None else stamps.append([field.stamps for field in others]),
-        sources=tuple(path for field in fields for path in field.sources),
+        parts=first.parts + second.parts,
+        sources=first.sources + second.sources,
+        stamps=first.stamps.append(second.stamps),
     )
 
 
-def _open_part(item: str | Loaded, variable: str | None, label: str | None) -> Field:
-    dataset, name = open_gridded(item), name_of(item)
+def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
+    dataset, name = header.dataset, name_of(item)
     maps = _maps_in(dataset)
-    found = (
-        maps if len(maps) == 1 else [key for key in maps if key == (variable or "precipitation")]
-    )
-    if not found:
+    key = maps[0] if len(maps) == 1 else variable or "precipitation"
+    if key not in maps:
         cure = f"set covariate_variable (--covariate-variable) to one of {maps}"
         raise RadcopError(
             f"{name} has {f'several grids; {cure}' if maps else 'no grid of numbers'}"
         )
-    data = dataset[found[0]]
+    data = dataset[key]
     grid, dims = read_grid(dataset, data, None, name)
     if grid.resampling:
         raise RadcopError(f"the cells of {name} lie on no regular grid; regrid it first")
-    others = [dim for dim in data.dims if dim not in dims and data.sizes[dim] > 1]
-    stamps = length = None
-    along: Sequence[Hashable] = ["band"]
-    if any(v.dtype.kind == "M" or key == "time" for key, v in data.coords.items()):
+    stamps, length, along = None, None, "band" if "band" in data.dims else None
+    if times.time_variables(dataset, data):
         time = dataset[times.find_time(dataset, data, name)]
         stamps, length, label = times.read_intervals(dataset, time, label, name)
-        stamps, along = stamps + length if length and label == "start" else stamps, time.dims
-    if further := [dim for dim in others if dim not in along]:
+        along = str(time.dims[0]) if time.ndim else None
+    if further := [d for d in data.dims if d not in (along, *dims) and data.sizes[d] > 1]:
         raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
-    values = data.variable.isel({d: 0 for d in data.dims if d not in (*dims, *others)})
-    if not others:  # Adding an axis would read the values.
-        values = values.chunk("auto").set_dims(("map", *dims))
-    values = values.transpose(..., *dims)
-    units = str(data.attrs.get("units", ""))
-    return Field(str(found[0]), units, grid, [values], stamps, length, origins(item))
-
-
-def open_gridded(item: str | Loaded) -> xr.Dataset:
-    """Open Zarr, NetCDF, GeoTIFF or an xarray object as it is, lazily."""
-    if isinstance(item, pd.DataFrame):
-        raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
-    if not isinstance(item, str):
-        return as_dataset(item)
-    if is_zarr(item):
-        return open_zarr(item)
-    with opened(Member(item)) as content:
-        is_netcdf, is_geotiff = netcdf.recognises(content), geotiff.recognises(content)
-    if not (is_netcdf or is_geotiff):
-        raise RadcopError(
-            f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
-        )
-    return open_netcdf(item) if is_netcdf else _open_geotiff(item)
-
-
-def _open_geotiff(location: str) -> xr.Dataset:
-    with naming_faults(location), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Dataset has no geotransform")
-        bands: Any = rioxarray.open_rasterio(location, mask_and_scale=True, cache=False)
-    if bands.rio.crs is None or "x" not in bands.coords:
-        raise RadcopError(f"{location} has no CRS, or is turned against it; georeference it first")
-    stem = location.rpartition("/")[2].partition(".")[0]
-    return bands.rio.write_coordinate_system().to_dataset(name=stem)
+    units, part = str(data.attrs.get("units", "")), header.part(key, (along, *dims))
+    return Field(str(key), units, grid, [part], origins(item), stamps, length, label)
 
 
 def _maps_in(dataset: xr.Dataset) -> list[Hashable]:

@@ -115,6 +115,22 @@ def test_probabilities_alone_and_a_corrected_cube(ensemble, truth):
     assert found["brier_skill"][1] == found["ensemble_brier_skill"][1]
 
 
+def test_rain_is_summed_to_the_step_of_the_truth(ensemble, truth):
+    longer, rain = rc.open_radar(truth, step="3h"), ensemble["precipitation"]
+    members = [rc.open_radar(member, step="3h") for member in rain]
+    summed = rc.skill(xr.concat(members, "member"), reference=longer, thresholds=[1])
+    xr.testing.assert_equal(
+        rc.skill(rain.rename("precipitation"), reference=longer, thresholds=[1]), summed
+    )
+    assert rc.skill(truth, reference=longer, thresholds=[1])["ets"] == 1
+
+
+def test_a_grid_of_the_whole_earth(truth):
+    coords = {"time": truth.time, "lat": np.linspace(-80, 80, 30), "lon": np.arange(0.0, 360, 10)}
+    world = xr.DataArray(truth.values, coords, attrs={"units": "mm"})
+    assert rc.skill(world, reference=world, thresholds=[1])["ets"] == 1
+
+
 def test_the_cut_is_the_least_biased_of_the_accurate():
     cuts = np.array([0.2, 0.3, 0.4, 0.5])
     assert best_cut(cuts, np.array([0.2, 0.104, 0.102, 0.1]), np.array([1, 1.3, 0.9, 0.7])) == 0.4

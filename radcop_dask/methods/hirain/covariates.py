@@ -26,7 +26,7 @@ _FREEZING_KELVIN = 273.15
 
 
 class Covariate(NamedTuple):
-    """A field whose stamps, if it has any, end intervals of its `length`."""
+    """A field whose stamps, if it has any, were moved to the ends of intervals of its `length`."""
 
     name: str
     kind: str
@@ -84,9 +84,9 @@ def _open(
     if kind is not None:
         check_choice("covariate_kind", kind, (INFRARED, RAIN, OTHER))
     field = open_field(source, variable, label)
-    stamps, maps = field.stamps, len(field.parts[0])
+    stamps, maps = field.stamps, field.parts[0].maps
     if stamps is None and maps == 1:
-        return Covariate(field.name, STATIC, field)
+        return Covariate(field.name, STATIC, field._replace(label=None))
     if stamps is None:
         stamps = pd.date_range(_read_time(first_time, field.name, maps), periods=maps, freq=step)
     if stamps.has_duplicates:
@@ -97,7 +97,7 @@ def _open(
     length = field.length or (
         pd.Timedelta(spacings[(len(spacings) - 1) // 2]) if spacings.size else step
     )
-    if field.length is None and label == "start":
+    if field.label == "start":
         stamps += length
     field = field._replace(stamps=stamps.as_unit("ns"), length=length)
     return Covariate(field.name, kind or _kind_by_units(field), field)

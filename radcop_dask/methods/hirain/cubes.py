@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from radcop_dask.engine.budget import block_values
 from radcop_dask.io.period import months_of
@@ -64,8 +64,7 @@ def lazy_cube(
         concatenate=True,
         meta=np.empty(0, object),
     )
-    shared = _unfusable(blocks)
-    found = {name: _pick(shared, name, variable, sizes) for name, variable in layout.items()}
+    found = {name: _pick(blocks, name, variable, sizes) for name, variable in layout.items()}
     cube = with_crs_of(grid, xr.Dataset(found, coords))
     for name, variable in layout.items():
         if "x" not in variable.dims:
@@ -73,34 +72,11 @@ def lazy_cube(
     return cube
 
 
-def _unfusable(blocks: da.Array) -> tuple[da.Array, da.Array]:
-    """Return the blocks, and a second dependant of each that a variable must take along.
-
-    Dask may optimise each variable alone. It would then fuse a copy of the simulation into every
-    one, unless the blocks are plain tasks that more than one task needs.
-    """
-    graph: Any = blocks.__dask_graph__()
-    layers = {**graph.layers, blocks.name: MaterializedLayer(dict(graph.layers[blocks.name]))}
-    plain: Any = da.Array(
-        HighLevelGraph(layers, graph.dependencies), blocks.name, blocks.chunks, meta=blocks._meta
-    )
-    name = f"anchor-{blocks.name}"
-    tasks: Any = {(name, index): (len, (blocks.name, index)) for index in range(blocks.npartitions)}
-    anchors = HighLevelGraph.from_collections(name, tasks, [plain])
-    return plain, da.Array(anchors, name, blocks.chunks, meta=blocks._meta)
-
-
-def _variable_of(name: str, block: Mapping[str, Numbers], _anchor: int) -> Numbers:
-    return block[name]
-
-
-def _pick(
-    shared: tuple[da.Array, da.Array], name: str, variable: Variable, sizes: Mapping[str, int]
-) -> xr.Variable:
+def _pick(blocks: da.Array, name: str, variable: Variable, sizes: Mapping[str, int]) -> xr.Variable:
     values = da.blockwise(
-        partial(_variable_of, name),
+        itemgetter(name),
         variable.dims,
-        *(shared[0], ("time",), shared[1], ("time",)),
+        *(blocks, ("time",)),
         new_axes={dim: sizes[dim] for dim in variable.dims if dim != "time"},
         meta=np.empty((0,) * len(variable.dims), variable.blank.dtype),
         token=name,

@@ -129,7 +129,9 @@ def hirain(
         seed=seed,
     )
     cells = open_grid(grid, crs=crs, bbox=bbox)
-    plane = Plane.of(crs_of(cells), cells["y"].values, cells["x"].values)
+    axes = crs_of(cells), cells["y"].values, cells["x"].values
+    plane = Plane.of(*axes)
+    plane.check_reach(*axes)
     record = gauges_within(cells, open_gauges(gauges))
     rain = select_period(record, start, end, months)
     cleaned, removed = clean_gauges(record, rain, []) if qc else (rain, {})
@@ -146,10 +148,12 @@ def hirain(
         settings = with_estimated_priors(settings, rain)
     cube = lazy_cube(rain, cells, plane, covariates, settings)
     kinds = {found.name: found.kind for found in covariates}
+    # How stamps were read moves every map, so a store is neither resumed nor extended otherwise.
+    starts = {found.name: "start" for found in covariates if found.field.label == "start"}
     clocks = (np.asarray(found.field.stamps) for found in covariates)
     cube.attrs = describe(
         "hirain",
-        {**asdict(settings), "covariate": kinds, "qc": qc},
+        {**asdict(settings), "covariate": kinds, "covariate_label": starts, "qc": qc},
         gauges=digest_of_loaded(rain),
         covariates=digest_of(*clocks, [found.field.name for found in covariates]),
     )

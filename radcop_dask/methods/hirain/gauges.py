@@ -32,6 +32,8 @@ def gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
 
 def with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
     """Fill in the priors that are not set, from the lorelograms at the lowest threshold."""
+    if settings.variance_prior and settings.range_prior:
+        return settings
     gauges = gauges.isel(station=slice(None, None, 1 + gauges.sizes["station"] // (2 * MOST_SITES)))
     wet = (gauges.values >= lowest_wet(settings.thresholds[0])).astype(np.float32)
     wet[np.isnan(gauges.values)] = np.nan

@@ -40,16 +40,18 @@ class Plane(NamedTuple):
         down, across = np.linalg.norm(steps, axis=1)
         first = steps[0] / down
         second = steps[1] - first * (first * steps[1]).sum()
-        plane = cls(origin, np.array([first, second / np.linalg.norm(second)]), (down, across))
+        return cls(origin, np.array([first, second / np.linalg.norm(second)]), (down, across))
+
+    def check_reach(self, crs: CRS, y: Floats, x: Floats) -> None:
+        """Refuse a grid that is too large to be taken as flat."""
         rim = np.meshgrid(x[[0, len(x) // 2, -1]], y[[0, len(y) // 2, -1]])
         with np.errstate(invalid="ignore"):
-            reach = np.linalg.norm(plane.km(*to_lon_lat(crs, *rim)), axis=-1).max()
+            reach = np.linalg.norm(self.km(*to_lon_lat(crs, *rim)), axis=-1).max()
         if not reach <= _FARTHEST_KM:
             raise RadcopError(
                 f"the grid reaches further than {_FARTHEST_KM} km from its middle; "
                 "cut it with bbox (--bbox)"
             )
-        return plane
 
     def km(self, lon: Floats, lat: Floats) -> Floats:
         """Return the two coordinates of places, on a new last axis."""

@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 from pyproj import CRS, Transformer
 
+from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.field_maps import Indices, Window, lazy_maps
 from radcop_dask.io.steps import RADAR_COVERAGE, step_of
 from radcop_dask.io.units import LARGEST_VALUE
 from radcop_dask.methods.hirain.covariates import INFRARED, RAIN, Covariate
@@ -49,13 +51,13 @@ def at_places(
         _locate, crs_of(grid), field.grid.crs, gauges["lon"].values, gauges["lat"].values
     )
     probes = (axis[np.linspace(0, len(axis) - 1, _PROBES).astype(int)] for axis in (y, x))
-    rows, columns = _window(covariate, locate(field.grid.y, field.grid.x, *probes), grid.shape)
-    axes = dask.delayed(locate, pure=True)(field.grid.y[rows], field.grid.x[columns], y, x)
-    parts = [part[:, rows, columns] for part in field.parts]
-    maps = da.concatenate([(p if p.chunks else p.chunk({p.dims[0]: "auto"})).data for p in parts])
-    maps = maps.map_blocks(_clean, covariate.lowest, meta=np.empty((0, 0, 0), np.float32))
-    if field.stamps is not None:
-        maps = _on_steps(covariate, maps, gauges, chunks)
+    window = _window(covariate, locate(field.grid.y, field.grid.x, *probes), grid.shape)
+    own_y, own_x = field.grid.y[window.rows], field.grid.x[window.columns]
+    axes = dask.delayed(locate, pure=True)(own_y, own_x, y, x)
+    if field.stamps is None:
+        maps = _valid_maps(covariate, np.zeros(1, int), (1,), window)
+    else:
+        maps = _on_steps(covariate, window, gauges, chunks)
     places = grid.size + gauges.sizes["station"]
     sampled = da.blockwise(
         partial(_interpolate, is_rain=covariate.kind == RAIN),
@@ -67,7 +69,7 @@ def at_places(
     )
     if field.stamps is None:
         return da.broadcast_to(sampled, (sum(chunks), places), (chunks, (places,)))
-    return sampled
+    return sampled.rechunk({0: chunks}, method="tasks")
 
 
 def _locate(
@@ -90,17 +92,15 @@ def _locate(
         return _Axis.of(own_y, down), _Axis.of(own_x, across)
 
 
-def _window(
-    covariate: Covariate, probed: tuple[_Axis, _Axis], shape: tuple[int, ...]
-) -> list[slice]:
+def _window(covariate: Covariate, probed: tuple[_Axis, _Axis], shape: tuple[int, ...]) -> Window:
     """Return the rows and columns to read. Which are skipped does not depend on the gauges."""
     inside = np.isfinite(probed[0].weights + probed[1].weights)
     if not inside[_PROBES**2 :].any():
         raise RadcopError(
             f"the covariate {covariate.name} covers none of the gauges; check its CRS and area"
         )
-    window = []
-    for axis, size in zip(probed, covariate.field.parts[0].shape[1:], strict=True):
+    sides, own = [], covariate.field.grid
+    for axis, size in zip(probed, (len(own.y), len(own.x)), strict=True):
         cells = axis.pixels[: _PROBES**2].reshape(_PROBES, _PROBES)
         # Not the largest step, which may cross the covariate's first and last longitude.
         between = max(np.quantile(np.abs(np.diff(cells, axis=side)), 0.9) for side in (0, 1))
@@ -109,12 +109,12 @@ def _window(
         # The probes may miss a bulge of the grid's outline, or where it leaves the covariate.
         margin = 2 * stride + int(np.ptp(axis.pixels)) // (_PROBES // 4)
         first, last = axis.pixels[inside].min() - margin, axis.pixels[inside].max() + margin
-        window.append(slice(max(int(first), 0) // stride * stride, int(last) + 1, stride))
-    return window
+        sides.append(range(size)[max(int(first), 0) // stride * stride : int(last) + 1 : stride])
+    return Window(*sides)
 
 
 def _on_steps(
-    covariate: Covariate, maps: da.Array, gauges: xr.DataArray, chunks: tuple[int, ...]
+    covariate: Covariate, window: Window, gauges: xr.DataArray, chunks: tuple[int, ...]
 ) -> da.Array:
     """Reduce the maps to the gauges' steps. Each step takes a row of `picks`, with its `shares`."""
     stamps, order = covariate.field.stamps.sort_values(return_indexer=True)  # type: ignore[union-attr]
@@ -136,7 +136,9 @@ def _on_steps(
     shares = np.where(is_own, overlaps, 0)
 
     width = picks.shape[1]
-    picked = maps[order[picks].ravel()].rechunk((tuple(n * width for n in chunks), "auto", -1))
+    if max(chunks) * width * window.pixels_read > block_values():
+        chunks = (1,) * len(ends)
+    picked = _valid_maps(covariate, order[picks].ravel(), tuple(n * width for n in chunks), window)
     return da.blockwise(
         partial(_reduce, kind=covariate.kind),
         "tyx",
@@ -162,9 +164,18 @@ def _report_gaps(
         warnings.warn(message, RadcopWarning, stacklevel=6)
 
 
+def _valid_maps(
+    covariate: Covariate, numbers: Indices, chunks: tuple[int, ...], window: Window
+) -> da.Array:
+    maps = lazy_maps(covariate.field.parts, numbers, chunks, window)
+    return maps.map_blocks(_clean, covariate.lowest, meta=np.empty((0, 0, 0), np.float32))
+
+
 def _clean(block: Floats, lowest: float) -> Floats:
-    is_valid = (block >= lowest) & (np.abs(block.astype(float)) < LARGEST_VALUE)
-    return np.where(is_valid, block, np.nan).astype(np.float32)
+    with np.errstate(over="ignore"):
+        values = block.astype(np.float32)
+    values[(values < lowest) | (np.abs(values) >= LARGEST_VALUE)] = np.nan
+    return values
 
 
 def _reduce(block: Floats, shares: Floats, kind: str) -> Floats:

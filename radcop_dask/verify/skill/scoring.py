@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.batches import run_batches
 from radcop_dask.engine.budget import block_values
-from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
@@ -49,7 +49,7 @@ def skill(
         Radar, or a result of this package or its store: one field, members, or probabilities.
     gauges, reference
         One of them is the truth: gauges that the cube has not seen, or a grid as for `open_radar`.
-        It is summed to the cube's step. A grid is read at the cube's cell centres.
+        The shorter step is summed to the longer. A grid is read at the cube's cell centres.
     thresholds
         In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
     climatology
@@ -69,11 +69,12 @@ def skill(
     forecast = matching.open_cube(cube)
     limits, positions = _thresholds_in(forecast, thresholds)
     chances, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
+    truth: da.Array | Floats
     if gauges is not None:
         forecast, observed = matching.on_common_steps(forecast, open_gauges(gauges))
         observed, cells = matching.cells_of_gauges(forecast, observed)
         scoring = Scoring(limits, positions, widths[:0], Pairs.of_points(gauge_points(observed)))
-        truth, count = da.from_array(observed.values), _tally_at_gauges
+        truth, count = observed.values, _tally_at_gauges
     elif reference is not None:
         forecast, observed = matching.on_common_steps(forecast, open_radar(reference))
         truth, cells = matching.cells_of_reference(forecast, observed)
@@ -92,7 +93,7 @@ def skill(
 
 
 def _tally_all(
-    count: object, parts: list[da.Array | None], truth: da.Array, total: Tallies
+    count: object, parts: list[da.Array | None], truth: da.Array | Floats, total: Tallies
 ) -> Tallies:
     """Go through runs of whole maps, in batches. A run lies within a chunk of the cube."""
     arrays = [part for part in parts if part is not None]
@@ -103,14 +104,14 @@ def _tally_all(
         for start in range(0, length, longest)
     )
     starts = np.cumsum([0, *lengths]).tolist()
-    batches = range(0, len(lengths), _CHUNKS_PER_BATCH)
-    for index, first in enumerate(batches):
+
+    def build(first: int) -> list[da.Array]:
         runs = lengths[first : first + _CHUNKS_PER_BATCH]
         steps = slice(starts[first], starts[first + len(runs)])
         arguments = [
             argument
             for part in (truth, *parts)
-            for argument in _in_runs(None if part is None else part[steps], runs)
+            for argument in _in_runs(None if part is None else da.asarray(part[steps]), runs)
         ]
         blocks = da.blockwise(
             _tally_block,
@@ -122,7 +123,9 @@ def _tally_all(
             adjust_chunks={"time": 1},
             meta=np.empty(0, object),
         )
-        (found,) = compute(Stage("Scoring", index, len(batches)), blocks)
+        return [blocks]
+
+    for _, (found,) in run_batches("Scoring", range(0, len(lengths), _CHUNKS_PER_BATCH), build):
         total = reduce(Tallies.merged, found, total)
     return total
 
@@ -131,7 +134,7 @@ def _in_runs(part: da.Array | None, runs: tuple[int, ...]) -> tuple[object, obje
     if part is None:
         return None, None
     others = tuple(f"{part.name}-{axis}" for axis in range(1, part.ndim))
-    return part.rechunk((runs, *(-1 for _ in others))), ("time", *others)
+    return part.rechunk((runs, *(-1 for _ in others)), method="tasks"), ("time", *others)
 
 
 def _tally_block(count: "partial[Tallies]", truth: Floats, *parts: Floats | None) -> Floats:

@@ -1,3 +1,7 @@
+import pickle
+import shutil
+
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +9,11 @@ import xarray as xr
 from pyproj import Transformer
 
 import radcop_dask as rc
+from radcop_dask.engine.batches import cut_out
+from radcop_dask.engine.budget import Workers
+from radcop_dask.io import fields
 from radcop_dask.io.fields import open_grid
+from radcop_dask.methods.hirain import sampling
 from radcop_dask.methods.hirain.covariates import open_covariates
 from radcop_dask.methods.hirain.layout import FitFlag
 from radcop_dask.methods.hirain.sampling import at_places
@@ -94,6 +102,63 @@ def test_bands_need_a_first_time_and_files_join(sampled, weather, tmp_path):
     )
 
 
+@pytest.mark.parametrize("name", ["a.nc", "a.nc.gz", "a.tif", "a.zarr"])
+def test_a_covariate_behind_a_url_is_read_by_the_tasks(weather, gauges, tmp_path, name):
+    url, path = f"memory://{tmp_path.name}/{name}", tmp_path / name
+    cube = weather.rename("rain").astype("f4")
+    if name.endswith(".zarr"):
+        cube.to_zarr(url, consolidated=False)
+    else:
+        (cube.rio.to_raster if name.endswith(".tif") else cube.to_netcdf)(path)
+        with fsspec.open(url, "wb", compression="infer") as stream:
+            stream.write(path.read_bytes())
+    found = opened(url, first_time="2011-06-22T01")
+    lazy = at_places(found, open_grid(url), gauges, (10,))
+    assert cube.values[3, 12].tobytes() not in pickle.dumps(lazy)
+    assert lazy[:, :-40].compute() ** 2 == pytest.approx(cube.values.reshape(10, -1), abs=1e-3)
+
+
+def test_a_task_knows_only_its_own_files(weather, gauges, tmp_path, monkeypatch):
+    monkeypatch.setattr(fields, "_FEW_FILES", 3)
+    for step in range(10):
+        # The time of such a file is a variable of its own, and marks a start.
+        scan = weather[step].drop_vars("time").to_dataset(name="rain")
+        scan.assign(start_time=weather.time.values[step] - np.timedelta64(1, "h")).to_netcdf(
+            tmp_path / f"scan{step}.nc"
+        )
+    lazy = at_places(opened(tmp_path), open_grid(weather), gauges, (1,) * 10)
+    (last,) = cut_out([lazy[8:, :-40]])
+    assert [f"scan{n}.nc".encode() in pickle.dumps(last) for n in (7, 8)] == [False, True]
+    assert last.compute() ** 2 == pytest.approx(weather.values[8:].reshape(2, -1), abs=1e-3)
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_small_workers_read_less_at_once(sampled, weather, tmp_path, monkeypatch, is_stored):
+    halves = pd.date_range("2011-06-22T00:30", periods=20, freq="30min")
+    source = xr.concat([weather, weather], "time").assign_coords(time=halves).rename("rain")
+    source = source.transpose("x", "time", "y")
+    if is_stored:
+        source.to_netcdf(source := tmp_path / "rain.nc")
+    whole, sizes, clean = sampled(source), [], sampling._clean
+    monkeypatch.setattr(Workers, "task_bytes", 1000 * 128)  # Blocks of 1000 values.
+    monkeypatch.setattr(sampling, "_clean", lambda *a: sizes.append(a[0].size) or clean(*a))
+    assert np.array_equal(sampled(source), whole)
+    assert 0 < max(sizes) <= 1000
+
+
+def test_a_worker_that_does_not_see_a_store_says_so(weather, gauges, tmp_path):
+    weather.rename("rain").to_zarr(store := tmp_path / "rain.zarr", consolidated=False)
+    lazy = at_places(opened(store), open_grid(weather), gauges, (10,))
+    shutil.rmtree(store)
+    with pytest.raises(rc.RadcopError, match="does not see"):
+        lazy.compute()
+
+
+def test_a_result_serves_as_a_grid_whichever_variable_comes_first(hirain, gauges, weather):
+    cube = hirain(gauges, covariate=weather)
+    assert open_grid(cube[["coefficient", "rain_class"]]).shape == weather.shape[1:]
+
+
 def test_longitudes_from_0_to_360_serve_a_grid_across_greenwich(weather, gauges):
     lon = np.arange(0.05, 360, 0.1)
     waves = np.tile(np.cos(np.radians(180 * lon)), (3, 1))
@@ -139,7 +204,7 @@ def test_separating_and_missing_covariates_are_flagged(hirain, gauges, weather):
         (lambda c: c.assign_coords(time=c.time + pd.Timedelta("9D")), "do not overlap in time"),
         (lambda c: c.expand_dims(channel=[1, 2]), "further dimensions"),
         (lambda c: c[[0, 1, 1]], "twice"),
-        (lambda c: c.drop_vars("spatial_ref"), "CRS"),
+        (lambda c: c.drop_vars("spatial_ref"), "give the covariate its CRS"),
     ],
 )
 def test_bad_covariates_are_refused(hirain, gauges, weather, change, message):

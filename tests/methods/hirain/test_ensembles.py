@@ -1,6 +1,9 @@
 import json
 import warnings
+from contextlib import nullcontext
+from functools import partial
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -106,17 +109,65 @@ def test_a_failed_chain_is_flagged(hirain, gauges):
     assert (short["fit_flag"] == FitFlag.NOT_CONVERGED).all()
 
 
-def test_store_holds_the_cube_and_each_block_runs_once(hirain, gauges, tmp_path, monkeypatch):
-    steps, run = [], cubes.Simulation.run
-    monkeypatch.setattr(cubes.Simulation, "run", lambda *a: steps.append(a[1].stamp) or run(*a))
-    cube = hirain(gauges, thresholds=[1])
-    assert not steps
-    with Client(processes=False, n_workers=1, dashboard_address=None):
+@pytest.fixture
+def simulated(monkeypatch):
+    """The stamps of the steps that this process simulates."""
+    stamps, run = [], cubes.Simulation.run
+    monkeypatch.setattr(cubes.Simulation, "run", lambda *a: stamps.append(a[1].stamp) or run(*a))
+    return stamps
+
+
+@pytest.mark.parametrize("has_client", [False, True])
+def test_each_step_is_simulated_once(hirain, gauges, weather, tmp_path, simulated, has_client):
+    cube = hirain(gauges, thresholds=[1], covariate=weather)
+    assert not simulated
+    local = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    with Client(**local) if has_client else nullcontext():
         rc.write(cube, tmp_path / "out.zarr")
-    assert len(steps) == len(set(steps)) == 10
+        assert len(simulated) == len(set(simulated)) == 10
+        computed = cube.compute()
+        assert len(simulated) == 20
     stored = xr.open_zarr(tmp_path / "out.zarr", decode_coords="all")
-    xr.testing.assert_equal(stored, cube)
+    xr.testing.assert_equal(stored, computed)
     assert (stored["rain_class"].dtype, stored.attrs["radcop_kind"]) == (np.int8, "hirain")
+
+
+def test_a_crashed_job_refuses_changes_and_ends_as_an_unbroken_one(
+    hirain, gauges, weather, tmp_path, simulated, monkeypatch
+):
+    monkeypatch.setattr(cubes, "_MOST_STEPS_PER_TASK", 1)
+    store, run = tmp_path / "out.zarr", cubes.Simulation.run
+    make = partial(hirain, gauges=gauges[:6], thresholds=[1], covariate=weather)
+
+    def crash(*arguments):
+        if len(simulated) == 4:
+            raise KeyboardInterrupt
+        run(*arguments)
+
+    with dask.config.set(scheduler="synchronous", num_workers=1):  # Batches of four steps.
+        with monkeypatch.context() as patch:
+            patch.setattr(cubes.Simulation, "run", crash)
+            with pytest.raises(KeyboardInterrupt):
+                rc.write(make(), store)
+        for change, named in [
+            ({"seed": 1}, "--seed"),
+            ({"gauges": gauges[:6].clip(max=5)}, "the gauges changed"),
+        ]:
+            with pytest.raises(rc.RadcopError, match=named):
+                rc.write(make(**change), store)
+        rc.write(make(), store)
+        assert len(simulated) == 6 + 1  # One written chunk is checked.
+    xr.testing.assert_equal(xr.open_zarr(store, decode_coords="all"), make().compute())
+    with pytest.raises(rc.RadcopError, match="--covariate-label"):
+        rc.write(make(gauges=gauges[6:], covariate_label="start"), store, append=True)
+
+
+def test_one_gauge_and_one_step(hirain, gauges, weather):
+    alone = gauges[:1, :1].copy(data=np.float32([[2]]))
+    cube = hirain(alone, min_wet_gauges=1, covariate=weather).compute()
+    assert cube["precipitation"].max() == 2
+    assert cube["fit_flag"][0] & FitFlag.ALL_GAUGES_WET
+    assert rc.skill(cube, gauges=alone)["n"].values.tolist() == [1, 1, 1]
 
 
 def test_priors_can_be_set_and_estimated(hirain, gauges):
