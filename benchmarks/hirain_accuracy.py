@@ -35,9 +35,7 @@ def germany_hour(folder: Path) -> None:
         "THR, estimated priors": {"priors": "lorelogram"},
     }
     for name, options in runs.items():
-        cube = rc.hirain(
-            training, radar, thresholds=[WET], member_probability=True, qc=False, **options
-        )
+        cube = rc.hirain(training, radar, thresholds=[WET], member_probability=True, **options)
         cube = cube.compute()
         held_out = rc.skill(cube, gauges=others, climatology=fraction).isel(threshold=0)
         on_grid = rc.skill(cube, reference=radar).isel(threshold=0)
@@ -71,7 +69,7 @@ def valparaiso(folder: Path) -> None:
                 gauges.isel(station=fold == number),
             )
             cube = rc.hirain(
-                training, elevation, thresholds=[WET, 5], members=1, qc=False, **options
+                training, elevation, thresholds=[WET, 5], members=1, **options
             ).compute()
             flags.append(cube["fit_flag"].where(cube["range"].notnull()).values.ravel())
             sums += _squared_errors(cube, training, others)

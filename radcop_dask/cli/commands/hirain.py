@@ -8,11 +8,11 @@ from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands import run_job
 from radcop_dask.cli.options import NumberList, option, takes
 
-PERIOD = [flag for flag in flags.PERIOD if flag.name != "min_coverage"]
+PERIOD = [*(flag for flag in flags.PERIOD if flag.name == "step"), *flags.SELECTION]
 GRID = [
     option("--grid", "A radar archive, NetCDF, Zarr or GeoTIFF with the cells.", required=True),
     option("--crs", "The grid's CRS, such as EPSG:3035, where the file has none."),
-    *(flag for flag in flags.RADAR if flag.name == "bbox"),
+    *flags.BBOX,
 ]
 COVARIATES = [
     option("--covariate", "A field on any grid and step, or static. Repeatable.", multiple=True),
