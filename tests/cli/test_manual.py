@@ -50,19 +50,31 @@ def samples(archive, tmp_path_factory):
     gauges = rc.check(radar, gauges).gauges
     table = gauge_table(archive).merge(gauges.to_dataframe().reset_index()[["time", "station"]])
     table.drop_duplicates("station")[["station", "lon", "lat"]].to_csv(folder / "stations.csv")
-    for name in ("rain.csv", "gauges.csv", "latest.csv"):
+    for name in ("rain.csv", "gauges.csv", "latest.csv", "other_gauges.csv"):
         table.to_csv(folder / name, index=False)
     table.drop(columns=["lon", "lat"]).to_excel(folder / "rain.xlsx", index=False)
     for name in ("radar.nc", "radar/all.nc", "radar_files/all.nc"):
         (folder / name).parent.mkdir(exist_ok=True)
         rc.export(radar, folder / name)
     rc.export(radar[:1].rename("rain"), folder / "daily.tif")
+    rc.export(radar.mean("time").rename("height").drop_attrs(deep=False), folder / "dem.tif")
     coarse = radar[:24].coarsen(y=8, x=8).reduce(np.mean)
     with warnings.catch_warnings(action="ignore", category=rc.RadcopWarning):
         model = rc.fit(radar, gauges, store=folder / "model.zarr")
-    for name, cube in (("radar", radar), ("rw", radar), ("coarse", coarse)):
+    for name, cube in (
+        ("radar", radar),
+        ("rw", radar),
+        ("other_radar", radar[:48]),
+        ("coarse", coarse),
+    ):
         rc.write(cube, folder / f"{name}.zarr")
-    names = {"radar": radar, "gauges": gauges, "model": model, "coarse": coarse}
+    names = {
+        "radar": radar,
+        "other_gauges": gauges,
+        "gauges": gauges,
+        "model": model,
+        "coarse": coarse,
+    }
     return folder, names | {"fine": radar, "other_fine": radar[:48], "rc": rc, "np": np, "xr": xr}
 
 

@@ -1,9 +1,7 @@
 """Checks of the options of downscaling, which need no data."""
 
-import numbers
 from collections.abc import Iterable
 
-from radcop_dask.errors import RadcopError
 from radcop_dask.methods.options import check_choice, check_count, check_range
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.downscaling.scales import EMPIRICAL
@@ -14,14 +12,14 @@ MOST_MEMBERS = 10_000
 
 def check_fit(factor: int, copula: str) -> None:
     """Refuse impossible options of `fit_downscaling`."""
-    _check_between("factor", factor, 2, LARGEST_FACTOR)
+    check_count("factor", factor, 2, LARGEST_FACTOR)
     check_choice("copula", copula, [EMPIRICAL, *COPULAS])
 
 
 def check_draws(members: int | None, seed: int) -> None:
     """Refuse an impossible ensemble."""
     if members is not None:
-        _check_between("members", members, 1, MOST_MEMBERS)
+        check_count("members", members, 1, MOST_MEMBERS)
     check_count("seed", seed, 0)
 
 
@@ -43,11 +41,3 @@ def sorted_lags(lags: Iterable[int]) -> list[int]:
 
 def _as_list(given: Iterable[float] | float | None) -> list[float]:
     return [] if given is None else list(given) if isinstance(given, Iterable) else [given]
-
-
-def _check_between(name: str, value: object, least: int, most: int) -> None:
-    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not is_whole or value not in range(least, most + 1):
-        raise RadcopError(
-            f"{name} (--{name}) must be a whole number from {least} to {most}, not {value!r}"
-        )

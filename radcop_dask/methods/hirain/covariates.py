@@ -10,7 +10,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.fields import Field, FieldSource, open_field
+from radcop_dask.io.fields.opening import Field, FieldSource, open_field
 from radcop_dask.io.units import find_units
 from radcop_dask.methods.options import check_choice
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from radcop_dask.io.fields import FieldSource, open_grid
+from radcop_dask.io.fields.opening import FieldSource, open_grid
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.sources import origins, remember

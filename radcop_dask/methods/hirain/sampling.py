@@ -13,7 +13,7 @@ from pyproj import CRS, Transformer
 
 from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.field_maps import Indices, Window, lazy_maps
+from radcop_dask.io.fields.maps import Indices, Window, lazy_maps
 from radcop_dask.io.steps import RADAR_COVERAGE, step_of
 from radcop_dask.io.units import LARGEST_VALUE
 from radcop_dask.methods.hirain.covariates import INFRARED, RAIN, Covariate

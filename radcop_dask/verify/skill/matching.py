@@ -11,8 +11,8 @@ from radcop_dask.engine.tiling import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location, require_store
 from radcop_dask.io.datasets import open_netcdf
-from radcop_dask.io.field_headers import header_of
-from radcop_dask.io.fields import open_grid
+from radcop_dask.io.fields.headers import header_of
+from radcop_dask.io.fields.opening import open_grid
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import expand, name_of, origins, remember
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step

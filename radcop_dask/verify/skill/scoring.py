@@ -12,7 +12,7 @@ import xarray as xr
 from radcop_dask.engine.batches import run_batches
 from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.fields.opening import FieldSource
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.methods.hirain.lattice import Plane

@@ -33,15 +33,16 @@ def scan(content: Content, options: Options) -> Part:
         stored = data.encoding.get("preferred_chunks", {}).get(layout.dims[0], 1)
         split = functools.partial(_time_chunks, stored) if layout.dims[0] else None
         return cf.file_source(
-            content.member, functools.partial(_read, layout), split, data, options
+            content.member, functools.partial(read_maps, layout), split, data, options
         )
 
-    with _store(content) as store:
+    with open_store(content) as store:
         return cf.scan_dataset(open_dataset(store), content.name, options, source)
 
 
-def _read(layout: cf.Layout, member: Member, wanted: Selection) -> NDArray[Any]:
-    with opened(member) as content, _store(content) as store:
+def read_maps(layout: cf.Layout, member: Member, wanted: Selection) -> NDArray[Any]:
+    """Read some of one variable, and nothing else of the file."""
+    with opened(member) as content, open_store(content) as store:
         others = [name for name in store.ds.variables if name != layout.variable]
         dataset = open_dataset(
             store, drop_variables=others, decode_times=False, decode_coords=False
@@ -54,7 +55,7 @@ def _time_chunks(length: int, member: Member, wanted: Selection) -> list[tuple[s
 
 
 @contextmanager
-def _store(content: Content) -> Iterator[Any]:
+def open_store(content: Content) -> Iterator[Any]:
     """Open the file for this thread alone. A large one that is not at hand is read in ranges."""
     handle, is_classic = content.handle, not is_hdf5(content)
     if is_classic:

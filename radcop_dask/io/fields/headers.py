@@ -15,7 +15,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import is_zarr
 from radcop_dask.io.datasets import as_dataset, open_dataset, open_zarr
-from radcop_dask.io.field_maps import Held, Stored, read_zarr
+from radcop_dask.io.fields.maps import Held, Stored, read_zarr
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import geotiff, netcdf, rasters
 from radcop_dask.io.radar.formats.cf import Layout
@@ -44,7 +44,7 @@ class Header(NamedTuple):
             return Stored(maps, self.member, rasters.reader("GTiff", range(1, maps + 1)))
         if self.format == "zarr":
             return Stored(maps, self.member, partial(read_zarr, layout, values))
-        return Stored(maps, self.member, partial(netcdf._read, layout))
+        return Stored(maps, self.member, partial(netcdf.read_maps, layout))
 
 
 @contextmanager
@@ -64,7 +64,7 @@ def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Hea
         if geotiff.recognises(content):
             yield Header(_outline(content, crs), "geotiff", member)
         elif netcdf.recognises(content):
-            with netcdf._store(content) as store:
+            with netcdf.open_store(content) as store:
                 yield Header(open_dataset(store), "netcdf", member)
         else:
             raise OtherFormatError(

@@ -15,8 +15,8 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.crs import parse_crs
-from radcop_dask.io.field_headers import Header, OtherFormatError, header_of
-from radcop_dask.io.field_maps import Held, Stored
+from radcop_dask.io.fields.headers import Header, OtherFormatError, header_of
+from radcop_dask.io.fields.maps import Held, Stored
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
 from radcop_dask.io.radar.grid import Grid, select_bbox
 from radcop_dask.io.radar.opening import RadarSource, open_radar

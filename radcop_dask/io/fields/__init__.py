@@ -1,0 +1,1 @@
+"""Grids and covariates: maps of anything, on any grid and step."""
