@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +20,7 @@ QUIET = {
 }
 os.environ.update({f"DASK_DISTRIBUTED__{name}": value for name, value in QUIET.items()})
 dask.config.refresh()
+gc.set_threshold(50_000)  # As the command does.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

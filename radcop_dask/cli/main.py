@@ -1,5 +1,6 @@
 """The entry point, which turns errors and warnings into single lines."""
 
+import gc
 import logging
 import sys
 import warnings
@@ -21,6 +22,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _GO_ON = "repeat the command to go on"
 
 
@@ -48,6 +50,9 @@ def radcop() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake is one line and status 2."""
+    # Importing and compiling make millions of objects. At Python's own threshold, looking among
+    # them for cycles takes a sixth of that time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     logging.getLogger("asyncio").addFilter(_is_worth_logging)
     try:
         with warnings.catch_warnings():

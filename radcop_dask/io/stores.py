@@ -69,7 +69,7 @@ def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str,
 def check_store(attrs: Mapping[str, Any], name: object) -> None:
     """Refuse a store of ours that is unfinished or of a newer format. Foreign data passes."""
     found = attrs.get("radcop_format_version", FORMAT_VERSION)
-    if not isinstance(found, int) or found > FORMAT_VERSION:
+    if not isinstance(found, int | np.integer) or found > FORMAT_VERSION:
         raise RadcopError(
             f"{name} has format version {found}, and this radcop_dask reads up to version "
             f"{FORMAT_VERSION}; upgrade radcop_dask"

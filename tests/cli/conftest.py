@@ -9,10 +9,12 @@ from radcop_dask.synthetic.demo import gauge_table
 
 
 @pytest.fixture
-def radcop(scheduler, tmp_path, monkeypatch, capsys):
+def radcop(request, scheduler, tmp_path, monkeypatch, capsys):
     """Run a command line in an empty folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
-    # A report's plots are made, but their pixels would take longer than the rest of a command.
+    # A report takes longer than the rest of a small run, and its pixels as long again.
+    if not request.node.get_closest_marker("with_report"):
+        monkeypatch.setattr("radcop_dask.cli.jobs.pipeline.render", lambda evidence: b"report")
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
 
     def run(line):

@@ -19,12 +19,7 @@ from radcop_dask.engine import cluster
 INPUTS = "radar.zarr --gauges gauges.csv"
 
 
-def in_new_process(*arguments):
-    return subprocess.run(
-        [sys.executable, "-m", "radcop_dask", *map(str, arguments)], capture_output=True, text=True
-    )
-
-
+@pytest.mark.with_report
 def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
     options = "--copula frank --folds 2"
     status, output, errors = command(f"run {INPUTS} -o all {options} --method multiple-theta")
@@ -138,6 +133,7 @@ def test_finer_radar_follows_the_gauges_clock(command, archive):
     assert set(rc.open_radar("out/corrected.zarr").indexes["time"].hour % 3) == {1}
 
 
+@pytest.mark.with_report
 def test_the_papers_method_with_seasons_quantiles_and_a_reference(command, archive):
     rc.write(archive.truth, "truth.zarr")
     flags = "--preset vogl2012 --seasons 6,7-8 --draws 20 --quantiles 0.05,0.95 --folds 2"
@@ -190,6 +186,7 @@ def test_with_gauges_run_and_correct_are_conditional(command, archive, model):
     assert (status, "--gauges" in errors) == (2, True)
 
 
+@pytest.mark.with_report
 def test_one_gauge_is_enough_to_run(command, archive):
     archive.gauges[:, :1].to_netcdf("one.nc")
     status, _, errors = command("run radar.zarr --gauges one.nc -o out")
@@ -237,25 +234,27 @@ def test_help_imports_no_heavy_library():
 
 
 def test_the_demo_runs_on_its_own_cluster_without_a_warning(tmp_path):
-    finished = in_new_process("demo", tmp_path, "--shape", 40, 40, "--steps", 1000)
+    line = [sys.executable, "-m", "radcop_dask", "demo", tmp_path, "--workers", "1"]
+    size = "--shape", "24", "24", "--steps", "1000"
+    finished = subprocess.run([*line, *size], capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "synthetic truth" in finished.stdout
-    assert rc.open_radar(tmp_path / "corrected.zarr").shape == (1000, 40, 40)
+    assert rc.open_radar(tmp_path / "corrected.zarr").shape == (1000, 24, 24)
+    assert "Not drawn" not in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_the_main_job_runs_on_real_radar_and_gauges(shared_data, tmp_path):
+@pytest.mark.with_report
+def test_the_main_job_runs_on_real_radar_and_gauges(radcop, shared_data, tmp_path):
     case = shared_data / "openmrg"
-    finished = in_new_process(
-        *("run", case / "openmrg_rad_8d.nc", "--step", "1h"),
-        *("--gauges", case / "openmrg_municp_gauge_8d.nc"),
-        *("--gauges", case / "openmrg_smhi_gauge_8d.nc", "-o", tmp_path),
-    )
-    assert (finished.returncode, finished.stderr) == (0, "")
+    gauges = f"--gauges '{case}/openmrg_*_gauge_8d.nc'"
+    status, _, errors = radcop(f"run {case}/openmrg_rad_8d.nc {gauges} --step 1h -o .")
+    assert (status, errors) == (0, "")
     assert "theta is noisy" in (tmp_path / "report.html").read_text("utf-8")
     raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
 
 
+@pytest.mark.with_report
 def test_one_real_hour_runs_with_the_conditional_method_alone(command, shared_data):
     case = shared_data / "germany-hour"
     status, _, errors = command(

@@ -6,11 +6,12 @@ import re
 import shlex
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli.main import radcop as commands
@@ -45,10 +46,11 @@ def pages_with(examples):
 @pytest.fixture(scope="module")
 def samples(archive, tmp_path_factory):
     """A folder of inputs, and the names that a reader has from the pages before."""
-    folder, steps = tmp_path_factory.mktemp("samples"), slice(600, 840)
-    radar, gauges = archive.radar[steps, :24, :32], archive.gauges[steps]
-    gauges = rc.check(radar, gauges).gauges
-    table = gauge_table(archive).merge(gauges.to_dataframe().reset_index()[["time", "station"]])
+    folder, steps = tmp_path_factory.mktemp("samples"), slice(600, 744)
+    times = pd.date_range("2021-06-28", periods=144, freq="h")
+    radar = archive.radar[steps, :24, :32].assign_coords(time=times)
+    gauges = rc.check(radar, archive.gauges[steps].assign_coords(time=times)).gauges
+    table = gauge_table(replace(archive, gauges=gauges))
     table.drop_duplicates("station")[["station", "lon", "lat"]].to_csv(folder / "stations.csv")
     for name in ("rain.csv", "gauges.csv", "latest.csv", "other_gauges.csv"):
         table.to_csv(folder / name, index=False)
@@ -75,7 +77,13 @@ def samples(archive, tmp_path_factory):
         "model": model,
         "coarse": coarse,
     }
-    return folder, names | {"fine": radar, "other_fine": radar[:48], "rc": rc, "np": np, "xr": xr}
+    return folder, names | {
+        "fine": radar,
+        "other_fine": radar[:48],
+        "rc": rc,
+        "np": np,
+        "corrected": rc.correct(radar, model, gauges=gauges),
+    }
 
 
 @pages_with(command_lines)

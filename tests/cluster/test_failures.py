@@ -90,12 +90,19 @@ def test_ingest_resumes_appends_and_replaces(radcop, s3, store, archive):
 def test_the_other_commands_read_and_write_urls_and_leak_no_secret(radcop, cluster, s3, archive):
     few = f"{INPUTS} --end 2006-06-02"
     write_netcdf(archive.gauges[:, :1].to_dataset(), "s3://rain/one.nc")
+    coarse = archive.radar[:4].coarsen(y=3, x=3).reduce(np.mean)
+    rc.write(coarse, "s3://rain/out/coarse.zarr")
     one, printed = "s3://rain/radar.zarr --gauges s3://rain/one.nc --end 2006-06-10", ""
     for line in (
         f"check {few}",
         f"run {few} -o s3://rain/out/run --folds 2",
         f"validate {few} -o s3://rain/out/scores --folds 2 --bootstrap 0 --method conditional",
         f"diagnose {one} -o s3://rain/out/tables --bootstrap 19",
+        f"ensemble {few} --model s3://rain/model.zarr --members 2 -o s3://rain/out/members.zarr",
+        "hirain --gauges s3://rain/gauges.csv --grid s3://rain/radar.zarr --end 2006-06-01T03:00 "
+        "--covariate s3://rain/radar.zarr --members 2 -o s3://rain/out/hirain.zarr",
+        "downscale s3://rain/out/coarse.zarr --train s3://rain/radar.zarr --train-end 2006-06-10 "
+        "--factor 3 --save-model s3://rain/out/fitted.zarr -o s3://rain/out/fine.zarr",
         f"krige {few} -o s3://rain/out/kriged.zarr",
         "export s3://rain/out/run/corrected.zarr --total -o s3://rain/out/total.tif",
     ):
