@@ -48,7 +48,7 @@ def samples(archive, tmp_path_factory):
     """A folder of inputs, and the names that a reader has from the pages before."""
     folder, steps = tmp_path_factory.mktemp("samples"), slice(600, 744)
     times = pd.date_range("2021-06-28", periods=144, freq="h")
-    radar = archive.radar[steps, :24, :32].assign_coords(time=times)
+    radar = rc.open_radar(archive.radar[steps, :24, :32].assign_coords(time=times))
     gauges = rc.check(radar, archive.gauges[steps].assign_coords(time=times)).gauges
     table = gauge_table(replace(archive, gauges=gauges))
     table.drop_duplicates("station")[["station", "lon", "lat"]].to_csv(folder / "stations.csv")
