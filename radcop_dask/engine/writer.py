@@ -12,10 +12,14 @@ import zarr
 from numpy.typing import NDArray
 
 from radcop_dask.engine.batches import MOST_BLOCKS
-from radcop_dask.engine.tiling import Region, regions
+from radcop_dask.engine.budget import workers
+from radcop_dask.engine.tiling import Region, regions, tile_shape
 
 # Raises on a worker that does not see the store which the client sees.
 Guard = Callable[[], object]
+
+# A few steps of a method each keep a copy, and two batches run at a time.
+_COPIES_OF_A_TILE, _FEWEST_TILES = 8, 4
 
 
 def store_region(
@@ -55,25 +59,41 @@ def chunk_lengths(dataset: xr.Dataset) -> dict[str, int]:
     return longest
 
 
-def write_units(dataset: xr.Dataset, chunks: Mapping[str, int]) -> tuple[list[Region], int]:
+def most_tiles(dataset: xr.Dataset) -> int:
+    """Return how many blocks of the same steps the workers can hold at once.
+
+    Blocks side by side wait for each other's rims and gauges, where those in time do not.
+    """
+    lengths, budget = chunk_lengths(dataset), workers().threads * workers().task_bytes
+    block_bytes = 4 * math.prod(lengths.get(dim, 1) for dim in ("time", "y", "x"))
+    return max(budget // (_COPIES_OF_A_TILE * block_bytes), _FEWEST_TILES)
+
+
+def write_units(
+    dataset: xr.Dataset, chunks: Mapping[str, int], tiles: int
+) -> tuple[list[Region], int]:
     """Cut a store into the regions whose completion is recorded, and count the blocks in one.
 
-    A unit is one chunk of time. Where that would be too many chunks, it is cut along the other
-    dimensions too.
+    A unit is one chunk of time. Where that would be more than so many `tiles` of the map, or too
+    many chunks in all, it is cut along the other dimensions too.
     """
-    sizes = {str(dim): size for dim, size in dataset.sizes.items()}
+    sizes, lengths = {str(d): size for d, size in dataset.sizes.items()}, chunk_lengths(dataset)
     counts = {dim: math.ceil(sizes[dim] / length) for dim, length in chunks.items()}
     steps = {"time": chunks["time"]} if counts.pop("time", None) else {}
+    # A Dask block may fill several chunks.
+    share = {dim: chunks[dim] / max(lengths[dim], chunks[dim]) for dim in counts}
+    across = [counts.get(dim, 1) * share.get(dim, 1) for dim in "yx"]
+    if is_crowded := bool(steps) and {"y", "x"} <= counts.keys() and math.prod(across) > tiles:
+        area = tile_shape((counts["y"], counts["x"]), int(tiles / share["y"] / share["x"]))
+        counts |= zip("yx", area, strict=True)
+        steps |= {dim: chunks[dim] * counts[dim] for dim in "yx"}
     for dim in sorted(counts, key=lambda dim: (dim == "x", dim == "y")):
         if (blocks := math.prod(counts.values())) > MOST_BLOCKS:
             counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
             steps[dim] = chunks[dim] * counts[dim]
-    # A Dask block may fill several chunks.
-    lengths = chunk_lengths(dataset)
-    blocks = math.prod(
-        math.ceil(n * chunks[d] / max(lengths[d], chunks[d])) for d, n in counts.items()
-    )
-    return regions(sizes, steps), blocks
+    blocks = math.prod(math.ceil(count * share[dim]) for dim, count in counts.items())
+    # Counted as a full batch, such a unit shares none with the next.
+    return regions(sizes, steps), max(blocks, MOST_BLOCKS * workers().threads * is_crowded)
 
 
 def joined(units: list[Region]) -> list[Region]:

@@ -14,6 +14,7 @@ from radcop_dask.engine.writer import (
     Guard,
     chunk_lengths,
     joined,
+    most_tiles,
     store_region,
     with_regular_chunks,
     write_units,
@@ -50,7 +51,7 @@ def fill_draft(
     group = draft.lay_out(dataset, chunks)
     arrays = lazy_arrays(group, dataset)
     _compare_sample(draft, dataset, arrays)
-    units, blocks_each = write_units(dataset, chunks)
+    units, blocks_each = write_units(dataset, chunks, draft.decide("tiles", most_tiles(dataset)))
 
     def build(batch: range) -> list[Any]:
         parts = joined([units[unit] for unit in batch])
@@ -71,7 +72,7 @@ def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -
     """Tell what `fill_draft` would do for a new store. The tasks are those of one batch, scaled."""
     dataset = with_regular_chunks(dataset)
     chunks = dict(chunks or chunk_lengths(dataset))
-    units, blocks_each = write_units(dataset, chunks)
+    units, blocks_each = write_units(dataset, chunks, most_tiles(dataset))
     batches = plan_batches(range(len(units)), blocks_each)
     first = [dataset.isel(part) for part in joined([units[unit] for unit in batches[0]])]
     lazy = [data.data for part in first for data in part.variables.values() if data.chunks]

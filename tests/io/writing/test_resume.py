@@ -14,9 +14,10 @@ from distributed import Client
 
 import radcop_dask as rc
 from radcop_dask.engine import batches
+from radcop_dask.engine.budget import Workers
 from radcop_dask.errors import UnreadableInputError
 from radcop_dask.io.access import locate
-from radcop_dask.io.writing import journal, lease
+from radcop_dask.io.writing import cubes, journal, lease
 
 
 def assert_holds(store, cube):
@@ -40,6 +41,29 @@ def test_the_same_call_writes_what_is_missing_and_checks_one_chunk(cube, crashed
     assert_holds(crashed, cube)
     assert sorted(tap.seen)[1:] == list(range(24, 40, 3))
     assert ".radcop" not in members(crashed)
+
+
+def test_long_series_are_written_a_few_tiles_at_a_time_also_on_other_workers(
+    cube, tmp_path, monkeypatch
+):
+    series, store, seen = cube.chunk(time=-1, y=1, x=1), tmp_path / "series.zarr", []
+    store_part = cubes.store_part
+
+    def note(dataset, part, *others):
+        seen.append(dataset.isel(part)["precipitation"].data.npartitions)
+        if len(seen) == 3:
+            raise KeyboardInterrupt
+        return store_part(dataset, part, *others)
+
+    monkeypatch.setattr(cubes, "store_part", note)
+    with monkeypatch.context() as small:
+        small.setattr(Workers, "task_bytes", 1)
+        with pytest.raises(KeyboardInterrupt):
+            rc.write(series, store)
+    rc.write(series, store)
+    assert_holds(store, cube)
+    assert seen[:3] == [4, 4, 4]
+    assert sum(seen[3:]) == series.data.npartitions - 8
 
 
 def test_a_resumed_job_keeps_its_chunks(cube, crashed):
