@@ -6,6 +6,7 @@ Every cube repeats 780 synthetic hours, since making rain takes as long as corre
 
 import argparse
 import collections
+import math
 import multiprocessing
 import shutil
 import sys
@@ -64,6 +65,16 @@ class Cube(NamedTuple):
         for step in range(distinct, self.steps):
             shutil.copytree(chunks / str(repeated[step]), chunks / str(step))
         archive.gauges[repeated].assign_coords(time=times).to_netcdf(self.folder / "gauges.nc")
+
+    def as_series(self) -> "Cube":
+        """Return the same archive with a tile's whole record in each chunk."""
+        other = self._replace(folder=self.folder.with_name(f"{self.folder.name}-series"))
+        if not (other.folder / "gauges.nc").exists():
+            radar, side = rc.open_radar(self.folder / "radar.zarr"), math.isqrt(2**23 // self.steps)
+            series = radar.compute().chunk(time=-1, y=side, x=side)
+            rc.write(series, other.folder / "radar.zarr", overwrite=True)
+            shutil.copy(self.folder / "gauges.nc", other.folder)
+        return other
 
     def run(self, job: str) -> None:
         """Fit, or correct with the conditional method, from store to store."""
@@ -155,6 +166,7 @@ def report(folder: Path, side: int, steps: int) -> None:
     in_new_process(make, whole, short, narrow, small)
     runs = {"tenth of the steps": (short, 2), "tenth of the cells": (narrow, 2)}
     runs |= {"the same, one worker": (narrow, 1), "whole": (whole, 2)}
+    runs["tenth of the steps, as series"] = in_new_process(short.as_series), 2
     found: dict[str, dict[str, Measured]] = {job: {} for job in JOBS}
     for name, (cube, workers) in runs.items():
         for job in JOBS:
@@ -162,7 +174,7 @@ def report(folder: Path, side: int, steps: int) -> None:
             print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
     size = xr.open_zarr(whole.folder / "radar.zarr", consolidated=False)["precipitation"]
     print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
-    for job, (by_steps, by_cells, alone, largest) in ((j, found[j].values()) for j in JOBS):
+    for job, (by_steps, by_cells, alone, largest, _) in ((j, found[j].values()) for j in JOBS):
         for what, tenth in (("steps", by_steps), ("cells", by_cells)):
             print(
                 f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
