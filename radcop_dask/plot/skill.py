@@ -49,10 +49,10 @@ def calibration(validation: Validation, *, ax: Axes | None = None) -> Axes:
     predictions, wet = validation.predictions, sample_of(validation.predictions).wet
     names = {method: judged_names(method)[1] for method in pooled_scores(validation).index}
     pits = {method: predictions[n].values[wet] for method, n in names.items() if n in predictions}
-    if not (pits and wet.any()):
-        raise RadcopError(
-            "no method with a distribution was scored on any rain; validate the conditional method"
-        )
+    if not wet.any():
+        raise RadcopError("there is no rain to score at the gauges")
+    if not pits:
+        raise RadcopError("no method with a distribution, such as the conditional one, was scored")
     nominal, ax = np.linspace(0, 1, 21), axes_or_new(ax)
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     for number, (method, pit) in enumerate(pits.items()):

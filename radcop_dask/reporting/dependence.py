@@ -12,6 +12,7 @@ from radcop_dask.methods.theta.record import COMFORTABLE_PAIRS
 from radcop_dask.prepare.geometry import select_cells_of
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, draw
+from radcop_dask.stats.selection import AUTO
 from radcop_dask.stats.wet import lowest_wet
 from radcop_dask.verify.diagnostics.diagnosis import Diagnosis, diagnose_briefly
 from radcop_dask.verify.scoring import OBSERVED, RAW
@@ -20,17 +21,17 @@ _SHOWN_STATIONS = 3
 _SIDES = {"gauge": "gauge", "radar": "its cell"}
 
 
-def wet_pairs(evidence: Evidence) -> xr.DataArray:
+def _wet_pairs(evidence: Evidence) -> xr.DataArray:
     """Count how often each gauge is wet together with its cell."""
     predictions, threshold = evidence.validation.predictions, evidence.settings["wet_threshold"]
     is_wet = predictions[[OBSERVED, RAW]] >= lowest_wet(threshold)
     return (is_wet[OBSERVED] & is_wet[RAW]).sum("time")
 
 
-def telling_stations(pairs: xr.DataArray) -> list[str]:
-    """Pick the gauge with the most wet pairs, and others far from it among the better half."""
-    counts = pairs.values
-    better = pairs[counts >= (np.median(counts[counts > 0]) if counts.any() else 0)]
+def _telling_stations(wet: xr.DataArray) -> list[str]:
+    """Pick the gauge with the largest count, and others far from it among the better half."""
+    counts = wet.values
+    better = wet[counts >= (np.median(counts[counts > 0]) if counts.any() else 0)]
     points, chosen = gauge_points(better), [int(better.values.argmax())]
     while len(chosen) < min(_SHOWN_STATIONS, len(better)):
         distance = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
@@ -39,43 +40,52 @@ def telling_stations(pairs: xr.DataArray) -> list[str]:
     return [str(station) for station in better["station"].values[chosen]]
 
 
-def model_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section]:
-    """Show the theta maps and what they rest on, or say that there are none."""
+def model_sections(evidence: Evidence, named: Sequence[str]) -> list[Section]:
+    """Show the theta maps and what they rest on, at the named gauges or at telling ones."""
     if "theta" not in evidence.model.dataset:
         reason = (
             "The record has too few wet pairs for theta maps, marginals and copulas. The "
             "conditional method does without them."
         )
         return [Section("Theta maps", reason)]
-    predictions = evidence.validation.predictions
+    predictions, model = evidence.validation.predictions, evidence.model.dataset
+    stations = mapped = named or _telling_stations(_wet_pairs(evidence))
+    if not (named or set(stations) <= set(model.indexes["station"])):  # It has other gauges.
+        mapped = _telling_stations(model["gauge_wet_count"].sum(set(model.dims) & {"season"}))
     series = predictions.sel(station=predictions.indexes["station"].intersection(stations))
     diagnosis = diagnose_briefly(series[RAW], series[OBSERVED], settings_of(evidence.model))
-    return [*_theta_sections(evidence, stations), *_fit_sections(diagnosis, stations)]
+    return [*_theta_sections(evidence, mapped), *_fit_sections(diagnosis, stations)]
 
 
 def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section]:
     cells = select_cells_of(evidence.raw, evidence.model.dataset[["theta", "station_index"]])
     gauges = evidence.model.dataset["station"].coords
     model = Model(evidence.thinned(cells).compute().assign_coords(gauges))
-    seasons = {f", {name}" if name else "": name for name in settings_of(model).seasons or [None]}
-    pairs = wet_pairs(evidence)
-    typical = float(pairs[pairs > 0].median().fillna(0)) / len(seasons)
+    settings = settings_of(model)
+    seasons = {f", {name}" if name else "": name for name in settings.seasons or [None]}
+    pairs = _wet_pairs(evidence).values
+    typical = np.median(pairs[pairs > 0]) / len(seasons) if pairs.any() else 0
     doubt = (
         f" A typical gauge is wet together with its cell at only {typical:.0f} steps here; below "
         f"{COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance."
     )
+    mixed = " Each cell has its own family, so thetas of different cells may not compare."
+    maps = Section(
+        "Theta maps",
+        "Theta grows with the dependence between one gauge, the triangle, and each cell. It "
+        "should fall off with distance. Grey cells have no copula with that gauge."
+        + (mixed if settings.copula == AUTO else "")
+        + (doubt if typical < COMFORTABLE_PAIRS else ""),
+        [
+            draw(f"{station}{label}", plot.theta_map, model, station, season=season)
+            for label, season in seasons.items()
+            for station in stations
+        ],
+    )
+    if not settings.has_one_theta:
+        return [maps]
     return [
-        Section(
-            "Theta maps",
-            "Theta grows with the dependence between one gauge, the triangle, and each cell. It "
-            "should fall off with distance. Grey cells have no copula with that gauge."
-            + (doubt if typical < COMFORTABLE_PAIRS else ""),
-            [
-                draw(f"{station}{label}", plot.theta_map, model, station, season=season)
-                for label, season in seasons.items()
-                for station in stations
-            ],
-        ),
+        maps,
         Section(
             "Maximum Theta",
             "The largest theta of each cell, and the gauge that has it. A gauge should win around "

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import warnings
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from radcop_dask.verify.validation_result import Validation, judge, open_predict
 
 # A picture has no more pixels than this along a side.
 _LONGEST_SIDE = 512
-_OF_THETA_METHODS = ("estimator", "idw_power", "draws", "seed")
+OF_THETA_METHODS = ("estimator", "idw_power", "draws", "seed")
 
 
 class Evidence(NamedTuple):
@@ -64,6 +65,10 @@ def gather(
     """Check what is given, before making the rest."""
     if model is None and corrected is not None:
         raise RadcopError("a corrected cube needs the model that made it; set model (--model)")
+    if not isinstance(validation, Validation | str | os.PathLike | None):
+        raise RadcopError(
+            f"validation is a {type(validation).__name__}; pass all that validate returns"
+        )
     radar, gauges = open_radar(radar), open_gauges(gauges)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SmallSampleWarning)  # The page says so.
@@ -72,16 +77,18 @@ def gather(
         model = fit(radar, gauges) if model is None else require_model(model)
         radar = on_model_step(radar, model)
         if corrected is None:
-            corrected = correct(radar, model, gauges=gauges)
+            corrected = correct(radar, model, gauges=gauges, qc=settings_of(model).qc)
         cube = _made_with(model, corrected)
         raw, rain = _on_common_steps(radar, cube)
         settings = json.loads(cube.attrs["radcop_settings"])
         if validation is None:
-            names = _OF_THETA_METHODS if settings["method"] in THETA_METHODS else ()
+            names = OF_THETA_METHODS if settings["method"] in THETA_METHODS else ()
             options = asdict(settings_of(model)) | {name: settings[name] for name in names}
             validation = validate_beside(settings["method"], radar, gauges, **options)
     if step_of(validation.predictions) != step_of(raw):
-        raise RadcopError("the validation has another step than the model; leave validation out")
+        raise RadcopError(
+            "the validation has another step than the model; leave validation (--validation) out"
+        )
     return Evidence(raw, rain, gauges, model, validation, settings)
 
 
@@ -98,11 +105,18 @@ def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:
 
 
 def _on_common_steps(radar: xr.DataArray, cube: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    rain = open_radar(select_cells_of(radar, cube)["precipitation"])
+    try:
+        cells = select_cells_of(radar, cube)
+    except RadcopError as error:
+        raise RadcopError(
+            "the corrected cube does not cover the radar's cells; use the same area (--bbox)"
+        ) from error
+    rain = open_radar(cells["precipitation"])
     rain = rain.assign_coords({name: radar[name].variable for name in ("y", "x", "spatial_ref")})
-    common, *steps = np.intersect1d(radar["time"], rain["time"], return_indices=True)
+    common = np.intersect1d(radar["time"], cube["time"])  # Opening has filled the cube's gaps.
     if not common.size:
         raise RadcopError(
             "the radar and the corrected cube have no step in common; pass those of one period"
         )
-    return radar.isel(time=as_slice(steps[0])), rain.isel(time=as_slice(steps[1]))
+    raw, rain = (c[as_slice(c.indexes["time"].get_indexer(common))] for c in (radar, rain))
+    return raw, rain

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 import jinja2
+import numpy as np
 import xarray as xr
 
 from radcop_dask.engine.progress import Stage
-from radcop_dask.errors import unknown_station
+from radcop_dask.errors import RadcopError, unknown_station
 from radcop_dask.io.access import Location, locate, put
 from radcop_dask.io.files import check_file_output
 from radcop_dask.io.gauges.opening import open_gauges
@@ -16,10 +17,12 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import describe_period
 from radcop_dask.methods.model import Model
-from radcop_dask.reporting.dependence import model_sections, telling_stations, wet_pairs
+from radcop_dask.prepare.geometry import OUTSIDE, cells_of
+from radcop_dask.reporting.dependence import model_sections
 from radcop_dask.reporting.evidence import Evidence, gather
 from radcop_dask.reporting.rain import totals_section, wettest_section
 from radcop_dask.reporting.records import findings_section, settings_section
+from radcop_dask.reporting.relevance import mismatches, require_same_rain
 from radcop_dask.reporting.verdict import calibration_section, skill_section, verdict_on
 from radcop_dask.verify.validation_result import Validation
 
@@ -27,7 +30,7 @@ from radcop_dask.verify.validation_result import Validation
 def report(
     radar: xr.DataArray,
     gauges: xr.DataArray,
-    file: Location,
+    output: Location,
     *,
     model: Model | None = None,
     corrected: xr.Dataset | Location | None = None,
@@ -41,13 +44,13 @@ def report(
     ----------
     radar, gauges
         As for `fit`.
-    file
+    output
         A path or URL, such as "report.html".
     model
         From `fit` or `Model.open`. Without it, one is fitted with the default options.
     corrected
         What `correct` made with that model, or its store. Without it, the page shows what
-        `correct` gives with these gauges.
+        `correct` gives with these gauges and the model's `qc`.
     validation
         What `validate` returned, or the predictions.nc of `radcop validate`. Without it, all
         methods are scored in ten folds, with the model's options.
@@ -58,23 +61,24 @@ def report(
         Replace the file.
     """
     radar, gauges = open_radar(radar), open_gauges(gauges)
-    stations = [station] if isinstance(station, str) else [str(each) for each in station or ()]
+    stations = [] if station is None else [str(each) for each in np.ravel(station)]
     for name in stations:
-        if name not in gauges.indexes["station"]:
-            raise unknown_station(name, gauges.indexes["station"], "the gauge data")
+        _check_station(name, radar, gauges)
     given = [model.dataset if isinstance(model, Model) else None, corrected, validation]
     read: list[str | xr.Dataset] = [each for each in given if isinstance(each, xr.Dataset)]
     read += [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
-    check_file_output(file, overwrite=overwrite, inputs=origins(radar, gauges, *read))
-    put(*locate(file), render(gather(radar, gauges, model, corrected, validation), stations))
+    check_file_output(output, overwrite=overwrite, inputs=origins(radar, gauges, *read))
+    evidence = gather(radar, gauges, model, corrected, validation)
+    if validation is not None:
+        require_same_rain(evidence)
+    put(*locate(output), render(evidence, stations))
 
 
 def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     """Return the page."""
-    stations = list(dict.fromkeys(stations)) or telling_stations(wet_pairs(evidence))
     sections = [skill_section(evidence), wettest_section(evidence), totals_section(evidence)]
     (drawing := Stage("Drawing the report")).report(0.5)
-    sections += model_sections(evidence, stations)
+    sections += model_sections(evidence, list(dict.fromkeys(stations)))
     sections += [calibration_section(evidence.validation), findings_section(evidence)]
     sections += [settings_section(evidence)]
     drawing.report()
@@ -84,6 +88,14 @@ def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     )
     return template.render(
         period=describe_period(evidence.raw),
-        verdict=verdict_on(evidence.method, evidence.validation),
+        verdict=verdict_on(evidence.method, evidence.validation, mismatches(evidence)),
         sections=sections,
     ).encode(errors="replace")
+
+
+def _check_station(name: str, radar: xr.DataArray, gauges: xr.DataArray) -> None:
+    if name not in gauges.indexes["station"]:
+        raise unknown_station(name, gauges.indexes["station"], "the gauge data")
+    place = gauges["station"].sel(station=[name])
+    if cells_of(radar, place["lon"].values, place["lat"].values)[0][0] == OUTSIDE:
+        raise RadcopError(f"{name!r} is outside the radar grid; name another station (--station)")

@@ -18,6 +18,7 @@ from radcop_dask.methods.kriging import krige
 from radcop_dask.methods.model import settings_of
 from radcop_dask.methods.seasons import season_names, season_of_steps
 from radcop_dask.plot.maps import usual_top
+from radcop_dask.prepare.alignment import on_one_step, on_times
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, draw
 from radcop_dask.stats.arrays import Floats
@@ -32,9 +33,12 @@ def wettest_section(evidence: Evidence) -> Section:
     at_gauges = evidence.validation.predictions.reindex(time=evidence.raw["time"].values)
     # The estimate has been through quality control, so no false high value picks the step.
     estimate = at_gauges[evidence.method if evidence.method in at_gauges else RAW]
-    step = int(estimate.sum("station").values.argmax())
+    observed = at_gauges[OBSERVED]
+    if estimate.isnull().all():  # Another period was scored.
+        estimate = observed = on_times(on_one_step(evidence.raw, evidence.gauges)[1], evidence.raw)
+    totals = estimate.sum("station").values
+    step, gauges = int(totals.argmax()), observed[totals.argmax()]
     raw, corrected = (evidence.thinned(cube[step : step + 1]).compute() for cube in evidence[:2])
-    gauges = at_gauges[OBSERVED][step]
     norm = PowerNorm(0.5, 0, usual_top(raw.values, corrected.values))
     panels = [
         draw("Raw radar", plot.field, raw, gauges=gauges, norm=norm),
@@ -46,10 +50,11 @@ def wettest_section(evidence: Evidence) -> Section:
     except RadcopError as error:
         panels.append(Panel("Gauges alone, kriged", reason=str(error)))
     end = np.datetime_as_string(raw["time"].values[0], "m").replace("T", " ")
+    why = "had the most rain at the gauges" if totals.any() else "is the first: no gauge has rain"
     return Section(
         "The wettest step",
-        f"The {describe_step(step_of(evidence.raw))} up to {end} UTC, which had the most rain at "
-        "the gauges. Dots are the gauges, on the same scale. Grey is missing.",
+        f"The {describe_step(step_of(evidence.raw))} up to {end} UTC, which {why}. Dots are the "
+        "gauges, on the same scale. Grey is missing.",
         panels,
     )
 

@@ -59,7 +59,7 @@ def settings_section(evidence: Evidence) -> Section:
         "folds": str(len(np.unique(evidence.validation.predictions["fold"]))),
         "fitted by": f"radcop_dask {model.attrs['radcop_version']}",
     }
-    options = {name: _spelled(value) for name, value in evidence.settings.items()}
+    options = {name: spelled(value) for name, value in evidence.settings.items()}
     tables = [
         Table([heading, ""], list(entries.items()), text_columns=(0, 1))
         for heading, entries in (("data", facts), ("option", options))
@@ -67,7 +67,8 @@ def settings_section(evidence: Evidence) -> Section:
     return Section("Settings", "", tables=tables)
 
 
-def _spelled(value: object) -> str:
+def spelled(value: object) -> str:
+    """Write an option's value for a reader."""
     if isinstance(value, bool):
         return "on" if value else "off"
     if isinstance(value, list):

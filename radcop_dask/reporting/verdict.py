@@ -1,7 +1,7 @@
 """What the held-out gauges say of the correction, in plain words and in numbers."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import pandas as pd
@@ -32,18 +32,16 @@ class Verdict(NamedTuple):
     warnings: list[str]
 
 
-def verdict_on(method: str, validation: Validation) -> Verdict:
-    """Judge a method by its pooled scores."""
+def verdict_on(method: str, validation: Validation, caveats: Iterable[str] = ()) -> Verdict:
+    """Judge a method by its pooled scores. `caveats` join the warnings."""
     pooled = pooled_scores(validation)
     warnings = [
         *json.loads(validation.predictions.attrs.get(ADVICE, "[]")),
+        *caveats,
         *_worse_than_raw(pooled),
     ]
-    if method not in pooled.index or not pooled.loc[RAW, "rmse"] > 0:
-        headline = (
-            f"The {method} method was not scored at held-out gauges, so its skill is unknown."
-        )
-        return Verdict(headline, False, warnings)
+    if obstacle := _obstacle(method, pooled, validation):
+        return Verdict(f"The skill of the {method} method is unknown: {obstacle}.", False, warnings)
     own, raw = pooled.loc[[method, RAW], "rmse"]
     headline = (
         f"The {method} method is {'better' if own < raw else 'no better'} than the raw radar: at "
@@ -94,6 +92,17 @@ def calibration_section(validation: Validation) -> Section:
     )
 
 
+def _obstacle(method: str, pooled: pd.DataFrame, validation: Validation) -> str | None:
+    """Say why a method cannot be compared with the raw radar."""
+    if validation.predictions.sizes["station"] == 1:
+        return "a single gauge cannot be held out"
+    if method not in pooled.index:
+        return "it was not scored at held-out gauges"
+    if not pooled.loc[RAW, "n"]:
+        return "there is no rain to score at the gauges"
+    return None if pooled.loc[RAW, "rmse"] else "the raw radar already equals the gauges"
+
+
 def _worse_than_raw(pooled: pd.DataFrame) -> Iterator[str]:
     raw = pooled.loc[RAW]
     for method, scores in pooled.iterrows():
@@ -117,7 +126,8 @@ def _doubts(method: str, pooled: pd.DataFrame, validation: Validation) -> Iterat
         yield f"The difference between {method} and the raw radar may be chance."
     if abs(own["volume_bias"]) > _FAIR_VOLUME:
         yield f"The total of {method} is off by {number(own['volume_bias'], '+.0%')}."
-    if (covered := own["coverage_90"]) < _FAIR_COVERAGE[0] or covered > _FAIR_COVERAGE[1]:
+    covered = round(own["coverage_90"], 2)  # As it is shown.
+    if covered < _FAIR_COVERAGE[0] or covered > _FAIR_COVERAGE[1]:
         yield f"The 90 % intervals of {method} hold {number(covered, '.0%')} of the values."
 
 
