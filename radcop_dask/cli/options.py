@@ -77,6 +77,8 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
     if flag.name == "gauge_columns" and isinstance(value, dict):
         listed = {role: each if isinstance(each, list) else [each] for role, each in value.items()}
         return [f"{role}={heading}" for role, each in listed.items() for heading in each]
+    if flag.name == "reference" and flag.multiple and isinstance(value, dict):
+        return [f"{name}={grid}" for name, grid in value.items()]
     if flag.name == "zr" and isinstance(value, list):
         return ",".join(map(str, value))
     if flag.multiple or flag.nargs != 1 or isinstance(flag.type, NumberList):

@@ -19,7 +19,7 @@ from radcop_dask.cli.options import option, takes
             default=(100, 100),
             type=click.IntRange(min=10),
         ),
-        option("--steps", "The number of hours.", default=4416),
+        option("--steps", "The number of hours.", default=4416, type=click.IntRange(min=2)),
         option("--seed", "Chooses the weather and the gauges.", default=0),
     ],
     flags.OVERWRITE,

@@ -94,7 +94,7 @@ def _run_outputs(options: Options, inputs: tuple[str, ...]) -> list[str]:
 
 
 def _is_resumed(options: Options) -> bool:
-    """Tell whether an earlier run may have stopped short of the scores, which it writes last."""
+    """Tell whether an earlier run may have stopped short of the scores, which follow its stores."""
     scores, corrected = (
         posixpath.join(options["output"], n) for n in ("scores.csv", "corrected.zarr")
     )

@@ -1,0 +1,29 @@
+import click
+import pytest
+
+from radcop_dask.cli.main import main, radcop
+
+
+@pytest.mark.parametrize(
+    ("line", "result"),
+    [
+        ("export out -o total.tif", "corrected.zarr"),
+        ("skill out --gauges g.csv -o scores", "corrected.zarr"),
+        ("correct r.zarr --model out -o c.zarr", "model.zarr"),
+        ("report r.zarr --gauges g.csv --validation out -o r.html", "predictions.nc"),
+    ],
+)
+def test_a_folder_of_results_points_to_the_one_that_is_meant(
+    tmp_path, monkeypatch, capsys, line, result
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "out" / result).mkdir(parents=True)
+    assert main(line.split()) == 2
+    assert capsys.readouterr().err.endswith(f"{result}\n")
+
+
+def test_a_settings_file_names_references_as_python_does(tmp_path):
+    (file := tmp_path / "job.toml").write_text('reference = {radolan = "rw.zarr"}')
+    line = ["r.zarr", "--gauges", "g.csv", "-o", "out", "--config", str(file)]
+    context = radcop.commands["validate"].make_context("validate", line, click.Context(radcop))
+    assert context.params["reference"] == {"radolan": "rw.zarr"}
