@@ -37,7 +37,7 @@ def field(
     chart = Map(rain, ax := axes_or_new(ax))
     image = chart.fill(_RAIN, norm or PowerNorm(0.5, 0, usual_top(chart.values)))
     # Round amounts would crowd at one end of a bent scale.
-    ticks = [float(f"{tick:.2g}") for tick in image.norm.inverse(np.linspace(0, 0.96, 5))]
+    ticks = [float(f"{tick:.2g}") for tick in image.norm.inverse(np.linspace(0, 0.9, 5))]
     chart.explain(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
     if gauges is not None:
         if gauges.size != gauges.sizes["station"]:

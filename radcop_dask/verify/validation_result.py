@@ -69,12 +69,15 @@ def judge(
 def open_predictions(location: Location) -> xr.Dataset:
     """Read the file that `radcop validate` wrote."""
     url = url_of(location)
-    with naming_faults(url), local_file(url) as path:
-        predictions = xr.load_dataset(path, engine="netcdf4")
-    check_store(predictions.attrs, location)
-    if predictions.attrs.get("radcop_kind") != PREDICTIONS:
-        raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
-    return predictions
+    with (
+        naming_faults(url),
+        local_file(url) as path,
+        xr.open_dataset(path, engine="netcdf4") as stored,
+    ):
+        check_store(stored.attrs, location)
+        if stored.attrs.get("radcop_kind") == PREDICTIONS:
+            return stored.load()
+    raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
 
 
 def pooled_scores(validation: Validation) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.names import stamps_from_outside
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.parts import ZERO_IS_MISSING, Part, Selection, Source, choose_variable
+from radcop_dask.io.stores import DOWNSCALING, MODEL
 
 _ROLES = ("time", "y", "x")
 
@@ -80,6 +81,8 @@ def scan_object(dataset: xr.Dataset, name: str, options: Options) -> Part:
 def scan_zarr(member: Member, options: Options) -> Part:
     """Describe a Zarr store."""
     dataset = open_zarr(member.location)
+    if dataset.attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
+        raise RadcopError(f"{member.location} is a model, not rain; pass it as model (--model)")
     member = member._replace(version=f"{member.version} {dataset.attrs.get('radcop_id')}")
 
     def source(layout: Layout, data: xr.DataArray) -> Source:
