@@ -166,7 +166,6 @@ def report(folder: Path, side: int, steps: int) -> None:
     in_new_process(make, whole, short, narrow, small)
     runs = {"tenth of the steps": (short, 2), "tenth of the cells": (narrow, 2)}
     runs |= {"the same, one worker": (narrow, 1), "whole": (whole, 2)}
-    runs["tenth of the steps, as series"] = in_new_process(short.as_series), 2
     found: dict[str, dict[str, Measured]] = {job: {} for job in JOBS}
     for name, (cube, workers) in runs.items():
         for job in JOBS:
@@ -174,7 +173,7 @@ def report(folder: Path, side: int, steps: int) -> None:
             print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
     size = xr.open_zarr(whole.folder / "radar.zarr", consolidated=False)["precipitation"]
     print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
-    for job, (by_steps, by_cells, alone, largest, _) in ((j, found[j].values()) for j in JOBS):
+    for job, (by_steps, by_cells, alone, largest) in ((j, found[j].values()) for j in JOBS):
         for what, tenth in (("steps", by_steps), ("cells", by_cells)):
             print(
                 f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
@@ -183,7 +182,11 @@ def report(folder: Path, side: int, steps: int) -> None:
             )
         print(f"{job}, two workers: {alone.seconds / by_cells.seconds:.2f} times as fast as one")
         hours = 2 * largest.seconds / 3600 * NATIONAL_VALUES / size.size
-        print(f"{job}, 20 years of 900 x 900 at this rate: {hours:.1f} core-hours")
+        print(f"{job}, 20 years of 900 x 900 at this rate: {hours:.1f} core-hours", flush=True)
+    series = in_new_process(short.as_series)
+    for job in JOBS:
+        result = in_new_process(measure, series, job, 2, small)
+        print(f"{job}, tenth of the steps, stored as series: {result}", flush=True)
 
 
 def main() -> None:

@@ -35,9 +35,12 @@ def field(
         Where to draw; else in a new figure.
     """
     chart = Map(rain, ax := axes_or_new(ax))
-    image = chart.fill(_RAIN, norm or PowerNorm(0.5, 0, usual_top(chart.values)))
+    norm = norm or PowerNorm(0.5, 0, usual_top(chart.values))
+    image = chart.fill(_RAIN, norm)
     # Round amounts would crowd at one end of a bent scale.
-    ticks = [float(f"{tick:.2g}") for tick in image.norm.inverse(np.linspace(0, 0.9, 5))]
+    ticks = None
+    if isinstance(norm, PowerNorm):
+        ticks = [float(f"{tick:.2g}") for tick in np.asarray(norm.inverse(np.linspace(0, 0.9, 5)))]
     chart.explain(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
     if gauges is not None:
         if gauges.size != gauges.sizes["station"]:
