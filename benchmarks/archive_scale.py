@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
-from distributed import Scheduler, SchedulerPlugin, Worker
+from distributed import Client, Scheduler, SchedulerPlugin, Worker
 from zarr.codecs import ZstdCodec
 
 import radcop_dask as rc
@@ -96,6 +96,7 @@ class Measured(NamedTuple):
     """Peaks are in MiB. `reads` counts the input chunks by how often they were opened."""
 
     seconds: float
+    cpu_seconds: float
     worker_peak: float
     client_peak: float
     most_tasks: int
@@ -127,6 +128,12 @@ def count_reads(chunks: str, dask_worker: Worker) -> None:
     sys.addaudithook(hear)
 
 
+def clocks(client: Client) -> np.ndarray:
+    """Return the wall clock, and the CPU time of this process and the workers."""
+    busy = time.process_time() + sum(client.run(time.process_time).values())
+    return np.array([time.perf_counter(), busy])
+
+
 def measure(cube: Cube, job: str, workers: int, small: Cube) -> Measured:
     """Time one job on a new cluster, whose workers have loaded their kernels on a small cube."""
     warnings.simplefilter("ignore", rc.RadcopWarning)
@@ -136,15 +143,15 @@ def measure(cube: Cube, job: str, workers: int, small: Cube) -> Measured:
         small.run(job)
         client.run(count_reads, str((cube.folder / "radar.zarr" / "precipitation" / "c").resolve()))
         client.cluster.scheduler.add_plugin(load := Load())
-        start = time.perf_counter()
+        start = clocks(client)
         cube.run(job)
-        seconds = time.perf_counter() - start
+        seconds = (clocks(client) - start).round(1).tolist()
         opened = client.run(lambda dask_worker: getattr(dask_worker, "opened", {})).values()
         reads = collections.Counter(
             sum(map(collections.Counter, opened), collections.Counter()).values()
         )
         peaks = max(client.run(peak_mebibytes).values()), peak_mebibytes()
-        return Measured(seconds, *peaks, load.most_tasks, load.lost, dict(sorted(reads.items())))
+        return Measured(*seconds, *peaks, load.most_tasks, load.lost, dict(sorted(reads.items())))
 
 
 def in_new_process(function: Any, *arguments: Any) -> Any:
@@ -164,8 +171,13 @@ def report(folder: Path, side: int, steps: int) -> None:
     sizes = (side, steps), (side, steps // 10), (round(side / 10**0.5), steps), (64, 600)
     whole, short, narrow, small = (Cube(*size, folder / "{}x{}".format(*size)) for size in sizes)
     in_new_process(make, whole, short, narrow, small)
-    runs = {"tenth of the steps": (short, 2), "tenth of the cells": (narrow, 2)}
-    runs |= {"the same, one worker": (narrow, 1), "whole": (whole, 2)}
+    # A host's speed drifts, so the runs with two workers stand on both sides of that with one.
+    runs = {"tenth of the cells": (narrow, 2), "the same, one worker": (narrow, 1)}
+    runs |= {
+        "two workers again": (narrow, 2),
+        "whole": (whole, 2),
+        "tenth of the steps": (short, 2),
+    }
     found: dict[str, dict[str, Measured]] = {job: {} for job in JOBS}
     for name, (cube, workers) in runs.items():
         for job in JOBS:
@@ -173,14 +185,15 @@ def report(folder: Path, side: int, steps: int) -> None:
             print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
     size = xr.open_zarr(whole.folder / "radar.zarr", consolidated=False)["precipitation"]
     print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
-    for job, (by_steps, by_cells, alone, largest) in ((j, found[j].values()) for j in JOBS):
+    for job, (first, alone, by_cells, largest, by_steps) in ((j, found[j].values()) for j in JOBS):
         for what, tenth in (("steps", by_steps), ("cells", by_cells)):
             print(
                 f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
                 f"time, {largest.worker_peak / tenth.worker_peak:.2f} times a worker's peak, "
                 f"{largest.client_peak / tenth.client_peak:.2f} times the client's"
             )
-        print(f"{job}, two workers: {alone.seconds / by_cells.seconds:.2f} times as fast as one")
+        gain = 2 * alone.seconds / (first.seconds + by_cells.seconds)
+        print(f"{job}, two workers: {gain:.2f} times as fast as one")
         hours = 2 * largest.seconds / 3600 * NATIONAL_VALUES / size.size
         print(f"{job}, 20 years of 900 x 900 at this rate: {hours:.1f} core-hours", flush=True)
     series = in_new_process(short.as_series)

@@ -33,13 +33,15 @@ from radcop_dask.stats.runs import Runs
 _STAGE = "survey"
 # A patch is one task's work and one chunk of the model.
 _FEWEST_PATCH_CELLS, _MOST_PATCH_CELLS = 2**10, 2**14
-_PATCHES_PER_THREAD = 2
+# The last patch keeps all other threads waiting, so a long job has more of them.
+_PATCHES_PER_THREAD, _SHORT_PATCH_VALUES = (2, 16), 2**25
 
 
 def patch_shape(radar: xr.DataArray) -> tuple[int, int]:
     """Return a patch whose record fits half a task's memory even if every value is wet."""
     steps, rows, columns = radar.shape
-    shared_out = rows * columns // (_PATCHES_PER_THREAD * workers().threads)
+    most, fewest = (rows * columns // (n * workers().threads) for n in _PATCHES_PER_THREAD)
+    shared_out = min(max(_SHORT_PATCH_VALUES // steps, fewest), most)
     fitting = workers().task_bytes // 2 // (4 * steps)
     cells = min(max(shared_out, _FEWEST_PATCH_CELLS), _MOST_PATCH_CELLS, fitting)
     return tile_shape((rows, columns), cells)
