@@ -17,6 +17,7 @@ from radcop_dask.prepare.geometry import cell_edges, crs_of, to_grid
 from radcop_dask.stats.arrays import Floats
 
 _AXES = ("y", "x")
+_SMALL_PART = 0.15
 
 
 class Map:
@@ -58,6 +59,16 @@ class Map:
         self._ax.locator_params(nbins=4)
         return image
 
+    def zoom(self) -> None:
+        """Show only the surroundings of the cells with values, if those are a small part."""
+        has_value = np.isfinite(self.values)
+        if 0 < has_value.mean() < _SMALL_PART and min(has_value.shape) > 1:
+            for dim, other, limits in (("y", 1, self._ax.set_ylim), ("x", 0, self._ax.set_xlim)):
+                centres = self._data[dim].values * self._scale
+                first, last = np.flatnonzero(has_value.any(other))[[0, -1]]
+                margin = (last - first) // 8 + 2
+                limits(*centres[np.clip([first - margin, last + margin], 0, len(centres) - 1)])
+
     def explain(self, image: ScalarMappable, label: str, **options: Any) -> None:
         """Add a colour bar as high as the map, with a tip where values pass its end."""
         least, most = image.get_clim()
@@ -70,10 +81,13 @@ class Map:
 
     def mark(self, stations: xr.DataArray, **look: Any) -> None:
         """Draw gauges as dots, which shrink as their number grows."""
-        size = np.clip(1500 / max(stations.size, 1), 4, 28)
+        x, y = self._places(stations)
+        view = self._ax.viewLim
+        in_view = (view.x0 <= x) & (x <= view.x1) & (view.y0 <= y) & (y <= view.y1)
+        size = np.clip(1500 / max(in_view.sum(), 1), 4, 28)
         plain = {"c": "white", "s": size, "edgecolors": "black", "linewidths": size**0.5 / 7}
         rim = [withStroke(linewidth=size**0.5 / 3, foreground="white")]
-        self._ax.scatter(*self._places(stations), path_effects=rim, **plain | look)
+        self._ax.scatter(x, y, path_effects=rim, **plain | look)
 
     def name(self, stations: xr.DataArray) -> None:
         """Write the gauges' ids beside them."""

@@ -52,6 +52,7 @@ def _draw_theta(model: Model, theta: xr.DataArray, season: str | None, ax: Axes)
     known = chart.values[np.isfinite(chart.values)]
     limits = np.quantile(known, [0.001, 0.999]) if known.size else (1, 2)
     chart.explain(chart.fill("viridis", Normalize(*limits)), f"θ ({settings_of(model).copula})")
+    chart.zoom()
     chart.mark(model.dataset["station"])
     return chart
 

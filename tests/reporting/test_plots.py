@@ -66,6 +66,15 @@ def test_the_winner_has_the_largest_theta_and_lends_its_colour(model, ax):
     assert np.isclose(beneath, dots.get_facecolors()).all(axis=1).mean() > 0.7
 
 
+def test_a_theta_map_zooms_in_on_a_gauge_with_a_short_reach(model, ax):
+    nearest = rc.Model(model.dataset.isel(neighbour=[0]))
+    index = np.bincount(nearest.dataset["station_index"].values.ravel()).argmin()
+    station = model.dataset["station"].item(index)
+    reach = nearest.theta_map(station).dropna("x", how="all")["x"].values / 1000
+    left, right = rc.plot.theta_map(nearest, station, ax=ax).get_xlim()
+    assert left <= reach.min() <= reach.max() <= right < left + 20
+
+
 def test_the_k_plot_puts_independent_and_equal_series_on_its_bounds(archive):
     rain = archive.gauges.values[:, :1]
     rng = np.random.default_rng(0)
