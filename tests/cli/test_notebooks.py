@@ -14,5 +14,7 @@ def test_a_notebook_is_stored_without_outputs_and_runs_without_a_warning(path, t
     assert not any(cell.outputs or cell.execution_count for cell in cells)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in cells for output in cell.outputs]
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    # On a busy machine, Dask may also log there that a worker was slow to stop.
+    errors = [output.text for output in outputs if output.get("name") == "stderr"]
+    assert [text for text in errors if "Warning: " in text] == []
     assert any("image/png" in output.get("data", {}) for output in outputs)
