@@ -6,7 +6,13 @@ import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands.downscaling import FIELDS, SCORING
 from radcop_dask.cli.display import say
-from radcop_dask.cli.jobs.running import check_cube_output, outputs_in_folder, say_written, working
+from radcop_dask.cli.jobs.running import (
+    check_cube_output,
+    outputs_in_folder,
+    say_written,
+    ways_to_write,
+    working,
+)
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.io.files import write_csv
@@ -46,7 +52,7 @@ def downscale(options: Options) -> None:
     with working(options, Coarse=coarse, **source.inputs):
         source.fit()
         fine = rc.downscale(coarse, source.model, **pick(options, FIELDS))
-        ways = {way: options[way] for way in ("overwrite", "append")}
+        ways = ways_to_write(options)
         say_written(write_cube(fine, options["output"], **ways), options)
         source.save()  # Last, or it would stand in the way of repeating an interrupted command.
 

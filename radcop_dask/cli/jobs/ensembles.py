@@ -8,6 +8,7 @@ from radcop_dask.cli.jobs.running import (
     check_cube_output,
     outputs_in_folder,
     say_written,
+    ways_to_write,
     working,
     write_result,
 )
@@ -31,7 +32,7 @@ def ensemble(options: Options) -> None:
         )
     model = rc.Model.open(options["model"]) if options["model"] else None
     radar, gauges = read_for_model(model, options)
-    store, ways = options["output"], {way: options[way] for way in ("overwrite", "append")}
+    store, ways = options["output"], ways_to_write(options)
     if is_appended_to(store, **ways):  # The members go on as they began.
         parameters = parameters or store
     outline = outline_ensemble(radar, gauges, model, parameters, settings)

@@ -4,7 +4,7 @@ import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.display import describe_input, say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of
-from radcop_dask.cli.jobs.running import check_cube_output, say_written, working
+from radcop_dask.cli.jobs.running import check_cube_output, say_written, ways_to_write, working
 from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.errors import listed
@@ -20,7 +20,7 @@ _LISTED_FILES = 10
 def ingest(options: Options) -> None:
     """Write radar files as one cube."""
     check_cube_output(options, origins(*expand(options["radar"])))
-    ways = {"overwrite": options["overwrite"], "append": options["append"]}
+    ways = ways_to_write(options)
 
     def plan() -> Ingest:
         reading = pick(options, flags.PERIOD, flags.RADAR)

@@ -9,7 +9,7 @@ import radcop_dask as rc
 from radcop_dask.cli.commands import hirain as flags
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period
-from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
+from radcop_dask.cli.jobs.running import outputs_in_folder, ways_to_write, working, write_result
 from radcop_dask.cli.options import SELECTION, Options, pick
 from radcop_dask.io.datasets import open_zarr
 from radcop_dask.io.files import write_csv, write_netcdf
@@ -28,7 +28,7 @@ def hirain(options: Options) -> None:
     """Write the ensemble, and say how its fits went."""
     gauges, store = _summed_gauges(options), options["output"]
     keywords = pick(options, SELECTION, flags.GRID, flags.COVARIATES, flags.SIMULATION)
-    ways = {way: options[way] for way in ("overwrite", "append")}
+    ways = ways_to_write(options)
     if options["priors"] == "lorelogram" and is_appended_to(store, **ways):
         # The store goes on with the priors that were estimated when it began.
         earlier = json.loads(attributes_of(store).get("radcop_settings", "{}"))

@@ -32,14 +32,14 @@ def write_result(cube: xr.Dataset, options: Options, **inputs: xr.DataArray) -> 
         print_writing(cube, inputs)
         return
     with working(options, **inputs):
-        written = write_cube(cube, options["output"], **_ways_to_write(options))
+        written = write_cube(cube, options["output"], **ways_to_write(options))
     say_written(written, options)
 
 
 def check_cube_output(options: Options, inputs: tuple[str, ...]) -> None:
     """Refuse an output that cannot be written, replaced or appended to."""
     store = options["output"]
-    may_change = is_appended_to(store, **_ways_to_write(options)) or options["overwrite"]
+    may_change = is_appended_to(store, **ways_to_write(options)) or options["overwrite"]
     check_store_output(store, overwrite=may_change, inputs=inputs)
 
 
@@ -75,5 +75,6 @@ def working(options: Options, **inputs: xr.DataArray) -> Iterator[None]:
             yield
 
 
-def _ways_to_write(options: Options) -> dict[str, Any]:
+def ways_to_write(options: Options) -> dict[str, Any]:
+    """Return whether to replace the output or append to it, as keywords."""
     return {"overwrite": options["overwrite"], "append": options.get("append", False)}
