@@ -35,6 +35,14 @@ class SmallSampleWarning(RadcopWarning):
     """The record is short for theta maps or for intervals. A report says so on its page."""
 
 
+class NoIntervalsWarning(SmallSampleWarning):
+    """The record is too short to resample."""
+
+
+class FindingsWarning(RadcopWarning):
+    """Quality control has left values out."""
+
+
 def unknown_station(station: object, known: Iterable[str], holder: str) -> RadcopError:
     """Build the error for an id that is not there."""
     similar = difflib.get_close_matches(str(station), list(known), cutoff=0)

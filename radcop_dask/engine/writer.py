@@ -1,9 +1,9 @@
 """Filling Zarr arrays from Dask, one task per chunk."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.batches import MOST_BLOCKS
+from radcop_dask.engine.batches import MOST_BLOCKS, plan_batches
 from radcop_dask.engine.budget import workers
 from radcop_dask.engine.tiling import Region, regions, tile_shape
 
@@ -20,6 +20,30 @@ Guard = Callable[[], object]
 
 # A few steps of a method each keep a copy, and two batches run at a time.
 _COPIES_OF_A_TILE, _FEWEST_TILES = 8, 4
+
+
+class Units(NamedTuple):
+    """The regions whose completion is recorded, and the blocks in one.
+
+    A crowded unit is all that the workers can hold at once.
+    """
+
+    regions: list[Region]
+    blocks_each: int
+    is_crowded: bool
+
+    def batches(self, numbers: Iterable[int]) -> list[range]:
+        """Group some of the units."""
+        if self.is_crowded:
+            return [range(number, number + 1) for number in numbers]
+        return plan_batches(numbers, self.blocks_each)
+
+    def parts(self, batch: range) -> list[Region]:
+        """Return a batch's regions, joined where they differ in time alone."""
+        units = [self.regions[number] for number in batch]
+        if all(unit.keys() == {"time"} for unit in units):
+            return [{"time": slice(units[0]["time"].start, units[-1]["time"].stop)}]
+        return units
 
 
 def store_region(
@@ -69,10 +93,8 @@ def most_tiles(dataset: xr.Dataset) -> int:
     return max(budget // (_COPIES_OF_A_TILE * block_bytes), _FEWEST_TILES)
 
 
-def write_units(
-    dataset: xr.Dataset, chunks: Mapping[str, int], tiles: int
-) -> tuple[list[Region], int]:
-    """Cut a store into the regions whose completion is recorded, and count the blocks in one.
+def write_units(dataset: xr.Dataset, chunks: Mapping[str, int], tiles: int) -> Units:
+    """Cut a store into units.
 
     A unit is one chunk of time. Where that would be more than so many `tiles` of the map, or too
     many chunks in all, it is cut along the other dimensions too.
@@ -92,15 +114,7 @@ def write_units(
             counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
             steps[dim] = chunks[dim] * counts[dim]
     blocks = math.prod(math.ceil(count * share[dim]) for dim, count in counts.items())
-    # Counted as a full batch, such a unit shares none with the next.
-    return regions(sizes, steps), max(blocks, MOST_BLOCKS * workers().threads * is_crowded)
-
-
-def joined(units: list[Region]) -> list[Region]:
-    """Join consecutive units where they differ in time alone."""
-    if all(unit.keys() == {"time"} for unit in units):
-        return [{"time": slice(units[0]["time"].start, units[-1]["time"].stop)}]
-    return units
+    return Units(regions(sizes, steps), blocks, is_crowded)
 
 
 def _cut_at_chunks(start: int, length: int, chunk: int) -> tuple[int, ...]:

@@ -38,8 +38,12 @@ def estimate_corrections(
     settings: FitSettings,
     corrections: Sequence[CorrectionSettings],
     held_out: Mask,
+    trained: Trained | None = None,
 ) -> dict[str, Estimate]:
-    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit."""
+    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit.
+
+    `trained` is the conditional method on the other gauges, where the caller has it already.
+    """
     periods, sight, _ = known
     training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
     cells = periods.validation.at_stations(held_out)
@@ -53,9 +57,8 @@ def estimate_corrections(
     for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
         if each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
-            estimates[each.method] = _conditional(
-                train(training, record, sight), settings, others, cells, rain
-            )
+            trained = trained or train(training, record, sight)
+            estimates[each.method] = _conditional(trained, settings, others, cells, rain)
         else:
             estimates[each.method] = Estimate(unless(rain, sight.is_blind(*cells.centres)))
     return estimates

@@ -7,12 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from radcop_dask.errors import SmallSampleWarning
+from radcop_dask.errors import NoIntervalsWarning
 from radcop_dask.io.steps import step_of
 from radcop_dask.stats.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.verify.scoring import OBSERVED, RAW, Sample
 
-NO_INTERVALS = "the differences from raw radar have no intervals"
 COLUMNS = ["method", "score", "difference", "low", "high"]
 
 _LEVEL = 0.95
@@ -31,11 +30,11 @@ def difference_table(
     rainy = len(np.unique(block[sample.wet.any(axis=1)]))
     if methods and bootstrap and rainy < _FEWEST_BLOCKS:
         message = (
-            f"{NO_INTERVALS}: {rainy} blocks of steps have rain, "
-            f"and {_FEWEST_BLOCKS} are needed; use a longer record, or set bootstrap "
+            f"the differences from raw radar have no intervals: {rainy} blocks of steps have "
+            f"rain, and {_FEWEST_BLOCKS} are needed; use a longer record, or set bootstrap "
             "(--bootstrap) to 0"
         )
-        warnings.warn(message, SmallSampleWarning, stacklevel=3)
+        warnings.warn(message, NoIntervalsWarning, stacklevel=3)
         bootstrap = 0
     counts = _block_counts(block.max() + 1, bootstrap, seed)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.errors import NoIntervalsWarning, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.period import Moment
 from radcop_dask.io.stores import describe
@@ -27,7 +27,6 @@ from radcop_dask.stats.arrays import Mask
 from radcop_dask.verify.baselines import BASELINES, estimate_baselines
 from radcop_dask.verify.folds import assign_folds, estimate_by_fold
 from radcop_dask.verify.held_out import estimate_corrections
-from radcop_dask.verify.intervals import NO_INTERVALS
 from radcop_dask.verify.knowledge import Source, observe
 from radcop_dask.verify.references import References, name_references, read_references
 from radcop_dask.verify.scoring import (
@@ -165,8 +164,7 @@ def validate_beside(
         methods = [RAW]
         message = "a single gauge cannot be held out, so only the raw radar is scored"
         warnings.warn(message, RadcopWarning, stacklevel=2)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", NO_INTERVALS)
+    with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
         return validate(radar, gauges, method=methods, **options)
 
 

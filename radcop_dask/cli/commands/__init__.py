@@ -3,7 +3,8 @@
 import importlib
 from pathlib import Path
 
-from radcop_dask.cli.options import CLUSTER, Options, pick
+from radcop_dask.cli.declaring import Options, pick
+from radcop_dask.cli.options import CLUSTER
 from radcop_dask.errors import RadcopError
 
 # The result that each input takes from the folder of `run` or `validate`.

@@ -6,7 +6,7 @@ import click
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands import run_job
-from radcop_dask.cli.options import NumberList, option, takes
+from radcop_dask.cli.declaring import NumberList, option, takes
 
 MODEL = [
     option("--train", "Fine fields to fit a model on. Repeatable.", multiple=True, metavar="FINE"),

@@ -6,7 +6,7 @@ import click
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands import run_job
-from radcop_dask.cli.options import option, takes
+from radcop_dask.cli.declaring import option, takes
 
 
 @takes(

@@ -2,10 +2,10 @@
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.reading import gauges_of, radar_for_model, read_both
 from radcop_dask.cli.jobs.running import working, write_result
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_fitting
 from radcop_dask.io.sources import origins
 from radcop_dask.io.stores import MODEL, check_store_output

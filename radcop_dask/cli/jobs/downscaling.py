@@ -5,6 +5,7 @@ import xarray as xr
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands.downscaling import FIELDS, SCORING
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.running import (
     check_cube_output,
@@ -13,7 +14,6 @@ from radcop_dask.cli.jobs.running import (
     ways_to_write,
     working,
 )
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.outputs import check_output

@@ -2,6 +2,7 @@
 
 import radcop_dask as rc
 from radcop_dask.cli.commands.ensembles import DRAWING, SCORING
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.reading import read_both, read_for_model
 from radcop_dask.cli.jobs.running import (
@@ -12,7 +13,6 @@ from radcop_dask.cli.jobs.running import (
     working,
     write_result,
 )
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.sources import origins
 from radcop_dask.io.write import is_appended_to, write_cube

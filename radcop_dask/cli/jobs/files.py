@@ -2,10 +2,10 @@
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import describe_input, say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of
 from radcop_dask.cli.jobs.running import check_cube_output, say_written, ways_to_write, working
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.errors import listed
 from radcop_dask.io.files import check_file_output, write_csv

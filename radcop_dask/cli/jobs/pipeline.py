@@ -7,12 +7,12 @@ import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import print_scores, say
 from radcop_dask.cli.jobs.reading import read_both, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_fitting
-from radcop_dask.errors import SmallSampleWarning
+from radcop_dask.errors import FindingsWarning, SmallSampleWarning
 from radcop_dask.io.access import locate, put
 from radcop_dask.io.files import write_csv
 from radcop_dask.io.outputs import check_output
@@ -21,7 +21,6 @@ from radcop_dask.io.write import write_cube
 from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
-from radcop_dask.prepare.quality.findings import FOUND
 from radcop_dask.reporting.demo import picture_of
 from radcop_dask.reporting.evidence import gather
 from radcop_dask.reporting.page import render
@@ -77,7 +76,7 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
         validation = validate_beside(chosen.method, radar, gauges, **scoring)
         print_scores(validation)
         model = fit_model(radar, gauges, settings, store=model_store, **ways)
-        warnings.filterwarnings("ignore", FOUND)  # The fit has said it.
+        warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.
         corrected = rc.correct(radar, model, gauges=gauges, **pick(options, *flags.CORRECTION))
     write_cube(corrected, corrected_store, **ways)
     page = render(gather(radar, gauges, model, corrected_store, validation))

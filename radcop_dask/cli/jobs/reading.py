@@ -3,7 +3,7 @@
 import xarray as xr
 
 from radcop_dask.cli import options as flags
-from radcop_dask.cli.options import Options, pick
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.opening import read_gauges
 from radcop_dask.io.period import select_period

@@ -9,12 +9,12 @@ from typing import Any
 import xarray as xr
 
 from radcop_dask.cli import options as flags
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import (
     describe_input,
     say,
     showing_progress,
 )
-from radcop_dask.cli.options import Options, pick
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.engine.budget import active_client
 from radcop_dask.engine.cluster import connect

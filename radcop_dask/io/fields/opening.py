@@ -1,17 +1,15 @@
 """Grids that need not be rain: a bare grid, and fields such as elevation or cloud temperature."""
 
-import math
 from collections.abc import Hashable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.groups import in_groups
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.crs import parse_crs
@@ -24,8 +22,6 @@ from radcop_dask.io.sources import Loaded, expand, name_of, origins, remember
 
 FieldSource = RadarSource | Sequence[RadarSource]
 
-_FEW_FILES = 32
-_MOST_TASKS = 512
 _MAIN_VARIABLES = ("precipitation", "probability")
 
 
@@ -70,14 +66,10 @@ def open_grid(
 def open_field(source: FieldSource, variable: str | None, label: str | None) -> Field:
     """Open one variable of one or several files. The workers read the headers of many."""
     items = expand(source)
-    size = max(_FEW_FILES, math.ceil(len(items) / _MOST_TASKS))
-    if len(items) <= size or not all(isinstance(item, str) for item in items):
-        return _open_parts(items, variable, label)
-    tasks = [
-        dask.delayed(partial(_open_parts, items[first : first + size], variable, label))()
-        for first in range(0, len(items), size)
-    ]
-    return reduce(_joined, compute(Stage("Reading headers"), *tasks))
+    open_parts = partial(_open_parts, variable=variable, label=label)
+    if not all(isinstance(item, str) for item in items):
+        return open_parts(items)
+    return reduce(_joined, in_groups("Reading headers", open_parts, items))
 
 
 def _open_parts(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:

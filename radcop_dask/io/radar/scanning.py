@@ -1,16 +1,14 @@
 """Reading the headers of many files, in parallel."""
 
 import errno
-import functools
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
-import dask
 import xarray as xr
 
 from radcop_dask.engine.batches import is_passing
-from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.engine.groups import in_groups
 from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
 from radcop_dask.io.access import is_url, is_zarr, locate, naming_faults, version_of
 from radcop_dask.io.datasets import as_dataset
@@ -21,8 +19,6 @@ from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.parts import Part
 from radcop_dask.io.sources import Loaded, name_of
 
-_FEW_FILES = 32
-_MOST_TASKS = 512
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave beside the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
@@ -68,16 +64,8 @@ def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> l
     locations = list(dict.fromkeys(item for item in items if isinstance(item, str)))
     locations = [name for name in locations if not name.endswith(_SIDECARS)] or locations
     archives = sum(name.endswith(_ARCHIVE_SUFFIXES) for name in locations)
-    size = max(1 if archives > 1 else _FEW_FILES, math.ceil(len(locations) / _MOST_TASKS))
-    batches = [
-        functools.partial(_scan_batch, locations[first : first + size], options)
-        for first in range(0, len(locations), size)
-    ]
-    if len(batches) > 1:
-        tasks = [dask.delayed(batch, pure=False)() for batch in batches]
-        results = compute(Stage("Reading headers"), *tasks)
-    else:
-        results = tuple(batch() for batch in batches)
+    scan_batch = partial(_scan_batch, options=options)
+    results = in_groups("Reading headers", scan_batch, locations, are_large=archives > 1)
 
     parts = [_scan_object(item, options) for item in items if not isinstance(item, str)]
     for found, reasons in results:

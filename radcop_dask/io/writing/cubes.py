@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from radcop_dask.engine.batches import cut_out, plan_batches, run_batches
+from radcop_dask.engine.batches import cut_out, run_batches
 from radcop_dask.engine.tiling import Region
 from radcop_dask.engine.writer import (
     Guard,
     chunk_lengths,
-    joined,
     most_tiles,
     store_region,
     with_regular_chunks,
@@ -51,16 +50,16 @@ def fill_draft(
     group = draft.lay_out(dataset, chunks)
     arrays = lazy_arrays(group, dataset)
     _compare_sample(draft, dataset, arrays)
-    units, blocks_each = write_units(dataset, chunks, draft.decide("tiles", most_tiles(dataset)))
+    units = write_units(dataset, chunks, draft.decide("tiles", most_tiles(dataset)))
 
     def build(batch: range) -> list[Any]:
-        parts = joined([units[unit] for unit in batch])
+        parts = units.parts(batch)
         stored = [each for part in parts for each in store_part(dataset, part, arrays, draft.guard)]
         return stored + ([] if remarks is None else [remarks.of(part) for part in parts])
 
-    batches = plan_batches(draft.missing(STAGE, len(units)) if arrays else (), blocks_each)
+    batches = units.batches(draft.missing(STAGE, len(units.regions)) if arrays else ())
     for batch, results in run_batches(STAGE, batches, build):
-        parts = joined([units[unit] for unit in batch])
+        parts = units.parts(batch)
         counts, found = results[: len(parts) * len(arrays)], results[len(parts) * len(arrays) :]
         sample = _wettest_chunk(dataset, arrays, parts[0], counts)
         draft.record(STAGE, batch, sample=sample, remarks=[r for each in found for r in each])
@@ -72,13 +71,13 @@ def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -
     """Tell what `fill_draft` would do for a new store. The tasks are those of one batch, scaled."""
     dataset = with_regular_chunks(dataset)
     chunks = dict(chunks or chunk_lengths(dataset))
-    units, blocks_each = write_units(dataset, chunks, most_tiles(dataset))
-    batches = plan_batches(range(len(units)), blocks_each)
-    first = [dataset.isel(part) for part in joined([units[unit] for unit in batches[0]])]
+    units = write_units(dataset, chunks, most_tiles(dataset))
+    batches = units.batches(range(len(units.regions)))
+    first = [dataset.isel(part) for part in units.parts(batches[0])]
     lazy = [data.data for part in first for data in part.variables.values() if data.chunks]
     tasks = len(cut_out(lazy)[0].dask)
     tiles = math.prod(math.ceil(dataset.sizes[dim] / length) for dim, length in chunks.items())
-    return WritingPlan(chunks, tiles, tasks * len(units) // len(batches[0]), len(batches))
+    return WritingPlan(chunks, tiles, tasks * len(units.regions) // len(batches[0]), len(batches))
 
 
 def lazy_arrays(group: zarr.Group, dataset: xr.Dataset) -> dict[str, zarr.Array[Any]]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from radcop_dask.errors import RadcopWarning
+from radcop_dask.errors import FindingsWarning, RadcopWarning
 from radcop_dask.prepare.alignment import Aligned, Meeting
 from radcop_dask.prepare.quality import stuck
 from radcop_dask.prepare.quality.advice import advise
@@ -98,7 +98,7 @@ def warn_of_mistakes(met: Meeting, found: Survey) -> list[str]:
 def warn_of(findings: Iterable[Finding]) -> None:
     """Sum up in one warning what was removed, if anything was."""
     if message := in_brief(findings):
-        warnings.warn(message, RadcopWarning, stacklevel=4)
+        warnings.warn(message, FindingsWarning, stacklevel=4)
 
 
 def blind_gauges(gauges: xr.DataArray, blind: Mask) -> Mask:

@@ -11,7 +11,6 @@ import xarray as xr
 from radcop_dask.errors import listed
 
 RADAR = "(radar)"
-FOUND = "quality control found"
 
 
 class Fault(IntEnum):
@@ -129,7 +128,8 @@ def in_brief(findings: Iterable[Finding]) -> str:
     ]
     if not parts:
         return ""
-    return f"{FOUND} {'; '.join(parts)}. `radcop check` explains, --no-qc keeps them"
+    found = "; ".join(parts)
+    return f"quality control found {found}. `radcop check` explains, --no-qc keeps them"
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from radcop_dask.methods.conditional.screening import AtGauges, screen
-from radcop_dask.methods.conditional.training import theta_at_gauges, train
+from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
 from radcop_dask.methods.ensembles.calibration import (
     Predictor,
     TooFewErrorsError,
@@ -75,11 +75,13 @@ def _fill_conditional(
     sites: Sites,
     settings: EnsembleSettings,
 ) -> None:
-    correction = CorrectionSettings(method=CONDITIONAL)
-    estimate = estimate_corrections(known, settings.for_fit(), [correction], unknown)[CONDITIONAL]
+    past, present = (period.at_stations(~unknown) for period in known.periods)
+    fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
+    trained = train(past, Record.of(past, fitting), known.sight)
+    estimate = estimate_corrections(known, fitting, [correction], unknown, trained)[CONDITIONAL]
     assert estimate.distribution is not None
     location, spread = (part[sites.steps][:, wanted[unknown]] for part in estimate.distribution)
-    noise = PointNoise.of(_correlation(known, unknown, sites, settings), len(members))
+    noise = PointNoise.of(_correlation(trained, present, unknown, sites, settings), len(members))
     for at, step in enumerate(sites.steps):
         scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[wanted]]
         centre, width = (np.broadcast_to(part[at], scores.shape) for part in (location, spread))
@@ -87,13 +89,10 @@ def _fill_conditional(
 
 
 def _correlation(
-    known: Knowledge, unknown: Mask, sites: Sites, settings: EnsembleSettings
+    trained: Trained, present: Aligned, unknown: Mask, sites: Sites, settings: EnsembleSettings
 ) -> Floats:
-    """Fit the conditional method's noise, and return its matrix for the cells."""
-    past, present = (period.at_stations(~unknown) for period in known.periods)
-    (link, spacing, nuggets), curves, sight = train(
-        past, Record.of(past, settings.for_fit()), known.sight
-    )
+    """Fit the conditional method's noise at the known gauges, and return the cells' matrix."""
+    (link, spacing, nuggets), curves, sight = trained
     network = Network(gauge_points(present.gauges), nuggets, spacing)
     steps = wettest_steps(present.gauges.values)
     rain, cell, box = (side.values[steps] for side in present[1:])

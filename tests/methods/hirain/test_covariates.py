@@ -11,7 +11,6 @@ from pyproj import Transformer
 import radcop_dask as rc
 from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import Workers
-from radcop_dask.io.fields import opening as fields
 from radcop_dask.io.fields.opening import open_grid
 from radcop_dask.methods.hirain import sampling
 from radcop_dask.methods.hirain.covariates import open_covariates
@@ -119,7 +118,7 @@ def test_a_covariate_behind_a_url_is_read_by_the_tasks(weather, gauges, tmp_path
 
 
 def test_a_task_knows_only_its_own_files(weather, gauges, tmp_path, monkeypatch):
-    monkeypatch.setattr(fields, "_FEW_FILES", 3)
+    monkeypatch.setattr("radcop_dask.engine.groups._FEW_FILES", 3)
     for step in range(10):
         # The time of such a file is a variable of its own, and marks a start.
         scan = weather[step].drop_vars("time").to_dataset(name="rain")
