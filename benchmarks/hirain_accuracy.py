@@ -38,7 +38,7 @@ def germany_hour(folder: Path) -> None:
         cube = rc.hirain(training, radar, thresholds=[WET], member_probability=True, **options)
         cube = cube.compute()
         held_out = rc.skill(cube, gauges=others, climatology=fraction).isel(threshold=0)
-        on_grid = rc.skill(cube, reference=radar).isel(threshold=0)
+        on_grid = rc.skill(cube, truth=radar).isel(threshold=0)
         rows[name] = {key: float(held_out[key]) for key in [*SHOWN, "best_cut"]}
         rows[name] |= {"fss_21": float(on_grid["fss"][-1]), "range": cube["range"].item()}
         lorelograms["radar"] = on_grid["observed_lorelogram"].to_series()

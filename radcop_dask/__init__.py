@@ -1,6 +1,6 @@
 """Correct radar rainfall archives with rain gauges.
 
-The names in `__all__` are the public interface. The subpackages but `plot` are internal.
+The names in `__all__` and in `plot.__all__` are the public interface. All else is internal.
 """
 
 import lazy_loader

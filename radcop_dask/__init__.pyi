@@ -15,6 +15,7 @@ from .methods.hirain.ensembles import hirain as hirain
 from .methods.kriging import krige as krige
 from .methods.model import Model as Model
 from .reporting.page import report as report
+from .synthetic.archive import SyntheticArchive as SyntheticArchive
 from .synthetic.archive import synthetic_archive as synthetic_archive
 from .verify.checking import Check as Check
 from .verify.checking import check as check

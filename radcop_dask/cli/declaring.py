@@ -54,12 +54,18 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
     except (OSError, ValueError) as error:
         raise click.UsageError(f"cannot read {path} as UTF-8 TOML: {error}") from error
     # One file may serve every command, so a flag of another command is no mistake.
-    commands = getattr(context.find_root().command, "commands", {}).values()
-    known = {flag.name for command in commands for flag in command.params}
+    commands = getattr(context.find_root().command, "commands", {})
+    known = {flag.name for command in commands.values() for flag in command.params}
+    sections = {name: table.pop(name) for name in commands if isinstance(table.get(name), dict)}
+    section = sections.get(context.command.name, {})
     own = {flag.name: flag for flag in context.command.params}
     context.default_map = defaults = {}
-    for key, value in table.items():
+    for key, value in (*table.items(), *section.items()):
         name = key.replace("-", "_")
+        if key in section and name not in own:
+            raise click.UsageError(
+                f"{path} sets {key!r} for {context.command.name}, which lacks it"
+            )
         if name not in known:
             raise click.UsageError(f"{path} sets {key!r}, which is no flag of radcop")
         if name in own:

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,16 +24,33 @@ from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_EARLIER_STEPS = ("ingest", "fit", "correct")
 _GO_ON = "repeat the command to go on"
 
 
-class _InOrderOfUse(click.Group):
+class _Commands(click.Group):
+    """Lists them in their order of use, and says whose a flag is that an error names."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except RadcopError as error:
+            own = self.commands[str(ctx.invoked_subcommand)]
+            message = re.sub(r" \((--[\w-]+)\)", lambda m: self._placed(m[1], own), str(error))
+            raise RadcopError(message) from error
+
+    def _placed(self, flag: str, own: click.Command) -> str:
+        for command in (own, *(self.commands[name] for name in _EARLIER_STEPS)):
+            if any(flag in (*each.opts, *each.secondary_opts) for each in command.params):
+                return f" ({flag})" if command is own else f" ({flag} of radcop {command.name})"
+        return ""
+
 
 @click.group(
-    cls=_InOrderOfUse,
+    cls=_Commands,
     commands=[
         command
         for group in (pipeline, files, correction, verification, ensembles, downscaling, hirain)

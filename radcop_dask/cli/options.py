@@ -120,7 +120,7 @@ METHOD = [
 ]
 ESTIMATE = [
     option("--estimator", "mean, as without a preset, or the paper's rank-mean."),
-    option("--idw-power", "The power of the distance in multiple-theta.", default=2.0),
+    option("--idw-power", "The power of the distance in the theta methods.", default=2.0),
     option("--draws", "Average random draws (the paper has 100), not quadrature.", type=int),
     option("--seed", "Chooses the random numbers.", default=0),
 ]

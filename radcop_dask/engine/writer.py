@@ -64,13 +64,16 @@ def store_region(
 
 
 def with_regular_chunks(dataset: xr.Dataset) -> xr.Dataset:
-    """Load the coordinates, and make all data variables but small loaded ones lazy."""
+    """Load coordinates and times, and make all other variables but small loaded ones lazy."""
     dataset = dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
+    # Times, such as bounds, need xarray's encoding, which the tasks go without.
+    times = {key: data.compute() for key, data in dataset.items() if data.dtype.kind in "mM"}
+    dataset = dataset.assign(times)
     longest = chunk_lengths(dataset)
     chunked = {
         key: variable.variable.chunk({dim: longest.get(str(dim), "auto") for dim in variable.dims})
         for key, variable in dataset.data_vars.items()
-        if variable.chunks is None and variable.ndim > 1
+        if variable.chunks is None and variable.ndim > 1 and key not in times
     }
     return dataset.assign(chunked)
 

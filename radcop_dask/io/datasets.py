@@ -14,7 +14,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import local_file, naming_faults, open_binary, storage_options
 from radcop_dask.io.classic_netcdf import check_length
 from radcop_dask.io.stores import check_store, is_claimed
-from radcop_dask.io.units import find_units
+from radcop_dask.io.units import is_of_rain
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
 HDF5_LOCK = threading.RLock()
@@ -91,7 +91,5 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Sequence[Hashable]:
     """Narrow variables down by their usual names, then by units of rain."""
     named = [key for key in candidates if key in _USUAL_NAMES]
-    # Metres are left out: they are far more often a height.
-    units = {key: find_units(str(dataset[key].attrs.get("units"))) for key in candidates}
-    in_rain_units = [key for key, found in units.items() if found and found != (1000, None)]
+    in_rain_units = [key for key in candidates if is_of_rain(dataset[key].attrs.get("units"))]
     return named or in_rain_units or candidates

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.budget import block_values
-from radcop_dask.engine.tiling import Region, tile_shape
+from radcop_dask.engine.tiling import Region, as_slice, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 from radcop_dask.io.access import Location
 from radcop_dask.io.chunks import split_for_workers
@@ -51,8 +51,11 @@ class Skipped:
         ends = self._ends[part.get("time", slice(None))]
         first, last = self._own_ends.searchsorted([ends[0] - self._step, ends[-1]], "right")
         step = ends[ends.searchsorted(self._own_ends[first:last])]
-        times = da.from_array(np.datetime_as_string(step.values, "s").astype(object), -1)
-        faults = self._faults[first:last].rechunk(-1)
+        used = np.flatnonzero(step - self._own_ends[first:last] < self._step)  # Not other months.
+        if not len(used):
+            return dask.delayed(list)()
+        times = da.from_array(np.datetime_as_string(step.values[used], "s").astype(object), -1)
+        faults = self._faults[as_slice(first + used)].rechunk(-1)
         return da.map_blocks(_entries, faults, times, meta=np.empty(0, object))
 
     def noted(self, remarks: Iterable[Any]) -> dict[str, Any]:
@@ -118,11 +121,12 @@ def plan_ingest(
     archive = read_archive(source, step=length, known_step=known, **reading)
     radar = to_step(archive.radar, length or step_of(archive.radar), min_coverage=min_coverage)
     radar = select_period(radar, start, end, None)
+    first = radar.indexes["time"][0]
     radar = select_period(
         radar if stored is None else _joined_up(radar, stored), None, None, months
     )
     cube = radar.assign_attrs(_RAIN).to_dataset()
-    cube[COVERAGE] = ("time", _coverage(archive, radar), _COVERAGE)
+    cube[COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE)
     if (share := float(cube[COVERAGE][-1])) < 1 and append:
         message = (
             f"the step ending {radar.indexes['time'][-1]} has {share:.0%} of its maps so far; "
@@ -136,10 +140,13 @@ def plan_ingest(
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
 
 
-def _coverage(archive: Archive, radar: xr.DataArray) -> Any:
+def _coverage(archive: Archive, radar: xr.DataArray, first: pd.Timestamp) -> Any:
+    """Count no file before the `first` selected step, since those are not read."""
     step, offset = step_of(radar), offset_of(radar)
     ends = (archive.radar.indexes["time"][archive.present] - offset).ceil(step) + offset
-    counts = ends.value_counts().reindex(radar.indexes["time"], fill_value=0).to_numpy()
+    counts = (
+        ends[ends >= first].value_counts().reindex(radar.indexes["time"], fill_value=0).to_numpy()
+    )
     return (counts / (step / step_of(archive.radar))).astype(np.float32)
 
 

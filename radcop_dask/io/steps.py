@@ -127,6 +127,12 @@ def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGu
     )
 
 
+def check_coverage(min_coverage: float) -> None:
+    """Refuse what is no share."""
+    if not 0 < min_coverage <= 1:
+        raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
+
+
 def to_step(
     data: xr.DataArray,
     step: str | timedelta,
@@ -144,8 +150,7 @@ def to_step(
     offset = own_offset if offset is None else offset
     if min_coverage is None:
         min_coverage = 1.0 if "station" in data.dims else RADAR_COVERAGE
-    if not 0 < min_coverage <= 1:
-        raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
+    check_coverage(min_coverage)
     if length % own_step:
         raise RadcopError(
             f"steps of {describe_step(own_step)} cannot be summed to {describe_step(length)}; "

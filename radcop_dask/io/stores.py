@@ -31,8 +31,8 @@ MODEL, CORRECTED, DOWNSCALING = "model", "corrected", "downscaling"
 INPUTS = "radcop_inputs"
 # An attribute: a digest of all inputs and settings.
 FINGERPRINT = "radcop_fingerprint"
-# An attribute: how often steps were added or filled in.
-APPENDS = "radcop_appends"
+# Attributes: how often steps were added or filled in, and how often filled in.
+APPENDS, RENEWALS = "radcop_appends", "radcop_renewals"
 # The folder within a store that a writer keeps its notes in, and the note of an unfinished job.
 WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 

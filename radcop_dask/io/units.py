@@ -23,7 +23,7 @@ _SECONDS = {
     r"d|days?": 86_400,
 }
 # A factor before the unit, as in "0.1 mm", "1e-2 mm" and "1/10 mm".
-_FACTOR = re.compile(r"\s*(?:1/(10+)|(0?\.0*[1-9]\d*|1e-\d\d?))[ *]*(?=[a-z])")
+_FACTOR = re.compile(r"\s*(?:1/(10+)|(0?[.,]0*[1-9]\d*|1e-\d\d?))[ *]*(?=[a-z])")
 
 
 class Units(NamedTuple):
@@ -41,7 +41,7 @@ class Units(NamedTuple):
 def find_units(text: str) -> Units | None:
     """Read a spelling of a depth or a rate; None if it is neither."""
     if stated := _FACTOR.match(text.lower()):
-        factor = 1 / int(stated[1]) if stated[1] else float(stated[2])
+        factor = 1 / int(stated[1]) if stated[1] else float(stated[2].replace(",", "."))
         plain = find_units(text[stated.end() :])
         return plain and Units(plain.millimetres * factor, plain.seconds)
     text = re.sub(r"\*\*|[\^{}]", "", text.lower().translate(str.maketrans("⁻¹²·", "-12 ")))
@@ -55,6 +55,11 @@ def find_units(text: str) -> Units | None:
             if match := re.fullmatch(rate, text):
                 return Units(millimetres, seconds * int(match[1] or 1))
     return None
+
+
+def is_of_rain(units: object) -> bool:
+    """Tell a depth or a rate. Metres are far more often a height."""
+    return find_units(str(units)) not in (None, (1000, None))
 
 
 def parse_units(text: object, name: str, kind: str) -> Units:

@@ -11,7 +11,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location
 from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import READING, origins, reading_of
-from radcop_dask.io.stores import attributes_of, check_store_output
+from radcop_dask.io.stores import attributes_of, check_store_output, describe
 from radcop_dask.io.writing.append import Appended, Renewal, append_steps, recent_gaps
 from radcop_dask.io.writing.cubes import Remarks, fill_draft
 from radcop_dask.io.writing.fingerprint import fingerprint_of
@@ -67,6 +67,8 @@ def write_cube(
     remarks: Remarks | None = None,
 ) -> Appended:
     """Do what `write` does, with the further options of `build_store` and `append_steps`."""
+    if "radcop_kind" not in data.attrs:
+        data = data.assign_attrs(describe("cube", {}) | data.attrs)
     if reading := reading_of(data):
         data = data.assign_attrs({READING: json.dumps(reading, default=str)})
     inputs, dataset = origins(data), with_regular_chunks(data)
@@ -78,7 +80,7 @@ def write_cube(
         store,
         fingerprint_of(data, inputs),
         partial(fill_draft, dataset=dataset, chunks=chunks, remarks=remarks),
-        kind=dataset.attrs.get("radcop_kind"),
+        kind=dataset.attrs["radcop_kind"],
         overwrite=overwrite,
         inputs=inputs,
         reuse=reuse,

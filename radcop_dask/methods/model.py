@@ -1,6 +1,7 @@
 """A fitted model: a labelled dataset that can be looked at, saved and opened."""
 
 import json
+from dataclasses import fields
 from typing import Self
 
 import numpy as np
@@ -23,7 +24,7 @@ from radcop_dask.summary import Summarised, Summary
 class Model(Summarised):
     """The theta maps and the conditional method of one grid, from `fit` or `Model.open`.
 
-    With seasons, every map has `season` as its first dimension.
+    With seasons, the theta maps have `season` as their first dimension.
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
@@ -101,7 +102,10 @@ class Model(Summarised):
 
 def settings_of(model: Model) -> FitSettings:
     """Return the options that a model was fitted with."""
-    return FitSettings.from_options(**json.loads(model._dataset.attrs["radcop_settings"]))
+    stored = json.loads(model._dataset.attrs["radcop_settings"])
+    if unknown := sorted(stored.keys() - {field.name for field in fields(FitSettings)}):
+        raise RadcopError(f"the model has the newer options {listed(unknown)}; upgrade radcop_dask")
+    return FitSettings.from_options(**stored)
 
 
 def require_model(model: object) -> Model:

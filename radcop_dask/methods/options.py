@@ -8,10 +8,12 @@ from typing import cast
 from radcop_dask.errors import RadcopError
 
 
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+def check_choice(
+    name: str, value: object, choices: Collection[str], *, has_flag: bool = True
+) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise _refusal(name, value, f"one of {', '.join(choices)}")
+        raise _refusal(name, value, f"one of {', '.join(choices)}", has_flag=has_flag)
 
 
 def check_count(name: str, value: object, least: int, most: float = math.inf) -> None:
@@ -34,5 +36,6 @@ def check_switch(name: str, value: object) -> None:
         raise _refusal(name, value, "True or False")
 
 
-def _refusal(name: str, value: object, wanted: str) -> RadcopError:
-    return RadcopError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {value!r}")
+def _refusal(name: str, value: object, wanted: str, *, has_flag: bool = True) -> RadcopError:
+    flag = f" (--{name.replace('_', '-')})" if has_flag else ""
+    return RadcopError(f"{name}{flag} must be {wanted}, not {value!r}")

@@ -45,7 +45,7 @@ def copula_density(
     rows = _rows(diagnosis.copula_grids, station)
     families = rows["family"].unique().tolist()
     if family is not None:
-        check_choice("family", family, families)
+        check_choice("family", family, families, has_flag=False)
     own = rows[rows["family"] == (family or families[0])]
     column = "empirical_density" if family is None else "fitted_density"
     norm = PowerNorm(0.5, 0, rows[["empirical_density", "fitted_density"]].to_numpy().max())
@@ -108,7 +108,7 @@ def _rows(table: pd.DataFrame, station: str, side: str | None = None) -> pd.Data
     if rows.empty:
         raise unknown_station(station, table["station"].dropna().unique(), "the diagnosis")
     if side is not None:
-        check_choice("side", side, _SIDES)
+        check_choice("side", side, _SIDES, has_flag=False)
         rows = rows[rows["side"] == side]
     if not (is_ok := rows["status"] == OK).any():
         raise RadcopError(f"there is nothing to draw at {station!r}: {rows['status'].iloc[0]}")

@@ -26,7 +26,7 @@ def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = Non
 
     `score` is "rmse", "mae", "r", "tau", "nse" or "volume_bias".
     """
-    check_choice("score", score, list(_LABELS))
+    check_choice("score", score, list(_LABELS), has_flag=False)
     values, ax = pooled_scores(validation)[score], axes_or_new(ax)
     loss = -values if score in _HIGHER_IS_BETTER else values.abs()
     for place, method in enumerate(values.index):

@@ -49,7 +49,8 @@ def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Fl
         try:
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
         except RadcopError as error:
-            raise RadcopError(f"{name} (--reference): {error}") from error
+            detour = ", in radcop ingest, and score its store" * ("(--" in str(error))
+            raise RadcopError(f"{name} (--reference): {error}{detour}") from error
         common = common & ~np.isnan(series[name])
         if not common.any():
             raise RadcopError(

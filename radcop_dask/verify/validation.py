@@ -148,9 +148,9 @@ def validate(
     variables = {name: (observed.dims, values, {"units": "mm"}) for name, values in series.items()}
     variables |= {name: (observed.dims, values, {}) for name, values in judged.items()}
     options = asdict(settings) | {"folds": folds, "sample": sample, **estimate} | periods.limits()
+    options |= {"bootstrap": bootstrap, "block_steps": block_steps}
     attrs = describe(PREDICTIONS, options) | {ADVICE: json.dumps(source.advice)}
-    predictions = xr.Dataset(variables, coords, attrs)
-    return judge(predictions, bootstrap=bootstrap, block_steps=block_steps, seed=seed)
+    return judge(xr.Dataset(variables, coords, attrs))
 
 
 def validate_beside(

@@ -55,14 +55,12 @@ class Validation(Summarised):
         return Summary(facts, pooled_scores(self).rename_axis(None))
 
 
-def judge(
-    predictions: xr.Dataset, *, bootstrap: int = 1000, block_steps: int | None = None, seed: int = 0
-) -> Validation:
-    """Score the predictions at held-out gauges."""
+def judge(predictions: xr.Dataset) -> Validation:
+    """Score the predictions at held-out gauges, with the options that they note."""
     rain, sample = _rain_of(predictions), sample_of(predictions)
-    differences = difference_table(
-        rain, sample, bootstrap=bootstrap, block_steps=block_steps, seed=seed
-    )
+    settings = json.loads(predictions.attrs["radcop_settings"])
+    resampling = {name: settings[name] for name in ("bootstrap", "block_steps", "seed")}
+    differences = difference_table(rain, sample, **resampling)
     return Validation(score_table(rain, predictions, sample), predictions, differences)
 
 

@@ -122,6 +122,11 @@ def test_a_settings_file_gives_defaults_and_flags_win(command, tmp_path):
     )
 
 
+def test_an_error_says_whose_flag_it_names(command, archive):
+    archive.radar[:2].drop_attrs(deep=False).to_netcdf("bare.nc")
+    assert "(--radar-units of radcop ingest)" in command("export bare.nc -o bare.tif")[2]
+
+
 def test_finer_radar_follows_the_gauges_clock(command, archive):
     ending_at_one = (
         archive.gauges[1:-2]

@@ -54,6 +54,13 @@ def test_append_adds_new_and_late_files_and_names_a_conflict(radcop):
     np.testing.assert_array_equal(first_cell(), [0, 1, 2, np.nan, 4, 5])
 
 
+def test_steps_that_an_append_passed_over_are_filled_in_later(radcop):
+    put_hours(0, 1, 2, 3)
+    for period in ("--end 2020-06-01T02:00", "--start 2020-06-01T03:00", ""):
+        assert radcop(f"ingest dwd -o radar.zarr --append {period}")[0] == 0
+    np.testing.assert_array_equal(first_cell(), [0, 1, 2, 3])
+
+
 def test_a_sum_that_lacks_files_is_completed_later(radcop):
     put_hours(1, 2, 3)
     assert "50% of its maps" in radcop("ingest dwd -o radar.zarr --step 2h --append")[2]

@@ -6,7 +6,7 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import chunks
 from radcop_dask.io.export.exporting import export
 from radcop_dask.io.radar.opening import open_radar
@@ -79,6 +79,21 @@ def test_a_total_from_a_store(tmp_path, suffix):
     expected[0, 1] = np.nan
     assert_allclose(total[0], expected, rtol=1e-6)
     assert (total.time[0], step_of(total)) == (radar.time[-1], pd.Timedelta("6h"))
+
+
+def test_a_store_that_has_grown_over_a_gap(tmp_path):
+    write(cube()[:2], tmp_path / "a.zarr")
+    with pytest.warns(RadcopWarning):
+        write(cube()[4:], tmp_path / "a.zarr", append=True)
+    with pytest.warns(RadcopWarning, match="leaves out 2 steps"):
+        total = export(tmp_path / "a.zarr", tmp_path / "a.nc", total=True)
+    assert_allclose(open_radar(total)[0, 1], cube()[[0, 1, 4, 5], 1].sum("time"), rtol=1e-6)
+
+
+def test_an_exported_file_is_written_with_its_bounds(tmp_path):
+    exported = xr.load_dataset(export(cube(), tmp_path / "a.nc")[0], decode_coords="coordinates")
+    write(exported, tmp_path / "a.zarr")
+    assert_array_equal(xr.open_zarr(tmp_path / "a.zarr")["time_bounds"], exported["time_bounds"])
 
 
 def test_a_selection_to_a_url():

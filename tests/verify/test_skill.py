@@ -29,7 +29,7 @@ def ensemble(truth):
 
 
 def test_scores_agree_with_the_scores_package(ensemble, truth):
-    found = rc.skill(ensemble, reference=truth, climatology=[0.3, 0.1], windows=[1, 3, 5])
+    found = rc.skill(ensemble, truth=truth, climatology=[0.3, 0.1], windows=[1, 3, 5])
     for limit, climate in zip((1, 4), (0.3, 0.1), strict=True):
         own, rain = found.sel(threshold=limit), ensemble["precipitation"]
         said, seen = (rain >= limit) * 1.0, (truth >= limit) * 1.0
@@ -65,15 +65,15 @@ def test_scores_agree_with_the_scores_package(ensemble, truth):
 
 
 def test_chunks_and_stores_change_nothing(ensemble, truth, tmp_path):
-    whole = rc.skill(ensemble, reference=truth)
+    whole = rc.skill(ensemble, truth=truth)
     cut = ensemble.chunk(time=5, y=11, member=1)
-    xr.testing.assert_allclose(rc.skill(cut, reference=truth.chunk(time=7, x=9)), whole, rtol=1e-12)
+    xr.testing.assert_allclose(rc.skill(cut, truth=truth.chunk(time=7, x=9)), whole, rtol=1e-12)
     rc.write(cut, tmp_path / "cube.zarr")
-    xr.testing.assert_allclose(rc.skill(tmp_path / "cube.zarr", reference=truth[:, ::-1]), whole)
+    xr.testing.assert_allclose(rc.skill(tmp_path / "cube.zarr", truth=truth[:, ::-1]), whole)
 
 
 def test_lorelogram_of_a_grid(truth):
-    found = rc.skill(truth, reference=truth, thresholds=[1]).isel(threshold=0)
+    found = rc.skill(truth, truth=truth, thresholds=[1]).isel(threshold=0)
     wet = truth.values >= 1
     first = np.append(wet[:, 1:], wet[:, :, 1:])
     second = np.append(wet[:, :-1], wet[:, :, :-1])
@@ -106,11 +106,11 @@ def test_gauges_with_gaps_judge_one_field(archive):
 
 
 def test_probabilities_alone_and_a_corrected_cube(ensemble, truth):
-    alone, both = (rc.skill(c, reference=truth) for c in (ensemble[["probability"]], ensemble))
+    alone, both = (rc.skill(c, truth=truth) for c in (ensemble[["probability"]], ensemble))
     assert alone["brier_skill"].equals(both["brier_skill"])
     assert alone["best_cut"].values.tolist() == [0.5, 0.5]
     corrected = ensemble.isel(member=0).rename(probability="exceedance_probability")
-    found = rc.skill(corrected, reference=truth, thresholds=[1, 2])
+    found = rc.skill(corrected, truth=truth, thresholds=[1, 2])
     assert found["brier_skill"][0] == both["brier_skill"][0] != found["ensemble_brier_skill"][0]
     assert found["brier_skill"][1] == found["ensemble_brier_skill"][1]
 
@@ -118,17 +118,17 @@ def test_probabilities_alone_and_a_corrected_cube(ensemble, truth):
 def test_rain_is_summed_to_the_step_of_the_truth(ensemble, truth):
     longer, rain = rc.open_radar(truth, step="3h"), ensemble["precipitation"]
     members = [rc.open_radar(member, step="3h") for member in rain]
-    summed = rc.skill(xr.concat(members, "member"), reference=longer, thresholds=[1])
+    summed = rc.skill(xr.concat(members, "member"), truth=longer, thresholds=[1])
     xr.testing.assert_equal(
-        rc.skill(rain.rename("precipitation"), reference=longer, thresholds=[1]), summed
+        rc.skill(rain.rename("precipitation"), truth=longer, thresholds=[1]), summed
     )
-    assert rc.skill(truth, reference=longer, thresholds=[1])["ets"] == 1
+    assert rc.skill(truth, truth=longer, thresholds=[1])["ets"] == 1
 
 
 def test_a_grid_of_the_whole_earth(truth):
     coords = {"time": truth.time, "lat": np.linspace(-80, 80, 30), "lon": np.arange(0.0, 360, 10)}
     world = xr.DataArray(truth.values, coords, attrs={"units": "mm"})
-    assert rc.skill(world, reference=world, thresholds=[1])["ets"] == 1
+    assert rc.skill(world, truth=world, thresholds=[1])["ets"] == 1
 
 
 def test_the_cut_is_the_least_biased_of_the_accurate():
@@ -139,14 +139,14 @@ def test_the_cut_is_the_least_biased_of_the_accurate():
 
 def test_bad_input_is_refused(ensemble, truth):
     for cube, options, message in [
-        (ensemble, {"reference": None}, "either gauges"),
+        (ensemble, {"truth": None}, "either gauges"),
         (ensemble, {"windows": [2]}, "odd numbers"),
         (ensemble, {"climatology": [0.1, 0.2, 0.3]}, "--climatology"),
         (ensemble[["probability"]], {"thresholds": [2]}, "among these"),
-        (ensemble, {"reference": rc.open_radar(truth, step="3h")}, "cannot judge"),
-        (ensemble.isel(time=slice(4)), {"reference": truth[6:]}, "share no step"),
-        (ensemble, {"reference": truth.assign_coords(x=truth.x + 1e5)}, "share no cell"),
-        (ensemble, {"reference": truth.where(False)}, "never have a value"),
+        (ensemble, {"truth": rc.open_radar(truth, step="3h")}, "cannot judge"),
+        (ensemble.isel(time=slice(4)), {"truth": truth[6:]}, "share no step"),
+        (ensemble, {"truth": truth.assign_coords(x=truth.x + 1e5)}, "share no cell"),
+        (ensemble, {"truth": truth.where(False)}, "never have a value"),
     ]:
         with pytest.raises(rc.RadcopError, match=message):
-            rc.skill(cube, **{"reference": truth} | options)
+            rc.skill(cube, **{"truth": truth} | options)

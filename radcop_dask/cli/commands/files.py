@@ -38,7 +38,9 @@ def check(**options: Any) -> None:
         option("--variable", "What to write; else the rain, or a model's largest theta."),
         option("--total", "Write the sum over the selected steps.", is_flag=True),
         option("--station", "Write a model's theta map with this gauge."),
-        option("--min-coverage", "The share of steps that a cell's total needs.", default=0.8),
+        option(
+            "--min-coverage", "With --total: the share of steps that a cell needs.", default=0.8
+        ),
     ],
     *(flags.SELECTION, flags.BBOX, flags.CLUSTER),
 )

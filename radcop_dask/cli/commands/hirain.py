@@ -48,7 +48,7 @@ SIMULATION = [
     option("--qc/--no-qc", "Leave out false gauge values.", default=True),
 ]
 SCORING = [
-    option("--reference", "A grid as the truth, instead of gauges.", metavar="GRID"),
+    option("--truth", "A grid as the truth, instead of gauges.", metavar="GRID"),
     option("--thresholds", "In mm per step; else the cube's.", type=NumberList(float, "0.1,1,5")),
     option(
         "--climatology",
@@ -57,7 +57,7 @@ SCORING = [
     ),
     option(
         "--windows",
-        "The widths in cells for the fractions skill score.",
+        "With --truth: the widths in cells for the fractions skill score.",
         type=NumberList(int, "1,5,21"),
         default="1,3,5,11,21",
     ),

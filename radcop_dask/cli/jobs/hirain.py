@@ -45,9 +45,9 @@ def skill(options: Options) -> None:
     settings, truth = pick(options, flags.SCORING), {}
     if options["gauges"]:
         settings["gauges"] = truth["Gauges"] = in_period(_summed_gauges(options), options)
-    if options["reference"]:
-        grid = rc.open_radar(options["reference"], **pick(options, flags.PERIOD))
-        settings["reference"] = truth["Reference"] = grid
+    if options["truth"]:
+        grid = rc.open_radar(options["truth"], **pick(options, flags.PERIOD))
+        settings["truth"] = truth["Truth"] = grid
     inputs = origins(*expand(options["cube"]), *truth.values())
     table, everything = outputs_in_folder(options, inputs, "skill.csv", "skill.nc")
     with working(options, **truth):

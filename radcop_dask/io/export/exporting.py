@@ -74,9 +74,10 @@ def export(
     if (write := _WRITERS.get(PurePath(target).suffix.lower())) is None:
         raise RadcopError(f"{target} names no format; end it in .tif for GeoTIFF or .nc for NetCDF")
     fields = open_fields(data, variable, only_one=total or write is write_geotiff)
+    months = list(months) if isinstance(months, Iterable) else months
     fields = fields.select(start, end, months, bbox)
     if total:
-        fields = fields.total(min_coverage)
+        fields = fields.total(min_coverage, months)
     fields = fields.for_gdal()
 
     files = _steps_by_file(fields, target)

@@ -1,6 +1,7 @@
 """The maps to export: selected, summed, and laid out as GDAL expects."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,14 +14,20 @@ import xarray as xr
 from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.sums import sum_and_count
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import chunks
 from radcop_dask.io.access import Location, is_zarr
 from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.radar.grid import metres_per_unit, select_bbox
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import expand
-from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of, time_coordinate
+from radcop_dask.io.steps import (
+    STEP_ATTRIBUTE,
+    check_coverage,
+    describe_step,
+    step_of,
+    time_coordinate,
+)
 from radcop_dask.io.stores import MODEL, attributes_of, open_cube
 
 COVERAGE = "coverage"
@@ -57,13 +64,13 @@ class Fields(NamedTuple):
             data = select_bbox(data, bbox)
         return self._replace(dataset=data)
 
-    def total(self, min_coverage: float) -> "Fields":
+    def total(self, min_coverage: float, months: Iterable[int] | None) -> "Fields":
         """Sum over time, as one step from the first start to the last end."""
         rain = self.main
         if self.step is None or rain.attrs.get("units") != "mm" or "quantile" in rain.dims:
             raise RadcopError(f"{rain.name} is no rain that adds up; leave out total (--total)")
-        if not 0 < min_coverage <= 1:
-            raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
+        check_coverage(min_coverage)
+        _warn_of_gaps(rain.indexes["time"], self.step, months)
         sums, counts = sum_and_count("Summing", rain.data, rain.get_axis_num("time"))
         share = xr.Variable([d for d in rain.dims if d != "time"], counts / rain.sizes["time"])
         summed = sums / share.where(share >= min_coverage)
@@ -127,7 +134,8 @@ def open_fields(
     data: Location | xr.Dataset | xr.DataArray, variable: str | None, *, only_one: bool
 ) -> Fields:
     """Find the variables on the grid: the one named, else the rain or all."""
-    dataset = _as_dataset(data)
+    if (dataset := _as_dataset(data)) is None:
+        dataset, variable = open_radar(data, variable=variable).to_dataset(), None
     dataset = dataset.set_coords({"spatial_ref"} & dataset.variables.keys())
     names = [str(k) for k, v in dataset.data_vars.items() if {"y", "x"} <= set(v.dims)]
     if dataset.attrs.get("radcop_kind") == MODEL and variable is None:
@@ -152,7 +160,18 @@ def open_fields(
     return Fields(dataset, crs, step)
 
 
-def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset:
+def _warn_of_gaps(ends: pd.DatetimeIndex, step: pd.Timedelta, months: Iterable[int] | None) -> None:
+    regular = time_coordinate(pd.date_range(ends[0], ends[-1], freq=step), step)
+    expected = select_period(xr.Dataset(coords={"time": regular})["time"], None, None, months)
+    if len(lacking := expected.indexes["time"].difference(ends)):
+        message = (
+            f"the total leaves out {len(lacking):,} steps that the data lack, from {lacking[0]} on"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=4)
+
+
+def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset | None:
+    """Return a user's object or a store of ours as it is; None for other files."""
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=data.name or "values")
     if isinstance(data, xr.Dataset):
@@ -161,7 +180,7 @@ def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset:
     is_store = not more and isinstance(first, str) and is_zarr(first)
     if is_store and "radcop_format_version" in attributes_of(str(first)):
         return open_cube(str(first))
-    return open_radar(data).to_dataset()
+    return None
 
 
 def _sorting(values: Any) -> Any:

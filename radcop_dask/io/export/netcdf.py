@@ -9,10 +9,18 @@ import xarray as xr
 
 from radcop_dask.io.datasets import HDF5_LOCK
 from radcop_dask.io.export.fields import Fields
+from radcop_dask.io.stores import APPENDS, FINGERPRINT, RENEWALS
 
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "standard", "dtype": "float64"}
 # These would claim that the file is a store.
-_STORE_ATTRIBUTES = ("radcop_complete", "radcop_id", "radcop_format_version")
+_STORE_ATTRIBUTES = (
+    "radcop_complete",
+    "radcop_id",
+    "radcop_format_version",
+    FINGERPRINT,
+    APPENDS,
+    RENEWALS,
+)
 
 
 def write_cf_netcdf(fields: Fields, path: str) -> None:

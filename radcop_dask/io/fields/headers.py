@@ -15,10 +15,10 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import is_zarr
 from radcop_dask.io.datasets import as_dataset, open_dataset, open_zarr
-from radcop_dask.io.fields.maps import Held, Stored, read_zarr
+from radcop_dask.io.fields.maps import Held, Stored
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import geotiff, netcdf, rasters
-from radcop_dask.io.radar.formats.cf import Layout
+from radcop_dask.io.radar.formats.cf import Layout, read_zarr
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.sources import Loaded
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.tiling import as_slice
-from radcop_dask.io.access import naming_faults, require_store
+from radcop_dask.io.access import naming_faults
 from radcop_dask.io.radar.contents import Member
 from radcop_dask.io.radar.formats.cf import Layout
 from radcop_dask.io.radar.parts import Selection
@@ -72,14 +72,6 @@ def lazy_maps(
             tasks[name, index, number, 0] = (partial(_read, own, places, Window(band, columns)),)
     sizes = chunks, tuple(map(len, bands)), (len(columns),)
     return da.Array(tasks, name, sizes, meta=np.empty((0, 0, 0), np.float32))
-
-
-def read_zarr(
-    layout: Layout, values: xr.Variable, member: Member, wanted: Selection
-) -> NDArray[Any]:
-    """Be the `Reader` of a lazy variable. A worker that does not see its store would read gaps."""
-    require_store(member.location)
-    return layout.select(values, wanted)
 
 
 def _read(files: list[tuple[Stored, Indices]], places: Indices, window: Window) -> NDArray[Any]:

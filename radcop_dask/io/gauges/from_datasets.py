@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import rain_variables
 from radcop_dask.io.gauges import limits
-from radcop_dask.io.gauges.headings import require_units
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions
 from radcop_dask.io.gauges.records import Readings, Record, arrange
@@ -20,6 +19,7 @@ from radcop_dask.io.gauges.station_variables import find_ids, find_positions, na
 from radcop_dask.io.gauges.tables import rows_per_block
 from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.io.times import find_time, read_intervals
+from radcop_dask.io.units import parse_units
 
 _RAGGED = {"sample_dimension", "instance_dimension"}
 
@@ -56,7 +56,7 @@ def read_dataset(
         options = replace(options, zone=None)
     # OpenSense defines rainfall_amount as mm per interval.
     stated = data.attrs.get("units", "mm" if data.name == "rainfall_amount" else None)
-    units = require_units(options.units or stated, name)
+    units = parse_units(options.units or stated, name, "gauge")
 
     values = arrange(
         name, stamps, list(filter(None, ids)), _blocks(data.variable, codes, stations), options

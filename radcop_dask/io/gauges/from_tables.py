@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +11,10 @@ from radcop_dask.io.gauges import limits
 from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
     remark_of,
-    require_units,
     speaks_of_rate,
     split_units,
-    units_in,
 )
+from radcop_dask.io.gauges.intervals import stated_step
 from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.numbers import NumberReader
 from radcop_dask.io.gauges.options import GaugeOptions
@@ -23,7 +23,7 @@ from radcop_dask.io.gauges.records import Record, Shelf, Values, arrange
 from radcop_dask.io.gauges.station_tables import PositionReader, read_ids, read_station_table
 from radcop_dask.io.gauges.tables import Table, Vocabulary, as_text
 from radcop_dask.io.gauges.time_columns import TimeReader
-from radcop_dask.io.units import Units
+from radcop_dask.io.units import Units, find_units, parse_units
 
 _UNITS_IN_TITLE = re.compile(
     r"(?:0[.,]1 ?|1/10 ?)mm|\b(?:mm|in)(?: ?/ ?| per )\d* ?[a-z]+|\bmm h-1|\binch(?:es)?\b"
@@ -38,7 +38,7 @@ def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positio
         raise RadcopError(f"{table.name} has no rows of data; check that it is complete")
     layout = Layout(table, options)
     if layout.lists_stations() and (axes := layout.axes()):
-        yield from read_station_table(layout, axes, Rank.BROUGHT_ALONG)
+        yield read_station_table(layout, axes, Rank.BROUGHT_ALONG)
     elif (rain := layout.rain()) is not None:
         yield from _read_long(layout, rain, options)
     elif layout.has("station", "lon", "lat"):
@@ -84,7 +84,7 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
     if station is None and has_more_columns and stamps.duplicated().mean() > 0.4:
         raise layout.missing("station")
     values = arrange(table.name, stamps, ids, shelf, options)
-    yield _record(table, values, units, times.label)
+    yield _record(layout, values, units, times.label, options)
     if positions:
         yield positions.finish(ids, Rank.OWN)
 
@@ -100,13 +100,13 @@ def _long_units(
             "set gauge_cumulative (--gauge-cumulative)"
         )
     spelled = {text.strip() for text in spelled} - {""}
-    if len({units_in(text) or text for text in spelled}) > 1:
+    if len({find_units(text) or text for text in spelled}) > 1:
         raise RadcopError(f"{name} mixes the units {sorted(spelled)[:5]}; use a file for each")
     if options.units:
-        return require_units(options.units, name)
-    stated = {require_units(text, name) for text in spelled}
+        return parse_units(options.units, name, "gauge")
+    stated = {parse_units(text, name, "gauge") for text in spelled}
     if remark := remark_of(heading):
-        stated.add(require_units(remark, name))
+        stated.add(parse_units(remark, name, "gauge"))
     is_rate = speaks_of_rate(heading)
     if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):
         raise RadcopError(
@@ -133,7 +133,7 @@ def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
     ids, stated = zip(*map(split_units, headings), strict=True)
     if len({units or Units(1.0) for units in stated}) > 1:
         raise RadcopError(f"the columns of {table.name} differ in their units; use a file for each")
-    units = require_units(options.units, table.name) if options.units else stated[0]
+    units = parse_units(options.units, table.name, "gauge") if options.units else stated[0]
 
     numbers, shelf = NumberReader(table, options.missing, options.dtype), Shelf()
     stations = np.arange(len(ids), dtype=np.int32)[:, None]
@@ -142,13 +142,18 @@ def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
         shelf.put(times.encode(block), stations, values)
         limits.check_shape(times.cells.size, len(ids), table.name)
     numbers.finish()
-    return _record(
-        table, arrange(table.name, times.stamps(), ids, shelf, options), units, times.label
+    placed = arrange(table.name, times.stamps(), ids, shelf, options)
+    unused = set(table.headings) - {table.headings[column] for column in (*times.columns, *columns)}
+    return replace(
+        _record(layout, placed, units, times.label, options), passed_over=sorted(unused - {""})
     )
 
 
-def _record(table: Table, values: Values, units: Units | None, label: str | None) -> Record:
+def _record(
+    layout: Layout, values: Values, units: Units | None, label: str | None, options: GaugeOptions
+) -> Record:
     """Take values without units as mm per step, unless the title casts doubt on it."""
+    table, step = layout.table, stated_step(layout, values.stamps, options)
     mentioned = None if units else _UNITS_IN_TITLE.search(table.title.lower())
-    title_units = units_in(mentioned[0]) if mentioned else None
-    return Record(table.name, values, units or Units(1.0), label, title_units=title_units)
+    title_units = find_units(mentioned[0]) if mentioned else None
+    return Record(table.name, values, units or Units(1.0), label, step, title_units)

@@ -4,7 +4,7 @@ import functools
 import re
 import unicodedata
 
-from radcop_dask.io.units import Units, find_units, parse_units
+from radcop_dask.io.units import Units, find_units
 
 # The headings of each role, best first, in lower case and without accents or punctuation.
 _HEADINGS = {
@@ -52,7 +52,6 @@ _QUALIFIER = re.compile(
     r"(utc|gmt)([+-][\d:]+)?|local|[cm]es?[tz]|deg(rees)?|dd|wgs ?84|k?m|[en]", re.IGNORECASE
 )
 _RATE = re.compile(r"(?<![a-z])(rain|precip[a-z]*)?rate(?![a-z])|intensi")
-_SCALED = re.compile(r"(?:(0[.,]\d+)|1/(10+)) ?(\D.*)")
 
 TIME_ROLES = ("end", "start", "time", "date", "year", "month", "day", "hour", "minute")
 RAIN_ROLES = ("rain", "rate", "counter")
@@ -83,7 +82,7 @@ def role_of(heading: str) -> str | None:
     if not remark or heading.rstrip().endswith((")", "]")):
         return role
     if role in RAIN_ROLES:
-        return role if units_in(remark) or units_in(f"{name} {remark}") else None
+        return role if find_units(remark) or find_units(f"{name} {remark}") else None
     return role if role != "station" and _QUALIFIER.fullmatch(remark) else None
 
 
@@ -97,24 +96,10 @@ def rank_of(heading: str) -> int:
     return _RANKS.get(split_heading(heading)[0], 0)
 
 
-def units_in(text: str) -> Units | None:
-    """Read units that may have a factor, like the agencies' "0.1 mm"; None if they are none."""
-    if not (match := _SCALED.fullmatch(text.strip())):
-        return find_units(text)
-    factor = float(match[1].replace(",", ".")) if match[1] else 1 / int(match[2])
-    units = find_units(match[3])
-    return units and units._replace(millimetres=factor * units.millimetres)
-
-
-def require_units(text: object, name: str) -> Units:
-    """Read the units of the source `name`, or ask for them."""
-    return units_in(str(text)) or parse_units(text, name, "gauge")
-
-
 def split_units(heading: str) -> tuple[str, Units | None]:
     """Take the units off "Kiel [mm]". Other brackets, as in "Berlin (Mitte)", are part of an id."""
     match = re.fullmatch(r"(.+?) ?[(\[]([^(\[]+)[)\]]", heading)
-    units = units_in(match[2]) if match else None
+    units = find_units(match[2]) if match else None
     return (match[1], units) if match and units else (heading, None)
 
 
@@ -128,4 +113,4 @@ def remark_of(heading: str) -> str:
     if bracketed := re.search(r"[(\[]([^(\[]+)[)\]]$", heading):
         return bracketed[1]
     endings = (heading[gap.end() :] for gap in re.finditer(r"[ _]", heading[:200]))
-    return next((ending for ending in endings if len(ending) > 1 and units_in(ending)), "")
+    return next((ending for ending in endings if len(ending) > 1 and find_units(ending)), "")

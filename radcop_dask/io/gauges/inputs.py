@@ -10,7 +10,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import is_zarr, naming_faults, open_binary
 from radcop_dask.io.datasets import as_dataset, open_zarr
 from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.formats.table import Content, is_document, read_file
+from radcop_dask.io.gauges.formats.registry import Content, is_document, read_file
 from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.from_tables import read_table
 from radcop_dask.io.gauges.layout import Layout
@@ -37,7 +37,7 @@ def read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Posi
             lists.append(replace(content, rank=Rank.STATIONS))
         elif isinstance(content, Table):
             if axes := (layout := Layout(content, options)).axes():
-                lists += read_station_table(layout, axes, Rank.STATIONS)
+                lists.append(read_station_table(layout, axes, Rank.STATIONS))
             else:
                 others.append(layout)
     if others and not lists:

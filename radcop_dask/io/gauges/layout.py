@@ -71,7 +71,7 @@ class Layout:
 
     def rain(self) -> int | None:
         """Return the one column of rain. A depth goes before a rate."""
-        roles = RAIN_ROLES[::-1] if self._options.cumulative else RAIN_ROLES
+        roles = ("counter", *RAIN_ROLES) if self._options.cumulative else RAIN_ROLES
         found = next((columns for role in roles if (columns := self.columns(role))), [])
         if len(found) > 1:
             headings = [self.table.headings[column] for column in found]

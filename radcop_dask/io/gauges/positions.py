@@ -1,8 +1,6 @@
 """Where the stations are: from several lists, in any CRS, to one longitude and latitude each."""
 
 import functools
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -27,7 +25,6 @@ class Rank(IntEnum):
     STATIONS = 0
     BROUGHT_ALONG = 1
     OWN = 2
-    ALIAS = 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,7 @@ class Positions:
     """The columns x and y by station id, as written: longitudes and latitudes unless `is_xy`.
 
     `metres` is the length of their unit and `crs` their CRS, where the source states them.
+    `aliases` are the same by a list's further columns of ids or names.
     """
 
     name: str
@@ -43,6 +41,7 @@ class Positions:
     is_xy: bool = False
     metres: float | None = None
     crs: pyproj.CRS | None = None
+    aliases: Sequence[pd.DataFrame] = ()
 
     @classmethod
     def in_degrees(
@@ -51,44 +50,6 @@ class Positions:
         """Take a longitude and a latitude for each id."""
         frame = pd.DataFrame(list(places.values()), list(places), ["x", "y"], dtype=float)
         return cls(name, frame, rank)
-
-
-def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> dict[str, str]:
-    """Find each id in the lists: as it is written, or else but for its case or leading zeros.
-
-    `groups` are the ids of each table. Two of one table never share an entry.
-    """
-    listed = {station for positions in lists for station in positions.frame.dropna().index}
-    alike: dict[str, list[str]] = {}
-    for station in listed:
-        alike.setdefault(_loosely(station), []).append(station)
-    matches, lost = {}, set()
-    for ids in groups:
-        counts = Counter(map(_loosely, ids))
-        for station in ids:
-            if station in listed:
-                matches[station] = station
-            elif len(alike.get(key := _loosely(station), ())) == counts[key] == 1:
-                matches[station] = alike[key][0]
-            else:
-                lost.add(station)
-    if lost:
-        raise RadcopError(
-            f"{len(lost)} of {len(lost | matches.keys())} stations have no position, such as "
-            f"{sorted(lost)[:3]}; list them, spelled the same, in stations (--stations)"
-        )
-    return matches
-
-
-def full_id(written: str, listed: str) -> str:
-    """Give an id back the leading zeros that a spreadsheet took."""
-    return (
-        listed
-        if listed.isdigit()
-        and listed.lstrip("0") == written.lstrip("0")
-        and len(listed) > len(written)
-        else written
-    )
 
 
 def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> pd.DataFrame:
@@ -108,11 +69,6 @@ def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> 
             f"station {moved.idxmax()!r} has two positions; correct one, or use an id per site"
         )
     return groups.first()
-
-
-def _loosely(station: str) -> str:
-    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", station)
-    return number[1] if number else station.casefold()
 
 
 def _to_degrees(frame: pd.DataFrame, source: Positions, options: GaugeOptions) -> pd.DataFrame:

@@ -36,7 +36,8 @@ class Record:
     """One table's or dataset's values, and what it says about them.
 
     `title_units` are other units that a title mentions. `was_read` marks a result of
-    `open_gauges`, and `attrs` are those of a dataset's variable.
+    `open_gauges`, and `attrs` are those of a dataset's variable. `passed_over` are the headings of
+    a wide table that were taken for no station.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Record:
     title_units: Units | None = None
     was_read: bool = False
     attrs: Mapping[Any, Any] = field(default_factory=dict)
+    passed_over: Sequence[str] = ()
 
 
 class Shelf:

@@ -48,7 +48,7 @@ def read_by_shape(texts: pa.Array, order: str | None) -> tuple[list[Integers], N
             found = [_from_serials(texts.take(rows))]
         elif (
             shape in ("0" * 10, "0" * 13)
-            and (not found or np.mean(found[0] == INVALID) > 0.9)
+            and (not found or np.mean(found[0] == INVALID) > 0.9 or _is_too_early(digits))
             and not _has_short_years(digits)
         ):
             found, has_zone[rows] = [_number(digits[:, :10])], True  # Unix time
@@ -76,6 +76,11 @@ def _number(digits: NDArray[np.uint8]) -> Integers:
     for column in digits.T:
         number = 10 * number + column
     return number
+
+
+def _is_too_early(digits: NDArray[np.uint8]) -> bool:
+    """Tell the Unix times up to 2030 from yyyymmddHH, which would have them before 1900."""
+    return bool(_number(digits[:, :4]).max() < 1900)
 
 
 def _has_short_years(digits: NDArray[np.uint8]) -> bool:

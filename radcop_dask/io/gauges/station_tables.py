@@ -1,6 +1,7 @@
 """Ids and positions in tables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -67,19 +68,21 @@ def read_ids(table: Table, stations: Vocabulary) -> list[str]:
     return ids
 
 
-def read_station_table(layout: Layout, axes: Axes, rank: Rank) -> Iterator[Positions]:
+def read_station_table(layout: Layout, axes: Axes, rank: Rank) -> Positions:
     """Read the position of each id, and of each further name that the data may use instead."""
     table = layout.table
     # pandas gives an index without a name the heading "index", or none in a file.
     unnamed = [column for column, heading in enumerate(table.headings) if heading in ("", "index")]
     if not (id_columns := layout.columns("station") or unnamed[:1]):
         raise layout.missing("station")
+    found = []
     for column in id_columns:
         stations, positions = Vocabulary(), PositionReader(table, axes)
         for rows, (ids, *cells) in table.blocks([column, *axes[:2]]):
             positions.add(stations.encode(ids, rows), rows, *cells)
             limits.check_shape(1, stations.size, table.name)
-        yield positions.finish(_spell(stations), rank if column == id_columns[0] else Rank.ALIAS)
+        found.append(positions.finish(_spell(stations), rank))
+    return replace(found[0], aliases=[each.frame for each in found[1:]])
 
 
 def _spell(stations: Vocabulary) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.options import ZR_RELATIONS, Options
-from radcop_dask.io.units import LARGEST_VALUE, Units, find_units, parse_units
+from radcop_dask.io.units import LARGEST_VALUE, Units, is_of_rain, parse_units
 
 DBZ = "dBZ"
 
@@ -55,8 +55,8 @@ def conversion_for(stated_units: object, name: str, options: Options) -> Convers
 
 
 def is_rain(units: object) -> bool:
-    """Tell units of rain or of reflectivity. Metres are far more often a height."""
-    return _is_dbz(units) or find_units(str(units)) not in (None, (1000, None))
+    """Tell units of rain or of reflectivity."""
+    return _is_dbz(units) or is_of_rain(units)
 
 
 # Thousands of files then hold one object.

@@ -18,7 +18,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.access import Location, url_of
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import EPOCH
-from radcop_dask.io.stores import APPENDS, FINGERPRINT, open_cube, open_group
+from radcop_dask.io.stores import APPENDS, FINGERPRINT, RENEWALS, open_cube, open_group
 from radcop_dask.io.writing.cubes import Remarks, store_part
 from radcop_dask.io.writing.draft import consolidate
 from radcop_dask.io.writing.job import is_being_replaced
@@ -84,6 +84,7 @@ class _Extension:
     ) -> None:
         self._position, self._url, self._count, self._journal = position, url, count, journal
         self._group = open_group(url, "r+")
+        self._renewals = cast(int, self._group.attrs.get(RENEWALS, 0))
         seconds = (dataset.indexes["time"] - EPOCH) // pd.Timedelta(seconds=1)
         self._dataset = dataset.assign_coords(time=seconds.to_numpy())
         names = [str(name) for name, data in dataset.variables.items() if "time" in data.dims]
@@ -138,6 +139,8 @@ class _Extension:
                 place = (slice(None),) * self._axis(name)
                 values = self._dataset.variables[name].isel(part).values
                 array[(*place, slice(steps.start + shift, steps.stop + shift))] = values
+        if steps.start + shift < self._count:
+            self._renewals += 1
         self._count = max(self._count, steps.stop + shift)
         self._state_ends(attrs)
 
@@ -145,7 +148,9 @@ class _Extension:
         for name in self._names:
             self._unstated(name, self._count).update_attributes({})
         appends = cast(int, self._group.attrs.get(APPENDS, 0)) + 1
-        consolidate(self._url, {**attrs, FINGERPRINT: None, APPENDS: appends})
+        consolidate(
+            self._url, {**attrs, FINGERPRINT: None, APPENDS: appends, RENEWALS: self._renewals}
+        )
 
     def _unstated(self, name: str, steps: int) -> zarr.Array[Any]:
         """Return an array as if it had so many steps, without telling the store."""

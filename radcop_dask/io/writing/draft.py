@@ -131,7 +131,7 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
         "radcop_complete": False,
         "radcop_id": uuid.uuid4().hex,
     }
-    for name, variable in template.variables.items():
+    for variable in template.variables.values():
         # Packing and chunks inherited from an input would not describe what is written.
         kept = {k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "bounds")}
         variable.encoding = {**kept, "compressors": [_COMPRESSOR]}
@@ -143,6 +143,6 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
             variable.encoding["fill_value"] = float("nan")
         elif variable.dtype.kind == "U":
             variable.encoding["dtype"] = object  # Zarr v3 specifies no fixed-width strings.
-        elif name == "time" and variable.dtype.kind == "M":
+        elif "time" in variable.dims and variable.dtype.kind == "M":
             variable.encoding |= _TIME_ENCODING
     return template

@@ -13,7 +13,7 @@ import xarray as xr
 from radcop_dask.errors import listed, without_secrets
 from radcop_dask.io.access import is_local, is_url, locate, naming_faults, version_of
 from radcop_dask.io.sources import reading_of
-from radcop_dask.io.stores import APPENDS, DOWNSCALING, INPUTS, MODEL, WORK, attributes_of
+from radcop_dask.io.stores import APPENDS, DOWNSCALING, INPUTS, MODEL, RENEWALS, WORK, attributes_of
 
 _VARIABLE = "the variable "
 _COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
@@ -47,7 +47,7 @@ class Fingerprint(NamedTuple):
         return f"{listed(data)} changed" if data else ""
 
     def _grown_since(self, earlier: "Fingerprint") -> Iterator[str]:
-        """Name the stores of ours that were only appended to, which leaves their steps alone."""
+        """Name the stores of ours that have only got further steps."""
         for name, now in self.files.items():
             before = earlier.files.get(name, now) if name.endswith("/") else now
             if before != now and before.split()[0] == now.split()[0]:
@@ -139,5 +139,7 @@ def _all_below(location: str) -> dict[str, str]:
             }
     found = {location + name.removeprefix(path): version_of(file) for name, file in files.items()}
     if "radcop_id" in attrs:
-        found[f"{location}/"] = f"{attrs['radcop_id']} {attrs.get(APPENDS, 0)}"
+        found[f"{location}/"] = (
+            f"{attrs['radcop_id']}+{attrs.get(RENEWALS, 0)} {attrs.get(APPENDS, 0)}"
+        )
     return {name: signature for name, signature in found.items() if f"/{WORK}/" not in name}

@@ -87,7 +87,7 @@ def validate_ensemble(
         message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
         warnings.warn(message, RadcopWarning, stacklevel=2)
     return _labelled(scores, ranks, list(names)).assign_attrs(
-        describe("ensemble scores", asdict(each[0]) | {"method": list(names), "folds": folds})
+        describe("ensemble_scores", asdict(each[0]) | {"method": list(names), "folds": folds})
     )
 
 

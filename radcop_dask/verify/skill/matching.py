@@ -85,14 +85,14 @@ def cells_of_gauges(cube: xr.Dataset, gauges: xr.DataArray) -> tuple[xr.DataArra
     return gauges.isel(station=inside), (rows * cube.sizes["x"] + columns)[inside]
 
 
-def cells_of_reference(cube: xr.Dataset, reference: xr.DataArray) -> tuple[da.Array, Integers]:
-    """Return the part of the reference under the cube, and its cell at each centre, or -1."""
+def cells_of_truth(cube: xr.Dataset, truth: xr.DataArray) -> tuple[da.Array, Integers]:
+    """Return the part of the truth under the cube, and its cell at each centre, or -1."""
     centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
-    rows, columns = cells_of(reference, *centres)
+    rows, columns = cells_of(truth, *centres)
     if not (inside := rows != OUTSIDE).any():
-        raise RadcopError("the cube and the reference (--reference) share no cell; check their CRS")
+        raise RadcopError("the cube and the truth (--truth) share no cell; check their CRS")
     top, left = rows[inside].min(), columns[inside].min()
-    part = reference.data[:, top : rows.max() + 1, left : columns.max() + 1]
+    part = truth.data[:, top : rows.max() + 1, left : columns.max() + 1]
     return part, np.where(inside, (rows - top) * part.shape[2] + columns - left, -1)
 
 

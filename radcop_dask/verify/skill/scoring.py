@@ -15,6 +15,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.fields.opening import FieldSource
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.stores import describe
 from radcop_dask.methods.hirain.lattice import Plane
 from radcop_dask.methods.hirain.settings import THRESHOLDS, read_numbers, read_thresholds
 from radcop_dask.methods.kriging import gauge_points
@@ -36,7 +37,7 @@ def skill(
     cube: matching.Cube | Sequence[matching.Cube],
     *,
     gauges: GaugeSource | Sequence[GaugeSource] | None = None,
-    reference: FieldSource | None = None,
+    truth: FieldSource | None = None,
     thresholds: Sequence[float] | None = None,
     climatology: float | Sequence[float] | None = None,
     windows: Sequence[int] = WINDOWS,
@@ -47,8 +48,8 @@ def skill(
     ----------
     cube
         Radar, or a result of this package or its store: one field, members, or probabilities.
-    gauges, reference
-        One of them is the truth: gauges that the cube has not seen, or a grid as for `open_radar`.
+    gauges, truth
+        Give one: gauges that the cube has not seen, or a true grid as for `open_radar`.
         The shorter step is summed to the longer. A grid is read at the cube's cell centres.
     thresholds
         In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
@@ -64,32 +65,34 @@ def skill(
         Brier and categorical scores by ``threshold``; the same by probability ``cut``, with the
         ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
     """
-    if (gauges is None) == (reference is None):
-        raise RadcopError("give either gauges (--gauges) or reference (--reference) as the truth")
+    if (gauges is None) == (truth is None):
+        raise RadcopError("give either gauges (--gauges) or a grid as the truth (--truth)")
     forecast = matching.open_cube(cube)
     limits, positions = _thresholds_in(forecast, thresholds)
     chances, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
-    truth: da.Array | Floats
+    actual: da.Array | Floats
     if gauges is not None:
         forecast, observed = matching.on_common_steps(forecast, open_gauges(gauges))
         observed, cells = matching.cells_of_gauges(forecast, observed)
         scoring = Scoring(limits, positions, widths[:0], Pairs.of_points(gauge_points(observed)))
-        truth, count = observed.values, _tally_at_gauges
-    elif reference is not None:
-        forecast, observed = matching.on_common_steps(forecast, open_radar(reference))
-        truth, cells = matching.cells_of_reference(forecast, observed)
+        actual, count = observed.values, _tally_at_gauges
+    elif truth is not None:
+        forecast, observed = matching.on_common_steps(forecast, open_radar(truth))
+        actual, cells = matching.cells_of_truth(forecast, observed)
         spacing = Plane.of(crs_of(forecast), forecast["y"].values, forecast["x"].values).spacing
         scoring = Scoring(limits, positions, widths, Lags.of_grid(cells.shape, spacing))
         count = _tally_on_grid
 
     parts = [forecast[name].data if name in forecast else None for name in _VARIABLES]
     shared = dask.delayed(partial(count, scoring, cells), pure=False)
-    tallies = _tally_all(shared, parts, truth, Tallies.empty(scoring))
+    tallies = _tally_all(shared, parts, actual, Tallies.empty(scoring))
     if not tallies.totals[:, 0].any():
         raise RadcopError(
             "the cube and the observations never have a value at the same place and time"
         )
-    return scores_of(tallies, scoring, chances)
+    settings = {"thresholds": limits.tolist(), "windows": scoring.windows.tolist()}
+    settings["climatology"] = None if chances is None else chances.tolist()
+    return scores_of(tallies, scoring, chances).assign_attrs(describe("skill", settings))
 
 
 def _tally_all(

@@ -93,3 +93,52 @@ def test_ids_go_before_an_index_that_only_counts():
         {"time": pd.date_range("2021", periods=2, freq="h"), "station": [0, 1]},
     ).assign(station_id=("station", ["B", "A"]))
     assert open_gauges(dataset, stations=STATIONS).sel(station="A").values[0] == 2
+
+
+DAYS = "start,end,rain\n" + "".join(
+    f"2021-08-{d} 07:00,2021-08-{d + 1} 07:00,1\n" for d in (17, 18, 19)
+)
+
+
+def test_a_weekends_sum_is_no_days_rain(read):
+    with pytest.raises(RadcopError, match="line 5: its interval is longer"):
+        read(f"{DAYS}2021-08-20 07:00,2021-08-23 07:00,45\n")
+
+
+def test_starts_and_ends_tell_the_step_of_sparse_rows(read):
+    rows = "2021-08-23 08:50,2021-08-23 09:00,1\n2021-08-23 09:20,2021-08-23 09:30,2\n"
+    assert_array_equal(read(f"start,end,rain\n{rows}")[:, 0], [1, float("nan"), float("nan"), 2])
+
+
+def test_intervals_may_span_a_change_of_the_clock(read):
+    rows = "".join(f"2021-03-28 0{a}:00,2021-03-28 0{b}:00,1\n" for a, b in ("01", "13", "34"))
+    assert_array_equal(read(f"start,end,rain\n{rows}", gauge_timezone="Europe/Berlin"), [[1]] * 3)
+
+
+def test_a_row_that_is_commented_out_is_not_read(read):
+    assert read(f"{DAYS}#2021-08-20 07:00,2021-08-21 07:00,250\n").sum() == 3
+
+
+def test_a_unix_time_is_no_hour_of_the_eighteenth_century(read):
+    gauges = read("time,rain\n1750010400,1\n1750014000,2\n1750017600,3\n")
+    assert gauges.indexes["time"][0] == pd.Timestamp("2025-06-15 18:00")
+
+
+def test_a_counter_is_not_looked_for_in_a_rate(read):
+    rows = "".join(f"2021-08-23 0{hour}:00,{2 * hour},7\n" for hour in range(4))
+    assert_array_equal(read(f"time,rain,rain_rate\n{rows}", gauge_cumulative=True)[1:], [[2]] * 3)
+
+
+def test_a_file_of_one_row_has_the_step_of_the_one_before():
+    rain = pd.DataFrame({"A": 1.0}, pd.date_range("2021-08-23 22:10", periods=12, freq="10min"))
+    assert_array_equal(
+        open_gauges([rain[:-1], rain[-1:]], stations=STATIONS, step="1h"), [[6], [6]]
+    )
+
+
+def test_a_station_that_is_named_like_a_time_is_not_dropped(tmp_path):
+    (tmp_path / "rain.csv").write_text("time,HH,KI\n2021-08-23 09:00,1,2\n2021-08-23 10:00,3,4\n")
+    (tmp_path / "stations.csv").write_text("id,lon,lat\nHH,10,53.5\nKI,10.1,54.3\n")
+    with pytest.raises(RadcopError, match="may be a station"):
+        open_gauges(tmp_path)
+    assert open_gauges(tmp_path / "rain.csv", stations=tmp_path / "stations.csv").sum() == 10

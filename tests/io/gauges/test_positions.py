@@ -56,3 +56,22 @@ def test_ways_to_state_a_position(locate, text, options):
 def test_mistakes(locate, text, options, message):
     with pytest.raises(RadcopError, match=message):
         locate(text, **options)
+
+
+@pytest.mark.parametrize(("written", "listed"), [("Kiel", "12,Kiel"), ("7", "007,Kiel")])
+def test_stations_replace_the_datas_positions_however_they_match(tmp_path, written, listed):
+    (tmp_path / "stations.csv").write_text(f"id,name,lon,lat\n{listed},9,54\n")
+    rain = pd.DataFrame({"time": RAIN.index, "station": written, "rain": 1.0, "lon": 1, "lat": 2})
+    assert open_gauges(rain, stations=tmp_path / "stations.csv").lon.item() == 9
+
+
+def test_row_numbers_do_not_pass_for_ids():
+    def longitudes(ids, **options):
+        stations = pd.DataFrame({"id": [1, 2, 3], "station": ids, "lon": [7, 8, 9], "lat": 54})
+        rain = pd.DataFrame(1.0, RAIN.index, list(map(str, ids)))
+        return open_gauges(rain, stations=stations, **options).lon.values.tolist()
+
+    assert longitudes([3, 1, 4]) == [8, 7, 9]
+    with pytest.raises(RadcopError, match="two columns"):
+        longitudes([3, 1, 2])
+    assert longitudes([3, 1, 2], gauge_columns={"station": "station"}) == [8, 9, 7]

@@ -129,6 +129,12 @@ def test_odim_quantities():
     assert_allclose(radar.values.flat[[0, 1, 5]], [0, NAN, marshall_palmer(30)], rtol=1e-5)
 
 
+def test_odim_undetect_is_dry_in_a_reflectivity_of_another_name():
+    content = odim({"dataset1/data1": CODES}, {"what": PACKING | {"quantity": "DBZH_CORR"}})
+    radar = read(content, step="1h", variable="DBZH_CORR", radar_units="dBZ", zr="marshall-palmer")
+    assert radar.values.flat[0] == 0
+
+
 def test_odim_datasets_at_several_times():
     later = WINDOW | {"starttime": "120000", "endtime": "130000"}
     groups = {"what": {"quantity": "ACRR"}, "dataset1/what": later, "dataset2/what": WINDOW}

@@ -252,6 +252,17 @@ def test_an_input_may_grow_before_a_resume_but_not_be_replaced_midway(cube, tmp_
     assert_holds(store, cube[:31])
 
 
+def test_a_resume_is_refused_once_steps_of_its_input_were_filled_in(cube, tmp_path, tap):
+    source, store = tmp_path / "source.zarr", tmp_path / "copy.zarr"
+    rc.write(cube.where(cube["time"] != cube["time"][1]), source)
+    tap.fails_from = 24
+    with pytest.raises(tap.error):
+        rc.write(tap(rc.open_radar(source).chunk(time=3)), store)
+    rc.write(cube, source, append=True)
+    with pytest.raises(rc.RadcopError, match="changed, came or went"):
+        rc.write(rc.open_radar(source), store)
+
+
 def test_a_lease_that_this_process_could_not_remove_does_not_block_it(cube, crashed):
     leave_lease(crashed, **lease._identity(os.getpid()), lease="given back")
     rc.write(cube, crashed)

@@ -175,7 +175,7 @@ def test_synthetic_infrared_raises_the_skill(hirain, gauges, weather):
         hirain(gauges[:4], thresholds=[0.1], covariate=covariate).compute()
         for covariate in (None, {"cloud": infrared, "same": infrared})
     )
-    skills = [rc.skill(cube, reference=weather)["brier_skill"] for cube in (plain, informed)]
+    skills = [rc.skill(cube, truth=weather)["brier_skill"] for cube in (plain, informed)]
     assert skills[1] > skills[0] + 0.25
     assert (informed["coefficient"].sel(covariate="cloud") < -1).all()
     assert informed["coefficient"].sel(covariate="same").isnull().all()

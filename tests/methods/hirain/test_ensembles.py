@@ -233,7 +233,7 @@ def test_skill_and_structure_on_the_german_hour(shared_data):
     training, misfits = gauges[:, is_training], {}
     for occurrence in ("thr", "bns"):
         cube = rc.hirain(training, radar, thresholds=[0.1], occurrence=occurrence).compute()
-        near = rc.skill(cube, reference=radar).sel(distance=slice(20))
+        near = rc.skill(cube, truth=radar).sel(distance=slice(20))
         misfits[occurrence] = abs(near["lorelogram"] - near["observed_lorelogram"]).mean()
     fraction = cube["wet_gauges"].item() / cube["reporting_gauges"].item()
     assert rc.skill(cube, gauges=gauges[:, ~is_training], climatology=fraction)["brier_skill"] > 0.4

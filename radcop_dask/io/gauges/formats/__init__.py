@@ -1,1 +1,1 @@
-"""One module for each format of gauge files. `table.py` lists them."""
+"""One module for each format of gauge files. `registry.py` lists them."""

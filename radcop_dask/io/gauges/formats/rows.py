@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.dates import is_time
-from radcop_dask.io.gauges.headings import role_of, units_in
+from radcop_dask.io.gauges.headings import role_of
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, clean
+from radcop_dask.io.units import find_units
 
 # A line or row number, and the cells there.
 Row: TypeAlias = tuple[int, list[str]]
@@ -45,7 +46,8 @@ class Header:
         if not cells:
             return False
         if cells[0].startswith("#") or _SUMMARY.fullmatch(cells[0]):
-            return len(cells) == len(self.cells) and any(map(is_time, cells[1:4]))
+            is_whole = len(cells) == len(self.cells) and not is_time(cells[0].lstrip("# "))
+            return is_whole and any(map(is_time, cells[1:4]))
         return not (self.cells[0] in cells[0] and list(map(clean, cells)) == self.cells)
 
     def unnamed(self) -> list[int]:
@@ -124,5 +126,5 @@ def _are_units(cells: list[str]) -> bool:
     if any(text[:1].isdigit() and not text[-1].isalpha() for text in texts):
         return False
     return role_of(texts[0]) not in ("time", "date", "station") and any(
-        units_in(text) for text in texts[1:] if len(text) > 1
+        find_units(text) for text in texts[1:] if len(text) > 1
     )

@@ -88,7 +88,7 @@ def scan_zarr(member: Member, options: Options) -> Part:
     def source(layout: Layout, data: xr.DataArray) -> Source:
         stored = data.variable.copy(deep=False)
         stored.attrs, stored.encoding = {}, {}
-        read = functools.partial(_read_zarr, layout, stored)
+        read = functools.partial(read_zarr, layout, stored)
         split = functools.partial(_zarr_chunks, layout, data.dims)
         return file_source(member, read, split, data, options)
 
@@ -183,9 +183,10 @@ def _stored_chunks(layout: Layout, data: xr.DataArray) -> dict[str, int]:
     return {"time": 1} if steps == 1 else lengths | {"time": min(lengths.get("time", steps), steps)}
 
 
-def _read_zarr(
+def read_zarr(
     layout: Layout, stored: xr.Variable, member: Member, wanted: Selection
 ) -> NDArray[Any]:
+    """Read from a lazy variable. A worker that does not see its store would read gaps."""
     require_store(member.location)
     return layout.select(stored, wanted)
 

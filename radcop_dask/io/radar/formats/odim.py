@@ -62,10 +62,12 @@ def scan(content: Content, options: Options) -> Part:
     if len(set(stamps)) < len(fields):
         choose_variable(list(fields), fields, name, options)
 
-    images = tuple(_image(path, what, units) for path, what in fields.items())
+    conversion = conversion_for(units, name, options)
+    dry = -np.inf if conversion.zr else 0.0
+    images = tuple(_image(path, what, dry) for path, what in fields.items())
     is_ambiguous = any(set(image.no_echo) & set(image.missing) for image in images)
     return Part(
-        Source(content.member, reader(images), conversion_for(units, name, options)),
+        Source(content.member, reader(images), conversion),
         _grid(place, shape),
         stamps,
         step,
@@ -118,12 +120,12 @@ def _time(what: dict[str, Any], side: str) -> int:
     return (seconds_of(moment) + 30) // 60 * 60
 
 
-def _image(path: str, what: dict[str, Any], units: str | None) -> Image:
+def _image(path: str, what: dict[str, Any], dry: float) -> Image:
     missing, no_echo = (
         (float(what[key]),) if key in what else () for key in ("nodata", "undetect")
     )
     gain, offset = float(what.get("gain", 1)), float(what.get("offset", 0))
-    return Image(f"{path}/data", gain, offset, missing, no_echo, -np.inf if units == DBZ else 0.0)
+    return Image(f"{path}/data", gain, offset, missing, no_echo, dry)
 
 
 @functools.lru_cache(maxsize=8)
