@@ -103,6 +103,11 @@ class Measured(NamedTuple):
     restarts: int
     reads: dict[int, int]
 
+    @property
+    def peak(self) -> float:
+        """That of the largest process."""
+        return max(self.worker_peak, self.client_peak)
+
 
 class Load(SchedulerPlugin):
     """Notes the most tasks that the scheduler held, and the workers that it lost."""
@@ -190,7 +195,8 @@ def report(folder: Path, side: int, steps: int) -> None:
             print(
                 f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
                 f"time, {largest.worker_peak / tenth.worker_peak:.2f} times a worker's peak, "
-                f"{largest.client_peak / tenth.client_peak:.2f} times the client's"
+                f"{largest.client_peak / tenth.client_peak:.2f} times the client's, "
+                f"{largest.peak / tenth.peak:.2f} times the largest process's"
             )
         gain = 2 * alone.seconds / (first.seconds + by_cells.seconds)
         print(f"{job}, two workers: {gain:.2f} times as fast as one")

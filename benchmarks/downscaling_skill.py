@@ -16,7 +16,7 @@ import xarray as xr
 from pysteps.downscaling import rainfarm
 
 import radcop_dask as rc
-from radcop_dask.methods.downscaling.grids import step_numbers
+from radcop_dask.io.steps import step_numbers
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.downscaling.cells import coarsen
 from radcop_dask.stats.downscaling.distances import between_samples, sorted_values

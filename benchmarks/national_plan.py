@@ -23,7 +23,7 @@ from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import MIB, Workers, assuming
 from radcop_dask.io.writing.cubes import plan_writing
 from radcop_dask.methods.outline import outline_fit
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 
 SHAPE, STATIONS, STEPS, FITTED_STEPS = (900, 900), 1000, 175_320, 120
 CLUSTER = Workers(processes=64, threads_each=1, memory=2048 * MIB)

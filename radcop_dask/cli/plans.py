@@ -9,7 +9,7 @@ from radcop_dask.cli.display import describe_input, say
 from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.io.writing.cubes import plan_writing
 from radcop_dask.methods.outline import outline_fit
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 
 
 def print_writing(

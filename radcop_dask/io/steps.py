@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.chunks import rechunk_time
 from radcop_dask.io.sources import with_reading
+from radcop_dask.stats.arrays import Integers
 
 # An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
 STEP_ATTRIBUTE = "radcop_step"
@@ -178,6 +179,11 @@ def to_step(
     result = xr.DataArray(sums, coords, source.dims, attrs=data.attrs).rename(data.name)
     result.encoding = {k: v for k, v in data.encoding.items() if k in _OWN_ENCODING}
     return with_reading(result, min_coverage=min_coverage) if "x" in result.dims else result
+
+
+def step_numbers(data: xr.DataArray) -> Integers:
+    """Count the steps from a fixed epoch, so that any period gives a step the same number."""
+    return np.asarray((data.indexes["time"] - EPOCH) // step_of(data))
 
 
 def _sum_intervals(

@@ -33,8 +33,8 @@ from radcop_dask.methods.model import (
     step_of_model,
 )
 from radcop_dask.methods.results import Cubes, label
+from radcop_dask.methods.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
 from radcop_dask.methods.theta.cubes import theta_cubes
-from radcop_dask.methods.theta.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
 from radcop_dask.prepare.alignment import on_times, record_for
 from radcop_dask.prepare.geometry import select_cells_of
 from radcop_dask.prepare.quality.findings import read_findings

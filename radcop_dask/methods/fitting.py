@@ -24,9 +24,9 @@ from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.model import Model
 from radcop_dask.methods.seasons import Seasons
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.plan import MapPlan
 from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.alignment import Aligned, Meeting, meet
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.prepare.quality.control import control_and_warn
@@ -157,8 +157,9 @@ def _fit_at_gauges(
     staging = Staging(met.radar, draft)
     found = met.survey(settings.wet_threshold, qc=settings.qc, staging=staging)
     aligned, blind, findings = control_and_warn(met, found, settings.wet_threshold, qc=settings.qc)
-    record = Record.of(aligned, settings)
     sight = Sight.of(aligned.radar, found, blind)
+    del found  # Its series are as large as the gauges', and this process holds them all.
+    record = Record.of(aligned, settings)
     plan = MapPlan(aligned, record, staging, blind) if record.is_sufficient() else None
     if plan is None:
         message = f"{record.shortage()}; only the conditional method is fitted"

@@ -9,10 +9,16 @@ from pyproj import CRS
 
 from radcop_dask.io.sources import origins, remember
 from radcop_dask.io.stores import describe
+from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.cleaning import clean_gauges
 from radcop_dask.methods.options import check_count, check_switch
 from radcop_dask.prepare.alignment import meet
-from radcop_dask.prepare.geometry import crs_of, in_space, to_lon_lat, with_crs_of
+from radcop_dask.prepare.geometry import (
+    cell_points,
+    crs_of,
+    gauge_points,
+    with_crs_of,
+)
 from radcop_dask.stats.arrays import Floats
 from radcop_dask.stats.kriging import krige_points
 from radcop_dask.stats.variogram import Variogram, fit_variogram
@@ -78,18 +84,8 @@ def krige(
     }
     kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
     settings = {"neighbours": neighbours, "qc": qc, **variogram._asdict()}
-    kriged.attrs = describe("kriged", settings) | removed
+    kriged.attrs = describe("kriged", settings, gauges=digest_of_loaded(met.record)) | removed
     return remember(kriged, origins(grid, gauges))
-
-
-def gauge_points(gauges: xr.DataArray) -> Floats:
-    """Return the gauges' positions as the kernels take them."""
-    return in_space(gauges["lon"].values, gauges["lat"].values)
-
-
-def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
-    """Return cell centres as the kernels take them."""
-    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
 
 
 def _krige_block(

@@ -15,8 +15,8 @@ from radcop_dask.io.stores import MODEL, check_unchanged, open_store
 from radcop_dask.io.write import write
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.conditional.parameters import VARIABLES as CONDITIONAL_VARIABLES
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.layout import VARIABLES
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.quality.findings import as_table, by_test, read_findings
 from radcop_dask.summary import Summarised, Summary
 

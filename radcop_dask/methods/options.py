@@ -2,10 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import cast
 
+import numpy as np
+
 from radcop_dask.errors import RadcopError
+
+MOST_MEMBERS = 10_000
 
 
 def check_choice(
@@ -32,8 +36,33 @@ def check_range(name: str, value: object, least: float, most: float) -> None:
 
 def check_switch(name: str, value: object) -> None:
     """Refuse anything but True and False."""
-    if value not in (True, False):
+    if not isinstance(value, bool | np.bool_):
         raise _refusal(name, value, "True or False")
+
+
+def check_seed(seed: object) -> None:
+    """Refuse what cannot key random numbers."""
+    check_count("seed", seed, 0, 2**64 - 1)
+
+
+def sorted_numbers(
+    name: str, given: float | Iterable[float] | None, least: float, most: float
+) -> tuple[float, ...]:
+    """Refuse anything but numbers within the given limits, and return each once, in order."""
+    found = as_list(given)
+    for number in found:
+        check_range(name, number, least, most)
+    return tuple(sorted({float(number) for number in found}))
+
+
+def sorted_quantiles(quantiles: float | Iterable[float] | None) -> tuple[float, ...]:
+    """Do the same for probabilities."""
+    return sorted_numbers("quantiles", quantiles, 0.0001, 0.9999)
+
+
+def as_list(given: float | Iterable[float] | None) -> list[float]:
+    """Take none, one or several."""
+    return [] if given is None else list(given) if isinstance(given, Iterable) else [given]
 
 
 def _refusal(name: str, value: object, wanted: str, *, has_flag: bool = True) -> RadcopError:

@@ -6,9 +6,9 @@ import xarray as xr
 
 from radcop_dask.engine.batches import plan_batches
 from radcop_dask.engine.budget import IDLE_BYTES
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.parameters import Links
 from radcop_dask.methods.theta.plan import BLOCKS_A_PATCH, tile_cells
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.alignment import meet
 from radcop_dask.prepare.staging import Staging
 from radcop_dask.prepare.surveying import in_survey_blocks, plan_survey

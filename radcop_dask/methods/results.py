@@ -7,7 +7,7 @@ import dask.array as da
 import xarray as xr
 
 from radcop_dask.methods.flags import flag_attributes
-from radcop_dask.methods.theta.settings import CorrectionSettings
+from radcop_dask.methods.settings import CorrectionSettings
 from radcop_dask.prepare.geometry import with_crs_of
 
 _RAIN = {

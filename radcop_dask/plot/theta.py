@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.model import Model, settings_of, strongest_gauge
 from radcop_dask.plot.maps import Map
 from radcop_dask.plot.style import AREAS, VERMILION, axes_or_new
+from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.stats.arrays import Floats, Integers
 
 _MOST_NAMES = 40

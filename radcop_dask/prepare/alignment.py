@@ -133,7 +133,7 @@ def record_for(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
 
 
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
-    """Read the radar in the gauges' cells as it is, given what `overlap` returned."""
+    """Read the radar in the gauges' cells as it is, given gauges with their `row` and `column`."""
     found = survey(radar, gauges["row"].values, gauges["column"].values, np.inf, qc=False)
     return Aligned.of(radar, gauges, found.measured, found.boxes)
 

@@ -89,6 +89,16 @@ def nearest_gauges(
     return indices, arcs
 
 
+def gauge_points(gauges: xr.DataArray) -> Floats:
+    """Return the gauges' positions as the kernels take them."""
+    return in_space(gauges["lon"].values, gauges["lat"].values)
+
+
+def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
+    """Return cell centres as the kernels take them."""
+    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
+
+
 @lru_cache(maxsize=16)
 def _transformer(source: CRS, target: CRS) -> Transformer:
     """Look up a transformation once: PROJ searches its database, which takes longer than a tile."""

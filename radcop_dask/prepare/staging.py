@@ -6,7 +6,7 @@ Without one, they stay in the workers' memory.
 
 import io
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -78,9 +78,9 @@ class Staging:
         box = [[0, self._sizes["time"]], *([patch[dim].start, patch[dim].stop] for dim in "yx")]
         return PatchRecord.find(np.array(box), self.patch, np.array(self._slabs), self._offsets)
 
-    def earlier(self) -> list[list[Numbers]]:
-        """Take up the slabs of an earlier run, and return the arrays kept with each batch."""
-        kept, done = [], 0
+    def earlier(self) -> Iterator[list[Numbers]]:
+        """Take up the slabs of an earlier run, and yield the arrays kept with each batch."""
+        done = 0
         for note in self._draft.records(_STAGE) if self._draft else ():
             if note["units"] != [done]:  # Beyond a record that was lost.
                 continue
@@ -88,8 +88,7 @@ class Staging:
             self._take(note["slabs"])
             (content,) = read_pieces(self.shelf, [note["file"]], np.array([[0, note["size"]]]))
             with np.load(io.BytesIO(content)) as arrays:
-                kept.append([arrays[name] for name in arrays.files])
-        return kept
+                yield [arrays[name] for name in arrays.files]
 
     def stage(
         self, survey: Delayed, blocks: Numbers, chunks: Sequence[Sequence[int]], first: int

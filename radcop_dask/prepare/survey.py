@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from radcop_dask.prepare.boxes import Boxes
 from radcop_dask.prepare.limits import Limits
-from radcop_dask.prepare.patches import Patches
 from radcop_dask.prepare.rims import Rim
 from radcop_dask.prepare.spikes import blanked, find_spikes
 from radcop_dask.stats.arrays import Floats, Integers, Mask
@@ -53,6 +53,19 @@ class Survey(NamedTuple):
     mended: Floats
     boxes: Floats
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], gauges: int) -> Self:
+        """Make room for a cube's, since joining its runs in the end would hold all twice."""
+        sums, counts = np.zeros((3, *shape[1:]), np.int64), np.empty((shape[0], 3), np.int64)
+        return cls(sums, counts, *(np.empty((shape[0], gauges), np.float32) for _ in range(3)))
+
+    def take(self, run: "Survey", first: int) -> int:
+        """Add a run that begins at step `first`, and return the step after it."""
+        self.sums[:] += run.sums
+        for series, part in zip(self[1:], run[1:], strict=True):
+            series[first : first + len(part)] = part
+        return first + len(run.counts)
+
     def per_step(self, which: int) -> Floats:
         """Return one of the sums over the number of values; NaN where a cell has too few."""
         valid = self.sums[VALID]
@@ -86,8 +99,8 @@ def survey_block(
     return Tile(sums, counts, measured, mended, encode(block, lowest) if is_staged else None)
 
 
-def join_tiles(tiles: Sequence[Sequence[Tile]], patches: Patches, owner: Integers) -> Survey:
-    """Join rows of tiles. `owner` is the number of the tile that holds each cell of `patches`.
+def join_tiles(tiles: Sequence[Sequence[Tile]], boxes: Boxes, owner: Integers) -> Survey:
+    """Join rows of tiles. `owner` is the number of the tile that holds each cell of `boxes`.
 
     Means are taken here, since one at a block's edge would need the spikes of the next block.
     """
@@ -97,8 +110,8 @@ def join_tiles(tiles: Sequence[Sequence[Tile]], patches: Patches, owner: Integer
     mended = np.concatenate([tile.mended for tile in flat], axis=1)[:, back]
     sums = np.block([[tile.sums for tile in row] for row in tiles]) if flat[1:] else flat[0].sums
     counts = np.sum([tile.counts for tile in flat], axis=0)
-    centres = patches.centres(measured), patches.centres(mended)
-    return Survey(sums, counts, *centres, patches.means(mended))
+    centres = boxes.centres(measured), boxes.centres(mended)
+    return Survey(sums, counts, *centres, boxes.means(mended))
 
 
 def merge(runs: Sequence[Survey]) -> Survey:

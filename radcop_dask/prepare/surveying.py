@@ -12,8 +12,8 @@ from dask.delayed import Delayed
 
 from radcop_dask.engine.batches import MOST_BLOCKS, plan_batches, run_batches
 from radcop_dask.io.chunks import merged_in_time, split_for_workers
+from radcop_dask.prepare.boxes import Boxes
 from radcop_dask.prepare.limits import Limits
-from radcop_dask.prepare.patches import Patches
 from radcop_dask.prepare.rims import Rim, map_beside, rims_of
 from radcop_dask.prepare.staging import Staging, slab_values
 from radcop_dask.prepare.survey import Survey, Tile, join_tiles, merge, survey_block
@@ -33,21 +33,15 @@ def survey(
     staging: Staging | None = None,
 ) -> Survey:
     """Read the radar once, given the gauges' cells, and stage it on the way if asked to."""
-    patches, limits = Patches.around(rows, columns, radar.shape), Limits.of(radar) if qc else None
+    boxes, limits = Boxes.around(rows, columns, radar.shape), Limits.of(radar) if qc else None
     look = partial(_survey_tile, wet_threshold, limits, staging is not None)
-    sums, batches = np.zeros((3, *radar.shape[1:]), np.int64), []
-
-    def take(batch: Survey) -> None:
-        sums[:] += batch.sums
-        batches.append(batch._replace(sums=sums[:0]))  # One set of maps is kept in all.
-
+    whole, done = Survey.blank(radar.shape, len(rows)), 0
     for arrays in staging.earlier() if staging else ():
-        take(Survey(*arrays))
-    done = sum(len(batch.counts) for batch in batches)
+        done = whole.take(Survey(*arrays), done)
     rest = in_survey_blocks(radar.data[done:])
 
     def build(steps: slice) -> list[Delayed]:
-        found, runs = _survey_lazily(rest[steps], patches, look, with_rims=qc)
+        found, runs = _survey_lazily(rest[steps], boxes, look, with_rims=qc)
         if staging is None:
             return [found]
         return staging.stage(found, runs, rest[steps].chunks, done + steps.start)
@@ -55,8 +49,8 @@ def survey(
     for steps, (batch, *slabs) in run_batches("Surveying the radar", plan_survey(rest), build):
         if staging:
             staging.keep(done + steps.start, slabs, batch)
-        take(batch)
-    return merge(batches)._replace(sums=sums)
+        whole.take(batch, done + steps.start)
+    return whole
 
 
 def in_survey_blocks(cube: da.Array) -> da.Array:
@@ -76,12 +70,12 @@ def plan_survey(cube: da.Array) -> list[slice]:
 
 
 def _survey_lazily(
-    cube: da.Array, patches: Patches, look: Callable[..., Tile], *, with_rims: bool
+    cube: da.Array, boxes: Boxes, look: Callable[..., Tile], *, with_rims: bool
 ) -> tuple[Delayed, Numbers]:
     """Return the `Survey` of one batch of steps, and each block's `Runs`."""
-    owner, cells = _by_tile(patches, cube)
+    owner, cells = _by_tile(boxes, cube)
     tiles = map_beside(look, cube, rims_of(cube) if with_rims else None, cells).to_delayed()
-    shared = dask.delayed(patches, traverse=False), dask.delayed(owner)
+    shared = dask.delayed(boxes, traverse=False), dask.delayed(owner)
     # Taken apart at once, since the runs wait for their slab and the larger sums need not.
     parts = np.frompyfunc(lambda tile: tuple(dask.delayed(_apart, nout=2)(tile)), 1, 2)(tiles)
     surveys = [dask.delayed(join_tiles)(run.tolist(), *shared) for run in parts[0]]
@@ -95,12 +89,12 @@ def _apart(tile: Tile) -> tuple[Tile, Runs | None]:
     return tile._replace(runs=None), tile.runs
 
 
-def _by_tile(patches: Patches, cube: da.Array) -> tuple[Integers, da.Array]:
-    """Return the tile of each cell of the patches, and each tile's cells in its own terms."""
+def _by_tile(boxes: Boxes, cube: da.Array) -> tuple[Integers, da.Array]:
+    """Return the tile of each cell of the boxes, and each tile's cells in its own terms."""
     starts = [np.cumsum((0, *sizes[:-1])) for sizes in cube.chunks[1:]]
-    down = np.searchsorted(starts[0], patches.rows, "right") - 1
-    across = np.searchsorted(starts[1], patches.columns, "right") - 1
-    rows, columns = patches.rows - starts[0][down], patches.columns - starts[1][across]
+    down = np.searchsorted(starts[0], boxes.rows, "right") - 1
+    across = np.searchsorted(starts[1], boxes.columns, "right") - 1
+    rows, columns = boxes.rows - starts[0][down], boxes.columns - starts[1][across]
     cells = np.empty((1, *cube.numblocks[1:]), object)
     for _, row, column in np.ndindex(cells.shape):
         is_here = (down == row) & (across == column)

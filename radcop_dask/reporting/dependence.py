@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask import plot
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.model import Model, settings_of
 from radcop_dask.methods.theta.record import COMFORTABLE_PAIRS
-from radcop_dask.prepare.geometry import select_cells_of
+from radcop_dask.prepare.geometry import gauge_points, select_cells_of
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, draw
 from radcop_dask.stats.selection import AUTO

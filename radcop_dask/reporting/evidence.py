@@ -20,7 +20,7 @@ from radcop_dask.io.stores import CORRECTED, INPUTS, open_cube
 from radcop_dask.methods.correction import correct, on_model_step
 from radcop_dask.methods.fitting import fit
 from radcop_dask.methods.model import Model, digest_of_model, require_model, settings_of
-from radcop_dask.methods.theta.settings import THETA_METHODS
+from radcop_dask.methods.settings import THETA_METHODS
 from radcop_dask.prepare.geometry import select_cells_of
 from radcop_dask.verify.validation import validate_beside
 from radcop_dask.verify.validation_result import Validation, judge, open_predictions

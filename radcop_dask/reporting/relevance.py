@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.theta.settings import THETA_METHODS, FitSettings
+from radcop_dask.methods.settings import THETA_METHODS, FitSettings
 from radcop_dask.prepare.alignment import on_one_step
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import OF_THETA_METHODS, Evidence

@@ -9,13 +9,6 @@ import scipy.fft
 from radcop_dask.stats.arrays import Floats
 
 
-def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
-    """Return the random numbers of one purpose and, say, one member and time stamp."""
-    words = [seed, *purpose.encode(), len(counters), *(int(count) % 2**64 for count in counters)]
-    # Fixed widths, so that no two keys spell the same words.
-    return np.random.Generator(np.random.SFC64(np.array(words, np.uint64).view(np.uint32)))
-
-
 class GaussianFields(NamedTuple):
     """Standard normal fields of one `shape`, cut from a periodic grid of the size `padded`."""
 

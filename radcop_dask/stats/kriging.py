@@ -61,6 +61,7 @@ def krige_points(
         values = np.where(np.isnan(drift.at_gauges), np.nan, values)
     drift = Drift(*(np.ascontiguousarray(part, np.float32) for part in drift))
     values = np.ascontiguousarray(values, np.float32)
+    neighbours = max(min(neighbours, len(gauges)), 1)
     return Kriged(*_krige(targets, gauges, values, variogram, neighbours, drift))
 
 

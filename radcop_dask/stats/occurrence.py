@@ -35,13 +35,12 @@ class GaugeRecord:
 
     def __init__(self, gauges: Floats, threshold: float) -> None:
         self._lowest, self._nodes = lowest_wet(threshold), len(curve_nodes(threshold))
-        by_time = np.ascontiguousarray(gauges.T, np.float32)
-        valid, wet = ~np.isnan(by_time), by_time >= np.float64(self._lowest)
-        self._amounts = np.where(valid, by_time, np.float32(0))
+        count, self._amounts = len(gauges), np.array(gauges.T, np.float32, order="C")
         # Padded to whole vectors, with a last column that is always 1 and counts the cell alone.
-        width = _LANES * (2 * len(gauges) // _LANES + 1)
-        self._states = np.ones((len(by_time), width), np.float32)
-        self._states[:, : 2 * len(gauges)] = np.concatenate([valid, wet], axis=1)
+        self._states = np.ones((len(self._amounts), _LANES * (2 * count // _LANES + 1)), np.float32)
+        self._states[:, count : 2 * count] = self._amounts >= np.float64(self._lowest)
+        is_missing = np.isnan(self._amounts)
+        self._states[:, :count][is_missing] = self._amounts[is_missing] = 0
 
     def tally(self, cells: Floats, neighbours: Integers) -> Tallies:
         """Tally `cells (cell, time)` with the gauges in their rows of `neighbours`."""

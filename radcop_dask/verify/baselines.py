@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.methods.kriging import NEIGHBOURS, cell_points, gauge_points
+from radcop_dask.methods.kriging import NEIGHBOURS
 from radcop_dask.prepare.alignment import Aligned
-from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.geometry import cell_points, crs_of, gauge_points
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Mask
 from radcop_dask.stats.distributions import CensoredNormal

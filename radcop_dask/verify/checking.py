@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_extent, step_of
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.prepare.alignment import Meeting, meet
 from radcop_dask.prepare.geometry import OUTSIDE, cells_of
 from radcop_dask.prepare.quality.advice import advise, describe_lag

@@ -15,7 +15,8 @@ from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.methods.downscaling.grids import step_numbers, whole_cells
+from radcop_dask.io.steps import step_numbers
+from radcop_dask.methods.downscaling.grids import whole_cells
 from radcop_dask.methods.downscaling.model import Downscaling, Parts
 from radcop_dask.methods.downscaling.options import check_draws, sorted_lags
 from radcop_dask.stats.arrays import Floats, Integers

@@ -11,19 +11,19 @@ from radcop_dask.methods.conditional.lattice import Lattice
 from radcop_dask.methods.conditional.prediction import predict
 from radcop_dask.methods.conditional.screening import AtGauges, screen
 from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.at_gauges import neighbours_of
-from radcop_dask.methods.theta.calibration import fit_cells
-from radcop_dask.methods.theta.combination import CellCorrection
-from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import (
+from radcop_dask.methods.settings import (
     CONDITIONAL,
     MULTIPLE_THETA,
     CorrectionSettings,
     FitSettings,
 )
+from radcop_dask.methods.theta.at_gauges import neighbours_of
+from radcop_dask.methods.theta.calibration import fit_cells
+from radcop_dask.methods.theta.combination import CellCorrection
+from radcop_dask.methods.theta.record import Record
 from radcop_dask.prepare.alignment import Aligned, by_station
+from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Mask
 from radcop_dask.stats.conditional.surroundings import Network

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.methods.conditional.sight import Sight
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.prepare.alignment import Aligned, Meeting, on_times
 from radcop_dask.prepare.quality.blind import blind_cells
 from radcop_dask.prepare.quality.control import (
@@ -24,7 +24,7 @@ from radcop_dask.prepare.quality.high import without_unconfirmed
 from radcop_dask.prepare.quality.stuck import remove_known_spells
 from radcop_dask.prepare.survey import Survey
 from radcop_dask.stats.arrays import Floats, Mask
-from radcop_dask.verify.periods import Limits, Periods, split_periods
+from radcop_dask.verify.periods import Periods, Span, split_periods
 
 _DISTRUST = np.timedelta64(7, "D")
 
@@ -77,7 +77,7 @@ class Source(NamedTuple):
 
 
 def observe(
-    met: Meeting, limits: tuple[Limits, Limits], settings: FitSettings
+    met: Meeting, limits: tuple[Span, Span], settings: FitSettings
 ) -> tuple[Source, Periods]:
     """Read the radar. Return what the folds draw on, and the gauges and raw cells to score."""
     threshold, qc = settings.wet_threshold, settings.qc

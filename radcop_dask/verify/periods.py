@@ -12,7 +12,7 @@ from radcop_dask.io.period import Moment, select_period
 from radcop_dask.prepare.alignment import Aligned
 from radcop_dask.stats.arrays import Mask
 
-Limits = tuple[Moment | None, Moment | None]
+Span = tuple[Moment | None, Moment | None]
 
 
 class Periods(NamedTuple):
@@ -29,7 +29,7 @@ class Periods(NamedTuple):
         }
 
 
-def split_periods(aligned: Aligned, calibration: Limits, validation: Limits) -> Periods:
+def split_periods(aligned: Aligned, calibration: Span, validation: Span) -> Periods:
     """Cut the record. A period without limits is what the other leaves, or else all of it."""
     fitted = _steps_within(aligned.gauges, "calibration", calibration)
     scored = _steps_within(aligned.gauges, "validation", validation)
@@ -48,7 +48,7 @@ def split_periods(aligned: Aligned, calibration: Limits, validation: Limits) -> 
     return Periods(_select(aligned, fitted), _select(aligned, scored))
 
 
-def _steps_within(gauges: xr.DataArray, period: str, limits: Limits) -> Mask | None:
+def _steps_within(gauges: xr.DataArray, period: str, limits: Span) -> Mask | None:
     start, end = limits
     if start is None and end is None:
         return None

@@ -14,14 +14,14 @@ from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.period import Moment
 from radcop_dask.io.stores import describe
 from radcop_dask.methods.options import check_choice, check_count
-from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import (
+from radcop_dask.methods.settings import (
     CONDITIONAL,
     METHODS,
     THETA_METHODS,
     CorrectionSettings,
     FitSettings,
 )
+from radcop_dask.methods.theta.record import Record
 from radcop_dask.prepare.alignment import meet
 from radcop_dask.stats.arrays import Mask
 from radcop_dask.verify.baselines import BASELINES, estimate_baselines

@@ -95,3 +95,8 @@ def test_a_bad_option_of_fit_is_named(archive, option):
 def test_a_bad_option_of_correct_is_named(archive, model, option):
     with pytest.raises(rc.RadcopError, match=next(iter(option))):
         rc.correct(archive.radar, model, **option)
+
+
+def test_a_number_is_no_switch(archive, model):
+    with pytest.raises(rc.RadcopError, match="True or False"):
+        rc.correct(archive.radar, model, qc=1)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import radcop_dask as rc
 from radcop_dask.methods.model import strongest_gauge
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.prepare.geometry import cells_of
 from radcop_dask.verify.diagnostics.diagnosis import diagnose_briefly
 

@@ -18,7 +18,8 @@ from radcop_dask.stats.ensembles.persistence import (
 from radcop_dask.stats.ensembles.perturbation import GridNoise, Perturbation, PointNoise
 from radcop_dask.stats.ensembles.quantile_fields import rain_at_scores
 from radcop_dask.stats.ensembles.relative_errors import RelativeErrors
-from radcop_dask.stats.gaussian_fields import GaussianFields, generator
+from radcop_dask.stats.gaussian_fields import GaussianFields
+from radcop_dask.stats.sampling import generator
 
 TRUE = Correlation(0.15, 0.35, 6.0, 0.5, 25.0)
 SIDE = 40

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from radcop_dask.stats.gaussian_fields import GaussianFields, generator
+from radcop_dask.stats.gaussian_fields import GaussianFields
+from radcop_dask.stats.sampling import generator
 
 
 @pytest.mark.parametrize("shape", [(6, 9), (7, 3), (1, 8)])

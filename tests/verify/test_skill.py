@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 from scores import categorical, probability, spatial
 
 import radcop_dask as rc
-from radcop_dask.methods.kriging import gauge_points
+from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.stats.categorical import best_cut
 
 

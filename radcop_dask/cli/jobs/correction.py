@@ -9,7 +9,7 @@ from radcop_dask.cli.jobs.running import working, write_result
 from radcop_dask.cli.plans import print_fitting
 from radcop_dask.io.sources import origins
 from radcop_dask.io.stores import MODEL, check_store_output
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 
 
 def fit(options: Options) -> None:

@@ -23,12 +23,8 @@ from radcop_dask.io.stores import DOWNSCALING, check_store_output
 from radcop_dask.io.write import write_cube
 from radcop_dask.methods.downscaling.fitting import unfitted
 from radcop_dask.methods.downscaling.model import Parts, settings_of
-from radcop_dask.methods.downscaling.options import (
-    check_draws,
-    check_fit,
-    sorted_lags,
-    sorted_quantiles,
-)
+from radcop_dask.methods.downscaling.options import check_draws, check_fit, sorted_lags
+from radcop_dask.methods.options import sorted_quantiles
 from radcop_dask.stats.downscaling.scales import EMPIRICAL
 
 # The flags that say how to read the training, by the keywords of `open_radar`.

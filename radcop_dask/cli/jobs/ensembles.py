@@ -18,7 +18,7 @@ from radcop_dask.io.sources import origins
 from radcop_dask.io.write import is_appended_to, write_cube
 from radcop_dask.methods.ensembles.generation import outline_ensemble
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
-from radcop_dask.methods.theta.settings import CONDITIONAL
+from radcop_dask.methods.settings import CONDITIONAL
 
 
 def ensemble(options: Options) -> None:

@@ -7,10 +7,11 @@ import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli.commands import hirain as flags
+from radcop_dask.cli.declaring import Options, pick
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.reading import gauges_of, in_period
 from radcop_dask.cli.jobs.running import outputs_in_folder, ways_to_write, working, write_result
-from radcop_dask.cli.options import SELECTION, Options, pick
+from radcop_dask.cli.options import SELECTION
 from radcop_dask.io.datasets import open_zarr
 from radcop_dask.io.files import write_csv, write_netcdf
 from radcop_dask.io.sources import expand, origins

@@ -20,7 +20,7 @@ from radcop_dask.io.stores import is_claimed
 from radcop_dask.io.write import write_cube
 from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings, FitSettings
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings, FitSettings
 from radcop_dask.reporting.demo import picture_of
 from radcop_dask.reporting.evidence import gather
 from radcop_dask.reporting.page import render

@@ -14,7 +14,7 @@ from radcop_dask.cli.jobs.reading import read_both, read_for_model, with_referen
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
 from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
 from radcop_dask.io.sources import origins
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 
 
 def validate(options: Options) -> None:

@@ -15,13 +15,12 @@ from radcop_dask.methods.conditional.screening import AtGauges, screen
 from radcop_dask.methods.conditional.sight import Sight
 from radcop_dask.methods.conditional.training import theta_at_gauges
 from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.results import Cubes
 from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.theta.settings import CorrectionSettings, FitSettings
-from radcop_dask.prepare.geometry import cells_of
+from radcop_dask.methods.settings import CorrectionSettings, FitSettings
+from radcop_dask.prepare.boxes import cells_and_boxes
+from radcop_dask.prepare.geometry import cells_of, gauge_points
 from radcop_dask.prepare.limits import Limits
-from radcop_dask.prepare.patches import cells_and_boxes
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.prepare.quality.high import without_unconfirmed
 from radcop_dask.stats.arrays import Floats, Integers, Mask, Numbers

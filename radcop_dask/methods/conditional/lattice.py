@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radcop_dask.methods.conditional.sight import Sight, shortfall, sight_of_gauges
-from radcop_dask.methods.kriging import cell_points
-from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.geometry import cell_points, crs_of
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.stats.conditional.surroundings import Candidates, Network
 

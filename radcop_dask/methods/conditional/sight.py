@@ -15,6 +15,7 @@ from radcop_dask.stats.box_mean import box_mean
 from radcop_dask.stats.conditional.surroundings import RAIN, Candidates, Network
 from radcop_dask.stats.tally import ROOT_UNIT, ROOTS
 
+_NO_LEVELLING = 100.0  # A tolerance beyond any log ratio that is used.
 _CHANCE, _FEWEST_WET_STEPS = 1.5, 15
 _MOST_RATIO = 100.0
 
@@ -86,4 +87,4 @@ def shortfall(own: Floats, of_gauges: Floats, tolerance: float) -> Floats:
 
 def sight_tolerance(wet_steps: float) -> float:
     """Return the log ratio of sights that a record of this length shows by chance."""
-    return _CHANCE / wet_steps**0.5 if wet_steps >= _FEWEST_WET_STEPS else _MOST_RATIO
+    return _CHANCE / wet_steps**0.5 if wet_steps >= _FEWEST_WET_STEPS else _NO_LEVELLING

@@ -9,11 +9,11 @@ from radcop_dask.methods.conditional.calibration import fit_conditional, rainy_s
 from radcop_dask.methods.conditional.parameters import Conditional
 from radcop_dask.methods.conditional.screening import AtGauges
 from radcop_dask.methods.conditional.sight import Sight, sight_tolerance
-from radcop_dask.methods.kriging import gauge_points
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.at_gauges import curves_at_gauges
 from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.alignment import Aligned
+from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.lookup import apply_curves, curve_nodes
 from radcop_dask.stats.wet import lowest_wet

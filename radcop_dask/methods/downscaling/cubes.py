@@ -10,12 +10,13 @@ import xarray as xr
 
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
+from radcop_dask.io.steps import step_numbers
 from radcop_dask.io.stores import describe
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.downscaling import blocks
-from radcop_dask.methods.downscaling.grids import step_numbers
 from radcop_dask.methods.downscaling.model import Downscaling, Parts, settings_of
-from radcop_dask.methods.downscaling.options import check_draws, sorted_quantiles
+from radcop_dask.methods.downscaling.options import check_draws
+from radcop_dask.methods.options import sorted_quantiles
 from radcop_dask.prepare.geometry import with_crs_of
 from radcop_dask.stats.downscaling.fields import Fields
 from radcop_dask.stats.downscaling.subpixel import SubPixel
@@ -62,7 +63,7 @@ def downscale(
         and ``dry_fraction (time, y_coarse, x_coarse)``. A missing coarse cell is missing in all.
     """
     check_draws(members, seed)
-    levels = sorted_quantiles(quantiles)
+    levels = list(sorted_quantiles(quantiles))
     parts, coarse = Parts.of(model), open_radar(coarse)
     grid = parts.check_cube(coarse, "coarse")
     depths = blocks.in_blocks(coarse.data, parts.factor)

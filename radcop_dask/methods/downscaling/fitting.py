@@ -12,8 +12,8 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, remember
-from radcop_dask.io.steps import step_of
-from radcop_dask.methods.downscaling.grids import EvenGrid, step_numbers, whole_cells
+from radcop_dask.io.steps import step_numbers, step_of
+from radcop_dask.methods.downscaling.grids import EvenGrid, whole_cells
 from radcop_dask.methods.downscaling.model import Downscaling, Parts
 from radcop_dask.methods.downscaling.options import check_fit
 from radcop_dask.stats.arrays import Floats, Integers

@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.steps import EPOCH, step_of
 from radcop_dask.prepare.geometry import crs_of, in_space, to_lon_lat
-from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.arrays import Floats
 
 _UNEVENNESS = 0.05  # Allows for Gaussian latitudes, and for axes that were stored in float32.
 _SIZE_TOLERANCE = 1.15  # Allows for a projection's scale, which changes from place to place.
@@ -72,11 +71,6 @@ class EvenGrid(NamedTuple):
                 f"the {scale} cube has cells of {self.cell_km:.3g} km, and the downscaling goes "
                 f"from {fine_km * factor:.3g} km to {fine_km:.3g} km; {cure}"
             )
-
-
-def step_numbers(cube: xr.DataArray) -> Integers:
-    """Count the steps from the epoch, so that each has its number in any period."""
-    return np.asarray((cube.indexes["time"] - EPOCH) // step_of(cube))
 
 
 def whole_cells(fine: xr.DataArray, factor: int) -> xr.DataArray:

@@ -11,20 +11,20 @@ import xarray as xr
 from scipy.ndimage import distance_transform_edt
 
 from radcop_dask.engine.budget import block_values
-from radcop_dask.io.steps import EPOCH, step_of
+from radcop_dask.io.steps import step_numbers
 from radcop_dask.methods.conditional.cubes import Conditioned
 from radcop_dask.methods.ensembles.calibration import wet_only
 from radcop_dask.methods.ensembles.parameters import ErrorFit, NoiseFit
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
-from radcop_dask.methods.kriging import cell_points
-from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.geometry import cell_points, crs_of
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.ensembles.correlation import Correlation, far_share
 from radcop_dask.stats.ensembles.persistence import persistent_fields
 from radcop_dask.stats.ensembles.perturbation import GridNoise, Perturbation
 from radcop_dask.stats.ensembles.quantile_fields import rain_at_scores
-from radcop_dask.stats.gaussian_fields import GaussianFields, generator
+from radcop_dask.stats.gaussian_fields import GaussianFields
 from radcop_dask.stats.lookup import rounded
+from radcop_dask.stats.sampling import generator
 
 # On a small grid, the number of maps sets a task's time, and not their size.
 _MOST_MAPS = 4096
@@ -50,11 +50,6 @@ class _Grid(NamedTuple):
         shape = radar.sizes["y"], radar.sizes["x"]
         cells = np.ravel_multi_index((gauges["row"].values, gauges["column"].values), shape)
         return cls(shape, (float(down or across), float(across or down)), tuple(cells.tolist()))
-
-
-def step_numbers(data: xr.DataArray) -> Integers:
-    """Count the steps from a fixed epoch, so that any period gives a step the same number."""
-    return np.asarray((data.indexes["time"] - EPOCH) // step_of(data))
 
 
 def in_whole_maps(radar: xr.DataArray) -> xr.DataArray:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.steps import step_numbers
 from radcop_dask.io.stores import describe
 from radcop_dask.io.writing.fingerprint import digest_of_loaded
 from radcop_dask.methods.cleaning import CleanRadar
@@ -22,22 +23,16 @@ from radcop_dask.methods.ensembles.calibration import (
     wet_only,
     wettest_steps,
 )
-from radcop_dask.methods.ensembles.cubes import (
-    draw_conditional,
-    draw_perturbed,
-    in_whole_maps,
-    step_numbers,
-)
+from radcop_dask.methods.ensembles.cubes import draw_conditional, draw_perturbed, in_whole_maps
 from radcop_dask.methods.ensembles.parameters import ENSEMBLE, ErrorFit, NoiseFit
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.methods.fitting import fit_model
 from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.methods.kriging import gauge_points
 from radcop_dask.methods.model import Model
 from radcop_dask.methods.results import Cubes
-from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.prepare.alignment import meet, on_times
-from radcop_dask.prepare.geometry import select_cells_of
+from radcop_dask.prepare.geometry import gauge_points, select_cells_of
 from radcop_dask.prepare.quality.control import control_and_warn
 from radcop_dask.stats.arrays import Mask
 

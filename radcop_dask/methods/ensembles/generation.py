@@ -24,7 +24,7 @@ from radcop_dask.methods.ensembles.parameters import open_parameters
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
 from radcop_dask.methods.model import Model, settings_of
 from radcop_dask.methods.results import Cubes, label
-from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.prepare.alignment import on_one_step
 
 
@@ -57,6 +57,7 @@ def ensemble(
         From `fit` or `Model.open`, for the conditional method. Without it, one is fitted.
     parameters
         An earlier ensemble or its store, whose fitted parameters to use instead of fitting any.
+        The conditional method also needs that ensemble's `model`.
     seed
         Chooses the random numbers.
     wet_threshold

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
-from radcop_dask.errors import RadcopError
-from radcop_dask.methods.options import check_choice, check_count, check_switch
-from radcop_dask.methods.theta.settings import CONDITIONAL, FitSettings
+from radcop_dask.methods.options import (
+    MOST_MEMBERS,
+    check_choice,
+    check_count,
+    check_seed,
+    check_switch,
+)
+from radcop_dask.methods.settings import CONDITIONAL, FitSettings
 
 GAUSSIAN, STUDENT = "gaussian", "student"
 ENSEMBLE_METHODS = (CONDITIONAL, GAUSSIAN, STUDENT)
-
-_MOST_MEMBERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,9 @@ class EnsembleSettings:
     qc: bool = True
 
     def __post_init__(self) -> None:
-        check_count("members", self.members, 1, _MOST_MEMBERS)
+        check_count("members", self.members, 1, MOST_MEMBERS)
         check_choice("method", self.method, ENSEMBLE_METHODS)
-        check_count("seed", self.seed, 0)
-        if self.seed >= 2**64:
-            raise RadcopError(f"seed (--seed) must be below 2**64, not {self.seed}")
+        check_seed(self.seed)
         check_switch("qc", self.qc)
         self.for_fit()
 

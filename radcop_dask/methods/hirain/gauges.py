@@ -9,8 +9,8 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.methods.hirain.lattice import MOST_SITES
 from radcop_dask.methods.hirain.settings import Settings
-from radcop_dask.methods.kriging import gauge_points
-from radcop_dask.prepare.geometry import OUTSIDE, cells_of
+from radcop_dask.prepare.alignment import SWAPPED, looks_swapped
+from radcop_dask.prepare.geometry import OUTSIDE, cells_of, gauge_points
 from radcop_dask.stats.hirain.climatology import LEAST_OF_EACH, estimate_priors
 from radcop_dask.stats.wet import lowest_wet
 
@@ -19,10 +19,10 @@ def gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
     """Leave out the gauges beyond the grid."""
     is_outside = cells_of(grid, gauges["lon"].values, gauges["lat"].values)[0] == OUTSIDE
     if is_outside.all():
+        cure = SWAPPED if looks_swapped(grid, gauges) else "check its CRS (--crs)"
         raise RadcopError(
             f"none of the gauges (around lon {gauges['lon'].median():.2f}, lat "
-            f"{gauges['lat'].median():.2f}) lies within the grid; check its CRS (--crs), and that "
-            "lon and lat are not swapped"
+            f"{gauges['lat'].median():.2f}) lies within the grid; {cure}"
         )
     if is_outside.any():
         outside = listed(gauges["station"].values[is_outside].tolist())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.options import check_choice, check_count, check_range
+from radcop_dask.methods.options import check_choice, check_count, check_range, check_seed
 from radcop_dask.stats.hirain.posterior import Schedule
 from radcop_dask.stats.hirain.priors import Priors, thesis_priors
 
@@ -40,8 +40,7 @@ class Settings:
         check_choice("occurrence", self.occurrence, ("thr", "bns"))
         check_range("probability_cut", self.probability_cut, 0.01, 0.99)
         check_count("min_wet_gauges", self.min_wet_gauges, 1)
-        check_count("seed", self.seed, 0)
-        check_range("seed", self.seed, 0, 1e18)
+        check_seed(self.seed)
         check_count("members", self.members, 1)
         check_count("burn_in", self.burn_in, _LEAST_BURN_IN)
         check_count("thinning", self.thinning, 1)

@@ -10,7 +10,6 @@ from radcop_dask.methods.hirain.lattice import Lattice, Sites
 from radcop_dask.methods.hirain.layout import FitFlag
 from radcop_dask.methods.hirain.settings import Settings
 from radcop_dask.stats.arrays import Floats, Integers, Numbers
-from radcop_dask.stats.gaussian_fields import generator
 from radcop_dask.stats.hirain.convergence import judge
 from radcop_dask.stats.hirain.depths import classify, depths_by_class, nested_depths
 from radcop_dask.stats.hirain.fields import LatentFields
@@ -19,6 +18,7 @@ from radcop_dask.stats.hirain.posterior import Observations, Posterior, sample_p
 from radcop_dask.stats.hirain.priors import Priors
 from radcop_dask.stats.hirain.probability import Neighbourhoods, kriged_mean, predictive_probability
 from radcop_dask.stats.hirain.trend import Terms, is_separated, with_pseudo_gauges
+from radcop_dask.stats.sampling import generator
 
 Outputs = Mapping[str, Numbers]
 

@@ -4,9 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.curves import PairCurves
 from radcop_dask.methods.theta.parameters import VOLUME_SCALE_LIMITS, Links, Parameters
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.stats.arma_garch import fit_arma_garch
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.copulas.fitted import fit_copulas
@@ -27,6 +27,11 @@ class Neighbours(NamedTuple):
     def one_to_one(cls, count: int) -> Self:
         """Pair cell `i` with gauge `i` alone."""
         return cls(np.arange(count)[:, None], np.zeros((count, 1)))
+
+    def of_cells(self, cells: Integers) -> tuple[Integers, Self]:
+        """Return the gauges that some cells need, and their neighbours numbered among those."""
+        used, position = np.unique(self.station_index[cells], return_inverse=True)
+        return used, type(self)(position.reshape(len(cells), -1), self.distance[cells])
 
 
 def fit_series(series: Floats, settings: FitSettings) -> tuple[FittedMarginals, WetSeries]:

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from radcop_dask.methods.flags import QualityFlag
+from radcop_dask.methods.settings import CorrectionSettings
 from radcop_dask.methods.theta.curves import PairCurves
 from radcop_dask.methods.theta.parameters import VOLUME_SCALE_LIMITS, Links, Parameters
-from radcop_dask.methods.theta.settings import CorrectionSettings
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.conditional_draws import add_means_of_draws
 from radcop_dask.stats.lookup import apply_curves, rounded

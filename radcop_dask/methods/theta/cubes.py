@@ -13,6 +13,7 @@ from radcop_dask.engine.tiling import tile_shape
 from radcop_dask.methods.flags import QualityFlag
 from radcop_dask.methods.results import Cubes
 from radcop_dask.methods.seasons import season_of_steps
+from radcop_dask.methods.settings import MULTIPLE_THETA, CorrectionSettings, FitSettings
 from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.layout import (
     CELL_VARIABLES,
@@ -22,7 +23,6 @@ from radcop_dask.methods.theta.layout import (
     read_pooled,
 )
 from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.methods.theta.settings import MULTIPLE_THETA, CorrectionSettings, FitSettings
 from radcop_dask.stats.lookup import apply_curves, curve_nodes, flag_values
 from radcop_dask.stats.marginals.fitted import FittedMarginals
 

@@ -8,11 +8,11 @@ import xarray as xr
 from pyproj import CRS
 
 from radcop_dask.engine.tiling import Region, regions, tile_shape
+from radcop_dask.methods.settings import MULTIPLE_THETA, FitSettings
 from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
 from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.layout import grid_variables, table_variables
 from radcop_dask.methods.theta.parameters import Links, Parameters
-from radcop_dask.methods.theta.settings import MULTIPLE_THETA, FitSettings
 from radcop_dask.prepare.geometry import nearest_gauges, to_lon_lat
 from radcop_dask.prepare.slabs import PatchRecord, Shelf, read_pieces
 from radcop_dask.stats.arrays import Floats, Integers, Mask
@@ -61,10 +61,10 @@ class PatchFitter(NamedTuple):
             within = np.array([[part.start, part.stop] for part in area])
             values = radar.tile(np.vstack([record.patch[:1], corner + within]))
             values[blind[area].ravel()] = np.nan
-            some = cells[area].ravel()
-            own = Neighbours(neighbours.station_index[some], neighbours.distance[some])
+            used, own = neighbours.of_cells(cells[area].ravel())
+            gauges = np.stack([series[number] for number in used])
             for index, season in enumerate(self.seasons):
-                fitted = self._fit_tile(values, series, own, season, cells[area].shape)
+                fitted = self._fit_tile(values, gauges, used, own, season, cells[area].shape)
                 for name, variable in fitted.items():
                     if name not in maps:
                         maps[name] = self._blank(variable, blind.shape)
@@ -74,18 +74,16 @@ class PatchFitter(NamedTuple):
     def _fit_tile(
         self,
         cells: Floats,
-        series: dict[int, Floats],
+        gauges: Floats,
+        used: Integers,
         neighbours: Neighbours,
         season: Season,
         shape: tuple[int, ...],
     ) -> dict[str, xr.Variable]:
-        used, position = np.unique(neighbours.station_index, return_inverse=True)
-        gauges = np.stack([series[number] for number in used])
         if not season.steps.all():
             cells, gauges = (np.compress(season.steps, side, axis=1) for side in (cells, gauges))
-        numbered = neighbours._replace(station_index=position.reshape(len(cells), -1))
-        fitted = fit_cells(cells, gauges, numbered, self.settings)
-        in_model = self.gauges.index_in_model[neighbours.station_index].astype(np.int32)
+        fitted = fit_cells(cells, gauges, neighbours, self.settings)
+        in_model = self.gauges.index_in_model[used[neighbours.station_index]].astype(np.int32)
         links = fitted.links._replace(station_index=in_model)
         return map_variables(fitted, links, season.pooled, self.settings, shape)
 

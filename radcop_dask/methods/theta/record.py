@@ -7,9 +7,9 @@ import numpy as np
 
 from radcop_dask.errors import RadcopError, SmallSampleWarning
 from radcop_dask.methods.seasons import season_of_steps
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.calibration import Neighbours, fit_cells
 from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.methods.theta.settings import FitSettings
 from radcop_dask.prepare.alignment import Aligned, by_station
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.stats.marginals.fitted import fit_marginals
@@ -33,10 +33,6 @@ class Record(NamedTuple):
         """Take the series out of aligned data."""
         season = season_of_steps(aligned.gauges, settings.seasons)
         return cls(by_station(aligned.at_gauges), by_station(aligned.gauges), season, settings)
-
-    def at_stations(self, stations: Mask) -> Self:
-        """Keep some gauges."""
-        return self._replace(cells=self.cells[stations], gauges=self.gauges[stations])
 
     def at_steps(self, steps: Mask) -> Self:
         """Keep some steps."""

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.prepare.alignment import on_times
-from radcop_dask.prepare.geometry import in_space
+from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.prepare.limits import Limits
 from radcop_dask.prepare.quality.findings import Fault, Finding
 from radcop_dask.stats.arrays import Floats, Integers
@@ -26,7 +26,7 @@ class Ledger:
     def __init__(self, gauges: xr.DataArray) -> None:
         self.gauges = gauges
         self.limits = Limits.of(gauges)
-        self.buddies = Buddies.of(in_space(gauges["lon"].values, gauges["lat"].values))
+        self.buddies = Buddies.of(gauge_points(gauges))
         self._entries: list[_Entry] = []
         self._is_copy = False
 

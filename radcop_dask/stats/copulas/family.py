@@ -22,7 +22,8 @@ class CopulaFit(NamedTuple):
 class Copula(ABC):
     """A family of bivariate copulas of `U` (radar) and `V` (gauge). All arguments broadcast.
 
-    `theta` is the parameter that grows with the strength of dependence.
+    `theta` is the parameter that grows with the strength of dependence. The kernels do without
+    `log_density` and `conditional_cdf`, which are the plain formulas that they are tested against.
     """
 
     name: ClassVar[str]

@@ -12,7 +12,8 @@ import numpy as np
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.ensembles.correlation import fit_shares
 from radcop_dask.stats.ensembles.normal_scores import Moments, moments_of
-from radcop_dask.stats.gaussian_fields import GaussianFields, generator
+from radcop_dask.stats.gaussian_fields import GaussianFields
+from radcop_dask.stats.sampling import generator
 
 RUNS = 2 ** np.arange(7)
 

@@ -17,6 +17,7 @@ LEAST_OF_EACH = 3
 
 _MOST_STEPS = 300
 _VARIANCES = np.geomspace(2, 50, 15)
+_LONGEST_RANGE_KM = 9_900  # An append reads the estimate back as an option, which ends at 10,000.
 _RANGE_COUNT = 48
 _LOGISTIC_VARIANCE = math.pi**2 / 3
 
@@ -33,6 +34,7 @@ def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
         return None
     steps = mixed[np.linspace(0, len(mixed) - 1, min(len(mixed), _MOST_STEPS)).astype(int)]
     ranges = float(pairs.distances.max()) * np.geomspace(0.005, 10, _RANGE_COUNT)
+    ranges = np.minimum(ranges, _LONGEST_RANGE_KM)
     fits = np.sum([_log_likelihoods(pairs, wet[step], ranges) for step in steps], axis=0)
     row, column = np.unravel_index(fits.argmax(), fits.shape)
     thesis = thesis_priors(month=1)

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.progress import Stage, compute
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.prepare.alignment import by_station, meet
 from radcop_dask.prepare.quality.control import control_and_warn
 from radcop_dask.stats.arrays import Floats

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from radcop_dask.methods.options import check_count
-from radcop_dask.methods.theta.settings import FitSettings
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.stats.selection import AUTO
 
 # The fewest that can give a p-value of 0.05.

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from radcop_dask.io.steps import step_numbers
 from radcop_dask.methods.conditional.screening import AtGauges, screen
 from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
 from radcop_dask.methods.ensembles.calibration import (
@@ -19,21 +20,19 @@ from radcop_dask.methods.ensembles.calibration import (
     wet_only,
     wettest_steps,
 )
-from radcop_dask.methods.ensembles.cubes import step_numbers
 from radcop_dask.methods.ensembles.settings import EnsembleSettings
-from radcop_dask.methods.kriging import cell_points, gauge_points
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.methods.theta.record import Record
-from radcop_dask.methods.theta.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.prepare.alignment import Aligned
-from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.geometry import cell_points, crs_of, gauge_points
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.stats.conditional.surroundings import Network
 from radcop_dask.stats.ensembles.correlation import far_share
 from radcop_dask.stats.ensembles.perturbation import Perturbation, PointNoise
 from radcop_dask.stats.ensembles.quantile_fields import rain_at_scores
-from radcop_dask.stats.gaussian_fields import generator
 from radcop_dask.stats.lookup import rounded
+from radcop_dask.stats.sampling import generator
 from radcop_dask.verify.held_out import estimate_corrections
 from radcop_dask.verify.knowledge import Knowledge
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.ensembles.checks import coverage, ensemble_crps, is_outside, ranks_among
-from radcop_dask.stats.gaussian_fields import generator
+from radcop_dask.stats.sampling import generator
 from radcop_dask.stats.wet import lowest_wet
 from radcop_dask.verify.scoring import Sample
 

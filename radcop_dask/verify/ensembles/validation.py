@@ -15,9 +15,8 @@ from radcop_dask.methods.conditional.calibration import rainy_steps
 from radcop_dask.methods.ensembles.settings import ENSEMBLE_METHODS, EnsembleSettings
 from radcop_dask.prepare.alignment import meet
 from radcop_dask.stats.arrays import Floats, Integers, Mask
-from radcop_dask.stats.gaussian_fields import generator
 from radcop_dask.stats.lookup import rounded
-from radcop_dask.stats.sampling import some_of
+from radcop_dask.stats.sampling import generator, some_of
 from radcop_dask.stats.wet import lowest_wet
 from radcop_dask.verify.ensembles.members import Sites, draw_held_out
 from radcop_dask.verify.ensembles.scores import DESCRIPTIONS, Observations, score_members

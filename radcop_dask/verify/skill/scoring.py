@@ -18,8 +18,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.stores import describe
 from radcop_dask.methods.hirain.lattice import Plane
 from radcop_dask.methods.hirain.settings import THRESHOLDS, read_numbers, read_thresholds
-from radcop_dask.methods.kriging import gauge_points
-from radcop_dask.prepare.geometry import crs_of
+from radcop_dask.prepare.geometry import crs_of, gauge_points
 from radcop_dask.stats.arrays import Floats, Integers
 from radcop_dask.stats.lorelogram import Lags, Pairs
 from radcop_dask.verify.skill import matching

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.options import check_choice, check_count, check_range, check_switch
+from radcop_dask.methods.options import (
+    check_choice,
+    check_count,
+    check_range,
+    check_seed,
+    check_switch,
+    sorted_numbers,
+    sorted_quantiles,
+)
 from radcop_dask.methods.seasons import Seasons, season_names
 from radcop_dask.stats.copulas import COPULAS
 from radcop_dask.stats.copulas.family import ESTIMATIONS
@@ -100,7 +108,7 @@ class CorrectionSettings:
         check_range("idw_power", self.idw_power, 0, 20)
         if self.draws is not None:
             check_count("draws", self.draws, 1)
-        check_count("seed", self.seed, 0)
+        check_seed(self.seed)
         check_switch("qc", self.qc)
         if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
             raise RadcopError(
@@ -134,8 +142,8 @@ class CorrectionSettings:
         settings = cls(
             method=method,
             estimator=estimator,
-            quantiles=_sorted_numbers("quantiles", quantiles, 0.0001, 0.9999),
-            thresholds=_sorted_numbers("thresholds", thresholds, 0, 2000),
+            quantiles=sorted_quantiles(quantiles),
+            thresholds=sorted_numbers("thresholds", thresholds, 0, 2000),
             **others,
         )
         if method == "maximum-theta":
@@ -149,14 +157,3 @@ class CorrectionSettings:
 
 # The theta-map estimate that the conditional method builds on.
 MULTIPLE_THETA = CorrectionSettings(method="multiple-theta")
-
-
-def _sorted_numbers(
-    name: str, given: float | Iterable[float] | None, least: float, most: float
-) -> tuple[float, ...]:
-    if given is None:
-        return ()
-    numbers = list(given) if isinstance(given, Iterable) else [given]
-    for number in numbers:
-        check_range(name, number, least, most)
-    return tuple(sorted({float(number) for number in numbers}))

@@ -1,20 +1,9 @@
 """A model of format version 1, with its inputs and corrections. The files never change."""
 
-import zipfile
-from pathlib import Path
-
 import pytest
 import xarray as xr
 
 import radcop_dask as rc
-
-
-@pytest.fixture(scope="module")
-def kept(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("format-1")
-    with zipfile.ZipFile(Path(__file__).with_name("format-1.zip")) as files:
-        files.extractall(folder)
-    return folder
 
 
 def test_it_opens_whole(kept):

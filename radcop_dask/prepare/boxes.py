@@ -10,7 +10,7 @@ from radcop_dask.stats.arrays import Floats, Integers, Mask
 from radcop_dask.stats.box_mean import box_mean
 
 
-class Patches(NamedTuple):
+class Boxes(NamedTuple):
     """Nine rows and columns a gauge, end to end. One beyond the grid repeats the edge."""
 
     rows: Integers
@@ -39,10 +39,10 @@ class Patches(NamedTuple):
 
 def cells_and_boxes(cube: da.Array, rows: Integers, columns: Integers) -> tuple[da.Array, da.Array]:
     """Return some cells of a cube and their 3 x 3 means, lazily, as `(time, cell)`."""
-    patches = Patches.around(rows, columns, cube.shape)
-    picked = cube.vindex[:, patches.rows, patches.columns].T.rechunk((cube.chunks[0], -1))
+    boxes = Boxes.around(rows, columns, cube.shape)
+    picked = cube.vindex[:, boxes.rows, boxes.columns].T.rechunk((cube.chunks[0], -1))
     both = picked.map_blocks(
-        partial(_centres_and_means, patches),
+        partial(_centres_and_means, boxes),
         new_axis=0,
         chunks=(2, cube.chunks[0], len(rows)),
         meta=np.empty((0, 0, 0), np.float32),
@@ -50,5 +50,5 @@ def cells_and_boxes(cube: da.Array, rows: Integers, columns: Integers) -> tuple[
     return both[0], both[1]
 
 
-def _centres_and_means(patches: Patches, picked: Floats) -> Floats:
-    return np.stack([patches.centres(picked), patches.means(picked)])
+def _centres_and_means(boxes: Boxes, picked: Floats) -> Floats:
+    return np.stack([boxes.centres(picked), boxes.means(picked)])
