@@ -28,7 +28,7 @@ def test_run_equals_fit_correct_and_validate_and_the_library(command, archive):
     assert "Fitting theta maps: 100%" in output
     assert command(f"fit {INPUTS} -o m.zarr --copula frank")[0] == 0
     assert command("correct radar.zarr --model m.zarr -o c.zarr --method multiple-theta")[0] == 0
-    assert command(f"validate {INPUTS} -o v {options} --bootstrap 0")[0] == 0
+    assert command(f"validate {INPUTS} -o v {options}")[0] == 0
 
     model = rc.fit(archive.radar, archive.gauges, copula="frank")
     expected = rc.correct(archive.radar, model, method="multiple-theta")["precipitation"]
