@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,6 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import pandas as pd
-import xarray as xr
 import zarr
 from distributed import Client, Scheduler, SchedulerPlugin, Worker
 from zarr.codecs import ZstdCodec
@@ -171,41 +171,39 @@ def make(*cubes: Cube) -> None:
         cube.make()
 
 
-def report(folder: Path, side: int, steps: int) -> None:
+def one_round(job: str, whole: Cube, short: Cube, narrow: Cube, small: Cube) -> dict[str, float]:
+    """Run a job on each cube, and return the ratios."""
+
+    def run(cube: Cube, workers: int = 2) -> Measured:
+        result = in_new_process(measure, cube, job, workers, small)
+        print(f"{job}, {cube.folder.name}, {workers} workers: {result}", flush=True)
+        return result
+
+    # A host's speed drifts, so what is compared runs side by side.
+    first, alone, by_cells = run(narrow), run(narrow, 1), run(narrow)
+    largest, by_steps = run(whole), run(short)
+    ratios = {
+        "one worker's time over two's": 2 * alone.seconds / (first.seconds + by_cells.seconds)
+    }
+    for what, tenth in (("steps", by_steps), ("cells", by_cells)):
+        for name in ("seconds", "peak", "worker_peak", "client_peak"):
+            ratios[f"ten times the {what}, {name}"] = getattr(largest, name) / getattr(tenth, name)
+    hours = 2 * largest.seconds / 3600 * NATIONAL_VALUES / (whole.side**2 * whole.steps)
+    return ratios | {"core-hours for 20 years of 900 x 900": hours}
+
+
+def report(folder: Path, side: int, steps: int, jobs: Sequence[str], repeats: int) -> None:
     """Run the largest cube, and those with a tenth of its steps and of its cells."""
     sizes = (side, steps), (side, steps // 10), (round(side / 10**0.5), steps), (64, 600)
-    whole, short, narrow, small = (Cube(*size, folder / "{}x{}".format(*size)) for size in sizes)
-    in_new_process(make, whole, short, narrow, small)
-    # A host's speed drifts, so the runs with two workers stand on both sides of that with one.
-    runs = {"tenth of the cells": (narrow, 2), "the same, one worker": (narrow, 1)}
-    runs |= {
-        "two workers again": (narrow, 2),
-        "whole": (whole, 2),
-        "tenth of the steps": (short, 2),
-    }
-    found: dict[str, dict[str, Measured]] = {job: {} for job in JOBS}
-    for name, (cube, workers) in runs.items():
-        for job in JOBS:
-            found[job][name] = result = in_new_process(measure, cube, job, workers, small)
-            print(f"{job}, {name} ({cube.side} x {cube.side} x {cube.steps}): {result}", flush=True)
-    size = xr.open_zarr(whole.folder / "radar.zarr", consolidated=False)["precipitation"]
-    print(f"\nthe whole cube: {size.nbytes / 1e9:.1f} GB in chunks of {size.encoding['chunks']}")
-    for job, (first, alone, by_cells, largest, by_steps) in ((j, found[j].values()) for j in JOBS):
-        for what, tenth in (("steps", by_steps), ("cells", by_cells)):
-            print(
-                f"{job}, ten times the {what}: {largest.seconds / tenth.seconds:.1f} times the "
-                f"time, {largest.worker_peak / tenth.worker_peak:.2f} times a worker's peak, "
-                f"{largest.client_peak / tenth.client_peak:.2f} times the client's, "
-                f"{largest.peak / tenth.peak:.2f} times the largest process's"
-            )
-        gain = 2 * alone.seconds / (first.seconds + by_cells.seconds)
-        print(f"{job}, two workers: {gain:.2f} times as fast as one")
-        hours = 2 * largest.seconds / 3600 * NATIONAL_VALUES / size.size
-        print(f"{job}, 20 years of 900 x 900 at this rate: {hours:.1f} core-hours", flush=True)
-    series = in_new_process(short.as_series)
-    for job in JOBS:
-        result = in_new_process(measure, series, job, 2, small)
-        print(f"{job}, tenth of the steps, stored as series: {result}", flush=True)
+    cubes = [Cube(*size, folder / "{}x{}".format(*size)) for size in sizes]
+    in_new_process(make, *cubes)
+    print(f"the largest cube has {4 * side**2 * steps / 1e9:.1f} GB")
+    for job in jobs:
+        rounds = pd.DataFrame([one_round(job, *cubes) for _ in range(repeats)]).T
+        print(f"\n{job}\n{rounds.assign(median=rounds.median(axis=1)).round(2)}\n", flush=True)
+    series = in_new_process(cubes[1].as_series)
+    for job in jobs:
+        print(f"{job}, {series.folder.name}: {in_new_process(measure, series, job, 2, cubes[-1])}")
 
 
 def main() -> None:
@@ -213,10 +211,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=900)
     parser.add_argument("--steps", type=int, default=7800)
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS, help="correct needs a fit")
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="needs about 15 GB")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        report(options.folder or Path(temporary), options.side, options.steps)
+        folder = options.folder or Path(temporary)
+        report(folder, options.side, options.steps, options.jobs, options.repeats)
 
 
 if __name__ == "__main__":

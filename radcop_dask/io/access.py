@@ -78,6 +78,20 @@ def version_of(details: Mapping[str, Any]) -> str:
     return f"{details.get('size')} {next((details[k] for k in _VERSION_KEYS if k in details), '')}"
 
 
+def versions_below(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, str]:
+    """Return the version of a file, or of each within a folder. A link has its target's."""
+    if not is_local(filesystem):
+        return {name: version_of(file) for name, file in filesystem.find(path, detail=True).items()}
+    # The workers wait for this, and fsspec takes several times as long.
+    files, folders = ([], [path]) if Path(path).is_dir() else ([path], [])
+    while folders:
+        with os.scandir(folders.pop()) as entries:
+            for entry in entries:
+                (folders if entry.is_dir(follow_symlinks=False) else files).append(entry.path)
+    found = zip(files, map(os.stat, files), strict=True)
+    return {name: version_of({"size": s.st_size, "mtime": s.st_mtime}) for name, s in found}
+
+
 def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
     """Write a file so that it is there whole or not at all, as objects in a store are anyway."""
     if not is_local(filesystem):

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import listed, without_secrets
-from radcop_dask.io.access import is_local, is_url, locate, naming_faults, version_of
+from radcop_dask.io.access import is_url, locate, naming_faults, versions_below
 from radcop_dask.io.sources import reading_of
 from radcop_dask.io.stores import APPENDS, DOWNSCALING, INPUTS, MODEL, RENEWALS, WORK, attributes_of
 
@@ -118,8 +118,8 @@ def _listing(urls: list[str]) -> dict[str, str]:
         return {}
     filesystem, path = locate(folder)
     with naming_faults(folder):
-        files = filesystem.find(path, detail=True)
-    return {folder + name.removeprefix(path): version_of(file) for name, file in files.items()}
+        files = versions_below(filesystem, path)
+    return {folder + name.removeprefix(path): each for name, each in files.items()}
 
 
 def _all_below(location: str) -> dict[str, str]:
@@ -131,13 +131,8 @@ def _all_below(location: str) -> dict[str, str]:
         # A model is known by its content, so that fitting it again to the same end changes nothing.
         if attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
             return {}
-        files = filesystem.find(path, detail=True)
-        if is_local(filesystem):  # An archive is often a tree of links.
-            files = {
-                name: filesystem.info(locate(name)[1]) if file.get("islink") else file
-                for name, file in files.items()
-            }
-    found = {location + name.removeprefix(path): version_of(file) for name, file in files.items()}
+        files = versions_below(filesystem, path)
+    found = {location + name.removeprefix(path): each for name, each in sorted(files.items())}
     if "radcop_id" in attrs:
         found[f"{location}/"] = (
             f"{attrs['radcop_id']}+{attrs.get(RENEWALS, 0)} {attrs.get(APPENDS, 0)}"
