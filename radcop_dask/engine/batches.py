@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from dask.array import optimize
+from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 from distributed import Client, futures_of
 
 from radcop_dask.engine.budget import active_client, workers
@@ -97,9 +99,24 @@ def cut_out(collections: Sequence[Any]) -> list[Any]:
     `dask.optimize` will not do: it fuses the work that collections share into each of them.
     """
     whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
-    graph = optimize(whole, [each.__dask_keys__() for each in collections])
+    keys = [each.__dask_keys__() for each in collections]
+    graph = _needed(dict(optimize(whole, keys)), set(flatten(keys)))
     builders = (each.__dask_postpersist__() for each in collections)
     return [build(graph, *arguments) for build, arguments in builders]
+
+
+def _needed(graph: dict[Key, Any], results: set[Key]) -> dict[Key, Any]:
+    """Drop the tasks that no result needs. Futures are inputs that the graph does not hold.
+
+    Dask's culling keeps a layer whole if it has as many tasks as are wanted of all layers. A stray
+    task that the scheduler knows from another batch corrupts its state, and the job then hangs.
+    """
+    needed, found = set(results), set(results)
+    while found:
+        inputs = (get_dependencies(graph, key) for key in found if key in graph)
+        found = set().union(*inputs) - needed
+        needed |= found
+    return {key: task for key, task in graph.items() if key in needed}
 
 
 def _let_go(client: Client, started: Iterable[tuple[Any, ...]]) -> None:
