@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/radcop demo demo --overwrite
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal --maxfail 5
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check

@@ -19,8 +19,8 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
-from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import MIB, Workers, assuming
+from radcop_dask.engine.graphs import cut_out
 from radcop_dask.io.writing.cubes import plan_writing
 from radcop_dask.methods.outline import outline_fit
 from radcop_dask.methods.settings import FitSettings

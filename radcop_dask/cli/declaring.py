@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 Command = TypeVar("Command", bound=click.Command)
 Options = Mapping[str, Any]
@@ -44,6 +45,11 @@ def takes(*groups: Iterable[click.Parameter]) -> Callable[[Command], Command]:
 def pick(options: Options, *groups: Iterable[click.Parameter]) -> dict[str, Any]:
     """Return the values of these groups' flags, as keywords."""
     return {str(flag.name): options[str(flag.name)] for group in groups for flag in group}
+
+
+def is_given(name: str) -> bool:
+    """Tell whether the command line or the settings file has set a flag of the running command."""
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
 def _load_config(context: click.Context, _: click.Parameter, path: str | None) -> None:

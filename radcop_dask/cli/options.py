@@ -172,7 +172,11 @@ DIAGNOSIS = [
 KRIGING = [option("--neighbours", "How many reporting gauges a cell uses.", default=12), *QC]
 CLUSTER = [
     option("--scheduler", "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"),
-    option("--workers", "Local worker processes; else one a core.", type=click.IntRange(min=1)),
+    option(
+        "--workers",
+        "Local worker processes; else one a core, as far as memory allows.",
+        type=click.IntRange(min=1),
+    ),
     option("--memory-limit", "Memory for each local worker, such as 4GiB.", metavar="SIZE"),
 ]
 DRY_RUN = [option("--dry-run", "Print the plan, and write nothing.", is_flag=True)]

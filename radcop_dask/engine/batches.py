@@ -6,15 +6,13 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from dask.array import optimize
-from dask.core import flatten, get_dependencies
-from dask.highlevelgraph import HighLevelGraph
-from dask.typing import Key
+import dask
 from distributed import Client, futures_of
 
 from radcop_dask.engine.budget import active_client, workers
+from radcop_dask.engine.graphs import Graph, graph_of, on_graph
 from radcop_dask.engine.progress import Stage, finish
 
 Batch = TypeVar("Batch")
@@ -25,6 +23,12 @@ _WAITS_IN_SECONDS = (2, 10, 30)
 # As which s3fs and network file systems report a busy or failing server. Not all exist everywhere.
 _PASSING_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
 _NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError"}
+
+
+class Held(NamedTuple):
+    """A result of a batch that stays in the workers' memory, and is yielded as a collection."""
+
+    collection: Any
 
 
 def plan_batches(units: Iterable[int], blocks_each: int = 1) -> list[range]:
@@ -51,15 +55,15 @@ def run_batches(
     straggler, and what both need stays in memory. A cluster that has grown gets more at once.
     """
     client, planned_for = active_client(), workers().threads
-    started: dict[int, tuple[Any, ...]] = {}
+    started: dict[int, _Started] = {}
     for index, batch in enumerate(batches):
         for wait in (*_WAITS_IN_SECONDS, None):
             try:
                 ahead = math.ceil(workers().threads / planned_for) if client else 0
                 for number in range(index, min(index + 1 + ahead, len(batches))):
                     if number not in started:
-                        started[number] = _start(build(batches[number]), number)
-                results = finish(Stage(name, index, len(batches)), started[index])
+                        started[number] = _start(build(batches[number]), number, started.values())
+                results = started[index].results(Stage(name, index, len(batches)))
                 break
             except BaseException as error:
                 if client:  # A failed task stays failed for as long as anything wants it.
@@ -92,42 +96,31 @@ def is_passing(error: BaseException | None) -> bool:
     return is_network or is_busy or is_passing(error.__cause__)
 
 
-def cut_out(collections: Sequence[Any]) -> list[Any]:
-    """Give collections one graph that holds only what they need.
+class _Started(NamedTuple):
+    """A batch's collections, which of them stay on the workers, and the graph that was sent."""
 
-    Left to itself, Dask would send the scheduler the graph of the whole job with every batch.
-    `dask.optimize` will not do: it fuses the work that collections share into each of them.
-    """
-    whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
-    keys = [each.__dask_keys__() for each in collections]
-    graph = _needed(dict(optimize(whole, keys)), set(flatten(keys)))
-    builders = (each.__dask_postpersist__() for each in collections)
-    return [build(graph, *arguments) for build, arguments in builders]
+    collections: Sequence[Any]
+    stays: list[bool]
+    graph: Graph
 
-
-def _needed(graph: dict[Key, Any], results: set[Key]) -> dict[Key, Any]:
-    """Drop the tasks that no result needs. Futures are inputs that the graph does not hold.
-
-    Dask's culling keeps a layer whole if it has as many tasks as are wanted of all layers. A stray
-    task that the scheduler knows from another batch corrupts its state, and the job then hangs.
-    """
-    needed, found = set(results), set(results)
-    while found:
-        inputs = (get_dependencies(graph, key) for key in found if key in graph)
-        found = set().union(*inputs) - needed
-        needed |= found
-    return {key: task for key, task in graph.items() if key in needed}
+    def results(self, stage: Stage) -> tuple[Any, ...]:
+        each = list(zip(self.collections, self.stays, strict=True))
+        computed = iter(finish(stage, [collection for collection, stays in each if not stays]))
+        return tuple(collection if stays else next(computed) for collection, stays in each)
 
 
-def _let_go(client: Client, started: Iterable[tuple[Any, ...]]) -> None:
-    with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
-        client.cancel(futures_of(list(started)))
-
-
-def _start(collections: Sequence[Any], index: int) -> tuple[Any, ...]:
+def _start(wanted: Sequence[Any], index: int, running: Iterable[_Started]) -> _Started:
+    stays = [isinstance(each, Held) for each in wanted]
+    collections = [each.collection if isinstance(each, Held) else each for each in wanted]
     if (client := active_client()) is None:
-        return tuple(collections)
-    own = cut_out(collections)
+        return _Started(dask.persist(*collections) if any(stays) else collections, stays, {})
+    graph = graph_of(collections, (batch.graph for batch in running))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # It holds the batch's gauges.
-        return tuple(client.persist(own, optimize_graph=False, priority=-index))
+        sent = client.persist(on_graph(collections, graph), optimize_graph=False, priority=-index)
+    return _Started(sent, stays, graph)
+
+
+def _let_go(client: Client, running: Iterable[_Started]) -> None:
+    with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
+        client.cancel(futures_of([batch.collections for batch in running]))

@@ -19,7 +19,8 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 _LOOPBACK = "127.0.0.1"
 _USUAL_DASHBOARD_PORT = 8787
 _CONNECT_SECONDS = 10
-_LEAST_MEMORY = 600 * MIB
+# Below the least, a worker's libraries and kernels alone make Dask pause it for good.
+_LEAST_MEMORY, _SMALL_MEMORY = 900 * MIB, 1024 * MIB
 _PACKAGE = "radcop_dask"
 # At Dask's own rates, each process spends about a tenth of a core on watching itself.
 _SELDOM_WATCHING = {
@@ -102,7 +103,7 @@ def _check_versions(client: Client) -> None:
 
 
 def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
-    count = workers or dask.system.CPU_COUNT
+    count = workers or max(1, min(dask.system.CPU_COUNT, MEMORY_LIMIT // _SMALL_MEMORY))
     try:
         memory = dask.utils.parse_bytes(memory_limit or MEMORY_LIMIT // count)
     except ValueError as error:
@@ -112,6 +113,11 @@ def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
     if memory_limit is not None and memory < _LEAST_MEMORY:
         raise RadcopError(
             f"--memory-limit {memory_limit} is less than a worker needs; give it 1GiB or more"
+        )
+    if count > 1 and memory < _LEAST_MEMORY:
+        raise RadcopError(
+            f"--workers {count} leaves each {memory // MIB} MiB of this machine's memory, and one "
+            "needs 1 GiB; start fewer"
         )
     return Workers(count, 1, min(memory, MEMORY_LIMIT))
 

@@ -1,16 +1,20 @@
 """Computing Dask collections while a listener, if there is one, hears how far they are."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import dask
-from distributed import as_completed, futures_of
+from distributed import Client, Future, as_completed, futures_of
 
 from radcop_dask.engine.budget import active_client
+from radcop_dask.errors import RadcopWarning
 
 Listener = Callable[[str, float], None]
+
+_PATIENCE_SECONDS = 60.0
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
@@ -59,7 +63,7 @@ def finish(stage: Stage, collections: Sequence[Any]) -> tuple[Any, ...]:
     """Compute collections, and report on those parts of them that a cluster has begun."""
     futures = futures_of(collections) if _listener.get() and active_client() else []
     stage.report(0.0)
-    for done, future in enumerate(as_completed(futures) if futures else (), start=1):
+    for done, future in enumerate(_as_done(futures), start=1):
         if future.status == "error":
             future.result()
         stage.report(done / len(futures))
@@ -67,3 +71,25 @@ def finish(stage: Stage, collections: Sequence[Any]) -> tuple[Any, ...]:
     if not futures:
         stage.report()
     return results
+
+
+def _as_done(futures: Sequence[Future[Any]]) -> Iterator[Future[Any]]:
+    """Wait for as long as it takes, since workers may come back, but never in silence."""
+    waiting = {future.key: future for future in futures}
+    while waiting:
+        try:
+            for future in as_completed(list(waiting.values()), timeout=_PATIENCE_SECONDS):
+                yield waiting.pop(future.key)
+        except TimeoutError:
+            _warn_if_stalled(futures[0].client)
+
+
+def _warn_if_stalled(client: Client) -> None:
+    states = {each["status"] for each in client.scheduler_info(n_workers=-1)["workers"].values()}
+    if not states:
+        message = "the cluster has lost all its workers; waiting for one"
+    elif states == {"paused"}:
+        message = "all workers have paused for want of memory; if that lasts, give each more"
+    else:
+        return
+    warnings.warn(message, RadcopWarning, stacklevel=1)

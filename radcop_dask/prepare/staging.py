@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
+from radcop_dask.engine.batches import Held
 from radcop_dask.engine.budget import workers
 from radcop_dask.engine.tiling import Region, regions, tile_shape
 from radcop_dask.io.access import locate, put
@@ -91,34 +92,34 @@ class Staging:
                 yield [arrays[name] for name in arrays.files]
 
     def stage(
-        self, survey: Delayed, blocks: Numbers, chunks: Sequence[Sequence[int]], first: int
-    ) -> list[Delayed]:
-        """Return a batch's survey, and what stages its blocks' lazy `Runs` from step `first` on."""
+        self, blocks: Numbers, chunks: Sequence[Sequence[int]], first: int
+    ) -> list[Delayed | Held]:
+        """Return what stages a batch's lazy `Runs` from step `first` on: for `keep`, in pairs."""
         times, rows, columns = (np.cumsum([0, *lengths]) for lengths in chunks)
         together = max(1, slab_values() // int(np.prod([max(lengths) for lengths in chunks])))
         borders = [*range(0, len(blocks), together), len(blocks)]
-        slabs = {}
+        slabs: list[Delayed | Held] = []
         for (start, end), (y, x) in itertools.product(
             itertools.pairwise(borders), np.ndindex(blocks.shape[1:])
         ):
             box = np.array([first + times[[start, end]], rows[y : y + 2], columns[x : x + 2]])
             place = (self._draft.scratch, self._draft.guard) if self._draft else None
             periods = blocks[start:end, y, x].tolist()
-            slabs[slab_name(box)] = dask.delayed(_stage_slab, nout=2)(
-                periods, box, self.patch, place
-            )
-        if self._draft is None:
-            survey, slabs = dask.persist(survey, slabs)
-            self._held |= {name: slab[1] for name, slab in slabs.items()}
-        return [survey, *(slab[0] for slab in slabs.values())]
+            note, content = dask.delayed(_stage_slab, nout=2)(periods, box, self.patch, place)
+            slabs += [note, Held(content)]
+        return slabs
 
-    def keep(self, first: int, slabs: Sequence[Any], arrays: Sequence[Numbers]) -> None:
+    def keep(self, first: int, staged: Sequence[Any], arrays: Sequence[Numbers]) -> None:
         """Note what a batch has staged, and the arrays that a resumed job needs of it."""
+        slabs, contents = staged[::2], staged[1::2]
         self._take(slabs)
         if self._draft:
             np.savez(buffer := io.BytesIO(), *arrays)
             size = self.put(name := f"survey-{first}", Packed.of(iter([buffer.getvalue()])))[-1]
             self._draft.record(_STAGE, [first], slabs=slabs, file=name, size=size)
+        else:
+            names = (slab_name(np.array(box)) for box, _ in slabs)
+            self._held.update(zip(names, contents, strict=True))
 
     def put(self, name: str, packed: Packed) -> list[int]:
         """Add a file of the client's, and return the offsets of its pieces."""

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from radcop_dask.engine.batches import MOST_BLOCKS, plan_batches, run_batches
+from radcop_dask.engine.batches import MOST_BLOCKS, Held, plan_batches, run_batches
 from radcop_dask.io.chunks import merged_in_time, split_for_workers
 from radcop_dask.prepare.boxes import Boxes
 from radcop_dask.prepare.limits import Limits
@@ -40,15 +40,15 @@ def survey(
         done = whole.take(Survey(*arrays), done)
     rest = in_survey_blocks(radar.data[done:])
 
-    def build(steps: slice) -> list[Delayed]:
+    def build(steps: slice) -> list[Delayed | Held]:
         found, runs = _survey_lazily(rest[steps], boxes, look, with_rims=qc)
         if staging is None:
             return [found]
-        return staging.stage(found, runs, rest[steps].chunks, done + steps.start)
+        return [found, *staging.stage(runs, rest[steps].chunks, done + steps.start)]
 
-    for steps, (batch, *slabs) in run_batches("Surveying the radar", plan_survey(rest), build):
+    for steps, (batch, *staged) in run_batches("Surveying the radar", plan_survey(rest), build):
         if staging:
-            staging.keep(done + steps.start, slabs, batch)
+            staging.keep(done + steps.start, staged, batch)
         whole.take(batch, done + steps.start)
     return whole
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from radcop_dask.methods.conditional.lattice import Lattice
 from radcop_dask.methods.conditional.prediction import predict
-from radcop_dask.methods.conditional.screening import AtGauges, screen
-from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
+from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.settings import (
     CONDITIONAL,
@@ -23,10 +22,8 @@ from radcop_dask.methods.theta.calibration import fit_cells
 from radcop_dask.methods.theta.combination import CellCorrection
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.prepare.alignment import Aligned, by_station
-from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Mask
-from radcop_dask.stats.conditional.surroundings import Network
 from radcop_dask.stats.distributions import SquaredLogistic
 from radcop_dask.stats.lookup import rounded
 from radcop_dask.verify.knowledge import Knowledge
@@ -96,19 +93,11 @@ def _theta(
 def _conditional(
     trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
 ) -> Estimate:
-    (link, spacing, nuggets), curves, sight = trained
-    network = Network(gauge_points(others.gauges), nuggets, spacing)
-    rain, cell, box = (side.values for side in others[1:])
-    season = season_of_steps(others.gauges, settings.seasons)
-    at_others = theta_at_gauges(cell, season, curves, settings.wet_threshold)
-    blind = sight.is_blind(*others.centres)
-    screened = screen(
-        AtGauges(rain, cell, box, at_others), link, network, network.candidates(), blind
-    )
-
+    link, sight = trained.conditional.link, trained.sight
+    network, roots = trained.screened(others, settings)
     parts = Lattice(sight, network, others.centres, link.sight_tolerance).hang(
         *cells.centres, network
     )
     radar = cells.at_gauges.values, cells.around_gauges.values, theta
-    distribution = SquaredLogistic(*predict(radar, screened.roots, parts, link, network)[:2])
+    distribution = SquaredLogistic(*predict(radar, roots, parts, link, network)[:2])
     return Estimate(rounded(distribution.mean()), distribution)

@@ -191,6 +191,15 @@ def test_with_gauges_run_and_correct_are_conditional(command, archive, model):
     assert (status, "--gauges" in errors) == (2, True)
 
 
+@pytest.mark.parametrize(
+    ("flags", "idle"), [("--method multiple-theta", "--gauges"), ("--idw-power 3", "--idw-power")]
+)
+def test_correct_names_a_flag_that_its_method_does_not_use(command, model, flags, idle):
+    model.save("model.zarr")
+    status, _, errors = command(f"correct {INPUTS} --model model.zarr -o c.zarr --dry-run {flags}")
+    assert (status, f"does not use {idle}" in errors) == (0, True)
+
+
 @pytest.mark.with_report
 def test_one_gauge_is_enough_to_run(command, archive):
     archive.gauges[:, :1].to_netcdf("one.nc")

@@ -21,6 +21,7 @@ def folder(archive, tmp_path_factory):
     for units in ("buckets", "dBZ"):
         rc.write(fine.assign_attrs(units=units), folder / f"{units}.zarr")
     rc.fit_downscaling(archive.truth[:200], factor=3).save(folder / "fitted.zarr")
+    rc.fit_downscaling(archive.truth[:50], factor=3, copula="frank").save(folder / "frank.zarr")
     return folder
 
 
@@ -78,6 +79,7 @@ def test_a_dry_run_plans_without_fitting(command):
         ("--model fine.zarr", "not a downscaling store"),
         ("--model fitted.zarr --factor 2", "has the factor 3"),
         ("--model fitted.zarr --copula frank", "has the copula empirical"),
+        ("--model frank.zarr --copula empirical", "has the copula frank"),
         ("--model fitted.zarr --train-months 7", "leave out --train-months"),
         (f"{TRAIN} --members 0", "--members"),
         (f"{TRAIN} --save-model out.zarr/model.zarr", "overlaps out.zarr"),

@@ -131,7 +131,9 @@ class Commands:
 
     def _wait_for_idle_workers(self):
         with Client(self._cluster.address, set_as_default=False) as client:
+            deadline = time.monotonic() + 120
             while any(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()):
+                assert time.monotonic() < deadline, "the workers keep a killed client's tasks"
                 time.sleep(0.05)
 
 

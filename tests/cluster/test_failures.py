@@ -43,7 +43,7 @@ def test_a_job_ends_as_a_clean_one_after_every_kind_of_failure(
     radcop, cluster, s3, store, assert_as_clean, monkeypatch, job
 ):
     """Each failure meets the store that the one before it left."""
-    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0,) * 6)
+    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0.3,) * 6)
     line, (kills, late_chunk) = f"{LINES[job]} -o {store}", MOMENTS[job]
     first_batch = f"{READ}[2-7]/"
 

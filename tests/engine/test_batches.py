@@ -1,12 +1,11 @@
-import pickle
+import errno
 
 import dask.array as da
 import numpy as np
-import pytest
-from dask.core import flatten
-from distributed import Client
+from distributed import Client, futures_of
 
-from radcop_dask.engine.batches import cut_out, plan_batches, run_batches
+from radcop_dask.engine import batches
+from radcop_dask.engine.batches import Held, plan_batches, run_batches
 from radcop_dask.engine.budget import MIB, Workers, assuming, block_values
 
 
@@ -27,23 +26,23 @@ def test_a_batch_may_build_on_what_the_cluster_holds(scheduler):
         assert [part.tolist() for _, (part,) in found] == [[1, 2, 3, 4], [5, 6, 7, 8]]
 
 
-def test_a_batch_carries_only_its_own_part_of_the_job():
-    job = da.from_array(np.arange(100_000.0), chunks=100) + 1
-    (batch,) = cut_out([job[300:500]])
-    assert len(pickle.dumps(batch)) < job.nbytes / 100
-    assert batch.compute().tolist() == list(range(301, 501))
+def test_held_results_stay_on_the_cluster_and_outlive_a_passing_fault(
+    scheduler, tmp_path, monkeypatch
+):
+    def busy_once(block):
+        if not (mark := tmp_path / "failed").exists():
+            mark.touch()
+            raise OSError(errno.EBUSY, "busy")
+        return block
 
-
-@pytest.mark.parametrize("steps", range(1, 8))
-def test_a_batch_holds_no_task_that_its_results_do_not_need(steps):
-    """Dask's own culling leaves some for 4 steps of 8."""
-    cube = da.ones((8, 2, 2), chunks=(1, 2, 2))
-    at_gauges = cube.vindex[:, [0, 1], [0, 1]].T
-    batch = cut_out([at_gauges[:steps], cube.rechunk((1, 1, 2)).rechunk(cube.chunks)[:steps]])
-    graph = dict(batch[0].dask)
-    results = set(flatten([each.__dask_keys__() for each in batch]))
-    inputs = {key for task in graph.values() for key in task.dependencies}
-    assert graph.keys() == results | inputs
+    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0.3,))
+    job = da.arange(8, chunks=4).map_blocks(busy_once, meta=np.empty(0, int))
+    with Client(scheduler):
+        parts = [slice(0, 4), slice(4, 8)]
+        found = run_batches("holding", parts, lambda at: [Held(job[at]), job[at].sum()])
+        held, sums = zip(*(results for _, results in found), strict=True)
+        assert (sums, len(futures_of(held))) == ((6, 22), 2)
+        assert da.concatenate(held).compute().tolist() == list(range(8))
 
 
 def test_blocks_follow_the_memory_and_batches_the_threads():

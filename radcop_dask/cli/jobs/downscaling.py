@@ -5,7 +5,7 @@ import xarray as xr
 import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands.downscaling import FIELDS, SCORING
-from radcop_dask.cli.declaring import Options, pick
+from radcop_dask.cli.declaring import Options, is_given, pick
 from radcop_dask.cli.display import say
 from radcop_dask.cli.jobs.running import (
     check_cube_output,
@@ -25,7 +25,6 @@ from radcop_dask.methods.downscaling.fitting import unfitted
 from radcop_dask.methods.downscaling.model import Parts, settings_of
 from radcop_dask.methods.downscaling.options import check_draws, check_fit, sorted_lags
 from radcop_dask.methods.options import sorted_quantiles
-from radcop_dask.stats.downscaling.scales import EMPIRICAL
 
 # The flags that say how to read the training, by the keywords of `open_radar`.
 _TRAINING_FLAGS = {
@@ -131,7 +130,7 @@ def _saved(options: Options) -> rc.Downscaling:
         )
     model = rc.Downscaling.open(store)
     for name, fitted in settings_of(model).items():
-        if options[name] not in (None, EMPIRICAL, fitted):
+        if is_given(name) and options[name] != fitted:
             raise rc.RadcopError(
                 f"{store} has the {name} {fitted}; leave out --{name}, or use --train"
             )

@@ -11,7 +11,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from radcop_dask.engine.batches import cut_out
+from radcop_dask.engine.graphs import cut_out
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.engine.sums import sum_and_count
 from radcop_dask.errors import RadcopError, RadcopWarning

@@ -21,6 +21,8 @@ ORDERS = ("dmy", "mdy", "ymd")
 INVALID = np.iinfo(np.int64).min
 YEARS = (1700, 2200)
 _MONTH_STARTS = np.arange("1700-01", "2201-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
+# Unix times 100 s apart read as the days of one month.
+_LONGEST_CHANCE_RUN = 32
 _SERIAL_OF_1970 = 25_569
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -48,7 +50,7 @@ def read_by_shape(texts: pa.Array, order: str | None) -> tuple[list[Integers], N
             found = [_from_serials(texts.take(rows))]
         elif (
             shape in ("0" * 10, "0" * 13)
-            and (not found or np.mean(found[0] == INVALID) > 0.9 or _is_too_early(digits))
+            and not (found and _are_hours(found[0], digits))
             and not _has_short_years(digits)
         ):
             found, has_zone[rows] = [_number(digits[:, :10])], True  # Unix time
@@ -78,9 +80,11 @@ def _number(digits: NDArray[np.uint8]) -> Integers:
     return number
 
 
-def _is_too_early(digits: NDArray[np.uint8]) -> bool:
-    """Tell the Unix times up to 2030 from yyyymmddHH, which would have them before 1900."""
-    return bool(_number(digits[:, :4]).max() < 1900)
+def _are_hours(seconds: Integers, digits: NDArray[np.uint8]) -> bool:
+    """Tell yyyymmddHH from the Unix times up to 2030, which pass for a few hours before 1900."""
+    if _number(digits[:, :4]).max() >= 1900:
+        return bool(np.mean(seconds == INVALID) <= 0.9)
+    return bool(np.mean(seconds == INVALID) < 0.1) and len(np.unique(seconds)) > _LONGEST_CHANCE_RUN
 
 
 def _has_short_years(digits: NDArray[np.uint8]) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from radcop_dask.engine.batches import cut_out, run_batches
+from radcop_dask.engine.batches import run_batches
+from radcop_dask.engine.graphs import cut_out
 from radcop_dask.engine.tiling import Region
 from radcop_dask.engine.writer import (
     Guard,

@@ -163,7 +163,9 @@ class _Builder:
         may_be_mended = isinstance(error, UnreadableInputError | ClusterError)
         # Data that turn out not to serve are refused before there is a layout.
         is_futile = isinstance(error, RadcopError) and not may_be_mended and not draft.is_laid_out
-        if is_futile or not draft.has_records:
+        # A task that is still writing would leave a chunk in a folder that is no store any more.
+        is_written_to = draft.is_laid_out and not job.replaces
+        if is_futile or not (draft.has_records or is_written_to):
             self._forget(job)
             if not attributes_of(self._url).get("radcop_complete"):
                 remove_arrays(self._url)
@@ -174,6 +176,7 @@ class _Builder:
 
     def _forget(self, job: _Job) -> None:
         """Remove the journal: the bulk first, so that a crash meanwhile still finds the job."""
+        self._journal.lease.confirm()
         filesystem, path = locate(f"{self._journal.url}/{job.folder}")
         for bulk in (f"{path}/done", f"{path}/staged"):
             if filesystem.exists(bulk):

@@ -62,7 +62,11 @@ class Journal:
         put(self._filesystem, self._file(name), gzip.compress(json.dumps(note).encode(), 1))
 
     def guard(self) -> Callable[[], None]:
-        """Return a check for workers, since one with a disk of its own would write there unseen."""
+        """Return a check for each write of a worker.
+
+        One with a disk of its own would write there unseen. And a task may outlive its job, whose
+        sign goes when that ends or another begins.
+        """
         self.write(name := f"sign-{uuid.uuid4().hex}", None)
         return functools.partial(_require_sign, f"{self.url}/{name}{JOURNAL_SUFFIX}")
 
@@ -108,7 +112,6 @@ def _identity(store: str) -> str | None:
     return attrs.get("radcop_id") if attrs.get("radcop_complete") else None
 
 
-@functools.lru_cache(maxsize=16)
 def _require_sign(url: str) -> None:
     filesystem, path = locate(url)
     try:

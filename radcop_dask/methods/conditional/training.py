@@ -7,14 +7,16 @@ import xarray as xr
 
 from radcop_dask.methods.conditional.calibration import fit_conditional, rainy_steps
 from radcop_dask.methods.conditional.parameters import Conditional
-from radcop_dask.methods.conditional.screening import AtGauges
+from radcop_dask.methods.conditional.screening import AtGauges, screen
 from radcop_dask.methods.conditional.sight import Sight, sight_tolerance
+from radcop_dask.methods.seasons import season_of_steps
 from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.at_gauges import curves_at_gauges
 from radcop_dask.methods.theta.record import Record
 from radcop_dask.prepare.alignment import Aligned
 from radcop_dask.prepare.geometry import gauge_points
 from radcop_dask.stats.arrays import Floats, Integers
+from radcop_dask.stats.conditional.surroundings import Network
 from radcop_dask.stats.lookup import apply_curves, curve_nodes
 from radcop_dask.stats.wet import lowest_wet
 
@@ -25,6 +27,16 @@ class Trained(NamedTuple):
     conditional: Conditional
     curves: Floats | None
     sight: Sight
+
+    def screened(self, aligned: Aligned, settings: FitSettings) -> tuple[Network, Floats]:
+        """Return the network of the gauges trained on, and their roots in any period."""
+        link, spacing, nuggets = self.conditional
+        network = Network(gauge_points(aligned.gauges), nuggets, spacing)
+        rain, cell, box = (side.values for side in aligned[1:])
+        season = season_of_steps(aligned.gauges, settings.seasons)
+        theta = theta_at_gauges(cell, season, self.curves, settings.wet_threshold)
+        at_gauges, blind = AtGauges(rain, cell, box, theta), self.sight.is_blind(*aligned.centres)
+        return network, screen(at_gauges, link, network, network.candidates(), blind).roots
 
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
         """Label all for the model."""

@@ -96,9 +96,11 @@ def design_matrix(kriged: Floats, roots: Floats, shortfall: Floats) -> Floats:
     design = np.empty((len(kriged), _TERMS))
     for row in range(len(kriged)):
         own = roots[row].astype(np.float64)
-        design[row] = _terms(
+        terms = _terms(
             kriged[row].astype(np.float64), own[CELL], own[BOX], own[THETA], shortfall[row]
         )
+        for term in range(_TERMS):  # Assigning the whole row would take seconds to compile.
+            design[row, term] = terms[term]
     return design
 
 

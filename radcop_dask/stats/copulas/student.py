@@ -54,7 +54,11 @@ class Student(Elliptical):
         return CopulaFit(*_fit(pairs.u, pairs.v, pairs.offsets, guesses, search, _profile()))
 
     def log_density(self, u: Floats, v: Floats, theta: Floats) -> Floats:
-        x, y, freedom = self.score(u), self.score(v), self.degrees_of_freedom
+        return self.log_density_at_scores(self.score(u), self.score(v), theta)
+
+    def log_density_at_scores(self, x: Floats, y: Floats, theta: Floats) -> Floats:
+        """Return the same at quantiles of Student's t, which are slow to find."""
+        freedom = self.degrees_of_freedom
         square = x**2 + (y - theta * x) ** 2 / (1 - theta**2)
         joint = np.log1p(-(theta**2)) + (freedom + 2) * np.log1p(square / freedom)
         margins = (freedom + 1) * (np.log1p(x**2 / freedom) + np.log1p(y**2 / freedom))

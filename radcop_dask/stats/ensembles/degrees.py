@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import gammaincinv, gammaln, ndtr, owens_t, stdtrit
+from scipy.special import gammaincinv, ndtr, owens_t, stdtrit
 
 from radcop_dask.stats.arrays import Floats
+from radcop_dask.stats.copulas.student import Student
 from radcop_dask.stats.distributions import quantile_levels
 
 # The likelihood is nearly a parabola in the reciprocal, which is 0 for the Gaussian copula.
@@ -41,7 +42,7 @@ def fit_degrees(first: Floats, second: Floats, correlation: Floats, dry_share: f
     by_step = np.empty((len(steps), len(_RECIPROCALS)))
     for column, degrees in enumerate(1 / _RECIPROCALS):
         values = stdtrit(degrees, levels)[which.reshape(2, -1)]
-        density = _log_density(values[0], values[1], rhos[rho], degrees)
+        density = Student(degrees).log_density_at_scores(values[0], values[1], rhos[rho])
         given = np.log(_both_wet(rhos, degrees, dry_share))[rho]
         by_step[:, column] = np.bincount(step, density - given)
 
@@ -53,16 +54,6 @@ def fit_degrees(first: Floats, second: Floats, correlation: Floats, dry_share: f
     best = _FINE[CubicSpline(_RECIPROCALS, totals, axis=1)(_FINE).argmax(axis=1)]
     ends = best[1:].mean() + _STANDARD_ERRORS * best[1:].std(ddof=1) * np.array([1, -1])
     return Degrees(float(1 / best[0]), *(1 / ends.clip(_FINE[0], _FINE[-1])).tolist())
-
-
-def _log_density(first: Floats, second: Floats, rho: Floats, degrees: float) -> Floats:
-    """Return the bivariate copula's, at quantiles of Student's t (the paper's equation 8)."""
-    form = (first**2 - 2 * rho * first * second + second**2) / (1 - rho**2)
-    half = degrees / 2
-    constant = gammaln(half + 1) + gammaln(half) - 2 * gammaln(half + 0.5)
-    margins = np.log1p(first**2 / degrees) + np.log1p(second**2 / degrees)
-    joint = np.log1p(-(rho**2)) / 2 + (half + 1) * np.log1p(form / degrees)
-    return constant + (half + 0.5) * margins - joint
 
 
 def _both_wet(rho: Floats, degrees: float, dry_share: float) -> Floats:

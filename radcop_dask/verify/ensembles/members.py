@@ -10,8 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from radcop_dask.io.steps import step_numbers
-from radcop_dask.methods.conditional.screening import AtGauges, screen
-from radcop_dask.methods.conditional.training import Trained, theta_at_gauges, train
+from radcop_dask.methods.conditional.training import Trained, train
 from radcop_dask.methods.ensembles.calibration import (
     Predictor,
     TooFewErrorsError,
@@ -27,7 +26,6 @@ from radcop_dask.prepare.alignment import Aligned
 from radcop_dask.prepare.geometry import cell_points, crs_of, gauge_points
 from radcop_dask.prepare.quality.control import unless
 from radcop_dask.stats.arrays import Floats, Integers, Mask
-from radcop_dask.stats.conditional.surroundings import Network
 from radcop_dask.stats.ensembles.correlation import far_share
 from radcop_dask.stats.ensembles.perturbation import Perturbation, PointNoise
 from radcop_dask.stats.ensembles.quantile_fields import rain_at_scores
@@ -91,15 +89,12 @@ def _correlation(
     trained: Trained, present: Aligned, unknown: Mask, sites: Sites, settings: EnsembleSettings
 ) -> Floats:
     """Fit the conditional method's noise at the known gauges, and return the cells' matrix."""
-    (link, spacing, nuggets), curves, sight = trained
-    network = Network(gauge_points(present.gauges), nuggets, spacing)
+    link, spacing, _ = trained.conditional
     steps = wettest_steps(present.gauges.values)
-    rain, cell, box = (side.values[steps] for side in present[1:])
-    theta = theta_at_gauges(cell, np.zeros_like(steps), curves, settings.wet_threshold)
-    blind = sight.is_blind(*present.centres)
-    screened = screen(AtGauges(rain, cell, box, theta), link, network, network.candidates(), blind)
-    predictor = Predictor(link, network, sight.at(*present.centres))
-    near, far, _ = fit_noise(predictor, screened.roots, step_numbers(present.gauges)[steps])
+    wettest = Aligned(present.radar, *(side.isel(time=steps) for side in present[1:]))
+    network, roots = trained.screened(wettest, settings.for_fit())
+    predictor = Predictor(link, network, trained.sight.at(*present.centres))
+    near, far, _ = fit_noise(predictor, roots, step_numbers(present.gauges)[steps])
     share = far_share(sites.km[:, sites.cell[~unknown]].min(axis=1), spacing)
     parts = (1 - share, near), (share, far)
     return np.sum([np.sqrt(np.outer(part, part)) * one(sites.km) for part, one in parts], axis=0)

@@ -124,6 +124,12 @@ def test_a_unix_time_is_no_hour_of_the_eighteenth_century(read):
     assert gauges.indexes["time"][0] == pd.Timestamp("2025-06-15 18:00")
 
 
+def test_hours_of_the_nineteenth_century_are_no_unix_times(read):
+    hours = pd.date_range("1895-07-01", periods=48, freq="h")
+    gauges = read("time,rain\n" + "".join(f"{at:%Y%m%d%H},{at.hour % 3}\n" for at in hours))
+    assert gauges.indexes["time"].tolist() == hours.tolist()
+
+
 def test_a_counter_is_not_looked_for_in_a_rate(read):
     rows = "".join(f"2021-08-23 0{hour}:00,{2 * hour},7\n" for hour in range(4))
     assert_array_equal(read(f"time,rain,rain_rate\n{rows}", gauge_cumulative=True)[1:], [[2]] * 3)

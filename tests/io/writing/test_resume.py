@@ -16,7 +16,7 @@ import radcop_dask as rc
 from radcop_dask.engine import batches
 from radcop_dask.engine.budget import Workers
 from radcop_dask.errors import UnreadableInputError
-from radcop_dask.io.access import locate
+from radcop_dask.io.access import locate, put
 from radcop_dask.io.writing import cubes, journal, lease
 
 
@@ -213,6 +213,31 @@ def test_a_writer_that_was_taken_over_stops(store):
         with pytest.raises(rc.RadcopError, match="taken over"):
             first.write("note", 1)
     assert filesystem.exists(f"{path}/writer-2")
+
+
+def test_a_task_that_outlives_its_job_writes_nothing(cube, store, monkeypatch):
+    late, store_part = [], cubes.store_part
+
+    def note(dataset, part, *others):
+        late.extend(store_part(dataset * 2, part, *others))
+        return store_part(dataset, part, *others)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cubes, "store_part", note)
+        rc.write(cube, store)
+    with pytest.raises(rc.RadcopError, match="does not see"):
+        late[0].compute()
+    assert_holds(store, cube)
+
+
+def test_a_chunk_that_lands_after_the_first_batch_failed_does_not_block_the_rerun(cube, store, tap):
+    tap.fails_from, tap.error = 0, ZeroDivisionError
+    with pytest.raises(ZeroDivisionError):
+        rc.write(tap(cube), store)
+    filesystem, path = locate(store)
+    put(filesystem, f"{path}/precipitation/c/1/0/0", b"late")
+    rc.write(cube * 2, store)
+    assert_holds(store, cube * 2)
 
 
 def test_workers_that_do_not_see_the_store_are_noticed(cube, scheduler):

@@ -9,8 +9,8 @@ import xarray as xr
 from pyproj import Transformer
 
 import radcop_dask as rc
-from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import Workers
+from radcop_dask.engine.graphs import cut_out
 from radcop_dask.io.fields.opening import open_grid
 from radcop_dask.methods.hirain import sampling
 from radcop_dask.methods.hirain.covariates import open_covariates

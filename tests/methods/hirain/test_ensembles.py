@@ -121,7 +121,7 @@ def simulated(monkeypatch):
 def test_each_step_is_simulated_once(hirain, gauges, weather, tmp_path, simulated, has_client):
     cube = hirain(gauges, thresholds=[1], covariate=weather)
     assert not simulated
-    local = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    local = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0"}
     with Client(**local) if has_client else nullcontext():
         rc.write(cube, tmp_path / "out.zarr")
         assert len(simulated) == len(set(simulated)) == 10
