@@ -85,7 +85,9 @@ def test_bad_files_are_named_or_recorded_and_tried_again(radcop):
     cut = Path("dwd/rw-8.gz")
     cut.write_bytes(cut.read_bytes()[:-400])
     status, _, errors = radcop("ingest dwd -o radar.zarr")
-    assert (status, "rw-8.gz" in errors, Path("radar.zarr").exists()) == (2, True, False)
+    assert (status, "rw-8.gz" in errors) == (2, True)
+    with pytest.raises(rc.RadcopError, match="unfinished"):
+        rc.open_radar("radar.zarr")
 
     Path("dwd/notes.txt").write_text("from the archive")
     assert radcop("ingest dwd -o radar.zarr --skip-bad")[0] == 0

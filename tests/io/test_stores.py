@@ -87,13 +87,18 @@ def test_what_cannot_be_a_store_is_refused(cube, model, tmp_path):
             rc.write(data, tmp_path / name)
 
 
-def test_a_failed_write_leaves_the_earlier_store_and_nothing_else(cube, store):
+def test_a_failed_write_leaves_an_earlier_store_whole_and_a_new_one_unfinished(cube, store):
     failing = cube.copy(data=cube.data.map_blocks(lambda block: 1 / 0, dtype=np.float32))
-    for target in (store, store.parent / "other.zarr"):
+    new, before = store.with_name("new.zarr"), set(store.rglob("*"))
+    for target in (store, new):
         with pytest.raises(ZeroDivisionError):
             rc.write(failing, target, overwrite=True)
     assert_holds(store, cube)
-    assert list(store.parent.iterdir()) == [store]
+    assert set(store.rglob("*")) == before
+    with pytest.raises(rc.RadcopError, match="unfinished"):
+        rc.open_radar(new)
+    rc.write(cube, new, append=True)
+    assert_holds(new, cube)
 
 
 @pytest.mark.parametrize(
