@@ -141,7 +141,9 @@ class Commands:
 def radcop(cluster, s3, clean, capsys, monkeypatch):
     monkeypatch.setattr(Workers, "task_bytes", TASK_BYTES)
     s3.reset()
-    return Commands(cluster, s3, capsys)
+    yield Commands(cluster, s3, capsys)
+    # A scheduler whose state is corrupt may still finish a job, and hang the next.
+    assert "Error transitioning" not in cluster.log.read_text()
 
 
 @pytest.fixture
