@@ -96,7 +96,8 @@ def survey_block(
         block[spikes.at] = np.nan
     lowest = lowest_wet(wet_threshold)
     sums, counts[:, FAINT] = tally_maps(block, lowest)
-    return Tile(sums, counts, measured, mended, encode(block, lowest) if is_staged else None)
+    runs = encode(block, lowest) if is_staged else None
+    return Tile(_narrowed(sums), counts, measured, mended, runs)
 
 
 def join_tiles(tiles: Sequence[Sequence[Tile]], boxes: Boxes, owner: Integers) -> Survey:
@@ -117,4 +118,10 @@ def join_tiles(tiles: Sequence[Sequence[Tile]], boxes: Boxes, owner: Integers) -
 def merge(runs: Sequence[Survey]) -> Survey:
     """Add up the surveys of runs of steps that follow each other."""
     sums, *series = zip(*runs, strict=True)
-    return Survey(sum(sums[1:], sums[0]), *map(np.concatenate, series))
+    total = sum(sums[1:], sums[0].astype(np.int64))
+    return Survey(_narrowed(total), *map(np.concatenate, series))
+
+
+def _narrowed(sums: Integers) -> Integers:
+    """Halve what waits on a worker to be merged. On a large grid, sums rival their block."""
+    return sums.astype(np.int32) if sums.max() <= np.iinfo(np.int32).max else sums

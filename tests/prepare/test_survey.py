@@ -47,8 +47,7 @@ def test_spikes_are_found_across_any_blocks(radar, expected, chunks):
 
 
 @pytest.mark.parametrize("chunks", CHUNKS)
-def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks, monkeypatch):
-    monkeypatch.setattr("radcop_dask.engine.writer._CHUNKS_PER_BATCH", 10, raising=False)
+def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks):
     rows, columns = np.divmod(np.random.default_rng(1).permutation(99)[:60], 11)
     found = survey(chunked(radar, chunks), rows, columns, 0.1, qc=True)
     is_spike = expected < radar.values
@@ -60,6 +59,15 @@ def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks, monkeypatch)
     np.testing.assert_array_equal(found.measured, radar.values[:, rows, columns])
     np.testing.assert_allclose(found.mended, expected[:, rows, columns], rtol=1e-6)
     np.testing.assert_allclose(found.boxes, box_mean(expected)[:, rows, columns], rtol=1e-6)
+
+
+@pytest.mark.parametrize("steps_a_block", [1, 20, 40])
+def test_sums_beyond_32_bits_are_exact(archive, steps_a_block):
+    radar = archive.radar[:40, :2, :2].copy(data=np.full((40, 2, 2), 1e6, np.float32))
+    corner = np.array([0])
+    found = survey(chunked(radar, (steps_a_block, 2, 2)), corner, corner, 0.1, qc=False)
+    assert (found.sums[0] == 40 * 1000 * ROOT_UNIT).all()
+    assert found.sums.max() > 2**31
 
 
 @pytest.mark.parametrize(
