@@ -25,10 +25,14 @@ _GROUPED = {
 _DECIMAL_MARK_BESIDE = {",": ".", r"\.": ","}
 _DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _PART = r"(\d+(?:[.,]\d+)?)"
-_BETWEEN = r"[^\w.,+-]+|[dmº] ?"
+# Any other sign between two numbers may be a decimal mark, as in 8'53 or 8·53.
+_DEGREES = r" *[d°º\N{RING ABOVE}: ] *"
+_MINUTES = (
+    r" *[m'`\N{PRIME}\N{ACUTE ACCENT}\N{LEFT SINGLE QUOTATION MARK}"
+    r"\N{RIGHT SINGLE QUOTATION MARK}: ] *"
+)
 _ANGLE = re.compile(
-    rf"([nsew+-]?) ?{_PART}(?:(?:{_BETWEEN}){_PART})?(?:(?:{_BETWEEN}){_PART})?"
-    r"(?:[^\w+-]|º)*([nsew]?)"
+    rf"([nsew+-]?) ?{_PART}(?:{_DEGREES}{_PART}(?:{_MINUTES}{_PART})?)?(?:[^\w+-]|º)*([nsew]?)"
 )
 
 
@@ -109,7 +113,7 @@ class NumberReader:
 
 def read_angle(text: str) -> float:
     """Read degrees like 9,5 or 9°30'00"W; NaN if empty, and `ValueError` if they are none."""
-    text = text.lower().strip(_PADDING).replace("\N{MINUS SIGN}", "-")
+    text = " ".join(text.lower().strip(_PADDING).replace("\N{MINUS SIGN}", "-").split())
     if text in _EMPTY:
         return np.nan
     if not (match := _ANGLE.fullmatch(text)):

@@ -108,6 +108,19 @@ def test_spellings_of_angles(seconds, spelling):
     assert read_angle(text) == pytest.approx(-seconds / 3600)
 
 
+@pytest.mark.parametrize(
+    "text", ["8º 30\u2019 36\u201d", "8\u02da30\u00b436", "8d30m36", "8\xa030,6"]
+)
+def test_lookalikes_of_the_signs_of_an_angle(text):
+    assert read_angle(text) == pytest.approx(8.51)
+
+
+@pytest.mark.parametrize("mark", "'\u00b7\u066b\uff0e\uff0c/?")
+def test_another_decimal_mark_does_not_make_minutes(mark):
+    with pytest.raises(ValueError, match="53"):
+        read_angle(f"8{mark}53")
+
+
 @given(
     st.randoms(use_true_random=False),
     st.sampled_from(["wide", "by time", "by station"]),
