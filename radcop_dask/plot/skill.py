@@ -37,6 +37,7 @@ def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = Non
     ax.set_yticks(range(len(values)), values.index, parse_math=False)
     ax.set(xlabel=_LABELS[score], ylim=(len(values) - 0.5, -0.5))
     if score == "volume_bias":
+        ax.locator_params("x", nbins=4)  # Signed percentages are wide.
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 

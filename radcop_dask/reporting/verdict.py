@@ -64,6 +64,8 @@ def skill_section(evidence: Evidence) -> Section:
         for method, scores in pooled.iterrows()
     ]
     headings = ["method", *(heading for heading, _ in _COLUMNS.values()), "RMSE less raw (95 %)"]
+    if not intervals:  # The record is too short to resample.
+        headings, rows = headings[:-1], [row[:-1] for row in rows]
     return Section(
         "Skill at held-out gauges",
         f"Each gauge was estimated by a fit without it. All methods are scored on the same "
