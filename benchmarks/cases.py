@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.prepare.alignment import on_one_step
+from radcop_dask.preprocess.collocation import on_one_step
 
 Case = tuple[xr.DataArray, xr.DataArray]
 

@@ -11,8 +11,8 @@ import xarray as xr
 import radcop_dask as rc
 from benchmarks import peers
 from benchmarks.cases import ALL_CASES
-from radcop_dask.stats import scores
-from radcop_dask.verify.scoring import common_sample
+from radcop_dask.verification import scores
+from radcop_dask.verification.scores import common_sample
 
 DRIFT = "external-drift-kriging"
 

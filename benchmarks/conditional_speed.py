@@ -16,7 +16,7 @@ import radcop_dask as rc
 from benchmarks import peers
 from benchmarks.measure import median_seconds, peak_mebibytes
 from radcop_dask.engine.cluster import connect
-from radcop_dask.stats.arrays import Floats
+from radcop_dask.numerics.arrays import Floats
 
 SIDE, STATIONS, MISSING_SHARE = 900, 1100, 0.02
 NEIGHBOURS = 8  # Shortens the fit. The correction reads one curve a cell, however many there are.

@@ -10,9 +10,9 @@ from scipy import stats
 import radcop_dask as rc
 from benchmarks.measure import median_seconds
 from benchmarks.reference_fit import pseudo_observations
-from radcop_dask.stats.copulas import COPULAS
-from radcop_dask.stats.ranks import rank_pairs
-from radcop_dask.stats.wet import wet_series
+from radcop_dask.methods.theta.copulas import COPULAS
+from radcop_dask.methods.theta.ranks import rank_pairs
+from radcop_dask.numerics.wet import wet_series
 
 Series = NDArray[np.float32]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import dask
 
 from benchmarks.cases import CASES
-from radcop_dask.verify.diagnostics.diagnosis import diagnose
+from radcop_dask.methods.theta.diagnostics import diagnose
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import radcop_dask as rc
 from benchmarks.downscaling_skill import berlin
-from radcop_dask.stats.copulas import COPULAS
+from radcop_dask.methods.theta.copulas import COPULAS
 
 FACTOR = 8
 

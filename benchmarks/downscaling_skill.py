@@ -17,9 +17,9 @@ from pysteps.downscaling import rainfarm
 
 import radcop_dask as rc
 from radcop_dask.io.steps import step_numbers
-from radcop_dask.stats.arrays import Floats
-from radcop_dask.stats.downscaling.cells import coarsen
-from radcop_dask.stats.downscaling.distances import between_samples, sorted_values
+from radcop_dask.methods.downscaling.scales import coarsen
+from radcop_dask.methods.downscaling.validation import between_samples, sorted_values
+from radcop_dask.numerics.arrays import Floats
 
 FACTORS = (2, 4, 8, 16, 32)
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.stats.ensembles.checks import coverage, ensemble_crps
+from radcop_dask.methods.ensemble.validation import coverage, ensemble_crps
 
 _SIDES, _MEMBERS = (1, 4, 16), 30
 

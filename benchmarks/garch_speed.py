@@ -7,8 +7,8 @@ from arch import arch_model
 
 import radcop_dask as rc
 from benchmarks.measure import median_seconds
-from radcop_dask.stats.arma_garch import fit_arma_garch
-from radcop_dask.stats.wet import wet_series
+from radcop_dask.methods.theta.prefilter import fit_arma_garch
+from radcop_dask.numerics.wet import wet_series
 
 
 def compare(repeats: int = 5) -> dict[str, float]:

@@ -13,8 +13,8 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks import cases
-from radcop_dask.methods.hirain.layout import FitFlag
-from radcop_dask.stats.wet import lowest_wet
+from radcop_dask.methods.hirain.settings import FitFlag
+from radcop_dask.numerics.wet import lowest_wet
 
 WET = 0.1
 FOLDS = 5

@@ -8,13 +8,20 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from radcop_dask.stats.hirain.climatology import estimate_priors
-from radcop_dask.stats.hirain.convergence import judge
-from radcop_dask.stats.hirain.fields import LatentFields
-from radcop_dask.stats.hirain.network import Network
-from radcop_dask.stats.hirain.posterior import Observations, Schedule, sample_posterior
-from radcop_dask.stats.hirain.priors import Priors, thesis_priors
-from radcop_dask.stats.hirain.probability import Neighbourhoods, kriged_mean, predictive_probability
+from radcop_dask.methods.hirain.fields import (
+    LatentFields,
+    Neighbourhoods,
+    kriged_mean,
+    predictive_probability,
+)
+from radcop_dask.methods.hirain.priors import Priors, estimate_priors, thesis_priors
+from radcop_dask.methods.hirain.sampler import (
+    Network,
+    Observations,
+    Schedule,
+    assess_convergence,
+    sample_posterior,
+)
 
 SHAPE, CELL_KM, HELD_OUT = (40, 40), 20.0, 40
 
@@ -59,7 +66,7 @@ def trials(count: int, sites: int, schedule: Schedule) -> tuple[pd.DataFrame, pd
         ranks.append({
             name: ((draws < truth).sum() + random.random()) / (len(draws) + 1)
             for name, (draws, truth) in truths.items()
-        } | {"failed": judge(found.trace, network.ranges).has_failed})  # fmt: skip
+        } | {"failed": assess_convergence(found.trace, network.ranges).has_failed})  # fmt: skip
         mean = kriged_mean(fields, network, nodes[:sites], found).take(places[sites:])
         chances = predictive_probability(mean, ones[:, sites:].astype("f4"), near, network, found)
         forecasts.append(pd.DataFrame({"probability": chances, "wet": wet[sites:]}))

@@ -5,8 +5,8 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
-from radcop_dask.stats.hirain.posterior import Schedule
-from radcop_dask.stats.hirain.priors import Priors
+from radcop_dask.methods.hirain.priors import Priors
+from radcop_dask.methods.hirain.sampler import Schedule
 
 REGIONS = (4, 2)
 BORDER_KM = 20.0

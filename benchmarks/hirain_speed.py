@@ -18,12 +18,11 @@ from scipy.special import logit
 import radcop_dask as rc
 from benchmarks.hirain_reference import REGIONS, DenseModel
 from benchmarks.measure import peak_mebibytes
-from radcop_dask.methods.hirain.layout import FitFlag
-from radcop_dask.methods.hirain.settings import PROBABILITY_CUT, THRESHOLDS
-from radcop_dask.prepare.geometry import to_lon_lat
-from radcop_dask.stats.gaussian_fields import GaussianFields
-from radcop_dask.stats.hirain.posterior import Schedule
-from radcop_dask.stats.hirain.priors import thesis_priors
+from radcop_dask.geostat.random_fields import GaussianFields
+from radcop_dask.methods.hirain.priors import thesis_priors
+from radcop_dask.methods.hirain.sampler import Schedule
+from radcop_dask.methods.hirain.settings import PROBABILITY_CUT, THRESHOLDS, FitFlag
+from radcop_dask.preprocess.geometry import to_lon_lat
 
 SHAPE, CELL_KM, STATIONS, MEMBERS, STEPS = (222, 168), 4.0, 121, 10, 16
 HOURS_A_YEAR = 8760

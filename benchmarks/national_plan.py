@@ -19,10 +19,10 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
+from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import MIB, Workers, assuming
-from radcop_dask.engine.graphs import cut_out
-from radcop_dask.io.writing.cubes import plan_writing
-from radcop_dask.methods.outline import outline_fit
+from radcop_dask.fitting import estimate_fit
+from radcop_dask.io.store.partial import plan_writing
 from radcop_dask.methods.settings import FitSettings
 
 SHAPE, STATIONS, STEPS, FITTED_STEPS = (900, 900), 1000, 175_320, 120
@@ -59,7 +59,7 @@ def main() -> None:
             with timed("opening the radar"):
                 radar = rc.open_radar(folder / "radar.zarr")
             with timed("planning the fit"):
-                print(outline_fit(radar, gauges, FitSettings()))
+                print(estimate_fit(radar, gauges, FitSettings()))
             model = rc.Model.open(folder / "model.zarr")
             for qc in (False, True):
                 with timed(f"building the correction, qc={qc}"):

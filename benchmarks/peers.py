@@ -10,9 +10,9 @@ from mergeplg.merge import MergeKrigingExternalDrift
 from pyproj import Proj
 from wradlib.adjust import AdjustAdd
 
-from radcop_dask.prepare.alignment import overlap, read_cells
-from radcop_dask.prepare.geometry import crs_of, to_lon_lat
-from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.preprocess.collocation import overlap, read_cells
+from radcop_dask.preprocess.geometry import crs_of, to_lon_lat
 
 PEERS = ("wradlib additive", "mergeplg additive kriging", "mergeplg external drift")
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.cases import ALL_CASES, amsterdam
-from radcop_dask.prepare.spikes import despiked
+from radcop_dask.preprocess.spikes import without_spikes
 
 METHODS = ["conditional", "multiple-theta", "maximum-theta"]
 SEEDS = range(3)
@@ -94,11 +94,11 @@ def planted(seed: int) -> dict[str, tuple[int, int]]:
 
     random, valid = np.random.default_rng(seed), radar.notnull().values
     kinds["radar values of the clean archive"] = (
-        despiked(rc.open_radar(radar)).isnull().values[valid]
+        without_spikes(rc.open_radar(radar)).isnull().values[valid]
     )
     at = np.unravel_index(random.choice(np.flatnonzero(valid), SPIKES, replace=False), radar.shape)
     radar.values[at] += random.uniform(30, 300, SPIKES)
-    kinds["radar spikes of 30 to 300 mm"] = despiked(rc.open_radar(radar)).isnull().values[at]
+    kinds["radar spikes of 30 to 300 mm"] = without_spikes(rc.open_radar(radar)).isnull().values[at]
     return {name: (int(found.sum()), found.size) for name, found in kinds.items()}
 
 

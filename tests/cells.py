@@ -1,6 +1,6 @@
 """The radar in the gauges' cells, without any quality control."""
 
-from radcop_dask.prepare.alignment import overlap, read_cells
+from radcop_dask.preprocess.collocation import overlap, read_cells
 
 
 def align(radar, gauges):

@@ -4,8 +4,8 @@ import numpy as np
 import pyvinecopulib as pv
 from scipy import stats
 
-from radcop_dask.stats.ranks import rank_pairs
-from radcop_dask.stats.wet import wet_series
+from radcop_dask.methods.theta.ranks import rank_pairs
+from radcop_dask.numerics.wet import wet_series
 
 SCIPY_MARGINALS = {
     "weibull": lambda shape, location, scale: stats.weibull_min(shape, location, scale),

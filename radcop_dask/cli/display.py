@@ -12,8 +12,8 @@ from rich.progress import Progress, TaskID, TimeElapsedColumn
 from radcop_dask.engine.progress import listening
 from radcop_dask.errors import without_secrets
 from radcop_dask.io.steps import describe_extent
-from radcop_dask.verify.scoring import RAW
-from radcop_dask.verify.validation_result import Validation, pooled_scores
+from radcop_dask.verification.scores import RAW
+from radcop_dask.verification.validation import Validation, pooled_scores
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 

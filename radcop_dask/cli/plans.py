@@ -7,8 +7,8 @@ from dask.utils import format_bytes
 
 from radcop_dask.cli.display import describe_input, say
 from radcop_dask.engine.budget import IDLE_BYTES, workers
-from radcop_dask.io.writing.cubes import plan_writing
-from radcop_dask.methods.outline import outline_fit
+from radcop_dask.fitting import estimate_fit
+from radcop_dask.io.store.partial import plan_writing
 from radcop_dask.methods.settings import FitSettings
 
 
@@ -27,7 +27,7 @@ def print_writing(
 def print_fitting(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> None:
     """Print how a model would be fitted."""
     print_setting({"Radar": radar, "Gauges": gauges})
-    plan = outline_fit(radar, gauges, settings)
+    plan = estimate_fit(radar, gauges, settings)
     blocks, patch = (" x ".join(map(str, shape)) for shape in (plan.block, plan.patch))
     say(f"Survey: {plan.blocks:,} blocks of {blocks}, each read once")
     say(f"Tiles: {plan.patches:,} patches of {patch} cells, {plan.tile_cells:,} cells at a time")

@@ -5,15 +5,72 @@ import errno
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import dask
+import dask.array as da
+import dask.system
+import numpy as np
+from dask.array import optimize
+from dask.core import flatten, get_dependencies
+from dask.highlevelgraph import HighLevelGraph
+from dask.typing import Key
 from distributed import Client, futures_of
+from distributed.system import MEMORY_LIMIT
+from numpy.typing import NDArray
 
 from radcop_dask.engine.budget import active_client, workers
-from radcop_dask.engine.graphs import Graph, graph_of, on_graph
-from radcop_dask.engine.progress import Stage, finish
+from radcop_dask.engine.progress import Stage, compute, finish
+
+# JOINED: The graph of one batch, cut out of that of the whole job.
+
+Graph = Mapping[Key, Any]
+
+
+def cut_out(collections: Sequence[Any]) -> list[Any]:
+    """Give collections one graph that holds only what they need."""
+    return on_graph(collections, graph_of(collections))
+
+
+def graph_of(collections: Sequence[Any], sent: Iterable[Graph] = ()) -> Graph:
+    """Return the tasks that collections need, in agreement with the graphs `sent` before.
+
+    Left to itself, Dask would send the scheduler the graph of the whole job with every batch.
+    `dask.optimize` will not do: it fuses the work that collections share into each of them.
+    """
+    whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
+    keys = [each.__dask_keys__() for each in collections]
+    graph = dict(optimize(whole, keys))
+    # Two batches may fuse a task that they share in two ways, and the scheduler keeps the first.
+    for earlier in sent:
+        graph |= earlier
+    return _needed(graph, set(flatten(keys)))
+
+
+def on_graph(collections: Sequence[Any], graph: Graph) -> list[Any]:
+    """Return the same collections, with this graph in place of their own."""
+    builders = (each.__dask_postpersist__() for each in collections)
+    return [build(graph, *arguments) for build, arguments in builders]
+
+
+def _needed(graph: Graph, results: set[Key]) -> Graph:
+    """Drop the tasks that no result needs. Futures are inputs that the graph does not hold.
+
+    Dask's culling keeps a layer whole if it has as many tasks as are wanted of all layers. A stray
+    task that the scheduler knows from another batch corrupts its state, and the job then hangs.
+    """
+    needed, found = set(results), set(results)
+    while found:
+        inputs = (get_dependencies(graph, key) for key in found if key in graph)
+        found = set().union(*inputs) - needed
+        needed |= found
+    return {key: task for key, task in graph.items() if key in needed}
+
+
+# JOINED: Running a long job as bounded batches, so that the scheduler holds only a few at a time.
 
 Batch = TypeVar("Batch")
 
@@ -21,11 +78,11 @@ MOST_BLOCKS = 512
 _BLOCKS_PER_THREAD, _USUAL_BATCHES = 4, 64
 _WAITS_IN_SECONDS = (2, 10, 30)
 # As which s3fs and network file systems report a busy or failing server. Not all exist everywhere.
-_PASSING_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
+_TRANSIENT_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
 _NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError"}
 
 
-class Held(NamedTuple):
+class Persisted(NamedTuple):
     """A result of a batch that stays in the workers' memory, and is yielded as a collection."""
 
     collection: Any
@@ -69,31 +126,31 @@ def run_batches(
                 if client:  # A failed task stays failed for as long as anything wants it.
                     _let_go(client, started.values())
                 started.clear()
-                if wait is None or not is_passing(error):
+                if wait is None or not is_transient(error):
                     raise
                 time.sleep(wait)
         del started[index]
         yield batch, results
 
 
-def patiently(action: Callable[[], None]) -> None:
+def retry(action: Callable[[], None]) -> None:
     """Do something that may be repeated, and once more after a passing fault."""
     try:
         action()
     except Exception as error:
-        if not is_passing(error):
+        if not is_transient(error):
             raise
         time.sleep(_WAITS_IN_SECONDS[0])
         action()
 
 
-def is_passing(error: BaseException | None) -> bool:
+def is_transient(error: BaseException | None) -> bool:
     """Tell whether an error, or its cause, is one of the network that may be over soon."""
     if error is None:
         return False
     is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
-    is_busy = isinstance(error, OSError) and error.errno in _PASSING_ERRORS
-    return is_network or is_busy or is_passing(error.__cause__)
+    is_busy = isinstance(error, OSError) and error.errno in _TRANSIENT_ERRORS
+    return is_network or is_busy or is_transient(error.__cause__)
 
 
 class _Started(NamedTuple):
@@ -110,8 +167,8 @@ class _Started(NamedTuple):
 
 
 def _start(wanted: Sequence[Any], index: int, running: Iterable[_Started]) -> _Started:
-    stays = [isinstance(each, Held) for each in wanted]
-    collections = [each.collection if isinstance(each, Held) else each for each in wanted]
+    stays = [isinstance(each, Persisted) for each in wanted]
+    collections = [each.collection if isinstance(each, Persisted) else each for each in wanted]
     if (client := active_client()) is None:
         return _Started(dask.persist(*collections) if any(stays) else collections, stays, {})
     graph = graph_of(collections, (batch.graph for batch in running))
@@ -124,3 +181,61 @@ def _start(wanted: Sequence[Any], index: int, running: Iterable[_Started]) -> _S
 def _let_go(client: Client, running: Iterable[_Started]) -> None:
     with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
         client.cancel(futures_of([batch.collections for batch in running]))
+
+
+# JOINED: Summing a long lazy array in batches.
+
+
+def sum_and_count(stage: str, values: Any, axis: int = 0) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the sum along an axis, and the number of values in it that are not missing."""
+    array = da.moveaxis(da.asarray(values), axis, 0)
+
+    def build(batch: range) -> list[da.Array]:
+        part = array.blocks[batch.start : batch.stop]
+        return [da.nansum(part, 0, np.float64), (~da.isnan(part)).sum(0, np.int32)]
+
+    sums, counts = np.zeros(array.shape[1:]), np.zeros(array.shape[1:], np.int64)
+    batches = plan_batches(range(array.numblocks[0]), array.npartitions // array.numblocks[0])
+    for _, (added, counted) in run_batches(stage, batches, build):
+        sums += added
+        counts += counted
+    return sums, counts
+
+
+# JOINED: Small work on each of many files, in few tasks.
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_FEW_FILES, _MOST_TASKS = 32, 512
+
+
+def map_file_groups(
+    stage: str, work: Callable[[list[Item]], Result], files: list[Item], *, are_large: bool = False
+) -> list[Result]:
+    """Return the result of each run of files, in order. A single run needs no worker."""
+    size = max(1 if are_large else _FEW_FILES, math.ceil(len(files) / _MOST_TASKS))
+    tasks = [partial(work, files[first : first + size]) for first in range(0, len(files), size)]
+    if len(tasks) <= 1:
+        return [task() for task in tasks]
+    return list(compute(Stage(stage), *(dask.delayed(task, pure=False)() for task in tasks)))
+
+
+# JOINED: Work that needs the client's large arrays, on the client's own cores.
+
+_SHARE_OF_MEMORY = 0.25
+
+
+def map_in_threads(
+    stage: str, work: Callable[[Item], Result], items: Sequence[Item], bytes_each: int
+) -> Iterator[Result]:
+    """Yield each item's result in order, from as many threads as cores and memory allow."""
+    cores = dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
+    fitting = int(_SHARE_OF_MEMORY * MEMORY_LIMIT / max(bytes_each, 1))
+    pool = ThreadPoolExecutor(max(1, min(cores, fitting)))
+    try:
+        for index, result in enumerate(pool.map(work, items)):
+            yield result
+            Stage(stage, index, len(items)).report()
+    finally:
+        pool.shutdown(cancel_futures=True)

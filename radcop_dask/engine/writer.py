@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.engine.batches import MOST_BLOCKS, plan_batches
 from radcop_dask.engine.budget import workers
-from radcop_dask.engine.tiling import Region, regions, tile_shape
+from radcop_dask.engine.chunks import Region, regions, tile_shape
 
 # Raises on a worker that does not see the store which the client sees.
 Guard = Callable[[], object]

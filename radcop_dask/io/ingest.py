@@ -12,18 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.budget import block_values
-from radcop_dask.engine.tiling import Region, as_slice, tile_shape
+from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
-from radcop_dask.io.access import Location
-from radcop_dask.io.chunks import split_for_workers
-from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.radar.opening import Archive, read_archive
-from radcop_dask.io.sources import origins, remember
+from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
-from radcop_dask.io.stores import describe, open_cube
-from radcop_dask.io.write import is_appended_to, write_cube
-from radcop_dask.io.writing.append import Appended
-from radcop_dask.stats.arrays import Mask
+from radcop_dask.io.store.append import Appended
+from radcop_dask.io.store.opening import describe, open_cube
+from radcop_dask.io.store.write import is_appended_to, write_cube
+from radcop_dask.io.times import Moment, select_period
+from radcop_dask.numerics.arrays import Mask
 
 KIND, COVERAGE, SKIPPED = "radar", "time_coverage", "radcop_skipped"
 
@@ -135,7 +133,7 @@ def plan_ingest(
         warnings.warn(message, RadcopWarning, stacklevel=2)
     settings = {"radar_label": reading["radar_label"], "min_coverage": min_coverage}
     cube.attrs[_SOURCE_STEP] = int(step_of(archive.radar).total_seconds())
-    cube = remember(cube.assign_attrs(describe(KIND, settings)), origins(archive.radar))
+    cube = with_sources(cube.assign_attrs(describe(KIND, settings)), origins(archive.radar))
     earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
 

@@ -1,19 +1,188 @@
-"""Finding the files that a user names, and remembering them."""
+"""Finding and reaching the files that a user names, on this machine or behind a URL."""
 
+import bz2
+import functools
 import glob
+import gzip
 import io
+import lzma
 import os
 import posixpath
-from collections.abc import Iterable, Mapping
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from typing import TypeAlias, TypeVar
+from typing import IO, Any, TypeAlias, TypeVar
 
 import fsspec
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import ZARR_MARKERS, is_url, is_zarr, locate, naming_faults
+from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
+
+# JOINED: Reaching a file, whether it is on this machine or behind a URL.
+
+Location = str | os.PathLike[str]
+
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+# Object stores give a hash of the content, and file systems the time of the last change.
+_VERSION_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+
+def is_url(location: str) -> bool:
+    """Tell a URL from a local path."""
+    return "://" in location
+
+
+def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
+    """Return the file system of a path or URL, and the path within it with links resolved."""
+    text = os.fspath(location)
+    if not is_url(text) or text.startswith("file://"):
+        path = Path(text.removeprefix("file://")).expanduser().resolve()
+        return fsspec.filesystem("file", auto_mkdir=True), path.as_posix()
+    is_s3 = text.startswith(("s3://", "s3a://"))
+    if is_s3 and "@" in text.split("/")[2]:
+        raise RadcopError(
+            f"{text} holds credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead"
+        )
+    try:
+        return fsspec.core.url_to_fs(text, **storage_options(text))
+    except ImportError as error:
+        cure = "pip install s3fs, which the extra radcop_dask[s3] brings" if is_s3 else str(error)
+        raise RadcopError(f"a package is missing to reach {text}; {cure}") from error
+    except ValueError as error:
+        raise RadcopError(f"cannot reach {text}: {error}") from error
+
+
+def storage_options(location: str) -> dict[str, Any]:
+    """Return what fsspec needs beside a URL. Each process finds its own credentials."""
+    # Another process may write where this one has listed before. And to read an object in
+    # concurrent parts, s3fs would first ask for its size, which doubles the requests.
+    options = {"use_listings_cache": False, "max_concurrency": 1}
+    return options if location.startswith(("s3://", "s3a://")) else {}
+
+
+def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
+    """Tell whether a file system is this machine's own."""
+    return "file" in filesystem.protocol
+
+
+def url_of(location: Location) -> str:
+    """Return a URL without a closing slash, or an absolute path with links resolved."""
+    filesystem, path = locate(location)
+    return path if is_local(filesystem) else os.fspath(location).rstrip("/")
+
+
+def version_of(details: Mapping[str, Any]) -> str:
+    """Return what changes with a file's content, given its file system's `info`."""
+    return f"{details.get('size')} {next((details[k] for k in _VERSION_KEYS if k in details), '')}"
+
+
+def versions_below(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, str]:
+    """Return the version of a file, or of each within a folder. A link has its target's."""
+    if not is_local(filesystem):
+        return {name: version_of(file) for name, file in filesystem.find(path, detail=True).items()}
+    # The workers wait for this, and fsspec takes several times as long.
+    files, folders = ([], [path]) if Path(path).is_dir() else ([path], [])
+    while folders:
+        with os.scandir(folders.pop()) as entries:
+            for entry in entries:
+                (folders if entry.is_dir(follow_symlinks=False) else files).append(entry.path)
+    found = zip(files, map(os.stat, files), strict=True)
+    return {name: version_of({"size": s.st_size, "mtime": s.st_mtime}) for name, s in found}
+
+
+def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
+    """Write a file so that it is there whole or not at all, as objects in a store are anyway."""
+    if not is_local(filesystem):
+        filesystem.pipe_file(path, content)
+        return
+    partial = Path(path).with_name(f".{Path(path).name}.partial-{uuid.uuid4().hex[:8]}")
+    try:
+        filesystem.pipe_file(str(partial), content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def is_zarr(location: str) -> bool:
+    """Tell whether a location is the root of a Zarr store."""
+    filesystem, path = locate(location)
+    with naming_faults(location):
+        if is_local(filesystem) and not filesystem.isdir(path):
+            return False
+        return any(filesystem.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
+
+
+@functools.lru_cache(maxsize=1024)
+def require_store(location: str) -> None:
+    """Stop a worker that does not see a Zarr store, and would read fill values from it."""
+    if not is_zarr(location):
+        raise ClusterError(
+            f"a worker does not see {location}; read from a URL or a disk that all workers share, "
+            "and give them the client's endpoint and credentials"
+        )
+
+
+@contextmanager
+def open_binary(location: str) -> Iterator[IO[bytes]]:
+    """Open a file's bytes as they are stored. The stream can seek."""
+    filesystem, path = locate(location)
+    with naming_faults(location), filesystem.open(path, "rb") as stream:
+        yield stream
+
+
+def decompressed(stream: IO[bytes]) -> IO[bytes]:
+    """Undo gzip, bzip2 or xz where the stream begins like one of them."""
+    start = stream.tell()
+    head = stream.read(8)
+    stream.seek(start)
+    found = (undo for magic, undo in _DECOMPRESSORS.items() if head.startswith(magic))
+    return next(found, lambda same: same)(stream)
+
+
+@contextmanager
+def local_file(location: str) -> Iterator[str]:
+    """Yield the path of a plain local file with this content, for libraries that need one."""
+    with open_binary(location) as stored:
+        content = decompressed(stored)
+        if content is stored and not is_url(location):
+            yield location
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            with (path := Path(folder, "content")).open("wb") as copy:
+                shutil.copyfileobj(content, copy)
+            yield str(path)
+
+
+@contextmanager
+def naming_faults(location: str) -> Iterator[None]:
+    """Turn whatever a file system, codec or library raises about a file into one line."""
+    try:
+        yield
+    except (RadcopError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise unreadable(location, error) from error
+
+
+def unreadable(location: str, error: Exception | str) -> UnreadableInputError:
+    """Name a file that cannot be read, with the reason."""
+    reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
+    reason = reason or type(error).__name__
+    return UnreadableInputError(
+        f"{location} cannot be read ({reason}); check that it is complete and accessible", location
+    )
+
+
+# JOINED: Finding the files that a user names, and remembering them.
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -56,7 +225,7 @@ def origins(*items: str | Loaded) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def remember(data: Labelled, sources: tuple[str, ...]) -> Labelled:
+def with_sources(data: Labelled, sources: tuple[str, ...]) -> Labelled:
     """Note what data were read from, also on the coordinates, which outlive arithmetic."""
     noted: Labelled = data.copy(deep=False)
     for holder in (noted, *noted.coords.variables.values()):

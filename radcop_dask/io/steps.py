@@ -10,10 +10,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from radcop_dask.engine.chunks import rechunk_time
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.chunks import rechunk_time
 from radcop_dask.io.sources import with_reading
-from radcop_dask.stats.arrays import Integers
+from radcop_dask.numerics.arrays import Integers
 
 # An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
 STEP_ATTRIBUTE = "radcop_step"

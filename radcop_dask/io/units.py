@@ -1,11 +1,15 @@
-"""Units of rain: depths and rates, as files and people spell them."""
+"""Units of rain and coordinate reference systems, as files and people spell them."""
 
 import functools
 import re
 from datetime import timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import pyproj
 
 from radcop_dask.errors import RadcopError
+
+# JOINED: Units of rain: depths and rates, as files and people spell them.
 
 # Above this lie infinity and NetCDF's default fill value, which files need not declare.
 LARGEST_VALUE = 1e30
@@ -72,3 +76,17 @@ def parse_units(text: object, name: str, kind: str) -> Units:
     if (units := find_units(str(text))) is None:
         raise RadcopError(f"the units {text!r} for {name} are not known; {cure}")
     return units
+
+
+# JOINED: A coordinate reference system that a user states.
+
+
+def parse_crs(crs: Any, option: str = "crs") -> pyproj.CRS | None:
+    """Read the value of an option, if it is given."""
+    try:
+        return None if crs is None else pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError as error:
+        raise RadcopError(
+            f"the CRS {crs!r} is not known; give {option} (--{option.replace('_', '-')}) an EPSG "
+            "code such as EPSG:25832, a PROJ string or WKT"
+        ) from error

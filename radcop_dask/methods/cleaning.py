@@ -7,14 +7,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.methods.results import Cubes
-from radcop_dask.prepare.quality.control import clean_alone, warn_of
-from radcop_dask.prepare.quality.findings import Finding, totals
-from radcop_dask.prepare.quality.stuck import remove_known_spells
-from radcop_dask.prepare.rims import map_beside
-from radcop_dask.prepare.spikes import Spikes, mended, spikes_of
-from radcop_dask.stats.arrays import Floats, Integers, Mask
+from radcop_dask.methods.results import Cubes, QualityFlag
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.preprocess.halos import map_aligned_blocks
+from radcop_dask.preprocess.spikes import Spikes, despiked_block, spikes_of
+from radcop_dask.qc.control import clean_alone, warn_of
+from radcop_dask.qc.findings import Finding, totals
+from radcop_dask.qc.gauges import remove_known_spells
 
 REMOVED_ATTRIBUTE = "radcop_removed"
 
@@ -31,20 +30,24 @@ class CleanRadar(NamedTuple):
         """Mend the radar, given the model's blind cells on its `(y, x)`."""
         spikes = spikes_of(radar)
         cells = da.from_array(blind[None], (1, *radar.data.chunks[1:])) if blind.any() else None
-        return cls(radar.copy(data=map_beside(mended, radar.data, spikes)), spikes, cells)
+        return cls(
+            radar.copy(data=map_aligned_blocks(despiked_block, radar.data, spikes)), spikes, cells
+        )
 
     @property
     def seeing(self) -> xr.DataArray:
         """The same, missing in blind cells, where 0 would pass for dry weather."""
         if self.blind is None:
             return self.mended
-        return self.mended.copy(data=map_beside(_without, self.mended.data, self.blind))
+        return self.mended.copy(data=map_aligned_blocks(_without, self.mended.data, self.blind))
 
     def flagged(self, cubes: Cubes) -> Cubes:
         """Add the flags of spikes and blind cells."""
         if self.spikes is None:
             return cubes
-        return cubes._replace(flags=map_beside(_flagged, cubes.flags, self.spikes, self.blind))
+        return cubes._replace(
+            flags=map_aligned_blocks(_flagged, cubes.flags, self.spikes, self.blind)
+        )
 
 
 def clean_gauges(

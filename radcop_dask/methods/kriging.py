@@ -7,21 +7,16 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS
 
-from radcop_dask.io.sources import origins, remember
-from radcop_dask.io.stores import describe
-from radcop_dask.io.writing.fingerprint import digest_of_loaded
+from radcop_dask.geostat.kriging import krige_points
+from radcop_dask.geostat.variogram import Variogram, fit_variogram
+from radcop_dask.io.sources import origins, with_sources
+from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.cleaning import clean_gauges
-from radcop_dask.methods.options import check_count, check_switch
-from radcop_dask.prepare.alignment import meet
-from radcop_dask.prepare.geometry import (
-    cell_points,
-    crs_of,
-    gauge_points,
-    with_crs_of,
-)
-from radcop_dask.stats.arrays import Floats
-from radcop_dask.stats.kriging import krige_points
-from radcop_dask.stats.variogram import Variogram, fit_variogram
+from radcop_dask.numerics.arrays import Floats
+from radcop_dask.options import check_count, check_switch
+from radcop_dask.preprocess.collocation import collocate
+from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points, with_crs_of
 
 NEIGHBOURS = 12
 
@@ -61,7 +56,7 @@ def krige(
     """
     check_count("neighbours", neighbours, 1)
     check_switch("qc", qc)
-    met = meet(radar, gauges).warn_of_outside()
+    met = collocate(radar, gauges).warn_of_outside()
     grid = met.radar
     gauges, removed = clean_gauges(met.record, grid, []) if qc else (met.gauges, {})
     points = gauge_points(gauges)
@@ -85,7 +80,7 @@ def krige(
     kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
     settings = {"neighbours": neighbours, "qc": qc, **variogram._asdict()}
     kriged.attrs = describe("kriged", settings, gauges=digest_of_loaded(met.record)) | removed
-    return remember(kriged, origins(grid, gauges))
+    return with_sources(kriged, origins(grid, gauges))
 
 
 def _krige_block(

@@ -1,14 +1,43 @@
-"""The lazy cubes that a correction gives, and their labels."""
+"""The lazy cubes that a correction gives, their quality flags, and their labels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from enum import IntFlag
+from typing import Any, NamedTuple
 
 import dask.array as da
 import xarray as xr
 
-from radcop_dask.methods.flags import flag_attributes
 from radcop_dask.methods.settings import CorrectionSettings
-from radcop_dask.prepare.geometry import with_crs_of
+from radcop_dask.preprocess.geometry import with_crs_of
+
+# JOINED: The bits of `quality_flag`.
+
+
+class QualityFlag(IntFlag):
+    """Ways in which a corrected value falls back. The numbers are stored, so they never change."""
+
+    POOLED_PARAMETERS = 1
+    BEYOND_CALIBRATION_RANGE = 2
+    VOLUME_SCALE_LIMITED = 4
+    PREFILTER_FAILED = 8
+    ALL_SEASONS = 16
+    NO_GAUGE_IN_REACH = 32
+    NO_THETA_MAPS = 64
+    RADAR_SPIKE = 128
+    BLIND_CELL = 256
+
+
+def flag_attributes() -> dict[str, Any]:
+    """Return the CF attributes of `quality_flag`."""
+    return {
+        "standard_name": "quality_flag",
+        "long_name": "fallbacks used in the correction",
+        "flag_masks": [flag.value for flag in QualityFlag],
+        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
+    }
+
+
+# JOINED: The lazy cubes that a correction gives, and their labels.
 
 _RAIN = {
     "standard_name": "lwe_thickness_of_precipitation_amount",

@@ -1,9 +1,14 @@
 """The report's pictures. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from radcop_dask.plot.fields import field, ratio
-from radcop_dask.plot.fits import autocorrelation, copula_density, k_plot, marginal_fit
-from radcop_dask.plot.skill import calibration, scores
-from radcop_dask.plot.theta import max_theta, theta_map, winning_gauge
+from radcop_dask.plot.charts import (
+    autocorrelation,
+    calibration,
+    copula_density,
+    k_plot,
+    marginal_fit,
+    scores,
+)
+from radcop_dask.plot.maps import field, max_theta, ratio, theta_map, winning_gauge
 
 __all__ = [
     "autocorrelation",

@@ -1,4 +1,4 @@
-"""What all maps share: north up, true proportions, and gauges at their places."""
+"""Maps of rain and of theta: north up, in true proportions, with the gauges as dots."""
 
 from typing import Any
 
@@ -7,14 +7,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize, PowerNorm
 from matplotlib.patheffects import withStroke
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.grid import metres_per_unit
-from radcop_dask.plot.style import MISSING
-from radcop_dask.prepare.geometry import cell_edges, crs_of, to_grid
-from radcop_dask.stats.arrays import Floats
+from radcop_dask.model import Model, settings_of, strongest_gauge
+from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.plot.style import AREAS, MISSING, VERMILION, axes_or_new
+from radcop_dask.preprocess.geometry import cell_edges, crs_of, gauge_points, to_grid
+
+# JOINED: What all maps share: north up, true proportions, and gauges at their places.
 
 _AXES = ("y", "x")
 _SMALL_PART = 0.15
@@ -113,3 +116,118 @@ def usual_top(*fields: Floats, share: float = 0.999) -> float:
     """Return an end for a colour scale that a few outliers do not stretch."""
     positive = np.concatenate([values[values > 0] for values in fields])
     return float(np.quantile(positive, share)) if positive.size else 1.0
+
+
+# JOINED: Maps of rain.
+
+_RAIN = ListedColormap([(1, 1, 1, 1), *mpl.colormaps["YlGnBu"](np.linspace(0.05, 1, 255))])
+_RATIOS = (1 / 4, 1 / 2, 1, 2, 4)
+
+
+def field(
+    rain: xr.DataArray,
+    *,
+    gauges: xr.DataArray | None = None,
+    norm: Normalize | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one map of rain. Dry cells are white, and missing ones grey.
+
+    Parameters
+    ----------
+    rain
+        On ``(y, x)``: a step, a member or a total.
+    gauges
+        The same step or total on ``(station)``, drawn as dots on the same scale.
+    norm
+        The scale, to share it between maps. By default it follows the square root of the rain.
+    ax
+        Where to draw; else in a new figure.
+    """
+    chart = Map(rain, ax := axes_or_new(ax))
+    norm = norm or PowerNorm(0.5, 0, usual_top(chart.values))
+    image = chart.fill(_RAIN, norm)
+    # Round amounts would crowd at one end of a bent scale.
+    ticks = None
+    if isinstance(norm, PowerNorm):
+        ticks = [float(f"{tick:.2g}") for tick in np.asarray(norm.inverse(np.linspace(0, 0.9, 5)))]
+    chart.explain(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
+    if gauges is not None:
+        if gauges.size != gauges.sizes["station"]:
+            raise RadcopError("gauges have one value each on a map; select or sum their time")
+        known = gauges.stack(point=[...]).dropna("point")
+        chart.mark(known, c=known.values, cmap=image.cmap, norm=image.norm)
+    return ax
+
+
+def ratio(corrected: xr.DataArray, raw: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw one total over another, both on ``(y, x)``. Blue is where the first has more rain."""
+    factor = (corrected / raw.where(raw > 0)).clip(min=1e-3)
+    chart = Map(factor, ax := axes_or_new(ax))
+    image = chart.fill("RdBu", LogNorm(_RATIOS[0], _RATIOS[-1]))
+    chart.explain(image, "corrected / raw", ticks=_RATIOS, format="%g")
+    return ax
+
+
+# JOINED: Maps of a model's dependence between gauges and cells.
+
+_MOST_NAMES = 40
+
+
+def theta_map(
+    model: Model, station: str, *, season: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw theta between one gauge, which is marked, and each cell that has it as a neighbour.
+
+    A model with seasons needs one of their names as `season`, in all of these maps.
+    """
+    chart = _draw_theta(model, model.theta_map(station), season, ax := axes_or_new(ax))
+    own = model.dataset["station"].sel(station=[str(station)])
+    chart.mark(own, c=VERMILION, marker="^", s=70, edgecolors="white", linewidths=1)
+    return ax
+
+
+def max_theta(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the largest theta of each cell, and the gauges."""
+    _draw_theta(model, model.max_theta, season, ax := axes_or_new(ax))
+    return ax
+
+
+def winning_gauge(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
+    """Give each cell the colour of the gauge with its largest theta. Up to 40 gauges are named."""
+    winner, stations = _in_season(strongest_gauge(model), season), model.dataset["station"]
+    colours = _colours_apart(gauge_points(stations))
+    shades = winner.copy(data=colours[winner.values]).where(winner >= 0)
+    chart = Map(shades, ax := axes_or_new(ax))
+    chart.fill(ListedColormap(AREAS), Normalize(-0.5, len(AREAS) - 0.5))
+    chart.mark(stations, c=[AREAS[colour] for colour in colours])
+    if stations.size <= _MOST_NAMES:
+        chart.name(stations)
+    return ax
+
+
+def _draw_theta(model: Model, theta: xr.DataArray, season: str | None, ax: Axes) -> Map:
+    chart = Map(_in_season(theta, season), ax)
+    known = chart.values[np.isfinite(chart.values)]
+    limits = np.quantile(known, [0.001, 0.999]) if known.size else (1, 2)
+    chart.explain(chart.fill("viridis", Normalize(*limits)), f"θ ({settings_of(model).copula})")
+    chart.zoom()
+    chart.mark(model.dataset["station"])
+    return chart
+
+
+def _in_season(data: xr.DataArray, season: str | None) -> xr.DataArray:
+    names = data["season"].values.tolist() if "season" in data.dims else []
+    if season not in (names or [None]):
+        cure = f"set season to one of {names}" if names else "leave season out"
+        raise RadcopError(f"the model has {len(names) or 'no'} seasons; {cure}")
+    return data.sel(season=season) if names else data
+
+
+def _colours_apart(points: Floats) -> Integers:
+    """Give each gauge in turn the colour that is farthest away so far."""
+    colours, nearest = np.empty(len(points), int), np.full((len(AREAS), len(points)), np.inf)
+    for gauge, point in enumerate(points):
+        colours[gauge] = colour = nearest[:, gauge].argmax()
+        nearest[colour] = np.minimum(nearest[colour], np.linalg.norm(points - point, axis=1))
+    return colours

@@ -10,20 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.tiling import as_slice
+from radcop_dask.correction import correct, on_model_step
+from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, SmallSampleWarning
-from radcop_dask.io.access import Location
+from radcop_dask.fitting import fit
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import step_of
-from radcop_dask.io.stores import CORRECTED, INPUTS, open_cube
-from radcop_dask.methods.correction import correct, on_model_step
-from radcop_dask.methods.fitting import fit
-from radcop_dask.methods.model import Model, digest_of_model, require_model, settings_of
+from radcop_dask.io.store.opening import CORRECTED, INPUTS, open_cube
 from radcop_dask.methods.settings import THETA_METHODS
-from radcop_dask.prepare.geometry import select_cells_of
-from radcop_dask.verify.validation import validate_beside
-from radcop_dask.verify.validation_result import Validation, judge, open_predictions
+from radcop_dask.model import Model, digest_of_model, require_model, settings_of
+from radcop_dask.preprocess.geometry import select_cells_of
+from radcop_dask.verification.validation import (
+    Validation,
+    open_predictions,
+    score_predictions,
+    validate_with_baselines,
+)
 
 # A picture has no more pixels than this along a side.
 _LONGEST_SIDE = 512
@@ -73,7 +77,7 @@ def gather(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SmallSampleWarning)  # The page says so.
         if not (validation is None or isinstance(validation, Validation)):
-            validation = judge(open_predictions(validation))
+            validation = score_predictions(open_predictions(validation))
         model = fit(radar, gauges) if model is None else require_model(model)
         radar = on_model_step(radar, model)
         if corrected is None:
@@ -84,7 +88,7 @@ def gather(
         if validation is None:
             names = OF_THETA_METHODS if settings["method"] in THETA_METHODS else ()
             options = asdict(settings_of(model)) | {name: settings[name] for name in names}
-            validation = validate_beside(settings["method"], radar, gauges, **options)
+            validation = validate_with_baselines(settings["method"], radar, gauges, **options)
     if step_of(validation.predictions) != step_of(raw):
         raise RadcopError(
             "the validation has another step than the model; leave validation (--validation) out"

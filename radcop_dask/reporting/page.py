@@ -10,21 +10,29 @@ import xarray as xr
 
 from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, unknown_station
-from radcop_dask.io.access import Location, locate, put
-from radcop_dask.io.files import check_file_output
 from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.outputs import check_file_output
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.sources import origins
+from radcop_dask.io.sources import Location, locate, origins, put
 from radcop_dask.io.steps import describe_period
-from radcop_dask.methods.model import Model
-from radcop_dask.prepare.geometry import OUTSIDE, cells_of
-from radcop_dask.reporting.dependence import model_sections
+from radcop_dask.model import Model
+from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import Evidence, gather
-from radcop_dask.reporting.rain import totals_section, wettest_section
-from radcop_dask.reporting.records import findings_section, settings_section
-from radcop_dask.reporting.relevance import mismatches, require_same_rain
-from radcop_dask.reporting.verdict import calibration_section, skill_section, verdict_on
-from radcop_dask.verify.validation_result import Validation
+from radcop_dask.reporting.sections import (
+    findings_section,
+    model_sections,
+    settings_section,
+    totals_section,
+    wettest_section,
+)
+from radcop_dask.reporting.verdict import (
+    calibration_section,
+    mismatches,
+    require_same_rain,
+    skill_section,
+    verdict_on,
+)
+from radcop_dask.verification.validation import Validation
 
 
 def report(

@@ -14,14 +14,19 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import describe_extent, time_coordinate
-from radcop_dask.stats.noise import Indices
+from radcop_dask.numerics.random import Indices
 from radcop_dask.summary import Summarised, Summary
-from radcop_dask.synthetic import grid
-from radcop_dask.synthetic.gauges import gauge_records, place_gauges
-from radcop_dask.synthetic.radar import blocked_sector, radar_view
-from radcop_dask.synthetic.rain import true_rain
-from radcop_dask.synthetic.weather import weather_at
-from radcop_dask.synthetic.window import Field, Window
+from radcop_dask.synthetic import weather
+from radcop_dask.synthetic.weather import (
+    Field,
+    Window,
+    blocked_sector,
+    gauge_records,
+    place_gauges,
+    radar_view,
+    true_rain,
+    weather_at,
+)
 
 FIRST_INTERVAL_END = np.datetime64("2006-06-01T01:00", "ns")
 STEP = pd.Timedelta(hours=1)
@@ -93,7 +98,7 @@ def synthetic_archive(
     RadcopError
         If a size or the seed is out of range.
     """
-    _require_sizes("shape", shape, ("y", "x"), grid.MAX_SIDE)
+    _require_sizes("shape", shape, ("y", "x"), weather.MAX_SIDE)
     _require_integer("steps", steps, 1, MAX_STEPS)
     _require_integer("stations", stations, 1, math.prod(shape))
     _require_integer("seed", seed, 0, math.inf)
@@ -107,7 +112,7 @@ def synthetic_archive(
 
     def cube(title: str, make: Callable[[Window], Field]) -> xr.DataArray:
         values = _lazy_field(make, whole, chunks)
-        return _precipitation(title, values, ("time", "y", "x"), coords).rio.write_crs(grid.CRS)
+        return _precipitation(title, values, ("time", "y", "x"), coords).rio.write_crs(weather.CRS)
 
     return SyntheticArchive(
         truth=cube("synthetic true precipitation", _truth),
@@ -183,7 +188,7 @@ def _block(
 
 def _gauges(whole: Window, count: int) -> xr.DataArray:
     positions = place_gauges(whole.seed, whole.shape, count)
-    lon, lat = grid.lon_lat(whole.shape, *positions.T)
+    lon, lat = weather.lon_lat(whole.shape, *positions.T)
     digits = max(3, len(str(count)))
     ids = np.array([f"synthetic-{number:0{digits}}" for number in range(1, count + 1)], object)
     coords = {
@@ -197,14 +202,14 @@ def _gauges(whole: Window, count: int) -> xr.DataArray:
 
 
 def _blocked(whole: Window) -> xr.DataArray:
-    y, x = grid.cell_centres(whole.shape, whole.rows, whole.columns)
+    y, x = weather.cell_centres(whole.shape, whole.rows, whole.columns)
     coords = {
         "y": ("y", y, {"standard_name": "projection_y_coordinate", "units": "m"}),
         "x": ("x", x, {"standard_name": "projection_x_coordinate", "units": "m"}),
     }
     sector = blocked_sector(whole.shape, whole.rows, whole.columns)
     attrs = {"long_name": "blocked sector of the synthetic radar"}
-    return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(grid.CRS)
+    return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(weather.CRS)
 
 
 def _times(whole: Window) -> xr.Variable:

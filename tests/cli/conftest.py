@@ -4,8 +4,8 @@ import pytest
 
 import radcop_dask as rc
 from radcop_dask.cli.main import main
-from radcop_dask.io.files import write_csv
-from radcop_dask.synthetic.demo import gauge_table
+from radcop_dask.demo import gauge_table
+from radcop_dask.io.outputs import write_csv
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ def test_the_papers_generator_and_its_checks(command):
 
 
 def test_a_dry_run_fits_nothing(command, monkeypatch):
-    monkeypatch.setattr("radcop_dask.prepare.alignment.survey", None)
+    monkeypatch.setattr("radcop_dask.preprocess.collocation.survey", None)
     for method in ("conditional", "gaussian"):
         line = f"ensemble {INPUTS} --members 7 --method {method} -o e.zarr --dry-run"
         status, output, _ = command(line)

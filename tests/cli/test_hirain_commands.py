@@ -7,8 +7,8 @@ import xarray as xr
 
 import radcop_dask as rc
 from radcop_dask.cli.main import radcop as group
-from radcop_dask.io.files import write_csv
-from radcop_dask.synthetic.demo import gauge_table
+from radcop_dask.demo import gauge_table
+from radcop_dask.io.outputs import write_csv
 
 CHAINS = {"iterations": 1500, "burn_in": 500, "thinning": 50, "members": 2, "thresholds": 0.1}
 

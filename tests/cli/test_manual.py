@@ -15,7 +15,7 @@ import pytest
 
 import radcop_dask as rc
 from radcop_dask.cli.main import radcop as commands
-from radcop_dask.synthetic.demo import gauge_table
+from radcop_dask.demo import gauge_table
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

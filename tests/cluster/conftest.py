@@ -15,10 +15,10 @@ from distributed import Client
 
 import radcop_dask as rc
 from radcop_dask.cli.main import main
+from radcop_dask.demo import gauge_table
 from radcop_dask.engine.budget import Workers
-from radcop_dask.io.access import storage_options
-from radcop_dask.io.files import write_csv
-from radcop_dask.synthetic.demo import gauge_table
+from radcop_dask.io.outputs import write_csv
+from radcop_dask.io.sources import storage_options
 from tests.cluster.object_store import CREDENTIALS, serving
 
 # So little that a small cube takes several batches.

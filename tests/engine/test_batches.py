@@ -5,7 +5,7 @@ import numpy as np
 from distributed import Client, futures_of
 
 from radcop_dask.engine import batches
-from radcop_dask.engine.batches import Held, plan_batches, run_batches
+from radcop_dask.engine.batches import Persisted, plan_batches, run_batches
 from radcop_dask.engine.budget import MIB, Workers, assuming, block_values
 
 
@@ -39,7 +39,7 @@ def test_held_results_stay_on_the_cluster_and_outlive_a_passing_fault(
     job = da.arange(8, chunks=4).map_blocks(busy_once, meta=np.empty(0, int))
     with Client(scheduler):
         parts = [slice(0, 4), slice(4, 8)]
-        found = run_batches("holding", parts, lambda at: [Held(job[at]), job[at].sum()])
+        found = run_batches("holding", parts, lambda at: [Persisted(job[at]), job[at].sum()])
         held, sums = zip(*(results for _, results in found), strict=True)
         assert (sums, len(futures_of(held))) == ((6, 22), 2)
         assert da.concatenate(held).compute().tolist() == list(range(8))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dask.core import flatten
 
-from radcop_dask.engine.graphs import cut_out, graph_of, on_graph
+from radcop_dask.engine.batches import cut_out, graph_of, on_graph
 
 
 def test_a_batch_carries_only_its_own_part_of_the_job():

@@ -6,12 +6,12 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from radcop_dask.engine import chunks
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io import chunks
-from radcop_dask.io.export.exporting import export
+from radcop_dask.io.export import export
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_of
-from radcop_dask.io.write import write
+from radcop_dask.io.store.write import write
 from tests.io.radar.writers import archive, corner, lonlat_of
 
 SUFFIXES = pytest.mark.parametrize("suffix", ["tif", "nc"])

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from radcop_dask.engine import chunks
 from radcop_dask.errors import RadcopError
-from radcop_dask.io import chunks
 from radcop_dask.io.steps import describe_step, parse_step, step_of, to_step
 
 

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.methods.seasons import season_names
+from radcop_dask.methods.settings import season_names
 
 ALL_SEASONS = 16
 

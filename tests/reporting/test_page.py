@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import radcop_dask as rc
-from radcop_dask.reporting import rain
+from radcop_dask.reporting import sections
 from radcop_dask.reporting.evidence import gather
 from radcop_dask.reporting.verdict import verdict_on
 
@@ -99,17 +99,17 @@ def test_a_browser_shows_every_picture_within_its_width(page, tmp_path, width):
 def test_the_maps_hold_the_wettest_step_and_each_seasons_sums(
     archive, model, validation, monkeypatch
 ):
-    monkeypatch.setattr(rain, "draw", draw := Mock())
+    monkeypatch.setattr(sections, "draw", draw := Mock())
     monkeypatch.setattr("radcop_dask.reporting.evidence._LONGEST_SIDE", 20)
     corrected = rc.correct(archive.radar, model)
     evidence = gather(archive.radar.chunk(time=200), archive.gauges, model, corrected, validation)
-    rain.totals_section(evidence)
+    sections.totals_section(evidence)
     for call, cube in zip(
         draw.mock_calls, (archive.radar, corrected["precipitation"]), strict=False
     ):
         np.testing.assert_allclose(call.args[2], cube[:, ::2, ::2].sum("time"), rtol=1e-4)
     draw.reset_mock()
-    rain.wettest_section(evidence)
+    sections.wettest_section(evidence)
     (time,) = {call.args[2]["time"].item() for call in draw.mock_calls}
     means = archive.gauges.mean("station")
     assert means.sel(time=pd.Timestamp(time)) >= means.quantile(0.99)
@@ -150,8 +150,8 @@ def test_another_models_cube_and_an_existing_file_are_refused(archive, model, od
 def words(monkeypatch, tmp_path):
     """Write a report without its pictures, and return its text."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
-    monkeypatch.setattr("radcop_dask.reporting.dependence._SHOWN_STATIONS", 1)
-    monkeypatch.setattr(rain, "draw", Mock())
+    monkeypatch.setattr("radcop_dask.reporting.sections._SHOWN_STATIONS", 1)
+    monkeypatch.setattr(sections, "draw", Mock())
 
     def write(*inputs, **options):
         rc.report(*inputs, output=tmp_path / "report.html", **options)

@@ -5,10 +5,10 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import radcop_dask as rc
-from radcop_dask.methods.model import strongest_gauge
 from radcop_dask.methods.settings import FitSettings
-from radcop_dask.prepare.geometry import cells_of
-from radcop_dask.verify.diagnostics.diagnosis import diagnose_briefly
+from radcop_dask.methods.theta.diagnostics import diagnose_briefly
+from radcop_dask.model import strongest_gauge
+from radcop_dask.preprocess.geometry import cells_of
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from radcop_dask.cli.jobs.reading import gauges_of, radar_for_model, read_both
 from radcop_dask.cli.jobs.running import working, write_result
 from radcop_dask.cli.plans import print_fitting
 from radcop_dask.io.sources import origins
-from radcop_dask.io.stores import MODEL, check_store_output
-from radcop_dask.methods.model import settings_of
+from radcop_dask.io.store.opening import MODEL, check_store_output
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings, FitSettings
+from radcop_dask.model import settings_of
 
 
 def fit(options: Options) -> None:

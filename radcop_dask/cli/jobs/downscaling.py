@@ -15,16 +15,15 @@ from radcop_dask.cli.jobs.running import (
     working,
 )
 from radcop_dask.cli.plans import print_writing
-from radcop_dask.io.files import write_csv
-from radcop_dask.io.outputs import check_output
+from radcop_dask.io.outputs import check_output, write_csv
 from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import step_of
-from radcop_dask.io.stores import DOWNSCALING, check_store_output
-from radcop_dask.io.write import write_cube
-from radcop_dask.methods.downscaling.fitting import unfitted
-from radcop_dask.methods.downscaling.model import Parts, settings_of
+from radcop_dask.io.store.opening import DOWNSCALING, check_store_output
+from radcop_dask.io.store.write import write_cube
+from radcop_dask.methods.downscaling.fit import unfitted
+from radcop_dask.methods.downscaling.model import ModelParameters, settings_of
 from radcop_dask.methods.downscaling.options import check_draws, check_fit, sorted_lags
-from radcop_dask.methods.options import sorted_quantiles
+from radcop_dask.options import sorted_quantiles
 
 # The flags that say how to read the training, by the keywords of `open_radar`.
 _TRAINING_FLAGS = {
@@ -117,7 +116,7 @@ def _read(options: Options, scale: str) -> tuple[xr.DataArray, _ModelSource]:
         check_fit(options["factor"], options["copula"])
     cube = rc.open_radar(options["radar"], **pick(options, flags.PERIOD, flags.RADAR))
     source = _ModelSource(options, cube)
-    Parts.of(source.model).check_cube(cube, scale)
+    ModelParameters.of(source.model).check_cube(cube, scale)
     return cube, source
 
 

@@ -13,11 +13,11 @@ from radcop_dask.cli.jobs.running import (
     working,
     write_result,
 )
-from radcop_dask.io.files import write_csv
+from radcop_dask.io.outputs import write_csv
 from radcop_dask.io.sources import origins
-from radcop_dask.io.write import is_appended_to, write_cube
-from radcop_dask.methods.ensembles.generation import outline_ensemble
-from radcop_dask.methods.ensembles.settings import EnsembleSettings
+from radcop_dask.io.store.write import is_appended_to, write_cube
+from radcop_dask.methods.ensemble.fit import EnsembleSettings
+from radcop_dask.methods.ensemble.members import dry_run_ensemble
 from radcop_dask.methods.settings import CONDITIONAL
 
 
@@ -35,7 +35,7 @@ def ensemble(options: Options) -> None:
     store, ways = options["output"], ways_to_write(options)
     if is_appended_to(store, **ways):  # The members go on as they began.
         parameters = parameters or store
-    outline = outline_ensemble(radar, gauges, model, parameters, settings)
+    outline = dry_run_ensemble(radar, gauges, model, parameters, settings)
     if options["dry_run"]:
         write_result(outline, options, Radar=radar, Gauges=gauges)
         if fits_model:

@@ -8,12 +8,12 @@ from radcop_dask.cli.jobs.reading import gauges_of, in_period, radar_of
 from radcop_dask.cli.jobs.running import check_cube_output, say_written, ways_to_write, working
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.errors import listed
-from radcop_dask.io.files import check_file_output, write_csv
 from radcop_dask.io.ingest import SKIPPED, Ingest, plan_ingest
+from radcop_dask.io.outputs import check_file_output, write_csv
 from radcop_dask.io.sources import expand, origins
 from radcop_dask.io.steps import RADAR_COVERAGE
-from radcop_dask.io.stores import MODEL, attributes_of
-from radcop_dask.prepare.alignment import on_one_step
+from radcop_dask.io.store.opening import MODEL, attributes_of
+from radcop_dask.preprocess.collocation import on_one_step
 
 _LISTED_FILES = 10
 

@@ -13,12 +13,12 @@ from radcop_dask.cli.jobs.reading import gauges_of, in_period
 from radcop_dask.cli.jobs.running import outputs_in_folder, ways_to_write, working, write_result
 from radcop_dask.cli.options import SELECTION
 from radcop_dask.io.datasets import open_zarr
-from radcop_dask.io.files import write_csv, write_netcdf
+from radcop_dask.io.outputs import write_csv, write_netcdf
 from radcop_dask.io.sources import expand, origins
 from radcop_dask.io.steps import step_of, to_step
-from radcop_dask.io.stores import attributes_of
-from radcop_dask.io.write import is_appended_to
-from radcop_dask.methods.hirain.layout import FitFlag
+from radcop_dask.io.store.opening import attributes_of
+from radcop_dask.io.store.write import is_appended_to
+from radcop_dask.methods.hirain.settings import FitFlag
 
 _BITS = {name: flag.value for name, flag in FitFlag.__members__.items()}
 _PRIORS = ("variance_prior", "range_prior")

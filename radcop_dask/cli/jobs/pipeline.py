@@ -12,20 +12,22 @@ from radcop_dask.cli.display import print_scores, say
 from radcop_dask.cli.jobs.reading import read_both, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working
 from radcop_dask.cli.plans import print_fitting
+from radcop_dask.demo import gauge_table, picture_of, shares_of_truth, totals_of
 from radcop_dask.errors import FindingsWarning, SmallSampleWarning
-from radcop_dask.io.access import locate, put
-from radcop_dask.io.files import write_csv
-from radcop_dask.io.outputs import check_output
-from radcop_dask.io.stores import is_claimed
-from radcop_dask.io.write import write_cube
-from radcop_dask.methods.fitting import fit_model
-from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings, FitSettings
-from radcop_dask.reporting.demo import picture_of
+from radcop_dask.fitting import fit_model
+from radcop_dask.io.outputs import check_output, write_csv
+from radcop_dask.io.sources import locate, put
+from radcop_dask.io.store.opening import is_claimed
+from radcop_dask.io.store.write import write_cube
+from radcop_dask.methods.settings import (
+    CONDITIONAL,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
 from radcop_dask.reporting.evidence import gather
 from radcop_dask.reporting.page import render
-from radcop_dask.synthetic.demo import gauge_table, shares_of_truth, totals_of
-from radcop_dask.verify.validation import validate_beside
+from radcop_dask.verification.validation import validate_with_baselines
 
 
 def run(options: Options) -> None:
@@ -73,7 +75,7 @@ def _run(radar: xr.DataArray, gauges: xr.DataArray, options: Options) -> None:
             warnings.simplefilter("ignore", SmallSampleWarning)
         # Validation meets most faults of the data, so it goes before anything is replaced.
         scoring = pick(options, *flags.FIT_AND_SCORE)
-        validation = validate_beside(chosen.method, radar, gauges, **scoring)
+        validation = validate_with_baselines(chosen.method, radar, gauges, **scoring)
         print_scores(validation)
         model = fit_model(radar, gauges, settings, store=model_store, **ways)
         warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.

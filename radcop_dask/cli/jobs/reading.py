@@ -4,15 +4,15 @@ import xarray as xr
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.declaring import Options, pick
+from radcop_dask.correction import on_model_step
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.opening import read_gauges
-from radcop_dask.io.period import select_period
 from radcop_dask.io.radar.opening import read_radar
 from radcop_dask.io.sources import expand, origins
 from radcop_dask.io.steps import describe_step, parse_step
-from radcop_dask.methods.correction import on_model_step
-from radcop_dask.methods.model import Model, step_of_model
-from radcop_dask.prepare.alignment import on_one_step, overlap
+from radcop_dask.io.times import select_period
+from radcop_dask.model import Model, step_of_model
+from radcop_dask.preprocess.collocation import on_one_step, overlap
 
 
 def read_both(options: Options) -> tuple[xr.DataArray, xr.DataArray]:

@@ -10,19 +10,15 @@ import xarray as xr
 
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.declaring import Options, pick
-from radcop_dask.cli.display import (
-    describe_input,
-    say,
-    showing_progress,
-)
+from radcop_dask.cli.display import describe_input, say, showing_progress
 from radcop_dask.cli.plans import print_writing
 from radcop_dask.engine.budget import active_client
 from radcop_dask.engine.cluster import connect
-from radcop_dask.io.files import check_file_output
+from radcop_dask.io.outputs import check_file_output
 from radcop_dask.io.sources import origins
-from radcop_dask.io.stores import MODEL, check_store_output
-from radcop_dask.io.write import is_appended_to, write_cube
-from radcop_dask.io.writing.append import Appended
+from radcop_dask.io.store.append import Appended
+from radcop_dask.io.store.opening import MODEL, check_store_output
+from radcop_dask.io.store.write import is_appended_to, write_cube
 
 
 def write_result(cube: xr.Dataset, options: Options, **inputs: xr.DataArray) -> None:

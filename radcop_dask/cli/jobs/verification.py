@@ -6,13 +6,10 @@ import radcop_dask as rc
 from radcop_dask.cli import options as flags
 from radcop_dask.cli.commands.verification import REPORT
 from radcop_dask.cli.declaring import Options, pick
-from radcop_dask.cli.display import (
-    print_scores,
-    say,
-)
+from radcop_dask.cli.display import print_scores, say
 from radcop_dask.cli.jobs.reading import read_both, read_for_model, with_references
 from radcop_dask.cli.jobs.running import outputs_in_folder, working, write_result
-from radcop_dask.io.files import check_file_output, write_csv, write_netcdf
+from radcop_dask.io.outputs import check_file_output, write_csv, write_netcdf
 from radcop_dask.io.sources import origins
 from radcop_dask.methods.settings import FitSettings
 

@@ -1,29 +1,107 @@
-"""Long and wide gauge tables, and tables of one gauge."""
+"""Long and wide gauge tables, tables of one gauge, and tables of stations."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
     remark_of,
     speaks_of_rate,
+    split_heading,
     split_units,
 )
-from radcop_dask.io.gauges.intervals import stated_step
-from radcop_dask.io.gauges.layout import Layout
-from radcop_dask.io.gauges.numbers import NumberReader
+from radcop_dask.io.gauges.layout import Axes, Layout, TimeReader, stated_step
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
-from radcop_dask.io.gauges.records import Record, Shelf, Values, arrange
-from radcop_dask.io.gauges.station_tables import PositionReader, read_ids, read_station_table
-from radcop_dask.io.gauges.tables import Table, Vocabulary, as_text
-from radcop_dask.io.gauges.time_columns import TimeReader
+from radcop_dask.io.gauges.records import ReadingBuffer, Record, Values, arrange
+from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, as_text, clean, read_angle
 from radcop_dask.io.units import Units, find_units, parse_units
+
+# JOINED: Ids and positions in tables.
+
+
+class PositionReader:
+    """Collects the distinct positions of each station, block by block."""
+
+    def __init__(self, table: Table, axes: Axes) -> None:
+        self._table, self._is_xy = table, axes[2]
+        self._headings = [table.headings[column] for column in axes[:2]]
+        self._axes = (Vocabulary(), Vocabulary())
+        # One for both axes, since a northing of 5.512.345 tells what 512.345 is.
+        self._reader = NumberReader(table)
+        self._found: list[pd.DataFrame] = []
+
+    def add(self, stations: NDArray[np.int32], rows: NDArray[np.int64], *cells: pa.Array) -> None:
+        """Take a block's station codes, and its two columns of positions."""
+        x, y = (axis.encode(column, rows) for axis, column in zip(self._axes, cells, strict=True))
+        tables.check_shape(1, max(axis.size for axis in self._axes), self._table.name)
+        codes = pd.DataFrame({"station": np.broadcast_to(stations, x.shape), "x": x, "y": y})
+        self._found.append(codes.drop_duplicates())
+
+    def finish(self, ids: Sequence[str], rank: Rank) -> Positions:
+        """Return the positions, given the id of each station code."""
+        codes = pd.concat(self._found).drop_duplicates()
+        places = {
+            name: self._numbers(axis, heading)[codes[name]]
+            for name, axis, heading in zip("xy", self._axes, self._headings, strict=True)
+        }
+        self._reader.finish()
+        index = pd.Index(np.array(ids, object)[codes["station"]], dtype=object)
+        in_km = split_heading(self._headings[0])[1].lower() == "km"
+        frame = pd.DataFrame(places, index)
+        return Positions(self._table.name, frame, rank, self._is_xy, 1000 if in_km else None)
+
+    def _numbers(self, axis: Vocabulary, heading: str) -> NDArray[np.floating]:
+        if self._is_xy or axis.cells.type != pa.string():
+            return self._reader.read(axis.rows, [axis.cells], [heading])[0]
+        degrees = np.empty(axis.size)
+        for code, text in enumerate(axis.cells.to_pylist()):
+            try:
+                degrees[code] = read_angle(text)
+            except ValueError as error:
+                problem = f"{text[:40]!r} under {heading!r} is not a position; write it like 9.53"
+                raise self._table.error(axis.rows[code], problem) from error
+        return degrees
+
+
+def read_ids(table: Table, stations: Vocabulary) -> list[str]:
+    """Read station ids as they are written."""
+    ids = _spell(stations)
+    if "" in ids:
+        raise table.error(stations.rows[ids.index("")], "the station id is empty; fill it in")
+    return ids
+
+
+def read_station_table(layout: Layout, axes: Axes, rank: Rank) -> Positions:
+    """Read the position of each id, and of each further name that the data may use instead."""
+    table = layout.table
+    # pandas gives an index without a name the heading "index", or none in a file.
+    unnamed = [column for column, heading in enumerate(table.headings) if heading in ("", "index")]
+    if not (id_columns := layout.columns("station") or unnamed[:1]):
+        raise layout.missing("station")
+    found = []
+    for column in id_columns:
+        stations, positions = Vocabulary(), PositionReader(table, axes)
+        for rows, (ids, *cells) in table.blocks([column, *axes[:2]]):
+            positions.add(stations.encode(ids, rows), rows, *cells)
+            tables.check_shape(1, stations.size, table.name)
+        found.append(positions.finish(_spell(stations), rank))
+    return replace(found[0], aliases=[each.frame for each in found[1:]])
+
+
+def _spell(stations: Vocabulary) -> list[str]:
+    return [clean(text) for text in as_text(stations.cells).to_pylist()]
+
+
+# JOINED: Long and wide gauge tables, and tables of one gauge.
 
 _UNITS_IN_TITLE = re.compile(
     r"(?:0[.,]1 ?|1/10 ?)mm|\b(?:mm|in)(?: ?/ ?| per )\d* ?[a-z]+|\bmm h-1|\binch(?:es)?\b"
@@ -55,7 +133,7 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
     wanted = [*times.columns, rain, station, units_column, *(axes or ())[:2]]
     columns = [column for column in wanted if column is not None]
     numbers = NumberReader(table, options.missing, options.dtype)
-    stations, spelled_units, shelf, row_count = Vocabulary(), set(), Shelf(), 0
+    stations, spelled_units, shelf, row_count = Vocabulary(), set(), ReadingBuffer(), 0
     positions = PositionReader(table, axes) if axes else None
 
     for block in table.blocks(columns):
@@ -69,7 +147,7 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
             positions.add(codes, block.rows, *block.columns[-2:])
         shelf.put(times.encode(block), codes, numbers.read(block.rows, [cells[rain]], [heading])[0])
         row_count += len(block.rows)
-        limits.check_shape(times.cells.size, max(stations.size, 1), table.name)
+        tables.check_shape(times.cells.size, max(stations.size, 1), table.name)
     numbers.finish()
 
     ids = [table.own_name or heading] if station is None else read_ids(table, stations)
@@ -127,7 +205,7 @@ def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
     ]
     if not columns:
         raise layout.missing("rain")
-    limits.check_shape(1, len(columns), table.name)
+    tables.check_shape(1, len(columns), table.name)
     layout.check_distinct(columns)
     headings = [table.headings[column] for column in columns]
     ids, stated = zip(*map(split_units, headings), strict=True)
@@ -135,12 +213,12 @@ def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
         raise RadcopError(f"the columns of {table.name} differ in their units; use a file for each")
     units = parse_units(options.units, table.name, "gauge") if options.units else stated[0]
 
-    numbers, shelf = NumberReader(table, options.missing, options.dtype), Shelf()
+    numbers, shelf = NumberReader(table, options.missing, options.dtype), ReadingBuffer()
     stations = np.arange(len(ids), dtype=np.int32)[:, None]
     for block in table.blocks([*times.columns, *columns]):
         values = numbers.read(block.rows, block.columns[len(times.columns) :], headings)
         shelf.put(times.encode(block), stations, values)
-        limits.check_shape(times.cells.size, len(ids), table.name)
+        tables.check_shape(times.cells.size, len(ids), table.name)
     numbers.finish()
     placed = arrange(table.name, times.stamps(), ids, shelf, options)
     unused = set(table.headings) - {table.headings[column] for column in (*times.columns, *columns)}

@@ -1,19 +1,156 @@
-"""Which columns of a table hold the times, the stations, the rain and the positions."""
+"""A table's layout: where its header is, which columns hold what, and the times that they spell."""
 
+import itertools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges.dates import is_time
-from radcop_dask.io.gauges.headings import RAIN_ROLES, TIME_ROLES, fold, rank_of, role_of
+from radcop_dask.io.gauges.dates import is_time, read_times
+from radcop_dask.io.gauges.headings import (
+    RAIN_ROLES,
+    TIME_ROLES,
+    fold,
+    rank_of,
+    role_of,
+    split_heading,
+)
 from radcop_dask.io.gauges.options import GaugeOptions
-from radcop_dask.io.gauges.tables import Table
+from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text, clean
+from radcop_dask.io.times import usual_step
+from radcop_dask.io.units import find_units
+
+# JOINED: Rows as people lay them out in text files and sheets: titles, a header, units, data and notes.
+
+# A line or row number, and the cells there.
+Row: TypeAlias = tuple[int, list[str]]
+
+HEADER_SEARCH_ROWS = 200
+# Enough to tell a header from other lines, also in a table of thousands of stations.
+_TELLING_CELLS = 40
+_ROWS_THAT_CONFIRM = 20
+_SUMMARY = re.compile(
+    r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?",
+    re.IGNORECASE,
+)
+_CELLS_AS_OBJECTS = 200_000
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's headings. `last_row` is the number of its row, or that of the units under it."""
+
+    cells: list[str]
+    headings: list[str]
+    last_row: int
+    score: int
+    title: str
+    sample: list[list[str]]
+
+    def is_data(self, cells: list[str]) -> bool:
+        """Tell data from comments, totals, and the header of a further file that was appended."""
+        if not cells:
+            return False
+        if cells[0].startswith("#") or _SUMMARY.fullmatch(cells[0]):
+            is_whole = len(cells) == len(self.cells) and not is_time(cells[0].lstrip("# "))
+            return is_whole and any(map(is_time, cells[1:4]))
+        return not (self.cells[0] in cells[0] and list(map(clean, cells)) == self.cells)
+
+    def unnamed(self) -> list[int]:
+        """Return the columns that must be empty. pandas and R leave the first without a heading."""
+        first = next((column for column, heading in enumerate(self.headings) if heading), 0)
+        return [c for c, heading in enumerate(self.headings) if not heading and c > first]
+
+    def blocks(self, rows: Iterable[Row], columns: Sequence[int], where: str) -> Iterator[Block]:
+        """Pad rows and pick columns. `where` names a row with stray cells; "" lets them pass."""
+        width, unnamed = len(self.headings), self.unnamed()
+        data = (row for row in rows if self.is_data(row[1]))
+        while batch := list(itertools.islice(data, max(1, _CELLS_AS_OBJECTS // width))):
+            for number, cells in batch:
+                cells.extend([""] * (width - len(cells)))
+                strays = cells[width:] + [cells[c] for c in unnamed] if where else ()
+                if any(map(str.strip, strays)):
+                    # An unquoted decimal comma makes such a cell.
+                    raise RadcopError(
+                        f"{where} {number}: a cell has no heading; "
+                        "add one, or quote cells with a separator"
+                    )
+            arrays = [pa.array([cells[c] for _, cells in batch], pa.string()) for c in columns]
+            yield Block(np.array([number for number, _ in batch]), arrays)
+
+
+def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
+    """Find the row that names most of what we look for, or that stands above the first time."""
+    filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
+    best, is_settled = (0, 0, 0), False
+    for place, (_, cells) in enumerate(filled):
+        if is_settled and place > _ROWS_THAT_CONFIRM - best[2]:
+            break
+        if len(cells) < 2 or is_time(_lead(cells)) or _are_units(cells):
+            continue
+        names = [clean(cell) for cell in cells[:_TELLING_CELLS] if any(map(str.isalpha, cell))]
+        roles = {options.columns.role(name) or role_of(name) for name in names} - {None}
+        below = (c for _, c in filled[place + 1 :] if not (c[0].startswith("#") or _are_units(c)))
+        first = next(below, [""])
+        is_above_data = len(first) > 1 and is_time(_lead(first)) and any(cells[1:])
+        score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
+        if (rank := (score, sum(map(bool, cells)), -place)) > best:
+            best, is_settled = (
+                rank,
+                len(roles) > 0 and (is_above_data or {"rain", "station"} < roles),
+            )
+    if best[0] <= 0:
+        return None
+
+    place = -best[2]
+    number, cells = filled[place]
+    headings = cells = [clean(cell) for cell in cells]
+    under = filled[place + 1 :]
+    if under and _are_units(under[0][1]):
+        number, units = under.pop(0)
+        pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in units[: len(cells)]])
+        headings = [
+            f"{heading} ({unit})" if heading and unit else heading for heading, unit in pairs
+        ]
+    title = " ".join(cell for _, above in filled[:place] for cell in above)
+    header = Header(cells, headings, number, best[0], title, [])
+    for _, row in under:
+        if header.is_data(row) and "".join(row[1:]).strip():
+            header.sample.append([*map(str.strip, row), *[""] * (len(cells) - len(row))])
+    return header
+
+
+def _lead(cells: list[str]) -> str:
+    return next((cell for cell in cells if cell.strip()), "")
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Tell a row of units or dashes, as loggers write it under the header."""
+    texts = [cell.strip(" ()[]-") for cell in cells[:_TELLING_CELLS]]
+    if not any(texts):
+        return True
+    if any(text[:1].isdigit() and not text[-1].isalpha() for text in texts):
+        return False
+    return role_of(texts[0]) not in ("time", "date", "station") and any(
+        find_units(text) for text in texts[1:] if len(text) > 1
+    )
+
+
+# JOINED: Which columns of a table hold what, and reading its times from them.
+
+# JOINED: Which columns of a table hold the times, the stations, the rain and the positions.
 
 # The eastward and the northward column, and whether they are x and y rather than degrees.
 Axes: TypeAlias = tuple[int, int, bool]
 
-_HOUR = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
+_HOUR_PATTERN = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
 _CALENDAR = ("year", "month", "day")
 
 
@@ -110,7 +247,7 @@ class Layout:
         clock = [whole] if whole is not None else [self.column("hour"), self.column("minute")]
         # Beside whole stamps, a column of hours only repeats them.
         if (stamp := date[0]) is not None and any(
-            _HOUR.search(r[stamp]) for r in self.table.sample
+            _HOUR_PATTERN.search(r[stamp]) for r in self.table.sample
         ):
             return [stamp]
         if found := [column for column in (*date, *clock) if column is not None]:
@@ -137,3 +274,122 @@ class Layout:
             return not self.has(*RAIN_ROLES)
         ids = [row[self.column("station") or 0] for row in self.table.sample]
         return not self.has(*RAIN_ROLES) and len(set(ids)) == len(ids)
+
+
+# JOINED: The one or more columns that spell a table's times.
+
+_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
+_ZONE_NAME = (
+    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
+    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
+)
+_LOCAL_TIME = re.compile(
+    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
+    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
+)
+# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
+_ZONE_IN_TITLE = re.compile(
+    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
+    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
+)
+_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
+_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
+
+
+class TimeReader:
+    """Joins the columns of the time, and parses their cells when all are known."""
+
+    def __init__(self, layout: Layout, options: GaugeOptions, *, repeats: bool) -> None:
+        self._table, self._options = layout.table, options
+        self.columns = layout.times()
+        roles = [layout.roles[column] for column in self.columns]
+        self._joints = [{"month": "-", "day": "-", "minute": ":"}.get(str(r), " ") for r in roles]
+        own_label = next((side for side in ("start", "end") if side in roles), None)
+        # A table with both ends leaves nothing for the option to say.
+        has_both = layout.has("start") and layout.has("end")
+        self.label = (own_label if has_both else None) or options.label or own_label
+        self.cells = Vocabulary()
+        self._encode = self.cells.encode if repeats else self.cells.append
+
+    def encode(self, block: Block) -> NDArray[np.int32]:
+        """Return the codes of a block whose first columns are the time's."""
+        cells = block.columns[0]
+        if len(self.columns) > 1:
+            # A date that was stored as a time stamp brings its midnight along.
+            cells = as_text(cells)
+            if len(block.rows) and len(cells[0].as_py()) > 10:
+                cells = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
+        for joint, part in zip(self._joints[1:], block.columns[1:], strict=False):
+            part = pc.utf8_trim_whitespace(as_text(part))
+            part = pc.utf8_lpad(part, 2, "0") if joint == ":" else part
+            cells = pc.binary_join_element_wise(pc.utf8_trim_whitespace(cells), part, joint)
+        return self._encode(cells, block.rows)
+
+    def stamps(self) -> pd.DatetimeIndex:
+        """Return the time of each code."""
+        table, options = self._table, self._options
+        stamps = read_times(
+            self.cells.cells,
+            options.date_format,
+            lambda code, problem: table.error(self.cells.rows[code], problem),
+        )
+        for heading in (table.headings[column] for column in self.columns):
+            remark = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
+            if _LOCAL_TIME.search(remark) and not (stamps.tz or options.zone):
+                raise RadcopError(
+                    f"the column {heading!r} of {table.name} is not in UTC; "
+                    "set gauge_timezone (--gauge-timezone)"
+                )
+        if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
+            raise RadcopError(
+                f"the title of {table.name} speaks of {zone[0]!r}; "
+                "set gauge_timezone (--gauge-timezone) to the zone of its times, even if UTC"
+            )
+        if not (stamps.tz or options.zone):
+            self._check_zone_column()
+        return stamps
+
+    def _check_zone_column(self) -> None:
+        table = self._table
+        for column, heading in enumerate(table.headings):
+            zones = (row[column] for row in table.sample if _ZONE_HEADING.fullmatch(heading))
+            if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
+                raise RadcopError(
+                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; "
+                    "set gauge_timezone (--gauge-timezone) to the zone of its times"
+                )
+
+
+# JOINED: The length of the intervals in a table that gives both their starts and their ends.
+
+_NONE, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
+
+
+def stated_step(
+    layout: Layout, ends: pd.DatetimeIndex, options: GaugeOptions
+) -> pd.Timedelta | None:
+    """Return the one length of all intervals, where that says more than their spacing does."""
+    table = layout.table
+    columns = [column for side in ("start", "end") for column in layout.columns(side)[:1]]
+    if len(columns) < 2 or not all(is_time(table.first(column)) for column in columns):
+        return None
+    cells, found = Vocabulary(), []
+    for rows, sides in table.blocks(columns):
+        codes = pd.DataFrame({at: cells.encode(side, rows) for at, side in enumerate(sides)}, rows)
+        found.append(codes.drop_duplicates())
+    pairs = pd.concat(found)
+    stamps = read_times(
+        cells.cells, options.date_format, lambda code, why: table.error(cells.rows[code], why)
+    )
+    lengths = pd.Series(stamps[pairs[1].to_numpy()] - stamps[pairs[0].to_numpy()], pairs.index)
+    length = pd.Timedelta(lengths.mode().iloc[0])
+    # On a local clock, an interval seems an hour longer or shorter twice a year.
+    allowed = [_NONE, _HOUR] if options.zone else [_NONE]
+    if (is_odd := ~(lengths - length).abs().isin(allowed)).any():
+        raise table.error(
+            is_odd.idxmax(),
+            "its interval is longer or shorter than the usual ones; leave the row out",
+        )
+    # Some tables end an hour at minute 59, or a day on its own date.
+    is_spacing = (spacing := usual_step(ends)) is not None and _NONE <= spacing - length <= _MINUTE
+    return None if is_spacing or length <= _NONE else length

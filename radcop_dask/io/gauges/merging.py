@@ -1,20 +1,243 @@
-"""From records to one table of mm per step."""
+"""From records to one table of mm per step, without missing-value markers or running totals."""
 
+import contextlib
+import json
 import math
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io import times
-from radcop_dask.io.gauges import limits
-from radcop_dask.io.gauges.counters import series_of, to_increments
+from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import rows_per_block
 from radcop_dask.io.steps import EPOCH, describe_step, time_coordinate, to_step
+from radcop_dask.io.units import LARGEST_VALUE
+
+# JOINED: Numbers that stand for no rain at all: markers of missing values, and negative ones.
+
+UNREAD_ATTRIBUTE = "radcop_unread"
+
+# 99.9 mm can fall in a day, and so is a marker only where the user says so.
+_HIGH = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535)
+_LOW = (-9, -9.9, -9.99, -99, -99.9, -99.99, -32768, *(-marker for marker in _HIGH))
+
+
+class Unread:
+    """Makes such numbers missing, and counts them by reason and station."""
+
+    def __init__(self, options: GaugeOptions) -> None:
+        self._options = options
+        self._counts: dict[str, Counter[str]] = {"missing_marker": Counter(), "negative": Counter()}
+        self._total = Counter[str]()
+        self._stated: list[float] = []
+        for text in options.missing:
+            with contextlib.suppress(ValueError):
+                self._stated.append(float(text.replace(",", ".")))
+
+    def _inherit(self, attrs: Mapping[Any, Any]) -> None:
+        """Carry on the counts of gauges that were read before."""
+        with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
+            for reason, counts in json.loads(attrs[UNREAD_ATTRIBUTE]).items():
+                self._counts[reason].update({str(k): int(v) for k, v in counts.items()})
+
+    def remove(self, record: Record) -> None:
+        """Blank the markers and negative values of a record, in place."""
+        self._inherit(record.attrs)
+        _, ids, cells = record.values
+        stated = np.array(self._stated, np.float32)
+        length = rows_per_block(len(ids))
+        for first in range(0, len(cells), length):
+            block = cells[first : first + length]
+            is_odd = (block < 0) | (block >= min(_HIGH))
+            for marker in stated:
+                is_odd |= block.astype(np.float32, copy=False) == marker
+            rows, columns = np.nonzero(is_odd)
+            found = block[rows, columns].clip(-2 * LARGEST_VALUE, 2 * LARGEST_VALUE).astype("f4")
+            is_high = np.isin(found, np.array(_HIGH, np.float32))
+            if self._options.cumulative:
+                is_high[is_high] = ~_lie_in_order(cells, first + rows[is_high], columns[is_high])
+            is_marker = is_high | (np.abs(found) > LARGEST_VALUE)
+            is_marker |= np.isin(found, np.array([*_LOW, *stated], np.float32))
+            for reason, mask in zip(
+                self._counts, (is_marker, ~is_marker & (found < 0)), strict=True
+            ):
+                block[rows[mask], columns[mask]] = np.nan
+                counts = np.bincount(columns[mask])
+                self._counts[reason].update(
+                    {ids[c]: int(counts[c]) for c in np.flatnonzero(counts)}
+                )
+                self._total[reason] += int(mask.sum())
+
+    def report(self, final_ids: Mapping[str, str]) -> dict[str, str]:
+        """Warn once, and return the attribute that holds the counts, if there are any."""
+        if total := self._total.total():
+            message = (
+                f"{total} negative gauge values or markers such as -999 are read as missing "
+                f"(markers: {self._total['missing_marker']}, others: {self._total['negative']})"
+            )
+            warnings.warn(message, RadcopWarning, stacklevel=4)
+        unread: dict[str, Counter[str]] = {}
+        for reason, counts in self._counts.items():
+            for station in counts.keys() & final_ids.keys():
+                unread.setdefault(reason, Counter())[final_ids[station]] += counts[station]
+        return {UNREAD_ATTRIBUTE: json.dumps(unread, sort_keys=True)} if unread else {}
+
+
+def _lie_in_order(
+    cells: NDArray[np.floating], rows: NDArray[np.intp], columns: NDArray[np.intp]
+) -> NDArray[np.bool_]:
+    """Mark where a counter merely passes through 999.9: from a little below to a little above."""
+    in_order = np.zeros(len(rows), bool)
+    for column in np.unique(columns):
+        series, mine = cells[:, column], columns == column
+        clear = np.flatnonzero((series >= 0) & ~np.isin(series.astype("f4"), np.array(_HIGH, "f4")))
+        if len(clear):
+            after = np.searchsorted(clear, rows[mine])
+            before = series[clear[np.maximum(after - 1, 0)]]
+            rise = series[rows[mine]] - before
+            later = series[clear[np.minimum(after, len(clear) - 1)]]
+            in_order[mine] = (np.abs(rise) < 100) & (
+                (later > series[rows[mine]]) | (after == len(clear))
+            )
+    return in_order
+
+
+# JOINED: Gauges that log a running total.
+
+# A weighing gauge's level wavers by less than this.
+_JITTER_MM = 0.5
+# A leap of more than this, and back again, is a faulty reading.
+_GLITCH_MM = 10
+# Fewer changes from a value above 0 say nothing, and more rises than these leave no doubt.
+_TELLING_CHANGES = 8
+_CERTAIN_RISES = 30
+_DAY = pd.Timedelta(days=1)
+
+
+class _ChangeCounts(NamedTuple):
+    """How a series goes on from its values above 0."""
+
+    changes: int
+    rises: int
+    resets: int
+    is_counter: bool
+
+
+def check_kind(record: Record, is_declared: bool) -> None:
+    """Refuse counters that would pass for rain, and rain that was declared a counter."""
+    stamps, ids, cells = record.values
+    if len(cells) <= _TELLING_CHANGES:
+        return
+    habits = {
+        station: found
+        for station, series in zip(ids, series_of(cells), strict=True)
+        if (found := _count_changes(series, stamps))
+    }
+    counters = [station for station, found in habits.items() if found.is_counter]
+    if is_declared:
+        resets = sum(found.resets for found in habits.values())
+        if resets >= 20 and resets > 0.3 * sum(found.changes for found in habits.values()):
+            raise RadcopError(
+                f"the values of {record.name} fall too often for a counter; "
+                "open it without gauge_cumulative (--gauge-cumulative)"
+            )
+    elif 2 * len(counters) > len(habits) or any(
+        habits[s].rises >= _CERTAIN_RISES for s in counters
+    ):
+        raise RadcopError(
+            f"the values of {listed(counters)} in {record.name} add up like a counter's; set "
+            "gauge_cumulative (--gauge-cumulative), or set it to False (--no-gauge-cumulative) "
+            "if they are the rain of each step"
+        )
+
+
+def series_of(cells: NDArray[np.floating]) -> Iterator[NDArray[np.floating]]:
+    """Yield copies of the columns, made a few at a time to spare the cache."""
+    for first in range(0, cells.shape[1], 16):
+        yield from np.ascontiguousarray(cells[:, first : first + 16].copy().T)
+
+
+def to_increments(totals: NDArray[np.floating], step: pd.Timedelta) -> NDArray[np.float32]:
+    """Turn totals in mm on a gapless axis into the rain of each step.
+
+    A step needs a reading at both ends, so the rain of a gap lands nowhere. The step of a reset is
+    missing, since what fell before the reset is lost.
+    """
+    depths = np.full(totals.shape, np.nan, np.float32)
+    for column, series in enumerate(series_of(totals)):
+        rows = np.flatnonzero(~np.isnan(series))
+        levels = series[rows]
+        changes = np.diff(levels)
+        is_reset = changes < -np.minimum(_JITTER_MM, levels[:-1] / 4)
+        is_reset |= _is_daily_reset(levels, is_reset, rows[1:] * step.value % _DAY.value)
+        # Only what exceeds the highest level so far is rain, or wavering would add up.
+        total = np.cumsum(np.concatenate([[0], np.where(is_reset, 0, changes)]))
+        rain = np.diff(np.maximum.accumulate(total)).round(5)
+        rain[is_reset | _is_glitch(levels) | (np.diff(rows) > 1)] = np.nan
+        depths[rows[1:], column] = rain
+    return depths
+
+
+def _is_daily_reset(
+    levels: NDArray[np.floating], is_reset: NDArray[np.bool_], time_of_day: NDArray[np.intp]
+) -> NDArray[np.bool_]:
+    """Mark every reset of a daily total, also where the next step's rain hides it."""
+    is_wet, is_due = levels[:-1] > 0, np.zeros(len(is_reset), bool)
+    for time, count in zip(*np.unique(time_of_day[is_reset], return_counts=True), strict=True):
+        if count >= 3 and 3 * count >= (is_then := is_wet & (time_of_day == time)).sum():
+            is_due |= is_then
+    return is_due
+
+
+def _is_glitch(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
+    """Mark the leaps away from a level and back to it, as in 512, 0, 0, 512.2."""
+    changes = np.diff(levels)
+    moves = np.flatnonzero(changes)
+    away, back = moves[:-1], moves[1:]
+    net = changes[away] + changes[back]
+    size = np.abs(changes[away])
+    # From 0 up and down again is a shower and a reset.
+    is_pair = (size > _GLITCH_MM) & (net >= -_JITTER_MM) & (net < size / 5) & (levels[away] > 0)
+    is_glitch = np.zeros(len(changes), bool)
+    is_glitch[away[is_pair]] = is_glitch[back[is_pair]] = True
+    return is_glitch
+
+
+def _count_changes(series: NDArray[np.floating], stamps: pd.DatetimeIndex) -> _ChangeCounts | None:
+    """Rain falls back as often as it rises. A counter drops seldom, or at one time of day."""
+    rows = np.flatnonzero(~np.isnan(series))
+    wet = np.flatnonzero(series[rows[:-1]] > 0)
+    before, after = series[rows[wet]], series[rows[wet + 1]]
+    changes = after - before
+    # A constant or an even ramp shows neither.
+    if len(changes) < _TELLING_CHANGES or np.ptp(changes) < 1e-4:
+        return None
+    is_reset = after < before / 2
+    rises, resets = int((changes > 0).sum()), int(is_reset.sum())
+    dips_little = -changes[~is_reset].clip(max=0).sum() <= 0.2 * changes.clip(min=0).sum()
+    resets_seldom = 5 * resets <= rises
+    if dips_little and not resets_seldom and 2 <= resets <= len(changes) / 5:
+        at = stamps[rows[wet[is_reset] + 1]]
+        counts = (at - at.normalize()).value_counts()
+        # Summer time makes two times of day of one.
+        on_schedule = counts.iloc[: 1 + (resets > 10)].sum() >= 0.9 * resets
+        resets_seldom = on_schedule and stamps[1] - stamps[0] < pd.Timedelta(hours=6)
+    return _ChangeCounts(
+        len(changes), rises, resets, bool(rises >= 2 and dips_little and resets_seldom)
+    )
+
+
+# JOINED: From records to one table of mm per step.
 
 DIMS = ("time", "station")
 # So many values, all a multiple of a longer step apart, are no accident of missing data.
@@ -22,7 +245,7 @@ _VALUES_THAT_SHOW_A_STEP = 8
 
 
 @dataclass(frozen=True)
-class Part:
+class RegularSeries:
     """Millimetres on a gapless axis. It is not spelled out, as it can outweigh the values."""
 
     first_end: pd.Timestamp
@@ -40,7 +263,7 @@ class Part:
         return xr.DataArray(self.cells, coords, DIMS, "precipitation", {"units": "mm"})
 
 
-def to_part(record: Record, lone_step: pd.Timedelta | None = None) -> Part:
+def to_regular_series(record: Record, lone_step: pd.Timedelta | None = None) -> RegularSeries:
     """Bring a record to mm per its own step, using up its cells."""
     stamps, ids, cells = record.values
     spacings = np.diff(stamps.asi8)
@@ -49,7 +272,7 @@ def to_part(record: Record, lone_step: pd.Timedelta | None = None) -> Part:
     step = times.require_step(record.stated_step or spacing or lone_step, record.name)
     ends = stamps + step if record.label == "start" else stamps
     if not (is_even and step == spacing):
-        limits.check_shape(
+        tables.check_shape(
             (ends[-1].value - ends[0].value) // step.value + 1, len(ids), record.name
         )
         axis, rows = times.regular_axis(ends, step, record.name)
@@ -63,12 +286,12 @@ def to_part(record: Record, lone_step: pd.Timedelta | None = None) -> Part:
         )
     if factor != 1:
         np.multiply(cells, factor, out=cells, dtype=np.float64, casting="same_kind")
-    part = Part(ends[0], step, ids, cells)
+    part = RegularSeries(ends[0], step, ids, cells)
     _check_one_step(part, record.name)
     return part
 
 
-def _check_one_step(part: Part, name: str) -> None:
+def _check_one_step(part: RegularSeries, name: str) -> None:
     """Refuse an hourly gauge among 10-minute ones, whose sums would pass for 10-minute values."""
     for station, values in zip(part.ids, series_of(part.cells), strict=True):
         valid = ~np.isnan(values)
@@ -81,9 +304,9 @@ def _check_one_step(part: Part, name: str) -> None:
             )
 
 
-def merge(parts: list[Part], *, cumulative: bool) -> xr.DataArray:
+def merge(parts: list[RegularSeries], *, cumulative: bool) -> xr.DataArray:
     """Join the parts at one step: alike ones first, since an interval may straddle two files."""
-    alike: dict[tuple[pd.Timedelta, pd.Timedelta], list[Part]] = {}
+    alike: dict[tuple[pd.Timedelta, pd.Timedelta], list[RegularSeries]] = {}
     for part in parts:
         alike.setdefault((part.step, (part.first_end - EPOCH) % part.step), []).append(part)
     _, offset = max(alike)
@@ -93,18 +316,18 @@ def merge(parts: list[Part], *, cumulative: bool) -> xr.DataArray:
         if cumulative:
             part = replace(part, cells=to_increments(part.cells, part.step))
         sums = to_step(part.to_array(), step, offset=offset)
-        summed.append(Part(sums.indexes["time"][0], step, part.ids, sums.values))
+        summed.append(RegularSeries(sums.indexes["time"][0], step, part.ids, sums.values))
     return _join(summed).to_array()
 
 
-def _join(parts: list[Part]) -> Part:
+def _join(parts: list[RegularSeries]) -> RegularSeries:
     ids = sorted({station for part in parts for station in part.ids})
     if len(parts) == 1 and ids == parts[0].ids:
         return parts[0]
     step, first_end = parts[0].step, min(part.first_end for part in parts)
     starts = [(part.first_end.value - first_end.value) // step.value for part in parts]
     length = max(start + len(part.cells) for start, part in zip(starts, parts, strict=True))
-    limits.check_shape(length, len(ids), "the gauge data")
+    tables.check_shape(length, len(ids), "the gauge data")
     if length > 100 * sum(len(part.cells) for part in parts):
         # The parts may lie so far apart that a time must be wrong.
         ends = np.unique(np.concatenate([part.to_array()["time"].values for part in parts]))
@@ -126,4 +349,4 @@ def _join(parts: list[Part]) -> Part:
                     f"{part.first_end + (first + row) * step}; remove one"
                 )
             target[:, columns] = np.fmax(old, new)
-    return Part(first_end, step, ids, cells)
+    return RegularSeries(first_end, step, ids, cells)

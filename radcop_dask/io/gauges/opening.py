@@ -1,6 +1,8 @@
-"""Rain gauges as one table of mm per step."""
+"""`open_gauges`: from files and objects to one table of mm per step."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeAlias
 
@@ -10,10 +12,22 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.access import Location
-from radcop_dask.io.crs import parse_crs
-from radcop_dask.io.gauges.assembly import assemble
-from radcop_dask.io.gauges.merging import DIMS
+from radcop_dask.io.datasets import as_dataset, open_zarr
+from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.formats import Content, is_document, read_file
+from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.from_datasets import read_dataset
+from radcop_dask.io.gauges.from_tables import read_station_table, read_table
+from radcop_dask.io.gauges.headings import fold
+from radcop_dask.io.gauges.layout import Layout
+from radcop_dask.io.gauges.merging import (
+    DIMS,
+    RegularSeries,
+    Unread,
+    check_kind,
+    merge,
+    to_regular_series,
+)
 from radcop_dask.io.gauges.options import (
     ColumnNames,
     Columns,
@@ -23,10 +37,25 @@ from radcop_dask.io.gauges.options import (
     parse_markers,
     parse_zone,
 )
-from radcop_dask.io.period import Moment, select_period
-from radcop_dask.io.sources import expand, origins, remember
+from radcop_dask.io.gauges.positions import Positions, Rank, by_best_ids, full_id, locate, match_ids
+from radcop_dask.io.gauges.records import Record
+from radcop_dask.io.gauges.tables import Table
+from radcop_dask.io.sources import (
+    Loaded,
+    Location,
+    expand,
+    is_zarr,
+    name_of,
+    naming_faults,
+    open_binary,
+    origins,
+    with_sources,
+)
 from radcop_dask.io.steps import is_own_form, parse_step, step_of, time_coordinate, to_step
-from radcop_dask.io.units import LARGEST_VALUE
+from radcop_dask.io.times import Moment, select_period
+from radcop_dask.io.units import LARGEST_VALUE, parse_crs
+
+# JOINED: Rain gauges as one table of mm per step.
 
 GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
@@ -170,7 +199,7 @@ def read_gauges(
         return _shifted(source, shift)
     items, station_items = expand(source), [] if stations is None else expand(stations)
     gauges = assemble(items, station_items, lone_step, options)
-    return remember(_shifted(gauges, shift), origins(*items, *station_items))
+    return with_sources(_shifted(gauges, shift), origins(*items, *station_items))
 
 
 def _parse_shift(shift: str | timedelta | None) -> pd.Timedelta:
@@ -201,3 +230,148 @@ def _is_tidy(gauges: xr.DataArray) -> bool:
         return False
     lowest, highest = (end.reduce(gauges.values, None, initial=0) for end in (np.fmin, np.fmax))
     return bool(lowest >= 0 and highest <= LARGEST_VALUE)
+
+
+# JOINED: The way from the inputs to the gauge form: read, clean, merge and locate.
+
+
+def assemble(
+    items: list[str | Loaded],
+    station_items: list[str | Loaded],
+    lone_step: pd.Timedelta | None,
+    options: GaugeOptions,
+) -> xr.DataArray:
+    """Read all inputs into one table with positions."""
+    lists = read_stations(station_items, options)
+    listed, unread = _listed(lists), Unread(options)
+    parts, own_lists = _read_parts(items, lone_step, unread, replace(options, listed_ids=listed))
+    options.columns.check_all_found()
+    if not parts:
+        raise RadcopError(
+            f"{name_of(items[0])} has no rain column or no time column; add the files with the "
+            "rain, or name these columns in gauge_columns (--gauge-columns)"
+        )
+    if not (lists := lists + own_lists):
+        raise RadcopError(
+            f"{name_of(items[0])} has no positions; set stations (--stations) to a table "
+            "with the columns station, lon and lat"
+        )
+
+    lists = by_best_ids(lists, {station for part in parts for station in part.ids})
+    matches = match_ids([part.ids for part in parts], lists)
+    final_ids = {station: full_id(station, entry) for station, entry in matches.items()}
+    entries = {final_ids[station]: entry for station, entry in matches.items()}
+    places = locate(set(entries.values()), lists, options)
+    parts = [replace(part, ids=[final_ids[station] for station in part.ids]) for part in parts]
+    gauges = merge(parts, cumulative=bool(options.cumulative))
+    places = places.loc[[entries[station] for station in gauges["station"].values]]
+    return gauges.assign_attrs(unread.report(final_ids)).assign_coords(
+        lon=("station", places["lon"].to_numpy(), {"units": "degrees_east"}),
+        lat=("station", places["lat"].to_numpy(), {"units": "degrees_north"}),
+    )
+
+
+def _read_parts(
+    items: list[str | Loaded], lone_step: pd.Timedelta | None, unread: Unread, options: GaugeOptions
+) -> tuple[list[RegularSeries], list[Positions]]:
+    parts: list[RegularSeries] = []
+    lists: list[Positions] = []
+    lone: list[Record] = []
+    passed_over: dict[str, str] = {}
+    value_count = 0
+    for found in read_data(items, options):
+        if isinstance(found, Positions):
+            lists.append(found)
+            continue
+        tables.check_shape(
+            value_count := value_count + found.values.cells.size, 1, "the gauge data"
+        )
+        unread.remove(found)
+        passed_over |= {fold(heading): found.name for heading in found.passed_over}
+        if options.cumulative and found.units.seconds:
+            raise RadcopError(
+                f"{found.name} holds a rate, which no counter does; set gauge_units "
+                "(--gauge-units) to a depth, or leave gauge_cumulative (--gauge-cumulative) out"
+            )
+        may_be_counter = options.cumulative is None and not (found.was_read or found.units.seconds)
+        if options.cumulative or may_be_counter:
+            check_kind(found, is_declared=bool(options.cumulative))
+        if len(found.values.stamps) == 1:
+            lone.append(found)
+        else:
+            parts.append(to_regular_series(found))
+    # Files of one stamp each show their step only together.
+    stamps = pd.DatetimeIndex([record.values.stamps[0] for record in lone])
+    together = times.usual_step(stamps)
+    steps = (together or _step_elsewhere(record, parts) or lone_step for record in lone)
+    _check_none_is_a_station(passed_over, lists)
+    return parts + list(map(to_regular_series, lone, steps)), lists
+
+
+def _step_elsewhere(record: Record, parts: list[RegularSeries]) -> pd.Timedelta | None:
+    """Return the step of the same stations in the latest longer file."""
+    ids = set(record.values.ids)
+    sharing = [part for part in parts if not ids.isdisjoint(part.ids)]
+    return max(sharing, key=lambda part: part.first_end).step if sharing else None
+
+
+def _check_none_is_a_station(passed_over: dict[str, str], lists: list[Positions]) -> None:
+    for heading in passed_over.keys() & _listed(lists):
+        raise RadcopError(
+            f"the column {heading!r} of {passed_over[heading]} may be a station or a part of the "
+            "time; pass the list of stations as stations (--stations)"
+        )
+
+
+def _listed(lists: list[Positions]) -> frozenset[str]:
+    frames = (frame for positions in lists for frame in (positions.frame, *positions.aliases))
+    return frozenset(fold(station) for frame in frames for station in frame.index)
+
+
+# JOINED: From paths and objects to records and positions.
+
+
+def read_data(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Record | Positions]:
+    """Read the rain in the inputs, and the positions that they bring along."""
+    for content in _contents(items, options):
+        yield from read_table(content, options) if isinstance(content, Table) else [content]
+
+
+def read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Positions]:
+    """Read the `stations` input. In a workbook, sheets without positions are passed over."""
+    lists: list[Positions] = []
+    others: list[Layout] = []
+    for content in _contents(items, replace(options, sheet=None)):
+        if isinstance(content, Positions):
+            lists.append(replace(content, rank=Rank.STATIONS))
+        elif isinstance(content, Table):
+            if axes := (layout := Layout(content, options)).axes():
+                lists.append(read_station_table(layout, axes, Rank.STATIONS))
+            else:
+                others.append(layout)
+    if others and not lists:
+        absent = {"lon": "lat", "x": "y", "y": "x"}
+        raise others[0].missing(next((absent[r] for r in absent if others[0].has(r)), "lon"))
+    if items and not lists:
+        raise RadcopError(
+            f"{name_of(items[0])} has no positions; "
+            "set stations (--stations) to a table with the columns station, lon and lat"
+        )
+    return lists
+
+
+def _contents(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Content]:
+    data = [item for item in items if not (isinstance(item, str) and is_document(item))]
+    for item in data or items:
+        yield from _read(item, options)
+
+
+def _read(item: str | Loaded, options: GaugeOptions) -> Iterable[Content]:
+    if isinstance(item, pd.DataFrame):
+        return [Table.from_frame(item)]
+    if not isinstance(item, str):
+        return read_dataset(as_dataset(item), name_of(item), options)
+    if is_zarr(item):
+        with open_zarr(item) as dataset, naming_faults(item):
+            return list(read_dataset(dataset, item, options))
+    return read_file(File(item, functools.partial(open_binary, item)), options)

@@ -1,24 +1,188 @@
-"""The content of a file or of an archive's member, wherever and however it is stored."""
+"""The content of a file or of an archive's member, wherever it is and however it is packed."""
 
 import functools
 import io
 import posixpath
 import shutil
+import struct
+import tarfile
 import tempfile
 import threading
 import weakref
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar, cast
 
 import ncompress
+from numcodecs import Zstd
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import decompressed, is_local, locate, naming_faults
 from radcop_dask.io.radar import limits
-from radcop_dask.io.radar.archives import Span, inflated, tar_entries, zip_entries
-from radcop_dask.io.radar.streams import Bounded, Unpacked, window
+from radcop_dask.io.radar.limits import check_bytes
+from radcop_dask.io.sources import decompressed, is_local, locate, naming_faults, unreadable
+
+# JOINED: Seekable views of bytes: a part of a stream, and the content of a compressed one.
+
+_PAGE_BYTES = 2**20
+_CODEC = Zstd(level=1)
+
+
+class _View(io.RawIOBase):
+    """A stream with a position of its own, over a function that reads at any offset."""
+
+    def __init__(self, read_at: Callable[[int, int], bytes], size: int) -> None:
+        self._read_at, self._size, self._position = read_at, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        left = max(self._size - self._position, 0)
+        size = left if size is None or size < 0 else min(size, left)
+        found = self._read_at(self._position, size) if size else b""
+        self._position += len(found)
+        return found
+
+    def readinto(self, buffer: Any) -> int:
+        target = memoryview(buffer).cast("B")
+        found = self.read(len(target))
+        target[: len(found)] = found
+        return len(found)
+
+
+def window(stream: IO[bytes], start: int, size: int) -> IO[bytes]:
+    """Show a part of a stream as a whole one. Closing it leaves `stream` open."""
+
+    def read_at(offset: int, count: int) -> bytes:
+        stream.seek(start + offset)
+        return stream.read(count)
+
+    return cast(IO[bytes], _View(read_at, size))
+
+
+def framed(before: bytes, stream: IO[bytes], size: int, after: bytes) -> IO[bytes]:
+    """Show a stream of this size with bytes before and after it."""
+    pieces = (io.BytesIO(before), len(before)), (stream, size), (io.BytesIO(after), len(after))
+
+    def read_at(offset: int, count: int) -> bytes:
+        found = b""
+        for piece, length in pieces:
+            if offset < length:
+                piece.seek(offset)
+                found += piece.read(count - len(found))
+            offset = max(offset - length, 0)
+        return found
+
+    return cast(IO[bytes], _View(read_at, len(before) + size + len(after)))
+
+
+class Bounded(io.BytesIO):
+    """A buffer that refuses to grow beyond a size."""
+
+    def __init__(self, most_bytes: int, name: str) -> None:
+        super().__init__()
+        self._most_bytes, self._name = most_bytes, name
+
+    def write(self, content: Any) -> int:
+        check_bytes(self.tell() + len(content), self._most_bytes, self._name)
+        return super().write(content)
+
+
+class Unpacked:
+    """A stream that could only be read from its start, in pages that can be read in any order.
+
+    The pages are compressed one by one, so the temporary file is about as large as the source.
+    """
+
+    def __init__(self, stream: IO[bytes], most_bytes: int, name: str) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115, lives as long as this object
+        weakref.finalize(self, self._file.close)
+        self._lock = threading.Lock()
+        self._offsets = [0]
+        self._last = -1, b""
+        self._size = 0
+        while page := stream.read(_PAGE_BYTES):
+            self._size += len(page)
+            check_bytes(self._size, most_bytes, name)
+            self._offsets.append(self._offsets[-1] + self._file.write(_CODEC.encode(page)))
+
+    def open(self) -> IO[bytes]:
+        """Return a new stream of the content."""
+        return cast(IO[bytes], _View(self._read_at, self._size))
+
+    def _read_at(self, offset: int, count: int) -> bytes:
+        first, skipped = divmod(offset, _PAGE_BYTES)
+        pages = range(first, (offset + count - 1) // _PAGE_BYTES + 1)
+        return b"".join(map(self._page, pages))[skipped : skipped + count]
+
+    def _page(self, index: int) -> bytes:
+        with self._lock:
+            if self._last[0] != index:
+                start, end = self._offsets[index : index + 2]
+                self._file.seek(start)
+                self._last = index, bytes(_CODEC.decode(self._file.read(end - start)))
+            return self._last[1]
+
+
+# JOINED: Where the files of a tar or a ZIP archive lie, so that each can be read without its index.
+
+_GZIP_HEADER = b"\x1f\x8b\x08" + bytes(7)
+_ZIP_HEADER = struct.Struct("<26xHH")
+_ENCRYPTED = 0x1
+_ZARR_FILES = {"zarr.json", ".zarray"}
+
+
+class Span(NamedTuple):
+    """A file's bytes in an archive. Deflated ones have a `trailer`: their checksum and length."""
+
+    offset: int
+    size: int
+    trailer: bytes = b""
+
+
+def tar_entries(stream: IO[bytes], name: str) -> Iterator[tuple[str, Span]]:
+    """Go through the files of a tar."""
+    with tarfile.open(fileobj=stream, mode="r:") as tar:
+        for entry in tar:
+            if entry.isfile():
+                yield entry.name, Span(entry.offset_data, entry.size)
+        # The library takes a lost or damaged entry for the end, which is a block of zeros.
+        stream.seek(tar.offset)
+        if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise unreadable(name, "the tar is cut short or damaged")
+
+
+def zip_entries(stream: IO[bytes], name: str) -> Iterator[tuple[str, Span]]:
+    """Go through the files of a ZIP archive."""
+    with zipfile.ZipFile(stream) as archive:
+        entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+    if any(posixpath.basename(entry.filename) in _ZARR_FILES for entry in entries):
+        raise RadcopError(f"{name} holds a Zarr store; unpack it first")
+    for entry in entries:
+        is_deflated = entry.compress_type == zipfile.ZIP_DEFLATED
+        if entry.flag_bits & _ENCRYPTED or (entry.compress_type and not is_deflated):
+            raise RadcopError(f"{name} is encrypted or not packed by deflate; unpack it first")
+        stream.seek(entry.header_offset)
+        skipped = _ZIP_HEADER.size + sum(_ZIP_HEADER.unpack(stream.read(_ZIP_HEADER.size)))
+        trailer = struct.pack("<II", entry.CRC, entry.file_size % 2**32) if is_deflated else b""
+        yield entry.filename, Span(entry.header_offset + skipped, entry.compress_size, trailer)
+
+
+def inflated(stream: IO[bytes], span: Span) -> IO[bytes]:
+    """Undo deflate. Framed as gzip, the bytes are also held against their checksum."""
+    return decompressed(framed(_GZIP_HEADER, stream, span.size, span.trailer))
+
+
+# JOINED: The content of a file or of an archive's member, wherever and however it is stored.
 
 T = TypeVar("T")
 

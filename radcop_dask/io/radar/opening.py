@@ -11,18 +11,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from radcop_dask.engine.chunks import merged_chunks
 from radcop_dask.errors import RadcopWarning, without_secrets
-from radcop_dask.io.access import Location
-from radcop_dask.io.chunks import merged_chunks
-from radcop_dask.io.period import Moment, select_period
 from radcop_dask.io.radar.cubes import lazy_cube, settle_repeats
-from radcop_dask.io.radar.depths import IN_MILLIMETRES
 from radcop_dask.io.radar.grid import select_bbox
+from radcop_dask.io.radar.headers import IN_MILLIMETRES
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.resampling import resample
-from radcop_dask.io.radar.scanning import Rejects, scan
-from radcop_dask.io.radar.timeline import Timeline, arrange
-from radcop_dask.io.sources import Loaded, expand, origins, remember, with_reading
+from radcop_dask.io.radar.projections import resample
+from radcop_dask.io.radar.timeline import Rejects, Timeline, arrange, scan
+from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
 from radcop_dask.io.steps import (
     CLEAN_NAME,
     RADAR_COVERAGE,
@@ -31,6 +28,7 @@ from radcop_dask.io.steps import (
     time_coordinate,
     to_step,
 )
+from radcop_dask.io.times import Moment, select_period
 
 RadarSource = Location | xr.Dataset | xr.DataArray
 
@@ -183,7 +181,7 @@ def read_archive(
         stated = {"radar_units": radar_units, "radar_scale": radar_scale, "zr": options.zr}
         archive = archive._replace(radar=with_reading(archive.radar, variable=variable, **stated))
     radar = archive.radar if bbox is None else select_bbox(archive.radar, bbox)
-    return archive._replace(radar=remember(radar, origins(*items)))
+    return archive._replace(radar=with_sources(radar, origins(*items)))
 
 
 def _cleaned(radar: xr.DataArray) -> xr.DataArray:

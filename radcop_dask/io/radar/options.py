@@ -9,10 +9,9 @@ import pandas as pd
 import pyproj
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.crs import parse_crs
-from radcop_dask.io.period import Moment
 from radcop_dask.io.steps import parse_step
-from radcop_dask.io.times import check_label
+from radcop_dask.io.times import Moment, check_label
+from radcop_dask.io.units import parse_crs
 
 # a and b of Z = a R^b, with Z in mm^6 m^-3 and R in mm/h.
 ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}

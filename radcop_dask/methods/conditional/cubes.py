@@ -8,40 +8,41 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.methods.conditional.lattice import Lattice, Part
-from radcop_dask.methods.conditional.parameters import Conditional
-from radcop_dask.methods.conditional.prediction import predict
-from radcop_dask.methods.conditional.screening import AtGauges, screen
-from radcop_dask.methods.conditional.sight import Sight
-from radcop_dask.methods.conditional.training import theta_at_gauges
-from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.methods.results import Cubes
-from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.settings import CorrectionSettings, FitSettings
-from radcop_dask.prepare.boxes import cells_and_boxes
-from radcop_dask.prepare.geometry import cells_of, gauge_points
-from radcop_dask.prepare.limits import Limits
-from radcop_dask.prepare.quality.control import unless
-from radcop_dask.prepare.quality.high import without_unconfirmed
-from radcop_dask.stats.arrays import Floats, Integers, Mask, Numbers
-from radcop_dask.stats.box_mean import box_mean
-from radcop_dask.stats.buddies import Buddies
-from radcop_dask.stats.conditional.link import Link
-from radcop_dask.stats.conditional.surroundings import NUGGET, Candidates, Network
-from radcop_dask.stats.distributions import SquaredLogistic
-from radcop_dask.stats.lookup import rounded
+from radcop_dask.methods.conditional.climatology import RadarClimatology
+from radcop_dask.methods.conditional.fit import Conditional, theta_at_gauges
+from radcop_dask.methods.conditional.kriging import NUGGET, Candidates, Network
+from radcop_dask.methods.conditional.predict import (
+    AtGauges,
+    BilinearWeights,
+    Lattice,
+    predict,
+    screen,
+)
+from radcop_dask.methods.conditional.regression import CensoredRegression
+from radcop_dask.methods.results import Cubes, QualityFlag
+from radcop_dask.methods.settings import CorrectionSettings, FitSettings, season_of_steps
+from radcop_dask.methods.theta.lookup import rounded
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
+from radcop_dask.numerics.distributions import SquaredLogistic
+from radcop_dask.preprocess.geometry import cells_of, gauge_points
+from radcop_dask.preprocess.halos import cells_and_boxes
+from radcop_dask.preprocess.spikes import Limits
+from radcop_dask.preprocess.sums import box_mean
+from radcop_dask.qc.buddies import Buddies
+from radcop_dask.qc.control import unless
+from radcop_dask.qc.gauges import without_unconfirmed
 
-_LEAST_TRUST = 0.5
+_LEAST_TAPER = 0.5
 _SAME_PLACE_KM = 0.05
 
 
-class _Hung(NamedTuple):
+class _BlockWeights(NamedTuple):
     """One block's cells on the lattice. It takes the place of a chunk in a Dask array."""
 
-    parts: list[Part]
+    parts: list[BilinearWeights]
 
 
-class Inputs(NamedTuple):
+class ConditionalInputs(NamedTuple):
     """The radar, its gauges with their `row` and `column`, and Multiple Theta if there are maps.
 
     `y` and `x` are the radar's cell centres exactly as the model has them.
@@ -63,14 +64,17 @@ class Conditioned(NamedTuple):
 
     distribution: da.Array
     roots: da.Array
-    link: Link
+    link: CensoredRegression
     network: Network
-    sight: Sight
-    inputs: Inputs
+    sight: RadarClimatology
+    inputs: ConditionalInputs
 
 
 def condition_cube(
-    inputs: Inputs, model: xr.Dataset, settings: CorrectionSettings, fitted_with: FitSettings
+    inputs: ConditionalInputs,
+    model: xr.Dataset,
+    settings: CorrectionSettings,
+    fitted_with: FitSettings,
 ) -> tuple[Cubes, Conditioned]:
     """Return the lazy mean, flags, quantiles and exceedance probabilities, and their source."""
     radar, theta = inputs.radar.data, inputs.theta
@@ -79,7 +83,7 @@ def condition_cube(
     known = _known_gauges(inputs.gauges, model)
     nuggets = np.where(known < 0, NUGGET, nuggets[known])
     network = Network(gauge_points(inputs.gauges), nuggets, spacing)
-    sight, gauges = Sight.read(model, qc=settings.qc), inputs.gauges
+    sight, gauges = RadarClimatology.read(model, qc=settings.qc), inputs.gauges
     blind = sight.is_blind(inputs.y[gauges["row"].values], inputs.x[gauges["column"].values])
     judge = (Buddies.of(network.points), Limits.of(inputs.radar)) if settings.qc else None
     roots = da.blockwise(
@@ -93,7 +97,9 @@ def condition_cube(
     y, x = da.from_array(inputs.y, (radar.chunks[1],)), da.from_array(inputs.x, (radar.chunks[2],))
     rows, columns = cells_of(sight.roots, model["lon"].values, model["lat"].values)
     gauge_cells = model["y"].values[rows], model["x"].values[columns]
-    hang = partial(_hang, Lattice(sight, fitted, gauge_cells, link.sight_tolerance), network)
+    hang = partial(
+        _block_weights, Lattice(sight, fitted, gauge_cells, link.sight_tolerance), network
+    )
     hung = da.blockwise(hang, "yx", y, "y", x, "x", meta=np.empty((0, 0)))
     halo = {axis: int(blocks > 1) for axis, blocks in enumerate(radar.numblocks) if axis}
     box = da.map_overlap(box_mean, radar, depth=halo, boundary="none", meta=radar._meta)
@@ -132,7 +138,7 @@ def _known_gauges(gauges: xr.DataArray, model: xr.Dataset) -> Integers:
 
 
 def _at_gauges(
-    inputs: Inputs, model: xr.Dataset, known: Integers, fitted_with: FitSettings
+    inputs: ConditionalInputs, model: xr.Dataset, known: Integers, fitted_with: FitSettings
 ) -> list[da.Array]:
     """Return the sides of `AtGauges`, lazily and in the radar's chunks of time."""
     radar, gauges, theta, *_ = inputs
@@ -156,7 +162,7 @@ def _at_gauges(
 
 
 def _screen_block(
-    link: Link,
+    link: CensoredRegression,
     network: Network,
     others: Candidates,
     blind: Mask,
@@ -169,8 +175,8 @@ def _screen_block(
     return screen(AtGauges(rain, cell, box, theta), link, network, others, blind).roots
 
 
-def _hang(lattice: Lattice, network: Network, y: Floats, x: Floats) -> _Hung:
-    return _Hung(lattice.hang(np.repeat(y, len(x)), np.tile(x, len(y)), network))
+def _block_weights(lattice: Lattice, network: Network, y: Floats, x: Floats) -> _BlockWeights:
+    return _BlockWeights(lattice.hang(np.repeat(y, len(x)), np.tile(x, len(y)), network))
 
 
 def _condition_block(
@@ -178,8 +184,8 @@ def _condition_block(
     box: Floats,
     theta: Floats | None,
     roots: list[list[Floats]],
-    hung: _Hung,
-    link: Link,
+    hung: _BlockWeights,
+    link: CensoredRegression,
     network: Network,
 ) -> Floats:
     theta = np.full_like(cell, np.nan) if theta is None else theta
@@ -207,4 +213,4 @@ def _exceedance(rain: float, block: Floats) -> Floats:
 
 
 def _is_out_of_reach(block: Floats) -> Integers:
-    return (block[2] < _LEAST_TRUST).view(np.uint8)
+    return (block[2] < _LEAST_TAPER).view(np.uint8)

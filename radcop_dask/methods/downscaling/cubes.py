@@ -1,25 +1,132 @@
-"""Fine rain and sub-pixel distributions from a coarse cube."""
+"""`downscale`: fine rain and sub-pixel distributions from a coarse cube, block by block."""
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.chunks import tile_shape
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.sources import origins, remember
+from radcop_dask.io.sources import origins, with_sources
 from radcop_dask.io.steps import step_numbers
-from radcop_dask.io.stores import describe
-from radcop_dask.io.writing.fingerprint import digest_of_loaded
-from radcop_dask.methods.downscaling import blocks
-from radcop_dask.methods.downscaling.model import Downscaling, Parts, settings_of
+from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.io.store.opening import describe
+from radcop_dask.methods.downscaling.fields import HALO, MARGIN, Draw, Fields, Texture
+from radcop_dask.methods.downscaling.interpolation import REACH
+from radcop_dask.methods.downscaling.model import Downscaling, ModelParameters, settings_of
 from radcop_dask.methods.downscaling.options import check_draws
-from radcop_dask.methods.options import sorted_quantiles
-from radcop_dask.prepare.geometry import with_crs_of
-from radcop_dask.stats.downscaling.fields import Fields
-from radcop_dask.stats.downscaling.subpixel import SubPixel
+from radcop_dask.methods.downscaling.scales import SubPixel
+from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.options import sorted_quantiles
+from radcop_dask.preprocess.geometry import with_crs_of
+
+# JOINED: Downscaling block by block, on tiles that depend on the grid and the factor alone.
+
+BLOCK_VALUES = 2048**2  # 16 MiB of float32
+
+
+class Span(NamedTuple):
+    """A tile's coarse cells along an axis of `size` cells."""
+
+    start: int
+    stop: int
+    size: int
+
+    def widened(self, cells: int) -> Self:
+        """Add cells on both sides, as far as the grid goes."""
+        return type(self)(max(self.start - cells, 0), min(self.stop + cells, self.size), self.size)
+
+
+class BlockDownscaler(NamedTuple):
+    """All that a block of fine rain needs, but for its coarse cells."""
+
+    fields: Fields
+    texture: Texture
+    seed: int
+    origin: tuple[int, int]
+
+
+def in_blocks(coarse: da.Array, factor: int) -> da.Array:
+    """Chunk a coarse cube so that each chunk gives at most `BLOCK_VALUES` fine values."""
+    rows, columns = tile_shape(coarse.shape[1:], BLOCK_VALUES // factor**2)
+    steps = max(BLOCK_VALUES // (rows * columns * factor**2), 1)
+    return coarse.rechunk((steps, rows, columns))
+
+
+def fine_rain(coarse: da.Array, steps: Integers, members: int, maker: BlockDownscaler) -> da.Array:
+    """Return `(member, time, y, x)` from what `in_blocks` gives."""
+    lengths, *tiles = coarse.chunks
+    rows, columns = (_spans(sizes) for sizes in tiles)
+    surrounded = coarse
+    for axis, spans in ((1, rows), (2, columns)):
+        windows = (slice(*span.widened(HALO)[:2]) for span in spans)
+        pieces = [surrounded[(slice(None),) * axis + (window,)] for window in windows]
+        surrounded = da.concatenate([piece.rechunk({axis: -1}) for piece in pieces], axis)
+    factor = maker.fields.factor
+    return da.blockwise(
+        partial(_fine_block, maker=maker),
+        "mtyx",
+        *(surrounded, "tyx"),
+        *(da.arange(members, chunks=1), "m"),
+        *(da.from_array(steps, (lengths,)), "t"),
+        *(da.from_array(np.array(rows), (1, -1)), "yc"),
+        *(da.from_array(np.array(columns), (1, -1)), "xc"),
+        adjust_chunks={
+            dim: tuple(size * factor for size in sizes)
+            for dim, sizes in zip("yx", tiles, strict=True)
+        },
+        align_arrays=False,
+        concatenate=True,
+        token="downscale",
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+
+
+def quantile_block(coarse: Floats, subpixel: SubPixel, level: float) -> Floats:
+    """Return one quantile of each coarse cell's fine values."""
+    quantile = coarse.copy()
+    quantile[coarse > 0] = subpixel.quantiles(coarse[coarse > 0], np.array([level]))[:, 0]
+    return quantile
+
+
+def dry_block(coarse: Floats, subpixel: SubPixel) -> Floats:
+    """Return the share of each coarse cell that is dry."""
+    return subpixel.dry_fraction(coarse).astype(np.float32)
+
+
+def _spans(sizes: tuple[int, ...]) -> list[Span]:
+    stops = np.cumsum(sizes).tolist()
+    return [Span(stop - size, stop, stops[-1]) for size, stop in zip(sizes, stops, strict=True)]
+
+
+def _fine_block(
+    coarse: Floats,
+    member: Integers,
+    steps: Integers,
+    y: Integers,
+    x: Integers,
+    *,
+    maker: BlockDownscaler,
+) -> Floats:
+    factor = maker.fields.factor
+    padding, first, kept = [], [], []
+    for span, origin in zip((Span(*y[0]), Span(*x[0])), maker.origin, strict=True):
+        given, made = span.widened(HALO), span.widened(REACH)
+        padding.append((MARGIN - made.start + given.start, MARGIN - given.stop + made.stop))
+        first.append(origin + made.start)
+        kept.append(slice((span.start - made.start) * factor, (span.stop - made.start) * factor))
+    block = np.empty((1, len(steps), *(part.stop - part.start for part in kept)), np.float32)
+    for fine, depths, step in zip(block[0], coarse, steps, strict=True):
+        surrounded = np.pad(depths, padding, constant_values=np.nan)
+        draw = Draw(maker.seed, int(member[0]), int(step), *first)
+        fine[:] = maker.fields.make(surrounded, maker.texture, draw)[*kept]
+    return block
+
+
+# JOINED: Fine rain and sub-pixel distributions from a coarse cube.
 
 _COARSE_DIMS = ("time", "y_coarse", "x_coarse")
 _RAIN = {
@@ -64,12 +171,12 @@ def downscale(
     """
     check_draws(members, seed)
     levels = list(sorted_quantiles(quantiles))
-    parts, coarse = Parts.of(model), open_radar(coarse)
+    parts, coarse = ModelParameters.of(model), open_radar(coarse)
     grid = parts.check_cube(coarse, "coarse")
-    depths = blocks.in_blocks(coarse.data, parts.factor)
+    depths = in_blocks(coarse.data, parts.factor)
     origin = grid.y.origin, grid.x.origin
-    maker = blocks.Maker(Fields.of(parts.scales), parts.texture, int(seed), origin)
-    rain = blocks.fine_rain(depths, step_numbers(coarse), members or 1, maker)
+    maker = BlockDownscaler(Fields.of(parts.scales), parts.texture, int(seed), origin)
+    rain = fine_rain(depths, step_numbers(coarse), members or 1, maker)
 
     labelled: dict[str, Any] = {"time": coarse["time"].variable}
     for dim, axis in (("y", grid.y), ("x", grid.x)):
@@ -88,7 +195,7 @@ def downscale(
     settings = {**settings_of(model), "members": members, "quantiles": levels, "seed": seed}
     digest = digest_of_loaded(model.dataset, sorted(map(str, model.dataset.variables)))
     result.attrs = describe("downscaled", settings, model=digest)
-    return remember(result, origins(coarse, model.dataset))
+    return with_sources(result, origins(coarse, model.dataset))
 
 
 def _distributions(
@@ -96,10 +203,10 @@ def _distributions(
 ) -> dict[str, Any]:
     meta = np.empty((0, 0, 0), np.float32)
     quantiles = [
-        depths.map_blocks(partial(blocks.quantile_block, subpixel=subpixel, level=level), meta=meta)
+        depths.map_blocks(partial(quantile_block, subpixel=subpixel, level=level), meta=meta)
         for level in levels
     ]
-    dry = depths.map_blocks(partial(blocks.dry_block, subpixel=subpixel), meta=meta)
+    dry = depths.map_blocks(partial(dry_block, subpixel=subpixel), meta=meta)
     labelled = {
         "quantile": ("quantile", levels, {"units": "1"}),
         "subpixel_quantile": (("quantile", *_COARSE_DIMS), da.stack(quantiles), _QUANTILE),

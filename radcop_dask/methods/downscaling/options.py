@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from radcop_dask.methods.options import MOST_MEMBERS, as_list, check_choice, check_count, check_seed
-from radcop_dask.stats.copulas import COPULAS
-from radcop_dask.stats.downscaling.scales import EMPIRICAL
+from radcop_dask.methods.downscaling.scales import EMPIRICAL
+from radcop_dask.methods.theta.copulas import COPULAS
+from radcop_dask.options import MOST_MEMBERS, as_list, check_choice, check_count, check_seed
 
 LARGEST_FACTOR = 128  # A block's halo grows with the factor.
 

@@ -1,6 +1,8 @@
-"""HIRAIN on Dask: a task is a few whole steps, and gives all their variables."""
+"""`hirain`: lazy rain ensembles from gauges and covariates. A task is a few whole steps."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,15 +13,216 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.engine.budget import block_values
-from radcop_dask.io.period import months_of
-from radcop_dask.methods.hirain.covariates import Covariate
-from radcop_dask.methods.hirain.lattice import Lattice, Plane
-from radcop_dask.methods.hirain.layout import Variable, blank_block, one_step, variables
-from radcop_dask.methods.hirain.sampling import at_places
-from radcop_dask.methods.hirain.settings import Settings
+from radcop_dask.errors import RadcopError, RadcopWarning, listed
+from radcop_dask.io.fields import FieldSource, open_grid
+from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
+from radcop_dask.io.sources import origins, with_sources
+from radcop_dask.io.steps import step_of
+from radcop_dask.io.store.fingerprint import digest_of, digest_of_loaded
+from radcop_dask.io.store.opening import describe
+from radcop_dask.io.times import Moment, months_of, select_period
+from radcop_dask.methods.cleaning import clean_gauges
+from radcop_dask.methods.hirain.covariates import (
+    Covariate,
+    Covariates,
+    PerCovariate,
+    at_places,
+    open_covariates,
+)
+from radcop_dask.methods.hirain.lattice import MOST_SITES, Lattice, Plane
+from radcop_dask.methods.hirain.priors import LEAST_OF_EACH, estimate_priors
+from radcop_dask.methods.hirain.settings import (
+    PROBABILITY_CUT,
+    THRESHOLDS,
+    Settings,
+    Variable,
+    blank_block,
+    one_step,
+    read_prior,
+    read_thresholds,
+    variables,
+)
 from radcop_dask.methods.hirain.simulation import Simulation, Step
-from radcop_dask.prepare.geometry import crs_of, with_crs_of
-from radcop_dask.stats.arrays import Floats, Integers, Numbers
+from radcop_dask.numerics.arrays import Floats, Integers, Numbers
+from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.options import check_choice, check_switch
+from radcop_dask.preprocess.collocation import SWAPPED, looks_swapped
+from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, with_crs_of
+
+# JOINED: Rain ensembles from gauges and covariates: the public function.
+
+
+def hirain(
+    gauges: GaugeSource | Sequence[GaugeSource],
+    grid: FieldSource,
+    *,
+    covariate: Covariates | None = None,
+    covariate_kind: PerCovariate = None,
+    covariate_variable: PerCovariate = None,
+    covariate_label: PerCovariate = None,
+    covariate_first_time: PerCovariate = None,
+    members: int = 10,
+    thresholds: Sequence[float] = THRESHOLDS,
+    occurrence: str = "thr",
+    probability_cut: float = PROBABILITY_CUT,
+    member_probability: bool = False,
+    min_wet_gauges: int = 3,
+    priors: str = "thesis",
+    variance_prior: Sequence[float] | None = None,
+    range_prior: Sequence[float] | None = None,
+    iterations: int = 15_000,
+    burn_in: int = 5_000,
+    thinning: int = 100,
+    seed: int = 0,
+    qc: bool = True,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    months: Iterable[int] | None = None,
+    crs: object = None,
+    bbox: Sequence[float] | None = None,
+) -> xr.Dataset:
+    """Simulate rain fields from gauges and covariates, without radar (Pscheidt 2017), lazily.
+
+    Parameters
+    ----------
+    gauges
+        As for `open_gauges`. They give the steps.
+    grid
+        Zarr, NetCDF, GeoTIFF, a radar archive or an xarray object. Only its cells and CRS are used.
+    covariate
+        A field on any grid and step or a static one, in the forms of `grid`; or a list or a dict
+        of such. The files of one covariate are a pattern, or a list within the list.
+    covariate_kind
+        "infrared" (each step's minimum), "rain" (its sum) or "other" (its mean). By default the
+        units decide. This and the next three take one value for all covariates, or one for each.
+    covariate_variable
+        The variable, where a file has several.
+    covariate_label
+        Whether stamps mark the "start" or, by default, the "end" of their interval.
+    covariate_first_time
+        The stamp of the first of a GeoTIFF's bands, which follow at the gauges' step.
+    members
+        How many fields to draw for each step.
+    thresholds
+        The rising lower limits of the rain classes, in mm per step.
+    occurrence
+        "thr": it rains where a member's probability reaches `probability_cut`. "bns": each cell
+        draws with that probability.
+    member_probability
+        Also give each member's own probabilities, from which `skill` chooses the cut.
+    min_wet_gauges
+        How many gauges must reach a threshold for it to be fitted.
+    priors
+        "thesis" for those of Germany, or "lorelogram" to estimate them from the gauges.
+    variance_prior, range_prior
+        Degrees of freedom and scale of the scaled inverse chi-squared; shape and scale in km of the
+        inverse gamma. Each replaces its part of `priors`.
+    iterations, burn_in, thinning
+        The length of each chain, how much of its start is dropped, and the spacing of its draws.
+    seed
+        With a step's time and a member's number, it fixes the random numbers.
+    qc
+        Leave out the values that the gauges prove false, judged on their whole record.
+    start, end, months
+        The steps to simulate, as for `open_gauges`.
+    crs, bbox
+        As for `open_radar`, and of `grid` alone.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``probability (threshold, time, y, x)``; ``precipitation`` in mm and ``rain_class`` on
+        ``(member, time, y, x)``; ``fit_flag`` and the chains' diagnostics on ``(threshold, time)``.
+    """
+    check_choice("priors", priors, ("thesis", "lorelogram"))
+    check_switch("qc", qc)
+    check_switch("member_probability", member_probability)
+    settings = Settings(
+        members=members,
+        thresholds=read_thresholds(thresholds),
+        occurrence=occurrence,
+        probability_cut=probability_cut,
+        member_probability=bool(member_probability),
+        min_wet_gauges=min_wet_gauges,
+        variance_prior=read_prior("variance_prior", variance_prior, "degrees of freedom and scale"),
+        range_prior=read_prior("range_prior", range_prior, "shape and scale in km"),
+        iterations=iterations,
+        burn_in=burn_in,
+        thinning=thinning,
+        seed=seed,
+    )
+    cells = open_grid(grid, crs=crs, bbox=bbox)
+    axes = crs_of(cells), cells["y"].values, cells["x"].values
+    plane = Plane.of(*axes)
+    plane.check_reach(*axes)
+    record = gauges_within(cells, open_gauges(gauges))
+    rain = select_period(record, start, end, months)
+    cleaned, removed = clean_gauges(record, rain, []) if qc else (rain, {})
+    rain = rain.copy(data=cleaned.values)
+    covariates = open_covariates(
+        covariate,
+        step_of(rain),
+        covariate_kind=covariate_kind,
+        covariate_variable=covariate_variable,
+        covariate_label=covariate_label,
+        covariate_first_time=covariate_first_time,
+    )
+    if priors == "lorelogram":
+        settings = with_estimated_priors(settings, rain)
+    cube = lazy_cube(rain, cells, plane, covariates, settings)
+    kinds = {found.name: found.kind for found in covariates}
+    # How stamps were read moves every map, so a store is neither resumed nor extended otherwise.
+    starts = {found.name: "start" for found in covariates if found.field.label == "start"}
+    clocks = (np.asarray(found.field.stamps) for found in covariates)
+    cube.attrs = describe(
+        "hirain",
+        {**asdict(settings), "covariate": kinds, "covariate_label": starts, "qc": qc},
+        gauges=digest_of_loaded(rain),
+        covariates=digest_of(*clocks, [found.field.name for found in covariates]),
+    )
+    cube.attrs |= removed
+    read = (path for found in covariates for path in found.field.sources)
+    return with_sources(cube, origins(cells, rain, *read))
+
+
+# JOINED: The gauges that HIRAIN uses, and the priors that they suggest.
+
+
+def gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
+    """Leave out the gauges beyond the grid."""
+    is_outside = cells_of(grid, gauges["lon"].values, gauges["lat"].values)[0] == OUTSIDE
+    if is_outside.all():
+        cure = SWAPPED if looks_swapped(grid, gauges) else "check its CRS (--crs)"
+        raise RadcopError(
+            f"none of the gauges (around lon {gauges['lon'].median():.2f}, lat "
+            f"{gauges['lat'].median():.2f}) lies within the grid; {cure}"
+        )
+    if is_outside.any():
+        outside = listed(gauges["station"].values[is_outside].tolist())
+        warnings.warn(f"gauges outside the grid are left out: {outside}", RadcopWarning, 3)
+    return gauges.isel(station=~is_outside)
+
+
+def with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
+    """Fill in the priors that are not set, from the lorelograms at the lowest threshold."""
+    if settings.variance_prior and settings.range_prior:
+        return settings
+    gauges = gauges.isel(station=slice(None, None, 1 + gauges.sizes["station"] // (2 * MOST_SITES)))
+    wet = (gauges.values >= lowest_wet(settings.thresholds[0])).astype(np.float32)
+    wet[np.isnan(gauges.values)] = np.nan
+    if (priors := estimate_priors(gauge_points(gauges), wet)) is None:
+        raise RadcopError(
+            f"no step has {LEAST_OF_EACH} wet and {LEAST_OF_EACH} dry gauges to estimate priors "
+            "from; pass a longer record, or set range_prior (--range-prior) instead of priors"
+        )
+    return replace(
+        settings,
+        variance_prior=settings.variance_prior or priors[:2],
+        range_prior=settings.range_prior or priors[2:],
+    )
+
+
+# JOINED: HIRAIN on Dask: a task is a few whole steps, and gives all their variables.
 
 _MOST_STEPS_PER_TASK = 8
 

@@ -9,8 +9,8 @@ import numpy as np
 from pyproj import CRS
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.prepare.geometry import in_space, to_lon_lat
-from radcop_dask.stats.arrays import Floats, Integers, Numbers
+from radcop_dask.numerics.arrays import Floats, Integers, Numbers
+from radcop_dask.preprocess.geometry import in_space, to_lon_lat
 
 # Time and memory grow with the square of the sites, so a denser network is pooled.
 MOST_SITES = 1200

@@ -1,14 +1,20 @@
-"""HIRAIN's options, checked."""
+"""HIRAIN's checked settings, and the stored variables that follow from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntFlag
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.methods.options import check_choice, check_count, check_range, check_seed
-from radcop_dask.stats.hirain.posterior import Schedule
-from radcop_dask.stats.hirain.priors import Priors, thesis_priors
+from radcop_dask.methods.hirain.priors import Priors, thesis_priors
+from radcop_dask.methods.hirain.sampler import Schedule
+from radcop_dask.numerics.arrays import Numbers
+from radcop_dask.options import check_choice, check_count, check_range, check_seed
+
+# JOINED: HIRAIN's options, checked.
 
 THRESHOLDS = (0.1, 0.5, 1.0, 2.5, 5.0, 7.0, 10.0)
 PROBABILITY_CUT = 0.4
@@ -95,3 +101,122 @@ def read_numbers(numbers: object) -> tuple[float, ...]:
     except (TypeError, ValueError):
         return ()
     return tuple(found.tolist()) if found.ndim == 1 and np.isfinite(found).all() else ()
+
+
+# JOINED: The variables of a HIRAIN cube. Their names and the flags' numbers are stored, so they stay.
+
+MISSING_CLASS = -1
+
+
+class FitFlag(IntFlag):
+    """What is unusual about a threshold at a step."""
+
+    NO_GAUGES = 1
+    NO_WET_GAUGE = 2
+    TOO_FEW_WET_GAUGES = 4
+    ALL_GAUGES_WET = 8
+    COVARIATE_SEPARATES = 16
+    COVARIATE_MISSING = 32
+    COVARIATE_UNUSABLE = 64
+    NOT_CONVERGED = 128
+    CLASS_WITHOUT_GAUGE = 256
+    GAUGES_POOLED = 512
+
+
+class Variable(NamedTuple):
+    """A variable's dimensions, its value until a step sets one, and its CF attributes."""
+
+    dims: tuple[str, ...]
+    blank: np.generic
+    attrs: dict[str, Any]
+
+
+_NAN = np.float32(np.nan)
+_MAPS = ("time", "y", "x")
+_FITS = ("threshold", "time")
+_DIAGNOSTICS = {
+    "field_acceptance": "share of the field's Langevin moves that were accepted",
+    "range_acceptance": "share of the range's moves that were accepted",
+    "geweke_passed": "share of the series that pass Geweke's test",
+    "stationarity_passed": "share of the series that pass Heidelberger and Welch's first test",
+    "half_width_passed": "share of the series that pass Heidelberger and Welch's second test",
+    "effective_sample_size": "least effective sample size of the series",
+    "variance": "posterior mean of the latent field's variance",
+}
+
+
+def variables(
+    thresholds: Sequence[float], *, has_covariates: bool, has_member_probability: bool
+) -> dict[str, Variable]:
+    """Return the cube's variables by name."""
+    limits = [f"{threshold:g}" for threshold in thresholds]
+    between = [f"{lower}_to_{upper}_mm" for lower, upper in pairwise(limits)]
+    classes = ["missing", f"below_{limits[0]}_mm", *between, f"from_{limits[-1]}_mm"]
+    found = {
+        "probability": _number(("threshold", *_MAPS), "probability of reaching the threshold"),
+        "precipitation": _number(
+            ("member", *_MAPS),
+            "rainfall simulated from gauges",
+            units="mm",
+            standard_name="lwe_thickness_of_precipitation_amount",
+            cell_methods="time: sum",
+        ),
+        "rain_class": Variable(
+            ("member", *_MAPS),
+            np.int8(MISSING_CLASS),
+            {
+                "long_name": "number of thresholds reached",
+                "flag_values": list(range(MISSING_CLASS, len(thresholds) + 1)),
+                "flag_meanings": " ".join(classes),
+            },
+        ),
+        "fit_flag": Variable(
+            _FITS,
+            np.uint16(0),
+            {
+                "long_name": "fallbacks and failures of the fit",
+                "flag_masks": [flag.value for flag in FitFlag],
+                "flag_meanings": " ".join(name.lower() for name in FitFlag.__members__),
+            },
+        ),
+        "reporting_gauges": Variable(("time",), np.int32(0), {"long_name": "gauges with a value"}),
+        "wet_gauges": Variable(_FITS, np.int32(0), {"long_name": "gauges at or above threshold"}),
+        "range": _number(_FITS, "posterior mean of the latent field's range", units="km"),
+        **{name: _number(_FITS, meaning) for name, meaning in _DIAGNOSTICS.items()},
+    }
+    if has_covariates:
+        found["coefficient"] = _number(
+            ("covariate", *_FITS), "posterior mean of the logit's change per standard deviation"
+        )
+        found["covariate_missing"] = Variable(
+            _MAPS, np.uint8(0), {"long_name": "number of covariates without a value"}
+        )
+    if has_member_probability:
+        found["member_probability"] = _number(
+            ("member", "threshold", *_MAPS), "a member's own probability of reaching the threshold"
+        )
+    return found
+
+
+def blank_block(layout: Mapping[str, Variable], sizes: Mapping[str, int]) -> dict[str, Numbers]:
+    """Return the arrays that some steps fill."""
+    return {
+        name: np.full([sizes[dim] for dim in variable.dims], variable.blank)
+        for name, variable in layout.items()
+    }
+
+
+def one_step(
+    layout: Mapping[str, Variable], block: Mapping[str, Numbers], step: int
+) -> dict[str, Numbers]:
+    """Return views of a block's step, with the cells of a map on one axis."""
+    views = {}
+    for name, array in block.items():
+        axis = layout[name].dims.index("time")
+        flat = array.reshape(*array.shape[:-2], -1) if "x" in layout[name].dims else array
+        views[name] = np.moveaxis(flat, axis, 0)[step, ...]
+    return views
+
+
+def _number(dims: tuple[str, ...], meaning: str, units: str = "1", **attrs: str) -> Variable:
+    return Variable(dims, _NAN, {"long_name": meaning, "units": units, **attrs})

@@ -9,12 +9,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.tiling import tile_shape
-from radcop_dask.methods.flags import QualityFlag
-from radcop_dask.methods.results import Cubes
-from radcop_dask.methods.seasons import season_of_steps
-from radcop_dask.methods.settings import MULTIPLE_THETA, CorrectionSettings, FitSettings
-from radcop_dask.methods.theta.combination import CellCorrection
+from radcop_dask.engine.chunks import tile_shape
+from radcop_dask.methods.results import Cubes, QualityFlag
+from radcop_dask.methods.settings import (
+    MULTIPLE_THETA,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
+from radcop_dask.methods.theta.curves import CellCorrection, Parameters
 from radcop_dask.methods.theta.layout import (
     CELL_VARIABLES,
     GRID_DIMS,
@@ -22,9 +25,8 @@ from radcop_dask.methods.theta.layout import (
     read_marginals,
     read_pooled,
 )
-from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.stats.lookup import apply_curves, curve_nodes, flag_values
-from radcop_dask.stats.marginals.fitted import FittedMarginals
+from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes, flag_values
+from radcop_dask.methods.theta.marginals import FittedMarginals
 
 # Short tasks: while the curves are awaited, idle workers read radar ahead and hold it.
 _TILE_CELLS = 2**14

@@ -1,19 +1,105 @@
-"""The curve from radar amount to gauge amount of each pair, at the look-up's nodes."""
+"""From fitted pairs to correction curves: Maximum Theta and Multiple Theta on NumPy arrays."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from radcop_dask.methods.theta.parameters import Parameters
-from radcop_dask.stats.arrays import Floats
-from radcop_dask.stats.conditional_draws import add_quantiles
-from radcop_dask.stats.copulas import Copula
-from radcop_dask.stats.copulas.fitted import components
-from radcop_dask.stats.expectation import add_expectations, mean_tables, rank_mean_tables
-from radcop_dask.stats.lookup import curve_nodes
-from radcop_dask.stats.occurrence import weight_by_wet_probability
-from radcop_dask.stats.rank_grid import GridPoints, columns_of, gauge_amounts, rows_of
+from radcop_dask.methods.results import QualityFlag
+from radcop_dask.methods.settings import CorrectionSettings
+from radcop_dask.methods.theta.copulas import Copula, components
+from radcop_dask.methods.theta.expectation import (
+    GridPoints,
+    add_expectations,
+    add_means_of_draws,
+    add_quantiles,
+    columns_of,
+    gauge_amounts,
+    mean_tables,
+    rank_mean_tables,
+    rows_of,
+    weight_by_wet_probability,
+)
+from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes, rounded
+from radcop_dask.methods.theta.marginals import FittedMarginals
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
+from radcop_dask.numerics.random import keys_at, noise_key
+from radcop_dask.numerics.wet import lowest_wet
+
+# JOINED: What a fit finds out about a set of cells, as plain arrays.
+
+# A cell that sees almost none of the rain would otherwise put all of it into a few steps.
+VOLUME_SCALE_LIMITS = (0.1, 10.0)
+
+
+class Links(NamedTuple):
+    """Each cell's ties to its nearest gauges, as `(cell, neighbour)`, in the stored types.
+
+    A pair with too few common wet steps has NaN for theta and no copula family.
+    """
+
+    station_index: Integers
+    distance: Floats
+    copula_family: Integers
+    theta: Floats
+    degrees_of_freedom: Floats
+    tau: Floats
+    pair_count: Integers
+    wet_intercept: Floats
+    wet_slope: Floats
+    volume_scale: Floats
+    total: Floats
+
+    def transformed(self, function: Callable[[Numbers], Numbers]) -> Self:
+        """Apply a function to every field."""
+        return type(self)(*map(function, self))
+
+    def take(self, cells: Integers | slice) -> Self:
+        """Select cells."""
+        return self.transformed(lambda field: field[cells])
+
+    def strongest(self) -> Self:
+        """Keep each cell's link with the largest theta; among equals, the nearest."""
+        best = np.nan_to_num(self.theta, nan=-np.inf).argmax(axis=1, keepdims=True)
+        return self.transformed(lambda field: np.take_along_axis(field, best, axis=1))
+
+
+class Parameters(NamedTuple):
+    """The marginals of cells and gauges, and the links between them."""
+
+    radar: FittedMarginals
+    gauges: FittedMarginals
+    links: Links
+
+    @property
+    def is_thin(self) -> Mask:
+        """Which cells have no copula with any gauge."""
+        return np.asarray(np.isnan(self.links.theta).all(axis=1))
+
+    def with_pooled(self, pooled: Self) -> Self:
+        """Give each thin cell the pooled marginal, and the pooled pair as its only link."""
+        thin = self.is_thin
+        if not thin.any():
+            return self
+        first_link = thin[:, None] & (np.arange(self.links.theta.shape[1]) == 0)
+        link = pooled.links._replace(station_index=np.array(len(self.gauges.family)))
+        return type(self)(
+            FittedMarginals(*map(partial(_substitute, thin), self.radar, pooled.radar)),
+            FittedMarginals(*map(_append, self.gauges, pooled.gauges)),
+            Links(*map(partial(_substitute, first_link), self.links, link)),
+        )
+
+
+def _substitute(where: Mask, own: Numbers, other: Numbers) -> Numbers:
+    return np.where(where, other.astype(own.dtype), own)
+
+
+def _append(own: Numbers, other: Numbers) -> Numbers:
+    return np.append(own, other.astype(own.dtype))
+
+
+# JOINED: The curve from radar amount to gauge amount of each pair, at the look-up's nodes.
 
 _PAIRS_PER_GROUP = 4096
 
@@ -92,3 +178,91 @@ class PairCurves:
     def _tables(self) -> dict[Copula, Floats]:
         make_tables = mean_tables if self._estimator == "mean" else rank_mean_tables
         return {copula: make_tables(copula, self.amounts) for copula in self._components}
+
+
+# JOINED: Maximum Theta and Multiple Theta: from the pairs of a set of cells to their corrections.
+
+_NEAREST_KM = 1e-3
+
+
+class CellCorrection:
+    """Corrects a set of cells: each by its own links, or by the pooled one where it has none."""
+
+    def __init__(
+        self, own: Parameters, pooled: Parameters, settings: CorrectionSettings, threshold: float
+    ) -> None:
+        self._settings, self._threshold = settings, threshold
+        parameters = own.with_pooled(pooled)
+        nearness = _inverse_distance_weights(parameters.links, settings.idw_power)
+        links, self._weights = _weighted_links(parameters.links, nearness, settings)
+        self._pairs = PairCurves(parameters._replace(links=links), settings.estimator, threshold)
+        self.limit = parameters.radar.maximum
+        at_limit = np.isin(parameters.links.volume_scale, np.array(VOLUME_SCALE_LIMITS, np.float32))
+        is_limited = (settings.estimator == "mean") & ((nearness * at_limit).sum(axis=1) > 0.5)
+        self.flags: Integers = (
+            own.is_thin * QualityFlag.POOLED_PARAMETERS.value
+            + is_limited * QualityFlag.VOLUME_SCALE_LIMITED.value
+            + parameters.radar.prefilter_failed * QualityFlag.PREFILTER_FAILED.value
+        ).astype(np.uint8)
+
+    def curves(self) -> Floats:
+        """Return `(curve, node, cell)`: first the estimator's curve, then each quantile's."""
+        quantiles = (partial(self._pairs.quantiles, level=q) for q in self._settings.quantiles)
+        return np.stack([self._combined(self._pairs.expectations), *map(self._combined, quantiles)])
+
+    def apply(self, radar: Floats, stamps: Integers, y: Floats, x: Floats) -> Floats:
+        """Correct `radar (time, cell)`. Any random draws follow from its stamps and places."""
+        if self._settings.draws is None:
+            return apply_curves(radar, self._combined(self._pairs.expectations), self._threshold)
+        series = np.ascontiguousarray(radar.T, np.float32)
+        rain = np.where(np.isnan(series), np.nan, 0.0)
+        key = noise_key(self._settings.seed, "theta draws")
+        for group in self._pairs.groups():
+            keys = keys_at(key, y[group], x[group], stamps)
+            factors = self._pairs.wet_probability(group) * self._pairs.growth(group)[:, None]
+            factors *= self._weights[group, :, None]
+            for copula, points in self._pairs.points(group):
+                add_means_of_draws(
+                    *(
+                        copula,
+                        self._pairs.amounts,
+                        points,
+                        factors,
+                        series[group],
+                        keys,
+                        rain[group],
+                    ),
+                    lowest=lowest_wet(self._threshold),
+                    draws=self._settings.draws,
+                    in_rank_space=self._settings.estimator == "rank-mean",
+                )
+        return rounded(rain.T)
+
+    def _combined(self, curves_of: Callable[[slice], Floats]) -> Floats:
+        pairs = self._pairs
+        combined = [
+            np.einsum("ck,ckn->cn", self._weights[group], curves_of(group)) * pairs.growth(group)
+            for group in pairs.groups()
+        ]
+        return np.ascontiguousarray(np.concatenate(combined).T, np.float32)
+
+
+def _inverse_distance_weights(links: Links, power: float) -> Floats:
+    weights = np.maximum(links.distance.astype(np.float64), _NEAREST_KM) ** -power
+    weights[np.isnan(links.theta)] = 0
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _weighted_links(
+    links: Links, weights: Floats, settings: CorrectionSettings
+) -> tuple[Links, Floats]:
+    """Return the links that the method uses, and the factor on each one's curve."""
+    if settings.method == "maximum-theta":
+        total = np.nansum(weights * links.total, axis=1, keepdims=True)
+        links = links.strongest()
+        # The most dependent gauge may stand in another climate. It gives the curve its shape,
+        # and the near gauges give the total.
+        weights = total / links.total if settings.estimator == "mean" else np.ones_like(total)
+    if settings.estimator == "mean":
+        weights = np.nan_to_num(weights * links.volume_scale)
+    return links, weights

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from radcop_dask.methods.flags import flag_attributes
-from radcop_dask.methods.theta.combination import CellCorrection
-from radcop_dask.methods.theta.parameters import Links, Parameters
-from radcop_dask.stats.copulas import COPULAS
-from radcop_dask.stats.marginals import MARGINALS
-from radcop_dask.stats.marginals.fitted import FittedMarginals
-from radcop_dask.stats.selection import NO_FAMILY
+from radcop_dask.methods.results import flag_attributes
+from radcop_dask.methods.theta.copulas import COPULAS
+from radcop_dask.methods.theta.curves import CellCorrection, Links, Parameters
+from radcop_dask.methods.theta.likelihood import NO_FAMILY
+from radcop_dask.methods.theta.marginals import MARGINALS, FittedMarginals
 
 GRID_DIMS = ("y", "x")
 LINK_DIMS = ("neighbour", *GRID_DIMS)

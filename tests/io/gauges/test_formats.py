@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.opening import open_gauges
 
 TIMES = pd.date_range("2021-08-23 23:00", periods=3, freq="h", name="time")
@@ -317,7 +317,7 @@ def test_the_smhi_sample(shared_data):
     ids=lambda value: value if str(value).isupper() else "",
 )
 def test_limits(read, monkeypatch, limit, value, content):
-    monkeypatch.setattr(limits, limit, value)
+    monkeypatch.setattr(tables, limit, value)
     with pytest.raises(RadcopError, match="limit"):
         read({"a": content})
 

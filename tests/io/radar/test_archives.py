@@ -10,12 +10,12 @@ import zarr
 from distributed import Client
 from numpy.testing import assert_array_equal
 
+from radcop_dask.engine import chunks
 from radcop_dask.errors import RadcopError, RadcopWarning, UnreadableInputError
-from radcop_dask.io import chunks
 from radcop_dask.io.radar import contents, cubes
 from radcop_dask.io.radar.formats import rasters
 from radcop_dask.io.radar.opening import open_radar, read_archive
-from radcop_dask.io.write import write
+from radcop_dask.io.store.write import write
 from tests.io.radar.writers import archive, corner, geotiff, radolan, tar
 
 NAN = np.nan
@@ -53,7 +53,7 @@ def test_one_task_per_block_with_its_own_files(tmp_path, blocks_of_four):
 
 
 def test_many_files_on_a_cluster(tmp_path, scheduler, blocks_of_four, monkeypatch):
-    monkeypatch.setattr("radcop_dask.engine.groups._FEW_FILES", 2)
+    monkeypatch.setattr("radcop_dask.engine.batches._FEW_FILES", 2)
     folder_of(tmp_path, {f"{n}.tif": hour(n) for n in range(6)} | {"0.tif.aux.xml": b"<a/>"})
     with Client(scheduler):
         radar = open_radar(tmp_path)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from radcop_dask.errors import RadcopError, RadcopWarning, UnreadableInputError
 from radcop_dask.io.radar import contents, limits
-from radcop_dask.io.radar.names import plain_times, stamps_from_outside
+from radcop_dask.io.radar.headers import plain_times, stamps_from_outside
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.steps import describe_step, step_of

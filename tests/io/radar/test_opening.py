@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from radcop_dask.engine import chunks
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io import chunks
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_of
 from tests.io.radar.writers import UTM, archive, corner

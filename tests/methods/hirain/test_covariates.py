@@ -9,13 +9,12 @@ import xarray as xr
 from pyproj import Transformer
 
 import radcop_dask as rc
+from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import Workers
-from radcop_dask.engine.graphs import cut_out
-from radcop_dask.io.fields.opening import open_grid
-from radcop_dask.methods.hirain import sampling
-from radcop_dask.methods.hirain.covariates import open_covariates
-from radcop_dask.methods.hirain.layout import FitFlag
-from radcop_dask.methods.hirain.sampling import at_places
+from radcop_dask.io.fields import open_grid
+from radcop_dask.methods.hirain import covariates
+from radcop_dask.methods.hirain.covariates import at_places, open_covariates
+from radcop_dask.methods.hirain.settings import FitFlag
 
 
 def opened(source, **options):
@@ -118,7 +117,7 @@ def test_a_covariate_behind_a_url_is_read_by_the_tasks(weather, gauges, tmp_path
 
 
 def test_a_task_knows_only_its_own_files(weather, gauges, tmp_path, monkeypatch):
-    monkeypatch.setattr("radcop_dask.engine.groups._FEW_FILES", 3)
+    monkeypatch.setattr("radcop_dask.engine.batches._FEW_FILES", 3)
     for step in range(10):
         # The time of such a file is a variable of its own, and marks a start.
         scan = weather[step].drop_vars("time").to_dataset(name="rain")
@@ -138,9 +137,9 @@ def test_small_workers_read_less_at_once(sampled, weather, tmp_path, monkeypatch
     source = source.transpose("x", "time", "y")
     if is_stored:
         source.to_netcdf(source := tmp_path / "rain.nc")
-    whole, sizes, clean = sampled(source), [], sampling._clean
+    whole, sizes, clean = sampled(source), [], covariates._clean
     monkeypatch.setattr(Workers, "task_bytes", 1000 * 128)  # Blocks of 1000 values.
-    monkeypatch.setattr(sampling, "_clean", lambda *a: sizes.append(a[0].size) or clean(*a))
+    monkeypatch.setattr(covariates, "_clean", lambda *a: sizes.append(a[0].size) or clean(*a))
     assert np.array_equal(sampled(source), whole)
     assert 0 < max(sizes) <= 1000
 

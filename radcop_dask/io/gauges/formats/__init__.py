@@ -1,1 +1,72 @@
-"""One module for each format of gauge files. `registry.py` lists them."""
+"""Which reader a file goes to, by its content."""
+
+import functools
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.formats import delimited, dwd, excel, netcdf, parquet, smhi
+from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.positions import Positions
+from radcop_dask.io.gauges.records import Record
+from radcop_dask.io.gauges.tables import Table
+
+# A table can be read until the next content is asked for.
+Content: TypeAlias = Table | Record | Positions
+
+_NESTED_ARCHIVES = 3
+_DOCUMENT = re.compile(
+    r"(readme|licen[cs]e|liesmich)(\.\w+)?|.*\.(pdf|md|html?|docx?|png|jpe?g)|thumbs\.db|"
+    r"desktop\.ini|_success|_(common_)?metadata|\.ds_store|(\._|~\$).*",
+    re.IGNORECASE,
+)
+
+
+class Format(NamedTuple):
+    """How to tell a format, and how to read it."""
+
+    recognise: Callable[[File], bool]
+    read: Callable[[File, GaugeOptions], Iterable[Content]]
+
+
+def read_file(file: File, options: GaugeOptions) -> Iterable[Content]:
+    """Read a file of any format."""
+    if not file.head:
+        raise RadcopError(f"{file.name} is empty; copy or download it again")
+    return next(entry for entry in FORMATS.values() if entry.recognise(file)).read(file, options)
+
+
+def is_document(name: str) -> bool:
+    """Tell the descriptions and system files that folders and archives bring along."""
+    return bool(_DOCUMENT.fullmatch(re.split(r"[/\\]", name)[-1]))
+
+
+def _read_zip(file: File, options: GaugeOptions) -> Iterator[Content]:
+    if file.depth >= _NESTED_ARCHIVES:
+        raise RadcopError(f"{file.name} lies within {file.depth} archives; unpack them")
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = [m for m in archive.infolist() if not (m.is_dir() or is_document(m.filename))]
+        tables.check_bytes(sum(m.file_size for m in members), tables.TEXT_BYTES, file.name)
+        for member in members:
+            opener = functools.partial(archive.open, member)
+            yield from read_file(
+                File(f"{file.name}/{member.filename}", opener, file.depth + 1), options
+            )
+
+
+# The first that recognises a file reads it.
+FORMATS = {
+    "NetCDF": Format(netcdf.recognise, netcdf.read),
+    "Parquet": Format(parquet.recognise, parquet.read),
+    "Excel": Format(excel.recognise, excel.read),
+    "ZIP": Format(lambda file: file.head.startswith(b"PK\x03\x04"), _read_zip),
+    "DWD": Format(dwd.recognise_product, dwd.read_product),
+    "DWD stations": Format(dwd.recognise_list, dwd.read_list),
+    "DWD metadata": Format(dwd.recognise_metadata, dwd.read_metadata),
+    "SMHI": Format(smhi.recognise, smhi.read),
+    "CSV": Format(lambda file: True, delimited.read),
+}

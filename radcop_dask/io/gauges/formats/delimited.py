@@ -12,9 +12,8 @@ import pyarrow.csv
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.dates import is_time
-from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.formats.rows import HEADER_SEARCH_ROWS, Header, Row, find_header
-from radcop_dask.io.gauges.formats.text import open_text
+from radcop_dask.io.gauges.formats.files import File, open_text
+from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Row, find_header
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table, is_blank
 

@@ -8,15 +8,14 @@ from dataclasses import replace
 import pandas as pd
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.access import naming_faults
-from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.formats import delimited
-from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.formats.text import open_text
+from radcop_dask.io.gauges.formats.files import File, open_text
 from radcop_dask.io.gauges.from_tables import read_table
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Record, Values
+from radcop_dask.io.sources import naming_faults
 
 # The column of the depth in mm, and its step.
 _STEPS = {"R1": "1h", "RWS_10": "10min", "RS_05": "5min", "RS_01": "1min", "RS": "1D", "RSK": "1D"}
@@ -97,7 +96,7 @@ def read_metadata(file: File, options: GaugeOptions) -> Iterator[Positions]:
 
 def _content(file: File) -> str:
     with open_text(file, None) as text:
-        return "".join(text.lines(limits.STATIONS))
+        return "".join(text.lines(tables.STATIONS))
 
 
 def _pad(station: str) -> str:

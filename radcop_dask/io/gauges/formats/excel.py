@@ -10,15 +10,14 @@ from collections.abc import Iterator, Sequence
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.access import naming_faults
-from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.formats.rows import HEADER_SEARCH_ROWS, Header, Row, find_header
 from radcop_dask.io.gauges.headings import fold
-from radcop_dask.io.gauges.layout import Layout
+from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Layout, Row, find_header
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table
+from radcop_dask.io.sources import naming_faults
 
 _PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
@@ -103,11 +102,11 @@ def _check_size(file: File) -> None:
     """Refuse what would not fit, such as a sheet with a stray cell in its far corner."""
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        limits.check_bytes(size, limits.WORKBOOK_BYTES, file.name)
+        tables.check_bytes(size, tables.WORKBOOK_BYTES, file.name)
         for member in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
             with archive.open(member) as sheet:
                 block = sheet.read(2**20)
-                if (stated := _DIMENSION.findall(block)) and _area(stated) <= limits.SHEET_CELLS:
+                if (stated := _DIMENSION.findall(block)) and _area(stated) <= tables.SHEET_CELLS:
                     continue
                 # The stated range also covers cells that are only formatted.
                 corner: list[tuple[bytes, bytes]] = []
@@ -116,10 +115,10 @@ def _check_size(file: File) -> None:
                     corner = (
                         [max(cells, key=lambda c: (len(c[0]), c[0])), cells[-1]] if cells else []
                     )
-                    if corner and _area(corner) > limits.SHEET_CELLS:
+                    if corner and _area(corner) > tables.SHEET_CELLS:
                         raise RadcopError(
                             f"a sheet of {file.name} spans more than the limit of "
-                            f"{limits.SHEET_CELLS:,} cells; clear stray cells, or save it as CSV"
+                            f"{tables.SHEET_CELLS:,} cells; clear stray cells, or save it as CSV"
                         )
                     block = block[-100:] + more if (more := sheet.read(2**20)) else b""
 

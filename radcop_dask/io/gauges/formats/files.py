@@ -1,14 +1,22 @@
-"""A file's content, wherever it is stored and however it is compressed."""
+"""A file's bytes or text, wherever it is stored and however it is packed or encoded."""
 
+import codecs
 import functools
+import io
+import itertools
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import IO
 
-from radcop_dask.io.access import decompressed, naming_faults
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.headings import role_of
+from radcop_dask.io.sources import decompressed, naming_faults
+
+# JOINED: A file's content, wherever it is stored and however it is compressed.
 
 _ENDINGS = re.compile(r"(\.[a-z][a-z0-9]{1,6}){1,2}$", re.IGNORECASE)
 
@@ -44,3 +52,110 @@ class File:
         folders = re.findall(r"[/\\](\w+)=([^/\\]+)(?=[/\\])", self.name)
         ids = [value for key, value in folders if role_of(key) == "station"]
         return ids[-1] if ids else _ENDINGS.sub("", self.base_name)
+
+
+# JOINED: Text in any usual encoding, as a stream.
+
+_BLOCK_CHARACTERS = 8 * 2**20
+_LINES_IN_A_CELL = 100
+_UNDECODED = re.compile(r"[\udc80-\udcff]+")
+# In Western text, letters beyond ASCII come singly or in pairs, and these signs hardly at all.
+_NOT_WESTERN = re.compile(
+    r"[\udcc0-\udcff]{3}|[A-Za-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
+    r"\udc98\udc9a\udc9d-\udc9f\udca1\udca2\udca4-\udca6\udca8\udcac\udcaf\udcb8\udcb9\udcbc-\udcbf]"
+)
+_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+
+
+class Text:
+    """Reads lines and blocks of lines. Bytes that are not UTF-8 are taken as Western European.
+
+    That can misspell ids, but never numbers.
+    """
+
+    def __init__(self, stream: IO[str], name: str) -> None:
+        self._stream, self._name = stream, name
+        self.has_odd_letters = False
+
+    def lines(self, count: int) -> list[str]:
+        """Read up to so many lines."""
+        return [self._mend(line) for line in itertools.islice(iter(self._line, ""), count)]
+
+    def blocks(self) -> Iterator[str]:
+        """Read the rest in blocks that end with a line, and outside of quotes if possible."""
+        size = 0
+        while block := self._stream.read(_BLOCK_CHARACTERS):
+            pieces = [block, self._line()]
+            quotes = sum(piece.count('"') for piece in pieces if '"' in piece)
+            while quotes % 2 and pieces[-1] and len(pieces) < _LINES_IN_A_CELL:
+                pieces.append(self._line())
+                quotes += pieces[-1].count('"')
+            block = self._mend("".join(pieces))
+            tables.check_bytes(size := size + len(block), tables.TEXT_BYTES, self._name)
+            yield block if block.endswith("\n") else block + "\n"
+
+    def _line(self) -> str:
+        line = self._stream.readline(tables.LINE_CHARACTERS + 1)
+        if len(line) > tables.LINE_CHARACTERS:
+            raise RadcopError(
+                f"{self._name} has a line over the limit of {tables.LINE_CHARACTERS:,} "
+                "characters; check that it is a table"
+            )
+        return line
+
+    def _mend(self, text: str) -> str:
+        if "\0" in text:
+            raise RadcopError(
+                f"{self._name} is not a text table; give CSV, Excel, Parquet or NetCDF, "
+                "or set gauge_encoding (--gauge-encoding)"
+            )
+        if text.isascii():
+            return text
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            self.has_odd_letters |= bool(_NOT_WESTERN.search(text))
+            return _UNDECODED.sub(_as_western, text)
+        return text
+
+    def warn_of_odd_letters(self) -> None:
+        """Point out that the text was in another code page."""
+        if self.has_odd_letters:
+            warnings.warn(
+                f"{self._name} is neither UTF-8 nor Latin-1, so ids may be misspelled; "
+                "set gauge_encoding (--gauge-encoding), or save it as UTF-8",
+                RadcopWarning,
+                stacklevel=2,
+            )
+
+
+@contextmanager
+def open_text(file: File, stated: str | None) -> Iterator[Text]:
+    """Open a file as text. A byte-order mark goes before a stated encoding."""
+    marked = next((name for marks, name in _MARKS.items() if file.head.startswith(marks)), None)
+    encoding = marked or stated or _unmarked_encoding(file.head)
+    is_guess = encoding.startswith("utf-8") and (marked or not stated)
+    with file.open() as stream:
+        try:
+            errors = "surrogateescape" if is_guess else "strict"
+            yield Text(io.TextIOWrapper(stream, encoding, errors), file.name)
+        except UnicodeError as error:
+            raise RadcopError(
+                f"{file.name} is not complete text in {encoding}; "
+                "set gauge_encoding (--gauge-encoding) to its encoding"
+            ) from error
+
+
+def _unmarked_encoding(head: bytes) -> str:
+    for encoding, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if zeros.count(0) > 0.6 * len(zeros):
+            return encoding
+    return "utf-8"
+
+
+def _as_western(run: re.Match[str]) -> str:
+    return run[0].encode(errors="surrogateescape").decode("cp1252", "replace")

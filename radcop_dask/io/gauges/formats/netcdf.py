@@ -6,13 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from radcop_dask.errors import RadcopError, without_secrets
-from radcop_dask.io.access import local_file, naming_faults
 from radcop_dask.io.datasets import open_netcdf
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions
 from radcop_dask.io.gauges.records import Record
+from radcop_dask.io.sources import local_file, naming_faults
 
 
 def recognise(file: File) -> bool:

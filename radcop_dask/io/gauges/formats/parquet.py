@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow.parquet
 
-from radcop_dask.io.access import naming_faults
-from radcop_dask.io.gauges import limits
+from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import (
@@ -19,6 +18,7 @@ from radcop_dask.io.gauges.tables import (
     plain,
     rows_per_block,
 )
+from radcop_dask.io.sources import naming_faults
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
@@ -37,7 +37,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
         def read_columns(columns: Sequence[int]) -> Iterator[Block]:
             # A long table holds a value in each row, and a wide one in each cell but the time's.
             width = len(columns) - 1 if len(columns) > 10 else 1
-            limits.check_shape(content.metadata.num_rows, width, file.name)
+            tables.check_shape(content.metadata.num_rows, width, file.name)
             first, wanted = 1, [names[column] for column in columns]
             length = rows_per_block(len(columns))
             with naming_faults(file.name):

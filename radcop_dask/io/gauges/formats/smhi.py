@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.access import naming_faults
 from radcop_dask.io.gauges.formats import delimited
 from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.formats.rows import find_header
 from radcop_dask.io.gauges.from_tables import read_table
-from radcop_dask.io.gauges.numbers import read_angle
+from radcop_dask.io.gauges.layout import find_header
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Record
+from radcop_dask.io.gauges.tables import read_angle
+from radcop_dask.io.sources import naming_faults
 
 # Sums of days have a start and an end, and shorter ones a date and a time.
 _COLUMNS = {"end": "Till Datum Tid (UTC)", "time": "Tid (UTC)", "rain": "Nederbördsmängd"}

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from radcop_dask.errors import UnreadableInputError
 from radcop_dask.io.radar.contents import Content
 from radcop_dask.io.radar.formats import geotiff, grib, knmi, netcdf, odim, radolan
+from radcop_dask.io.radar.headers import FileHeader
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part
 
 
 class Format(NamedTuple):
     """How a format is told, and how a file's header is read."""
 
     recognises: Callable[[Content], bool]
-    scan: Callable[[Content, Options], Part]
+    scan: Callable[[Content, Options], FileHeader]
 
 
 # The first that recognises a file reads it. ODIM and KNMI files are HDF5, like NetCDF-4.
@@ -28,7 +28,7 @@ FORMATS = {
 }
 
 
-def scan_content(content: Content, options: Options) -> Part:
+def scan_content(content: Content, options: Options) -> FileHeader:
     """Read the header of a file of any format."""
     for known in FORMATS.values():
         if known.recognises(content):

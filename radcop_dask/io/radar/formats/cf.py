@@ -12,20 +12,26 @@ import xarray as xr
 import zarr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.tiling import as_slice
+from radcop_dask.engine.chunks import as_slice, merged_chunks
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
-from radcop_dask.io.access import require_store, storage_options
-from radcop_dask.io.chunks import merged_chunks
 from radcop_dask.io.datasets import open_zarr, rain_variables
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
 from radcop_dask.io.radar.contents import Member
-from radcop_dask.io.radar.depths import conversion_for, is_rain
+from radcop_dask.io.radar.headers import (
+    ZERO_IS_MISSING,
+    FileHeader,
+    Selection,
+    Source,
+    choose_variable,
+    conversion_for,
+    is_rain,
+    stamps_from_outside,
+)
 from radcop_dask.io.radar.limits import check_steps
-from radcop_dask.io.radar.names import stamps_from_outside
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import ZERO_IS_MISSING, Part, Selection, Source, choose_variable
-from radcop_dask.io.stores import DOWNSCALING, MODEL
+from radcop_dask.io.sources import require_store, storage_options
+from radcop_dask.io.store.opening import DOWNSCALING, MODEL
 
 _ROLES = ("time", "y", "x")
 
@@ -60,7 +66,7 @@ class InMemory:
         return self.values[as_slice(wanted.maps), wanted.rows, wanted.columns].compute()
 
 
-def scan_object(dataset: xr.Dataset, name: str, options: Options) -> Part:
+def scan_object(dataset: xr.Dataset, name: str, options: Options) -> FileHeader:
     """Describe a user's object. One that has Dask chunks keeps them."""
 
     def source(layout: Layout, data: xr.DataArray) -> Source:
@@ -78,7 +84,7 @@ def scan_object(dataset: xr.Dataset, name: str, options: Options) -> Part:
     return scan_dataset(dataset, name, options, source)
 
 
-def scan_zarr(member: Member, options: Options) -> Part:
+def scan_zarr(member: Member, options: Options) -> FileHeader:
     """Describe a Zarr store."""
     dataset = open_zarr(member.location)
     if dataset.attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
@@ -100,7 +106,7 @@ def scan_dataset(
     name: str,
     options: Options,
     source: Callable[[Layout, xr.DataArray], Source],
-) -> Part:
+) -> FileHeader:
     """Describe a dataset, whose values `source` says how to get."""
     data = dataset[_find_rain(dataset, name, options)]
     grid, map_dims = read_grid(dataset, data, options.crs, name)
@@ -126,7 +132,7 @@ def scan_dataset(
     elif _hides_zero(data):
         remark = ZERO_IS_MISSING
     chunks = _stored_chunks(layout, data)
-    return Part(
+    return FileHeader(
         source(layout, data),
         grid,
         stamps,

@@ -10,18 +10,19 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content
-from radcop_dask.io.radar.depths import conversion_for
 from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader
-from radcop_dask.io.radar.names import plain_times, stamps_from_outside
-from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import (
+from radcop_dask.io.radar.headers import (
     ZERO_IS_MISSING,
-    Part,
+    FileHeader,
     Source,
     choose_variable,
+    conversion_for,
     interval_length,
+    plain_times,
     seconds_of,
+    stamps_from_outside,
 )
+from radcop_dask.io.radar.options import Options
 
 START_TAG, END_TAG = "time_start", "time_end"
 
@@ -37,7 +38,7 @@ def recognises(content: Content) -> bool:
     return content.head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header."""
     name = content.name
     with open_raster(content, "GTiff") as raster:
@@ -56,7 +57,9 @@ def scan(content: Content, options: Options) -> Part:
         tags = [tags[bands[0] - 1]]
     units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
     source = Source(content.member, reader("GTiff", bands), conversion_for(units, name, options))
-    part = Part(source, grid, (), label=options.label, remark=remark, variable=options.variable)
+    part = FileHeader(
+        source, grid, (), label=options.label, remark=remark, variable=options.variable
+    )
 
     ends, starts = _tagged(tags, _TIME_TAGS), _tagged(tags, _START_TAGS)
     if ends and starts:

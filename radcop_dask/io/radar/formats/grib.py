@@ -8,10 +8,17 @@ from typing import IO
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content
-from radcop_dask.io.radar.depths import conversion_for, is_rain
 from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader
+from radcop_dask.io.radar.headers import (
+    FileHeader,
+    Source,
+    choose_variable,
+    conversion_for,
+    interval_length,
+    is_rain,
+    seconds_of,
+)
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
 
 # A bulletin's heading may stand before a message.
 _MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
@@ -31,7 +38,7 @@ def recognises(content: Content) -> bool:
     return _MESSAGE.search(content.head[:_HEADING_BYTES]) is not None
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header. Each message of the rain is a step."""
     name = content.name
     first_edition_lengths = list(_interval_lengths(content.random_access()))
@@ -57,7 +64,7 @@ def scan(content: Content, options: Options) -> Part:
         step = interval_length(starts, ends, name, options)
     conversion = conversion_for(units[element], name, options)
     source = Source(content.member, reader("GRIB", bands), conversion)
-    return Part(source, grid, ends, step, options.label, variable=element)
+    return FileHeader(source, grid, ends, step, options.label, variable=element)
 
 
 def _units(tags: Tags) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.io.datasets import HDF5_LOCK
 from radcop_dask.io.radar.contents import Content, Member, opened
-from radcop_dask.io.radar.parts import Selection
+from radcop_dask.io.radar.headers import Selection
 
 
 class Image(NamedTuple):

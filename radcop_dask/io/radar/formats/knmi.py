@@ -8,12 +8,19 @@ from typing import Any
 import pyproj
 
 from radcop_dask.io.radar.contents import Content
-from radcop_dask.io.radar.depths import conversion_for, is_rain
 from radcop_dask.io.radar.formats.hdf5 import Image, attributes, has_groups, open_hdf5, reader
 from radcop_dask.io.radar.grid import Grid, even_grid, with_earth_in_metres
+from radcop_dask.io.radar.headers import (
+    FileHeader,
+    Source,
+    choose_variable,
+    conversion_for,
+    interval_length,
+    is_rain,
+    seconds_of,
+)
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
 
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
@@ -27,7 +34,7 @@ def recognises(content: Content) -> bool:
     return has_groups(content, "overview", "geographic", "image1")
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header."""
     name = content.name
     with open_hdf5(content) as file:
@@ -59,7 +66,7 @@ def scan(content: Content, options: Options) -> Part:
     is_centred = geographic.get("geo_pixel_def") in ("CC", "CENTRE", "CENTER")
     grid = _grid(projection, place, shape, is_km, is_centred)
     source = Source(content.member, reader((image,)), conversion)
-    return Part(source, grid, (end,), step, options.label, variable=key)
+    return FileHeader(source, grid, (end,), step, options.label, variable=key)
 
 
 def _units(image: dict[str, Any]) -> str | None:

@@ -9,13 +9,12 @@ import netCDF4
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.io.classic_netcdf import check_length
-from radcop_dask.io.datasets import HDF5_LOCK, open_dataset
+from radcop_dask.io.datasets import HDF5_LOCK, check_length, open_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import cf
 from radcop_dask.io.radar.formats.hdf5 import is_hdf5
+from radcop_dask.io.radar.headers import FileHeader, Selection, Source
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Selection, Source
 
 # The library reads a classic header in pages, and fails where one ends beyond its memory.
 _PADDING = bytes(8192)
@@ -26,7 +25,7 @@ def recognises(content: Content) -> bool:
     return content.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) or is_hdf5(content)
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header."""
 
     def source(layout: cf.Layout, data: xr.DataArray) -> Source:

@@ -10,12 +10,19 @@ import pyproj
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content
-from radcop_dask.io.radar.depths import DBZ, conversion_for
 from radcop_dask.io.radar.formats.hdf5 import Image, attributes, has_groups, open_hdf5, reader
 from radcop_dask.io.radar.grid import Grid, even_grid, from_lonlat, metres_per_unit
+from radcop_dask.io.radar.headers import (
+    DBZ,
+    FileHeader,
+    Source,
+    choose_variable,
+    conversion_for,
+    interval_length,
+    seconds_of,
+)
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Source, choose_variable, interval_length, seconds_of
 
 # The first that a file holds is read.
 _UNITS = {"ACRR": "mm", "RATE": "mm/h", **dict.fromkeys(("DBZH", "DBZ", "DBZV", "TH", "TV"), DBZ)}
@@ -34,7 +41,7 @@ def recognises(content: Content) -> bool:
     return has_groups(content, "what", "dataset1")
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header. Fields of one quantity at several times are several steps."""
     name = content.name
     with open_hdf5(content) as file:
@@ -66,7 +73,7 @@ def scan(content: Content, options: Options) -> Part:
     dry = -np.inf if conversion.zr else 0.0
     images = tuple(_image(path, what, dry) for path, what in fields.items())
     is_ambiguous = any(set(image.no_echo) & set(image.missing) for image in images)
-    return Part(
+    return FileHeader(
         Source(content.member, reader(images), conversion),
         _grid(place, shape),
         stamps,

@@ -11,10 +11,16 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content, Member, opened
-from radcop_dask.io.radar.depths import DBZ, conversion_for
 from radcop_dask.io.radar.grid import Grid, even_grid, from_lonlat
+from radcop_dask.io.radar.headers import (
+    DBZ,
+    FileHeader,
+    Selection,
+    Source,
+    conversion_for,
+    seconds_of,
+)
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Part, Selection, Source, seconds_of
 from radcop_dask.io.radar.projections import RADOLAN_SPHERE
 
 _ONE_BYTE = {"RX", "WX", "EX"}
@@ -59,7 +65,7 @@ def recognises(content: Content) -> bool:
     return _START.match(content.head) is not None
 
 
-def scan(content: Content, options: Options) -> Part:
+def scan(content: Content, options: Options) -> FileHeader:
     """Read the header."""
     name, product = content.name, content.head[:2].decode()
     if product not in _SCANS and product not in _SUMS and product not in _DAYS:
@@ -76,7 +82,7 @@ def scan(content: Content, options: Options) -> Part:
     conversion = conversion_for(DBZ if product in _REFLECTIVITY else "mm", name, options)
     grid = _grid(header.shape, header.version >= _FIRST_VERSION_ON_WGS84)
     label = options.label or ("start" if product in _SCANS else "end")
-    return Part(
+    return FileHeader(
         Source(content.member, _read, conversion), grid, (header.stamp,), header.step, label
     )
 

@@ -16,9 +16,9 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import FILTERS_LOCK
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.grid import LON_LAT, Grid, even_grid
+from radcop_dask.io.radar.headers import Selection
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import Options
-from radcop_dask.io.radar.parts import Selection
 
 _STREAM_LOCK = threading.Lock()
 

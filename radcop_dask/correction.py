@@ -1,0 +1,170 @@
+"""Correcting a radar cube with a model."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.engine.chunks import split_for_workers
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import origins, with_sources
+from radcop_dask.io.steps import EPOCH, describe_step, offset_of, step_of, to_step
+from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.io.store.opening import CORRECTED, describe
+from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
+from radcop_dask.methods.conditional.climatology import RadarClimatology
+from radcop_dask.methods.conditional.cubes import ConditionalInputs, Conditioned, condition_cube
+from radcop_dask.methods.results import Cubes, label
+from radcop_dask.methods.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
+from radcop_dask.methods.theta.cubes import theta_cubes
+from radcop_dask.model import (
+    Model,
+    digest_of_model,
+    require_model,
+    require_theta_maps,
+    settings_of,
+    step_of_model,
+)
+from radcop_dask.preprocess.collocation import on_times, record_for
+from radcop_dask.preprocess.geometry import select_cells_of
+from radcop_dask.qc.findings import read_findings
+
+# Screening a gauge takes as much memory as correcting so many cells.
+_VALUES_A_GAUGE = 8
+
+
+class Correction(NamedTuple):
+    """The radar on the model's step, its lazy results, the inputs' digests and what was removed."""
+
+    radar: xr.DataArray
+    cubes: Cubes
+    conditioned: Conditioned | None
+    digests: dict[str, str]
+    removed: dict[str, str]
+
+
+def correct(
+    radar: xr.DataArray,
+    model: Model,
+    *,
+    gauges: xr.DataArray | None = None,
+    method: str | None = None,
+    quantiles: Iterable[float] | None = None,
+    thresholds: Iterable[float] | None = None,
+    estimator: str | None = None,
+    idw_power: float = CorrectionSettings.idw_power,
+    draws: int | None = None,
+    seed: int = CorrectionSettings.seed,
+    qc: bool = CorrectionSettings.qc,
+) -> xr.Dataset:
+    """Correct radar of any period, lazily.
+
+    Parameters
+    ----------
+    radar
+        As `open_radar` returns it, on the model's grid or a part of it. A finer step is summed to
+        the model's.
+    model
+        From `fit` or `Model.open`.
+    gauges
+        The gauges of the radar's period, for the conditional method. They may come and go, and
+        need not be those of the fit.
+    method
+        "conditional" uses the same step's gauges, and is the default with `gauges`.
+        "maximum-theta", the default otherwise and with the paper's preset, uses the climate of
+        each cell's most dependent gauge. "multiple-theta" weights those of all its gauges.
+    quantiles
+        Probabilities, such as [0.05, 0.5, 0.95], at which to give each cell's distribution.
+    thresholds
+        Amounts in mm whose probability of being exceeded to give. Conditional method only.
+    estimator
+        Of the theta methods: "mean" is the expected amount, and keeps totals. "rank-mean" is the
+        amount at the expected rank, as in Vogl et al. (2012), and loses rain. By default "mean",
+        or what the model's preset says.
+    idw_power
+        The power in the theta methods' inverse distance weights.
+    draws, seed
+        Take the theta methods' expectation from this many seeded random draws, as the paper does
+        with 100, instead of by quadrature.
+    qc
+        Mend and flag radar spikes, treat the model's blind cells, and leave out false gauge values.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``precipitation (time, y, x)`` in mm and its ``quality_flag``, chunked like the radar, and
+        on request ``precipitation_quantile`` and ``exceedance_probability``. Missing radar stays
+        missing.
+    """
+    fitted_with = settings_of(require_model(model))
+    settings = CorrectionSettings.from_options(
+        fitted_with,
+        method=method,
+        has_gauges=gauges is not None,
+        quantiles=quantiles,
+        thresholds=thresholds,
+        estimator=estimator,
+        idw_power=idw_power,
+        draws=draws,
+        seed=seed,
+        qc=qc,
+    )
+    radar, cubes, _, inputs_of, removed = correction_of(radar, model, gauges, settings)
+    corrected = label(cubes, radar, settings)
+    corrected.attrs = (
+        describe(CORRECTED, asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+    )
+    return with_sources(
+        corrected, origins(radar, model.dataset, *([] if gauges is None else [gauges]))
+    )
+
+
+def correction_of(
+    radar: xr.DataArray, model: Model, gauges: xr.DataArray | None, settings: CorrectionSettings
+) -> Correction:
+    """Do what `correct` does, but for labelling the result."""
+    radar = on_model_step(open_radar(radar), model)
+    per_step = 0 if gauges is None else _VALUES_A_GAUGE * open_gauges(gauges).sizes["station"]
+    radar = radar.copy(data=split_for_workers(radar.data, per_step))
+    whole, fitted_with, qc = model.dataset, settings_of(model), settings.qc
+    inputs_of = {"model": digest_of_model(model)}
+    cells = select_cells_of(radar, whole)
+    clean = (
+        CleanRadar.of(radar, RadarClimatology.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
+    )
+    removed: dict[str, str] = {}
+    conditioned = None
+    if gauges is None or settings.method != CONDITIONAL:
+        cubes = theta_cubes(clean.seeing, require_theta_maps(cells), settings, fitted_with)
+    else:
+        record = record_for(radar, gauges)
+        inputs_of["gauges"] = digest_of_loaded(record)
+        if qc:
+            record, removed = clean_gauges(record, radar, read_findings(whole))
+        theta = None
+        if "theta" in cells:
+            theta = theta_cubes(clean.mended, cells, MULTIPLE_THETA, fitted_with)
+        centres = cells["y"].values, cells["x"].values
+        inputs = ConditionalInputs(clean.mended, on_times(record, radar), theta, *centres)
+        cubes, conditioned = condition_cube(inputs, whole, settings, fitted_with)
+    return Correction(radar, clean.flagged(cubes), conditioned, inputs_of, removed)
+
+
+def on_model_step(
+    radar: xr.DataArray, model: Model, min_coverage: float | None = None
+) -> xr.DataArray:
+    """Sum the radar to the step that the model was fitted on."""
+    step, own_step = step_of_model(model), step_of(radar)
+    if step % own_step:
+        raise RadcopError(
+            f"the model was fitted on steps of {describe_step(step)}, and the radar's steps of "
+            f"{describe_step(own_step)} do not add up to those; fit a model at the radar's step"
+        )
+    # The model holds for any clock, but its own gives intervals that match the gauges'.
+    offset = (pd.Timestamp(model.dataset.attrs["calibration_end"]) - EPOCH) % step
+    fits_clock = not (offset - offset_of(radar)) % own_step
+    return to_step(radar, step, offset=offset if fits_clock else None, min_coverage=min_coverage)

@@ -1,0 +1,1 @@
+"""The geostatistics that the methods share: neighbours, Cholesky, kriging and random fields."""

@@ -1,1 +1,0 @@
-"""Cubes and maps as GeoTIFF or NetCDF, for GIS programs."""

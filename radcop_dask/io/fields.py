@@ -1,0 +1,315 @@
+"""Grids that need not be rain: a bare grid, and fields such as covariates, on any grid and step."""
+
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial, reduce
+from typing import Any, NamedTuple, cast
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+from numpy.typing import NDArray
+
+from radcop_dask.engine.batches import map_file_groups
+from radcop_dask.engine.budget import block_values
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.io import times
+from radcop_dask.io.datasets import as_dataset, open_dataset, open_zarr
+from radcop_dask.io.radar.cf_grid import is_position, read_grid
+from radcop_dask.io.radar.contents import Content, Member, opened
+from radcop_dask.io.radar.formats import geotiff, netcdf, rasters
+from radcop_dask.io.radar.formats.cf import Layout, read_zarr
+from radcop_dask.io.radar.grid import Grid, select_bbox
+from radcop_dask.io.radar.headers import Selection
+from radcop_dask.io.radar.opening import RadarSource, open_radar
+from radcop_dask.io.radar.options import Options
+from radcop_dask.io.sources import (
+    Loaded,
+    expand,
+    is_zarr,
+    name_of,
+    naming_faults,
+    origins,
+    with_sources,
+)
+from radcop_dask.io.units import parse_crs
+
+# JOINED: The values of a field, as a Dask array whose tasks each know only their own files.
+
+Indices = NDArray[np.intp]
+Reader = Callable[[Member, Selection], NDArray[Any]]
+
+
+class StoredMaps(NamedTuple):
+    """So many `maps` in a file or store."""
+
+    maps: int
+    member: Member
+    read: Reader
+
+
+class InMemoryMaps(NamedTuple):
+    """So many `maps` in a user's object."""
+
+    maps: int
+    layout: Layout
+    values: xr.Variable
+
+
+class Window(NamedTuple):
+    """The rows and columns that are wanted. Those that they step over are read too."""
+
+    rows: range
+    columns: range
+
+    @property
+    def pixels_read(self) -> int:
+        """How many values of each map a reader holds."""
+        return math.prod(len(side) * side.step for side in self)
+
+
+def lazy_maps(
+    parts: Sequence[StoredMaps | InMemoryMaps],
+    numbers: Indices,
+    chunks: tuple[int, ...],
+    window: Window,
+) -> da.Array:
+    """Return `(map, y, x)` for maps by their `numbers`, which count through all the parts."""
+    rows, columns = window
+    height = max(block_values() * len(rows) // (max(chunks) * window.pixels_read), 1)
+    if isinstance(parts[0], InMemoryMaps):
+        held = [_chunked(cast(InMemoryMaps, part), window, max(chunks), height) for part in parts]
+        return da.concatenate(held)[as_slice(numbers)].rechunk((chunks, height, -1), method="tasks")
+
+    firsts = np.cumsum([0, *(part.maps for part in parts)])
+    bands = [rows[top : top + height] for top in range(0, len(rows), height)]
+    name, tasks = f"field-{uuid.uuid4().hex}", {}
+    for index, (start, stop) in enumerate(itertools.pairwise(np.cumsum([0, *chunks]))):
+        wanted, places = np.unique(numbers[start:stop], return_inverse=True)
+        owners = np.searchsorted(firsts, wanted, "right") - 1
+        own = [
+            (cast(StoredMaps, parts[n]), wanted[owners == n] - firsts[n]) for n in np.unique(owners)
+        ]
+        for number, band in enumerate(bands):
+            tasks[name, index, number, 0] = (partial(_read, own, places, Window(band, columns)),)
+    sizes = chunks, tuple(map(len, bands)), (len(columns),)
+    return da.Array(tasks, name, sizes, meta=np.empty((0, 0, 0), np.float32))
+
+
+def _read(files: list[tuple[StoredMaps, Indices]], places: Indices, window: Window) -> NDArray[Any]:
+    box, pieces = [slice(side[0], side[-1] + 1) for side in window], []
+    for part, maps in files:
+        with naming_faults(part.member.name):
+            values = part.read(part.member, Selection(maps, *box))
+        pieces.append(values[:, :: window.rows.step, :: window.columns.step])
+    return np.concatenate(pieces)[places]
+
+
+def _chunked(part: InMemoryMaps, window: Window, maps: int, height: int) -> da.Array:
+    along, y, x = part.layout.dims
+    wanted = {along: slice(None)}
+    wanted |= {dim: slice(s.start, s.stop, s.step) for dim, s in zip((y, x), window, strict=True)}
+    values = part.values.isel({dim: wanted.get(dim, 0) for dim in part.values.dims})
+    if values.chunks is None:
+        values = values.chunk({d: {along: maps, y: height}.get(d, -1) for d in values.dims})
+    return part.layout.as_cube(values)
+
+
+# JOINED: The header of a gridded file, store or object, wherever it lies. No map is read.
+
+
+class OtherFormatError(RadcopError):
+    """A file is not Zarr, NetCDF or GeoTIFF."""
+
+
+class Header(NamedTuple):
+    """A source's variables. In a file, they serve only while it is open."""
+
+    dataset: xr.Dataset
+    format: str
+    member: Member
+
+    def part(self, variable: Hashable, dims: tuple[Hashable, ...]) -> StoredMaps | InMemoryMaps:
+        """Tell how to read a variable later. `dims` are those of its maps (or None), y and x."""
+        layout, values = Layout(variable, dims), self.dataset.variables[variable]
+        maps = values.sizes.get(dims[0], 1)
+        if self.format == "object":
+            return InMemoryMaps(maps, layout, values)
+        if self.format == "geotiff":
+            return StoredMaps(maps, self.member, rasters.reader("GTiff", range(1, maps + 1)))
+        if self.format == "zarr":
+            return StoredMaps(maps, self.member, partial(read_zarr, layout, values))
+        return StoredMaps(maps, self.member, partial(netcdf.read_maps, layout))
+
+
+@contextmanager
+def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Header]:
+    """Open Zarr, NetCDF, GeoTIFF or an xarray object. `crs` serves a GeoTIFF that has none."""
+    if isinstance(item, pd.DataFrame):
+        raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
+    if not isinstance(item, str):
+        yield Header(as_dataset(item), "object", Member(""))
+        return
+    # With a version of its own, no copy that a process made earlier passes for this file.
+    member = Member(item, uuid.uuid4().hex)
+    if is_zarr(item):
+        yield Header(open_zarr(item), "zarr", member)
+        return
+    with opened(member) as content:
+        if geotiff.recognises(content):
+            yield Header(_outline(content, crs), "geotiff", member)
+        elif netcdf.recognises(content):
+            with netcdf.open_store(content) as store:
+                yield Header(open_dataset(store), "netcdf", member)
+        else:
+            raise OtherFormatError(
+                f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
+            )
+
+
+def _outline(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
+    """Return a GeoTIFF's grid, with zeros for its bands."""
+    with rasters.open_raster(content, "GTiff") as raster:
+        grid = rasters.raster_grid(raster, content.name, Options(crs=crs))
+        units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
+        zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
+    bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
+    bands = bands.assign_attrs(units=units).rio.write_crs(grid.crs).rio.write_coordinate_system()
+    return bands.to_dataset(name=content.name.rpartition("/")[2].partition(".")[0])
+
+
+# JOINED: Grids that need not be rain: a bare grid, and fields such as elevation or cloud temperature.
+
+FieldSource = RadarSource | Sequence[RadarSource]
+
+_MAIN_VARIABLES = ("precipitation", "probability")
+
+
+class Field(NamedTuple):
+    """A variable as stored, unread and in its own units.
+
+    `stamps` is None for maps without times. `length` is that of their intervals and `label` the end
+    that the stamps mark, where these are stated.
+    """
+
+    name: str
+    units: str
+    grid: Grid
+    parts: list[StoredMaps | InMemoryMaps]
+    sources: tuple[str, ...]
+    stamps: pd.DatetimeIndex | None = None
+    length: pd.Timedelta | None = None
+    label: str | None = None
+
+
+def open_grid(
+    source: FieldSource, *, crs: object = None, bbox: Sequence[float] | None = None
+) -> xr.DataArray:
+    """Return an empty map with the cell centres and the CRS of a source's first file."""
+    item, stated = expand(source)[0], parse_crs(crs)
+    try:
+        with header_of(item, stated) as (dataset, _, _):
+            maps = sorted(_maps_in(dataset), key=lambda k: (k in _MAIN_VARIABLES, dataset[k].size))
+            data = dataset[maps[-1]] if maps else _blank(dataset)
+            grid = read_grid(dataset, data, stated, name_of(item))[0]
+    except RadcopError as error:
+        try:  # The formats of weather services, some of which are HDF5 as NetCDF is.
+            blank = open_radar(source, crs=crs).isel(time=0, drop=True)
+        except RadcopError as radar_error:
+            raise (radar_error if isinstance(error, OtherFormatError) else error) from None
+    else:
+        blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
+        blank = with_sources(
+            blank.rio.write_crs(grid.crs).rio.write_coordinate_system(), origins(item)
+        )
+    return blank if bbox is None else select_bbox(blank, bbox)
+
+
+def open_field(source: FieldSource, variable: str | None, label: str | None) -> Field:
+    """Open one variable of one or several files. The workers read the headers of many."""
+    items = expand(source)
+    open_parts = partial(_open_parts, variable=variable, label=label)
+    if not all(isinstance(item, str) for item in items):
+        return open_parts(items)
+    return reduce(_joined, map_file_groups("Reading headers", open_parts, items))
+
+
+def _open_parts(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:
+    def open_part(item: str | Loaded) -> Field:
+        try:
+            with header_of(item) as header:
+                return _describe(header, item, variable, label)
+        except RadcopError as error:
+            cause, _, cure = str(error).rpartition("; ")
+            if "--crs" not in cure:  # That option is the grid's.
+                raise
+            raise RadcopError(
+                f"{cause}; give the covariate its CRS, as rio.write_crs does"
+            ) from None
+
+    return reduce(_joined, map(open_part, items))
+
+
+def _joined(first: Field, second: Field) -> Field:
+    name = second.sources[0] if second.sources else second.name
+    if first.stamps is None or second.stamps is None:
+        raise RadcopError(f"{name} is one of several maps without times; give each its time")
+    if type(first.parts[0]) is not type(second.parts[0]):
+        raise RadcopError(f"the covariate {first.name} mixes files and objects; pass one kind")
+    stated = [(field.units, field.length, field.label) for field in (first, second)]
+    if second.grid.flips_to(first.grid) != (False, False) or stated[0] != stated[1]:
+        raise RadcopError(
+            f"{name} differs from the files before it in grid, units or step; "
+            "pass it as a covariate of its own"
+        )
+    return first._replace(
+        parts=first.parts + second.parts,
+        sources=first.sources + second.sources,
+        stamps=first.stamps.append(second.stamps),
+    )
+
+
+def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
+    dataset, name = header.dataset, name_of(item)
+    maps = _maps_in(dataset)
+    key = maps[0] if len(maps) == 1 else variable or "precipitation"
+    if key not in maps:
+        cure = f"set covariate_variable (--covariate-variable) to one of {maps}"
+        raise RadcopError(
+            f"{name} has {f'several grids; {cure}' if maps else 'no grid of numbers'}"
+        )
+    data = dataset[key]
+    grid, dims = read_grid(dataset, data, None, name)
+    if grid.resampling:
+        raise RadcopError(f"the cells of {name} lie on no regular grid; regrid it first")
+    stamps, length, along = None, None, "band" if "band" in data.dims else None
+    if times.time_variables(dataset, data):
+        time = dataset[times.find_time(dataset, data, name)]
+        stamps, length, label = times.read_intervals(dataset, time, label, name)
+        along = str(time.dims[0]) if time.ndim else None
+    if further := [d for d in data.dims if d not in (along, *dims) and data.sizes[d] > 1]:
+        raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
+    units, part = str(data.attrs.get("units", "")), header.part(key, (along, *dims))
+    return Field(str(key), units, grid, [part], origins(item), stamps, length, label)
+
+
+def _maps_in(dataset: xr.Dataset) -> list[Hashable]:
+    return [
+        key
+        for key, data in dataset.data_vars.items()
+        if data.dtype.kind in "biuf"
+        and len({dim for axis in data.coords.values() for dim in axis.dims} - {"time"}) >= 2
+        and not is_position(data)
+    ]
+
+
+def _blank(dataset: xr.Dataset) -> xr.DataArray:
+    axes = {dim: dataset[dim].variable for dim in dataset.indexes}
+    shape = [axis.size for axis in axes.values()]
+    return xr.DataArray(da.zeros(shape, dtype=np.float32), axes, list(axes))

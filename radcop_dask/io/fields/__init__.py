@@ -1,1 +1,0 @@
-"""Grids and covariates: maps of anything, on any grid and step."""

@@ -1,0 +1,262 @@
+"""What a format's reader reports of one file: its grid, times and units, but not its values."""
+
+import calendar
+import functools
+import posixpath
+import re
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.contents import Member
+from radcop_dask.io.radar.grid import Grid
+from radcop_dask.io.radar.options import ZR_RELATIONS, Options
+from radcop_dask.io.units import LARGEST_VALUE, Units, is_of_rain, parse_units
+
+# JOINED: From a file's values to millimetres per step.
+
+DBZ = "dBZ"
+
+# Scales of reflectivity begin at about -32 dBZ, which stands for no echo. Far below are markers.
+_NO_ECHO_DBZ = -30
+_FARTHEST_DBZ = 100
+
+
+class Conversion(NamedTuple):
+    """Values times `scale` are in `units`, or in dBZ if there is a Z-R relation."""
+
+    units: Units
+    scale: float = 1.0
+    zr: tuple[float, float] | None = None
+    highest: float = LARGEST_VALUE
+
+    def to_depths(self, block: NDArray[Any], step: int) -> NDArray[np.float32]:
+        """Convert, and blank impossible values. A clean float32 block in mm is not even copied."""
+        factor = self.units.factor(timedelta(seconds=step))
+        if self.zr:
+            dbz = np.where(block > np.float32(self.highest), np.nan, block) * self.scale
+            return (_rain_rate(dbz, *self.zr) * factor).astype(np.float32, copy=False)
+        factor *= self.scale
+        low, high = (extreme.reduce(block, None, initial=0) for extreme in (np.fmin, np.fmax))
+        if low < 0 or float(high) > self.highest:
+            block = np.where((block < 0) | (block > np.float32(self.highest)), np.nan, block)
+        return (block if factor == 1 else block * factor).astype(np.float32, copy=False)
+
+
+IN_MILLIMETRES = Conversion(Units(1.0))
+
+
+def conversion_for(stated_units: object, name: str, options: Options) -> Conversion:
+    """Return the conversion for the units that a file states, unless the options replace them."""
+    units = options.units or stated_units
+    if not _is_dbz(units):
+        return _shared(parse_units(units, name, "radar"), options.scale, None)
+    if options.zr is None:
+        raise RadcopError(
+            f"{name} is reflectivity in dBZ; set zr (--zr) to {', '.join(ZR_RELATIONS)} or a,b"
+        )
+    return _shared(Units(1.0, 3600), options.scale, options.zr)
+
+
+def is_rain(units: object) -> bool:
+    """Tell units of rain or of reflectivity."""
+    return _is_dbz(units) or is_of_rain(units)
+
+
+# Thousands of files then hold one object.
+_shared = functools.lru_cache(maxsize=32)(Conversion)
+
+
+def _is_dbz(units: object) -> bool:
+    return str(units).strip().lower() == DBZ.lower()
+
+
+def _rain_rate(dbz: NDArray[Any], a: float, b: float) -> NDArray[np.floating]:
+    is_marker = np.abs(dbz) > _FARTHEST_DBZ
+    rate = (10 ** (np.where(is_marker, np.nan, dbz) / 10) / a) ** (1 / b)
+    rate[((dbz <= _NO_ECHO_DBZ) & ~is_marker) | (dbz == -np.inf)] = 0
+    return rate
+
+
+# JOINED: What a format's reader reports of one file: all but its values, and how to get those.
+
+ZERO_IS_MISSING = "declares 0 as its fill value, so dry cells are read as missing"
+
+
+class Selection(NamedTuple):
+    """Some of a file's maps, by their rising numbers, and a rectangle of them."""
+
+    maps: NDArray[np.intp]
+    rows: slice
+    columns: slice
+
+
+class Source(NamedTuple):
+    """All that a task needs to read one file.
+
+    `read` returns `(time, y, x)` in the file's units, with NaN for missing values. `split` cuts a
+    selection into the pieces that are stored apart, each with its location.
+    """
+
+    member: Member
+    read: Callable[[Member, Selection], NDArray[Any]]
+    conversion: Conversion
+    split: Callable[[Member, Selection], Iterable[tuple[str, Selection]]] | None = None
+
+
+class FileHeader(NamedTuple):
+    """One file's header. Stamps are seconds since 1970 in UTC, and steps are seconds.
+
+    `step` is the stated length of an interval. `likely_step` serves only where too few stamps show
+    one. `chunks` are the stored lengths along time, y and x, where they are not one whole map.
+    `remark` completes a warning that begins with the file's name. `variable` is what was chosen.
+    """
+
+    source: Source
+    grid: Grid
+    stamps: Sequence[int] | NDArray[np.int64]
+    step: int | None = None
+    label: str | None = None
+    likely_step: int | None = None
+    chunks: dict[str, int] | None = None
+    remark: str | None = None
+    variable: str | None = None
+
+    @property
+    def name(self) -> str:
+        """The file's location."""
+        return self.source.member.name
+
+
+def seconds_of(moment: datetime) -> int:
+    """Return a time as a stamp. One without a zone is in UTC."""
+    return calendar.timegm(moment.utctimetuple())
+
+
+def time_of(stamp: int | np.integer) -> pd.Timestamp:
+    """Return a stamp as a time."""
+    return pd.Timestamp(int(stamp), unit="s")
+
+
+def interval_length(starts: Iterable[int], ends: Iterable[int], name: str, options: Options) -> int:
+    """Return the one length of intervals that a file states by both their ends."""
+    lengths = {end - start for start, end in zip(starts, ends, strict=True)}
+    if len(lengths) > 1 or min(lengths) <= 0:
+        raise RadcopError(f"the intervals of {name} are not of one length; sum it to one step")
+    if options.label == "start":
+        raise RadcopError(
+            f"{name} states when its intervals start and end; leave out radar_label (--radar-label)"
+        )
+    return lengths.pop()
+
+
+def choose_variable(
+    found: Sequence[str], offered: Iterable[str], name: str, options: Options
+) -> str:
+    """Return the one variable that was found, or ask for one of those on offer."""
+    if len(found) == 1:
+        return found[0]
+    lacking = f"no variable {options.variable!r}" if options.variable else "no rain"
+    raise RadcopError(
+        f"{name} has {'several variables' if found else lacking}; "
+        f"set variable (--variable) to one of {list(dict.fromkeys(offered))}"
+    )
+
+
+# JOINED: Times for files that hold none: from their names, or from the options.
+
+# The year comes first and has four digits. Digits before a letter are a length, as in "24h".
+# Four of them, as in "0500CET", may be either, so the name is not plain.
+_PLAIN_TIME = re.compile(
+    r"(?<!\d)(19[5-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
+    r"(?:[-_.T ]?(\d\d)(?:[-_.:h]?(\d\d)(?:[-_.:]?(\d\d))?)?(?=Z|UTC|[^a-z\d]|$)"
+    r"|(?![-_.T ]?\d{4}[a-z]))(?!\d)",
+    re.IGNORECASE,
+)
+_FIELDS = {
+    **dict.fromkeys("ymdHIMS", r"\d\d"),
+    **dict.fromkeys("bBp", r"[A-Za-z]+"),
+    "Y": r"\d{4}",
+    "j": r"\d{3}",
+    "z": r"(?:Z|[+-]\d\d:?\d\d)",
+    "%": "%",
+}
+
+
+def plain_times(text: str) -> list[int]:
+    """Return the different times that are written year first in a text."""
+    found = []
+    for match in _PLAIN_TIME.finditer(text):
+        year, month, day, hour, minute, second = (
+            int(match[group] or 0) for group in (1, 3, 4, 5, 6, 7)
+        )
+        clock = timedelta(hours=hour, minutes=minute, seconds=second)
+        try:
+            date = datetime(year, month, day)
+        except ValueError:
+            continue
+        if max(minute, second) < 60 and clock <= timedelta(days=1):
+            found.append(seconds_of(date + clock))
+    return list(dict.fromkeys(found))
+
+
+def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range, int | None]:
+    """Return the stamps of a file's `count` maps, and the step if that took one."""
+    base = posixpath.basename(name.partition("?")[0] if name.startswith("http") else name)
+    if options.time_format is not None:
+        # A pattern with a slash reaches into the names of the folders.
+        text = name if "/" in options.time_format else base
+        first = _formatted_time(text, options.time_format, name)
+    elif options.first_time is not None:
+        first = options.first_time
+    elif len(found := plain_times(base)) == 1 and count == 1:
+        first = found[0]
+    elif count == 1:
+        raise RadcopError(
+            f"{name} has no time, and {'several' if found else 'none'} in its name; set "
+            "time_format (--time-format) to a pattern like %y%m%d%H%M, or first_time (--first-time)"
+        )
+    else:
+        first = None
+    if first is not None and count == 1:
+        return range(first, first + 1), None
+    if first is None or options.step is None:
+        raise RadcopError(
+            f"{name} has no times for its {count} maps; set step (--step), and first_time "
+            "(--first-time) or, where the name has the first, time_format (--time-format)"
+        )
+    return range(first, first + count * options.step, options.step), options.step
+
+
+def _formatted_time(text: str, time_format: str, name: str) -> int:
+    if match := _pattern(time_format).search(text):
+        try:
+            return seconds_of(datetime.strptime(match[0], time_format))
+        except (ValueError, re.error):
+            pass
+    raise RadcopError(
+        f"the name of {name} has no time like {time_format!r}; correct time_format (--time-format)"
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _pattern(time_format: str) -> re.Pattern[str]:
+    """Match what `strptime` would, so that the rest of a name need not be spelled out."""
+    fields = re.findall("%(.?)", time_format)
+    if not _FIELDS.keys() >= set(fields) or not {"Y", "y"} & set(fields):
+        raise RadcopError(
+            f"time_format (--time-format) is {time_format!r}; give a pattern with the year, made "
+            f"of {' '.join('%' + field for field in _FIELDS)}"
+        )
+    pieces = re.split("%(.)", time_format)
+    body = "".join(_FIELDS[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    before, after = (
+        guard if not piece else ""
+        for guard, piece in ((r"(?<!\d)", pieces[0]), (r"(?!\d)", pieces[-1]))
+    )
+    return re.compile(before + body + after)

@@ -1,0 +1,1 @@
+"""Our Zarr stores, written so that a crash loses nothing and the same call resumes."""

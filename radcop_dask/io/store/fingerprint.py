@@ -1,0 +1,147 @@
+"""What a job was started with, part by part, so that a change can be refused by name."""
+
+import hashlib
+import json
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.errors import listed, without_secrets
+from radcop_dask.io.sources import is_url, locate, naming_faults, reading_of, versions_below
+from radcop_dask.io.store.opening import (
+    APPENDS,
+    DOWNSCALING,
+    INPUTS,
+    MODEL,
+    RENEWALS,
+    WORK,
+    attributes_of,
+)
+
+_VARIABLE = "the variable "
+_COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
+# From so many remote files on, one listing is quicker than asking for each.
+_WORTH_LISTING = 8
+
+
+class Fingerprint(NamedTuple):
+    """Settings by their keywords, digests of data by what to call them, and of files by name."""
+
+    settings: dict[str, Any]
+    data: dict[str, str]
+    files: dict[str, str]
+
+    def digest(self) -> str:
+        """Return all in a few characters."""
+        return digest_of(json.dumps(self, sort_keys=True))
+
+    def changes_since(self, earlier: "Fingerprint", excused: Collection[str] = ()) -> str:
+        """Say what differs, other than the `excused` files; nothing if all is the same."""
+        if changes := changed_settings(earlier.settings, self.settings):
+            return changes
+        files = _changed(earlier.files, self.files)
+        grown = tuple(self._grown_since(earlier))
+        # A damaged member's place begins with its archive's.
+        mended = [name for name in files if any(f"{e}/".startswith(f"{name}/") for e in excused)]
+        if others := [name for name in files if name not in mended and not name.startswith(grown)]:
+            return f"{listed(others)} changed, came or went"
+        data = _changed(earlier.data, self.data)
+        data = [name for name in data if not (mended and name.startswith(_VARIABLE))]
+        return f"{listed(data)} changed" if data else ""
+
+    def _grown_since(self, earlier: "Fingerprint") -> Iterator[str]:
+        """Name the stores of ours that have only got further steps."""
+        for name, now in self.files.items():
+            before = earlier.files.get(name, now) if name.endswith("/") else now
+            if before != now and before.split()[0] == now.split()[0]:
+                yield name
+
+
+def fingerprint_of(dataset: xr.Dataset, inputs: Iterable[str]) -> Fingerprint:
+    """Describe a lazy result by its settings, its coordinates and the files behind it."""
+    settings = reading_of(dataset) | json.loads(dataset.attrs.get("radcop_settings", "{}"))
+    data = {f"the {k}": v for k, v in json.loads(dataset.attrs.get(INPUTS, "{}")).items()}
+    data["the version of radcop_dask"] = version("radcop_dask")
+    for key, variable in sorted(dataset.variables.items(), key=lambda item: str(item[0])):
+        if key == "spatial_ref":
+            name, content = "the CRS", variable.attrs.get("crs_wkt")
+        else:
+            name = _COORDINATES.get(str(key), f"{_VARIABLE}{key}")
+            is_lazy = variable.chunks or (variable.ndim > 1 and "source" in variable.encoding)
+            content = str(variable.dtype) if is_lazy else variable.values
+        data[name] = digest_of(data.get(name), variable.dims, variable.shape, content)
+    return Fingerprint(json.loads(json.dumps(settings, default=str)), data, _signatures(inputs))
+
+
+def changed_settings(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    """Name the settings that differ, with both values."""
+    return listed(
+        [
+            f"{name} (--{name.replace('_', '-')}) was {before.get(name)!r} and is {now.get(name)!r}"
+            for name in _changed(before, now)
+        ]
+    )
+
+
+def digest_of(*parts: object) -> str:
+    """Digest arrays by their values, and all else by its text."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray) and part.dtype.kind not in "OUT":
+            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return digest.hexdigest()[:16]
+
+
+def digest_of_loaded(data: xr.DataArray | xr.Dataset, names: Iterable[str] = ()) -> str:
+    """Digest an array with its coordinates, or the named variables of a dataset."""
+    if isinstance(data, xr.DataArray):
+        return digest_of(data.values, *(data[key].values for key in sorted(map(str, data.coords))))
+    return digest_of(data.attrs.get("radcop_settings"), *(data[name].values for name in names))
+
+
+def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    return [key for key in {**before, **now} if before.get(key) != now.get(key)]
+
+
+def _signatures(inputs: Iterable[str]) -> dict[str, str]:
+    """Return the size and version of every file in these files and stores."""
+    locations = [name for name in inputs if not name.startswith(("http://", "https://"))]
+    known = _listing([name for name in locations if is_url(name)])
+    found: dict[str, str] = {}
+    for location in locations:
+        found |= {location: known[location]} if location in known else _all_below(location)
+    return {without_secrets(name): signature for name, signature in found.items()}
+
+
+def _listing(urls: list[str]) -> dict[str, str]:
+    folder = os.path.commonprefix(urls).rpartition("/")[0]  # noqa: RUF071, cut at a slash
+    if len(urls) < _WORTH_LISTING or not folder.partition("://")[2]:
+        return {}
+    filesystem, path = locate(folder)
+    with naming_faults(folder):
+        files = versions_below(filesystem, path)
+    return {folder + name.removeprefix(path): each for name, each in files.items()}
+
+
+def _all_below(location: str) -> dict[str, str]:
+    filesystem, path = locate(location)
+    with naming_faults(location):
+        if not filesystem.exists(path):  # Such as a file that was loaded long ago.
+            return {}
+        attrs = attributes_of(location) if filesystem.isdir(path) else {}
+        # A model is known by its content, so that fitting it again to the same end changes nothing.
+        if attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
+            return {}
+        files = versions_below(filesystem, path)
+    found = {location + name.removeprefix(path): each for name, each in sorted(files.items())}
+    if "radcop_id" in attrs:
+        found[f"{location}/"] = (
+            f"{attrs['radcop_id']}+{attrs.get(RENEWALS, 0)} {attrs.get(APPENDS, 0)}"
+        )
+    return {name: signature for name, signature in found.items() if f"/{WORK}/" not in name}

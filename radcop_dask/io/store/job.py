@@ -1,0 +1,214 @@
+"""The life of a store: begun, resumed, finished, and put in the place of an earlier one.
+
+A new store is built where it will stay. One that replaces another is built within the journal's
+folder, and moved up once it is complete. Every step can be repeated after a crash.
+"""
+
+import contextlib
+import json
+import uuid
+from collections.abc import Callable, Collection
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from radcop_dask.engine.batches import is_transient, retry
+from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
+from radcop_dask.io.sources import Location, is_local, locate, put, url_of
+from radcop_dask.io.store.fingerprint import Fingerprint
+from radcop_dask.io.store.journal import BusyStoreError, Journal, holding
+from radcop_dask.io.store.opening import (
+    FINGERPRINT,
+    FORMAT_VERSION,
+    JOB,
+    attributes_of,
+    check_store_output,
+)
+from radcop_dask.io.store.partial import ChangedJobError, PartialStore, consolidate, remove_arrays
+
+_FILLING, _CLEARING, _MOVING, _FINISHED = "filling", "clearing", "moving", "finished"
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What the journal says of a job. `damaged` inputs stopped it, and may be mended or removed."""
+
+    folder: str
+    replaces: bool
+    is_open_ended: bool
+    state: str = _FILLING
+    damaged: list[str] = field(default_factory=list)
+
+
+def build_store(
+    target: Location,
+    fingerprint: Fingerprint,
+    fill: Callable[[PartialStore], None],
+    *,
+    kind: str | None,
+    overwrite: bool,
+    inputs: Collection[Location],
+    reuse: bool = False,
+    is_open_ended: bool = False,
+) -> None:
+    """Have `fill` write what is missing of a store, and finish it.
+
+    With `reuse`, a finished store of the same fingerprint is left as it is. An open-ended job, as
+    the first of many appends, is begun again by the next one if more input has come.
+    """
+    if reuse and is_built(target, fingerprint):
+        return
+    check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
+    with holding(target, inputs) as journal:
+        builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
+        retry(lambda: builder.build(fill))  # Batches cover the workers' faults, but not ours.
+
+
+def is_built(target: Location, fingerprint: Fingerprint) -> bool:
+    """Tell whether a finished store comes from these very inputs and settings."""
+    attrs = attributes_of(target)
+    is_same = attrs.get("radcop_complete") and attrs.get(FINGERPRINT) == fingerprint.digest()
+    return bool(is_same) and Journal(target).read(JOB) is None
+
+
+def is_being_replaced(journal: Journal) -> bool:
+    """Tell whether a finished store holds a job that is to take its place."""
+    note = journal.read(JOB)
+    return note is not None and note["replaces"] and note["state"] != _FINISHED
+
+
+class _Builder:
+    """One run of a job, under the lease."""
+
+    def __init__(
+        self,
+        target: Location,
+        journal: Journal,
+        fingerprint: Fingerprint,
+        kind: str | None,
+        overwrite: bool,
+        is_open_ended: bool,
+    ) -> None:
+        self._target, self._url, self._journal = target, url_of(target), journal
+        self._fingerprint, self._kind, self._overwrite = fingerprint, kind, overwrite
+        self._is_open_ended = is_open_ended
+
+    def build(self, fill: Callable[[PartialStore], None]) -> None:
+        try:
+            self._run(self._resume() or self._begin(), fill)
+        except ChangedJobError as change:
+            if not self._overwrite:
+                raise RadcopError(
+                    f"{self._target} is unfinished, and cannot be resumed: {change}; repeat the "
+                    "first command as it was, or start again with overwrite (--overwrite)"
+                ) from None
+            self._run(self._begin(), fill)
+
+    def _resume(self) -> _Job | None:
+        note = self._journal.read(JOB)
+        job = None if note is None else _Job(**note)
+        changes = ""
+        if job is not None:
+            earlier = Fingerprint(*self._journal.read(f"{job.folder}/fingerprint"))
+            changes = self._fingerprint.changes_since(earlier, job.damaged)
+        is_own_end = job is not None and not changes and (job.state != _FILLING or not job.replaces)
+        if attributes_of(self._url).get("radcop_complete") and not (self._overwrite or is_own_end):
+            raise RadcopError(
+                f"{self._target} exists; choose another output, or set overwrite (--overwrite)"
+            )
+        if job is not None and changes:
+            if job.state == _FILLING and not self._draft(job).has_records:
+                return None  # No work is lost.
+            if job.is_open_ended and self._is_open_ended:
+                return None
+            raise ChangedJobError(changes)
+        return job
+
+    def _begin(self) -> _Job:
+        job = _Job(uuid.uuid4().hex[:12], bool(attributes_of(self._url)), self._is_open_ended)
+        if not job.replaces:
+            self._mark_unfinished()
+        self._journal.write(f"{job.folder}/fingerprint", self._fingerprint)
+        self._advance(job)
+        self._journal.clear(keep=(JOB, job.folder))
+        return job
+
+    def _run(self, job: _Job, fill: Callable[[PartialStore], None]) -> None:
+        draft = self._draft(job)
+        if job.state == _FILLING:
+            if job.damaged:  # The mended files are part of the job from now on.
+                self._journal.write(f"{job.folder}/fingerprint", self._fingerprint)
+            try:
+                fill(draft)
+            except BaseException as error:
+                with contextlib.suppress(OSError, RadcopError):
+                    self._after_failure(job, draft, error)
+                raise
+            self._journal.confirm()
+            marks = {"radcop_complete": True, FINGERPRINT: self._fingerprint.digest()}
+            consolidate(draft.url, marks | draft.attributes)
+            job = self._advance(job, state=_CLEARING if job.replaces else _FINISHED)
+        if job.state == _CLEARING:
+            self._mark_unfinished()
+            remove_arrays(self._url)
+            job = self._advance(job, state=_MOVING)
+        if job.state == _MOVING:
+            _move_up(draft.url, self._url)
+            job = self._advance(job, state=_FINISHED)
+        self._forget(job)
+
+    def _after_failure(self, job: _Job, draft: PartialStore, error: BaseException) -> None:
+        if isinstance(error, BusyStoreError | ChangedJobError):
+            return
+        may_be_mended = isinstance(error, UnreadableInputError | ClusterError)
+        # Data that turn out not to serve are refused before there is a layout.
+        is_futile = isinstance(error, RadcopError) and not may_be_mended and not draft.is_laid_out
+        # A task that is still writing would leave a chunk in a folder that is no store any more.
+        is_written_to = draft.is_laid_out and not job.replaces
+        if is_futile or not (draft.has_records or is_written_to):
+            self._forget(job)
+            if not attributes_of(self._url).get("radcop_complete"):
+                remove_arrays(self._url)
+                filesystem, path = locate(self._url)
+                filesystem.rm_file(f"{path}/zarr.json")
+        elif isinstance(error, UnreadableInputError) and not is_transient(error):
+            self._advance(job, damaged=[*job.damaged, error.location])
+
+    def _forget(self, job: _Job) -> None:
+        """Remove the journal: the bulk first, so that a crash meanwhile still finds the job."""
+        self._journal.lease.confirm()
+        filesystem, path = locate(f"{self._journal.url}/{job.folder}")
+        for bulk in (f"{path}/done", f"{path}/staged"):
+            if filesystem.exists(bulk):
+                filesystem.rm(bulk, recursive=True)
+        self._journal.clear(keep=(job.folder,))
+        self._journal.clear()
+
+    def _advance(self, job: _Job, **changes: Any) -> _Job:
+        job = replace(job, **changes)
+        self._journal.write(JOB, asdict(job))
+        return job
+
+    def _draft(self, job: _Job) -> PartialStore:
+        url = f"{self._journal.url}/{job.folder}/store" if job.replaces else self._url
+        return PartialStore(url, self._journal, job.folder)
+
+    def _mark_unfinished(self) -> None:
+        kind = {} if self._kind is None else {"radcop_kind": self._kind}
+        attrs = {"radcop_format_version": FORMAT_VERSION, "radcop_complete": False, **kind}
+        root = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
+        filesystem, path = locate(self._url)
+        put(filesystem, f"{path}/zarr.json", json.dumps(root).encode())
+
+
+def _move_up(source: str, target: str) -> None:
+    """Move what is left of a store, and last of all the root that calls it complete."""
+    (filesystem, old), (_, new) = locate(source), locate(target)
+    files, root = filesystem.find(old), f"{old}/zarr.json"
+    for group in ([file for file in files if file != root], [root] * (root in files)):
+        moved = [new + file.removeprefix(old) for file in group]
+        if is_local(filesystem):
+            for file, place in zip(group, moved, strict=True):
+                filesystem.mv(file, place)
+        elif group:
+            filesystem.copy(group, moved)
+            filesystem.rm(group)

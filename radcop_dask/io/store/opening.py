@@ -1,0 +1,189 @@
+"""Our Zarr stores: what marks them, how they are opened, and which may be replaced."""
+
+import json
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from importlib.metadata import version
+from pathlib import PurePath
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from dask.base import tokenize
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.outputs import check_output
+from radcop_dask.io.sources import (
+    Location,
+    locate,
+    naming_faults,
+    require_store,
+    storage_options,
+    url_of,
+    with_sources,
+)
+
+FORMAT_VERSION = 1
+MODEL, CORRECTED, DOWNSCALING = "model", "corrected", "downscaling"
+# An attribute: digests of the model and the gauges that a result was made with.
+INPUTS = "radcop_inputs"
+# An attribute: a digest of all inputs and settings.
+FINGERPRINT = "radcop_fingerprint"
+# Attributes: how often steps were added or filled in, and how often filled in.
+APPENDS, RENEWALS = "radcop_appends", "radcop_renewals"
+# The folder within a store that a writer keeps its notes in, and the note of an unfinished job.
+WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
+
+_FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
+_TILE_LENGTH = 128
+# The kinds that only their like may replace. All others are cubes.
+_FITTED: dict[str | None, str] = {MODEL: "model", DOWNSCALING: "downscaling model"}
+
+
+class _StoredMap:
+    """A variable that a worker reads only if it sees the store, and whose faults are named."""
+
+    def __init__(self, variable: xr.Variable, url: str) -> None:
+        self._variable, self._url = variable, url
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> Any:
+        require_store(self._url)
+        with naming_faults(self._url):
+            return self._variable[key].values
+
+
+def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str, Any]:
+    """Return the attributes that say what a dataset is, and how and from what it was made."""
+    return {
+        "Conventions": "CF-1.11",
+        "radcop_kind": kind,
+        "radcop_format_version": FORMAT_VERSION,
+        "radcop_version": version("radcop_dask"),
+        "radcop_settings": json.dumps(dict(settings), default=lambda number: number.item()),
+    } | ({INPUTS: json.dumps(inputs)} if inputs else {})
+
+
+def check_store(attrs: Mapping[str, Any], name: object) -> None:
+    """Refuse a store of ours that is unfinished or of a newer format. Foreign data passes."""
+    found = attrs.get("radcop_format_version", FORMAT_VERSION)
+    if not isinstance(found, int | np.integer) or found > FORMAT_VERSION:
+        raise RadcopError(
+            f"{name} has format version {found}, and this radcop_dask reads up to version "
+            f"{FORMAT_VERSION}; upgrade radcop_dask"
+        )
+    if not attrs.get("radcop_complete", True):
+        raise RadcopError(f"{name} is unfinished; repeat the command that writes it")
+
+
+def open_cube(location: Location, kind: str | None = None) -> xr.Dataset:
+    """Open a finished store of ours by its index, with one Dask chunk per stored one."""
+    url = url_of(location)
+    _check_kind(attributes_of(url), location, kind)
+    options = storage_options(url) or None
+    return xr.open_zarr(url, decode_coords="all", consolidated=True, storage_options=options)
+
+
+def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr.Dataset:
+    """Open a finished store of the given kind. Maps stay lazy, unless they are named `eager`."""
+    attrs, url = attributes_of(location), url_of(location)
+    _check_kind(attrs, location, kind)
+    options = storage_options(url) or None
+    dataset = xr.open_zarr(url, chunks=None, decode_coords="all", storage_options=options)
+    for name, variable in dataset.variables.items():
+        if "y" in variable.dims and name in dataset.data_vars and name not in eager:
+            stored = variable.encoding["preferred_chunks"]
+            tile = {dim: stored[dim] * max(1, _TILE_LENGTH // stored[dim]) for dim in "yx"}
+            lengths = tuple((stored | tile)[dim] for dim in variable.dims)
+            variable.data = da.from_array(
+                _StoredMap(variable.copy(deep=False), url),
+                lengths,
+                name=f"{name}-{tokenize(url, attrs.get('radcop_id'))}",
+                meta=np.empty((0,) * variable.ndim, variable.dtype),
+            )
+        else:
+            variable.load()
+    for mark in ("radcop_complete", FINGERPRINT):
+        dataset.attrs.pop(mark, None)
+    dataset.encoding["store"] = url, dataset.attrs.pop("radcop_id", None)
+    return with_sources(dataset, (url,))
+
+
+def check_unchanged(dataset: xr.Dataset) -> None:
+    """Refuse a lazily opened store that was replaced since, whose old and new parts would mix."""
+    if "store" in dataset.encoding:
+        url, identity = dataset.encoding["store"]
+        if attributes_of(url).get("radcop_id") != identity:
+            raise RadcopError(f"{url} was replaced or removed since it was opened; open it again")
+
+
+def check_store_output(
+    target: Location, *, overwrite: bool, inputs: Iterable[Location], kind: str | None = None
+) -> None:
+    """Do what `check_output` does, but let a job resume, and replace only a like store of ours."""
+    exists = check_output(target, overwrite=True, inputs=inputs)
+    if (suffix := PurePath(target).suffix.lower()) in _FILE_SUFFIXES:
+        raise RadcopError(f"{target} would be a Zarr store, not a {suffix} file; name it *.zarr")
+    filesystem, path = locate(target)
+    if not exists or _holds_journal_alone(target):
+        return
+    attrs = attributes_of(target)
+    has_job = filesystem.exists(f"{path}/{WORK}/{JOB}{JOURNAL_SUFFIX}")
+    if attrs.get("radcop_complete", True) and not has_job:
+        check_output(target, overwrite=overwrite)
+    if "radcop_complete" not in attrs:
+        problem = "is not a store that radcop_dask wrote"
+    elif (held := _FITTED.get(attrs.get("radcop_kind"), "cube")) != _FITTED.get(kind, "cube"):
+        problem = f"holds a {held}, not a {_FITTED.get(kind, 'cube')}"
+    else:
+        return
+    raise RadcopError(
+        f"{target} {problem}, so it is left alone; choose another output, or remove it yourself"
+    )
+
+
+def open_group(location: Location, mode: Literal["r", "r+"] = "r") -> zarr.Group:
+    """Open a store's root, without the index that may be stale."""
+    url = url_of(location)
+    options = storage_options(url) or None
+    return zarr.open_group(
+        url, mode=mode, zarr_format=3, use_consolidated=False, storage_options=options
+    )
+
+
+def attributes_of(location: Location) -> dict[str, Any]:
+    """Return a Zarr v3 group's attributes, or none where there is no such group."""
+    filesystem, path = locate(location)
+    try:
+        return dict(json.loads(filesystem.cat_file(f"{path}/zarr.json")).get("attributes", {}))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return {}
+
+
+def is_claimed(location: Location) -> bool:
+    """Tell whether a writer is or was at work, so that only the root's index is whole."""
+    filesystem, path = locate(location)
+    return bool(filesystem.exists(f"{path}/{WORK}"))
+
+
+def ignore_remarks_on_hierarchy() -> None:
+    """Silence Zarr on the journal's folder, and on its specification lacking the index."""
+    warnings.filterwarnings("ignore", f"Object at {WORK}|Consolidated metadata")
+
+
+def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) -> None:
+    check_store(attrs, location)
+    if kind and attrs.get("radcop_kind") != kind:
+        filesystem, path = locate(location)
+        wanted = f"{'an' if kind[0] in 'aeiou' else 'a'} {kind} store"
+        problem = f"is not {wanted}" if filesystem.exists(path) else "does not exist"
+        raise RadcopError(f"{location} {problem}; name {wanted} that radcop_dask has written")
+
+
+def _holds_journal_alone(location: Location) -> bool:
+    """Tell whether a writer has only just claimed the place."""
+    filesystem, path = locate(location)
+    names = [PurePath(entry).name for entry in filesystem.ls(path, detail=False)]
+    return WORK in names and all(name.startswith((WORK, ".zarr.json.partial")) for name in names)

@@ -1,0 +1,97 @@
+"""Writing a lazy result to a Zarr store."""
+
+import json
+from collections.abc import Mapping
+from functools import partial
+
+import xarray as xr
+
+from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.outputs import check_output
+from radcop_dask.io.sources import READING, Location, origins, reading_of
+from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, recent_gaps
+from radcop_dask.io.store.fingerprint import fingerprint_of
+from radcop_dask.io.store.job import build_store
+from radcop_dask.io.store.opening import attributes_of, check_store_output, describe
+from radcop_dask.io.store.partial import AttributeCollector, fill_partial_store
+
+
+def write(
+    data: xr.Dataset | xr.DataArray,
+    store: Location,
+    *,
+    overwrite: bool = False,
+    append: bool = False,
+) -> None:
+    """Compute a result in batches and write it as a Zarr v3 store.
+
+    After a crash, the same call writes only what is missing.
+
+    Parameters
+    ----------
+    data
+        What `correct` returned, or any other cube. The store takes over its Dask chunks.
+    store
+        A path or URL. It may not be, hold or lie in anything that `data` was read from.
+    overwrite
+        Replace a store that this package wrote, once the new one is complete.
+    append
+        Add the steps after the store's last one, if there is a store. Steps that it has are kept,
+        but for recent ones that are wholly missing. Grid, model and settings must be the same.
+
+    Raises
+    ------
+    RadcopError
+        If another process writes the store, or an unfinished one had other inputs or settings.
+    """
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise RadcopError(f"write takes a cube, not a {type(data).__name__}; a model has .save")
+    if 0 in data.sizes.values():
+        raise RadcopError(f"there is nothing to write in {dict(data.sizes)}; check the selection")
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "precipitation")
+    write_cube(data, store, overwrite=overwrite, append=append)
+
+
+def write_cube(
+    data: xr.Dataset,
+    store: Location,
+    *,
+    overwrite: bool,
+    append: bool = False,
+    reuse: bool = False,
+    chunks: Mapping[str, int] | None = None,
+    renewal: RewriteSelector = recent_gaps,
+    remarks: AttributeCollector | None = None,
+) -> Appended:
+    """Do what `write` does, with the further options of `build_store` and `append_steps`."""
+    if "radcop_kind" not in data.attrs:
+        data = data.assign_attrs(describe("cube", {}) | data.attrs)
+    if reading := reading_of(data):
+        data = data.assign_attrs({READING: json.dumps(reading, default=str)})
+    inputs, dataset = origins(data), with_regular_chunks(data)
+    if is_appended_to(store, overwrite=overwrite, append=append):
+        check_output(store, overwrite=True, inputs=inputs)
+        return append_steps(dataset, store, renewal, remarks)
+    chunks = chunks or chunk_lengths(dataset)
+    build_store(
+        store,
+        fingerprint_of(data, inputs),
+        partial(fill_partial_store, dataset=dataset, chunks=chunks, remarks=remarks),
+        kind=dataset.attrs["radcop_kind"],
+        overwrite=overwrite,
+        inputs=inputs,
+        reuse=reuse,
+        is_open_ended=append,
+    )
+    return Appended(dataset.sizes.get("time", 0), 0, 0)
+
+
+def is_appended_to(store: Location, *, overwrite: bool, append: bool) -> bool:
+    """Tell whether `append` finds a finished store of ours. Otherwise it begins one."""
+    if overwrite and append:
+        raise RadcopError("overwrite (--overwrite) and append (--append) exclude each other")
+    if append:
+        check_store_output(store, overwrite=True, inputs=())
+    return append and bool(attributes_of(store).get("radcop_complete"))

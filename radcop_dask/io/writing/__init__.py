@@ -1,1 +1,0 @@
-"""Writing stores so that a crash loses nothing, and the same call goes on."""

@@ -1,0 +1,241 @@
+"""`ensemble`: from the inputs, through the fit, to lazy members."""
+
+import math
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.correction import correction_of, on_model_step, require_model
+from radcop_dask.engine.batches import plan_batches, run_batches
+from radcop_dask.errors import RadcopError
+from radcop_dask.fitting import fit_model
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import Location, origins, with_sources
+from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_numbers, step_of
+from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.io.store.opening import describe
+from radcop_dask.methods.cleaning import CleanRadar
+from radcop_dask.methods.conditional.cubes import Conditioned
+from radcop_dask.methods.ensemble.cubes import (
+    draw_conditional,
+    draw_perturbed,
+    in_whole_maps,
+    repeat_radar,
+)
+from radcop_dask.methods.ensemble.fit import (
+    ENSEMBLE,
+    EnsembleSettings,
+    ErrorFit,
+    NoiseFit,
+    Predictor,
+    fit_errors,
+    fit_noise,
+    open_parameters,
+    wet_only,
+    wettest_steps,
+)
+from radcop_dask.methods.results import Cubes, QualityFlag, label
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.model import Model, settings_of
+from radcop_dask.numerics.arrays import Mask
+from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
+from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
+from radcop_dask.qc.control import control_and_warn
+
+# JOINED: Each method's way from its inputs, through the fit, to lazy members.
+
+
+class Inputs(NamedTuple):
+    """What goes together: radar on the result's step, and any model and earlier ensemble."""
+
+    radar: xr.DataArray
+    gauges: xr.DataArray
+    model: Model | None
+    earlier: xr.Dataset | None
+    settings: EnsembleSettings
+    sources: tuple[str, ...]
+
+
+class Drawn(NamedTuple):
+    """The lazy members and flags, what was fitted, and the result's attributes."""
+
+    members: da.Array
+    flags: da.Array
+    fitted: xr.Dataset
+    attrs: dict[str, object]
+
+
+def conditional_members(inputs: Inputs) -> Drawn:
+    """Fit what is not given, and draw from the conditional method's distributions."""
+    radar, gauges, model, earlier, settings, _ = inputs
+    model = model or fit_model(radar, gauges, settings.for_fit(), store=None, overwrite=False)
+    maps, options = in_whole_maps(radar), CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
+    _, cubes, conditioned, digests, removed = correction_of(maps, model, gauges, options)
+    assert conditioned is not None
+    fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
+    members = draw_conditional(maps, conditioned, fitted, settings)
+    attrs = describe(ENSEMBLE, asdict(settings), **digests) | removed
+    return Drawn(members, cubes.flags, fitted.labelled(), attrs)
+
+
+def perturbed_members(inputs: Inputs) -> Drawn:
+    """Survey the radar, fit unless parameters are given, and draw with the paper's generator."""
+    radar, gauges, _, earlier, settings, _ = inputs
+    met, threshold, qc = (
+        collocate(radar, gauges).warn_of_outside(),
+        settings.wet_threshold,
+        settings.qc,
+    )
+    aligned, blind, _ = control_and_warn(met, met.survey(threshold, qc=qc), threshold, qc=qc)
+    rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
+    if earlier is None:
+        fitted = fit_errors(rain, cells, gauge_points(met.gauges), settings.method)
+    else:
+        fitted, blind = ErrorFit.read(earlier), blind | _blind_in(earlier, radar)
+    maps = in_whole_maps(radar)
+    clean = CleanRadar.of(maps, blind) if qc else CleanRadar(maps)
+    trusted = on_times(met.gauges.copy(data=rain), radar)
+    members = draw_perturbed(clean.seeing, trusted, fitted, settings)
+    flags = clean.flagged(Cubes(da.zeros_like(maps.data, np.uint16), maps.data)).flags
+    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(met.record))
+    return Drawn(members, flags, fitted.labelled(), attrs)
+
+
+def _fit_noise(conditioned: Conditioned) -> NoiseFit:
+    """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
+    _, roots, link, network, sight, (radar, gauges, _, y, x) = conditioned
+    steps = wettest_steps(gauges.values)
+    chunk = np.searchsorted(np.cumsum(roots.chunks[0]), steps, side="right")
+    batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
+    read = run_batches(
+        "Fitting the ensemble", batches, lambda batch: [roots[steps[np.isin(chunk, batch)]]]
+    )
+    screened = np.concatenate([values for _, (values,) in read])
+    seen = sight.at(y[gauges["row"].values], x[gauges["column"].values])
+    return fit_noise(Predictor(link, network, seen), screened, step_numbers(radar)[steps])
+
+
+def _blind_in(earlier: xr.Dataset, radar: xr.DataArray) -> Mask:
+    """Return the cells that an earlier ensemble knew to be blind. One event cannot show them."""
+    try:
+        flags = select_cells_of(radar, earlier)["quality_flag"]
+    except (RadcopError, KeyError):  # Parameters also serve on another grid, or without their own.
+        return np.zeros(radar.shape[1:], bool)
+    return flags[-1].values & QualityFlag.BLIND_CELL.value > 0
+
+
+# JOINED: Checking an ensemble's inputs, and laying its members out.
+
+
+def ensemble(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    *,
+    members: int,
+    method: str = EnsembleSettings.method,
+    model: Model | None = None,
+    parameters: xr.Dataset | Location | None = None,
+    seed: int = EnsembleSettings.seed,
+    wet_threshold: float = EnsembleSettings.wet_threshold,
+    qc: bool = EnsembleSettings.qc,
+) -> xr.Dataset:
+    """Draw plausible rain fields. The call fits their parameters, and the fields stay lazy.
+
+    Parameters
+    ----------
+    radar, gauges
+        As for `fit`.
+    members
+        The number of fields for each step, from 1 to 10,000. More members leave the first as they
+        are.
+    method
+        "conditional" draws from the conditional method's distributions, with errors that are
+        correlated in space and time. "gaussian" and "student" are the generators of AghaKouchak et
+        al. (2010), which perturb the radar and reproduce the gauges.
+    model
+        From `fit` or `Model.open`, for the conditional method. Without it, one is fitted.
+    parameters
+        An earlier ensemble or its store, whose fitted parameters to use instead of fitting any.
+        The conditional method also needs that ensemble's `model`.
+    seed
+        Chooses the random numbers.
+    wet_threshold
+        The least amount that counts as rain, in mm per step. A `model` has its own.
+    qc
+        Leave out false gauge values, mend radar spikes and treat blind cells, as `correct` does.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``precipitation (member, time, y, x)`` in mm, ``quality_flag (time, y, x)``, and the fitted
+        parameters as small variables. Missing radar stays missing.
+    """
+    settings = EnsembleSettings(members, method, seed, wet_threshold, qc)
+    inputs = _checked(radar, gauges, model, parameters, settings)
+    draw = conditional_members if method == CONDITIONAL else perturbed_members
+    return _labelled(draw(inputs), inputs)
+
+
+def dry_run_ensemble(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    model: Model | None,
+    parameters: Location | None,
+    settings: EnsembleSettings,
+) -> xr.Dataset:
+    """Check what `ensemble` is given, and return a stand-in with its chunks, without any fit."""
+    inputs = _checked(radar, gauges, model, parameters, settings)
+    maps = in_whole_maps(inputs.radar)
+    members, flags = repeat_radar(maps, settings.members), da.zeros_like(maps.data, np.uint16)
+    return _labelled(Drawn(members, flags, xr.Dataset(), {}), inputs)
+
+
+def _checked(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    model: Model | None,
+    parameters: xr.Dataset | Location | None,
+    settings: EnsembleSettings,
+) -> Inputs:
+    radar, gauges = open_radar(radar), open_gauges(gauges)
+    sources = origins(radar, gauges)
+    if model is None:
+        radar = on_one_step(radar, gauges)[0]
+    else:
+        settings = _with_threshold_of(require_model(model), settings)
+        radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
+    earlier = None if parameters is None else open_parameters(parameters, settings, radar)
+    return Inputs(radar, gauges, model, earlier, settings, sources)
+
+
+def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSettings:
+    if settings.method != CONDITIONAL:
+        raise RadcopError(
+            f"the {settings.method} method works on the radar as it is, without a model; leave out "
+            "model (--model), or use the conditional method"
+        )
+    own = settings_of(model).wet_threshold
+    if settings.wet_threshold not in (own, EnsembleSettings.wet_threshold):
+        raise RadcopError(
+            f"the model was fitted with a wet threshold of {own:g}; leave out wet_threshold "
+            "(--wet-threshold), or fit a model with yours"
+        )
+    return replace(settings, wet_threshold=own)
+
+
+def _labelled(drawn: Drawn, inputs: Inputs) -> xr.Dataset:
+    radar = inputs.radar
+    flags = drawn.flags.rechunk(drawn.members.chunks[1:], method="tasks")
+    result = label(Cubes(flags, radar.data), radar, CorrectionSettings())
+    rain = result["precipitation"].variable
+    attrs = rain.attrs | {"long_name": "plausible rainfall, given radar and gauges"}
+    result["precipitation"] = xr.Variable(
+        ("member", *rain.dims), drawn.members, attrs, rain.encoding
+    )
+    result["member"] = "member", np.arange(len(drawn.members)), {"standard_name": "realization"}
+    result.attrs = drawn.attrs | {STEP_ATTRIBUTE: describe_step(step_of(radar))}
+    return with_sources(result.assign(drawn.fitted.data_vars), inputs.sources)

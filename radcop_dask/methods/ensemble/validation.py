@@ -1,0 +1,354 @@
+"""`validate_ensemble`: members at held-out gauges, and their scores.
+
+They have the distribution of `ensemble`'s at each step, though not its random numbers. Every fold
+uses the same ones, so that the folds' cells together stand for one field.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.steps import step_numbers
+from radcop_dask.io.store.opening import describe
+from radcop_dask.methods.conditional.fit import Trained, rainy_steps, train
+from radcop_dask.methods.ensemble.correlation import far_share
+from radcop_dask.methods.ensemble.fit import (
+    ENSEMBLE_METHODS,
+    EnsembleSettings,
+    Predictor,
+    TooFewErrorsError,
+    fit_errors,
+    fit_noise,
+    wet_only,
+    wettest_steps,
+)
+from radcop_dask.methods.ensemble.generators import Perturbation, PointNoise, rain_at_scores
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.methods.theta.fit import Record
+from radcop_dask.methods.theta.lookup import rounded
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.random import generator, some_of
+from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.preprocess.collocation import Aligned, collocate
+from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points
+from radcop_dask.qc.control import unless
+from radcop_dask.verification.folds import (
+    TrainingFold,
+    ValidationData,
+    assign_folds,
+    each_fold,
+    estimate_corrections,
+    prepare_validation,
+)
+from radcop_dask.verification.scores import Sample
+
+# JOINED: Scores of an ensemble. Members lie along the first axis, and nothing is missing.
+
+
+def ensemble_crps(members: Floats, observed: Floats) -> Floats:
+    """Return the CRPS of the members' own distribution, `E|X - o| - E|X - X'| / 2`."""
+    count = len(members)
+    weights = (2 * np.arange(count) + 1 - count) / count**2
+    return np.abs(members - observed).mean(axis=0) - weights @ np.sort(members, axis=0)
+
+
+def ranks_among(members: Floats, observed: Floats, random: np.random.Generator) -> Integers:
+    """Return how many members lie below each value. Ties, such as all dry, are broken by lot."""
+    below, tied = (members < observed).sum(axis=0), (members == observed).sum(axis=0)
+    return below + random.integers(tied + 1)
+
+
+def coverage(members: Floats, observed: Floats, level: float) -> float:
+    """Return the share within the central interval, which is `level` for any exact ensemble.
+
+    A value is spread evenly over the ranks that it ties with, and may so count in part.
+    """
+    first, last = (members < observed).sum(axis=0), (members <= observed).sum(axis=0) + 1
+    ends = (len(members) + 1) * (1 - level) / 2, (len(members) + 1) * (1 + level) / 2
+    return float(np.mean((np.clip(last, *ends) - np.clip(first, *ends)) / (last - first)))
+
+
+def is_outside(members: Floats, observed: Floats) -> Mask:
+    """Tell which values lie below or above all members."""
+    return (observed < members.min(axis=0)) | (observed > members.max(axis=0))
+
+
+# JOINED: The scores of one ensemble at the gauges: those of AghaKouchak et al. (2010), and proper ones.
+
+DESCRIPTIONS = {
+    "n": "scored values",
+    "crps": "continuous ranked probability score, in mm",
+    "coverage_90": "share within the central 90 % interval",
+    "outside": "share below or above all members",
+    "spearman_error": "mean absolute error of a member's Spearman matrix, against the gauges",
+    "spearman_error_radar": "the same against the radar",
+    "extremes_error": "relative error of the count above the gauges' 90th percentile",
+    "extremes_error_radar": "the same against the radar without its bias",
+}
+
+_MATRIX_GAUGES, _FEWEST_STEPS = 32, 10
+_EXTREME_LEVEL = 0.9
+
+
+class Observations(NamedTuple):
+    """Gauges and raw radar on `(step, gauge)`, the pairs to score, and the wet threshold."""
+
+    gauges: Floats
+    radar: Floats
+    sample: Sample
+    threshold: float
+
+
+def score_members(members: Floats, seen: Observations, seed: int) -> tuple[list[float], Integers]:
+    """Return the scores in the order of `DESCRIPTIONS`, and the rank histogram."""
+    gauges, radar, (valid, wet), threshold = seen
+    wet = wet & np.isfinite(members[0])  # A method without any fit has no values.
+    drawn, observed = members[:, wet], gauges[wet]
+    ranks = ranks_among(drawn, observed, generator(seed, "ties"))
+    histogram = np.bincount(ranks, minlength=len(members) + 1)
+    if not wet.any():
+        return [0] + [np.nan] * (len(DESCRIPTIONS) - 1), histogram
+    unbiased = radar[valid] * (gauges[valid].sum() / (radar[valid].sum() or np.inf))
+    chosen = np.argsort(-wet.sum(axis=0), kind="stable")[:_MATRIX_GAUGES]
+    of_gauges, of_radar, *of_members = (
+        _spearman(np.where(valid[:, chosen], side[:, chosen], np.nan))
+        for side in (gauges, radar, *members)
+    )
+    scores = [
+        len(observed),
+        float(ensemble_crps(drawn, observed).mean()),
+        coverage(drawn, observed, 0.9),
+        float(is_outside(drawn, observed).mean()),
+        *(_mean_distance(np.array(of_members), matrix) for matrix in (of_gauges, of_radar)),
+        *(
+            _extremes_error(members[:, valid], side, threshold)
+            for side in (gauges[valid], unbiased)
+        ),
+    ]
+    return scores, histogram
+
+
+def _spearman(series: Floats) -> Floats:
+    """Return the rank correlation of every pair of gauges; NaN for too few or constant values."""
+    matrix = pd.DataFrame(series).rank().corr(min_periods=_FEWEST_STEPS).to_numpy()
+    return matrix[np.triu_indices(len(matrix), 1)]
+
+
+def _mean_distance(values: Floats, reference: Floats) -> float:
+    misses = np.abs(values - reference)
+    return float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
+
+
+def _extremes_error(members: Floats, reference: Floats, threshold: float) -> float:
+    """Compare a member's mean count with the reference's, above a percentile of its wet values."""
+    wet = reference[reference >= lowest_wet(threshold)]
+    limit = np.quantile(wet, _EXTREME_LEVEL) if wet.size else np.inf
+    if not (count := np.count_nonzero(reference > limit)):
+        return np.nan
+    return np.count_nonzero(members > limit) / len(members) / count - 1
+
+
+# JOINED: Members in the cells of gauges that the fit has not seen, from the gauges' cells alone.
+
+
+class Sites(NamedTuple):
+    """The steps to draw at, each gauge's cell, a gauge of each cell, and the cells' distances."""
+
+    steps: Integers
+    cell: Integers
+    gauge: Integers
+    km: Floats
+
+    @classmethod
+    def of(cls, aligned: Aligned, steps: Integers) -> Self:
+        """Find the cells that hold a gauge."""
+        centres, gauge, cell = np.unique(
+            np.transpose(aligned.centres), return_index=True, return_inverse=True, axis=0
+        )
+        points = cell_points(crs_of(aligned.radar), centres[:, 1], centres[:, 0])
+        return cls(steps, cell.ravel(), gauge, cdist(points, points))
+
+
+def draw_held_out(
+    known: TrainingFold, unknown: Mask, wanted: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Return `(member, step, gauge)` at the `wanted` of the `unknown` gauges; NaN without a fit."""
+    members = np.full((settings.members, len(sites.steps), wanted.sum()), np.nan, np.float32)
+    if not unknown.all():
+        fill = _fill_conditional if settings.method == CONDITIONAL else _fill_perturbed
+        fill(members, known, unknown, wanted, sites, settings)
+    return rounded(members)
+
+
+def _fill_conditional(
+    members: Floats,
+    known: TrainingFold,
+    unknown: Mask,
+    wanted: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    past, present = (period.at_stations(~unknown) for period in known.periods)
+    fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
+    trained = train(past, Record.of(past, fitting), known.sight)
+    estimate = estimate_corrections(known, fitting, [correction], unknown, trained)[CONDITIONAL]
+    assert estimate.distribution is not None
+    location, spread = (part[sites.steps][:, wanted[unknown]] for part in estimate.distribution)
+    noise = PointNoise.of(_correlation(trained, present, unknown, sites, settings), len(members))
+    for at, step in enumerate(sites.steps):
+        scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[wanted]]
+        centre, width = (np.broadcast_to(part[at], scores.shape) for part in (location, spread))
+        members[:, at] = rain_at_scores(centre, width, scores)
+
+
+def _correlation(
+    trained: Trained, present: Aligned, unknown: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Fit the conditional method's noise at the known gauges, and return the cells' matrix."""
+    link, spacing, _ = trained.conditional
+    steps = wettest_steps(present.gauges.values)
+    wettest = Aligned(present.radar, *(side.isel(time=steps) for side in present[1:]))
+    network, roots = trained.screened(wettest, settings.for_fit())
+    predictor = Predictor(link, network, trained.sight.at(*present.centres))
+    near, far, _ = fit_noise(predictor, roots, step_numbers(present.gauges)[steps])
+    share = far_share(sites.km[:, sites.cell[~unknown]].min(axis=1), spacing)
+    parts = (1 - share, near), (share, far)
+    return np.sum([np.sqrt(np.outer(part, part)) * one(sites.km) for part, one in parts], axis=0)
+
+
+def _fill_perturbed(
+    members: Floats,
+    known: TrainingFold,
+    unknown: Mask,
+    wanted: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    past, present = known.periods.calibration.at_stations(~unknown), known.periods.validation
+    rain, cells = past.gauges.values, wet_only(past.at_gauges.values, settings.wet_threshold)
+    try:
+        fitted = fit_errors(rain, cells, gauge_points(past.gauges), settings.method)
+    except TooFewErrorsError:
+        return
+    noise = PointNoise.of(fitted.correlation(sites.km), len(members))
+    perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
+    seeing = unless(present.at_gauges.values[sites.steps], known.sight.is_blind(*present.centres))
+    radar = wet_only(seeing[:, sites.gauge], settings.wet_threshold)
+    for at, step in enumerate(sites.steps):
+        draw = perturbation.of_step(radar[at], sites.cell[~unknown], rain[step])
+        members[:, at] = draw(generator(settings.seed, "check", step))[..., sites.cell[wanted]]
+
+
+# JOINED: Cross-validation of ensembles, with all, half and an eighth of the other gauges.
+
+_SHARES = (1.0, 0.5, 0.125)
+# Of one method's members at the gauges. A longer record is scored at some of its rainy steps.
+_MOST_VALUES = 2**24
+
+
+def validate_ensemble(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    *,
+    members: int = 100,
+    method: str | Sequence[str] | None = None,
+    folds: int | str = 10,
+    seed: int = EnsembleSettings.seed,
+    wet_threshold: float = EnsembleSettings.wet_threshold,
+    qc: bool = EnsembleSettings.qc,
+) -> xr.Dataset:
+    """Score ensembles at held-out gauges, given all, half and an eighth of the other gauges.
+
+    Parameters
+    ----------
+    radar, gauges, members, seed, wet_threshold
+        As for `ensemble`. The seed also chooses the gauges of the smaller networks.
+    method
+        One or several of the methods of `ensemble`; by default all.
+    folds, qc
+        As for `validate`.
+
+    Returns
+    -------
+    xarray.Dataset
+        On ``(method, gauge_share)``: ``n``, ``crps``, ``coverage_90``, the share ``outside`` the
+        ensemble, ``spearman_error`` and ``extremes_error``, the last two also against the radar.
+        ``rank_histogram`` counts the values by how many members lie below them.
+    """
+    names = dict.fromkeys([method] if isinstance(method, str) else method or ENSEMBLE_METHODS)
+    each = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]
+    gauges = open_gauges(gauges)
+    all_folds = assign_folds(gauges, folds)
+    whole = None, None
+    source, periods = prepare_validation(
+        collocate(radar, gauges).warn_of_outside(), (whole, whole), each[0].for_fit()
+    )
+    observed, raw = periods.validation.gauges, periods.validation.at_gauges.values
+    fold = all_folds.sel(station=observed["station"].values).values
+    steps = rainy_steps(observed.values, raw, wet_threshold)
+    steps = steps[some_of(len(steps), max(_MOST_VALUES // (members * len(fold)), 1))]
+    sites = Sites.of(periods.validation, steps)
+
+    scored = []
+    for share in _SHARES:
+        drawn = _draw_by_fold(source, fold, share, sites, each)
+        seen = _observations(rounded(observed.values[steps]), raw[steps], drawn, wet_threshold)
+        scored.append([score_members(one, seen, seed) for one in drawn])
+    scores, ranks = (np.array([[pair[k] for pair in row] for row in scored]).T for k in (0, 1))
+    if not scores[0].any():
+        raise RadcopError(
+            "no held-out gauge can be scored; validation needs rain, and two gauges on the grid"
+        )
+    if np.ptp(scores[0]):
+        message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    return _labelled(scores, ranks, list(names)).assign_attrs(
+        describe("ensemble_scores", asdict(each[0]) | {"method": list(names), "folds": folds})
+    )
+
+
+def _draw_by_fold(
+    source: ValidationData, fold: Integers, share: float, sites: Sites, each: list[EnsembleSettings]
+) -> Floats:
+    """Return `(method, member, step, gauge)`, each gauge's cell drawn without its fold."""
+    drawn = np.empty((len(each), each[0].members, len(sites.steps), len(fold)), np.float32)
+    order = generator(each[0].seed, "network").permutation(len(fold))
+
+    def draw(held_out: Mask) -> None:
+        others = order[~held_out[order]]
+        unknown = ~np.isin(np.arange(len(fold)), others[: math.ceil(share * len(others))])
+        known = source.without(unknown)
+        for members, settings in zip(drawn, each, strict=True):
+            members[..., held_out] = draw_held_out(known, unknown, held_out, sites, settings)
+
+    stage = f"Cross-validating with {share:.0%} of the gauges"
+    list(each_fold(stage, draw, fold, source.met.record))
+    return drawn
+
+
+def _observations(gauges: Floats, radar: Floats, drawn: Floats, threshold: float) -> Observations:
+    """Find the sample that the methods share, but for those that could not be fitted at all."""
+    has_values = np.isfinite(drawn[:, 0])
+    valid = np.isfinite(gauges + radar) & has_values[has_values.any(axis=(1, 2))].all(axis=0)
+    wet = valid & (np.fmax(gauges, radar) >= lowest_wet(threshold))
+    return Observations(gauges, radar, Sample(valid, wet), threshold)
+
+
+def _labelled(scores: Floats, ranks: Integers, methods: list[str]) -> xr.Dataset:
+    dims = "method", "gauge_share"
+    variables: dict[str, object] = {
+        name: (dims, values.astype(int) if name == "n" else values, {"long_name": description})
+        for (name, description), values in zip(DESCRIPTIONS.items(), scores, strict=True)
+    }
+    variables["rank_histogram"] = (*dims, "rank"), np.moveaxis(ranks, 0, -1)
+    coords = {"method": methods, "gauge_share": list(_SHARES), "rank": np.arange(len(ranks))}
+    return xr.Dataset(variables, coords)

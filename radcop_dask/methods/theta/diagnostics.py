@@ -1,0 +1,239 @@
+"""`diagnose`: how well the statistical model suits an archive, at every gauge and over the grid."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.array.core import slices_from_chunks
+
+from radcop_dask.engine.chunks import tile_shape
+from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.methods.settings import FitSettings
+from radcop_dask.methods.theta.copulas import COPULAS, Copula, fit_copulas
+from radcop_dask.methods.theta.diagnostic_tables import (
+    FEWEST_REPLICATES,
+    DiagnosisSettings,
+    Rows,
+    RowsByTable,
+    assemble,
+    diagnose_station,
+)
+from radcop_dask.methods.theta.fit import fit_series
+from radcop_dask.methods.theta.likelihood import NO_FAMILY
+from radcop_dask.methods.theta.marginals import MARGINALS, Marginal
+from radcop_dask.methods.theta.ranks import rank_pairs
+from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.numerics.wet import WetSeries
+from radcop_dask.preprocess.collocation import by_station, collocate
+from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
+from radcop_dask.qc.control import control_and_warn
+from radcop_dask.summary import Summarised, Summary
+
+# JOINED: Diagnosing an archive: every station as one task, and then the grid.
+
+# A batch's records travel in its graph.
+_STATIONS_PER_BATCH = 64
+_OF_THE_FIT = ("copula", "criterion", "prefilter", "wet_threshold", "min_pairs")
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis(Summarised):
+    """What `diagnose` found. Each table has a column ``status``: "ok", or why values are missing.
+
+    Attributes
+    ----------
+    stations
+        Positions, counts, and the means and standard deviations of the wet pairs.
+    filters
+        The parameters of the ARMA(1,1)-GARCH(1,1) filter.
+    autocorrelation, ljung_box
+        Of the wet values and their squares, before and after the filter.
+    orders
+        AIC and BIC of the ARMA and GARCH orders 0 to 3.
+    marginals, marginal_cdfs
+        Each marginal's fit and tests, and its CDF beside the empirical one.
+    copulas, copula_grids, k_functions
+        Each copula's fit and tests, and its CDF, density and K-function beside the empirical ones.
+    family_shares
+        The share of the cells, gauges and pairs that each family wins.
+    """
+
+    stations: pd.DataFrame
+    filters: pd.DataFrame
+    autocorrelation: pd.DataFrame
+    ljung_box: pd.DataFrame
+    orders: pd.DataFrame
+    marginals: pd.DataFrame
+    marginal_cdfs: pd.DataFrame
+    copulas: pd.DataFrame
+    copula_grids: pd.DataFrame
+    k_functions: pd.DataFrame
+    family_shares: pd.DataFrame
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """All tables, by name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _summary(self) -> Summary:
+        facts = {"Stations": f"{len(self.stations):,}"}
+        for part, rows in self.family_shares.groupby("part", sort=False):
+            won = rows.dropna(subset="share").itertuples()
+            shares = ", ".join(f"{row.family} {row.share:.0%}" for row in won)
+            facts[f"Best {part}"] = shares or rows["status"].iloc[0]
+        return Summary(facts | {"Tables": ", ".join(self.tables)})
+
+
+def diagnose(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    *,
+    wet_threshold: float = DiagnosisSettings.wet_threshold,
+    min_pairs: int = DiagnosisSettings.min_pairs,
+    neighbours: int = DiagnosisSettings.neighbours,
+    prefilter: str = DiagnosisSettings.prefilter,
+    criterion: str = DiagnosisSettings.criterion,
+    bootstrap: int = DiagnosisSettings.bootstrap,
+    seed: int = DiagnosisSettings.seed,
+    qc: bool = DiagnosisSettings.qc,
+) -> Diagnosis:
+    """Test the filter, the marginals and the copulas on every gauge and its cell.
+
+    Parameters
+    ----------
+    radar, gauges, wet_threshold, min_pairs, neighbours, qc
+        As for `fit`.
+    prefilter
+        "arma-garch" fits the copulas to the filter's residuals, and "none" to the rain itself.
+    criterion
+        "aic" or "bic": what picks the best order and the best family.
+    bootstrap
+        The number of replicates behind each p-value, which is at least ``1 / (bootstrap + 1)``.
+    seed
+        With a station's id, it fixes that station's replicates.
+    """
+    settings = DiagnosisSettings(
+        wet_threshold=wet_threshold,
+        min_pairs=min_pairs,
+        neighbours=neighbours,
+        prefilter=prefilter,
+        criterion=criterion,
+        bootstrap=bootstrap,
+        seed=seed,
+        qc=qc,
+    )
+    met = collocate(radar, gauges).warn_of_outside()
+    aligned = control_and_warn(met, met.survey(wet_threshold, qc=qc), wet_threshold, qc=qc).aligned
+    parts = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
+    return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
+
+
+def diagnose_briefly(cells: xr.DataArray, gauges: xr.DataArray, fit: FitSettings) -> Diagnosis:
+    """Give what pictures of a fit need: its own copula, and neither orders nor shares."""
+    own = {name: getattr(fit, name) for name in _OF_THE_FIT}
+    settings = DiagnosisSettings(**own, bootstrap=FEWEST_REPLICATES, searches_orders=False)
+    parts = [
+        part
+        for arguments in _records(cells, gauges)
+        for part in diagnose_station(*arguments, settings)
+    ]
+    return Diagnosis(**assemble(parts))
+
+
+def _records(
+    cells: xr.DataArray, gauges: xr.DataArray
+) -> Iterator[tuple[str, Rows, Floats, Floats]]:
+    labels = (gauges[name].values.tolist() for name in ("station", "lon", "lat"))
+    records = by_station(cells), by_station(gauges)
+    for station, lon, lat, cell, record in zip(*labels, *records, strict=True):
+        yield station, {"lon": lon, "lat": lat}, cell, record
+
+
+def _diagnose_stations(
+    cells: xr.DataArray, gauges: xr.DataArray, settings: DiagnosisSettings
+) -> list[RowsByTable]:
+    tasks = [dask.delayed(diagnose_station)(*each, settings) for each in _records(cells, gauges)]
+    starts = range(0, len(tasks), _STATIONS_PER_BATCH)
+    parts: list[RowsByTable] = []
+    for index, start in enumerate(starts):
+        stage = Stage("Diagnosing stations", index, len(starts))
+        for of_station in compute(stage, *tasks[start : start + _STATIONS_PER_BATCH]):
+            parts += of_station
+    return parts
+
+
+# JOINED: The share of cells, gauges and pairs that each family wins, on an even sample of the grid.
+
+MOST_CELLS = 2500
+_CELLS_PER_TASK = 100
+
+
+def family_shares(
+    radar: xr.DataArray, gauges: xr.DataArray, settings: DiagnosisSettings
+) -> RowsByTable:
+    """Count the choices that `fit` makes with "auto", given aligned radar and gauges."""
+    records = by_station(gauges)
+    gauge_codes = fit_series(records, settings)[0].family
+    usable = gauge_codes != NO_FAMILY
+    _, gauge_values = fit_series(records[usable], settings)
+    positions = gauges["lon"].values[usable], gauges["lat"].values[usable]
+    shared = dask.delayed((gauge_values, positions), traverse=False)
+
+    sample = _thinned(radar)
+    centres = np.stack(
+        to_lon_lat(crs_of(radar), *np.meshgrid(sample["x"].values, sample["y"].values))
+    )
+    tile = tile_shape((sample.sizes["y"], sample.sizes["x"]), _CELLS_PER_TASK)
+    series = sample.data.rechunk((-1, *tile), method="tasks")
+    blocks = zip(series.to_delayed().ravel(), slices_from_chunks(series.chunks), strict=True)
+    tasks = [
+        dask.delayed(_choose)(block, centres[:, rows, columns], shared, settings)
+        for block, (_, rows, columns) in blocks
+    ]
+    radar_codes, copula_codes = zip(*compute(Stage("Choosing families"), *tasks), strict=True)
+    return {
+        "family_shares": [
+            _count("radar marginal", np.concatenate(radar_codes), MARGINALS),
+            _count("gauge marginal", gauge_codes, MARGINALS),
+            _count("copula", np.concatenate(copula_codes), COPULAS),
+        ]
+    }
+
+
+def _thinned(radar: xr.DataArray) -> xr.DataArray:
+    """Keep every so many rows and columns, as densely as `MOST_CELLS` allows."""
+    stride = 1
+    while radar[0, ::stride, ::stride].size > MOST_CELLS:
+        stride += 1
+    return radar[:, ::stride, ::stride]
+
+
+def _choose(
+    tile: Floats,
+    centres: Floats,
+    gauges: tuple[WetSeries, tuple[Floats, Floats]],
+    settings: DiagnosisSettings,
+) -> tuple[Integers, Integers]:
+    """Return the family of each cell's marginal, and of its copulas with the nearest gauges."""
+    gauge_values, positions = gauges
+    marginals, cell_values = fit_series(tile.reshape(len(tile), -1).T, settings)
+    if not len(gauge_values.counts):
+        return marginals.family, np.empty(0, int)
+    lon, lat = centres.reshape(2, -1)
+    nearest, _ = nearest_gauges(lon, lat, *positions, settings.neighbours)
+    # `fit_cells` would go on to fit the volumes, which no choice depends on.
+    batches = rank_pairs(cell_values, gauge_values, nearest, settings.min_pairs)
+    choices = settings.copula, settings.estimation, settings.criterion
+    return marginals.family, np.concatenate([fit_copulas(pairs, *choices)[0] for pairs in batches])
+
+
+def _count(part: str, codes: Integers, families: Mapping[str, Marginal | Copula]) -> Rows:
+    wins = np.array([np.sum(codes == family.code) for family in families.values()])
+    rows: Rows = {"part": part, "family": list(families), "wins": wins}
+    rows |= {"fitted": wins.sum(), "candidates": len(codes)}
+    return rows | (
+        {"share": wins / wins.sum()} if wins.any() else {"status": "none could be fitted"}
+    )

@@ -1,0 +1,329 @@
+"""Distributions of wet amounts. A new family is one class and one entry in `MARGINALS`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from operator import itemgetter
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy.special import (
+    digamma,
+    gammainc,
+    gammaincc,
+    gammainccinv,
+    gammaln,
+    log_ndtr,
+    ndtri_exp,
+    polygamma,
+)
+
+from radcop_dask.methods.theta.likelihood import (
+    AUTO,
+    NO_FAMILY,
+    advance,
+    best_of,
+    information_criterion,
+    start_search,
+)
+from radcop_dask.numerics.arrays import Floats, Integers, Samples
+from radcop_dask.numerics.compiled import exp, helper, kernel, log, mean_and_variance
+from radcop_dask.numerics.wet import WetSeries
+
+# JOINED: What every marginal family offers.
+
+
+class MarginalParameters(NamedTuple):
+    """Parameters as scipy.stats names them, with a NaN scale where a sample cannot be fitted."""
+
+    shape: Floats
+    location: Floats
+    scale: Floats
+
+
+class Marginal(ABC):
+    """A family of distributions for wet amounts. Arguments broadcast against the parameters.
+
+    Probabilities are log survival probabilities, which stay exact far out in the tail.
+    """
+
+    name: ClassVar[str]
+    code: ClassVar[int]  # Stands for the family in stores, so it never changes.
+    parameter_count: ClassVar[int] = 2
+
+    @abstractmethod
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        """Fit each sample by maximum likelihood, and return the log-likelihoods too."""
+
+    @abstractmethod
+    def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        """Return the log of the density at `x`."""
+
+    @abstractmethod
+    def log_survival(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        """Return `log P(X > x)`."""
+
+    @abstractmethod
+    def amount(self, log_survival: Floats, parameters: MarginalParameters) -> Floats:
+        """Return the `x` with the given `log P(X > x)`."""
+
+
+@helper
+def is_constant(sample: Floats) -> bool:
+    """Tell whether a sample is empty or varies by no more than float32 rounding."""
+    return len(sample) == 0 or bool(sample.max() - sample.min() <= 1e-5 * abs(sample.max()))
+
+
+# JOINED: The sample means from which the normal, exponential and gamma fits follow.
+
+
+class Moments(NamedTuple):
+    """Per sample; all NaN for one that is empty or constant."""
+
+    size: Floats
+    mean: Floats
+    variance: Floats
+    log_gap: Floats  # log(mean(x)) - mean(log(x))
+
+
+def moments_of(samples: Samples) -> Moments:
+    """Summarise each sample."""
+    return Moments(*_moments(*samples))
+
+
+@kernel
+def _moments(values: Floats, offsets: Integers) -> Floats:
+    found = np.full((4, len(offsets) - 1), np.nan)
+    for index in range(len(offsets) - 1):
+        sample = values[offsets[index] : offsets[index + 1]]
+        if is_constant(sample):
+            continue
+        mean, variance = mean_and_variance(sample)
+        logs = 0.0
+        for i in range(len(sample)):
+            logs += log(sample[i] / mean)
+        found[0, index], found[1, index] = len(sample), mean
+        found[2, index], found[3, index] = variance, -logs / len(sample)
+    return found
+
+
+# JOINED: The Weibull distribution: `P(X > x) = exp(-(x / scale)**shape)`.
+
+_SHAPE_BOUNDS = (1e-2, 1e4)
+# The log of a Weibull variable has this deviation, divided by the shape.
+_LOG_DEVIATION = math.pi / math.sqrt(6.0)
+
+
+class Weibull(Marginal):
+    """The paper's choice for radar and gauges alike."""
+
+    name = "weibull"
+    code = 1
+
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        shape, scale, log_likelihood = _fit(*samples)
+        return MarginalParameters(shape, np.zeros_like(scale), scale), log_likelihood
+
+    def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        shape, _, scale = parameters
+        return np.log(shape / scale) + (shape - 1) * np.log(x / scale) - (x / scale) ** shape
+
+    def log_survival(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        return -((x / parameters.scale) ** parameters.shape)
+
+    def amount(self, log_survival: Floats, parameters: MarginalParameters) -> Floats:
+        return parameters.scale * (-log_survival) ** (1 / parameters.shape)
+
+
+@kernel
+def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
+    shapes = np.full(len(offsets) - 1, np.nan)
+    scales, log_likelihoods = shapes.copy(), shapes.copy()
+    for index in range(len(shapes)):
+        sample = values[offsets[index] : offsets[index + 1]]
+        if is_constant(sample):
+            continue
+        # Relative to the largest value, no power can overflow.
+        largest = sample.max()
+        logs = np.empty(len(sample))
+        for i in range(len(sample)):
+            logs[i] = log(sample[i] / largest)
+        mean_log, log_variance = mean_and_variance(logs)
+        search = start_search(_LOG_DEVIATION / math.sqrt(log_variance), _SHAPE_BOUNDS)
+        while not search.done:
+            shape = search.value
+            _, mean, variance = _tilted_moments(logs, shape)
+            slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
+            search = advance(search, slope, curvature, _SHAPE_BOUNDS)
+        shapes[index] = shape = search.value
+        mean_power = _tilted_moments(logs, shape)[0]
+        scales[index] = largest * mean_power ** (1 / shape)
+        per_value = np.log(shape / (largest * mean_power)) + (shape - 1) * mean_log - 1
+        log_likelihoods[index] = len(sample) * per_value
+    return shapes, scales, log_likelihoods
+
+
+@helper
+def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
+    """Return the mean of `x**shape`, and the mean and variance of `log x` weighted by it."""
+    total = first = second = 0.0
+    for i in range(len(logs)):
+        weight = exp(shape * logs[i])
+        total += weight
+        first += weight * logs[i]
+        second += weight * logs[i] * logs[i]
+    return total / len(logs), first / total, second / total - (first / total) ** 2
+
+
+# JOINED: The gamma distribution, whose density is proportional to `x**(shape - 1) exp(-x / scale)`.
+
+_SMALLEST_TAIL = 1e-300
+
+
+class Gamma(Marginal):
+    """The paper's second choice."""
+
+    name = "gamma"
+    code = 2
+
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        size, mean, _, gap = moments_of(samples)
+        # log(shape) - digamma(shape) = gap. This start is within 2 % of the root.
+        shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
+        for _ in range(3):
+            shape -= (np.log(shape) - digamma(shape) - gap) / (1 / shape - polygamma(1, shape))
+        per_value = shape * (np.log(shape) - 1) - (shape - 1) * gap - np.log(mean) - gammaln(shape)
+        return MarginalParameters(shape, np.zeros_like(mean), mean / shape), size * per_value
+
+    def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        shape, _, scale = parameters
+        return (shape - 1) * np.log(x / scale) - x / scale - np.log(scale) - gammaln(shape)
+
+    def log_survival(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        shape, _, scale = parameters
+        below, above = gammainc(shape, x / scale), gammaincc(shape, x / scale)
+        # Where the tail underflows, it is the density over the hazard, which tends to 1 / scale.
+        far = np.minimum(self.log_density(x, parameters) + np.log(scale), np.log(_SMALLEST_TAIL))
+        tail = np.where(above > _SMALLEST_TAIL, np.log(np.maximum(above, _SMALLEST_TAIL)), far)
+        return np.where(below < 0.5, np.log1p(-np.minimum(below, 0.5)), tail)
+
+    def amount(self, log_survival: Floats, parameters: MarginalParameters) -> Floats:
+        return parameters.scale * gammainccinv(parameters.shape, np.exp(log_survival))
+
+
+# JOINED: The exponential distribution: `P(X > x) = exp(-x / scale)`.
+
+
+class Exponential(Weibull):
+    """The Weibull distribution with its shape held at 1."""
+
+    name = "exponential"
+    code = 3
+    parameter_count = 1
+
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        size, mean, *_ = moments_of(samples)
+        parameters = MarginalParameters(np.ones_like(mean), np.zeros_like(mean), mean)
+        return parameters, -size * (np.log(mean) + 1)
+
+
+# JOINED: The normal distribution, with mean `location` and deviation `scale`.
+
+
+class Normal(Marginal):
+    """A poor model of rain, which the paper tests and rejects."""
+
+    name = "normal"
+    code = 4
+
+    def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
+        size, mean, variance, _ = moments_of(samples)
+        log_likelihood = -size / 2 * (np.log(2 * np.pi * variance) + 1)
+        return MarginalParameters(np.ones_like(mean), mean, np.sqrt(variance)), log_likelihood
+
+    def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        _, location, scale = parameters
+        return -(((x - location) / scale) ** 2 + np.log(2 * np.pi * scale**2)) / 2
+
+    def log_survival(self, x: Floats, parameters: MarginalParameters) -> Floats:
+        return log_ndtr((parameters.location - x) / parameters.scale)
+
+    def amount(self, log_survival: Floats, parameters: MarginalParameters) -> Floats:
+        return parameters.location - parameters.scale * ndtri_exp(log_survival)
+
+
+# JOINED: Distributions of wet amounts. A new family is one module and one entry in `MARGINALS`.
+
+__all__ = ["MARGINALS", "Marginal", "MarginalParameters"]
+
+MARGINALS: dict[str, Marginal] = {
+    family.name: family for family in (Weibull(), Gamma(), Exponential(), Normal())
+}
+
+
+# JOINED: The marginals of many series at once, each with its own family.
+
+
+class FittedMarginals(NamedTuple):
+    """One entry per series, in the types that are stored, so a reopened model acts the same."""
+
+    family: Integers
+    shape: Floats
+    location: Floats
+    scale: Floats
+    maximum: Floats
+    wet_count: Integers
+    prefilter_failed: Integers
+
+    def take(self, index: Integers | slice) -> Self:
+        """Select series."""
+        return type(self)(*map(itemgetter(index), self))
+
+    def log_survival(self, x: Floats) -> Floats:
+        """Return `log P(X > x)` as `(series, point)`; NaN for a series without a marginal."""
+        return self._evaluate(x, lambda family: family.log_survival)
+
+    def amount(self, log_survival: Floats) -> Floats:
+        """Invert `log_survival`."""
+        return self._evaluate(log_survival, lambda family: family.amount)
+
+    def _evaluate(
+        self,
+        points: Floats,
+        function_of: Callable[[Marginal], Callable[[Floats, MarginalParameters], Floats]],
+    ) -> Floats:
+        points = np.broadcast_to(points, (len(self.family), points.shape[-1]))
+        result = np.full(points.shape, np.nan)
+        for family in MARGINALS.values():
+            rows = self.family == family.code
+            fields = (self.shape, self.location, self.scale)
+            parameters = MarginalParameters(*(f[rows, None].astype(np.float64) for f in fields))
+            result[rows] = function_of(family)(points[rows], parameters)
+        return result
+
+
+def fit_marginals(
+    series: WetSeries, name: str, min_count: int, criterion: str = "aic"
+) -> FittedMarginals:
+    """Fit every series that has enough wet values, not all the same. "auto" picks the family."""
+    families = list(MARGINALS.values()) if name == AUTO else [MARGINALS[name]]
+    fits = [family.fit(series.samples) for family in families]
+    best = best_of(
+        [
+            information_criterion(criterion, log_likelihood, family.parameter_count, series.counts)
+            for family, (_, log_likelihood) in zip(families, fits, strict=True)
+        ]
+    )
+    parameters = np.choose(best, [parameters for parameters, _ in fits])
+    fitted = (series.counts >= min_count) & np.isfinite(parameters).all(axis=0)
+    shape, location, scale = np.where(fitted, parameters, np.nan).astype(np.float32)
+    codes = np.array([family.code for family in families])[best]
+    return FittedMarginals(
+        family=np.where(fitted, codes, NO_FAMILY).astype(np.int8),
+        shape=shape,
+        location=location,
+        scale=scale,
+        maximum=series.maxima.astype(np.float32),
+        wet_count=series.counts.astype(np.int32),
+        prefilter_failed=np.zeros(len(fitted), np.int8),
+    )

@@ -1,0 +1,150 @@
+"""A fitted model: a labelled dataset that can be looked at, saved and opened."""
+
+import json
+from dataclasses import fields
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import RadcopError, listed, unknown_station
+from radcop_dask.io.sources import Location
+from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
+from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.io.store.opening import MODEL, check_unchanged, open_store
+from radcop_dask.io.store.write import write
+from radcop_dask.methods.conditional.fit import VARIABLES as CONDITIONAL_VARIABLES
+from radcop_dask.methods.settings import FitSettings
+from radcop_dask.methods.theta.layout import VARIABLES
+from radcop_dask.qc.findings import as_table, by_test, read_findings
+from radcop_dask.summary import Summarised, Summary
+
+
+class Model(Summarised):
+    """The theta maps and the conditional method of one grid, from `fit` or `Model.open`.
+
+    With seasons, the theta maps have `season` as their first dimension.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @classmethod
+    def open(cls, store: Location) -> Self:
+        """Open a saved model. Its maps are read when they are needed."""
+        return cls(_complete(open_store(store, MODEL, CONDITIONAL_VARIABLES), store))
+
+    def save(self, store: Location, *, overwrite: bool = False) -> None:
+        """Write the model as a Zarr store. `overwrite` is as in `write`."""
+        write(self.dataset, store, overwrite=overwrite)
+
+    @property
+    def dataset(self) -> xr.Dataset:
+        """All parameters, laid out as in the store."""
+        check_unchanged(self._dataset)
+        return self._dataset
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """What quality control left out of the fit, as in `Check.findings`."""
+        return as_table(read_findings(self._dataset))
+
+    @property
+    def max_theta(self) -> xr.DataArray:
+        """The largest theta of each cell, `(y, x)`; NaN where the cell has no copula."""
+        settings_of(self).require_one_theta()
+        return self._largest(
+            require_theta_maps(self.dataset)["theta"], "max_theta", "largest theta of any gauge"
+        )
+
+    def theta_map(self, station: str) -> xr.DataArray:
+        """Return theta between one gauge and every cell, `(y, x)`.
+
+        It is NaN where the gauge is not among a cell's neighbours, or the pair is too seldom wet.
+        """
+        stations = list(self._dataset.indexes["station"])
+        if (station := str(station)) not in stations:
+            raise unknown_station(station, stations, "the model")
+        is_station = require_theta_maps(self.dataset)["station_index"] == stations.index(station)
+        theta = self._dataset["theta"].where(is_station)
+        return self._largest(theta, "theta", f"theta with gauge {station}")
+
+    def _summary(self) -> Summary:
+        sizes, attrs, settings = self._dataset.sizes, self._dataset.attrs, settings_of(self)
+        maps = f"{settings.marginal} marginals, {settings.copula} copulas"
+        maps += f", {sizes.get('neighbour')} gauges a cell"
+        maps += f", {settings.prefilter} prefilter" if settings.prefilter != "none" else ""
+        maps += f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
+        found = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))
+        period = "{calibration_start:.16} to {calibration_end:.16} UTC, in steps of {radcop_step}"
+        return Summary(
+            {
+                "Grid": f"{sizes['y']} x {sizes['x']} cells, {sizes['station']:,} gauges",
+                "Fitted on": period.format(**attrs),
+                "Theta maps": maps if "theta" in self._dataset else "none, for lack of wet pairs",
+                "Findings": found or ("none" if settings.qc else "quality control was off"),
+            }
+        )
+
+    @staticmethod
+    def _largest(theta: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+        largest = xr.apply_ufunc(
+            np.fmax.reduce,
+            theta,
+            input_core_dims=[["neighbour"]],
+            kwargs={"axis": -1},
+            dask="parallelized",
+            dask_gufunc_kwargs={"allow_rechunk": True},
+        )
+        return largest.compute().rename(name).assign_attrs(long_name=long_name, units="1")
+
+
+def settings_of(model: Model) -> FitSettings:
+    """Return the options that a model was fitted with."""
+    stored = json.loads(model._dataset.attrs["radcop_settings"])
+    if unknown := sorted(stored.keys() - {field.name for field in fields(FitSettings)}):
+        raise RadcopError(f"the model has the newer options {listed(unknown)}; upgrade radcop_dask")
+    return FitSettings.from_options(**stored)
+
+
+def require_model(model: object) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
+    return model
+
+
+def digest_of_model(model: Model) -> str:
+    """Return what a corrected cube knows its model by."""
+    return digest_of_loaded(model.dataset, CONDITIONAL_VARIABLES)
+
+
+def strongest_gauge(model: Model) -> xr.DataArray:
+    """Return the position of the station with each cell's largest theta, or -1 without a copula."""
+    settings_of(model).require_one_theta()
+    links = require_theta_maps(model.dataset)[["theta", "station_index"]].compute()
+    best = links["theta"].fillna(-np.inf).argmax(["neighbour"])
+    return links["station_index"].isel(best).where(links["theta"].isel(best).notnull(), -1)
+
+
+def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:
+    """Refuse a model that holds the conditional method alone."""
+    if "theta" not in dataset:
+        raise RadcopError(
+            "the model has no theta maps, since its record had too few wet pairs; correct with "
+            "gauges (--gauges) and the conditional method, or fit on a longer record"
+        )
+    return dataset
+
+
+def step_of_model(model: Model) -> pd.Timedelta:
+    """Return the time step that a model was fitted on."""
+    return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
+
+
+def _complete(dataset: xr.Dataset, store: Location) -> xr.Dataset:
+    needed = (*(VARIABLES if "theta" in dataset else ()), *CONDITIONAL_VARIABLES)
+    if lacking := [name for name in needed if name not in dataset]:
+        raise RadcopError(f"{store} lacks {listed(lacking)}; save a model whole, with Model.save")
+    return dataset

@@ -1,0 +1,1 @@
+"""Numerical building blocks on NumPy arrays, and how kernels are compiled."""

@@ -1,0 +1,111 @@
+"""How kernels are compiled, and the `exp` and `log` that let their loops vectorise.
+
+A call into libm keeps a loop scalar. These are good to about 1e-10, for finite arguments only.
+"""
+
+import functools
+import hashlib
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+from radcop_dask.numerics.arrays import Floats
+
+# JOINED: How every kernel is compiled: serial, free of the GIL, and cached on disk.
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering sums lets loops vectorise. NaN keeps its meaning, which `fastmath=True` would end,
+# and NumPy's error model drops the branch in every division.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (radcop_dask\.[\w.]+) import", re.MULTILINE)
+
+
+@functools.cache
+def _sources_digest(*modules: str) -> str:
+    """Digest these modules of the package, and all of it that they import."""
+    texts: dict[str, str] = {}
+    waiting = [name for name in modules if name.startswith("radcop_dask.")]
+    while waiting:
+        stem = _ROOT / (name := waiting.pop()).replace(".", "/")
+        path = stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
+        if name not in texts and path.exists():
+            texts[name] = path.read_text("utf-8")
+            waiting += _IMPORT.findall(texts[name])
+    return hashlib.sha256("".join(sorted(texts.values())).encode()).hexdigest()[:10]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    # Numba names its cache after the function and watches only that function's file. With the
+    # digest in the name, a change to a helper in another file cannot leave a stale kernel behind.
+    parts = [function, *(cell.cell_contents for cell in function.__closure__ or ())]
+    modules = [str(part.__module__) for part in parts if callable(part)]
+    function.__qualname__ += f"_{_sources_digest(*modules)}"
+    try:
+        return cast(Function, numba.njit(function, nogil=True, cache=True, **_OPTIONS))
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
+
+
+def helper(function: Function) -> Function:
+    """Make a function callable from kernels, and inlined there so that their loops vectorise."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+# JOINED: `exp` and `log` as plain arithmetic, so that the loops that call them vectorise.
+
+_LOG_2 = math.log(2.0)
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(8, -1, -1))
+_ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
+
+
+@helper
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Evaluate a polynomial whose coefficients are given from the highest power down."""
+    total = 0.0
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+@helper
+def exp(x: float) -> float:
+    """Return `e**x`, with `x` held within +-700 so that the result is a normal number."""
+    x = min(max(x, -700.0), 700.0)
+    doublings = np.rint(x * (1.0 / _LOG_2))
+    # AVX2 converts doubles only to 32-bit integers.
+    bits = np.int64((np.int32(doublings) + _EXPONENT_BIAS) << _MANTISSA_BITS)
+    return polynomial(_EXP_SERIES, x - doublings * _LOG_2) * bits.view(np.float64)
+
+
+@helper
+def log(x: float) -> float:
+    """Return the natural logarithm of a positive, normal number."""
+    bits = np.float64(x).view(np.int64)
+    doublings = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int64(bits - (doublings << _MANTISSA_BITS)).view(np.float64)
+    ratio = (mantissa - 1.0) / (mantissa + 1.0)
+    return np.int32(doublings) * _LOG_2 + 2.0 * ratio * polynomial(_ATANH_SERIES, ratio * ratio)
+
+
+@helper
+def mean_and_variance(values: Floats) -> tuple[float, float]:
+    """Do what NumPy's methods do, which take numba seconds to compile."""
+    total = squares = 0.0
+    for index in range(len(values)):
+        total += values[index]
+    mean = total / len(values)
+    for index in range(len(values)):
+        squares += (values[index] - mean) ** 2
+    return mean, squares / len(values)

@@ -1,0 +1,100 @@
+"""Predictive distributions of rain, with a mass at 0, and their scores."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri, spence
+
+from radcop_dask.numerics.arrays import Floats
+from radcop_dask.numerics.compiled import helper, kernel
+
+_ENTRIES_PER_SPREAD = 64
+_TABLE_SPREADS = 16
+# E[max(L - k, 0)²] of a standard logistic L is a dilogarithm.
+_TAIL = -2 * spence(
+    1 + np.exp(-np.arange(_TABLE_SPREADS * _ENTRIES_PER_SPREAD + 2) / _ENTRIES_PER_SPREAD)
+)
+
+
+class SquaredLogistic(NamedTuple):
+    """Rain is `max(location + spread * L, 0)²`, with `L` standard logistic."""
+
+    location: Floats
+    spread: Floats
+
+    def mean(self) -> Floats:
+        """Return the expected rain."""
+        location, spread = (np.ascontiguousarray(part).ravel() for part in self)
+        return _means(location, spread).reshape(self.location.shape)
+
+    def quantile(self, level: float) -> Floats:
+        """Return the rain that is not exceeded with this probability."""
+        return np.maximum(self.location + self.spread * float(logit(level)), 0) ** 2
+
+    def exceedance(self, rain: Floats | float) -> Floats:
+        """Return the probability of more than this rain."""
+        return expit(_standardised(self.location - np.sqrt(rain), self.spread))
+
+
+class CensoredNormal(NamedTuple):
+    """Rain is `max(location + spread * N, 0)`, with `N` standard normal."""
+
+    location: Floats
+    spread: Floats
+
+    def quantile(self, level: float) -> Floats:
+        """Return the rain that is not exceeded with this probability."""
+        return np.maximum(self.location + self.spread * float(ndtri(level)), 0)
+
+    def exceedance(self, rain: Floats | float) -> Floats:
+        """Return the probability of more than this rain."""
+        return ndtr(_standardised(self.location - rain, self.spread))
+
+
+Distribution = SquaredLogistic | CensoredNormal
+
+
+def quantile_levels(count: int) -> tuple[Floats, Floats]:
+    """Return levels and weights that integrate over probabilities, crowding towards the tails."""
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    return (1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum()
+
+
+def crps(distribution: Distribution, observed: Floats) -> Floats:
+    """Return the continuous ranked probability score: twice the mean pinball loss of all levels."""
+    total = np.zeros(observed.shape)
+    for level, weight in zip(*quantile_levels(64), strict=True):
+        miss = observed - distribution.quantile(level)
+        total += weight * (np.abs(miss) + (2 * level - 1) * miss)
+    return total
+
+
+def randomised_pit(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
+    """Return `P(rain <= observed)`, and for an observed 0 a uniform share of it."""
+    return (1 - distribution.exceedance(observed)) * np.where(observed > 0, 1, uniform)
+
+
+@helper
+def squared_logistic_mean(location: float, spread: float) -> float:
+    """Do what `SquaredLogistic.mean` does, for one valid distribution."""
+    place = min(abs(location) / max(spread, 1e-12), _TABLE_SPREADS) * _ENTRIES_PER_SPREAD
+    entry = int(place)
+    tail = spread**2 * float(_TAIL[entry] + (place - entry) * (_TAIL[entry + 1] - _TAIL[entry]))
+    return location**2 + (spread * np.pi) ** 2 / 3 - tail if location > 0 else tail
+
+
+@kernel
+def _means(location: Floats, spread: Floats) -> Floats:
+    means = np.empty_like(location)
+    for i in range(len(means)):
+        if spread[i] > 0:
+            means[i] = squared_logistic_mean(location[i], spread[i])
+        else:  # Certain, or missing.
+            means[i] = 0 if location[i] < 0 else location[i] * location[i]
+    return means
+
+
+def _standardised(excess: Floats, spread: Floats) -> Floats:
+    """Divide by the spread. Without any, an amount is either exceeded or not."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((spread == 0) & (excess == 0), -np.inf, excess / spread)

@@ -1,1 +1,0 @@
-"""Bringing radar and gauges together in time and space."""

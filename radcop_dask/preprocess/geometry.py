@@ -1,0 +1,128 @@
+"""Where gauges and cells lie: the cell of a gauge, and the nearest gauges of a cell."""
+
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+from pyproj import CRS, Transformer
+from scipy.spatial import KDTree
+
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.numerics.arrays import Floats, Integers
+
+OUTSIDE = -1
+
+_LON_LAT = CRS.from_epsg(4326)
+_EQUATOR_RADIUS_KM = 6378.137
+_ECCENTRICITY_SQUARED = 6.69437999014e-3
+_MEAN_RADIUS_KM = 6371.0088
+
+
+def crs_of(grid: xr.DataArray | xr.Dataset) -> CRS:
+    """Return the CRS of radar in its normal form, or of a model."""
+    return CRS.from_wkt(grid["spatial_ref"].attrs["crs_wkt"])
+
+
+def with_crs_of(grid: xr.DataArray, dataset: xr.Dataset) -> xr.Dataset:
+    """Give every variable of a dataset the grid's CRS, as CF and rioxarray expect it."""
+    result = dataset.assign_coords(spatial_ref=grid["spatial_ref"].variable)
+    for name in result.data_vars:
+        result.variables[name].encoding = {"grid_mapping": "spatial_ref"}
+    return result
+
+
+def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
+    """Return the model at the radar's cells and in their order, or refuse another grid."""
+    x, y = radar["x"].values, radar["y"].values
+    spacings = np.concatenate([np.diff(model[dim].values) for dim in "yx"])
+    tolerance = 0.01 * np.abs(spacings).min()
+    # Two spellings of one CRS need not compare equal, so see where they put the corners.
+    corners = x[[0, -1, 0, -1]], y[[0, 0, -1, -1]]
+    to_model = _transformer(crs_of(radar), crs_of(model))
+    same_place = np.allclose(to_model.transform(*corners), corners, rtol=0, atol=tolerance)
+    indices = {
+        dim: model.indexes[dim].get_indexer(radar[dim].values, "nearest", tolerance=tolerance)
+        for dim in "yx"
+    }
+    if not same_place or any((index < 0).any() for index in indices.values()):
+        raise RadcopError(
+            f"the radar's {len(y)} x {len(x)} cells are not among the {model.sizes['y']} x "
+            f"{model.sizes['x']} cells that the model was fitted on; use the same grid, CRS and "
+            "area (--bbox), or fit a model for this one"
+        )
+    return model.isel({dim: as_slice(index) for dim, index in indices.items()})
+
+
+def to_lon_lat(crs: CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Convert grid coordinates to degrees."""
+    return _transformer(crs, _LON_LAT).transform(x, y)
+
+
+def to_grid(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
+    """Convert degrees to a grid's `x` and `y`."""
+    crs = crs_of(grid)
+    x, y = _transformer(_LON_LAT, crs).transform(lon, lat)
+    if crs.is_geographic:  # The grid may count longitude from 0 to 360.
+        west = (grid["x"].values.min() + grid["x"].values.max()) / 2 - 180
+        x = np.where((west <= x) & (x < west + 360), x, west + (x - west) % 360)
+    return x, y
+
+
+def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
+    """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
+    x, y = to_grid(grid, lon, lat)
+    y_edges = cell_edges(grid["y"].values, grid["x"].values)
+    x_edges = cell_edges(grid["x"].values, grid["y"].values)
+    rows, columns = _cell_along(y, y_edges), _cell_along(x, x_edges)
+    inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
+    return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
+
+
+def nearest_gauges(
+    lon: Floats, lat: Floats, gauge_lon: Floats, gauge_lat: Floats, count: int
+) -> tuple[Integers, Floats]:
+    """Return indices and ground distances in km, as `(point, neighbour)`, the nearest first."""
+    tree = KDTree(in_space(gauge_lon, gauge_lat))
+    chords, indices = tree.query(in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
+    arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
+    return indices, arcs
+
+
+def gauge_points(gauges: xr.DataArray) -> Floats:
+    """Return the gauges' positions as the kernels take them."""
+    return in_space(gauges["lon"].values, gauges["lat"].values)
+
+
+def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
+    """Return cell centres as the kernels take them."""
+    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    """Look up a transformation once: PROJ searches its database, which takes longer than a tile."""
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
+def _cell_along(position: Floats, edges: Floats) -> Integers:
+    """Put a point on an edge into the cell of larger coordinates, whatever the rounding."""
+    return np.digitize(position + 1e-6 * abs(edges[1] - edges[0]), edges) - 1
+
+
+def cell_edges(centres: Floats, other_centres: Floats) -> Floats:
+    """Return cell edges along an axis. The cells of a single row or column are taken as square."""
+    if len(centres) > 1:
+        extended = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+        return (extended[:-1] + extended[1:]) / 2
+    if len(other_centres) == 1:
+        raise RadcopError("the radar has a single cell, whose size is unknown; pass a larger area")
+    return centres[0] + np.array([-0.5, 0.5]) * abs(other_centres[1] - other_centres[0])
+
+
+def in_space(lon: Floats, lat: Floats) -> Floats:
+    """Return Earth-centred coordinates in km on the WGS 84 ellipsoid."""
+    lon, lat = np.radians(lon, dtype=np.float64), np.radians(lat, dtype=np.float64)
+    radius = _EQUATOR_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+    ring, height = radius * np.cos(lat), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
+    return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)

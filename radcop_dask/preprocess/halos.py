@@ -1,0 +1,120 @@
+"""The cells around a block, and the 3 x 3 cells around a gauge."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.preprocess.sums import box_mean
+
+# JOINED: The ring of cells around each block of a cube. Blocks exchange edges, and are not copied.
+
+_Objects = NDArray[np.object_]
+
+
+class Halo(NamedTuple):
+    """Four lines on `(time, cell)`, NaN beyond the grid. The first two include the corners."""
+
+    above: Floats
+    below: Floats
+    left: Floats
+    right: Floats
+
+
+def with_halo(block: Floats, rim: Halo | None, steps: Integers) -> Floats:
+    """Return some maps of a block inside their rim, or inside missing values."""
+    maps = np.pad(block[steps], ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
+    if rim is not None:
+        maps[:, 0], maps[:, -1], maps[:, 1:-1, 0], maps[:, 1:-1, -1] = (side[steps] for side in rim)
+    return maps
+
+
+def halos_of(cube: da.Array) -> da.Array | None:
+    """Return an array with a `Halo` in place of each block, or None if blocks hold whole maps."""
+    if cube.numblocks[1:] == (1, 1):
+        return None
+    meta = np.empty((0, 0, 0), object)
+    edges = cube.map_blocks(_edges, chunks=(1, 1, 1), meta=meta)
+    depth = {axis: int(cube.numblocks[axis] > 1) for axis in (1, 2)}
+    around = da.overlap.overlap(edges, depth, boundary="none", allow_rechunk=False)
+    return around.map_blocks(_halo, meta=meta)
+
+
+def map_aligned_blocks(
+    function: Callable[..., Any], cube: da.Array, *others: da.Array | None
+) -> da.Array:
+    """Call a function on each block and what stands in its place in the other arrays."""
+    indexed = [part for other in others for part in (other, None if other is None else "tyx")]
+    return da.blockwise(function, "tyx", cube, "tyx", *indexed, align_arrays=False, meta=cube._meta)
+
+
+def _edges(block: Floats) -> _Objects:
+    edges = np.empty((1, 1, 1), object)
+    lines = block[:, 0], block[:, -1], block[:, :, 0], block[:, :, -1]
+    edges[0, 0, 0] = Halo(*(line.copy() for line in lines))
+    return edges
+
+
+def _halo(around: _Objects, block_id: tuple[int, int, int]) -> Halo:
+    """Join the facing edges of up to eight blocks."""
+    row, column = min(block_id[1], 1), min(block_id[2], 1)
+    edges = {(r - row, c - column): found for (r, c), found in np.ndenumerate(around[0])}
+    missing = Halo(*(np.full_like(line, np.nan) for line in edges[0, 0]))
+
+    def across(down: int, side: str) -> Floats:
+        left, middle, right = (getattr(edges.get((down, c), missing), side) for c in (-1, 0, 1))
+        return np.concatenate([left[:, -1:], middle, right[:, :1]], axis=1)
+
+    left, right = edges.get((0, -1), missing).right, edges.get((0, 1), missing).left
+    return Halo(across(-1, "below"), across(1, "above"), left, right)
+
+
+# JOINED: The 3 x 3 cells around each gauge.
+
+
+class Boxes(NamedTuple):
+    """Nine rows and columns a gauge, end to end. One beyond the grid repeats the edge."""
+
+    rows: Integers
+    columns: Integers
+    is_inside: Mask
+
+    @classmethod
+    def around(cls, rows: Integers, columns: Integers, shape: tuple[int, ...]) -> Self:
+        """Surround some cells of a cube."""
+        offsets = np.arange(-1, 2)
+        down, across = np.broadcast_arrays(
+            rows[:, None, None] + offsets[:, None], columns[:, None, None] + offsets
+        )
+        row, column = np.clip(down, 0, shape[1] - 1), np.clip(across, 0, shape[2] - 1)
+        return cls(row.ravel(), column.ravel(), ((row == down) & (column == across)).ravel())
+
+    def centres(self, picked: Floats) -> Floats:
+        """Return the gauges' own cells, from the values of all on `(time, cell)`."""
+        return np.ascontiguousarray(picked[:, 4::9])
+
+    def means(self, picked: Floats) -> Floats:
+        """Return the 3 x 3 means, exactly as `box_mean` gives them on the whole map."""
+        maps = np.where(self.is_inside, picked, np.nan).reshape(-1, 3, 3)
+        return self.centres(box_mean(maps).reshape(picked.shape))
+
+
+def cells_and_boxes(cube: da.Array, rows: Integers, columns: Integers) -> tuple[da.Array, da.Array]:
+    """Return some cells of a cube and their 3 x 3 means, lazily, as `(time, cell)`."""
+    boxes = Boxes.around(rows, columns, cube.shape)
+    picked = cube.vindex[:, boxes.rows, boxes.columns].T.rechunk((cube.chunks[0], -1))
+    both = picked.map_blocks(
+        partial(_centres_and_means, boxes),
+        new_axis=0,
+        chunks=(2, cube.chunks[0], len(rows)),
+        meta=np.empty((0, 0, 0), np.float32),
+    )
+    return both[0], both[1]
+
+
+def _centres_and_means(boxes: Boxes, picked: Floats) -> Floats:
+    return np.stack([boxes.centres(picked), boxes.means(picked)])

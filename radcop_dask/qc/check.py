@@ -1,0 +1,142 @@
+"""Looking at radar and gauges before anything is fitted."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from radcop_dask.errors import RadcopError, listed
+from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.steps import describe_extent, step_of
+from radcop_dask.methods.settings import FitSettings
+from radcop_dask.preprocess.collocation import Collocation, collocate
+from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
+from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
+from radcop_dask.qc.advice import advise, describe_lag
+from radcop_dask.qc.control import clean_each, control, reading_findings
+from radcop_dask.qc.findings import RADAR, as_table, by_test
+from radcop_dask.qc.lags import informative_stations
+from radcop_dask.summary import Summarised, Summary
+
+_SHORT_OVERLAP = pd.Timedelta(days=30)
+_MARGIN, _LONGEST_SECOND_LOOK = pd.Timedelta(days=1), pd.Timedelta(days=366)
+_WIDTH = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Summarised):
+    """What `check` found. Printed, it is a short report.
+
+    Attributes
+    ----------
+    findings
+        One row per station or "(radar)", test and period: ``station``, ``test``, the ``count`` of
+        values, the ``first`` and ``last`` interval end, and an ``explanation``.
+    gauges
+        The gauges as a fit uses them: within the grid, on the common steps, and without the values
+        that were removed. If they do not meet the radar, all of them on their own steps.
+    lag
+        How much later than the radar the gauges stamp the same rain; in December to February, if
+        their clock changes. None if there is too little rain to tell.
+    ratio
+        The median gauge's total over its cell's, before any removal. None likewise.
+    advice
+        A sentence for each likely mistake in how the data were opened, with the flag that cures it.
+    """
+
+    findings: pd.DataFrame
+    gauges: xr.DataArray
+    lag: pd.Timedelta | None
+    ratio: float | None
+    advice: tuple[str, ...]
+    _read: dict[str, str] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        lines = [f"{name + ':':<8} {fact}" for name, fact in self._facts().items()]
+        for title, items in self._lists().items():
+            lines += ["", f"{title}:" if items else f"{title}: none", *map(_as_item, items)]
+        return "\n".join(lines)
+
+    def _summary(self) -> Summary:
+        lists = {title: "\n".join(items) or "none" for title, items in self._lists().items()}
+        return Summary(self._facts() | lists)
+
+    def _facts(self) -> dict[str, str]:
+        lag = ratio = "unknown, for lack of common rain"
+        if self.lag is not None:
+            lag = f"the gauges stamp rain {describe_lag(self.lag)} the radar"
+        if self.ratio is not None:
+            ratio = f"the median gauge measures {self.ratio:.3g} times as much as its cell"
+        return {**self._read, "Lag": lag, "Ratio": ratio}
+
+    def _lists(self) -> dict[str, Sequence[str]]:
+        findings = [
+            f"{test}, {count:,} {'in the radar' if RADAR in at else f'at {listed(at)}'}: {meaning}"
+            for test, count, at, meaning in by_test(self.findings)
+        ]
+        return {"Findings": findings, "Advice": self.advice}
+
+
+def check(
+    radar: xr.DataArray, gauges: xr.DataArray, *, wet_threshold: float = FitSettings.wet_threshold
+) -> Check:
+    """Run the quality control of `fit`, and look for shifted clocks, wrong units and places.
+
+    Nothing is shifted or rescaled. Data that do not meet give advice, not an error.
+
+    Parameters
+    ----------
+    radar, gauges, wet_threshold
+        As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed.
+    """
+    FitSettings(wet_threshold=wet_threshold)
+    radar, gauges = open_radar(radar), open_gauges(gauges)
+    read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
+    try:
+        met = collocate(radar, gauges)
+    except RadcopError as error:
+        return _apart(radar, gauges, str(error), read)
+    found = met.survey(wet_threshold, qc=True)
+    aligned, _, findings = control(met, found, wet_threshold)
+    lag, ratio, advice = advise(met, found, _second_look(radar, met, found))
+    read["Common"] = describe_extent(met.gauges)
+    shift = None if lag is None else lag.shift
+    return Check(as_table(findings), aligned.gauges, shift, ratio, tuple(advice), read)
+
+
+def _apart(radar: xr.DataArray, gauges: xr.DataArray, why: str, read: dict[str, str]) -> Check:
+    """Report on data that do not meet, as far as each gauge alone can tell."""
+    rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
+    outside, ledger = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
+    findings = as_table(reading_findings(gauges, outside) + ledger.findings())
+    if "--gauge" not in why and gauges.notnull().any():
+        why += "; if a clock is off, set --gauge-timezone"
+    return Check(findings, ledger.gauges, None, None, (why,), read)
+
+
+def _second_look(radar: xr.DataArray, met: Collocation, found: FirstPass) -> xr.DataArray | None:
+    """Read some gauges' cells again, where finer or further steps can tell more about a lag."""
+    first, last = met.radar.indexes["time"][[0, -1]]
+    is_cut_short = last - first < _SHORT_OVERLAP and len(radar) > len(met.radar)
+    if step_of(radar) == step_of(met.radar) and not is_cut_short:
+        return None
+    times = radar.indexes["time"]
+    last = min(last, first + _LONGEST_SECOND_LOOK)
+    radar = radar.isel(time=slice(*times.searchsorted([first - _MARGIN, last + _MARGIN])))
+    some = met.gauges.isel(
+        station=informative_stations(met.gauges.copy(data=found.measured), met.gauges)
+    )
+    cells = run_first_pass(
+        radar, some["row"].values, some["column"].values, np.inf, qc=False
+    ).measured
+    return xr.DataArray(cells, {"time": radar["time"].variable, "station": some["station"].values})
+
+
+def _as_item(text: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+    )

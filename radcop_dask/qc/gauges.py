@@ -1,0 +1,171 @@
+"""False gauge values: too high, stuck at one amount, or stuck at zero."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.preprocess.spikes import Limits
+from radcop_dask.qc.buddies import (
+    MEASURED,
+    MIN_BUDDIES,
+    RAIN_NEARBY,
+    Buddies,
+    constant_runs,
+    most_nearby,
+    window_states,
+)
+from radcop_dask.qc.findings import Fault, Finding, QCLog
+
+# JOINED: Gauge values that are too high: for any rain, or for what neighbours and radar saw.
+
+_FACTOR = 6.0
+# Without radar, a shower between the gauges is ruled out only where they stand close together.
+_CLOSE_KM, _WITHOUT_RADAR = 5.0, 2.5
+_BLOCK_VALUES = 2**22
+
+
+def remove_impossible(ledger: QCLog) -> None:
+    """Remove values above the world records."""
+    ledger.remove_values(Fault.IMPOSSIBLE, *_above(ledger.values, ledger.limits.impossible))
+
+
+def unconfirmed(
+    rain: Floats, cell: Floats, box: Floats, buddies: Buddies, limits: Limits
+) -> tuple[Integers, Integers]:
+    """Return the steps and gauges of high values that nothing comes near. Each step is its own.
+
+    All arrays are `(time, gauge)`. A value without a quorum of reporting neighbours is kept.
+    """
+    at = _above(rain, limits.high)
+    nearby, quorum_km = most_nearby(np.ascontiguousarray(rain, np.float32), buddies, *at)
+    radar = np.maximum(cell[at], box[at])
+    is_refuted = np.where(
+        np.isnan(radar),
+        (quorum_km <= _CLOSE_KM) & (rain[at] > _WITHOUT_RADAR * limits.high),
+        np.isfinite(quorum_km),
+    )
+    found = is_refuted & (rain[at] > limits.high + _FACTOR * np.fmax(nearby, radar))
+    return at[0][found], at[1][found]
+
+
+def without_unconfirmed(
+    rain: Floats, cell: Floats, box: Floats, buddies: Buddies, limits: Limits
+) -> Floats:
+    """Return a block of steps with those values missing."""
+    at = unconfirmed(rain, cell, box, buddies, limits)
+    rain = rain.copy()
+    rain[at] = np.nan
+    return rain
+
+
+def _above(values: Floats, limit: float) -> tuple[Integers, Integers]:
+    width = values.shape[1]
+    length = max(_BLOCK_VALUES // width, 1)
+    found = [
+        start * width + np.flatnonzero(values[start : start + length] > limit)
+        for start in range(0, len(values), length)
+    ]
+    return np.divmod(np.concatenate(found), width)
+
+
+# JOINED: Gauges that are stuck: at one amount, or at zero while it rains.
+
+# Steps and hours that a constant must last. Steady light rain does give the same tip for hours.
+_CONSTANT, _LIGHT_CONSTANT, _LIGHT_MM = (8, 2), (24, 24), 1.0
+
+# Rain is counted in windows, since the steps of one shower are not separate evidence.
+_WINDOW = np.timedelta64(6, "h")
+_CHANCE = 1e-7
+_LEAST_MISS_RATE = 0.1
+_PRIOR_WINDOWS = 5
+_ALWAYS_MISSED_KM = 40.0
+_RADAR_MISS_RATE = 0.5
+
+
+def remove_constants(ledger: QCLog) -> None:
+    """Remove long runs of one amount."""
+    least, least_if_light = (
+        max(steps, round(hours / ledger.limits.hours))
+        for steps, hours in (_CONSTANT, _LIGHT_CONSTANT)
+    )
+    for gauge, first, last in constant_runs(np.ascontiguousarray(ledger.values), least):
+        run = ledger.values[first : last + 1, gauge]
+        if run[0] > _LIGHT_MM or np.isfinite(run).sum() >= least_if_light:
+            ledger.remove_period(Fault.STUCK_AT_CONSTANT, gauge, first, last)
+
+
+def remove_zeros_among_neighbours(ledger: QCLog) -> None:
+    """Remove dry spells in which the neighbours had rain too often."""
+    window, states = _states(ledger, ledger.values[:0], ledger.limits.clear)
+    by_distance = ledger.buddies.km[:, MIN_BUDDIES - 1] / _ALWAYS_MISSED_KM
+    prior = np.maximum(np.minimum(by_distance, 1), _rate_of_neighbours(ledger, states, 0))
+    _remove_spells(ledger, Fault.STUCK_AT_ZERO, window, states, prior)
+
+
+def remove_zeros_under_radar(ledger: QCLog, cells: Floats) -> None:
+    """Remove dry spells in which the gauge's own cell had rain too often."""
+    window, states = _states(ledger, cells, 2 * ledger.limits.clear)
+    # Daily grids are often satellites', which see rain over deserts.
+    alone = _RADAR_MISS_RATE if ledger.limits.hours < 24 else 1
+    prior = _rate_of_neighbours(ledger, states, alone)
+    _remove_spells(ledger, Fault.DRY_UNDER_RADAR_RAIN, window, states, prior)
+
+
+def remove_known_spells(ledger: QCLog, findings: Iterable[Finding]) -> None:
+    """Remove the dry spells that a fit found with the radar, unless they now hold rain."""
+    stations = ledger.gauges.indexes["station"]
+    for station, test, _, start, end in findings:
+        if test == Fault.DRY_UNDER_RADAR_RAIN and station in stations:
+            gauge = stations.get_loc(station)
+            first, stop = ledger.times.searchsorted(start), ledger.times.searchsorted(end, "right")
+            if not (ledger.values[first:stop, gauge] > 0).any():
+                ledger.remove_period(test, gauge, int(first), int(stop) - 1)
+
+
+def _states(ledger: QCLog, radar: Floats, clear: float) -> tuple[Integers, Integers]:
+    """Return the window of each step, and the states on `(window, gauge)`."""
+    ends = ledger.times - np.datetime64(0, "ns") - np.timedelta64(1, "s")
+    window = np.unique(ends // _WINDOW, return_inverse=True)[1]
+    values, radar = (np.ascontiguousarray(side, np.float32) for side in (ledger.values, radar))
+    return window, window_states(values, radar, window, ledger.buddies, clear)
+
+
+def _rate_of_neighbours(ledger: QCLog, states: Integers, otherwise: float) -> Floats:
+    """Return the middle one of the shares of witnessed rain that the nearest gauges miss."""
+    missed, caught = ((states == RAIN_NEARBY | bit).sum(axis=0) for bit in (0, MEASURED))
+    rates = np.append((missed + otherwise) / (missed + caught + 1), otherwise)
+    gauge, km = (side[:, :MIN_BUDDIES] for side in ledger.buddies)
+    return np.median(rates[np.where(np.isinf(km), -1, gauge)], axis=1)
+
+
+def _remove_spells(
+    ledger: QCLog, test: Fault, window: Integers, states: Integers, prior: Floats
+) -> None:
+    fewest = np.log(_CHANCE) / np.log(_LEAST_MISS_RATE)
+    for gauge in np.flatnonzero((states == RAIN_NEARBY).sum(axis=0) >= fewest):
+        for first, last in _unlikely_spells(states[:, gauge], prior[gauge]):
+            start, stop = np.searchsorted(window, [first, last + 1]).tolist()
+            ledger.remove_period(test, int(gauge), start, stop - 1)
+
+
+def _unlikely_spells(states: Integers, prior: float) -> list[tuple[int, int]]:
+    """Return the first and last missed window of each dry spell that chance does not explain.
+
+    The chance of a miss is the gauge's own outside such spells, so a dry site is not held to the
+    climate of its neighbours.
+    """
+    missed, caught = np.flatnonzero(states == RAIN_NEARBY), (states == RAIN_NEARBY | MEASURED).sum()
+    spell = np.cumsum(states & MEASURED)[missed]
+    _, starts, lengths = np.unique(spell, return_index=True, return_counts=True)
+    found = np.zeros(len(starts), bool)
+    most = 0.5 + 2 * prior  # Where rain is seldom missed nearby, no climate excuses missing it all.
+    while True:
+        others = lengths[~found].sum() - np.where(found, 0, lengths)
+        rate = (others + _PRIOR_WINDOWS * prior) / (others + caught + _PRIOR_WINDOWS)
+        more = ~found & (np.clip(rate, _LEAST_MISS_RATE, most) ** lengths < _CHANCE)
+        if not more.any():
+            return list(
+                zip(missed[starts[found]], missed[(starts + lengths - 1)[found]], strict=True)
+            )
+        found |= more

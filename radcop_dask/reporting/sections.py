@@ -1,0 +1,329 @@
+"""The report's sections on the rain, the model, quality control and the settings."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import PowerNorm
+from numpy.typing import NDArray
+
+from radcop_dask import plot
+from radcop_dask.engine.batches import sum_and_count
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.engine.progress import Stage
+from radcop_dask.errors import RadcopError, RadcopWarning, listed
+from radcop_dask.io.steps import describe_period, describe_step, step_of
+from radcop_dask.methods.kriging import krige
+from radcop_dask.methods.settings import season_names, season_of_steps
+from radcop_dask.methods.theta.diagnostics import Diagnosis, diagnose_briefly
+from radcop_dask.methods.theta.fit import COMFORTABLE_PAIRS
+from radcop_dask.methods.theta.likelihood import AUTO
+from radcop_dask.model import Model, settings_of
+from radcop_dask.numerics.arrays import Floats
+from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.plot.maps import usual_top
+from radcop_dask.preprocess.collocation import on_one_step, on_times
+from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
+from radcop_dask.qc.findings import by_test
+from radcop_dask.reporting.evidence import Evidence
+from radcop_dask.reporting.panels import Panel, Section, Table, draw
+from radcop_dask.verification.scores import OBSERVED, RAW
+
+# JOINED: The sections that show rain: the wettest step, and the seasons' totals.
+
+_CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.9
+_SUMMING = "Summing the seasons"
+
+
+def wettest_section(evidence: Evidence) -> Section:
+    """Show raw, corrected and kriged rain on one scale."""
+    at_gauges = evidence.validation.predictions.reindex(time=evidence.raw["time"].values)
+    # The estimate has been through quality control, so no false high value picks the step.
+    estimate = at_gauges[evidence.method if evidence.method in at_gauges else RAW]
+    observed = at_gauges[OBSERVED]
+    if estimate.isnull().all():  # Another period was scored.
+        estimate = observed = on_times(on_one_step(evidence.raw, evidence.gauges)[1], evidence.raw)
+    totals = estimate.sum("station").values
+    step, gauges = int(totals.argmax()), observed[totals.argmax()]
+    raw, corrected = (evidence.thinned(cube[step : step + 1]).compute() for cube in evidence[:2])
+    norm = PowerNorm(0.5, 0, usual_top(raw.values, corrected.values))
+    panels = [
+        draw("Raw radar", plot.field, raw, gauges=gauges, norm=norm),
+        draw(f"Corrected, {evidence.method}", plot.field, corrected, gauges=gauges, norm=norm),
+    ]
+    try:
+        kriged = _kriged(raw, evidence.gauges, qc=settings_of(evidence.model).qc)
+        panels.append(draw("Gauges alone, kriged", plot.field, kriged, gauges=gauges, norm=norm))
+    except RadcopError as error:
+        panels.append(Panel("Gauges alone, kriged", reason=str(error)))
+    end = np.datetime_as_string(raw["time"].values[0], "m").replace("T", " ")
+    why = "had the most rain at the gauges" if totals.any() else "is the first: no gauge has rain"
+    return Section(
+        "The wettest step",
+        f"The {describe_step(step_of(evidence.raw))} up to {end} UTC, which {why}. Dots are the "
+        "gauges, on the same scale. Grey is missing.",
+        panels,
+    )
+
+
+def totals_section(evidence: Evidence) -> Section:
+    """Show each season's raw and corrected totals, and their ratio."""
+    names = settings_of(evidence.model).seasons or season_names(True)
+    season, panels = season_of_steps(evidence.raw, names), []
+    present = list(dict.fromkeys(season.tolist()))
+    stages = (Stage(_SUMMING, part, 2 * len(present)) for part in itertools.count())
+    for index in present:
+        steps, name = np.flatnonzero(season == index), names[index]
+        raw, corrected = (_total(evidence.thinned(c), steps, next(stages)) for c in evidence[:2])
+        gauges = _gauge_totals(evidence.validation.predictions, evidence.raw["time"][steps])
+        norm = scale_for_totals(np.stack([raw.values, corrected.values]))
+        label = f"{name}, {len(steps):,} step{'s' * (len(steps) > 1)}"
+        panels += [
+            draw(f"{label}: raw radar", plot.field, raw, gauges=gauges, norm=norm),
+            draw(f"{label}: corrected", plot.field, corrected, gauges=gauges, norm=norm),
+            draw(f"{label}: corrected over raw", plot.ratio, corrected, raw),
+        ]
+    return Section(
+        "Seasonal totals",
+        "Sums over all of a season's steps in the archive. Blocked sectors, rings and clutter show "
+        "here, and should fade with the correction. A cell needs values at 80 % as many steps as "
+        "the best one, and a gauge at 90 % of its cell's.",
+        panels,
+    )
+
+
+def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RadcopWarning)  # The fit has said it all.
+        return krige(grid, gauges, qc=qc)["precipitation"].compute()
+
+
+def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.DataArray:
+    with stage.covering():
+        sums, counts = sum_and_count(stage.name, cube.data[as_slice(steps)])
+    is_covered = counts >= max(_CELL_COVERAGE * counts.max(), 1)
+    return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))
+
+
+def scale_for_totals(totals: Floats) -> PowerNorm:
+    """Put the median in the middle of the colours: a long period's totals are all far from 0."""
+    top = usual_top(totals, share=0.995)
+    middle = np.clip(usual_top(totals, share=0.5) / top, 0.25, 0.75)
+    return PowerNorm(np.log(0.5) / np.log(middle), 0, top)
+
+
+def _gauge_totals(predictions: xr.Dataset, times: xr.DataArray) -> xr.DataArray | None:
+    if (is_scored := times.isin(predictions["time"])).mean() < _GAUGE_COVERAGE:
+        return None
+    times = times[is_scored.values]
+    has_radar = predictions[RAW].sel(time=times).notnull()
+    rain = predictions[OBSERVED].sel(time=times).where(has_radar)
+    needed = np.maximum(_GAUGE_COVERAGE * has_radar.sum("time"), 1)
+    return rain.sum("time").where(rain.count("time") >= needed)
+
+
+# JOINED: The sections on the model: theta maps, and the fits at a few gauges.
+
+_SHOWN_STATIONS = 3
+_SIDES = {"gauge": "gauge", "radar": "its cell"}
+
+
+def _wet_pairs(evidence: Evidence) -> xr.DataArray:
+    """Count how often each gauge is wet together with its cell."""
+    predictions, threshold = evidence.validation.predictions, evidence.settings["wet_threshold"]
+    is_wet = predictions[[OBSERVED, RAW]] >= lowest_wet(threshold)
+    return (is_wet[OBSERVED] & is_wet[RAW]).sum("time")
+
+
+def _telling_stations(wet: xr.DataArray) -> list[str]:
+    """Pick the gauge with the largest count, and others far from it among the better half."""
+    counts = wet.values
+    better = wet[counts >= (np.median(counts[counts > 0]) if counts.any() else 0)]
+    points, chosen = gauge_points(better), [int(better.values.argmax())]
+    while len(chosen) < min(_SHOWN_STATIONS, len(better)):
+        distance = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
+        distance[chosen] = -1
+        chosen.append(int(distance.argmax()))
+    return [str(station) for station in better["station"].values[chosen]]
+
+
+def model_sections(evidence: Evidence, named: Sequence[str]) -> list[Section]:
+    """Show the theta maps and what they rest on, at the named gauges or at telling ones."""
+    if "theta" not in evidence.model.dataset:
+        reason = (
+            "The record has too few wet pairs for theta maps, marginals and copulas. The "
+            "conditional method does without them."
+        )
+        return [Section("Theta maps", reason)]
+    predictions, model = evidence.validation.predictions, evidence.model.dataset
+    stations = mapped = named or _telling_stations(_wet_pairs(evidence))
+    if not (named or set(stations) <= set(model.indexes["station"])):  # It has other gauges.
+        mapped = _telling_stations(model["gauge_wet_count"].sum(set(model.dims) & {"season"}))
+    series = predictions.sel(station=predictions.indexes["station"].intersection(stations))
+    diagnosis = diagnose_briefly(series[RAW], series[OBSERVED], settings_of(evidence.model))
+    return [*_theta_sections(evidence, mapped), *_fit_sections(diagnosis, stations)]
+
+
+def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section]:
+    cells = select_cells_of(evidence.raw, evidence.model.dataset[["theta", "station_index"]])
+    gauges = evidence.model.dataset["station"].coords
+    model = Model(evidence.thinned(cells).compute().assign_coords(gauges))
+    settings = settings_of(model)
+    seasons = {f", {name}" if name else "": name for name in settings.seasons or [None]}
+    pairs = _wet_pairs(evidence).values
+    typical = np.median(pairs[pairs > 0]) / len(seasons) if pairs.any() else 0
+    doubt = (
+        f" A typical gauge is wet together with its cell at only {typical:.0f} steps here; below "
+        f"{COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance."
+    )
+    mixed = " Each cell has its own family, so thetas of different cells may not compare."
+    maps = Section(
+        "Theta maps",
+        "Theta grows with the dependence between one gauge, the triangle, and each cell. It "
+        "should fall off with distance. Grey cells have no copula with that gauge."
+        + (mixed if settings.copula == AUTO else "")
+        + (doubt if typical < COMFORTABLE_PAIRS else ""),
+        [
+            draw(f"{station}{label}", plot.theta_map, model, station, season=season)
+            for label, season in seasons.items()
+            for station in stations
+        ],
+    )
+    if not settings.has_one_theta:
+        return [maps]
+    return [
+        maps,
+        Section(
+            "Maximum Theta",
+            "The largest theta of each cell, and the gauge that has it. A gauge should win around "
+            "itself. Low values mark where no gauge says much about the radar.",
+            [
+                draw(f"{caption}{label}", function, model, season=season)
+                for label, season in seasons.items()
+                for caption, function in (
+                    ("Largest theta", plot.max_theta),
+                    ("Which gauge wins where", plot.winning_gauge),
+                )
+            ],
+        ),
+    ]
+
+
+def _fit_sections(diagnosis: Diagnosis, stations: Sequence[str]) -> list[Section]:
+    def both_sides(function: Callable[..., object]) -> list[Panel]:
+        return [
+            draw(
+                f"{station}: {label}", function, diagnosis, station, side=side, margins=(0.17, 0.05)
+            )
+            for side, label in _SIDES.items()
+            for station in stations
+        ]
+
+    fits = diagnosis.copulas
+    best = fits[fits["best"].fillna(False)].set_index("station")
+    densities = [draw(f"{s}: observed", plot.copula_density, diagnosis, s) for s in stations]
+    densities += [
+        draw(
+            f"{fit.Index}: {fit.family}, θ = {fit.theta:.2f}, {fit.n:,} pairs",
+            *(plot.copula_density, diagnosis, fit.Index),
+            family=fit.family,
+        )
+        for fit in best.loc[[s for s in stations if s in best.index]].itertuples()
+    ]
+    return [
+        Section(
+            "Marginal fits",
+            "The wet amounts of the whole record, and the families fitted to them. The right end "
+            "shows how well heavy rain is met.",
+            both_sides(plot.marginal_fit),
+        ),
+        Section(
+            "Copula densities",
+            "How the ranks of a gauge and its cell go together when both are wet, and the fitted "
+            "copula. A bright upper right corner means that they agree on heavy rain.",
+            densities,
+        ),
+        Section(
+            "K-plots",
+            "Independent pairs would follow the diagonal, and perfectly dependent ones the upper "
+            "curve. A good copula runs through the dots.",
+            [draw(station, plot.k_plot, diagnosis, station) for station in stations],
+        ),
+        Section(
+            "Autocorrelation",
+            "Copulas take the wet steps as independent, which they are within the grey band. The "
+            "ARMA-GARCH prefilter, if it is chosen, fits them to the filtered values.",
+            both_sides(plot.autocorrelation),
+        ),
+    ]
+
+
+# JOINED: The sections that keep a record: what quality control found, and the settings.
+
+_MOST_FINDINGS = 500
+
+
+def findings_section(evidence: Evidence) -> Section:
+    """Sum the findings up by test, and list the largest."""
+    findings, title = evidence.model.findings, "Quality control"
+    if not settings_of(evidence.model).qc:
+        return Section(title, "It was turned off.")
+    if findings.empty:
+        return Section(title, "It found nothing.")
+    tests = [
+        [test, f"{count:,}", listed(stations), explanation]
+        for test, count, stations, explanation in by_test(findings)
+    ]
+    rows = [
+        [
+            row.station,
+            row.test,
+            f"{row.count:,}",
+            f"{row.first:%Y-%m-%d %H:%M}",
+            f"{row.last:%Y-%m-%d %H:%M}",
+        ]
+        for row in findings.nlargest(_MOST_FINDINGS, "count").itertuples()
+    ]
+    summary = f"All {len(rows):,} findings"
+    if len(rows) < len(findings):
+        summary = f"The largest {len(rows)} of {len(findings):,}; radcop check -o writes them all"
+    return Section(
+        title,
+        "What the fit left out, or treated apart.",
+        tables=[
+            Table(["test", "count", "where", "meaning"], tests, text_columns=(0, 2, 3)),
+            Table(["station", "test", "count", "first", "last"], rows, summary, (0, 1)),
+        ],
+    )
+
+
+def settings_section(evidence: Evidence) -> Section:
+    """List the data's extent and every option."""
+    model, (rows, columns) = evidence.model.dataset, evidence.raw.shape[1:]
+    shown = f"; maps show one row and column in {evidence.stride}" if evidence.stride > 1 else ""
+    facts = {
+        "grid": f"{rows} x {columns} cells{shown}",
+        "gauges": f"{model.sizes['station']:,}",
+        "corrected": describe_period(evidence.raw),
+        "fitted on": "{calibration_start:.16} to {calibration_end:.16} UTC".format(**model.attrs),
+        "scored on": describe_period(evidence.validation.predictions),
+        "folds": str(len(np.unique(evidence.validation.predictions["fold"]))),
+        "fitted by": f"radcop_dask {model.attrs['radcop_version']}",
+    }
+    options = {name: spelled(value) for name, value in evidence.settings.items()}
+    tables = [
+        Table([heading, ""], list(entries.items()), text_columns=(0, 1))
+        for heading, entries in (("data", facts), ("option", options))
+    ]
+    return Section("Settings", "", tables=tables)
+
+
+def spelled(value: object) -> str:
+    """Write an option's value for a reader."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "none"
+    return "none" if value is None else str(value)

@@ -1,1 +1,0 @@
-"""Mathematics on NumPy arrays, with the compiled kernels."""

@@ -1,1 +1,0 @@
-"""The mathematics of the conditional method, in square roots of scaled rain."""

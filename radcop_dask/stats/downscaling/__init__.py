@@ -1,1 +1,0 @@
-"""Rain inside coarse cells: its distribution, and fields that follow it."""

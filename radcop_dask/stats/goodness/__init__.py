@@ -1,1 +1,0 @@
-"""Goodness of fit, with p-values that allow for estimated parameters and for ties."""

@@ -1,0 +1,1 @@
+"""Scoring corrections at held-out gauges, and any cube at rain thresholds."""

@@ -1,0 +1,196 @@
+"""What the corrections are compared with: the usual ways to use gauges, and other grids."""
+
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.geostat.kriging import Drift, Kriged, krige_points
+from radcop_dask.geostat.neighbours import inverse_distance_mean
+from radcop_dask.geostat.variogram import fit_variogram
+from radcop_dask.io.radar.opening import RadarSource, open_radar
+from radcop_dask.io.steps import offset_of, step_of, to_step
+from radcop_dask.methods.kriging import NEIGHBOURS
+from radcop_dask.numerics.arrays import Floats, Mask
+from radcop_dask.numerics.distributions import CensoredNormal
+from radcop_dask.preprocess.collocation import Aligned, read_cells
+from radcop_dask.preprocess.geometry import OUTSIDE, cell_points, cells_of, crs_of, gauge_points
+from radcop_dask.qc.control import unless
+from radcop_dask.verification.folds import TrainingFold
+from radcop_dask.verification.scores import Estimate
+
+# JOINED: The usual ways to use gauges, against which the corrections are judged.
+
+_IDW_NEIGHBOURS = 6
+# The record's bias weighs as much in a step's as this many gauges under average radar rain.
+_BIAS_PRIOR_GAUGES = 3
+
+
+class PairedSeries(NamedTuple):
+    """Gauge values and the radar in their cells, as `(time, gauge)`. Either may be missing."""
+
+    gauges: Floats
+    radar: Floats
+
+
+class Fold(NamedTuple):
+    """All that a baseline may know: the training gauges, and the radar in the held-out cells.
+
+    `alone` are the gauges of both periods, as they are cleaned without the radar.
+    """
+
+    points: Floats
+    alone: tuple[Floats, Floats]
+    calibration: PairedSeries
+    validation: PairedSeries
+    targets: Floats
+    radar: Floats
+
+
+def ordinary_kriging(fold: Fold) -> Kriged:
+    """Interpolate the gauges alone."""
+    past, present = fold.alone
+    return krige_points(
+        fold.targets, fold.points, present, fit_variogram(fold.points, past), NEIGHBOURS
+    )
+
+
+def mean_field_bias(fold: Fold) -> Floats:
+    """Scale each step by its gauges' total over their cells', drawn towards the record's ratio."""
+    past, present = _complete(fold.calibration), _complete(fold.validation)
+    wet = past.radar[past.radar > 0]
+    ratio, typical = (np.nansum(past.gauges) / wet.sum(), wet.mean()) if wet.size else (1.0, 1.0)
+    prior = _BIAS_PRIOR_GAUGES * typical
+    gauges, radar = (np.nansum(values, axis=1) for values in present)
+    bias = (gauges + prior * ratio) / (radar + prior)
+    bias[np.isnan(present.gauges).all(axis=1)] = np.nan
+    return fold.radar * bias[:, None]
+
+
+def additive_idw(fold: Fold) -> Floats:
+    """Add the gauges' differences from the radar, weighted by inverse distance."""
+    errors = np.ascontiguousarray(fold.validation.gauges - fold.validation.radar)
+    return fold.radar + inverse_distance_mean(fold.targets, fold.points, errors, _IDW_NEIGHBOURS)
+
+
+def external_drift_kriging(fold: Fold) -> Kriged:
+    """Interpolate the gauges around a trend that is linear in the radar."""
+    variogram = fit_variogram(fold.points, fold.calibration.gauges, fold.calibration.radar)
+    values, drift = fold.validation.gauges, Drift(fold.validation.radar, fold.radar)
+    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS, drift)
+
+
+# Each returns `(time, held-out gauge)`, with NaN where it has no gauge to work with.
+BASELINES: dict[str, Callable[[Fold], Floats | Kriged]] = {
+    "ordinary-kriging": ordinary_kriging,
+    "mean-field-bias": mean_field_bias,
+    "additive-idw": additive_idw,
+    "external-drift-kriging": external_drift_kriging,
+}
+
+
+def estimate_baselines(
+    known: TrainingFold, names: Sequence[str], held_out: Mask
+) -> dict[str, Estimate]:
+    """Return each baseline in the held-out cells: never negative, and the radar without a gauge."""
+    periods, blind = known.periods, known.sight.is_blind(*known.periods.validation.centres)
+    cells = periods.validation.at_gauges.isel(station=held_out)
+    fold = Fold(
+        points=gauge_points(periods.validation.gauges)[~held_out],
+        alone=known.alone,
+        calibration=_pairs(periods.calibration, ~held_out, blind),
+        validation=_pairs(periods.validation, ~held_out, blind),
+        targets=cell_points(crs_of(periods.validation.radar), cells["x"].values, cells["y"].values),
+        radar=cells.values,
+    )
+    return {name: _as_estimate(BASELINES[name](fold), fold.radar) for name in names}
+
+
+def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
+    mean = result.mean if isinstance(result, Kriged) else result
+    mean = np.where(np.isnan(mean), radar, mean)
+    if not isinstance(result, Kriged):
+        return Estimate(np.maximum(mean, 0))
+    return Estimate(
+        np.maximum(mean, 0), CensoredNormal(mean, np.sqrt(np.nan_to_num(result.variance)))
+    )
+
+
+def _pairs(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
+    cells = unless(aligned.at_gauges.values, blind)
+    return PairedSeries(aligned.gauges.values[:, stations], cells[:, stations])
+
+
+def _complete(pairs: PairedSeries) -> PairedSeries:
+    missing = np.isnan(pairs.gauges + pairs.radar)
+    return PairedSeries(*(np.where(missing, np.nan, values) for values in pairs))
+
+
+# JOINED: Other grids, read at the gauges so that they can be scored beside the methods.
+
+Grid = RadarSource | Sequence[RadarSource]
+References = Grid | Mapping[str, Grid]
+
+_NOTABLE_LOSS = 0.1
+
+
+def name_references(reference: References | None, taken: Collection[str]) -> Mapping[str, Grid]:
+    """Name a single grid "reference" and those of a list "reference-1" on, or check given names."""
+    if reference is None:
+        return {}
+    if isinstance(reference, list | tuple):
+        if len(reference) == 1:
+            return {"reference": reference[0]}
+        return {f"reference-{number}": grid for number, grid in enumerate(reference, start=1)}
+    if not isinstance(reference, Mapping) or isinstance(reference, xr.Dataset):
+        return {"reference": reference}
+    for name in reference:
+        # A name becomes that of a NetCDF variable.
+        if name in taken or not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
+            raise RadcopError(
+                f"a reference (--reference) cannot be named {name!r}; choose a word of letters, "
+                "digits and hyphens that names no method or coordinate"
+            )
+    return reference
+
+
+def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Floats]:
+    """Return each grid as `(time, station)`, and say what its gaps cost the common sample."""
+    series = {}
+    paired = common = ~np.isnan(aligned.gauges.values + aligned.at_gauges.values)
+    for name, grid in grids.items():
+        try:
+            series[name] = _at_gauges(open_radar(grid), aligned.gauges)
+        except RadcopError as error:
+            detour = ", in radcop ingest, and score its store" * ("(--" in str(error))
+            raise RadcopError(f"{name} (--reference): {error}{detour}") from error
+        common = common & ~np.isnan(series[name])
+        if not common.any():
+            raise RadcopError(
+                f"{name} (--reference) has no value where and when the gauges and the other grids "
+                "have one; pass a grid of the same area and period"
+            )
+    if common.sum() < (1 - _NOTABLE_LOSS) * paired.sum():
+        message = (
+            f"only {common.sum() / paired.sum():.0%} of the radar and gauge pairs have a value in "
+            f"{' and '.join(series)}; all methods are scored on those alone"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=3)
+    return series
+
+
+def _at_gauges(grid: xr.DataArray, gauges: xr.DataArray) -> Floats:
+    grid = to_step(grid, step_of(gauges), offset=offset_of(gauges))
+    steps = np.flatnonzero(np.isin(grid["time"].values, gauges["time"].values))
+    rows, columns = cells_of(grid, gauges["lon"].values, gauges["lat"].values)
+    if not steps.size or (rows == OUTSIDE).all():
+        return np.full(gauges.shape, np.nan, np.float32)
+    grid = grid.isel(time=as_slice(steps))
+    placed = gauges.assign_coords(row=("station", rows), column=("station", columns))
+    covered = placed.isel(station=rows != OUTSIDE).sel(time=grid["time"].values)
+    return read_cells(grid, covered).at_gauges.reindex_like(gauges).values

@@ -1,0 +1,130 @@
+"""Scores of yes-or-no forecasts, their probabilities and their fractions.
+
+Each is a function of sums that add up over steps and chunks. One that is undefined is NaN.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.compiled import helper, kernel
+
+# JOINED: Scores of yes-or-no forecasts and of their probabilities (Pscheidt 2017, chapter 7).
+
+
+class Contingency(NamedTuple):
+    """The counts of a contingency table, each of any shape."""
+
+    hits: Floats
+    false_alarms: Floats
+    misses: Floats
+    correct_negatives: Floats
+
+    @classmethod
+    def of(cls, forecast: Mask, observed: Mask) -> Self:
+        """Count forecasts of the observations' shape, or several members of that shape."""
+        hits, forecasts = np.count_nonzero(forecast & observed), np.count_nonzero(forecast)
+        misses = np.count_nonzero(observed) * (forecast.size // max(observed.size, 1)) - hits
+        counts = hits, forecasts - hits, misses, forecast.size - forecasts - misses
+        return cls(*np.array(counts, float))
+
+    def frequency_bias(self) -> Floats:
+        """Return forecast events over observed events."""
+        return ratio(self.hits + self.false_alarms, self.hits + self.misses)
+
+    def probability_of_detection(self) -> Floats:
+        """Return the share of the observed events that were forecast."""
+        return ratio(self.hits, self.hits + self.misses)
+
+    def false_alarm_ratio(self) -> Floats:
+        """Return the share of the forecast events that were not observed."""
+        return ratio(self.false_alarms, self.hits + self.false_alarms)
+
+    def log_odds_ratio(self) -> Floats:
+        """Return `log(hits * correct negatives / (misses * false alarms))`."""
+        odds = ratio(self.hits * self.correct_negatives, self.misses * self.false_alarms)
+        return np.log(np.where(odds > 0, odds, np.nan))
+
+    def equitable_threat_score(self) -> Floats:
+        """Return hits over all forecast or observed events, both less the hits of chance."""
+        forecast, observed = self.hits + self.false_alarms, self.hits + self.misses
+        chance = ratio(forecast * observed, forecast + self.misses + self.correct_negatives)
+        return ratio(self.hits - chance, forecast + self.misses - chance)
+
+    def hanssen_kuipers(self) -> Floats:
+        """Return the probability of detection less that of a false detection."""
+        false = ratio(self.false_alarms, self.false_alarms + self.correct_negatives)
+        return self.probability_of_detection() - false
+
+
+def squared_errors(probability: Floats, observed: Mask) -> float:
+    """Return the sum whose mean is the Brier score."""
+    return float(np.square(probability.astype(float) - observed).sum())
+
+
+def brier_skill(brier_score: Floats, base_rate: Floats, climatology: Floats) -> Floats:
+    """Return the skill against always forecasting the probability `climatology`."""
+    reference = base_rate * (1 - climatology) ** 2 + (1 - base_rate) * climatology**2
+    return 1 - ratio(brier_score, reference)
+
+
+def best_cut(cuts: Floats, brier_scores: Floats, frequency_biases: Floats) -> float:
+    """Choose, of the cuts within 5 % of the best Brier score, the one that is least biased."""
+    usable = (frequency_biases > 0) & np.isfinite(brier_scores)
+    if not usable.any():
+        return np.nan
+    usable &= brier_scores <= 1.05 * brier_scores[usable].min()
+    return float(cuts[usable][np.abs(np.log(frequency_biases[usable])).argmin()])
+
+
+def ratio(above: Floats, below: Floats) -> Floats:
+    """Divide, with NaN for a division by 0."""
+    return above / np.where(below != 0, below, np.nan)
+
+
+# JOINED: The fractions skill score (Roberts and Lean 2008), from sums that add up over steps.
+
+
+def fractions_skill(sums: Floats) -> Floats:
+    """Return `1 - sum((f - o)**2) / sum(f**2 + o**2)`, given `fraction_sums` on the last axis."""
+    return 1 - ratio(sums[..., 0], sums[..., 1])
+
+
+@kernel
+def fraction_sums(members: Mask, observed: Mask, windows: Integers) -> Floats:
+    """Return both sums over all cells and members, for square windows of odd widths in cells.
+
+    There is no event beyond the grid's edge.
+    """
+    (rows, columns), rim = observed.shape, windows.max() // 2
+    sums, seen = np.zeros((len(windows), 2)), _summed_area(observed, rim)
+    for member in members:
+        forecast = _summed_area(member, rim)
+        for index, width in enumerate(windows):
+            first, errors, worst = rim - width // 2, 0.0, 0.0
+            for row in range(first, first + rows):
+                above, below = forecast[row, first:], forecast[row + width, first:]
+                over, under = seen[row, first:], seen[row + width, first:]
+                for left in range(columns):
+                    f = float(below[left + width] - below[left] - above[left + width] + above[left])
+                    o = float(under[left + width] - under[left] - over[left + width] + over[left])
+                    errors += (f - o) ** 2
+                    worst += f * f + o * o
+            sums[index, 0] += errors
+            sums[index, 1] += worst
+    return sums
+
+
+@helper
+def _summed_area(event: Mask, rim: int) -> Integers:
+    """Count the events above and to the left of each corner, on the grid with an empty rim."""
+    rows, columns = event.shape
+    table = np.zeros((rows + 2 * rim + 1, columns + 2 * rim + 1), np.int32)
+    for row in range(rim, rows + 2 * rim):
+        count = 0
+        for column in range(rim, columns + 2 * rim):
+            if row < rim + rows and column < rim + columns:
+                count += event[row - rim, column - rim]
+            table[row + 1, column + 1] = table[row, column + 1] + count
+    return table

@@ -1,0 +1,373 @@
+"""Holding gauges and periods out, and correcting the held-out cells from a training fold.
+
+Each gives what `fit` and `correct` would give in the cells of gauges withheld from them.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.batches import map_in_threads
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.io.times import Moment, select_period
+from radcop_dask.methods.conditional.climatology import RadarClimatology
+from radcop_dask.methods.conditional.fit import Trained, train
+from radcop_dask.methods.conditional.predict import Lattice, predict
+from radcop_dask.methods.settings import (
+    CONDITIONAL,
+    MULTIPLE_THETA,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
+from radcop_dask.methods.theta.curves import CellCorrection
+from radcop_dask.methods.theta.fit import Record, fit_cells, neighbours_of
+from radcop_dask.methods.theta.lookup import rounded
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.distributions import SquaredLogistic
+from radcop_dask.options import check_count
+from radcop_dask.preprocess.collocation import Aligned, Collocation, by_station, on_times
+from radcop_dask.preprocess.first_pass import FirstPass
+from radcop_dask.qc.control import (
+    blind_cells,
+    blind_gauges,
+    cells_to_fit,
+    clean_alone,
+    clean_each,
+    clean_with_radar,
+    control,
+    unless,
+    warn_of,
+    warn_of_mistakes,
+)
+from radcop_dask.qc.gauges import remove_known_spells, without_unconfirmed
+from radcop_dask.verification.scores import (
+    ALL_STATIONS,
+    Estimate,
+    distribution_score_names,
+    score_distribution,
+)
+
+# JOINED: Holding gauges and periods out, so that a training fold knows nothing of them.
+
+# JOINED: The period that methods are fitted on, and the one that they are scored on.
+
+Span = tuple[Moment | None, Moment | None]
+
+
+class Periods(NamedTuple):
+    """The same stations in both periods."""
+
+    calibration: Aligned
+    validation: Aligned
+
+    def limits(self) -> dict[str, list[str]]:
+        """Return each period's first and last step."""
+        return {
+            name: np.datetime_as_string(period.gauges["time"].values[[0, -1]], "s").tolist()
+            for name, period in self._asdict().items()
+        }
+
+
+def split_periods(aligned: Aligned, calibration: Span, validation: Span) -> Periods:
+    """Cut the record. A period without limits is what the other leaves, or else all of it."""
+    fitted = _steps_within(aligned.gauges, "calibration", calibration)
+    scored = _steps_within(aligned.gauges, "validation", validation)
+    if fitted is None:
+        if scored is None:
+            return Periods(aligned, aligned)
+        fitted = _rest(scored, "validation")
+    elif scored is None:
+        scored = _rest(fitted, "calibration")
+    if shared := (fitted & scored).sum():
+        message = (
+            f"{shared} of the {scored.sum()} validation steps are also in the calibration period; "
+            "there the methods are tested at new gauges, but not on new weather"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=3)
+    return Periods(_select(aligned, fitted), _select(aligned, scored))
+
+
+def _steps_within(gauges: xr.DataArray, period: str, limits: Span) -> Mask | None:
+    start, end = limits
+    if start is None and end is None:
+        return None
+    steps = gauges.indexes["time"]
+    try:
+        return steps.isin(select_period(gauges, start, end, None).indexes["time"])
+    except RadcopError as error:
+        raise RadcopError(
+            f"{period}_start and {period}_end (--{period}-start, --{period}-end) are {start} and "
+            f"{end}, which select no step; give times from {steps[0]:%Y-%m-%dT%H:%M} to "
+            f"{steps[-1]:%Y-%m-%dT%H:%M}, written like those"
+        ) from error
+
+
+def _rest(taken: Mask, period: str) -> Mask:
+    if taken.all():
+        raise RadcopError(
+            f"the {period} period takes the whole record and leaves no step for the other; "
+            f"shorten it (--{period}-start, --{period}-end), or give both periods"
+        )
+    return ~taken
+
+
+def _select(aligned: Aligned, steps: Mask) -> Aligned:
+    return Aligned(*(part.isel(time=as_slice(np.flatnonzero(steps))) for part in aligned))
+
+
+# JOINED: What a fold may know: the radar, and the other gauges after a quality control of their own.
+
+_DISTRUST = np.timedelta64(7, "D")
+
+
+class TrainingFold(NamedTuple):
+    """Both periods as `fit` and `correct` would have them. Held-out gauges' values are not for use.
+
+    `alone` are the other gauges in both periods, as `krige` would have them without the radar.
+    """
+
+    periods: Periods
+    sight: RadarClimatology
+    alone: tuple[Floats, Floats]
+
+
+class ValidationData(NamedTuple):
+    """The periods with the radar's spikes mended, and the survey of the calibration period."""
+
+    met: Collocation
+    periods: Periods
+    found: FirstPass
+    settings: FitSettings
+    advice: list[str]
+
+    def without(self, held_out: Mask) -> TrainingFold:
+        """Take the steps of `fit`, and then those of `correct`, on the other gauges."""
+        past, present = self.periods
+        kept = ~held_out
+        if not self.settings.qc or held_out.all():
+            sight = RadarClimatology.of(
+                past.radar, self.found, np.zeros(past.radar.shape[1:], bool)
+            )
+            alone = past.gauges.values[:, kept], present.gauges.values[:, kept]
+            return TrainingFold(self.periods, sight, alone)
+
+        whole = clean_alone(self.met.record.isel(station=kept))
+        fitting, correcting = whole.on_steps_of(past.gauges), whole.on_steps_of(present.gauges)
+        alone = fitting.values, correcting.values
+        blind = blind_cells(past.radar, self.found, fitting, self.settings.wet_threshold)
+        is_blind = blind_gauges(self.met.gauges, blind)
+        clean_with_radar(fitting, self.found.at_stations(kept), blind)
+        cells = cells_to_fit(self.found.measured, self.found.mended, is_blind)
+        past = past._replace(at_gauges=past.at_gauges.copy(data=cells))
+
+        remove_known_spells(correcting, fitting.findings())
+        cell, box = (side.values[:, kept] for side in present[2:])
+        rain = without_unconfirmed(
+            correcting.values, unless(cell, is_blind[kept]), box, whole.buddies, whole.limits
+        )
+        periods = Periods(_with(past, kept, fitting.values), _with(present, kept, rain))
+        return TrainingFold(periods, RadarClimatology.of(past.radar, self.found, blind), alone)
+
+
+def prepare_validation(
+    met: Collocation, limits: tuple[Span, Span], settings: FitSettings
+) -> tuple[ValidationData, Periods]:
+    """Read the radar. Return what the folds draw on, and the gauges and raw cells to score."""
+    threshold, qc = settings.wet_threshold, settings.qc
+    found = met.survey(threshold, qc=qc)
+    advice = warn_of_mistakes(met, found) if qc else []
+    warn_of(control(met, found, threshold).findings if qc else ())
+    periods = split_periods(Aligned.of(met.radar, met.gauges, found.mended, found.boxes), *limits)
+    observed = on_times(_fit_to_score(met.record), met.gauges) if qc else met.gauges
+    raw = Aligned.of(met.radar, observed, found.measured, found.boxes)
+    scored = Periods(
+        *(Aligned(p.radar, *(on_times(s, p.gauges) for s in raw[1:])) for p in periods)
+    )
+    if len(past := periods.calibration.radar) < len(met.radar):
+        found = met._replace(radar=past).survey(threshold, qc=qc)
+    return ValidationData(met, periods, found, settings, advice), scored
+
+
+def _fit_to_score(record: xr.DataArray) -> xr.DataArray:
+    """Judge each gauge by its own series alone, which favours neither radar nor neighbours.
+
+    Around the time of a proven fault, a gauge's high values are not believed either.
+    """
+    ledger = clean_each(record)
+    for station, test, _, first, last in ledger.findings():
+        gauge = record.indexes["station"].get_loc(station)
+        start, stop = ledger.times.searchsorted([first - _DISTRUST, last + _DISTRUST])
+        steps = start + np.flatnonzero(ledger.values[start:stop, gauge] > ledger.limits.high)
+        ledger.remove_values(test, steps, np.full_like(steps, gauge))
+    return ledger.gauges
+
+
+def _with(aligned: Aligned, stations: Mask, values: Floats) -> Aligned:
+    gauges = xr.full_like(aligned.gauges, np.nan)
+    gauges.values[:, stations] = values
+    return aligned._replace(gauges=gauges)
+
+
+# JOINED: Holding gauges out, fold by fold.
+
+LEAVE_ONE_OUT = "loo"
+# A fold holds about so many arrays of the gauges' size.
+_RECORDS_A_FOLD = 16
+
+Result = TypeVar("Result")
+
+# From the held-out gauges to each method's estimate in their cells.
+Estimator = Callable[[Mask], dict[str, Estimate]]
+
+
+def assign_folds(gauges: xr.DataArray, folds: int | str) -> xr.DataArray:
+    """Return each station's fold: its position modulo their number."""
+    stations = gauges.indexes["station"]
+    if ALL_STATIONS in stations:
+        raise RadcopError(f"the id {ALL_STATIONS!r} names the pooled scores; rename that station")
+    if folds != LEAVE_ONE_OUT:
+        check_count("folds", folds, 2)
+    count = len(stations) if folds == LEAVE_ONE_OUT else int(folds)
+    return xr.DataArray(np.arange(len(stations)) % count, {"station": stations})
+
+
+def estimate_by_fold(
+    estimator: Estimator,
+    methods: Sequence[str],
+    fold: Integers,
+    scored: Aligned,
+    record: xr.DataArray,
+    seed: int,
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Return each method's rain on `(time, station)`, and how well its distribution did.
+
+    `record` is all that a fold reads of the gauges.
+    """
+    observed, has_radar = scored.gauges.values, scored.at_gauges.notnull().any("time").values
+    if not has_radar.any():
+        raise RadcopError("the radar has no value at any gauge; validate on another period or area")
+    uniform = np.random.default_rng(seed).random(observed.shape, np.float32)
+    estimates: dict[str, Floats] = {name: np.full_like(observed, np.nan) for name in methods}
+    judged: dict[str, Floats] = {}
+
+    def of_fold(at: Mask) -> dict[str, Floats]:
+        found = {}
+        for name, (rain, distribution) in estimator(at).items():
+            found[name] = rain
+            if distribution is not None:
+                scores = score_distribution(distribution, observed[:, at], uniform[:, at])
+                found |= zip(distribution_score_names(name), scores, strict=True)
+        return found
+
+    for at, found in each_fold("Cross-validating", of_fold, fold, record):
+        for name, values in found.items():
+            if name not in estimates and name not in judged:
+                judged[name] = np.full_like(observed, np.nan)
+            (estimates | judged)[name][:, at] = values
+    _report_unscored(estimates, has_radar)
+    return estimates, judged
+
+
+def each_fold(
+    stage: str, work: Callable[[Mask], Result], fold: Integers, record: xr.DataArray
+) -> Iterator[tuple[Mask, Result]]:
+    """Yield the gauges that each fold holds out, and what comes of it."""
+    held_out = [fold == number for number in np.unique(fold)]
+    results = map_in_threads(stage, work, held_out, _RECORDS_A_FOLD * record.nbytes)
+    return zip(held_out, results, strict=True)
+
+
+def _report_unscored(estimates: dict[str, Floats], has_radar: Mask) -> None:
+    unscored = has_radar & np.any([np.isnan(rain).all(axis=0) for rain in estimates.values()], 0)
+    if (unscored == has_radar).all():
+        raise RadcopError(
+            "too few wet pairs are left once a gauge is held out; validation needs at least two "
+            "gauges on the grid that are often wet, whereas fit and correct work with one"
+        )
+    if unscored.any():
+        message = (
+            f"{unscored.sum()} gauges are not scored: their cells are blind, or too few wet pairs "
+            "are left without them"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=4)
+
+
+# JOINED: Our methods at gauges that the fit has not seen, from the gauges' cells alone.
+
+
+def estimate_corrections(
+    known: TrainingFold,
+    settings: FitSettings,
+    corrections: Sequence[CorrectionSettings],
+    held_out: Mask,
+    trained: Trained | None = None,
+) -> dict[str, Estimate]:
+    """Return each method on `(time, held-out gauge)`; NaN where the others allow no fit.
+
+    `trained` is the conditional method on the other gauges, where the caller has it already.
+    """
+    periods, sight, _ = known
+    training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
+    cells = periods.validation.at_stations(held_out)
+    if held_out.all():
+        nothing = Estimate(np.full(cells.gauges.shape, np.nan))
+        return {correction.method: nothing for correction in corrections}
+    record = Record.of(training, settings)
+    # The conditional method builds on Multiple Theta.
+    wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
+    estimates = {}
+    for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
+        if each.method == CONDITIONAL:
+            others = periods.validation.at_stations(~held_out)
+            trained = trained or train(training, record, sight)
+            estimates[each.method] = _conditional(trained, settings, others, cells, rain)
+        else:
+            estimates[each.method] = Estimate(unless(rain, sight.is_blind(*cells.centres)))
+    return estimates
+
+
+def _theta(
+    training: Aligned,
+    record: Record,
+    past: Aligned,
+    cells: Aligned,
+    corrections: Sequence[CorrectionSettings],
+) -> Floats:
+    """Fit the held-out cells on their `past`, and correct them as `(correction, time, cell)`."""
+    settings, radar = record.settings, cells.at_gauges
+    estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
+    if not record.is_sufficient():
+        return estimates
+    neighbours = neighbours_of(past, training, record.usable(), settings.neighbours)
+    stamps = radar["time"].values.view(np.int64)
+    season = season_of_steps(radar, settings.seasons)
+    for index, (steps, _) in enumerate(record.season_steps()):
+        if not (now := season == index).any():
+            continue
+        fitted_on = record.at_steps(steps)
+        own = fit_cells(
+            by_station(past.at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
+        )
+        pooled = fitted_on.pooled()
+        for estimate, options in zip(estimates, corrections, strict=True):
+            correction = CellCorrection(own, pooled, options, settings.wet_threshold)
+            estimate[now] = correction.apply(radar.values[now], stamps[now], *cells.centres)
+    return estimates
+
+
+def _conditional(
+    trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
+) -> Estimate:
+    link, sight = trained.conditional.link, trained.sight
+    network, roots = trained.screened(others, settings)
+    parts = Lattice(sight, network, others.centres, link.sight_tolerance).hang(
+        *cells.centres, network
+    )
+    radar = cells.at_gauges.values, cells.around_gauges.values, theta
+    distribution = SquaredLogistic(*predict(radar, roots, parts, link, network)[:2])
+    return Estimate(rounded(distribution.mean()), distribution)

@@ -1,0 +1,301 @@
+"""`skill`: a cube and its observations on the same steps and places, scored chunk by chunk."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial, reduce
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from radcop_dask.engine.batches import run_batches
+from radcop_dask.engine.budget import block_values
+from radcop_dask.engine.chunks import as_slice
+from radcop_dask.errors import RadcopError
+from radcop_dask.geostat.lorelogram import Lags, PointPairs
+from radcop_dask.io.datasets import open_netcdf
+from radcop_dask.io.fields import FieldSource, header_of, open_grid
+from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import Location, expand, name_of, origins, require_store, with_sources
+from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
+from radcop_dask.io.store.opening import describe
+from radcop_dask.methods.hirain.lattice import Plane
+from radcop_dask.methods.hirain.settings import THRESHOLDS, read_numbers, read_thresholds
+from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, to_lon_lat
+from radcop_dask.verification.skill_sums import Forecast, Scoring, SkillSums, accumulate, scores_of
+
+# JOINED: A cube and its observations, on the same steps and places.
+
+Cube = Location | xr.Dataset | xr.DataArray
+
+_DIMS = {
+    "precipitation": ("time", "member", "y", "x"),
+    "probability": ("time", "threshold", "y", "x"),
+    "member_probability": ("time", "threshold", "member", "y", "x"),
+}
+
+
+def open_cube(source: Cube | Sequence[Cube]) -> xr.Dataset:
+    """Return the variables of `Forecast` that a cube has, lazily and with their axes in order."""
+    first, *others = expand(source)
+    header = None
+    if not others:
+        # The radar reader knows more formats, and names the faults.
+        with suppress(RadcopError), header_of(first) as header:
+            pass
+    if header is None or not {"member", "threshold"} & set(header.dataset.dims):
+        return open_radar(source).expand_dims("member", 1).to_dataset()
+
+    location = header.member.location
+    dataset = open_netcdf(location) if header.format == "netcdf" else header.dataset
+    if "probability" not in dataset and "exceedance_probability" in dataset:
+        dataset = dataset.rename(exceedance_probability="probability")
+    store = location if header.format == "zarr" else None
+    found = {name: _lazy(dataset[name], store) for name in _DIMS if name in dataset}
+    if "precipitation" in found and "member" not in found["precipitation"].dims:
+        found["precipitation"] = found["precipitation"].expand_dims("member")
+    if not found or any(set(data.dims) != set(_DIMS[name]) for name, data in found.items()):
+        raise RadcopError(
+            f"{name_of(first)} has no precipitation (member, time, y, x) or probability "
+            "(threshold, time, y, x); pass a cube with these names and dimensions"
+        )
+    if "precipitation" in found and found["precipitation"].attrs.get("units") != "mm":
+        raise RadcopError(f"{name_of(first)} is not in mm per step; convert it, and set its units")
+    grid = open_grid(dataset)
+    variables = {name: data.variable.transpose(*_DIMS[name]) for name, data in found.items()}
+    axes = {dim: dataset[dim].variable for dim in ("time", "threshold") if dim in dataset.coords}
+    return with_sources(xr.Dataset(variables, {**axes, **grid.coords}), origins(first))
+
+
+def on_common_steps(cube: xr.Dataset, observed: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+    """Sum the side with the shorter step to the other's, and keep the steps that both have."""
+    if step_of(observed) > step_of(cube):
+        if set(cube.data_vars) != {"precipitation"}:
+            raise RadcopError(
+                f"observations with steps of {describe_step(step_of(observed))} cannot judge "
+                f"probabilities for {describe_step(step_of(cube))}; make the cube at that step"
+            )
+        summed = to_step(cube["precipitation"], step_of(observed), offset=offset_of(observed))
+        cube = summed.to_dataset()
+    observed = to_step(observed, step_of(cube), offset=offset_of(cube))
+    _, own, other = np.intersect1d(cube["time"], observed["time"], return_indices=True)
+    if not own.size:
+        raise RadcopError("the cube and the observations share no step; pass the same period")
+    return cube.isel(time=as_slice(own)), observed.isel(time=as_slice(other))
+
+
+def cells_of_gauges(cube: xr.Dataset, gauges: xr.DataArray) -> tuple[xr.DataArray, Integers]:
+    """Return the gauges within the cube, and their cells in reading order."""
+    rows, columns = cells_of(_any_of(cube), gauges["lon"].values, gauges["lat"].values)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("none of the gauges lies within the cube; check their lon and lat")
+    return gauges.isel(station=inside), (rows * cube.sizes["x"] + columns)[inside]
+
+
+def cells_of_truth(cube: xr.Dataset, truth: xr.DataArray) -> tuple[da.Array, Integers]:
+    """Return the part of the truth under the cube, and its cell at each centre, or -1."""
+    centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
+    rows, columns = cells_of(truth, *centres)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("the cube and the truth (--truth) share no cell; check their CRS")
+    top, left = rows[inside].min(), columns[inside].min()
+    part = truth.data[:, top : rows.max() + 1, left : columns.max() + 1]
+    return part, np.where(inside, (rows - top) * part.shape[2] + columns - left, -1)
+
+
+def _any_of(cube: xr.Dataset) -> xr.DataArray:
+    return next(iter(cube.data_vars.values()))
+
+
+def _lazy(data: xr.DataArray, store: str | None) -> xr.DataArray:
+    stored = data.encoding.get("preferred_chunks") or {"time": "auto"}
+    if not data.chunks:
+        data = data.chunk({dim: length for dim, length in stored.items() if dim in data.dims})
+    if store is None:
+        return data
+    return data.copy(data=data.data.map_blocks(_if_seen, store, meta=data.data._meta))
+
+
+def _if_seen(block: Floats, store: str) -> Floats:
+    require_store(store)
+    return block
+
+
+# JOINED: `skill`: tallying a cube chunk by chunk.
+
+WINDOWS = (1, 3, 5, 11, 21)
+
+_CHUNKS_PER_BATCH = 128
+_WIDEST_WINDOW = 2001
+_VARIABLES = ("precipitation", "probability", "member_probability")
+
+
+def skill(
+    cube: Cube | Sequence[Cube],
+    *,
+    gauges: GaugeSource | Sequence[GaugeSource] | None = None,
+    truth: FieldSource | None = None,
+    thresholds: Sequence[float] | None = None,
+    climatology: float | Sequence[float] | None = None,
+    windows: Sequence[int] = WINDOWS,
+) -> xr.Dataset:
+    """Score how well a cube tells where the rain reaches thresholds.
+
+    Parameters
+    ----------
+    cube
+        Radar, or a result of this package or its store: one field, members, or probabilities.
+    gauges, truth
+        Give one: gauges that the cube has not seen, or a true grid as for `open_radar`.
+        The shorter step is summed to the longer. A grid is read at the cube's cell centres.
+    thresholds
+        In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
+    climatology
+        The probability that Brier skill is measured against, one for all thresholds or one for
+        each. By default it is the observed frequency.
+    windows
+        The odd widths in cells of the squares of the fractions skill score, which needs a grid.
+
+    Returns
+    -------
+    xarray.Dataset
+        Brier and categorical scores by ``threshold``; the same by probability ``cut``, with the
+        ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
+    """
+    if (gauges is None) == (truth is None):
+        raise RadcopError("give either gauges (--gauges) or a grid as the truth (--truth)")
+    forecast = open_cube(cube)
+    limits, positions = _thresholds_in(forecast, thresholds)
+    chances, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
+    actual: da.Array | Floats
+    if gauges is not None:
+        forecast, observed = on_common_steps(forecast, open_gauges(gauges))
+        observed, cells = cells_of_gauges(forecast, observed)
+        scoring = Scoring(
+            limits, positions, widths[:0], PointPairs.of_points(gauge_points(observed))
+        )
+        actual, count = observed.values, _tally_at_gauges
+    elif truth is not None:
+        forecast, observed = on_common_steps(forecast, open_radar(truth))
+        actual, cells = cells_of_truth(forecast, observed)
+        spacing = Plane.of(crs_of(forecast), forecast["y"].values, forecast["x"].values).spacing
+        scoring = Scoring(limits, positions, widths, Lags.of_grid(cells.shape, spacing))
+        count = _tally_on_grid
+
+    parts = [forecast[name].data if name in forecast else None for name in _VARIABLES]
+    shared = dask.delayed(partial(count, scoring, cells), pure=False)
+    tallies = _tally_all(shared, parts, actual, SkillSums.empty(scoring))
+    if not tallies.totals[:, 0].any():
+        raise RadcopError(
+            "the cube and the observations never have a value at the same place and time"
+        )
+    settings = {"thresholds": limits.tolist(), "windows": scoring.windows.tolist()}
+    settings["climatology"] = None if chances is None else chances.tolist()
+    return scores_of(tallies, scoring, chances).assign_attrs(describe("skill", settings))
+
+
+def _tally_all(
+    count: object, parts: list[da.Array | None], truth: da.Array | Floats, total: SkillSums
+) -> SkillSums:
+    """Go through runs of whole maps, in batches. A run lies within a chunk of the cube."""
+    arrays = [part for part in parts if part is not None]
+    longest = max(block_values() // max(math.prod(a.shape[1:]) for a in (*arrays, truth)), 1)
+    lengths = tuple(
+        min(longest, length - start)
+        for length in arrays[0].chunks[0]
+        for start in range(0, length, longest)
+    )
+    starts = np.cumsum([0, *lengths]).tolist()
+
+    def build(first: int) -> list[da.Array]:
+        runs = lengths[first : first + _CHUNKS_PER_BATCH]
+        steps = slice(starts[first], starts[first + len(runs)])
+        arguments = [
+            argument
+            for part in (truth, *parts)
+            for argument in _in_runs(None if part is None else da.asarray(part[steps]), runs)
+        ]
+        blocks = da.blockwise(
+            _tally_block,
+            ("time",),
+            count,
+            None,
+            *arguments,
+            concatenate=True,
+            adjust_chunks={"time": 1},
+            meta=np.empty(0, object),
+        )
+        return [blocks]
+
+    for _, (found,) in run_batches("Scoring", range(0, len(lengths), _CHUNKS_PER_BATCH), build):
+        total = reduce(SkillSums.merged, found, total)
+    return total
+
+
+def _in_runs(part: da.Array | None, runs: tuple[int, ...]) -> tuple[object, object]:
+    if part is None:
+        return None, None
+    others = tuple(f"{part.name}-{axis}" for axis in range(1, part.ndim))
+    return part.rechunk((runs, *(-1 for _ in others)), method="tasks"), ("time", *others)
+
+
+def _tally_block(count: "partial[SkillSums]", truth: Floats, *parts: Floats | None) -> Floats:
+    block = np.empty(1, object)
+    block[0] = count(Forecast(*parts), truth)
+    return block
+
+
+def _tally_at_gauges(
+    scoring: Scoring, cells: Integers, forecast: Forecast, truth: Floats
+) -> SkillSums:
+    picked = (None if p is None else p.reshape(*p.shape[:-2], -1)[..., cells] for p in forecast)
+    return accumulate(Forecast(*picked), truth, scoring)
+
+
+def _tally_on_grid(
+    scoring: Scoring, cells: Integers, forecast: Forecast, truth: Floats
+) -> SkillSums:
+    observed = np.where(cells >= 0, truth.reshape(len(truth), -1)[:, cells], np.nan)
+    return accumulate(forecast, observed, scoring)
+
+
+def _thresholds_in(cube: xr.Dataset, wanted: Sequence[float] | None) -> tuple[Floats, Integers]:
+    """Return the thresholds, and where the cube's probabilities have each, or -1."""
+    own = cube["threshold"].values.astype(float) if "threshold" in cube.dims else np.empty(0)
+    usual = np.unique(own[own > 0]).tolist() or THRESHOLDS
+    limits = np.array(read_thresholds(usual if wanted is None else wanted))
+    positions = np.array(
+        [next(iter(np.flatnonzero(np.isclose(own, limit))), -1) for limit in limits]
+    )
+    if "precipitation" not in cube and ((positions < 0).any() or "probability" not in cube):
+        raise RadcopError(
+            f"the cube has no rain, and probabilities for {own.tolist()} mm only; "
+            "choose thresholds (--thresholds) among these"
+        )
+    return limits, positions
+
+
+def _read_climatology(climatology: float | Sequence[float] | None, count: int) -> Floats | None:
+    if climatology is None:
+        return None
+    chances = np.array(read_numbers(climatology))
+    if len(chances) not in (1, count) or ((chances < 0) | (chances > 1)).any():
+        raise RadcopError(
+            f"climatology (--climatology) must be one probability, or one for each of the {count} "
+            f"thresholds, not {climatology!r}"
+        )
+    return chances
+
+
+def _read_windows(windows: Sequence[int]) -> Integers:
+    widths = np.array(read_numbers(windows))
+    if not widths.size or ((widths % 2 != 1) | (widths < 1) | (widths > _WIDEST_WINDOW)).any():
+        raise RadcopError(
+            f"windows (--windows) must be odd numbers of cells up to {_WIDEST_WINDOW}, such as "
+            f"1,5,21, not {windows!r}"
+        )
+    return widths.astype(np.int64)

@@ -1,1 +1,0 @@
-"""Judging corrections at held-out gauges."""

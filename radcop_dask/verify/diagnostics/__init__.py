@@ -1,1 +1,0 @@
-"""Tables that show how well the statistical model suits an archive."""
