@@ -19,9 +19,10 @@ import radcop_dask as rc
 from benchmarks.hirain_reference import REGIONS, DenseModel
 from benchmarks.measure import peak_mebibytes
 from radcop_dask.geostat.random_fields import GaussianFields
+from radcop_dask.methods.hirain.options import PROBABILITY_CUT, THRESHOLDS
 from radcop_dask.methods.hirain.priors import thesis_priors
 from radcop_dask.methods.hirain.sampler import Schedule
-from radcop_dask.methods.hirain.settings import PROBABILITY_CUT, THRESHOLDS, FitFlag
+from radcop_dask.methods.hirain.settings import FitFlag
 from radcop_dask.preprocess.geometry import to_lon_lat
 
 SHAPE, CELL_KM, STATIONS, MEMBERS, STEPS = (222, 168), 4.0, 121, 10, 16
@@ -77,13 +78,15 @@ def time_reference(
 
     start = time.process_time()
     model = DenseModel(points, design[at_gauges], thesis_priors(month=6))
-    chains = [model.chain((rain >= limit) * 1.0, Schedule(), random) for limit in THRESHOLDS]
+    chains = [
+        model.chain((rain >= limit) * 1.0, Schedule(), random) for limit in THRESHOLDS.default
+    ]
     chain_seconds, field_seconds = time.process_time() - start, 0.0
     wet = np.arange(len(nodes))  # As in the thesis, only cells that reached the threshold before.
     for draws in chains:
         start = time.process_time()
         field = model.field(draws[0], nodes[wet] * CELL_KM, design[wet], regions[wet], random)
-        wet = wet[field >= logit(PROBABILITY_CUT)]
+        wet = wet[field >= logit(PROBABILITY_CUT.default)]
         distinct = len({position for position, _ in draws[:MEMBERS]})
         field_seconds += distinct * (time.process_time() - start)
     return chain_seconds, field_seconds

@@ -29,6 +29,7 @@ from radcop_dask.model import (
     settings_of,
     step_of_model,
 )
+from radcop_dask.options import IDW_POWER, QC, SEED
 from radcop_dask.preprocess.collocation import on_times, record_for
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.qc.findings import read_findings
@@ -56,10 +57,10 @@ def correct(
     quantiles: Iterable[float] | None = None,
     thresholds: Iterable[float] | None = None,
     estimator: str | None = None,
-    idw_power: float = CorrectionSettings.idw_power,
+    idw_power: float = IDW_POWER.default,
     draws: int | None = None,
-    seed: int = CorrectionSettings.seed,
-    qc: bool = CorrectionSettings.qc,
+    seed: int = SEED.default,
+    qc: bool = QC.default,
 ) -> xr.Dataset:
     """Correct radar of any period, lazily.
 

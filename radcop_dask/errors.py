@@ -2,24 +2,72 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 # A URL's user and password, and its query, where a signature or a token would be.
 _SECRETS = re.compile(r"(?<=://)[^/\s@:]*:[^\s@]*@|(?<=://)[^/\s@]*@|(?<=\S)\?[\w-]+=\S*[^\s;,.)']")
 
 
+@dataclass(frozen=True)
+class Hint:
+    """An option as a message names it. By default that is its keyword and flag: `crs (--crs)`."""
+
+    name: str
+    has_keyword: bool = field(default=True, kw_only=True)
+    has_brackets: bool = field(default=True, kw_only=True)
+
+    @property
+    def flag(self) -> str:
+        """The option on the command line."""
+        return f"--{self.name.replace('_', '-')}"
+
+    @property
+    def in_brackets(self) -> "Hint":
+        """The flag in brackets, to follow words other than the keyword: `the CRS (--crs)`."""
+        return Hint(self.name, has_keyword=False)
+
+    @property
+    def as_flag(self) -> "Hint":
+        """The flag alone: `--crs`."""
+        return Hint(self.name, has_keyword=False, has_brackets=False)
+
+    def spelled(self, flag: str) -> str:
+        """Write the hint with another text in the flag's place, or with none."""
+        keyword = self.name if self.has_keyword else ""
+        return keyword + (f" ({flag})" if flag and self.has_brackets else flag)
+
+    def __str__(self) -> str:
+        return self.spelled(self.flag)
+
+
+# A message is a run of these. An error stands for its own message, and keeps its hints.
+MessagePart: TypeAlias = "str | Hint | RadcopError"
+
+
 class RadcopError(ValueError):
     """Input or settings that cannot be used. The message is one line: the cause and the cure."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(without_secrets(message))
+    def __init__(self, message: MessagePart, *more: MessagePart) -> None:
+        self.parts: tuple[str | Hint, ...] = tuple(_flattened(message, *more))
+        super().__init__(without_secrets("".join(map(str, self.parts))))
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """The keywords of the options that the message names, such as `("crs",)`."""
+        return tuple(dict.fromkeys(part.name for part in self.parts if isinstance(part, Hint)))
+
+    def with_hints(self, replace: Callable[[Hint], str | Hint]) -> "RadcopError":
+        """Return the message with other hints, for a caller whose options have other names."""
+        return RadcopError(*(replace(p) if isinstance(p, Hint) else p for p in self.parts))
 
 
 class UnreadableInputError(RadcopError):
     """A damaged or unreachable file or chunk, at `location`."""
 
-    def __init__(self, message: str, location: str = "") -> None:
-        super().__init__(message)
+    def __init__(self, message: MessagePart, *more: MessagePart, location: str = "") -> None:
+        super().__init__(message, *more)
         self.location = without_secrets(location)
 
 
@@ -57,3 +105,11 @@ def listed(names: Sequence[str]) -> str:
 def without_secrets(text: str) -> str:
     """Remove credentials from a text that is printed or stored."""
     return _SECRETS.sub("", text) if "://" in text else text
+
+
+def _flattened(*parts: MessagePart) -> Iterator[str | Hint]:
+    for part in parts:
+        if isinstance(part, RadcopError):
+            yield from part.parts
+        else:
+            yield part if isinstance(part, Hint) else without_secrets(part)

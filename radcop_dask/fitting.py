@@ -30,6 +30,16 @@ from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import curve_nodes
 from radcop_dask.methods.theta.maps import BLOCKS_A_TILE, MapPlan, cells_at_once
 from radcop_dask.model import Model
+from radcop_dask.options import (
+    COPULA,
+    CRITERION,
+    ESTIMATION,
+    MARGINAL,
+    MIN_PAIRS,
+    NEIGHBOURS,
+    QC,
+    WET_THRESHOLD,
+)
 from radcop_dask.preprocess.collocation import Aligned, Collocation, collocate
 from radcop_dask.preprocess.first_pass import in_first_pass_blocks, plan_first_pass
 from radcop_dask.preprocess.geometry import with_crs_of
@@ -47,16 +57,16 @@ def fit(
     gauges: xr.DataArray,
     *,
     preset: str | None = None,
-    marginal: str = FitSettings.marginal,
-    copula: str = FitSettings.copula,
-    criterion: str = FitSettings.criterion,
-    estimation: str = FitSettings.estimation,
+    marginal: str = MARGINAL.default,
+    copula: str = COPULA.default,
+    criterion: str = CRITERION.default,
+    estimation: str = ESTIMATION.default,
     prefilter: str | None = None,
     seasons: Seasons = None,
-    wet_threshold: float = FitSettings.wet_threshold,
-    neighbours: int = FitSettings.neighbours,
-    min_pairs: int = FitSettings.min_pairs,
-    qc: bool = FitSettings.qc,
+    wet_threshold: float = WET_THRESHOLD.default,
+    neighbours: int = NEIGHBOURS.default,
+    min_pairs: int = MIN_PAIRS.default,
+    qc: bool = QC.default,
     store: Location | None = None,
     overwrite: bool = False,
 ) -> Model:

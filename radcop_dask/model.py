@@ -17,6 +17,7 @@ from radcop_dask.io.store.write import write
 from radcop_dask.methods.conditional.fit import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.layout import VARIABLES
+from radcop_dask.options import GAUGES
 from radcop_dask.qc.findings import as_table, by_test, read_findings
 from radcop_dask.summary import Summarised, Summary
 
@@ -132,8 +133,9 @@ def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:
     """Refuse a model that holds the conditional method alone."""
     if "theta" not in dataset:
         raise RadcopError(
-            "the model has no theta maps, since its record had too few wet pairs; correct with "
-            "gauges (--gauges) and the conditional method, or fit on a longer record"
+            "the model has no theta maps, since its record had too few wet pairs; correct with ",
+            GAUGES,
+            " and the conditional method, or fit on a longer record",
         )
     return dataset
 

@@ -37,7 +37,7 @@ def check_length(stream: IO[bytes], name: str) -> None:
     except (EOFError, LookupError, OverflowError):
         is_whole = False
     if not is_whole:
-        raise UnreadableInputError(f"{name} is cut short; copy or download it again", name)
+        raise UnreadableInputError(f"{name} is cut short; copy or download it again", location=name)
 
 
 class _Header:

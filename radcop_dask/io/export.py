@@ -33,7 +33,6 @@ from radcop_dask.io.radar.grid import metres_per_unit, select_bbox
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, expand, is_local, is_zarr, locate, origins
 from radcop_dask.io.steps import (
-    RADAR_COVERAGE,
     STEP_ATTRIBUTE,
     check_coverage,
     describe_step,
@@ -49,6 +48,7 @@ from radcop_dask.io.store.opening import (
     open_cube,
 )
 from radcop_dask.io.times import Moment, select_period
+from radcop_dask.options import TOTAL, TOTAL_COVERAGE, VARIABLE
 
 # JOINED: The maps to export: selected, summed, and laid out as GDAL expects.
 
@@ -90,7 +90,7 @@ class Fields(NamedTuple):
         """Sum over time, as one step from the first start to the last end."""
         rain = self.main
         if self.step is None or rain.attrs.get("units") != "mm" or "quantile" in rain.dims:
-            raise RadcopError(f"{rain.name} is no rain that adds up; leave out total (--total)")
+            raise RadcopError(f"{rain.name} is no rain that adds up; leave out ", TOTAL)
         check_coverage(min_coverage)
         _warn_of_gaps(rain.indexes["time"], self.step, months)
         sums, counts = sum_and_count("Summing", rain.data, rain.get_axis_num("time"))
@@ -170,7 +170,7 @@ def open_fields(
     if variable is not None or (only_one and chosen[0] == "precipitation"):
         chosen = [variable or chosen[0]]
     if chosen[0] not in names or (only_one and len(chosen) > 1):
-        raise RadcopError(f"set variable (--variable) to one of {names}")
+        raise RadcopError("set ", VARIABLE, f" to one of {names}")
     crs = pyproj.CRS(dataset.rio.crs)
     dataset = dataset[chosen].rio.write_crs(crs)
     if "time" in dataset.coords and "time" not in dataset.dims:
@@ -399,7 +399,7 @@ def export(
     end: Moment | None = None,
     months: Iterable[int] | None = None,
     bbox: Sequence[float] | None = None,
-    min_coverage: float = RADAR_COVERAGE,
+    min_coverage: float = TOTAL_COVERAGE.default,
     overwrite: bool = False,
 ) -> list[str]:
     """Write a cube or a map as GeoTIFF or CF NetCDF.

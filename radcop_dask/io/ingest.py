@@ -22,6 +22,7 @@ from radcop_dask.io.store.opening import describe, open_cube
 from radcop_dask.io.store.write import is_appended_to, write_cube
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.numerics.arrays import Mask
+from radcop_dask.options import SKIP_BAD
 
 KIND, COVERAGE, SKIPPED = "radar", "time_coverage", "radcop_skipped"
 
@@ -94,7 +95,7 @@ class Ingest(NamedTuple):
         for end in new.indexes["time"][alike[differs.compute()]] if len(alike) else ():
             message = f"the store has other values for {end} than the files, and keeps its own"
             if not self.skip_bad:
-                raise RadcopError(f"{message}; leave that file out, or set skip_bad (--skip-bad)")
+                raise RadcopError(f"{message}; leave that file out, or set ", SKIP_BAD)
             self.skipped.noted([{"file": "", "reason": message}])
         return renew
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
+from radcop_dask.options import OVERWRITE
 
 # JOINED: Guards on where results go: no output is replaced unasked, and no input ever.
 
@@ -44,7 +45,7 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     if not _stands(target):
         return False
     if not overwrite:
-        raise RadcopError(f"{target} exists; choose another output, or set overwrite (--overwrite)")
+        raise RadcopError(f"{target} exists; choose another output, or set ", OVERWRITE)
     return True
 
 

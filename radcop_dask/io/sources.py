@@ -178,7 +178,8 @@ def unreadable(location: str, error: Exception | str) -> UnreadableInputError:
     reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
     reason = reason or type(error).__name__
     return UnreadableInputError(
-        f"{location} cannot be read ({reason}); check that it is complete and accessible", location
+        f"{location} cannot be read ({reason}); check that it is complete and accessible",
+        location=location,
     )
 
 

@@ -14,12 +14,12 @@ from radcop_dask.engine.chunks import rechunk_time
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.sources import with_reading
 from radcop_dask.numerics.arrays import Integers
+from radcop_dask.options import GAUGE_SHIFT, MIN_COVERAGE, STEP
 
 # An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
 STEP_ATTRIBUTE = "radcop_step"
 # An encoding of radar: the name of the Dask array that was cleaned. Other values have another name.
 CLEAN_NAME = "radcop_clean"
-RADAR_COVERAGE = 0.8
 EPOCH = pd.Timestamp(0)
 
 _OWN_ENCODING = {"sources", "grid_mapping", CLEAN_NAME}
@@ -39,7 +39,7 @@ def parse_step(step: str | timedelta) -> pd.Timedelta:
         counts = [float(count or 0) for count in match.groups()]
         seconds = round(float(np.dot(counts, list(_SECONDS.values()))), 6)
     if not (1 <= seconds < 1e9 and seconds.is_integer()):
-        raise RadcopError(f"{step!r} is not a time step; write step (--step) like 5min, 1h or 1D")
+        raise RadcopError(f"{step!r} is not a time step; write ", STEP, " like 5min, 1h or 1D")
     return pd.Timedelta(seconds=int(seconds))
 
 
@@ -75,9 +75,7 @@ def step_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
         nanoseconds = np.diff(time.values).astype("timedelta64[ns]").astype(np.int64)
         return pd.Timedelta(int(np.gcd.reduce(nanoseconds)))
     if STEP_ATTRIBUTE not in time.attrs:
-        raise RadcopError(
-            "one time stamp does not tell how long its interval is; set step (--step)"
-        )
+        raise RadcopError("one time stamp does not tell how long its interval is; set ", STEP)
     return parse_step(time.attrs[STEP_ATTRIBUTE])
 
 
@@ -150,19 +148,21 @@ def to_step(
     length, own_step, own_offset = parse_step(step), step_of(data), offset_of(data)
     offset = own_offset if offset is None else offset
     if min_coverage is None:
-        min_coverage = 1.0 if "station" in data.dims else RADAR_COVERAGE
+        min_coverage = 1.0 if "station" in data.dims else MIN_COVERAGE.default
     check_coverage(min_coverage)
     if length % own_step:
         raise RadcopError(
-            f"steps of {describe_step(own_step)} cannot be summed to {describe_step(length)}; "
-            f"set step (--step) to a multiple of {describe_step(own_step)}"
+            f"steps of {describe_step(own_step)} cannot be summed to {describe_step(length)}; set ",
+            STEP,
+            f" to a multiple of {describe_step(own_step)}",
         )
     if (offset - own_offset) % own_step:
         raise RadcopError(
             f"steps of {describe_step(own_step)} that end at {EPOCH + own_offset:%H:%M:%S} cannot "
-            f"be summed to steps of {describe_step(length)} that end at {EPOCH + offset:%H:%M:%S}; "
-            "open the finer data without step, or move the gauges' stamps with gauge_shift "
-            "(--gauge-shift), as -10min puts full hours on minute 50"
+            f"be summed to steps of {describe_step(length)} that end at {EPOCH + offset:%H:%M:%S}"
+            "; open the finer data without step, or move the gauges' stamps with ",
+            GAUGE_SHIFT,
+            ", as -10min puts full hours on minute 50",
         )
     if length == own_step:
         return data

@@ -19,6 +19,7 @@ from radcop_dask.io.steps import (
     step_of,
     time_coordinate,
 )
+from radcop_dask.options import MONTHS, STEP
 
 # JOINED: From a source's time stamps to a regular axis of interval ends in UTC.
 
@@ -124,8 +125,7 @@ def require_step(step: pd.Timedelta | None, name: str) -> pd.Timedelta:
     """Return the step, or ask for it."""
     if step is None:
         raise RadcopError(
-            f"{name} has one time stamp, which does not tell how long its interval is; "
-            "set step (--step)"
+            f"{name} has one time stamp, which does not tell how long its interval is; set ", STEP
         )
     return step
 
@@ -206,5 +206,5 @@ def _span(moment: Moment, option: str) -> tuple[pd.Timestamp, pd.Timestamp]:
 def _month_numbers(months: Iterable[int]) -> list[int]:
     numbers = list(months) if isinstance(months, Iterable) else [months]
     if not all(number in range(1, 13) for number in numbers):
-        raise RadcopError(f"months (--months) is {months!r}; give numbers from 1 to 12")
+        raise RadcopError(MONTHS, f" is {months!r}; give numbers from 1 to 12")
     return numbers

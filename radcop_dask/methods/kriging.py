@@ -14,11 +14,9 @@ from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.cleaning import clean_gauges
 from radcop_dask.numerics.arrays import Floats
-from radcop_dask.options import check_count, check_switch
+from radcop_dask.options import KRIGING_NEIGHBOURS, QC
 from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points, with_crs_of
-
-NEIGHBOURS = 12
 
 _RAIN_ATTRIBUTES = {
     "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -35,7 +33,11 @@ _DEVIATION_ATTRIBUTES = {
 
 
 def krige(
-    radar: xr.DataArray, gauges: xr.DataArray, *, neighbours: int = NEIGHBOURS, qc: bool = True
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    *,
+    neighbours: int = KRIGING_NEIGHBOURS.default,
+    qc: bool = QC.default,
 ) -> xr.Dataset:
     """Interpolate the gauges to the radar's cell centres by ordinary kriging, lazily.
 
@@ -54,8 +56,8 @@ def krige(
         ``precipitation (time, y, x)`` and its ``standard_deviation``, in mm, on the common steps.
         Both are missing at a step without any gauge, and the deviation also with only one.
     """
-    check_count("neighbours", neighbours, 1)
-    check_switch("qc", qc)
+    KRIGING_NEIGHBOURS.check(neighbours)
+    QC.check(qc)
     met = collocate(radar, gauges).warn_of_outside()
     grid = met.radar
     gauges, removed = clean_gauges(met.record, grid, []) if qc else (met.gauges, {})

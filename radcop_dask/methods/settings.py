@@ -8,35 +8,25 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from radcop_dask import options
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.times import months_of
 from radcop_dask.methods.theta.copulas import COPULAS
-from radcop_dask.methods.theta.copulas.family import ESTIMATIONS
-from radcop_dask.methods.theta.likelihood import AUTO, CRITERIA
+from radcop_dask.methods.theta.likelihood import AUTO
 from radcop_dask.methods.theta.marginals import MARGINALS
 from radcop_dask.numerics.arrays import Integers
-from radcop_dask.options import (
-    check_choice,
-    check_count,
-    check_range,
-    check_seed,
-    check_switch,
-    sorted_numbers,
-    sorted_quantiles,
-)
 
 # JOINED: Seasons: runs of months, named by their initials.
 
 Seasons = bool | str | Iterable[str | Iterable[int]] | None
 
 _INITIALS = "JFMAMJJASOND"
-_QUARTERS = "DJF,MAM,JJA,SON"
 
 
 def season_names(seasons: Seasons) -> tuple[str, ...]:
     """Check seasons, and name each by its months' initials, or by the number of its only month."""
     if seasons is True:
-        seasons = _QUARTERS
+        seasons = options.QUARTERS
     if isinstance(seasons, str):
         seasons = seasons.split(",")
     if seasons and not isinstance(seasons, Iterable):
@@ -45,7 +35,7 @@ def season_names(seasons: Seasons) -> tuple[str, ...]:
     months = [month for run in runs for month in run]
     if len(set(months)) < len(months):
         twice = next(month for month in months if months.count(month) > 1)
-        raise RadcopError(f"month {twice} is in two seasons (--seasons); put it in one")
+        raise RadcopError(f"month {twice} is in two ", options.SEASONS, "; put it in one")
     return tuple("".join(_INITIALS[m - 1] for m in run) if run[1:] else str(run[0]) for run in runs)
 
 
@@ -57,8 +47,10 @@ def season_of_steps(data: xr.DataArray, names: tuple[str, ...]) -> Integers:
     months = months_of(data)
     if left_out := np.unique(months[by_month[months] < 0]).tolist():
         raise RadcopError(
-            f"the months {left_out} are in none of the seasons {', '.join(names)}; add a season "
-            "(--seasons), or leave those months out (--months)"
+            f"the months {left_out} are in none of the seasons {', '.join(names)}; add a season",
+            options.SEASONS.in_brackets,
+            ", or leave those months out",
+            options.MONTHS.in_brackets,
         )
     return by_month[months]
 
@@ -85,7 +77,9 @@ def _run(first: int, last: int) -> list[int]:
 
 def _refusal(season: object) -> RadcopError:
     return RadcopError(
-        f"{season!r} is no run of months; write seasons (--seasons) like {_QUARTERS} or 5-9,10-4"
+        f"{season!r} is no run of months; write ",
+        options.SEASONS,
+        f" like {options.QUARTERS} or 5-9,10-4",
     )
 
 
@@ -93,9 +87,7 @@ def _refusal(season: object) -> RadcopError:
 
 CONDITIONAL = "conditional"
 THETA_METHODS = ("maximum-theta", "multiple-theta")
-METHODS = (*THETA_METHODS, CONDITIONAL)
-ESTIMATORS = ("mean", "rank-mean")
-PREFILTERS = ("none", "arma-garch")
+METHODS = options.METHOD.choices
 
 # What a preset puts in place of options left open. The paper's families are the defaults anyway.
 _PRESETS: dict[str | None, dict[str, str]] = {
@@ -109,27 +101,22 @@ class FitSettings:
     """The options of `fit`, checked. They are stored with the model."""
 
     preset: str | None = None
-    marginal: str = "weibull"
-    copula: str = "gumbel"
-    criterion: str = "aic"
-    estimation: str = "likelihood"
-    prefilter: str = "none"
+    marginal: str = options.MARGINAL.default
+    copula: str = options.COPULA.default
+    criterion: str = options.CRITERION.default
+    estimation: str = options.ESTIMATION.default
+    prefilter: str = _PRESETS[None]["prefilter"]
     seasons: tuple[str, ...] = ()
-    wet_threshold: float = 0.1
-    neighbours: int = 32
-    min_pairs: int = 15
-    qc: bool = True
+    wet_threshold: float = options.WET_THRESHOLD.default
+    neighbours: int = options.NEIGHBOURS.default
+    min_pairs: int = options.MIN_PAIRS.default
+    qc: bool = options.QC.default
 
     def __post_init__(self) -> None:
-        check_choice("marginal", self.marginal, [*MARGINALS, AUTO])
-        check_choice("copula", self.copula, [*COPULAS, AUTO])
-        check_choice("criterion", self.criterion, CRITERIA)
-        check_choice("estimation", self.estimation, ESTIMATIONS)
-        check_choice("prefilter", self.prefilter, PREFILTERS)
-        check_range("wet_threshold", self.wet_threshold, 0.001, 100)
-        check_count("neighbours", self.neighbours, 1)
-        check_count("min_pairs", self.min_pairs, 3)
-        check_switch("qc", self.qc)
+        options.MARGINAL.check(self.marginal, [*MARGINALS, AUTO])
+        options.COPULA.check(self.copula, [*COPULAS, AUTO])
+        for option in options.FIT:
+            option.check(getattr(self, option.name))
 
     @classmethod
     def from_options(
@@ -141,8 +128,7 @@ class FitSettings:
         **others: Any,
     ) -> Self:
         """Fill in what the preset decides, and name the seasons."""
-        if preset is not None:
-            check_choice("preset", preset, [name for name in _PRESETS if name])
+        options.PRESET.check(preset, [name for name in _PRESETS if name])
         prefilter = _PRESETS[preset]["prefilter"] if prefilter is None else prefilter
         return cls(preset=preset, prefilter=prefilter, seasons=season_names(seasons), **others)
 
@@ -165,31 +151,29 @@ class CorrectionSettings:
     """The options of `correct`, checked. They are stored with the corrected cube."""
 
     method: str = "maximum-theta"
-    estimator: str = "mean"
-    idw_power: float = 2.0
+    estimator: str = _PRESETS[None]["estimator"]
+    idw_power: float = options.IDW_POWER.default
     draws: int | None = None
-    seed: int = 0
+    seed: int = options.SEED.default
     quantiles: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
-    qc: bool = True
+    qc: bool = options.QC.default
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_choice("estimator", self.estimator, ESTIMATORS)
-        check_range("idw_power", self.idw_power, 0, 20)
-        if self.draws is not None:
-            check_count("draws", self.draws, 1)
-        check_seed(self.seed)
-        check_switch("qc", self.qc)
+        for option in (options.METHOD, *options.THETA_ESTIMATE, options.QC):
+            option.check(getattr(self, option.name))
         if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
             raise RadcopError(
-                "rank-mean and draws belong to the theta methods, not to the conditional one; "
-                "set method (--method) to maximum-theta or multiple-theta"
+                "rank-mean and draws belong to the theta methods, not to the conditional one; set ",
+                options.METHOD,
+                " to maximum-theta or multiple-theta",
             )
         if self.method != CONDITIONAL and self.thresholds:
             raise RadcopError(
-                "only the conditional method gives exceedance probabilities; pass gauges "
-                "(--gauges) and use it, or ask for quantiles (--quantiles)"
+                "only the conditional method gives exceedance probabilities; pass ",
+                options.GAUGES,
+                " and use it, or ask for ",
+                options.QUANTILES,
             )
 
     @classmethod
@@ -213,15 +197,15 @@ class CorrectionSettings:
         settings = cls(
             method=method,
             estimator=estimator,
-            quantiles=sorted_quantiles(quantiles),
-            thresholds=sorted_numbers("thresholds", thresholds, 0, 2000),
+            quantiles=options.QUANTILES.sorted_numbers(quantiles),
+            thresholds=options.THRESHOLDS.sorted_numbers(thresholds),
             **others,
         )
         if method == "maximum-theta":
             fitted_with.require_one_theta()
         if method == CONDITIONAL and not has_gauges:
             raise RadcopError(
-                "the conditional method needs the period's gauges; pass gauges (--gauges)"
+                "the conditional method needs the period's gauges; pass ", options.GAUGES
             )
         return settings
 

@@ -49,7 +49,7 @@ def copula_density(
     rows = _rows(diagnosis.copula_grids, station)
     families = rows["family"].unique().tolist()
     if family is not None:
-        check_choice("family", family, families, has_flag=False)
+        check_choice("family", family, families)
     own = rows[rows["family"] == (family or families[0])]
     column = "empirical_density" if family is None else "fitted_density"
     norm = PowerNorm(0.5, 0, rows[["empirical_density", "fitted_density"]].to_numpy().max())
@@ -112,7 +112,7 @@ def _rows(table: pd.DataFrame, station: str, side: str | None = None) -> pd.Data
     if rows.empty:
         raise unknown_station(station, table["station"].dropna().unique(), "the diagnosis")
     if side is not None:
-        check_choice("side", side, _SIDES, has_flag=False)
+        check_choice("side", side, _SIDES)
         rows = rows[rows["side"] == side]
     if not (is_ok := rows["status"] == OK).any():
         raise RadcopError(f"there is nothing to draw at {station!r}: {rows['status'].iloc[0]}")
@@ -137,7 +137,7 @@ def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = Non
 
     `score` is "rmse", "mae", "r", "tau", "nse" or "volume_bias".
     """
-    check_choice("score", score, list(_LABELS), has_flag=False)
+    check_choice("score", score, list(_LABELS))
     values, ax = pooled_scores(validation)[score], axes_or_new(ax)
     loss = -values if score in _HIGHER_IS_BETTER else values.abs()
     for place, method in enumerate(values.index):

@@ -14,6 +14,7 @@ from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.numerics.arrays import Floats, Mask
+from radcop_dask.options import GAUGE_TIMEZONE
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
 from radcop_dask.preprocess.rechunking import Staging
@@ -166,7 +167,8 @@ def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> NDArray[np.intp]
         start, end = np.datetime_as_string(reported[[0, -1]], "m")
         raise RadcopError(
             f"radar ({first} to {last}) and gauges ({start} to {end}) do not overlap in time; "
-            "pass files of the same period, or set the gauges' zone (--gauge-timezone)"
+            "pass files of the same period, or set the gauges' zone",
+            GAUGE_TIMEZONE.in_brackets,
         )
     return steps
 

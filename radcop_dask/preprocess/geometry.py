@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.options import BBOX
 
 OUTSIDE = -1
 
@@ -49,7 +50,9 @@ def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
         raise RadcopError(
             f"the radar's {len(y)} x {len(x)} cells are not among the {model.sizes['y']} x "
             f"{model.sizes['x']} cells that the model was fitted on; use the same grid, CRS and "
-            "area (--bbox), or fit a model for this one"
+            "area",
+            BBOX.in_brackets,
+            ", or fit a model for this one",
         )
     return model.isel({dim: as_slice(index) for dim, index in indices.items()})
 

@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_extent, step_of
-from radcop_dask.methods.settings import FitSettings
+from radcop_dask.options import WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
@@ -82,7 +82,7 @@ class Check(Summarised):
 
 
 def check(
-    radar: xr.DataArray, gauges: xr.DataArray, *, wet_threshold: float = FitSettings.wet_threshold
+    radar: xr.DataArray, gauges: xr.DataArray, *, wet_threshold: float = WET_THRESHOLD.default
 ) -> Check:
     """Run the quality control of `fit`, and look for shifted clocks, wrong units and places.
 
@@ -93,7 +93,7 @@ def check(
     radar, gauges, wet_threshold
         As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed.
     """
-    FitSettings(wet_threshold=wet_threshold)
+    WET_THRESHOLD.check(wet_threshold)
     radar, gauges = open_radar(radar), open_gauges(gauges)
     read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
     try:

@@ -21,6 +21,8 @@ from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.opening import CORRECTED, INPUTS, open_cube
 from radcop_dask.methods.settings import THETA_METHODS
 from radcop_dask.model import Model, digest_of_model, require_model, settings_of
+from radcop_dask.options import BBOX, MODEL, PREDICTIONS
+from radcop_dask.options import CORRECTED as CORRECTED_OPTION
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.verification.validation import (
     Validation,
@@ -68,7 +70,7 @@ def gather(
 ) -> Evidence:
     """Check what is given, before making the rest."""
     if model is None and corrected is not None:
-        raise RadcopError("a corrected cube needs the model that made it; set model (--model)")
+        raise RadcopError("a corrected cube needs the model that made it; set ", MODEL)
     if not isinstance(validation, Validation | str | os.PathLike | None):
         raise RadcopError(
             f"validation is a {type(validation).__name__}; pass all that validate returns"
@@ -91,7 +93,7 @@ def gather(
             validation = validate_with_baselines(settings["method"], radar, gauges, **options)
     if step_of(validation.predictions) != step_of(raw):
         raise RadcopError(
-            "the validation has another step than the model; leave validation (--validation) out"
+            "the validation has another step than the model; leave ", PREDICTIONS, " out"
         )
     return Evidence(raw, rain, gauges, model, validation, settings)
 
@@ -102,8 +104,9 @@ def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:
     cube = corrected if isinstance(corrected, xr.Dataset) else open_cube(corrected, CORRECTED)
     if json.loads(cube.attrs.get(INPUTS, "{}")).get("model") != digest_of_model(model):
         raise RadcopError(
-            "the corrected cube was not made with this model; name its own, or leave corrected "
-            "(--corrected) out"
+            "the corrected cube was not made with this model; name its own, or leave ",
+            CORRECTED_OPTION,
+            " out",
         )
     return cube
 
@@ -113,7 +116,8 @@ def _on_common_steps(radar: xr.DataArray, cube: xr.Dataset) -> tuple[xr.DataArra
         cells = select_cells_of(radar, cube)
     except RadcopError as error:
         raise RadcopError(
-            "the corrected cube does not cover the radar's cells; use the same area (--bbox)"
+            "the corrected cube does not cover the radar's cells; use the same area",
+            BBOX.in_brackets,
         ) from error
     rain = open_radar(cells["precipitation"])
     rain = rain.assign_coords({name: radar[name].variable for name in ("y", "x", "spatial_ref")})

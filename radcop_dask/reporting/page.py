@@ -16,6 +16,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, locate, origins, put
 from radcop_dask.io.steps import describe_period
 from radcop_dask.model import Model
+from radcop_dask.options import STATION
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import Evidence, gather
 from radcop_dask.reporting.sections import (
@@ -106,4 +107,4 @@ def _check_station(name: str, radar: xr.DataArray, gauges: xr.DataArray) -> None
         raise unknown_station(name, gauges.indexes["station"], "the gauge data")
     place = gauges["station"].sel(station=[name])
     if cells_of(radar, place["lon"].values, place["lat"].values)[0][0] == OUTSIDE:
-        raise RadcopError(f"{name!r} is outside the radar grid; name another station (--station)")
+        raise RadcopError(f"{name!r} is outside the radar grid; name another ", STATION)

@@ -12,6 +12,7 @@ import xarray as xr
 from radcop_dask import plot
 from radcop_dask.errors import RadcopError
 from radcop_dask.methods.settings import THETA_METHODS, FitSettings
+from radcop_dask.options import PREDICTIONS
 from radcop_dask.preprocess.collocation import on_one_step
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import OF_THETA_METHODS, Evidence
@@ -36,7 +37,9 @@ def require_same_rain(evidence: Evidence) -> None:
         if differs:
             raise RadcopError(
                 f"the validation has other {name} values than these; read the inputs with its "
-                "options, or leave validation (--validation) out"
+                "options, or leave ",
+                PREDICTIONS,
+                " out",
             )
 
 

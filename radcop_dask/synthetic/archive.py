@@ -15,6 +15,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import describe_extent, time_coordinate
 from radcop_dask.numerics.random import Indices
+from radcop_dask.options import ARCHIVE_SEED, SHAPE, STEPS
 from radcop_dask.summary import Summarised, Summary
 from radcop_dask.synthetic import weather
 from radcop_dask.synthetic.weather import (
@@ -64,10 +65,10 @@ class SyntheticArchive(Summarised):
 
 def synthetic_archive(
     *,
-    shape: tuple[int, int] = (100, 100),
-    steps: int = 4416,
+    shape: tuple[int, int] = SHAPE.default,
+    steps: int = STEPS.default,
     stations: int = 31,
-    seed: int = 0,
+    seed: int = ARCHIVE_SEED.default,
     chunks: tuple[int, int, int] | None = None,
 ) -> SyntheticArchive:
     """Make a synthetic archive of hourly radar and gauge rainfall with known truth.

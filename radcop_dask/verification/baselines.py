@@ -15,9 +15,9 @@ from radcop_dask.geostat.neighbours import inverse_distance_mean
 from radcop_dask.geostat.variogram import fit_variogram
 from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.steps import offset_of, step_of, to_step
-from radcop_dask.methods.kriging import NEIGHBOURS
 from radcop_dask.numerics.arrays import Floats, Mask
 from radcop_dask.numerics.distributions import CensoredNormal
+from radcop_dask.options import KRIGING_NEIGHBOURS, REFERENCE
 from radcop_dask.preprocess.collocation import Aligned, read_cells
 from radcop_dask.preprocess.geometry import OUTSIDE, cell_points, cells_of, crs_of, gauge_points
 from radcop_dask.qc.control import unless
@@ -26,7 +26,7 @@ from radcop_dask.verification.scores import Estimate
 
 # JOINED: The usual ways to use gauges, against which the corrections are judged.
 
-_IDW_NEIGHBOURS = 6
+_KRIGING_NEIGHBOURS, _IDW_NEIGHBOURS = KRIGING_NEIGHBOURS.default, 6
 # The record's bias weighs as much in a step's as this many gauges under average radar rain.
 _BIAS_PRIOR_GAUGES = 3
 
@@ -56,7 +56,7 @@ def ordinary_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges alone."""
     past, present = fold.alone
     return krige_points(
-        fold.targets, fold.points, present, fit_variogram(fold.points, past), NEIGHBOURS
+        fold.targets, fold.points, present, fit_variogram(fold.points, past), _KRIGING_NEIGHBOURS
     )
 
 
@@ -82,7 +82,7 @@ def external_drift_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges around a trend that is linear in the radar."""
     variogram = fit_variogram(fold.points, fold.calibration.gauges, fold.calibration.radar)
     values, drift = fold.validation.gauges, Drift(fold.validation.radar, fold.radar)
-    return krige_points(fold.targets, fold.points, values, variogram, NEIGHBOURS, drift)
+    return krige_points(fold.targets, fold.points, values, variogram, _KRIGING_NEIGHBOURS, drift)
 
 
 # Each returns `(time, held-out gauge)`, with NaN where it has no gauge to work with.
@@ -153,8 +153,10 @@ def name_references(reference: References | None, taken: Collection[str]) -> Map
         # A name becomes that of a NetCDF variable.
         if name in taken or not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
             raise RadcopError(
-                f"a reference (--reference) cannot be named {name!r}; choose a word of letters, "
-                "digits and hyphens that names no method or coordinate"
+                "a ",
+                REFERENCE,
+                f" cannot be named {name!r}; choose a word of letters, digits and hyphens that "
+                "names no method or coordinate",
             )
     return reference
 
@@ -168,12 +170,14 @@ def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Fl
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
         except RadcopError as error:
             detour = ", in radcop ingest, and score its store" * ("(--" in str(error))
-            raise RadcopError(f"{name} (--reference): {error}{detour}") from error
+            raise RadcopError(f"{name}", REFERENCE.in_brackets, f": {error}{detour}") from error
         common = common & ~np.isnan(series[name])
         if not common.any():
             raise RadcopError(
-                f"{name} (--reference) has no value where and when the gauges and the other grids "
-                "have one; pass a grid of the same area and period"
+                f"{name}",
+                REFERENCE.in_brackets,
+                " has no value where and when the gauges and the other grids have one; pass a "
+                "grid of the same area and period",
             )
     if common.sum() < (1 - _NOTABLE_LOSS) * paired.sum():
         message = (

@@ -29,7 +29,7 @@ from radcop_dask.methods.theta.fit import Record, fit_cells, neighbours_of
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.distributions import SquaredLogistic
-from radcop_dask.options import check_count
+from radcop_dask.options import FOLDS
 from radcop_dask.preprocess.collocation import Aligned, Collocation, by_station, on_times
 from radcop_dask.preprocess.first_pass import FirstPass
 from radcop_dask.qc.control import (
@@ -231,7 +231,7 @@ def assign_folds(gauges: xr.DataArray, folds: int | str) -> xr.DataArray:
     if ALL_STATIONS in stations:
         raise RadcopError(f"the id {ALL_STATIONS!r} names the pooled scores; rename that station")
     if folds != LEAVE_ONE_OUT:
-        check_count("folds", folds, 2)
+        FOLDS.check(folds)
     count = len(stations) if folds == LEAVE_ONE_OUT else int(folds)
     return xr.DataArray(np.arange(len(stations)) % count, {"station": stations})
 

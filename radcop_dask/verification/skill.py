@@ -23,8 +23,10 @@ from radcop_dask.io.sources import Location, expand, name_of, origins, require_s
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.hirain.lattice import Plane
-from radcop_dask.methods.hirain.settings import THRESHOLDS, read_numbers, read_thresholds
+from radcop_dask.methods.hirain.options import THRESHOLDS
+from radcop_dask.methods.hirain.settings import read_numbers, read_thresholds
 from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.options import CLIMATOLOGY, GAUGES, TRUTH, WINDOWS
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, to_lon_lat
 from radcop_dask.verification.skill_sums import Forecast, Scoring, SkillSums, accumulate, scores_of
 
@@ -101,7 +103,7 @@ def cells_of_truth(cube: xr.Dataset, truth: xr.DataArray) -> tuple[da.Array, Int
     centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
     rows, columns = cells_of(truth, *centres)
     if not (inside := rows != OUTSIDE).any():
-        raise RadcopError("the cube and the truth (--truth) share no cell; check their CRS")
+        raise RadcopError("the cube and the ", TRUTH, " share no cell; check their CRS")
     top, left = rows[inside].min(), columns[inside].min()
     part = truth.data[:, top : rows.max() + 1, left : columns.max() + 1]
     return part, np.where(inside, (rows - top) * part.shape[2] + columns - left, -1)
@@ -127,7 +129,6 @@ def _if_seen(block: Floats, store: str) -> Floats:
 
 # JOINED: `skill`: tallying a cube chunk by chunk.
 
-WINDOWS = (1, 3, 5, 11, 21)
 
 _CHUNKS_PER_BATCH = 128
 _WIDEST_WINDOW = 2001
@@ -141,7 +142,7 @@ def skill(
     truth: FieldSource | None = None,
     thresholds: Sequence[float] | None = None,
     climatology: float | Sequence[float] | None = None,
-    windows: Sequence[int] = WINDOWS,
+    windows: Sequence[int] = WINDOWS.default,
 ) -> xr.Dataset:
     """Score how well a cube tells where the rain reaches thresholds.
 
@@ -167,7 +168,7 @@ def skill(
         ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
     """
     if (gauges is None) == (truth is None):
-        raise RadcopError("give either gauges (--gauges) or a grid as the truth (--truth)")
+        raise RadcopError("give either ", GAUGES, " or a grid as the ", TRUTH)
     forecast = open_cube(cube)
     limits, positions = _thresholds_in(forecast, thresholds)
     chances, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
@@ -266,15 +267,16 @@ def _tally_on_grid(
 def _thresholds_in(cube: xr.Dataset, wanted: Sequence[float] | None) -> tuple[Floats, Integers]:
     """Return the thresholds, and where the cube's probabilities have each, or -1."""
     own = cube["threshold"].values.astype(float) if "threshold" in cube.dims else np.empty(0)
-    usual = np.unique(own[own > 0]).tolist() or THRESHOLDS
+    usual = np.unique(own[own > 0]).tolist() or THRESHOLDS.default
     limits = np.array(read_thresholds(usual if wanted is None else wanted))
     positions = np.array(
         [next(iter(np.flatnonzero(np.isclose(own, limit))), -1) for limit in limits]
     )
     if "precipitation" not in cube and ((positions < 0).any() or "probability" not in cube):
         raise RadcopError(
-            f"the cube has no rain, and probabilities for {own.tolist()} mm only; "
-            "choose thresholds (--thresholds) among these"
+            f"the cube has no rain, and probabilities for {own.tolist()} mm only; choose ",
+            SKILL_THRESHOLDS,
+            " among these",
         )
     return limits, positions
 
@@ -285,8 +287,9 @@ def _read_climatology(climatology: float | Sequence[float] | None, count: int) -
     chances = np.array(read_numbers(climatology))
     if len(chances) not in (1, count) or ((chances < 0) | (chances > 1)).any():
         raise RadcopError(
-            f"climatology (--climatology) must be one probability, or one for each of the {count} "
-            f"thresholds, not {climatology!r}"
+            CLIMATOLOGY,
+            f" must be one probability, or one for each of the {count} thresholds, not "
+            f"{climatology!r}",
         )
     return chances
 
@@ -295,7 +298,8 @@ def _read_windows(windows: Sequence[int]) -> Integers:
     widths = np.array(read_numbers(windows))
     if not widths.size or ((widths % 2 != 1) | (widths < 1) | (widths > _WIDEST_WINDOW)).any():
         raise RadcopError(
-            f"windows (--windows) must be odd numbers of cells up to {_WIDEST_WINDOW}, such as "
-            f"1,5,21, not {windows!r}"
+            WINDOWS,
+            f" must be odd numbers of cells up to {_WIDEST_WINDOW}, such as 1,5,21, not "
+            f"{windows!r}",
         )
     return widths.astype(np.int64)

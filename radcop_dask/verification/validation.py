@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from radcop_dask import options as options_
 from radcop_dask.errors import NoIntervalsWarning, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.sources import Location, local_file, naming_faults, url_of
@@ -25,7 +26,6 @@ from radcop_dask.methods.settings import (
 )
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import check_choice, check_count
 from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.summary import Summarised, Summary
 from radcop_dask.verification.baselines import (
@@ -212,10 +212,10 @@ def validate(
         if name in METHODS
     ]
     grids = name_references(reference, _TAKEN_NAMES)
-    check_choice("sample", sample, SAMPLES)
-    check_count("bootstrap", bootstrap, 100 if bootstrap else 0)
-    check_count("block_steps", 1 if block_steps is None else block_steps, 1)
-    check_count("seed", seed, 0)
+    options_.SAMPLE.check(sample, SAMPLES)
+    if bootstrap != 0:
+        options_.BOOTSTRAP.check(bootstrap)
+    options_.BLOCK_STEPS.check(block_steps)
 
     gauges = open_gauges(gauges)
     all_folds = assign_folds(gauges, folds)
@@ -290,5 +290,5 @@ def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> 
     """Return the methods to score beside the raw radar, each once."""
     names = [method] if isinstance(method, str) else method or _possible_methods(settings)
     for name in names:
-        check_choice("method", name, SCORED_METHODS)
+        options_.SCORED_METHOD.check(name, SCORED_METHODS)
     return [name for name in dict.fromkeys(names) if name != RAW]

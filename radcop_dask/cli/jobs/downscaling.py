@@ -20,10 +20,8 @@ from radcop_dask.io.sources import origins
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.opening import DOWNSCALING, check_store_output
 from radcop_dask.io.store.write import write_cube
-from radcop_dask.methods.downscaling.fit import unfitted
+from radcop_dask.methods.downscaling.fit import check_fit, unfitted
 from radcop_dask.methods.downscaling.model import ModelParameters, settings_of
-from radcop_dask.methods.downscaling.options import check_draws, check_fit, sorted_lags
-from radcop_dask.options import sorted_quantiles
 
 # The flags that say how to read the training, by the keywords of `open_radar`.
 _TRAINING_FLAGS = {
@@ -34,8 +32,6 @@ _TRAINING_FLAGS = {
 
 def downscale(options: Options) -> None:
     """Write a fine cube."""
-    check_draws(options["members"], options["seed"])
-    sorted_quantiles(options["quantiles"])
     coarse, source = _read(options, "coarse")
     check_cube_output(options, origins(coarse, source.model.dataset))
     source.check_output(coarse, options["output"])
@@ -53,8 +49,6 @@ def downscale(options: Options) -> None:
 
 def validate_downscaling(options: Options) -> None:
     """Write the earth mover's distances of fine fields that are coarsened and restored."""
-    check_draws(None, options["seed"])
-    sorted_lags(options["lags"])
     fine, source = _read(options, "fine")
     inputs = origins(fine, source.model.dataset)
     [target] = outputs_in_folder(options, inputs, "downscaling_scores.csv")

@@ -11,7 +11,6 @@ from radcop_dask.errors import listed
 from radcop_dask.io.ingest import SKIPPED, Ingest, plan_ingest
 from radcop_dask.io.outputs import check_file_output, write_csv
 from radcop_dask.io.sources import expand, origins
-from radcop_dask.io.steps import RADAR_COVERAGE
 from radcop_dask.io.store.opening import MODEL, attributes_of
 from radcop_dask.preprocess.collocation import on_one_step
 
@@ -47,7 +46,7 @@ def check(options: Options) -> None:
     """Print what quality control finds."""
     radar, gauges = radar_of(options), gauges_of(options)
     # Otherwise `check` sums them itself, having looked for lags at the finer step.
-    if options["step"] or options["min_coverage"] != RADAR_COVERAGE:
+    if options["step"] or options["min_coverage"] != 0.8:
         radar, gauges = on_one_step(radar, gauges, options["step"], options["min_coverage"])
     radar, table = in_period(radar, options), options["output"]
     if table:

@@ -24,6 +24,7 @@ from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import ReadingBuffer, Record, Values, arrange
 from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, as_text, clean, read_angle
 from radcop_dask.io.units import Units, find_units, parse_units
+from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
 # JOINED: Ids and positions in tables.
 
@@ -173,10 +174,7 @@ def _long_units(
     """Return the units that are stated; None for a depth that states none."""
     name, heading, role = layout.table.name, layout.table.headings[rain], layout.roles[rain]
     if role == "counter" and options.cumulative is None:
-        raise RadcopError(
-            f"the column {heading!r} of {name} is a counter; "
-            "set gauge_cumulative (--gauge-cumulative)"
-        )
+        raise RadcopError(f"the column {heading!r} of {name} is a counter; set ", GAUGE_CUMULATIVE)
     spelled = {text.strip() for text in spelled} - {""}
     if len({find_units(text) or text for text in spelled}) > 1:
         raise RadcopError(f"{name} mixes the units {sorted(spelled)[:5]}; use a file for each")
@@ -188,8 +186,9 @@ def _long_units(
     is_rate = speaks_of_rate(heading)
     if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):
         raise RadcopError(
-            f"the units of {heading!r} in {name} are unclear; "
-            "set gauge_units (--gauge-units) to a depth per step such as mm, or a rate such as mm/h"
+            f"the units of {heading!r} in {name} are unclear; set ",
+            GAUGE_UNITS,
+            " to a depth per step such as mm, or a rate such as mm/h",
         )
     return stated.pop() if stated else None
 

@@ -26,6 +26,7 @@ from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text, clean
 from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import find_units
+from radcop_dask.options import GAUGE_TIMEZONE
 
 # JOINED: Rows as people lay them out in text files and sheets: titles, a header, units, data and notes.
 
@@ -337,13 +338,13 @@ class TimeReader:
             remark = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
             if _LOCAL_TIME.search(remark) and not (stamps.tz or options.zone):
                 raise RadcopError(
-                    f"the column {heading!r} of {table.name} is not in UTC; "
-                    "set gauge_timezone (--gauge-timezone)"
+                    f"the column {heading!r} of {table.name} is not in UTC; set ", GAUGE_TIMEZONE
                 )
         if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
             raise RadcopError(
-                f"the title of {table.name} speaks of {zone[0]!r}; "
-                "set gauge_timezone (--gauge-timezone) to the zone of its times, even if UTC"
+                f"the title of {table.name} speaks of {zone[0]!r}; set ",
+                GAUGE_TIMEZONE,
+                " to the zone of its times, even if UTC",
             )
         if not (stamps.tz or options.zone):
             self._check_zone_column()
@@ -355,8 +356,9 @@ class TimeReader:
             zones = (row[column] for row in table.sample if _ZONE_HEADING.fullmatch(heading))
             if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
                 raise RadcopError(
-                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; "
-                    "set gauge_timezone (--gauge-timezone) to the zone of its times"
+                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; set ",
+                    GAUGE_TIMEZONE,
+                    " to the zone of its times",
                 )
 
 

@@ -22,6 +22,7 @@ from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import rows_per_block
 from radcop_dask.io.steps import EPOCH, describe_step, time_coordinate, to_step
 from radcop_dask.io.units import LARGEST_VALUE
+from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
 # JOINED: Numbers that stand for no rain at all: markers of missing values, and negative ones.
 
@@ -148,16 +149,16 @@ def check_kind(record: Record, is_declared: bool) -> None:
         resets = sum(found.resets for found in habits.values())
         if resets >= 20 and resets > 0.3 * sum(found.changes for found in habits.values()):
             raise RadcopError(
-                f"the values of {record.name} fall too often for a counter; "
-                "open it without gauge_cumulative (--gauge-cumulative)"
+                f"the values of {record.name} fall too often for a counter; open it without ",
+                GAUGE_CUMULATIVE,
             )
     elif 2 * len(counters) > len(habits) or any(
         habits[s].rises >= _CERTAIN_RISES for s in counters
     ):
         raise RadcopError(
-            f"the values of {listed(counters)} in {record.name} add up like a counter's; set "
-            "gauge_cumulative (--gauge-cumulative), or set it to False (--no-gauge-cumulative) "
-            "if they are the rain of each step"
+            f"the values of {listed(counters)} in {record.name} add up like a counter's; set ",
+            GAUGE_CUMULATIVE,
+            ", or set it to False (--no-gauge-cumulative) if they are the rain of each step",
         )
 
 
@@ -281,8 +282,9 @@ def to_regular_series(record: Record, lone_step: pd.Timedelta | None = None) -> 
     factor = record.units.factor(step)
     if record.title_units and record.title_units.factor(step) != factor:
         raise RadcopError(
-            f"the title of {record.name} speaks of other units than mm per step; "
-            "set gauge_units (--gauge-units) to the right ones, such as mm or mm/h"
+            f"the title of {record.name} speaks of other units than mm per step; set ",
+            GAUGE_UNITS,
+            " to the right ones, such as mm or mm/h",
         )
     if factor != 1:
         np.multiply(cells, factor, out=cells, dtype=np.float64, casting="same_kind")

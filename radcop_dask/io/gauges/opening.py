@@ -54,6 +54,7 @@ from radcop_dask.io.sources import (
 from radcop_dask.io.steps import is_own_form, parse_step, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.io.units import LARGEST_VALUE, parse_crs
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_CUMULATIVE, GAUGE_SHIFT, GAUGE_UNITS, STATIONS
 
 # JOINED: Rain gauges as one table of mm per step.
 
@@ -208,9 +209,7 @@ def _parse_shift(shift: str | timedelta | None) -> pd.Timedelta:
     try:
         length = parse_step(str(shift).lstrip("+-"))
     except RadcopError:
-        raise RadcopError(
-            f"gauge_shift (--gauge-shift) is {shift!r}; write it like -10min or 1h"
-        ) from None
+        raise RadcopError(GAUGE_SHIFT, f" is {shift!r}; write it like -10min or 1h") from None
     return -length if shift.startswith("-") else length
 
 
@@ -249,12 +248,14 @@ def assemble(
     if not parts:
         raise RadcopError(
             f"{name_of(items[0])} has no rain column or no time column; add the files with the "
-            "rain, or name these columns in gauge_columns (--gauge-columns)"
+            "rain, or name these columns in ",
+            GAUGE_COLUMNS,
         )
     if not (lists := lists + own_lists):
         raise RadcopError(
-            f"{name_of(items[0])} has no positions; set stations (--stations) to a table "
-            "with the columns station, lon and lat"
+            f"{name_of(items[0])} has no positions; set ",
+            STATIONS,
+            " to a table with the columns station, lon and lat",
         )
 
     lists = by_best_ids(lists, {station for part in parts for station in part.ids})
@@ -290,8 +291,11 @@ def _read_parts(
         passed_over |= {fold(heading): found.name for heading in found.passed_over}
         if options.cumulative and found.units.seconds:
             raise RadcopError(
-                f"{found.name} holds a rate, which no counter does; set gauge_units "
-                "(--gauge-units) to a depth, or leave gauge_cumulative (--gauge-cumulative) out"
+                f"{found.name} holds a rate, which no counter does; set ",
+                GAUGE_UNITS,
+                " to a depth, or leave ",
+                GAUGE_CUMULATIVE,
+                " out",
             )
         may_be_counter = options.cumulative is None and not (found.was_read or found.units.seconds)
         if options.cumulative or may_be_counter:
@@ -319,7 +323,8 @@ def _check_none_is_a_station(passed_over: dict[str, str], lists: list[Positions]
     for heading in passed_over.keys() & _listed(lists):
         raise RadcopError(
             f"the column {heading!r} of {passed_over[heading]} may be a station or a part of the "
-            "time; pass the list of stations as stations (--stations)"
+            "time; pass the list of stations as ",
+            STATIONS,
         )
 
 
@@ -354,8 +359,9 @@ def read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Posi
         raise others[0].missing(next((absent[r] for r in absent if others[0].has(r)), "lon"))
     if items and not lists:
         raise RadcopError(
-            f"{name_of(items[0])} has no positions; "
-            "set stations (--stations) to a table with the columns station, lon and lat"
+            f"{name_of(items[0])} has no positions; set ",
+            STATIONS,
+            " to a table with the columns station, lon and lat",
         )
     return lists
 

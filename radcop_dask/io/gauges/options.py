@@ -11,6 +11,7 @@ import pyproj
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.headings import MAPPABLE_ROLES, fold
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_ENCODING, GAUGE_TIMEZONE
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]
 Markers: TypeAlias = float | str | Iterable[float | str]
@@ -31,8 +32,8 @@ class ColumnNames:
         """Check a mapping. Axes that name each other are swapped, whatever their headings."""
         if not isinstance(columns := columns or {}, Mapping) or columns.keys() - MAPPABLE_ROLES:
             raise RadcopError(
-                f"gauge_columns (--gauge-columns) is {columns!r}; "
-                f"map some of {', '.join(MAPPABLE_ROLES)} to their headings"
+                GAUGE_COLUMNS,
+                f" is {columns!r}; map some of {', '.join(MAPPABLE_ROLES)} to their headings",
             )
         by_role = {
             role: tuple(fold(str(name)) for name in _as_list(names))
@@ -59,8 +60,7 @@ class ColumnNames:
         for role, names in self.by_role.items():
             if not self._found.intersection(names):
                 raise RadcopError(
-                    f"no gauge input has the column {names[0]!r}; "
-                    f"correct {role} in gauge_columns (--gauge-columns)"
+                    f"no gauge input has the column {names[0]!r}; correct {role} in ", GAUGE_COLUMNS
                 )
 
 
@@ -92,8 +92,9 @@ def parse_zone(timezone: str | None) -> tzinfo | None:
         return None if timezone is None else pd.Timestamp(0, tz=timezone).tz
     except (KeyError, ValueError, TypeError, OSError) as error:
         raise RadcopError(
-            f"the time zone {timezone!r} is not known; "
-            "write gauge_timezone (--gauge-timezone) like Europe/Berlin or +01:00"
+            f"the time zone {timezone!r} is not known; write ",
+            GAUGE_TIMEZONE,
+            " like Europe/Berlin or +01:00",
         ) from error
 
 
@@ -105,8 +106,7 @@ def parse_encoding(encoding: str | None) -> str | None:
         "a".encode(encoding)
     except LookupError as error:
         raise RadcopError(
-            f"the encoding {encoding!r} is not known; "
-            "write gauge_encoding (--gauge-encoding) like cp1250"
+            f"the encoding {encoding!r} is not known; write ", GAUGE_ENCODING, " like cp1250"
         ) from error
     return codecs.lookup(encoding).name
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.options import GAUGE_CRS, STATIONS
 
 # JOINED: Where the stations are: from several lists, in any CRS, to one longitude and latitude each.
 
@@ -82,8 +83,9 @@ def _to_degrees(frame: pd.DataFrame, source: Positions, options: GaugeOptions) -
     crs = options.crs or source.crs
     if source.is_xy and crs is None:
         raise RadcopError(
-            f"{source.name} has positions as x and y; set gauge_crs (--gauge-crs) to their CRS, "
-            "such as EPSG:25832, or EPSG:4326 for degrees"
+            f"{source.name} has positions as x and y; set ",
+            GAUGE_CRS,
+            " to their CRS, such as EPSG:25832, or EPSG:4326 for degrees",
         )
     may_be_degrees = max(np.abs(x).max(), np.abs(y).max()) <= 360
     if crs is not None and (source.is_xy or crs.is_geographic or not may_be_degrees):
@@ -121,7 +123,7 @@ def _project_back(
         lon, lat = map(np.array, _transformer(crs).transform(list(scale * x), list(scale * y)))
     except pyproj.exceptions.ProjError as error:
         raise RadcopError(
-            f"the CRS {crs.name!r} places nothing on Earth; correct gauge_crs (--gauge-crs)"
+            f"the CRS {crs.name!r} places nothing on Earth; correct ", GAUGE_CRS
         ) from error
     inside = np.isfinite(lon) & np.isfinite(lat)
     if inside.all() and (area := crs.area_of_use) and crs.is_projected:
@@ -132,8 +134,9 @@ def _project_back(
     if len(wrong := np.flatnonzero(~inside)):
         raise RadcopError(
             f"station {ids[wrong[0]]!r} of {source.name}, at x {x[wrong[0]]:.8g} and y "
-            f"{y[wrong[0]]:.8g}, is far outside {crs.name!r}; correct gauge_crs (--gauge-crs), "
-            f"or if x and y are swapped {_SWAP_CURE.format('x', 'y')}"
+            f"{y[wrong[0]]:.8g}, is far outside {crs.name!r}; correct ",
+            GAUGE_CRS,
+            f", or if x and y are swapped {_SWAP_CURE.format('x', 'y')}",
         )
     return lon, lat
 
@@ -165,7 +168,8 @@ def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> di
     if lost := {station for ids in groups for station in ids} - matches.keys():
         raise RadcopError(
             f"{len(lost)} of {len(lost) + len(matches)} stations have no position, such as "
-            f"{sorted(lost)[:3]}; list them, spelled the same, in stations (--stations)"
+            f"{sorted(lost)[:3]}; list them, spelled the same, in ",
+            STATIONS,
         )
     return matches
 

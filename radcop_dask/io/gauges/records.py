@@ -18,6 +18,7 @@ from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.steps import describe_step
 from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import Units
+from radcop_dask.options import GAUGE_TIMEZONE
 
 # JOINED: Local clocks, which skip an hour in spring and repeat one in autumn.
 
@@ -43,7 +44,9 @@ def both_passes(
     if len(offsets) and (step := usual_step(stamps)) and (offsets.max() - offsets.min()) % step:
         raise RadcopError(
             f"the steps of {describe_step(step)} in {name} change their length with the clocks of "
-            f"{zone}; write gauge_timezone (--gauge-timezone) as a fixed offset like +01:00"
+            f"{zone}; write ",
+            GAUGE_TIMEZONE,
+            " as a fixed offset like +01:00",
         )
     # Ireland calls its winter time the shifted one.
     return one.where(one <= other, other), one.where(one > other, other)
@@ -235,6 +238,7 @@ def _write(result: Values, places: NDArray[np.intp], values: NDArray[Any], name:
         row, column = divmod(places[differs.argmax()], len(result.ids))
         raise RadcopError(
             f"{name} has different values for {result.stamps[row]} at station "
-            f"{result.ids[column]!r}; remove one, or set gauge_timezone (--gauge-timezone) "
-            "if the times are local"
+            f"{result.ids[column]!r}; remove one, or set ",
+            GAUGE_TIMEZONE,
+            " if the times are local",
         )

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges.dates import is_time
+from radcop_dask.options import GAUGE_COLUMNS
 
 # JOINED: How much gauge data is read. Each limit is checked before the memory is taken.
 
@@ -33,7 +34,8 @@ def check_shape(steps: int, stations: int, name: str) -> None:
     if stations > STATIONS:
         raise RadcopError(
             f"{name} has over {STATIONS:,} stations, which is the limit; open one region at a "
-            "time, or name the column of the ids in gauge_columns (--gauge-columns)"
+            "time, or name the column of the ids in ",
+            GAUGE_COLUMNS,
         )
     if steps * stations > VALUES:
         raise RadcopError(

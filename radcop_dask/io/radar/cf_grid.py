@@ -24,6 +24,7 @@ from radcop_dask.io.radar.grid import (
 )
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.projections import recover_grid
+from radcop_dask.options import CRS
 
 # JOINED: The CRS that a CF dataset states.
 
@@ -125,9 +126,7 @@ def read_grid(
             f"{name} has no {'x' if x is None else 'y'} axis with coordinates among "
             f"{list(data.dims)}; give it cell centres named x and y, or lon and lat"
         )
-    raise RadcopError(
-        f"{name} states no usable CRS; set crs (--crs) to an EPSG code or PROJ string"
-    )
+    raise RadcopError(f"{name} states no usable CRS; set ", CRS, " to an EPSG code or PROJ string")
 
 
 def is_position(variable: xr.DataArray) -> bool:
@@ -174,8 +173,9 @@ def _from_axes(
     beyond_degrees = np.abs(axes[0]).max() > 360 or np.abs(axes[1]).max() > 90
     if x.name == y.name or (beyond_degrees if crs.is_geographic else has_lonlat_axes):
         raise RadcopError(
-            f"the axes of {name} and its CRS disagree on whether they are degrees; "
-            "set crs (--crs) to the CRS of the axes"
+            f"the axes of {name} and its CRS disagree on whether they are degrees; set ",
+            CRS,
+            " to the CRS of the axes",
         )
     return Grid(axes[0], axes[1], crs)
 
@@ -193,7 +193,9 @@ def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name:
     if len(readings) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
         raise RadcopError(
             f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km; "
-            "give the axes a units attribute, or set crs (--crs) to a PROJ string with +units=km"
+            "give the axes a units attribute, or set ",
+            CRS,
+            " to a PROJ string with +units=km",
         )
     return readings[0]
 
@@ -225,5 +227,7 @@ def _confirmed_reading(
             return grid
     raise RadcopError(
         f"the CRS and axes of {name} do not put its cells at their own longitudes and latitudes; "
-        "set crs (--crs) to the CRS of the axes"
+        "set ",
+        CRS,
+        " to the CRS of the axes",
     )

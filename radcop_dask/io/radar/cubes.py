@@ -18,6 +18,7 @@ from radcop_dask.io.radar.formats.cf import InMemory
 from radcop_dask.io.radar.headers import FileHeader, Selection, Source, time_of
 from radcop_dask.io.radar.timeline import Rejects, Timeline, may_be_transient
 from radcop_dask.io.sources import naming_faults
+from radcop_dask.options import SKIP_BAD
 
 # JOINED: The task that reads one block of the cube from its files.
 
@@ -94,7 +95,7 @@ class Block:
                     time = self._time(place)
                     message = f"{time} comes twice with other values, in {where}; remove one"
                     if not self.skip_bad:
-                        raise RadcopError(f"{message}, or set skip_bad (--skip-bad)")
+                        raise RadcopError(f"{message}, or set ", SKIP_BAD)
                     values[place] = np.nan
                     faults[place] = without_secrets(name), without_secrets(message)
 
@@ -149,7 +150,7 @@ class Block:
                     f"step ending {first}" if first == last else f"steps ending {first} to {last}"
                 )
                 message = str(fault).replace(source.member.name, f"{location}, with the {span},", 1)
-                named = UnreadableInputError(message, location)
+                named = UnreadableInputError(message, location=location)
                 named.__cause__ = fault.__cause__
                 self._note(named, places[among], faults)
                 continue

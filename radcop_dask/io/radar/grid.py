@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.options import BBOX, CRS
 
 LONGITUDE = {"lon", "long", "longitude", "longitudes", "lons", "degrees_east", "degree_east"}
 LATITUDE = {"lat", "latitude", "latitudes", "lats", "degrees_north", "degree_north"}
@@ -83,8 +84,10 @@ class Grid(NamedTuple):
         """Replace the CRS, and keep the lengths along the axes."""
         if crs.is_geographic != self.crs.is_geographic:
             raise RadcopError(
-                "the axes of the files and crs (--crs) disagree on whether they are degrees; leave "
-                "it out, since it replaces a CRS and does not reproject"
+                "the axes of the files and ",
+                CRS,
+                " disagree on whether they are degrees; leave it out, since it replaces a CRS "
+                "and does not reproject",
             )
         scale = 1.0 if crs.is_geographic else metres_per_unit(self.crs) / metres_per_unit(crs)
         return self._replace(x=self.x * scale, y=self.y * scale, crs=crs)
@@ -147,7 +150,7 @@ def select_bbox(radar: xr.DataArray, bbox: Sequence[float]) -> xr.DataArray:
         and width > 0
         and -90 <= south < north <= 90
     ):
-        raise RadcopError(f"bbox (--bbox) is {bbox!r}; give west, south, east, north in degrees")
+        raise RadcopError(BBOX, f" is {bbox!r}; give west, south, east, north in degrees")
     crs = pyproj.CRS(radar.rio.crs)
     left, bottom, right, top = from_lonlat(crs).transform_bounds(
         west, south, west + width, north, 101
@@ -160,8 +163,9 @@ def select_bbox(radar: xr.DataArray, bbox: Sequence[float]) -> xr.DataArray:
     rows = np.flatnonzero((bottom <= y) & (y <= top))
     if not (columns.size and rows.size):
         raise RadcopError(
-            f"no radar cell lies in the box {west:g},{south:g},{east:g},{north:g}; "
-            "give bbox (--bbox) as west, south, east, north in degrees"
+            f"no radar cell lies in the box {west:g},{south:g},{east:g},{north:g}; give ",
+            BBOX,
+            " as west, south, east, north in degrees",
         )
     radar = radar.isel(y=slice(rows[0], rows[-1] + 1))
     if (np.diff(columns) == 1).all():

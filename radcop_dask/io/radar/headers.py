@@ -17,6 +17,7 @@ from radcop_dask.io.radar.contents import Member
 from radcop_dask.io.radar.grid import Grid
 from radcop_dask.io.radar.options import ZR_RELATIONS, Options
 from radcop_dask.io.units import LARGEST_VALUE, Units, is_of_rain, parse_units
+from radcop_dask.options import FIRST_TIME, RADAR_LABEL, STEP, TIME_FORMAT, VARIABLE, ZR
 
 # JOINED: From a file's values to millimetres per step.
 
@@ -58,7 +59,7 @@ def conversion_for(stated_units: object, name: str, options: Options) -> Convers
         return _shared(parse_units(units, name, "radar"), options.scale, None)
     if options.zr is None:
         raise RadcopError(
-            f"{name} is reflectivity in dBZ; set zr (--zr) to {', '.join(ZR_RELATIONS)} or a,b"
+            f"{name} is reflectivity in dBZ; set ", ZR, f" to {', '.join(ZR_RELATIONS)} or a,b"
         )
     return _shared(Units(1.0, 3600), options.scale, options.zr)
 
@@ -150,7 +151,7 @@ def interval_length(starts: Iterable[int], ends: Iterable[int], name: str, optio
         raise RadcopError(f"the intervals of {name} are not of one length; sum it to one step")
     if options.label == "start":
         raise RadcopError(
-            f"{name} states when its intervals start and end; leave out radar_label (--radar-label)"
+            f"{name} states when its intervals start and end; leave out ", RADAR_LABEL
         )
     return lengths.pop()
 
@@ -163,8 +164,9 @@ def choose_variable(
         return found[0]
     lacking = f"no variable {options.variable!r}" if options.variable else "no rain"
     raise RadcopError(
-        f"{name} has {'several variables' if found else lacking}; "
-        f"set variable (--variable) to one of {list(dict.fromkeys(offered))}"
+        f"{name} has {('several variables' if found else lacking)}; set ",
+        VARIABLE,
+        f" to one of {list(dict.fromkeys(offered))}",
     )
 
 
@@ -218,8 +220,10 @@ def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range,
         first = found[0]
     elif count == 1:
         raise RadcopError(
-            f"{name} has no time, and {'several' if found else 'none'} in its name; set "
-            "time_format (--time-format) to a pattern like %y%m%d%H%M, or first_time (--first-time)"
+            f"{name} has no time, and {('several' if found else 'none')} in its name; set ",
+            TIME_FORMAT,
+            " to a pattern like %y%m%d%H%M, or ",
+            FIRST_TIME,
         )
     else:
         first = None
@@ -227,8 +231,12 @@ def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range,
         return range(first, first + 1), None
     if first is None or options.step is None:
         raise RadcopError(
-            f"{name} has no times for its {count} maps; set step (--step), and first_time "
-            "(--first-time) or, where the name has the first, time_format (--time-format)"
+            f"{name} has no times for its {count} maps; set ",
+            STEP,
+            ", and ",
+            FIRST_TIME,
+            " or, where the name has the first, ",
+            TIME_FORMAT,
         )
     return range(first, first + count * options.step, options.step), options.step
 
@@ -239,9 +247,7 @@ def _formatted_time(text: str, time_format: str, name: str) -> int:
             return seconds_of(datetime.strptime(match[0], time_format))
         except (ValueError, re.error):
             pass
-    raise RadcopError(
-        f"the name of {name} has no time like {time_format!r}; correct time_format (--time-format)"
-    )
+    raise RadcopError(f"the name of {name} has no time like {time_format!r}; correct ", TIME_FORMAT)
 
 
 @functools.lru_cache(maxsize=4)
@@ -250,8 +256,9 @@ def _pattern(time_format: str) -> re.Pattern[str]:
     fields = re.findall("%(.?)", time_format)
     if not _FIELDS.keys() >= set(fields) or not {"Y", "y"} & set(fields):
         raise RadcopError(
-            f"time_format (--time-format) is {time_format!r}; give a pattern with the year, made "
-            f"of {' '.join('%' + field for field in _FIELDS)}"
+            TIME_FORMAT,
+            f" is {time_format!r}; give a pattern with the year, made of "
+            f"{' '.join('%' + field for field in _FIELDS)}",
         )
     pieces = re.split("%(.)", time_format)
     body = "".join(_FIELDS[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))

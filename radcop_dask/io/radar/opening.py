@@ -22,13 +22,13 @@ from radcop_dask.io.radar.timeline import Rejects, Timeline, arrange, scan
 from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
 from radcop_dask.io.steps import (
     CLEAN_NAME,
-    RADAR_COVERAGE,
     is_own_form,
     step_of,
     time_coordinate,
     to_step,
 )
 from radcop_dask.io.times import Moment, select_period
+from radcop_dask.options import MIN_COVERAGE, SKIP_BAD
 
 RadarSource = Location | xr.Dataset | xr.DataArray
 
@@ -65,8 +65,8 @@ def open_radar(
     end: Moment | None = None,
     months: Iterable[int] | None = None,
     bbox: Sequence[float] | None = None,
-    min_coverage: float = RADAR_COVERAGE,
-    skip_bad: bool = False,
+    min_coverage: float = MIN_COVERAGE.default,
+    skip_bad: bool = SKIP_BAD.default,
 ) -> xr.DataArray:
     """Open a radar archive without reading its rain.
 
@@ -157,7 +157,7 @@ def read_archive(
     first_time: Moment | None = None,
     time_format: str | None = None,
     bbox: Sequence[float] | None = None,
-    skip_bad: bool = False,
+    skip_bad: bool = SKIP_BAD.default,
     known_step: int | None = None,
 ) -> Archive:
     """Open radar at its own step. `step` only states a length that the files do not show."""

@@ -12,6 +12,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import parse_step
 from radcop_dask.io.times import Moment, check_label
 from radcop_dask.io.units import parse_crs
+from radcop_dask.options import FIRST_TIME, RADAR_SCALE, ZR
 
 # a and b of Z = a R^b, with Z in mm^6 m^-3 and R in mm/h.
 ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}
@@ -70,9 +71,7 @@ def _positive(numbers: Any) -> list[float]:
 
 def _parse_scale(scale: float) -> float:
     if not (found := _positive([scale])):
-        raise RadcopError(
-            f"radar_scale (--radar-scale) is {scale!r}; give a positive factor, such as 0.1"
-        )
+        raise RadcopError(RADAR_SCALE, f" is {scale!r}; give a positive factor, such as 0.1")
     return found[0]
 
 
@@ -82,7 +81,7 @@ def _parse_zr(zr: str | Sequence[float]) -> tuple[float, float]:
     found = _positive(zr.split(",") if isinstance(zr, str) else zr)
     if len(found) != 2 or found[0] < found[1]:
         raise RadcopError(
-            f"zr (--zr) is {zr!r}; give {', '.join(ZR_RELATIONS)}, or a,b of Z = a R^b like 200,1.6"
+            ZR, f" is {zr!r}; give {', '.join(ZR_RELATIONS)}, or a,b of Z = a R^b like 200,1.6"
         )
     return found[0], found[1]
 
@@ -93,5 +92,5 @@ def _parse_time(moment: Moment) -> int:
         return int(stamp.as_unit("ns").timestamp())
     except ValueError as error:
         raise RadcopError(
-            f"first_time (--first-time) is {moment!r}; write it like 2021-08-23 or 2021-08-23T09:50"
+            FIRST_TIME, f" is {moment!r}; write it like 2021-08-23 or 2021-08-23T09:50"
         ) from error

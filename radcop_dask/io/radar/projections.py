@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.grid import LON_LAT, Grid, Resampling, even_grid, from_lonlat
 from radcop_dask.io.radar.limits import check_cells
+from radcop_dask.options import CRS
 
 # JOINED: The last resort for cells that form a grid in no known projection.
 
@@ -143,8 +144,9 @@ def _projected(lon: Floats, lat: Floats, stated: pyproj.CRS | None, name: str) -
             break
     if stated and best is None:
         raise RadcopError(
-            f"the longitudes and latitudes of {name} form no grid in its CRS; correct crs (--crs), "
-            "or leave it out"
+            f"the longitudes and latitudes of {name} form no grid in its CRS; correct ",
+            CRS,
+            ", or leave it out",
         )
     return best
 

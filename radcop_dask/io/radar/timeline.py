@@ -33,6 +33,7 @@ from radcop_dask.io.sources import (
     version_of,
 )
 from radcop_dask.io.steps import describe_step
+from radcop_dask.options import SKIP_BAD
 
 # JOINED: Reading the headers of many files, in parallel.
 
@@ -52,7 +53,7 @@ class Rejects:
     def add(self, location: str, message: str) -> None:
         """Reject a file, with a message that ends in a cure."""
         if not self.skip_bad:
-            raise RadcopError(f"{message}, or set skip_bad (--skip-bad)")
+            raise RadcopError(f"{message}, or set ", SKIP_BAD)
         self.reasons.setdefault(without_secrets(location), without_secrets(message))
 
     @contextmanager

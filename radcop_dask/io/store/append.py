@@ -33,6 +33,7 @@ from radcop_dask.io.store.opening import (
 )
 from radcop_dask.io.store.partial import AttributeCollector, consolidate, store_part
 from radcop_dask.numerics.arrays import Integers, Mask
+from radcop_dask.options import START
 
 # JOINED: Adding steps to a finished cube.
 
@@ -197,7 +198,9 @@ def positions_in(
     if new[0] < old[0]:
         raise RadcopError(
             f"cannot append to {store}, which runs from {old[0]} to {old[-1]}: {new[0]} is "
-            "neither among its steps nor after them; set start (--start), or write it anew"
+            "neither among its steps nor after them; set ",
+            START,
+            ", or write it anew",
         )
     position, is_later = old.get_indexer(new), np.asarray(new > old[-1])
     position[is_later] = len(old) + np.arange(is_later.sum())

@@ -24,6 +24,7 @@ from radcop_dask.io.store.opening import (
     check_store_output,
 )
 from radcop_dask.io.store.partial import ChangedJobError, PartialStore, consolidate, remove_arrays
+from radcop_dask.options import OVERWRITE
 
 _FILLING, _CLEARING, _MOVING, _FINISHED = "filling", "clearing", "moving", "finished"
 
@@ -99,7 +100,8 @@ class _Builder:
             if not self._overwrite:
                 raise RadcopError(
                     f"{self._target} is unfinished, and cannot be resumed: {change}; repeat the "
-                    "first command as it was, or start again with overwrite (--overwrite)"
+                    "first command as it was, or start again with ",
+                    OVERWRITE,
                 ) from None
             self._run(self._begin(), fill)
 
@@ -112,9 +114,7 @@ class _Builder:
             changes = self._fingerprint.changes_since(earlier, job.damaged)
         is_own_end = job is not None and not changes and (job.state != _FILLING or not job.replaces)
         if attributes_of(self._url).get("radcop_complete") and not (self._overwrite or is_own_end):
-            raise RadcopError(
-                f"{self._target} exists; choose another output, or set overwrite (--overwrite)"
-            )
+            raise RadcopError(f"{self._target} exists; choose another output, or set ", OVERWRITE)
         if job is not None and changes:
             if job.state == _FILLING and not self._draft(job).has_records:
                 return None  # No work is lost.

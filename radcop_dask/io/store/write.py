@@ -15,6 +15,7 @@ from radcop_dask.io.store.fingerprint import fingerprint_of
 from radcop_dask.io.store.job import build_store
 from radcop_dask.io.store.opening import attributes_of, check_store_output, describe
 from radcop_dask.io.store.partial import AttributeCollector, fill_partial_store
+from radcop_dask.options import APPEND, OVERWRITE
 
 
 def write(
@@ -91,7 +92,7 @@ def write_cube(
 def is_appended_to(store: Location, *, overwrite: bool, append: bool) -> bool:
     """Tell whether `append` finds a finished store of ours. Otherwise it begins one."""
     if overwrite and append:
-        raise RadcopError("overwrite (--overwrite) and append (--append) exclude each other")
+        raise RadcopError(OVERWRITE, " and ", APPEND, " exclude each other")
     if append:
         check_store_output(store, overwrite=True, inputs=())
     return append and bool(attributes_of(store).get("radcop_complete"))

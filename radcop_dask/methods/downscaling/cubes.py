@@ -17,10 +17,9 @@ from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.downscaling.fields import HALO, MARGIN, Draw, Fields, Texture
 from radcop_dask.methods.downscaling.interpolation import REACH
 from radcop_dask.methods.downscaling.model import Downscaling, ModelParameters, settings_of
-from radcop_dask.methods.downscaling.options import check_draws
+from radcop_dask.methods.downscaling.options import MEMBERS, QUANTILES, SEED
 from radcop_dask.methods.downscaling.scales import SubPixel
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.options import sorted_quantiles
 from radcop_dask.preprocess.geometry import with_crs_of
 
 # JOINED: Downscaling block by block, on tiles that depend on the grid and the factor alone.
@@ -145,7 +144,7 @@ def downscale(
     *,
     members: int | None = None,
     quantiles: Iterable[float] | None = None,
-    seed: int = 0,
+    seed: int = SEED.default,
 ) -> xr.Dataset:
     """Make fine rain fields that average back to a coarse cube, lazily.
 
@@ -169,8 +168,9 @@ def downscale(
         ensemble. With `quantiles`, also ``subpixel_quantile (quantile, time, y_coarse, x_coarse)``
         and ``dry_fraction (time, y_coarse, x_coarse)``. A missing coarse cell is missing in all.
     """
-    check_draws(members, seed)
-    levels = list(sorted_quantiles(quantiles))
+    MEMBERS.check(members)
+    SEED.check(seed)
+    levels = list(QUANTILES.sorted_numbers(quantiles))
     parts, coarse = ModelParameters.of(model), open_radar(coarse)
     grid = parts.check_cube(coarse, "coarse")
     depths = in_blocks(coarse.data, parts.factor)

@@ -1,5 +1,6 @@
 """Fitting a downscaling to a fine archive, in one pass and a second look at a few patches."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple, Self
 
@@ -27,7 +28,7 @@ from radcop_dask.methods.downscaling.model import (
     ModelParameters,
     whole_cells,
 )
-from radcop_dask.methods.downscaling.options import check_fit
+from radcop_dask.methods.downscaling.options import COPULA, FACTOR
 from radcop_dask.methods.downscaling.scales import (
     EMPIRICAL,
     LEAST_CELLS,
@@ -35,10 +36,13 @@ from radcop_dask.methods.downscaling.scales import (
     Scales,
     without_traces,
 )
+from radcop_dask.methods.theta.copulas import COPULAS
 from radcop_dask.numerics.arrays import Floats, Integers
 
 
-def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL) -> Downscaling:
+def fit_downscaling(
+    fine: xr.DataArray, *, factor: int, copula: str = COPULA.default
+) -> Downscaling:
     """Learn from a fine archive how rain lies within cells that are `factor` times as wide.
 
     Parameters
@@ -66,12 +70,19 @@ def fit_downscaling(fine: xr.DataArray, *, factor: int, copula: str = EMPIRICAL)
     if (wet_cells := int(survey.tally.cells.sum())) < LEAST_CELLS:
         raise RadcopError(
             f"the training has {wet_cells} wet and complete cells of {factor} x {factor}, and a "
-            f"fit needs {LEAST_CELLS}; train on more rain, or use a smaller factor (--factor)"
+            f"fit needs {LEAST_CELLS}; train on more rain, or use a smaller ",
+            FACTOR,
         )
     scales = Scales.fit(survey.tally, factor, copula)
     texture = fit_texture(Fields.of(scales), *_read_patches(fine, survey.candidates, factor))
     dataset = ModelParameters(scales, texture, step_of(fine), cell_km).labelled(copula, wet_cells)
     return Downscaling(with_sources(dataset, origins(fine)))
+
+
+def check_fit(factor: int, copula: str) -> None:
+    """Refuse impossible options of `fit_downscaling`."""
+    replace(FACTOR, required=True).check(factor)
+    COPULA.check(copula, [EMPIRICAL, *COPULAS])
 
 
 def unfitted(fine: xr.DataArray, factor: int) -> Downscaling:

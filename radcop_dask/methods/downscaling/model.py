@@ -13,6 +13,7 @@ from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step, step
 from radcop_dask.io.store.opening import DOWNSCALING, describe, open_store
 from radcop_dask.io.store.write import write
 from radcop_dask.methods.downscaling.fields import Texture, noise_scales
+from radcop_dask.methods.downscaling.options import FACTOR
 from radcop_dask.methods.downscaling.scales import PROBABILITIES, Marginals, Scales
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.preprocess.geometry import crs_of, in_space, to_lon_lat
@@ -90,7 +91,9 @@ def whole_cells(fine: xr.DataArray, factor: int) -> xr.DataArray:
     if factor > min(rows, columns):
         raise RadcopError(
             f"a coarse cell of {factor} x {factor} does not fit into the {rows} x {columns} fine "
-            "cells; use a smaller factor (--factor) or a larger area"
+            "cells; use a smaller ",
+            FACTOR,
+            " or a larger area",
         )
     return fine.isel(y=slice(rows - rows % factor), x=slice(columns - columns % factor))
 

@@ -1,30 +1,34 @@
-"""Checks of the options of downscaling, which need no data."""
+"""The options of `fit_downscaling`, `downscale` and `validate_downscaling`."""
 
-from collections.abc import Iterable
+import math
+from dataclasses import replace
 
-from radcop_dask.methods.downscaling.scales import EMPIRICAL
-from radcop_dask.methods.theta.copulas import COPULAS
-from radcop_dask.options import MOST_MEMBERS, as_list, check_choice, check_count, check_seed
+from radcop_dask import options
+from radcop_dask.options import Group, Option, count, seed
 
 LARGEST_FACTOR = 128  # A block's halo grows with the factor.
+_MOST_MEMBERS = 10_000
 
+FACTOR = count(
+    "factor", None, "With --train: fine cells along a coarse cell's side.", 2, LARGEST_FACTOR
+)
+COPULA = Option("copula", "empirical", "empirical, gumbel, frank, clayton, gaussian or student.")
+FITTING: Group = (FACTOR, COPULA)
 
-def check_fit(factor: int, copula: str) -> None:
-    """Refuse impossible options of `fit_downscaling`."""
-    check_count("factor", factor, 2, LARGEST_FACTOR)
-    check_choice("copula", copula, [EMPIRICAL, *COPULAS])
+MEMBERS = count("members", None, "The size of an ensemble; else one field.", 1, _MOST_MEMBERS)
+QUANTILES = replace(
+    options.QUANTILES, help="Quantiles within each coarse cell to write.", example="0.5,0.9,0.99"
+)
+SEED = seed("Chooses the fields.")
+FIELDS: Group = (MEMBERS, QUANTILES, SEED)
 
-
-def check_draws(members: int | None, seed: int) -> None:
-    """Refuse an impossible ensemble."""
-    if members is not None:
-        check_count("members", members, 1, MOST_MEMBERS)
-    check_seed(seed)
-
-
-def sorted_lags(lags: Iterable[int]) -> list[int]:
-    """Refuse anything but counts of steps, and return them in order."""
-    counts = as_list(lags)
-    for count in counts:
-        check_count("lags", count, 0)
-    return sorted(set(map(int, counts)))
+LAGS = Option(
+    "lags",
+    (0, 1, 2, 5, 10),
+    "Steps back to the map whose own copula is tried.",
+    type=int,
+    limits=(0, math.inf),
+    example="0,1,5",
+)
+SCORED_SEED = seed("Chooses the field that is scored.")
+SCORING: Group = (LAGS, SCORED_SEED)

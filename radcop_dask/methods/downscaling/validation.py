@@ -18,7 +18,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_numbers
 from radcop_dask.methods.downscaling.fields import Draw, Fields, surround
 from radcop_dask.methods.downscaling.model import Downscaling, ModelParameters, whole_cells
-from radcop_dask.methods.downscaling.options import check_draws, sorted_lags
+from radcop_dask.methods.downscaling.options import LAGS, SCORED_SEED
 from radcop_dask.methods.downscaling.scales import (
     LEAST_CELLS,
     JointHistogram,
@@ -34,7 +34,6 @@ from radcop_dask.numerics.arrays import Floats, Integers, Mask
 
 # JOINED: The evaluation of van den Berg et al. (2011): fine fields are coarsened and restored.
 
-LAGS = (0, 1, 2, 5, 10)
 
 _ALL = "all"
 _DECILES = 10
@@ -43,7 +42,11 @@ _MOST_STEPS_PER_BLOCK = 256  # So that a small grid, too, gives every worker som
 
 
 def validate_downscaling(
-    fine: xr.DataArray, model: Downscaling, *, lags: Iterable[int] = LAGS, seed: int = 0
+    fine: xr.DataArray,
+    model: Downscaling,
+    *,
+    lags: Iterable[int] = LAGS.default,
+    seed: int = SCORED_SEED.default,
 ) -> pd.DataFrame:
     """Coarsen fine fields, and measure how well the values within each wet cell are restored.
 
@@ -67,8 +70,8 @@ def validate_downscaling(
         values to: the ``field_wide`` distribution, the model's ``pooled`` copula, one ``member``,
         and the ``lagged`` copula. A lag's rows cover the maps whose earlier one has 30 wet cells.
     """
-    lags = sorted_lags(lags)
-    check_draws(None, seed)
+    lags = list(LAGS.sorted_numbers(lags))
+    SCORED_SEED.check(seed)
     parts = ModelParameters.of(model)
     fine = whole_cells(open_radar(fine), parts.factor)
     grid = parts.check_cube(fine, "fine")

@@ -43,17 +43,20 @@ from radcop_dask.methods.ensemble.correlation import (
     temporal_correlation,
 )
 from radcop_dask.methods.ensemble.generators import RelativeErrors
-from radcop_dask.methods.settings import CONDITIONAL, FitSettings
+from radcop_dask.methods.ensemble.options import MEMBERS, METHOD, PARAMETERS, SEED
+from radcop_dask.methods.settings import FitSettings
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.wet import lowest_wet
-from radcop_dask.options import MOST_MEMBERS, check_choice, check_count, check_seed, check_switch
+from radcop_dask.options import (
+    QC,
+    WET_THRESHOLD,
+)
 
 # JOINED: An ensemble's settings and fitted parameters, and how its result holds them.
 
 # JOINED: The options of an ensemble.
 
 GAUSSIAN, STUDENT = "gaussian", "student"
-ENSEMBLE_METHODS = (CONDITIONAL, GAUSSIAN, STUDENT)
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,15 @@ class EnsembleSettings:
     """The options of `ensemble`, checked. They are stored with the members."""
 
     members: int
-    method: str = CONDITIONAL
-    seed: int = 0
-    wet_threshold: float = FitSettings.wet_threshold
-    qc: bool = True
+    method: str = METHOD.default
+    seed: int = SEED.default
+    wet_threshold: float = WET_THRESHOLD.default
+    qc: bool = QC.default
 
     def __post_init__(self) -> None:
-        check_count("members", self.members, 1, MOST_MEMBERS)
-        check_choice("method", self.method, ENSEMBLE_METHODS)
-        check_seed(self.seed)
-        check_switch("qc", self.qc)
+        MEMBERS.check(self.members)
+        METHOD.check(self.method)
+        SEED.check(self.seed)
         self.for_fit()
 
     def for_fit(self) -> FitSettings:
@@ -161,7 +163,7 @@ def open_parameters(
     found = open_store(source, ENSEMBLE) if isinstance(source, str | os.PathLike) else source
     if not (isinstance(found, xr.Dataset) and "nugget" in found and STEP_ATTRIBUTE in found.attrs):
         raise RadcopError(
-            "parameters (--parameters) must be an earlier ensemble: the whole dataset, or its store"
+            PARAMETERS, " must be an earlier ensemble: the whole dataset, or its store"
         )
     stated = json.loads(found.attrs["radcop_settings"]) | {"step": found.attrs[STEP_ATTRIBUTE]}
     wanted = {

@@ -38,10 +38,12 @@ from radcop_dask.methods.ensemble.fit import (
     wet_only,
     wettest_steps,
 )
+from radcop_dask.methods.ensemble.options import METHOD, SEED
 from radcop_dask.methods.results import Cubes, QualityFlag, label
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.model import Model, settings_of
 from radcop_dask.numerics.arrays import Mask
+from radcop_dask.options import MODEL, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.control import control_and_warn
@@ -136,12 +138,12 @@ def ensemble(
     gauges: xr.DataArray,
     *,
     members: int,
-    method: str = EnsembleSettings.method,
+    method: str = METHOD.default,
     model: Model | None = None,
     parameters: xr.Dataset | Location | None = None,
-    seed: int = EnsembleSettings.seed,
-    wet_threshold: float = EnsembleSettings.wet_threshold,
-    qc: bool = EnsembleSettings.qc,
+    seed: int = SEED.default,
+    wet_threshold: float = WET_THRESHOLD.default,
+    qc: bool = QC.default,
 ) -> xr.Dataset:
     """Draw plausible rain fields. The call fits their parameters, and the fields stay lazy.
 
@@ -215,14 +217,17 @@ def _checked(
 def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSettings:
     if settings.method != CONDITIONAL:
         raise RadcopError(
-            f"the {settings.method} method works on the radar as it is, without a model; leave out "
-            "model (--model), or use the conditional method"
+            f"the {settings.method} method works on the radar as it is, without a model; leave "
+            "out ",
+            MODEL,
+            ", or use the conditional method",
         )
     own = settings_of(model).wet_threshold
     if settings.wet_threshold not in (own, EnsembleSettings.wet_threshold):
         raise RadcopError(
-            f"the model was fitted with a wet threshold of {own:g}; leave out wet_threshold "
-            "(--wet-threshold), or fit a model with yours"
+            f"the model was fitted with a wet threshold of {own:g}; leave out ",
+            WET_THRESHOLD,
+            ", or fit a model with yours",
         )
     return replace(settings, wet_threshold=own)
 

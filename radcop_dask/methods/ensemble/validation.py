@@ -22,7 +22,6 @@ from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.conditional.fit import Trained, rainy_steps, train
 from radcop_dask.methods.ensemble.correlation import far_share
 from radcop_dask.methods.ensemble.fit import (
-    ENSEMBLE_METHODS,
     EnsembleSettings,
     Predictor,
     TooFewErrorsError,
@@ -32,12 +31,14 @@ from radcop_dask.methods.ensemble.fit import (
     wettest_steps,
 )
 from radcop_dask.methods.ensemble.generators import Perturbation, PointNoise, rain_at_scores
+from radcop_dask.methods.ensemble.options import METHOD, SCORED_MEMBERS, SEED
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.random import generator, some_of
 from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.options import FOLDS, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Aligned, collocate
 from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points
 from radcop_dask.qc.control import unless
@@ -259,12 +260,12 @@ def validate_ensemble(
     radar: xr.DataArray,
     gauges: xr.DataArray,
     *,
-    members: int = 100,
+    members: int = SCORED_MEMBERS.default,
     method: str | Sequence[str] | None = None,
-    folds: int | str = 10,
-    seed: int = EnsembleSettings.seed,
-    wet_threshold: float = EnsembleSettings.wet_threshold,
-    qc: bool = EnsembleSettings.qc,
+    folds: int | str = FOLDS.default,
+    seed: int = SEED.default,
+    wet_threshold: float = WET_THRESHOLD.default,
+    qc: bool = QC.default,
 ) -> xr.Dataset:
     """Score ensembles at held-out gauges, given all, half and an eighth of the other gauges.
 
@@ -284,7 +285,7 @@ def validate_ensemble(
         ensemble, ``spearman_error`` and ``extremes_error``, the last two also against the radar.
         ``rank_histogram`` counts the values by how many members lie below them.
     """
-    names = dict.fromkeys([method] if isinstance(method, str) else method or ENSEMBLE_METHODS)
+    names = dict.fromkeys([method] if isinstance(method, str) else method or METHOD.choices)
     each = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]
     gauges = open_gauges(gauges)
     all_folds = assign_folds(gauges, folds)

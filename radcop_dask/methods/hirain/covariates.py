@@ -17,10 +17,11 @@ from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io import times
 from radcop_dask.io.fields import Field, FieldSource, Indices, Window, lazy_maps, open_field
-from radcop_dask.io.steps import RADAR_COVERAGE, step_of
+from radcop_dask.io.steps import step_of
 from radcop_dask.io.units import LARGEST_VALUE, find_units
+from radcop_dask.methods.hirain.options import COVARIATE_FIRST_TIME, COVARIATE_KIND
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.options import check_choice
+from radcop_dask.options import MIN_COVERAGE
 from radcop_dask.preprocess.geometry import crs_of
 
 # JOINED: Covariates as the user names them: which variable, of what kind, and for which intervals.
@@ -92,8 +93,7 @@ def _open(
     first_time: str | None,
 ) -> Covariate:
     times.check_label(label, "covariate")
-    if kind is not None:
-        check_choice("covariate_kind", kind, (INFRARED, RAIN, OTHER))
+    COVARIATE_KIND.check(kind)
     field = open_field(source, variable, label)
     stamps, maps = field.stamps, field.parts[0].maps
     if stamps is None and maps == 1:
@@ -120,7 +120,9 @@ def _read_time(text: str | None, name: str, maps: int) -> pd.Timestamp:
     except ValueError:
         raise RadcopError(
             f"the covariate {name} has {maps} bands without times; if they follow at the gauges' "
-            "step, set covariate_first_time (--covariate-first-time) like 1983-01-01T06:00"
+            "step, set ",
+            COVARIATE_FIRST_TIME,
+            " like 1983-01-01T06:00",
         ) from None
 
 
@@ -131,8 +133,9 @@ def _kind_by_units(field: Field) -> str:
     if (units := find_units(field.units)) and units.millimetres != 1000:
         return RAIN
     raise RadcopError(
-        f"the units {field.units!r} do not tell what the covariate {field.name} is; set "
-        f"covariate_kind (--covariate-kind) to {INFRARED}, {RAIN} or {OTHER}"
+        f"the units {field.units!r} do not tell what the covariate {field.name} is; set ",
+        COVARIATE_KIND,
+        f" to {INFRARED}, {RAIN} or {OTHER}",
     )
 
 
@@ -308,7 +311,7 @@ def _reduce(block: Floats, shares: Floats, kind: str) -> Floats:
             else:
                 total += weight * np.nan_to_num(values)
                 covered += weight * ~np.isnan(values)
-        least = RADAR_COVERAGE - 1e-9 if kind == RAIN else 0
+        least = MIN_COVERAGE.default - 1e-9 if kind == RAIN else 0
         np.divide(total, covered, out=result, where=covered > least, casting="unsafe")
     return reduced
 

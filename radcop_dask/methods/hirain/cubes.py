@@ -22,6 +22,7 @@ from radcop_dask.io.store.fingerprint import digest_of, digest_of_loaded
 from radcop_dask.io.store.opening import describe
 from radcop_dask.io.times import Moment, months_of, select_period
 from radcop_dask.methods.cleaning import clean_gauges
+from radcop_dask.methods.hirain import options
 from radcop_dask.methods.hirain.covariates import (
     Covariate,
     Covariates,
@@ -32,8 +33,6 @@ from radcop_dask.methods.hirain.covariates import (
 from radcop_dask.methods.hirain.lattice import MOST_SITES, Lattice, Plane
 from radcop_dask.methods.hirain.priors import LEAST_OF_EACH, estimate_priors
 from radcop_dask.methods.hirain.settings import (
-    PROBABILITY_CUT,
-    THRESHOLDS,
     Settings,
     Variable,
     blank_block,
@@ -45,7 +44,6 @@ from radcop_dask.methods.hirain.settings import (
 from radcop_dask.methods.hirain.simulation import Simulation, Step
 from radcop_dask.numerics.arrays import Floats, Integers, Numbers
 from radcop_dask.numerics.wet import lowest_wet
-from radcop_dask.options import check_choice, check_switch
 from radcop_dask.preprocess.collocation import SWAPPED, looks_swapped
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, with_crs_of
 
@@ -61,20 +59,20 @@ def hirain(
     covariate_variable: PerCovariate = None,
     covariate_label: PerCovariate = None,
     covariate_first_time: PerCovariate = None,
-    members: int = 10,
-    thresholds: Sequence[float] = THRESHOLDS,
-    occurrence: str = "thr",
-    probability_cut: float = PROBABILITY_CUT,
-    member_probability: bool = False,
-    min_wet_gauges: int = 3,
-    priors: str = "thesis",
+    members: int = options.MEMBERS.default,
+    thresholds: Sequence[float] = options.THRESHOLDS.default,
+    occurrence: str = options.OCCURRENCE.default,
+    probability_cut: float = options.PROBABILITY_CUT.default,
+    member_probability: bool = options.MEMBER_PROBABILITY.default,
+    min_wet_gauges: int = options.MIN_WET_GAUGES.default,
+    priors: str = options.PRIORS.default,
     variance_prior: Sequence[float] | None = None,
     range_prior: Sequence[float] | None = None,
-    iterations: int = 15_000,
-    burn_in: int = 5_000,
-    thinning: int = 100,
-    seed: int = 0,
-    qc: bool = True,
+    iterations: int = options.ITERATIONS.default,
+    burn_in: int = options.BURN_IN.default,
+    thinning: int = options.THINNING.default,
+    seed: int = options.SEED.default,
+    qc: bool = options.QC.default,
     start: Moment | None = None,
     end: Moment | None = None,
     months: Iterable[int] | None = None,
@@ -134,9 +132,9 @@ def hirain(
         ``probability (threshold, time, y, x)``; ``precipitation`` in mm and ``rain_class`` on
         ``(member, time, y, x)``; ``fit_flag`` and the chains' diagnostics on ``(threshold, time)``.
     """
-    check_choice("priors", priors, ("thesis", "lorelogram"))
-    check_switch("qc", qc)
-    check_switch("member_probability", member_probability)
+    options.PRIORS.check(priors)
+    options.QC.check(qc)
+    options.MEMBER_PROBABILITY.check(member_probability)
     settings = Settings(
         members=members,
         thresholds=read_thresholds(thresholds),
@@ -213,7 +211,9 @@ def with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
     if (priors := estimate_priors(gauge_points(gauges), wet)) is None:
         raise RadcopError(
             f"no step has {LEAST_OF_EACH} wet and {LEAST_OF_EACH} dry gauges to estimate priors "
-            "from; pass a longer record, or set range_prior (--range-prior) instead of priors"
+            "from; pass a longer record, or set ",
+            options.RANGE_PRIOR,
+            " instead of priors",
         )
     return replace(
         settings,

@@ -10,6 +10,7 @@ from pyproj import CRS
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.numerics.arrays import Floats, Integers, Numbers
+from radcop_dask.options import BBOX
 from radcop_dask.preprocess.geometry import in_space, to_lon_lat
 
 # Time and memory grow with the square of the sites, so a denser network is pooled.
@@ -49,8 +50,8 @@ class Plane(NamedTuple):
             reach = np.linalg.norm(self.km(*to_lon_lat(crs, *rim)), axis=-1).max()
         if not reach <= _FARTHEST_KM:
             raise RadcopError(
-                f"the grid reaches further than {_FARTHEST_KM} km from its middle; "
-                "cut it with bbox (--bbox)"
+                f"the grid reaches further than {_FARTHEST_KM} km from its middle; cut it with ",
+                BBOX,
             )
 
     def km(self, lon: Floats, lat: Floats) -> Floats:

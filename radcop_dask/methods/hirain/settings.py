@@ -1,7 +1,8 @@
 """HIRAIN's checked settings, and the stored variables that follow from them."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,20 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.methods.hirain import options
 from radcop_dask.methods.hirain.priors import Priors, thesis_priors
 from radcop_dask.methods.hirain.sampler import Schedule
 from radcop_dask.numerics.arrays import Numbers
-from radcop_dask.options import check_choice, check_count, check_range, check_seed
+from radcop_dask.options import SEED, Group
 
 # JOINED: HIRAIN's options, checked.
 
-THRESHOLDS = (0.1, 0.5, 1.0, 2.5, 5.0, 7.0, 10.0)
-PROBABILITY_CUT = 0.4
-
-_LEAST_BURN_IN = 100
 _LEAST_KEPT = 100
 _LEAST_DRAWS = 10
 _MOST_THRESHOLDS = 100
+_CHECKED: Group = (
+    *(options.OCCURRENCE, options.PROBABILITY_CUT, options.MIN_WET_GAUGES, SEED),
+    *(options.MEMBERS, options.BURN_IN, options.THINNING),
+)
 
 
 @dataclass(frozen=True)
@@ -43,20 +45,17 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        check_choice("occurrence", self.occurrence, ("thr", "bns"))
-        check_range("probability_cut", self.probability_cut, 0.01, 0.99)
-        check_count("min_wet_gauges", self.min_wet_gauges, 1)
-        check_seed(self.seed)
-        check_count("members", self.members, 1)
-        check_count("burn_in", self.burn_in, _LEAST_BURN_IN)
-        check_count("thinning", self.thinning, 1)
+        for option in _CHECKED:
+            option.check(getattr(self, option.name))
         kept = max(_LEAST_KEPT + self.thinning - 1, _LEAST_DRAWS * self.thinning)
-        check_count("iterations", self.iterations, self.burn_in + kept)
+        replace(options.ITERATIONS, limits=(self.burn_in + kept, math.inf)).check(self.iterations)
         if self.members > self.schedule.draws:
             raise RadcopError(
                 f"{self.members} members need as many draws, and the chain gives "
-                f"{self.schedule.draws}; raise iterations (--iterations) or lower thinning "
-                "(--thinning)"
+                f"{self.schedule.draws}; raise ",
+                options.ITERATIONS,
+                " or lower ",
+                options.THINNING,
             )
 
     @property
@@ -75,8 +74,8 @@ def read_thresholds(thresholds: float | Sequence[float]) -> tuple[float, ...]:
     found = read_numbers(thresholds)
     if not 0 < len(found) <= _MOST_THRESHOLDS or (np.diff(found, prepend=0) <= 0).any():
         raise RadcopError(
-            "thresholds (--thresholds) must be rising depths above 0 in mm per step, such as "
-            f"0.1,1,5, not {thresholds!r}"
+            options.THRESHOLDS,
+            f" must be rising depths above 0 in mm per step, such as 0.1,1,5, not {thresholds!r}",
         )
     return found
 

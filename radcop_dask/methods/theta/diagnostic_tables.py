@@ -24,18 +24,20 @@ from radcop_dask.methods.theta.goodness import (
     marginal_cdf,
     readings,
 )
-from radcop_dask.methods.theta.likelihood import AUTO, CRITERIA, information_criterion
+from radcop_dask.methods.theta.likelihood import AUTO, information_criterion
 from radcop_dask.methods.theta.marginals import MARGINALS, MarginalParameters, is_constant
 from radcop_dask.methods.theta.prefilter import MIN_LENGTH, ArmaGarch, fit_arma_garch
 from radcop_dask.methods.theta.ranks import RankedPairs, rank_pairs
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import wet_series
-from radcop_dask.options import check_count
+from radcop_dask.options import (
+    CRITERION,
+    DIAGNOSIS_PREFILTER,
+    DIAGNOSIS_SEED,
+    REPLICATES,
+)
 
 # JOINED: The choices made when diagnosing.
-
-# The fewest that can give a p-value of 0.05.
-FEWEST_REPLICATES = 19
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,15 +46,15 @@ class DiagnosisSettings(FitSettings):
 
     marginal: str = AUTO
     copula: str = AUTO
-    prefilter: str = "arma-garch"
-    bootstrap: int = 199
-    seed: int = 0
+    prefilter: str = DIAGNOSIS_PREFILTER.default
+    bootstrap: int = REPLICATES.default
+    seed: int = DIAGNOSIS_SEED.default
     searches_orders: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("bootstrap", self.bootstrap, FEWEST_REPLICATES)
-        check_count("seed", self.seed, 0)
+        REPLICATES.check(self.bootstrap)
+        DIAGNOSIS_SEED.check(self.seed)
 
     def generator(self, station: str) -> np.random.Generator:
         """Return a station's random numbers, which do not depend on the other stations."""
@@ -115,7 +117,7 @@ def skipped(tables: Iterable[str], reason: str) -> RowsByTable:
 def with_criteria(fits: Iterable[Mapping[str, Any]], n: int, criterion: str) -> Rows:
     """Rank rival fits, each with a `log_likelihood` and a `parameter_count`, and mark the best."""
     table = pd.DataFrame(fits).assign(n=n)
-    for name in CRITERIA:
+    for name in CRITERION.choices:
         table[name] = information_criterion(
             name, table["log_likelihood"], table["parameter_count"], table["n"]
         )

@@ -14,7 +14,6 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.copulas import COPULAS, Copula, fit_copulas
 from radcop_dask.methods.theta.diagnostic_tables import (
-    FEWEST_REPLICATES,
     DiagnosisSettings,
     Rows,
     RowsByTable,
@@ -27,6 +26,16 @@ from radcop_dask.methods.theta.marginals import MARGINALS, Marginal
 from radcop_dask.methods.theta.ranks import rank_pairs
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.wet import WetSeries
+from radcop_dask.options import (
+    DIAGNOSIS_CRITERION,
+    DIAGNOSIS_PREFILTER,
+    DIAGNOSIS_SEED,
+    MIN_PAIRS,
+    NEIGHBOURS,
+    QC,
+    REPLICATES,
+    WET_THRESHOLD,
+)
 from radcop_dask.preprocess.collocation import by_station, collocate
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.qc.control import control_and_warn
@@ -91,14 +100,14 @@ def diagnose(
     radar: xr.DataArray,
     gauges: xr.DataArray,
     *,
-    wet_threshold: float = DiagnosisSettings.wet_threshold,
-    min_pairs: int = DiagnosisSettings.min_pairs,
-    neighbours: int = DiagnosisSettings.neighbours,
-    prefilter: str = DiagnosisSettings.prefilter,
-    criterion: str = DiagnosisSettings.criterion,
-    bootstrap: int = DiagnosisSettings.bootstrap,
-    seed: int = DiagnosisSettings.seed,
-    qc: bool = DiagnosisSettings.qc,
+    wet_threshold: float = WET_THRESHOLD.default,
+    min_pairs: int = MIN_PAIRS.default,
+    neighbours: int = NEIGHBOURS.default,
+    prefilter: str = DIAGNOSIS_PREFILTER.default,
+    criterion: str = DIAGNOSIS_CRITERION.default,
+    bootstrap: int = REPLICATES.default,
+    seed: int = DIAGNOSIS_SEED.default,
+    qc: bool = QC.default,
 ) -> Diagnosis:
     """Test the filter, the marginals and the copulas on every gauge and its cell.
 
@@ -134,7 +143,7 @@ def diagnose(
 def diagnose_briefly(cells: xr.DataArray, gauges: xr.DataArray, fit: FitSettings) -> Diagnosis:
     """Give what pictures of a fit need: its own copula, and neither orders nor shares."""
     own = {name: getattr(fit, name) for name in _OF_THE_FIT}
-    settings = DiagnosisSettings(**own, bootstrap=FEWEST_REPLICATES, searches_orders=False)
+    settings = DiagnosisSettings(**own, bootstrap=int(REPLICATES.limits[0]), searches_orders=False)
     parts = [
         part
         for arguments in _records(cells, gauges)

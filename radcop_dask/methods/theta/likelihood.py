@@ -58,7 +58,6 @@ def advance(search: Search, slope: float, curvature: float, bounds: tuple[float,
 # JOINED: Choosing among fitted families by an information criterion.
 
 AUTO = "auto"
-CRITERIA = ("aic", "bic")
 NO_FAMILY = 0
 
 

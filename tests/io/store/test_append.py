@@ -110,7 +110,9 @@ def test_other_reading_options_are_refused(cube, store):
         rc.write(cube, store, append=True)
 
 
-@pytest.mark.parametrize("dying", ["partial.store_region", "job.consolidate", "job._Builder._forget"])
+@pytest.mark.parametrize(
+    "dying", ["partial.store_region", "job.consolidate", "job._Builder._forget"]
+)
 def test_a_first_append_that_stopped_is_ended_by_the_next(cube, store, tap, monkeypatch, dying):
     with monkeypatch.context() as patch:
         patch.setattr(f"radcop_dask.io.store.{dying}", Mock(side_effect=tap.error))

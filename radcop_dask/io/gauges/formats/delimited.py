@@ -16,6 +16,7 @@ from radcop_dask.io.gauges.formats.files import File, open_text
 from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Row, find_header
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table, is_blank
+from radcop_dask.options import GAUGE_COLUMNS
 
 _SEPARATORS = ",;\t|"
 
@@ -37,7 +38,8 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
             return
     raise RadcopError(
         f"{file.name} has no header line; begin it with headings such as time,station,rain or "
-        "station,lon,lat, or name its own in gauge_columns (--gauge-columns)"
+        "station,lon,lat, or name its own in ",
+        GAUGE_COLUMNS,
     )
 
 

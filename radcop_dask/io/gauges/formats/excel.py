@@ -18,6 +18,7 @@ from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Layout, Row
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table
 from radcop_dask.io.sources import naming_faults
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_SHEET
 
 _PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
@@ -44,8 +45,9 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
     chosen = [name for name in book.sheet_names if fold(name) == fold(str(options.sheet))]
     if options.sheet is not None and not chosen:
         raise RadcopError(
-            f"{file.name} has no sheet {options.sheet!r}; "
-            f"set gauge_sheet (--gauge-sheet) to one of {book.sheet_names}"
+            f"{file.name} has no sheet {options.sheet!r}; set ",
+            GAUGE_SHEET,
+            f" to one of {book.sheet_names}",
         )
     is_empty = True
     for about in book.sheets_metadata:
@@ -70,7 +72,8 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
     if is_empty:
         raise RadcopError(
             f"{file.name} has no sheet with a header; begin one with headings such as time, "
-            "station and rain, or name its own in gauge_columns (--gauge-columns)"
+            "station and rain, or name its own in ",
+            GAUGE_COLUMNS,
         )
 
 

@@ -15,6 +15,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.headings import role_of
 from radcop_dask.io.sources import decompressed, naming_faults
+from radcop_dask.options import GAUGE_ENCODING
 
 # JOINED: A file's content, wherever it is stored and however it is compressed.
 
@@ -110,8 +111,8 @@ class Text:
     def _mend(self, text: str) -> str:
         if "\0" in text:
             raise RadcopError(
-                f"{self._name} is not a text table; give CSV, Excel, Parquet or NetCDF, "
-                "or set gauge_encoding (--gauge-encoding)"
+                f"{self._name} is not a text table; give CSV, Excel, Parquet or NetCDF, or set ",
+                GAUGE_ENCODING,
             )
         if text.isascii():
             return text
@@ -145,8 +146,9 @@ def open_text(file: File, stated: str | None) -> Iterator[Text]:
             yield Text(io.TextIOWrapper(stream, encoding, errors), file.name)
         except UnicodeError as error:
             raise RadcopError(
-                f"{file.name} is not complete text in {encoding}; "
-                "set gauge_encoding (--gauge-encoding) to its encoding"
+                f"{file.name} is not complete text in {encoding}; set ",
+                GAUGE_ENCODING,
+                " to its encoding",
             ) from error
 
 

@@ -36,4 +36,4 @@ def scan_content(content: Content, options: Options) -> FileHeader:
     problem = f"of another format than {', '.join(FORMATS)} and Zarr; leave it out or convert it"
     if not content.head:
         problem = "empty; copy or download it again"
-    raise UnreadableInputError(f"{content.name} is {problem}", content.name)
+    raise UnreadableInputError(f"{content.name} is {problem}", location=content.name)

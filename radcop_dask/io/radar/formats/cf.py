@@ -32,6 +32,7 @@ from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.sources import require_store, storage_options
 from radcop_dask.io.store.opening import DOWNSCALING, MODEL
+from radcop_dask.options import MODEL as MODEL_OPTION
 
 _ROLES = ("time", "y", "x")
 
@@ -88,7 +89,7 @@ def scan_zarr(member: Member, options: Options) -> FileHeader:
     """Describe a Zarr store."""
     dataset = open_zarr(member.location)
     if dataset.attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
-        raise RadcopError(f"{member.location} is a model, not rain; pass it as model (--model)")
+        raise RadcopError(f"{member.location} is a model, not rain; pass it as ", MODEL_OPTION)
     member = member._replace(version=f"{member.version} {dataset.attrs.get('radcop_id')}")
 
     def source(layout: Layout, data: xr.DataArray) -> Source:

@@ -19,6 +19,7 @@ from radcop_dask.io.radar.grid import LON_LAT, Grid, even_grid
 from radcop_dask.io.radar.headers import Selection
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import Options
+from radcop_dask.options import CRS
 
 _STREAM_LOCK = threading.Lock()
 
@@ -58,7 +59,7 @@ def raster_grid(raster: Any, name: str, options: Options) -> Grid:
     stated = raster.crs.to_wkt() if raster.crs else options.crs and options.crs.srs
     if not stated:
         raise RadcopError(
-            f"{name} does not state its CRS; set crs (--crs) to an EPSG code or PROJ string"
+            f"{name} does not state its CRS; set ", CRS, " to an EPSG code or PROJ string"
         )
     return _grid((transform.c, transform.f), (transform.a, transform.e), raster.shape, stated)
 

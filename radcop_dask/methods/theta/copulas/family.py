@@ -13,8 +13,6 @@ from radcop_dask.numerics.compiled import kernel
 
 # JOINED: What every copula family offers.
 
-ESTIMATIONS = ("likelihood", "tau")
-
 
 class CopulaFit(NamedTuple):
     """One entry per pair; NaN for an empty sample, and for what the family or the fit lacks."""
