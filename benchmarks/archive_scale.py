@@ -27,7 +27,6 @@ from zarr.codecs import ZstdCodec
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
-from radcop_dask.engine.cluster import connect
 
 MEMORY_LIMIT = "2GiB"
 DISTINCT_STEPS = 780
@@ -142,7 +141,7 @@ def clocks(client: Client) -> np.ndarray:
 def measure(cube: Cube, job: str, workers: int, small: Cube) -> Measured:
     """Time one job on a new cluster, whose workers have loaded their kernels on a small cube."""
     warnings.simplefilter("ignore", rc.RadcopWarning)
-    with connect(None, workers, MEMORY_LIMIT) as client:
+    with rc.connect(workers=workers, memory_limit=MEMORY_LIMIT) as client:
         for each in (small, cube):
             each.remove_output(job)
         small.run(job)

@@ -6,7 +6,6 @@ from pathlib import Path
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.preprocess.collocation import on_one_step
 
 Case = tuple[xr.DataArray, xr.DataArray]
 
@@ -19,8 +18,8 @@ def openmrg(folder: Path) -> Case:
 
 def germany_hour(folder: Path) -> Case:
     """One hour of national radar, 900 x 900 cells, and 1,142 gauges."""
-    radar = rc.open_radar(folder / "radolan_ry.nc", radar_units="mm", radar_label="start")
-    return on_one_step(radar, rc.open_gauges(folder / "radolan_rain_gauge_data.csv", step="1h"))
+    files = folder / "radolan_ry.nc", folder / "radolan_rain_gauge_data.csv"
+    return rc.open_inputs(*files, radar_units="mm", radar_label="start", step="1h")
 
 
 def amsterdam(folder: Path) -> Case:

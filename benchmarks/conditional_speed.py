@@ -15,7 +15,6 @@ from pyproj import Transformer
 import radcop_dask as rc
 from benchmarks import peers
 from benchmarks.measure import median_seconds, peak_mebibytes
-from radcop_dask.engine.cluster import connect
 from radcop_dask.numerics.arrays import Floats
 
 SIDE, STATIONS, MISSING_SHARE = 900, 1100, 0.02
@@ -83,7 +82,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=240)
     steps = parser.parse_args().steps
     warnings.simplefilter("ignore", rc.RadcopWarning)
-    with tempfile.TemporaryDirectory() as folder, connect(None, None, "2GiB") as client:
+    with tempfile.TemporaryDirectory() as folder, rc.connect(memory_limit="2GiB") as client:
         jobs = Jobs(Path(folder), steps)
         small = rc.synthetic_archive(shape=(40, 40), steps=1000, chunks=(100, 40, 40))
         rc.correct(small.radar, rc.fit(small.radar, small.gauges), gauges=small.gauges).compute()

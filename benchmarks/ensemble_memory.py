@@ -13,7 +13,6 @@ import radcop_dask as rc
 from benchmarks.cases import germany_hour
 from benchmarks.measure import peak_mebibytes
 from radcop_dask.engine.budget import MIB
-from radcop_dask.engine.cluster import connect
 
 _MEMORY_LIMIT = "2GiB"
 _JOBS = (2, 15), (2, 75), (10, 15)
@@ -36,7 +35,10 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that holds the cases")
     data = parser.parse_args().data
     warnings.simplefilter("ignore", rc.RadcopWarning)
-    with tempfile.TemporaryDirectory() as folder, connect(None, 1, _MEMORY_LIMIT) as client:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        rc.connect(workers=1, memory_limit=_MEMORY_LIMIT) as client,
+    ):
         hour, gauges = germany_hour(data / "germany-hour")
         options = {"model": rc.fit(hour, gauges)}
         options["parameters"] = with_every_layer(rc.ensemble(hour, gauges, members=1, **options))

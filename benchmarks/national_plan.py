@@ -21,9 +21,7 @@ import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
 from radcop_dask.engine.batches import cut_out
 from radcop_dask.engine.budget import MIB, Workers, assuming
-from radcop_dask.fitting import estimate_fit
 from radcop_dask.io.store.partial import plan_writing
-from radcop_dask.methods.settings import FitSettings
 
 SHAPE, STATIONS, STEPS, FITTED_STEPS = (900, 900), 1000, 175_320, 120
 CLUSTER = Workers(processes=64, threads_each=1, memory=2048 * MIB)
@@ -59,7 +57,7 @@ def main() -> None:
             with timed("opening the radar"):
                 radar = rc.open_radar(folder / "radar.zarr")
             with timed("planning the fit"):
-                print(estimate_fit(radar, gauges, FitSettings()))
+                print(rc.estimate_fit(radar, gauges))
             model = rc.Model.open(folder / "model.zarr")
             for qc in (False, True):
                 with timed(f"building the correction, qc={qc}"):

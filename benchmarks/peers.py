@@ -11,7 +11,7 @@ from pyproj import Proj
 from wradlib.adjust import AdjustAdd
 
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
-from radcop_dask.preprocess.collocation import overlap, read_cells
+from radcop_dask.preprocess.collocation import open_collocated, read_cells
 from radcop_dask.preprocess.geometry import crs_of, to_lon_lat
 
 PEERS = ("wradlib additive", "mergeplg additive kriging", "mergeplg external drift")
@@ -34,7 +34,7 @@ def held_out(
     The raw radar stands where a peer gives no value, and where a fold has no `scored` pair in a
     step. So a total over all steps needs every valid pair marked as `scored`.
     """
-    radar, gauges, at_gauges, _ = read_cells(*overlap(radar, gauges))
+    radar, gauges, at_gauges, _ = read_cells(*open_collocated(radar, gauges)[:2])
     observed, raw = gauges.values.astype(float), at_gauges.values.astype(float)
     gauge_xy, cell_xy = _in_metres(radar, at_gauges)
     usable = (np.isfinite(observed) & np.isfinite(raw)).any(axis=0)

@@ -15,7 +15,6 @@ from distributed import Client
 import radcop_dask as rc
 from benchmarks import reference_fit
 from benchmarks.measure import median_seconds, peak_mebibytes
-from radcop_dask.engine.cluster import connect
 
 SAMPLED_CELLS = 100
 METHODS = ("maximum-theta", "multiple-theta")
@@ -86,7 +85,7 @@ def main() -> None:
     parser.add_argument("--steps-per-chunk", type=int, default=240, help="of the radar's store")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder, connect(None, None, None) as client:
+    with tempfile.TemporaryDirectory() as folder, rc.connect() as client:
         report(Jobs(Path(folder), options.steps_per_chunk), client, options.repeats)
 
 

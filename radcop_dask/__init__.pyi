@@ -1,7 +1,10 @@
 from . import plot as plot
 from .correction import correct as correct
+from .engine.cluster import connect as connect
+from .engine.progress import show_progress as show_progress
 from .errors import RadcopError as RadcopError
 from .errors import RadcopWarning as RadcopWarning
+from .fitting import estimate_fit as estimate_fit
 from .fitting import fit as fit
 from .io.export import export as export
 from .io.gauges.opening import open_gauges as open_gauges
@@ -18,6 +21,10 @@ from .methods.kriging import krige as krige
 from .methods.theta.diagnostics import Diagnosis as Diagnosis
 from .methods.theta.diagnostics import diagnose as diagnose
 from .model import Model as Model
+from .pipeline import RunResult as RunResult
+from .pipeline import ingest as ingest
+from .pipeline import open_inputs as open_inputs
+from .pipeline import run as run
 from .qc.check import Check as Check
 from .qc.check import check as check
 from .reporting.page import report as report

@@ -30,7 +30,7 @@ from radcop_dask.model import (
     step_of_model,
 )
 from radcop_dask.options import IDW_POWER, QC, SEED
-from radcop_dask.preprocess.collocation import on_times, record_for
+from radcop_dask.preprocess.collocation import Collocation, collocate, on_times
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.qc.findings import read_findings
 
@@ -39,7 +39,7 @@ _VALUES_A_GAUGE = 8
 
 
 class Correction(NamedTuple):
-    """The radar on the model's step, its lazy results, the inputs' digests and what was removed."""
+    """The radar in the result's chunks, the lazy results, the inputs' digests and the removals."""
 
     radar: xr.DataArray
     cubes: Cubes
@@ -101,9 +101,8 @@ def correct(
         on request ``precipitation_quantile`` and ``exceedance_probability``. Missing radar stays
         missing.
     """
-    fitted_with = settings_of(require_model(model))
     settings = CorrectionSettings.from_options(
-        fitted_with,
+        settings_of(require_model(model)),
         method=method,
         has_gauges=gauges is not None,
         quantiles=quantiles,
@@ -114,45 +113,70 @@ def correct(
         seed=seed,
         qc=qc,
     )
-    radar, cubes, _, inputs_of, removed = correction_of(radar, model, gauges, settings)
-    corrected = label(cubes, radar, settings)
-    corrected.attrs = (
-        describe(CORRECTED, asdict(fitted_with) | asdict(settings), **inputs_of) | removed
+    radar = on_model_step(open_radar(radar), model)
+    given = [] if gauges is None else [open_gauges(gauges)]
+    collocation = collocate_for(model, radar, *given) if settings.method == CONDITIONAL else None
+    corrected = corrected_cube(radar, model, collocation, settings)
+    return with_sources(corrected, origins(radar, model.dataset, *given))
+
+
+def collocate_for(model: Model, radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
+    """Collocate gauges with radar that is on the model's step, and refuse what does not suit."""
+    select_cells_of(radar, model.dataset)  # Another grid is the likelier cause of no overlap.
+    if step_of(gauges) > step_of(radar):
+        raise RadcopError(
+            f"gauges with steps of {describe_step(step_of(gauges))} cannot correct steps of "
+            f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or leave them out"
+        )
+    return collocate(radar, gauges).warn_of_outside()
+
+
+def corrected_cube(
+    radar: xr.DataArray, model: Model, collocation: Collocation | None, settings: CorrectionSettings
+) -> xr.Dataset:
+    """Do what `correct` does, on radar at the model's step.
+
+    The conditional method needs that radar's `collocation` with the gauges.
+    """
+    radar, cubes, _, digests, removed = correction_of(radar, model, collocation, settings)
+    corrected, options = (
+        label(cubes, radar, settings),
+        asdict(settings_of(model)) | asdict(settings),
     )
-    return with_sources(
-        corrected, origins(radar, model.dataset, *([] if gauges is None else [gauges]))
-    )
+    corrected.attrs = describe(CORRECTED, options, **digests) | removed
+    return corrected
 
 
 def correction_of(
-    radar: xr.DataArray, model: Model, gauges: xr.DataArray | None, settings: CorrectionSettings
+    radar: xr.DataArray, model: Model, collocation: Collocation | None, settings: CorrectionSettings
 ) -> Correction:
-    """Do what `correct` does, but for labelling the result."""
-    radar = on_model_step(open_radar(radar), model)
-    per_step = 0 if gauges is None else _VALUES_A_GAUGE * open_gauges(gauges).sizes["station"]
+    """Do the same, but for labelling the result."""
+    per_step = 0 if collocation is None else _VALUES_A_GAUGE * collocation.given.sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
     whole, fitted_with, qc = model.dataset, settings_of(model), settings.qc
-    inputs_of = {"model": digest_of_model(model)}
+    digests = {"model": digest_of_model(model)}
     cells = select_cells_of(radar, whole)
     clean = (
         CleanRadar.of(radar, RadarClimatology.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
     )
     removed: dict[str, str] = {}
     conditioned = None
-    if gauges is None or settings.method != CONDITIONAL:
-        cubes = theta_cubes(clean.seeing, require_theta_maps(cells), settings, fitted_with)
+    if collocation is None or settings.method != CONDITIONAL:
+        cubes = theta_cubes(
+            clean.without_blind_cells, require_theta_maps(cells), settings, fitted_with
+        )
     else:
-        record = record_for(radar, gauges)
-        inputs_of["gauges"] = digest_of_loaded(record)
+        record = collocation.record
+        digests["gauges"] = digest_of_loaded(record)
         if qc:
             record, removed = clean_gauges(record, radar, read_findings(whole))
         theta = None
         if "theta" in cells:
-            theta = theta_cubes(clean.mended, cells, MULTIPLE_THETA, fitted_with)
+            theta = theta_cubes(clean.despiked, cells, MULTIPLE_THETA, fitted_with)
         centres = cells["y"].values, cells["x"].values
-        inputs = ConditionalInputs(clean.mended, on_times(record, radar), theta, *centres)
+        inputs = ConditionalInputs(clean.despiked, on_times(record, radar), theta, *centres)
         cubes, conditioned = condition_cube(inputs, whole, settings, fitted_with)
-    return Correction(radar, clean.flagged(cubes), conditioned, inputs_of, removed)
+    return Correction(radar, clean.flagged(cubes), conditioned, digests, removed)
 
 
 def on_model_step(

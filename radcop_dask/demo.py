@@ -1,6 +1,7 @@
 """The demo: a synthetic archive as a user would hold it, corrected and compared with its truth."""
 
 import io
+from typing import Any
 
 import matplotlib.style
 import pandas as pd
@@ -9,10 +10,40 @@ from matplotlib.figure import Figure
 
 from radcop_dask import plot
 from radcop_dask.engine.progress import Stage, compute
+from radcop_dask.io.outputs import write_csv
+from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.sources import locate, put
+from radcop_dask.io.store.write import write
+from radcop_dask.options import RUN, defaults_of
+from radcop_dask.pipeline import Run, RunOutputs, outputs_in_folder
 from radcop_dask.reporting.sections import scale_for_totals
-from radcop_dask.synthetic.archive import SyntheticArchive
+from radcop_dask.synthetic.archive import SyntheticArchive, synthetic_archive
 
-# JOINED: The synthetic archive as a user would hold it, and a correction of it beside the truth.
+
+class Demo:
+    """A synthetic archive, and the folder that its files and the results of `run` go to."""
+
+    def __init__(self, folder: str, *, overwrite: bool, **size_and_seed: Any) -> None:
+        self.archive = synthetic_archive(**size_and_seed)
+        names = "synthetic_radar.zarr", "synthetic_gauges.csv", "totals.png"
+        self._radar, self._gauges, self.picture = outputs_in_folder(
+            folder, *names, inputs=(), overwrite=overwrite
+        )
+        self._corrected = RunOutputs.checked(folder, (), overwrite).corrected
+        self._folder, self._overwrite, self._seed = folder, overwrite, size_and_seed["seed"]
+
+    def write_inputs(self) -> Run:
+        """Write the radar and the gauges, and return the run on those files."""
+        write(self.archive.radar, self._radar, overwrite=self._overwrite)
+        write_csv(gauge_table(self.archive), self._gauges)
+        options = defaults_of(RUN) | {"overwrite": self._overwrite, "seed": self._seed}
+        return Run(self._radar, self._gauges, self._folder, options)
+
+    def compare_with_truth(self) -> pd.DataFrame:
+        """Draw the totals after the run, and return them as shares of the true ones."""
+        totals = totals_of(self.archive, open_radar(self._radar), open_radar(self._corrected))
+        put(*locate(self.picture), picture_of(totals))
+        return shares_of_truth(totals, self.archive.blocked)
 
 
 def gauge_table(archive: SyntheticArchive) -> pd.DataFrame:
@@ -35,9 +66,6 @@ def shares_of_truth(totals: xr.Dataset, blocked: xr.DataArray) -> pd.DataFrame:
     areas = {"blocked sector": blocked, "elsewhere": ~blocked}
     sums = pd.DataFrame({name: totals.where(at).sum().to_pandas() for name, at in areas.items()})
     return sums.drop("truth") / sums.loc["truth"]
-
-
-# JOINED: The demo's picture: totals beside the synthetic truth.
 
 
 def picture_of(totals: xr.Dataset) -> bytes:

@@ -51,7 +51,7 @@ class RadcopError(ValueError):
 
     def __init__(self, message: MessagePart, *more: MessagePart) -> None:
         self.parts: tuple[str | Hint, ...] = tuple(_flattened(message, *more))
-        super().__init__(without_secrets("".join(map(str, self.parts))))
+        super().__init__(message_of(*self.parts))
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -89,6 +89,11 @@ class NoIntervalsWarning(SmallSampleWarning):
 
 class FindingsWarning(RadcopWarning):
     """Quality control has left values out."""
+
+
+def message_of(*parts: MessagePart) -> str:
+    """Write a message out, as for a warning."""
+    return without_secrets("".join(map(str, parts)))
 
 
 def unknown_station(station: object, known: Iterable[str], holder: str) -> RadcopError:

@@ -1,8 +1,9 @@
 """Fitting a model to a radar archive and its gauges, and estimating what that takes."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,7 @@ import xarray as xr
 from radcop_dask.engine.batches import plan_batches
 from radcop_dask.engine.budget import IDLE_BYTES
 from radcop_dask.engine.writer import chunk_lengths
-from radcop_dask.errors import RadcopWarning
+from radcop_dask.errors import RadcopWarning, message_of
 from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.store.fingerprint import (
@@ -34,22 +35,26 @@ from radcop_dask.options import (
     COPULA,
     CRITERION,
     ESTIMATION,
+    FIT,
     MARGINAL,
     MIN_PAIRS,
     NEIGHBOURS,
     QC,
     WET_THRESHOLD,
+    with_keywords,
 )
-from radcop_dask.preprocess.collocation import Aligned, Collocation, collocate
+from radcop_dask.preprocess.collocation import Aligned, Collocation, open_collocated
 from radcop_dask.preprocess.first_pass import in_first_pass_blocks, plan_first_pass
 from radcop_dask.preprocess.geometry import with_crs_of
 from radcop_dask.preprocess.rechunking import Staging
-from radcop_dask.qc.control import control_and_warn
+from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.qc.findings import as_variables
 
-# JOINED: Fitting a model to a radar archive and its gauges.
-
 _SAMPLED_STEPS = 3
+_TASKS_A_BLOCK, _TASKS_A_TILE = 7, 3
+# The client holds the gauges, their cells and boxes, and working copies of these.
+_SERIES_HELD = 10
+_STAGED_SHARE = 0.1
 
 
 def fit(
@@ -107,7 +112,7 @@ def fit(
         Leave out false gauge values, radar spikes and blind cells, and warn of shifted clocks and
         wrong units, as `check` does. `Model.findings` tells what was left out.
     store
-        A path or URL to which the model is written patch by patch, instead of held in memory.
+        A path or URL to which the model is written tile by tile, instead of held in memory.
         The radar is staged there meanwhile, and after a crash the same call goes on.
     overwrite
         Replace a store that this package wrote, once the new one is complete.
@@ -130,36 +135,38 @@ def fit(
         min_pairs=min_pairs,
         qc=qc,
     )
-    return fit_model(radar, gauges, settings, store=store, overwrite=overwrite)
+    return fit_model(open_collocated(radar, gauges), settings, store=store, overwrite=overwrite)
 
 
 def fit_model(
-    radar: xr.DataArray,
-    gauges: xr.DataArray,
+    collocation: Collocation,
     settings: FitSettings,
     *,
-    store: Location | None,
-    overwrite: bool,
+    store: Location | None = None,
+    overwrite: bool = False,
     reuse: bool = False,
+    after_first_pass: Callable[[Controlled], object] | None = None,
 ) -> Model:
-    """Do what `fit` does. With `reuse`, keep a finished store of the same inputs and settings."""
-    inputs = origins(radar, gauges)
-    if store is not None:
-        check_store_output(store, overwrite=overwrite or reuse, inputs=inputs, kind=MODEL)
-    met = collocate(radar, gauges).warn_of_outside()
+    """Do what `fit` does, on collocated inputs.
+
+    With `reuse`, a finished store of the same inputs and settings is kept, and the radar is not
+    read. Otherwise `after_first_pass` is called before anything is fitted or replaced.
+    """
+    inputs = origins(collocation.radar, collocation.given)
     if store is None:
-        dataset, plan = _fit_at_gauges(met, settings, None)
+        dataset, plan = _fit_at_gauges(collocation, settings, None, after_first_pass)
         if plan:
             plan.fill(dataset)
         return Model(with_sources(dataset, inputs))
 
-    def fill(draft: PartialStore) -> None:
-        dataset, plan = _fit_at_gauges(met, settings, draft)
-        group = draft.lay_out(dataset, chunk_lengths(dataset))
+    def fill(partial_store: PartialStore) -> None:
+        dataset, plan = _fit_at_gauges(collocation, settings, partial_store, after_first_pass)
+        group = partial_store.lay_out(dataset, chunk_lengths(dataset))
         if plan:
-            plan.write(dataset, group, draft)
+            plan.write(dataset, group, partial_store)
 
-    fingerprint = _fingerprint(met, settings, inputs)
+    check_store_output(store, overwrite=overwrite or reuse, inputs=inputs, kind=MODEL)
+    fingerprint = _fingerprint(collocation, settings, inputs)
     build_store(
         store, fingerprint, fill, kind=MODEL, overwrite=overwrite, inputs=inputs, reuse=reuse
     )
@@ -167,31 +174,45 @@ def fit_model(
 
 
 def _fit_at_gauges(
-    met: Collocation, settings: FitSettings, draft: PartialStore | None
+    collocation: Collocation,
+    settings: FitSettings,
+    partial_store: PartialStore | None,
+    after_first_pass: Callable[[Controlled], object] | None,
 ) -> tuple[xr.Dataset, MapPlan | None]:
-    """Pass over the radar, and return the model with any maps still to be fitted."""
-    staging = Staging(met.radar, draft)
-    found = met.survey(settings.wet_threshold, qc=settings.qc, staging=staging)
-    aligned, blind, findings = control_and_warn(met, found, settings.wet_threshold, qc=settings.qc)
-    sight = RadarClimatology.of(aligned.radar, found, blind)
-    del found  # Its series are as large as the gauges', and this process holds them all.
+    """Make the first pass, and return the model with any maps still to be fitted."""
+    staging = Staging(collocation.radar, partial_store)
+    controlled = run_quality_control(
+        collocation, settings.wet_threshold, qc=settings.qc, staging=staging
+    )
+    if after_first_pass:
+        after_first_pass(controlled)
+    aligned, blind, findings = controlled.aligned, controlled.blind, controlled.findings
+    climatology = RadarClimatology.of(aligned.radar, controlled.first_pass, blind)
+    del controlled  # The first pass's series are as large as the gauges'.
     record = Record.of(aligned, settings)
     plan = MapPlan(aligned, record, staging, blind) if record.is_sufficient() else None
     if plan is None:
-        message = f"{record.shortage()}; only the conditional method is fitted"
+        message = message_of(*record.shortage(), "; only the conditional method is fitted")
         warnings.warn(message, RadcopWarning, stacklevel=4)
-    dataset = _template(aligned, plan, train(aligned, record, sight), settings)
+    dataset = _template(aligned, plan, train(aligned, record, climatology), settings)
     return dataset.assign(as_variables(findings)), plan
 
 
-def _fingerprint(met: Collocation, settings: FitSettings, inputs: tuple[str, ...]) -> Fingerprint:
+def _fingerprint(
+    collocation: Collocation, settings: FitSettings, inputs: tuple[str, ...]
+) -> Fingerprint:
     """Describe a fit. One series of the radar stands in for arithmetic that no file shows."""
-    gauges = met.gauges.values
+    gauges = collocation.gauges.values
     step, gauge = np.unravel_index(np.argmax(gauges == np.fmax.reduce(gauges, None)), gauges.shape)
-    cell = {"y": int(met.gauges["row"][gauge]), "x": int(met.gauges["column"][gauge])}
-    sample = met.radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
-    digests = {"gauges": digest_of_loaded(met.given), "radar": digest_of(sample.values)}
-    described = met.radar.to_dataset().assign_attrs(describe(MODEL, asdict(settings), **digests))
+    cell = {
+        "y": int(collocation.gauges["row"][gauge]),
+        "x": int(collocation.gauges["column"][gauge]),
+    }
+    sample = collocation.radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
+    digests = {"gauges": digest_of_loaded(collocation.given), "radar": digest_of(sample.values)}
+    described = collocation.radar.to_dataset().assign_attrs(
+        describe(MODEL, asdict(settings), **digests)
+    )
     return fingerprint_of(described, inputs)
 
 
@@ -215,22 +236,28 @@ def _calibration_period(radar: xr.DataArray) -> dict[str, str]:
     }
 
 
-# JOINED: What a fit would take, found without reading any rain.
-
-_TASKS_A_BLOCK, _TASKS_A_PATCH = 7, 3
-# The client holds the gauges, their cells and boxes, and working copies of these.
-_SERIES_HELD = 10
-_STAGED_SHARE = 0.1
-
-
 class FitEstimate(NamedTuple):
-    """Shapes and counts of the survey's blocks and the maps' patches, and sizes in bytes."""
+    """What a fit would take.
+
+    Attributes
+    ----------
+    block, blocks
+        The steps, rows and columns of a block of the first pass, and the number of blocks.
+    tile, tiles, cells_at_once
+        The rows and columns of a tile of the theta maps, the number of tiles, and how many of a
+        tile's cells are fitted together.
+    tasks, batches
+        About how many Dask tasks there are, and in how many batches they are submitted.
+    client_bytes, staged_bytes, model_bytes
+        The memory of this process, the radar staged in the store if a tenth of it is wet, and
+        the model before compression.
+    """
 
     block: tuple[int, ...]
     blocks: int
-    patch: tuple[int, int]
-    patches: int
-    tile_cells: int
+    tile: tuple[int, int]
+    tiles: int
+    cells_at_once: int
     tasks: int
     batches: int
     client_bytes: int
@@ -238,22 +265,34 @@ class FitEstimate(NamedTuple):
     model_bytes: int
 
 
-def estimate_fit(radar: xr.DataArray, gauges: xr.DataArray, settings: FitSettings) -> FitEstimate:
-    """Plan both passes for the present workers."""
-    met = collocate(radar, gauges)
-    cube, staging = in_first_pass_blocks(met.radar.data), Staging(met.radar, None)
-    patches = len(staging.patches())
-    neighbours = min(settings.neighbours, met.gauges.sizes["station"])
+@with_keywords(FIT)
+def estimate_fit(radar: xr.DataArray, gauges: xr.DataArray, **options: Any) -> FitEstimate:
+    """Tell what `fit` would take on the present workers, without reading any of the radar's rain.
+
+    Parameters
+    ----------
+    radar, gauges, **options
+        As for `fit`.
+    """
+    settings = FitSettings.from_options(**options)
+    return estimate_collocated(open_collocated(radar, gauges), settings)
+
+
+def estimate_collocated(collocation: Collocation, settings: FitSettings) -> FitEstimate:
+    """Do what `estimate_fit` does, on collocated inputs."""
+    cube, staging = in_first_pass_blocks(collocation.radar.data), Staging(collocation.radar, None)
+    tiles = len(staging.tiles())
+    neighbours = min(settings.neighbours, collocation.gauges.sizes["station"])
     values_a_cell = len(Links._fields) * neighbours + len(curve_nodes(settings.wet_threshold))
     return FitEstimate(
         block=tuple(map(int, cube.chunksize)),
         blocks=cube.npartitions,
-        patch=staging.patch,
-        patches=patches,
-        tile_cells=cells_at_once(len(cube)),
-        tasks=_TASKS_A_BLOCK * cube.npartitions + _TASKS_A_PATCH * patches,
-        batches=len(plan_first_pass(cube)) + len(plan_batches(range(patches), BLOCKS_A_TILE)),
-        client_bytes=IDLE_BYTES + _SERIES_HELD * met.gauges.nbytes,
+        tile=staging.tile_shape,
+        tiles=tiles,
+        cells_at_once=cells_at_once(len(cube)),
+        tasks=_TASKS_A_BLOCK * cube.npartitions + _TASKS_A_TILE * tiles,
+        batches=len(plan_first_pass(cube)) + len(plan_batches(range(tiles), BLOCKS_A_TILE)),
+        client_bytes=IDLE_BYTES + _SERIES_HELD * collocation.gauges.nbytes,
         staged_bytes=int(_STAGED_SHARE * cube.nbytes),
         model_bytes=4 * values_a_cell * cube[0].size * max(len(settings.seasons), 1),
     )

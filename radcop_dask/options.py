@@ -108,6 +108,15 @@ def pick(values: Values, *groups: Group) -> dict[str, Any]:
     return {option.name: values[option.name] for group in groups for option in group}
 
 
+def check_all(values: Values, group: Group) -> None:
+    """Refuse any value that its option does not take."""
+    for option in group:
+        if option.example:
+            option.sorted_numbers(values[option.name])
+        else:
+            option.check(values[option.name])
+
+
 def defaults_of(*groups: Group) -> dict[str, Any]:
     """Return the defaults of these groups' options, as keywords."""
     return {option.name: option.default for group in groups for option in group}
@@ -322,6 +331,7 @@ BLOCK_STEPS = count("block_steps", None, "The steps in a resampled block; else a
 SCORING: Group = (FOLDS, SAMPLE, REFERENCE)
 SPLIT: Group = (CALIBRATION_START, CALIBRATION_END, VALIDATION_START, VALIDATION_END)
 VALIDATION: Group = (SCORED_METHOD, *THETA_ESTIMATE, *SCORING, *SPLIT, BOOTSTRAP, BLOCK_STEPS)
+RUN: Group = (OVERWRITE, *READING, *FIT, *CORRECTION, *SCORING)
 
 # Diagnosing
 

@@ -1,1 +1,330 @@
-"""Whole jobs."""
+"""Whole jobs, from the files to the results: `open_inputs`, `ingest` and `run`."""
+
+import os
+import posixpath
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from radcop_dask.correction import corrected_cube, on_model_step
+from radcop_dask.errors import (
+    FindingsWarning,
+    NoIntervalsWarning,
+    RadcopError,
+    RadcopWarning,
+    SmallSampleWarning,
+)
+from radcop_dask.io.gauges.opening import GaugeSource, read_gauges
+from radcop_dask.io.ingest import Ingest, plan_ingest
+from radcop_dask.io.outputs import check_file_output, check_output, check_outside, write_csv
+from radcop_dask.io.radar.opening import RadarSource, open_radar, read_radar
+from radcop_dask.io.sources import Location, expand, locate, origins, put, with_sources
+from radcop_dask.io.steps import CLEAN_NAME, describe_step, parse_step
+from radcop_dask.io.store.opening import (
+    CORRECTED,
+    MODEL,
+    check_store_output,
+    is_claimed,
+    open_cube,
+)
+from radcop_dask.io.store.write import is_appended_to, write_cube
+from radcop_dask.io.times import select_period
+from radcop_dask.methods.settings import (
+    CONDITIONAL,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
+from radcop_dask.model import Model, require_model, step_of_model
+from radcop_dask.options import (
+    APPEND,
+    CORRECTION,
+    FIT,
+    GAUGE_READING,
+    MIN_COVERAGE,
+    OVERWRITE,
+    PERIOD,
+    RADAR_READING,
+    READING,
+    RUN,
+    SCORING,
+    SELECTION,
+    STEP,
+    THETA_ESTIMATE,
+    Values,
+    pick,
+    with_keywords,
+)
+from radcop_dask.preprocess.collocation import collocate, on_one_step
+from radcop_dask.reporting.evidence import gather
+from radcop_dask.reporting.page import render
+from radcop_dask.verification.validation import CrossValidation, Validation
+
+Radar = RadarSource | Sequence[RadarSource]
+Gauges = GaugeSource | Sequence[GaugeSource]
+
+
+class RunResult(NamedTuple):
+    """What `run` has written.
+
+    Attributes
+    ----------
+    model
+        The model, opened from its store.
+    corrected
+        The corrected cube, opened lazily from its store.
+    validation
+        The scores and predictions at held-out gauges.
+    report
+        The path or URL of the HTML report.
+    """
+
+    model: Model
+    corrected: xr.Dataset
+    validation: Validation
+    report: str
+
+
+@with_keywords(RUN)
+def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunResult:
+    """Validate, fit, correct and report, as `radcop run` does.
+
+    After a crash, the same call keeps what is finished and goes on with the rest.
+
+    Parameters
+    ----------
+    radar, gauges
+        Anything that `open_radar` and `open_gauges` read, or what they return.
+    output
+        A folder, as a path or URL, for model.zarr, corrected.zarr, scores.csv and report.html.
+    overwrite
+        Replace earlier results, each once its successor is complete.
+    **options
+        Those of `open_inputs`, `fit` and `correct`, and `folds`, `sample` and `reference` of
+        `validate`.
+
+    Returns
+    -------
+    RunResult
+        The ``model``, the ``corrected`` cube, the ``validation`` and the path of the ``report``.
+
+    Examples
+    --------
+    >>> result = rc.run("radar.nc", "rain.csv", "out", step="1h")  # doctest: +SKIP
+    >>> result.validation.scores  # doctest: +SKIP
+    """
+    return Run(radar, gauges, output, options).execute()
+
+
+@with_keywords((OVERWRITE, APPEND), PERIOD, RADAR_READING)
+def ingest(radar: Radar, store: Location, **options: Any) -> xr.DataArray:
+    """Turn radar files into one well-chunked Zarr store, as `radcop ingest` does.
+
+    After a crash, the same call writes only what is missing.
+
+    Parameters
+    ----------
+    radar
+        Anything that `open_radar` reads.
+    store
+        A path or URL. Its variable ``time_coverage`` tells which steps lack files.
+    overwrite
+        Replace a store that this package wrote, once the new one is complete.
+    append
+        Add the new steps to the store, if there is one, and complete those that have got more
+        files. The step is then the store's by default.
+    **options
+        Those of `open_radar`.
+
+    Returns
+    -------
+    xarray.DataArray
+        All the radar in the store, as `open_radar` returns it.
+    """
+    check_ingest_output(radar, store, options)
+    plan = prepare_ingest(radar, store, options)
+    known = len(plan.skipped.entries)
+    plan.write(store, **pick(options, (OVERWRITE, APPEND)))
+    # Opening has warned of the files whose headers are bad, but these failed while being read.
+    if late := plan.skipped.entries[known:]:
+        message = f"{len(late)} more bad files are skipped, first: {late[0]['reason']}"
+        warnings.warn(message, RadcopWarning, stacklevel=3)
+    return open_radar(store)
+
+
+@with_keywords(READING)
+def open_inputs(
+    radar: Radar, gauges: Gauges, *, model: Model | None = None, **options: Any
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Open radar and gauges together, as the commands do.
+
+    Both are summed to `step`, or else to the coarser of their steps, and take the coarser one's
+    interval ends. So 5-minute radar follows daily gauges that are read at 06:00.
+
+    Parameters
+    ----------
+    radar, gauges
+        Anything that `open_radar` and `open_gauges` read.
+    model
+        Sum the radar to this model's step and interval ends instead. The gauges keep their step.
+    **options
+        Those of `open_radar` and `open_gauges`. `start`, `end` and `months` select the radar's
+        steps alone, since quality control makes use of the gauges' whole record.
+
+    Returns
+    -------
+    radar, gauges : xarray.DataArray
+        As `open_radar` and `open_gauges` return them.
+    """
+    if model is not None:
+        return open_radar_for(require_model(model), radar, options), read_gauges_of(gauges, options)
+    own_gauges = read_gauges_of(gauges, options)
+    summed, summed_gauges = on_one_step(
+        _read_radar(radar, options), own_gauges, options["step"], options["min_coverage"]
+    )
+    return _in_period(summed, options), summed_gauges
+
+
+def open_radar_for(model: Model, radar: Radar, options: Values) -> xr.DataArray:
+    """Open the radar on a model's step."""
+    step = step_of_model(model)
+    if options["step"] and parse_step(options["step"]) != step:
+        raise RadcopError(
+            f"the model was fitted on steps of {describe_step(step)}; leave out ",
+            STEP.as_flag,
+            ", or fit a model at that step",
+        )
+    summed = on_model_step(_read_radar(radar, options), model, options["min_coverage"])
+    return _in_period(summed, options)
+
+
+def open_for_check(radar: Radar, gauges: Gauges, options: Values) -> tuple[xr.DataArray, ...]:
+    """Open both unsummed, so that `check` finds lags at the finer step, unless sums are asked for."""
+    if options["step"] or options["min_coverage"] != MIN_COVERAGE.default:
+        return open_inputs(radar, gauges, **pick(options, READING))
+    return _in_period(_read_radar(radar, options), options), read_gauges_of(gauges, options)
+
+
+def read_gauges_of(gauges: Gauges, options: Values) -> xr.DataArray:
+    """Read the gauges unsummed."""
+    return read_gauges(gauges, step=options["step"], **pick(options, GAUGE_READING))
+
+
+class Run:
+    """The work of `run`, with its inputs open and all checked that needs no cluster."""
+
+    def __init__(self, radar: Radar, gauges: Gauges, output: Location, options: Values) -> None:
+        check_outside_inputs(output, radar, gauges)
+        self.fit = FitSettings.from_options(**pick(options, FIT))
+        self.correction = CorrectionSettings.from_options(
+            self.fit, has_gauges=True, **pick(options, CORRECTION)
+        )
+        self.radar, self.gauges = open_inputs(radar, gauges, **pick(options, READING))
+        self.collocation = collocate(self.radar, self.gauges).warn_of_outside()
+        season_of_steps(self.radar, self.fit.seasons)
+        self._validation = CrossValidation.for_report(
+            self.correction.method,
+            self.collocation,
+            self.fit,
+            **pick(options, THETA_ESTIMATE, SCORING),
+        )
+        self._overwrite = options["overwrite"]
+        self.outputs = RunOutputs.checked(output, self._validation.sources, self._overwrite)
+
+    def execute(self, on_scored: Callable[[Validation], object] = lambda _: None) -> RunResult:
+        """Write the results. `on_scored` gets the validation as soon as there is one."""
+        radar, gauges, outputs = self.radar, self.gauges, self.outputs
+        ways = {"overwrite": self._overwrite, "reuse": outputs.are_unfinished}
+        with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
+            if self.correction.method == CONDITIONAL:  # It does not rest on the theta maps.
+                warnings.simplefilter("ignore", SmallSampleWarning)
+            model, validation = self._validation.run_with_fit(
+                on_scored, store=outputs.model, **ways
+            )
+            warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.
+            corrected = corrected_cube(radar, model, self.collocation, self.correction)
+        corrected = with_sources(corrected, origins(radar, model.dataset, gauges))
+        write_cube(corrected, outputs.corrected, **ways)
+        stored = open_cube(outputs.corrected, CORRECTED)
+        page = render(gather(radar, gauges, model, stored, validation))
+        write_csv(validation.scores, outputs.scores)
+        put(*locate(outputs.report), page)
+        return RunResult(model, stored, validation, outputs.report)
+
+
+class RunOutputs(NamedTuple):
+    """Where `run` writes, and whether an earlier run may have stopped there before its end."""
+
+    model: str
+    corrected: str
+    scores: str
+    report: str
+    are_unfinished: bool
+
+    @classmethod
+    def checked(cls, folder: Location, inputs: Sequence[str], overwrite: bool) -> "RunOutputs":
+        """Refuse a folder whose results may not be written or replaced."""
+        place = partial(outputs_in_folder, folder, inputs=inputs)
+        scores, report = place("scores.csv", "report.html", overwrite=overwrite)
+        # The scores follow the stores. A run that goes on keeps those, if they prove to be its own.
+        has_scores = check_output(scores, overwrite=True)
+        goes_on = not has_scores or is_claimed(posixpath.join(folder, "corrected.zarr"))
+        model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or goes_on)
+        return cls(model, corrected, scores, report, goes_on)
+
+
+def check_ingest_output(radar: Radar, store: Location, options: Values) -> None:
+    """Refuse a store that `ingest` may not write, before any header is read."""
+    check_outside_inputs(store, radar)
+    check_cube_output(store, origins(*expand(radar)), **pick(options, (OVERWRITE, APPEND)))
+
+
+def prepare_ingest(radar: Radar, store: Location, options: Values) -> Ingest:
+    """Read the files' headers."""
+    return plan_ingest(radar, store, **pick(options, (OVERWRITE, APPEND), PERIOD, RADAR_READING))
+
+
+def check_cube_output(
+    store: Location, inputs: Sequence[str], *, overwrite: bool, append: bool
+) -> None:
+    """Refuse a store that cannot be written, replaced or appended to."""
+    may_change = is_appended_to(store, overwrite=overwrite, append=append) or overwrite
+    check_store_output(store, overwrite=may_change, inputs=inputs)
+
+
+def check_outside_inputs(output: Location, *sources: object) -> None:
+    """Refuse an output within a folder that is named as an input."""
+    named = [
+        each
+        for source in sources
+        for each in (source if isinstance(source, list | tuple) else [source])
+        if isinstance(each, str | os.PathLike)
+    ]
+    check_outside(output, named)
+
+
+def outputs_in_folder(
+    folder: Location, *names: str, inputs: Sequence[str], overwrite: bool
+) -> list[str]:
+    """Return the places of these results in a folder, having checked each."""
+    targets = [posixpath.join(folder, name) for name in names]
+    for name, target in zip(names, targets, strict=True):
+        check_store = partial(check_store_output, kind=MODEL if name == "model.zarr" else None)
+        check = check_store if name.endswith(".zarr") else check_file_output
+        check(target, overwrite=overwrite, inputs=inputs)
+    return targets
+
+
+def _read_radar(radar: Radar, options: Values) -> xr.DataArray:
+    """Open the radar unsummed, since it may have to follow the gauges' clock, or the model's."""
+    return read_radar(radar, step=options["step"], **pick(options, RADAR_READING))
+
+
+def _in_period(radar: xr.DataArray, options: Values) -> xr.DataArray:
+    """Keep the selected steps, and mark the values as read, so that no door cleans them again."""
+    radar = select_period(radar, **pick(options, SELECTION))
+    radar.encoding[CLEAN_NAME] = radar.data.name
+    return radar

@@ -1,7 +1,7 @@
 """The radar in the gauges' cells, without any quality control."""
 
-from radcop_dask.preprocess.collocation import overlap, read_cells
+from radcop_dask.preprocess.collocation import open_collocated, read_cells
 
 
 def align(radar, gauges):
-    return read_cells(*overlap(radar, gauges))
+    return read_cells(*open_collocated(radar, gauges)[:2])

@@ -24,9 +24,9 @@ def test_maps_hold_what_scipy_and_pyvinecopulib_find(archive, copula):
         )
 
         found = model.dataset.isel(y=row, x=column, station=station)
-        link = found.isel(neighbour=(found["station_index"] == station).values).squeeze()
-        assert int(link["pair_count"]) == wet.sum()
-        assert float(link["tau"]) == pytest.approx(stats.kendalltau(cell[wet], gauge[wet])[0])
+        regression = found.isel(neighbour=(found["station_index"] == station).values).squeeze()
+        assert int(regression["pair_count"]) == wet.sum()
+        assert float(regression["tau"]) == pytest.approx(stats.kendalltau(cell[wet], gauge[wet])[0])
         for side, series in (("radar", cell), ("gauge", gauge)):
             shape, _, scale = stats.weibull_min.fit(series[series > 0.099].astype(float), floc=0)
             assert float(found[f"{side}_shape"]) == pytest.approx(shape, rel=1e-3)

@@ -1,21 +1,19 @@
-"""What the commands print: their inputs, their progress and their scores."""
+"""What the commands print: their inputs, their plans and their scores."""
 
 import json
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 
+import pandas as pd
 import xarray as xr
-from rich.console import Console
-from rich.progress import Progress, TaskID, TimeElapsedColumn
+from dask.utils import format_bytes
 
-from radcop_dask.engine.progress import listening
+from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.errors import without_secrets
+from radcop_dask.fitting import FitEstimate
 from radcop_dask.io.steps import describe_extent
+from radcop_dask.io.store.partial import plan_writing
 from radcop_dask.verification.scores import RAW
 from radcop_dask.verification.validation import Validation, pooled_scores
-
-_SECONDS_BETWEEN_LOG_LINES = 10
 
 
 def say(text: str) -> None:
@@ -23,9 +21,15 @@ def say(text: str) -> None:
     print(without_secrets(text), flush=True)
 
 
-def describe_input(name: str, data: xr.DataArray) -> None:
-    """Print the size and period of radar or gauges."""
-    say(f"{name}: {describe_extent(data)}")
+def describe_inputs(inputs: Mapping[str, xr.DataArray]) -> None:
+    """Print the size and period of radar or gauges, each under its name."""
+    for name, data in inputs.items():
+        say(f"{name}: {describe_extent(data)}")
+
+
+def print_table(table: pd.DataFrame) -> None:
+    """Print scores with three decimals."""
+    say(table.to_string(float_format="{:.3f}".format, na_rep=""))
 
 
 def print_scores(result: Validation) -> None:
@@ -48,31 +52,34 @@ def print_scores(result: Validation) -> None:
     say("")
 
 
-@contextmanager
-def showing_progress() -> Iterator[None]:
-    """Show a bar for each stage on a terminal, and occasional lines elsewhere."""
-    console = Console()
-    if not console.is_terminal:
-        with listening(_ProgressLines()):
-            yield
-        return
-    bars = Progress(*Progress.get_default_columns()[:-1], TimeElapsedColumn(), console=console)
-    tasks: dict[str, TaskID] = {}
-
-    def advance(stage: str, done: float) -> None:
-        if stage not in tasks:
-            tasks[stage] = bars.add_task(stage, total=1)
-        bars.update(tasks[stage], completed=done)
-
-    with bars, listening(advance):
-        yield
+def print_writing(
+    cube: xr.Dataset, inputs: Mapping[str, xr.DataArray], chunks: Mapping[str, int] | None = None
+) -> None:
+    """Print how a lazy cube would be written."""
+    _print_setting(inputs)
+    plan = plan_writing(cube, chunks)
+    sizes = ", ".join(f"{dim} {length}" for dim, length in plan.chunks.items())
+    say(f"Tiles: {plan.tiles:,} of {sizes}")
+    say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
+    say(f"Output: {format_bytes(cube.nbytes)} before compression")
 
 
-class _ProgressLines:
-    def __init__(self) -> None:
-        self._printed_at = time.monotonic()
+def print_fitting(plan: FitEstimate, inputs: Mapping[str, xr.DataArray]) -> None:
+    """Print how a model would be fitted."""
+    _print_setting(inputs)
+    blocks, tile = (" x ".join(map(str, shape)) for shape in (plan.block, plan.tile))
+    say(f"First pass: {plan.blocks:,} blocks of {blocks}, each read once")
+    say(f"Tiles: {plan.tiles:,} of {tile} cells, {plan.cells_at_once:,} cells at a time")
+    say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
+    say(f"This process: about {format_bytes(plan.client_bytes)}")
+    say(f"Staged within the store: about {format_bytes(plan.staged_bytes)} if a tenth is wet")
+    say(f"Output: {format_bytes(plan.model_bytes)} before compression")
 
-    def __call__(self, stage: str, done: float) -> None:
-        if done == 1 or time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LOG_LINES:
-            self._printed_at = time.monotonic()
-            say(f"{stage}: {done:.0%}")
+
+def _print_setting(inputs: Mapping[str, xr.DataArray]) -> None:
+    """Print the inputs, the workers, and the memory that the plan allows itself."""
+    describe_inputs(inputs)
+    each = workers()
+    needed = IDLE_BYTES + each.threads_each * each.task_bytes
+    say(f"Workers: {each.processes} with {each.threads_each} threads each")
+    say(f"Memory: planned for {format_bytes(needed)} of a worker's {format_bytes(each.memory)}")

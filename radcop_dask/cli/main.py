@@ -2,24 +2,16 @@
 
 import gc
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import click
 
-from radcop_dask.cli.commands import (
-    correction,
-    downscaling,
-    ensembles,
-    files,
-    hirain,
-    pipeline,
-    verification,
-)
-from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
+from radcop_dask.cli import correction, downscaling, ensemble, files, hirain, verification
+from radcop_dask.errors import Hint, RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
@@ -39,22 +31,29 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except RadcopError as error:
             own = self.commands[str(ctx.invoked_subcommand)]
-            message = re.sub(r" \((--[\w-]+)\)", lambda m: self._placed(m[1], own), str(error))
-            raise RadcopError(message) from error
+            raise error.with_hints(partial(self._with_its_command, own)) from error
 
-    def _placed(self, flag: str, own: click.Command) -> str:
-        for command in (own, *(self.commands[name] for name in _EARLIER_STEPS)):
-            if any(flag in (*each.opts, *each.secondary_opts) for each in command.params):
-                return f" ({flag})" if command is own else f" ({flag} of radcop {command.name})"
-        return ""
+    def _with_its_command(self, own: click.Command, hint: Hint) -> str | Hint:
+        """Say which earlier command has a flag that this one lacks, or else leave the flag out."""
+        if not hint.has_brackets or _has_flag(own, hint):
+            return hint
+        earlier = (name for name in _EARLIER_STEPS if _has_flag(self.commands[name], hint))
+        return hint.spelled(next((f"{hint.flag} of radcop {name}" for name in earlier), ""))
+
+
+def _has_flag(command: click.Command, hint: Hint) -> bool:
+    return any(hint.flag in parameter.opts for parameter in command.params)
 
 
 @click.group(
     cls=_Commands,
     commands=[
-        command
-        for group in (pipeline, files, correction, verification, ensembles, downscaling, hirain)
-        for command in group.COMMANDS
+        *(correction.demo, correction.run, files.ingest, files.check, files.export),
+        *(correction.fit, correction.correct, verification.validate, verification.krige),
+        *(verification.diagnose, verification.report),
+        *(ensemble.ensemble, ensemble.validate_ensemble),
+        *(downscaling.downscale, downscaling.validate_downscaling),
+        *(hirain.hirain, verification.skill),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -13,6 +13,7 @@ import dask.utils
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
+from radcop_dask import options
 from radcop_dask.engine.budget import MIB, Workers, assuming
 from radcop_dask.errors import RadcopError, RadcopWarning
 
@@ -41,15 +42,34 @@ def planning_for(
         with assuming(_local_workers(workers, memory_limit)):
             yield
     else:
-        with connect(scheduler, workers, memory_limit):
+        with connect(scheduler, workers=workers, memory_limit=memory_limit):
             yield
 
 
 @contextmanager
 def connect(
-    scheduler: str | None, workers: int | None, memory_limit: str | None
+    scheduler: str | None = None, *, workers: int | None = None, memory_limit: str | None = None
 ) -> Iterator[Client]:
-    """Yield an active client of the given scheduler, or of a new cluster on this machine."""
+    """Work on a Dask cluster as the commands do: join a scheduler, or start one on this machine.
+
+    Any other active Dask client serves too. In a script, start a cluster only under
+    ``if __name__ == "__main__":``, since each worker process imports the script.
+
+    Parameters
+    ----------
+    scheduler
+        The address of a scheduler, such as "tcp://host:8786". Its processes must have this
+        version of radcop_dask. By default a local cluster is started, on loopback.
+    workers
+        The number of local worker processes; by default one a core, as far as memory allows.
+    memory_limit
+        The memory of each local worker, such as "4GiB".
+
+    Yields
+    ------
+    distributed.Client
+        The active client. It is closed at the end, and so is a local cluster.
+    """
     with _naming_lost_processes(), ExitStack() as stack:
         if scheduler is None:
             stack.enter_context(dask.config.set(_seldom_watching()))
@@ -58,14 +78,16 @@ def connect(
             return
         if workers is not None or memory_limit is not None:
             raise RadcopError(
-                "--workers and --memory-limit size a local cluster; leave them out with --scheduler"
+                *(options.WORKERS.as_flag, " and ", options.MEMORY_LIMIT.as_flag),
+                *(" size a local cluster; leave them out with ", options.SCHEDULER.as_flag),
             )
         try:
             client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
         except (OSError, ValueError) as error:
             raise RadcopError(
                 f"no Dask scheduler answers at {scheduler}; check the address, such as "
-                "tcp://host:8786, or leave out --scheduler"
+                "tcp://host:8786, or leave out ",
+                options.SCHEDULER.as_flag,
             ) from error
         if not client.nthreads():
             message = f"the scheduler at {scheduler} has no workers yet; waiting for the first"
@@ -82,7 +104,11 @@ def _naming_lost_processes() -> Iterator[None]:
     except KilledWorker as error:
         raise RadcopError(
             "workers died again and again on one task, most likely for want of memory; give each "
-            "more (--memory-limit, or fewer --workers), and repeat the command to go on"
+            "more (",
+            options.MEMORY_LIMIT.as_flag,
+            ", or fewer ",
+            options.WORKERS.as_flag,
+            "), and repeat the command to go on",
         ) from error
     except CancelledError as error:
         raise ConnectionError("the scheduler was lost, or the job cancelled there") from error
@@ -103,21 +129,24 @@ def _check_versions(client: Client) -> None:
 
 
 def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
+    options.WORKERS.check(workers)
     count = workers or max(1, min(dask.system.CPU_COUNT, MEMORY_LIMIT // _SMALL_MEMORY))
     try:
         memory = dask.utils.parse_bytes(memory_limit or MEMORY_LIMIT // count)
     except ValueError as error:
         raise RadcopError(
-            f"--memory-limit {memory_limit} is not a size; write it like 4GiB"
+            options.MEMORY_LIMIT.as_flag, f" {memory_limit} is not a size; write it like 4GiB"
         ) from error
     if memory_limit is not None and memory < _LEAST_MEMORY:
         raise RadcopError(
-            f"--memory-limit {memory_limit} is less than a worker needs; give it 1GiB or more"
+            options.MEMORY_LIMIT.as_flag,
+            f" {memory_limit} is less than a worker needs; give it 1GiB or more",
         )
     if count > 1 and memory < _LEAST_MEMORY:
         raise RadcopError(
-            f"--workers {count} leaves each {memory // MIB} MiB of this machine's memory, and one "
-            "needs 1 GiB; start fewer"
+            options.WORKERS.as_flag,
+            f" {count} leaves each {memory // MIB} MiB of this machine's memory, and one "
+            "needs 1 GiB; start fewer",
         )
     return Workers(count, 1, min(memory, MEMORY_LIMIT))
 

@@ -1,9 +1,11 @@
-"""Computing Dask collections while a listener, if there is one, hears how far they are."""
+"""Progress: following Dask collections while they are computed, and showing how far they are."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from html import escape
 from typing import Any, NamedTuple
 
 import dask
@@ -14,9 +16,41 @@ from radcop_dask.errors import RadcopWarning
 
 Listener = Callable[[str, float], None]
 
-_PATIENCE_SECONDS = 60.0
+_STALL_CHECK_SECONDS = 60.0
+_SECONDS_BETWEEN_LOG_LINES = 10
 
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def show_progress() -> Iterator[None]:
+    """Show how far each stage of the work within is, as the commands do.
+
+    A terminal and a Jupyter notebook get a bar for each stage, and a log file occasional lines.
+
+    Examples
+    --------
+    >>> with rc.show_progress():  # doctest: +SKIP
+    ...     model = rc.fit(radar, gauges)
+    """
+    from rich.console import Console  # Workers import this module, and never show anything.
+    from rich.progress import Progress, TaskID, TimeElapsedColumn
+
+    console = Console()
+    if console.is_jupyter or not console.is_terminal:
+        with listening(_NotebookBars() if console.is_jupyter else _LogLines()):
+            yield
+        return
+    bars = Progress(*Progress.get_default_columns()[:-1], TimeElapsedColumn(), console=console)
+    tasks: dict[str, TaskID] = {}
+
+    def advance(stage: str, done: float) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(stage, total=1)
+        bars.update(tasks[stage], completed=done)
+
+    with bars, listening(advance):
+        yield
 
 
 class Stage(NamedTuple):
@@ -78,7 +112,7 @@ def _as_done(futures: Sequence[Future[Any]]) -> Iterator[Future[Any]]:
     waiting = {future.key: future for future in futures}
     while waiting:
         try:
-            for future in as_completed(list(waiting.values()), timeout=_PATIENCE_SECONDS):
+            for future in as_completed(list(waiting.values()), timeout=_STALL_CHECK_SECONDS):
                 yield waiting.pop(future.key)
         except TimeoutError:
             _warn_if_stalled(futures[0].client)
@@ -93,3 +127,40 @@ def _warn_if_stalled(client: Client) -> None:
     else:
         return
     warnings.warn(message, RadcopWarning, stacklevel=1)
+
+
+class _LogLines:
+    """Prints a line when a stage ends, and now and then before that."""
+
+    def __init__(self) -> None:
+        self._printed_at = time.monotonic()
+
+    def __call__(self, stage: str, done: float) -> None:
+        if done == 1 or time.monotonic() - self._printed_at > _SECONDS_BETWEEN_LOG_LINES:
+            self._printed_at = time.monotonic()
+            print(f"{stage}: {done:.0%}", flush=True)
+
+
+class _NotebookBars:
+    """Keeps one output of a cell up to date. Plain HTML needs no widget extension."""
+
+    def __init__(self) -> None:
+        self._percent: dict[str, int] = {}
+        self._output: Any = None
+
+    def __call__(self, stage: str, done: float) -> None:
+        from IPython.display import display
+
+        if self._percent.get(stage) == (percent := int(100 * done)):
+            return
+        self._percent[stage] = percent
+        each = self._percent.items()
+        bar = '<div><progress max="100" value="{1}"></progress> {0}: {1}%</div>'
+        content = {
+            "text/html": "".join(bar.format(escape(name), share) for name, share in each),
+            "text/plain": "\n".join(f"{name}: {share}%" for name, share in each),
+        }
+        if self._output is None:
+            self._output = display(content, raw=True, display_id=True)
+        else:
+            self._output.update(content, raw=True)

@@ -21,7 +21,7 @@ REMOVED_ATTRIBUTE = "radcop_removed"
 class CleanRadar(NamedTuple):
     """The radar with its spikes mended, and lazily where they were and which cells are blind."""
 
-    mended: xr.DataArray
+    despiked: xr.DataArray
     spikes: da.Array | None = None
     blind: da.Array | None = None
 
@@ -35,11 +35,11 @@ class CleanRadar(NamedTuple):
         )
 
     @property
-    def seeing(self) -> xr.DataArray:
+    def without_blind_cells(self) -> xr.DataArray:
         """The same, missing in blind cells, where 0 would pass for dry weather."""
         if self.blind is None:
-            return self.mended
-        return self.mended.copy(data=map_aligned_blocks(_without, self.mended.data, self.blind))
+            return self.despiked
+        return self.despiked.copy(data=map_aligned_blocks(_without, self.despiked.data, self.blind))
 
     def flagged(self, cubes: Cubes) -> Cubes:
         """Add the flags of spikes and blind cells."""
@@ -54,10 +54,10 @@ def clean_gauges(
     record: xr.DataArray, steps: xr.DataArray, known: list[Finding]
 ) -> tuple[xr.DataArray, dict[str, str]]:
     """Return the gauges on some steps, less what they or a fit prove false, and a note of that."""
-    ledger = clean_alone(record).on_steps_of(steps)
-    remove_known_spells(ledger, known)
-    warn_of(ledger.findings())
-    return ledger.gauges, {REMOVED_ATTRIBUTE: json.dumps(totals(ledger.findings()))}
+    qc_log = clean_alone(record).on_steps_of(steps)
+    remove_known_spells(qc_log, known)
+    warn_of(qc_log.findings())
+    return qc_log.gauges, {REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}
 
 
 def _without(block: Floats, blind: Mask) -> Floats:

@@ -15,7 +15,7 @@ from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.cleaning import clean_gauges
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.options import KRIGING_NEIGHBOURS, QC
-from radcop_dask.preprocess.collocation import collocate
+from radcop_dask.preprocess.collocation import Collocation, open_collocated
 from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points, with_crs_of
 
 _RAIN_ATTRIBUTES = {
@@ -58,9 +58,15 @@ def krige(
     """
     KRIGING_NEIGHBOURS.check(neighbours)
     QC.check(qc)
-    met = collocate(radar, gauges).warn_of_outside()
-    grid = met.radar
-    gauges, removed = clean_gauges(met.record, grid, []) if qc else (met.gauges, {})
+    return krige_collocated(open_collocated(radar, gauges), neighbours=neighbours, qc=qc)
+
+
+def krige_collocated(
+    collocation: Collocation, *, neighbours: int = KRIGING_NEIGHBOURS.default, qc: bool
+) -> xr.Dataset:
+    """Do what `krige` does, on collocated inputs."""
+    grid = collocation.radar
+    gauges, removed = clean_gauges(collocation.record, grid, []) if qc else (collocation.gauges, {})
     points = gauge_points(gauges)
     variogram = fit_variogram(points, gauges.values)
     steps, rows, columns = grid.data.chunks
@@ -81,7 +87,9 @@ def krige(
     }
     kriged = with_crs_of(grid, xr.Dataset(variables, {d: grid[d].variable for d in grid.dims}))
     settings = {"neighbours": neighbours, "qc": qc, **variogram._asdict()}
-    kriged.attrs = describe("kriged", settings, gauges=digest_of_loaded(met.record)) | removed
+    kriged.attrs = (
+        describe("kriged", settings, gauges=digest_of_loaded(collocation.record)) | removed
+    )
     return with_sources(kriged, origins(grid, gauges))
 
 

@@ -115,8 +115,7 @@ class FitSettings:
     def __post_init__(self) -> None:
         options.MARGINAL.check(self.marginal, [*MARGINALS, AUTO])
         options.COPULA.check(self.copula, [*COPULAS, AUTO])
-        for option in options.FIT:
-            option.check(getattr(self, option.name))
+        options.check_all(vars(self), options.FIT)
 
     @classmethod
     def from_options(
@@ -160,8 +159,7 @@ class CorrectionSettings:
     qc: bool = options.QC.default
 
     def __post_init__(self) -> None:
-        for option in (options.METHOD, *options.THETA_ESTIMATE, options.QC):
-            option.check(getattr(self, option.name))
+        options.check_all(vars(self), options.CORRECTION)
         if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
             raise RadcopError(
                 "rank-mean and draws belong to the theta methods, not to the conditional one; set ",

@@ -12,14 +12,14 @@ from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
+from radcop_dask.io.steps import offset_of, step_of, to_step
 from radcop_dask.numerics.arrays import Floats, Mask
-from radcop_dask.options import GAUGE_TIMEZONE
+from radcop_dask.options import CRS, GAUGE_COLUMNS, GAUGE_CRS, GAUGE_TIMEZONE
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
 from radcop_dask.preprocess.rechunking import Staging
 
-SWAPPED = "lon and lat seem to be swapped, so set --gauge-columns lon=lat,lat=lon"
+SWAPPED = ("lon and lat seem to be swapped, so set ", GAUGE_COLUMNS.as_flag, " lon=lat,lat=lon")
 
 
 class Aligned(NamedTuple):
@@ -73,7 +73,7 @@ class Collocation(NamedTuple):
             warnings.warn(message, RadcopWarning, stacklevel=3)
         return self
 
-    def survey(
+    def first_pass(
         self, wet_threshold: float, *, qc: bool, staging: Staging | None = None
     ) -> FirstPass:
         """Pass over the radar."""
@@ -96,9 +96,16 @@ def on_one_step(
     )
 
 
-def collocate(radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
-    """Find the common steps and the gauges within the grid, or say why there are none."""
-    radar, given = open_radar(radar), open_gauges(gauges)
+def open_collocated(radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
+    """Normalise the inputs of a public function, and collocate them. Nothing opens them again."""
+    return collocate(open_radar(radar), open_gauges(gauges)).warn_of_outside()
+
+
+def collocate(radar: xr.DataArray, given: xr.DataArray) -> Collocation:
+    """Find the common steps and the gauges within the grid, or say why there are none.
+
+    Both are in their normal form, as `open_radar` and `open_gauges` return it.
+    """
     summed, record = on_one_step(radar, given)
     steps = _common_steps(summed, record)
     rows, columns = cells_of(radar, given["lon"].values, given["lat"].values)
@@ -110,28 +117,12 @@ def collocate(radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
     return Collocation(summed, on_times(record, summed), record, given, step_of(radar))
 
 
-def overlap(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """Keep the common steps, and the gauges within the grid with their `row` and `column`."""
-    return collocate(radar, gauges).warn_of_outside()[:2]
-
-
 def on_times(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     """Return the gauges on the steps of something else: missing where absent, else not copied."""
     steps = gauges.indexes["time"].get_indexer(other.indexes["time"])
     if (steps < 0).any():
         return gauges.reindex(time=other["time"].values)
     return gauges.isel(time=as_slice(steps))
-
-
-def record_for(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
-    """Return the whole record of the gauges within the grid, on the radar's step."""
-    gauges = open_gauges(gauges)
-    if step_of(gauges) > step_of(radar):
-        raise RadcopError(
-            f"gauges with steps of {describe_step(step_of(gauges))} cannot correct steps of "
-            f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or leave them out"
-        )
-    return collocate(radar, gauges).warn_of_outside().record
 
 
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
@@ -176,9 +167,15 @@ def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> NDArray[np.intp]
 def _apart_in_space(radar: xr.DataArray, gauges: xr.DataArray) -> RadcopError:
     middle = radar.isel(y=radar.sizes["y"] // 2, x=radar.sizes["x"] // 2)
     lon, lat = to_lon_lat(crs_of(radar), middle["x"].values, middle["y"].values)
-    cure = "check the CRS of the radar (--crs) and of the gauges (--gauge-crs)"
+    cure = (
+        "check the CRS of the radar",
+        CRS.in_brackets,
+        " and of the gauges",
+        GAUGE_CRS.in_brackets,
+    )
     return RadcopError(
         f"radar (around lon {lon:.2f}, lat {lat:.2f}) and gauges (around lon "
         f"{gauges['lon'].median():.2f}, lat {gauges['lat'].median():.2f}) do not overlap in "
-        f"space; {SWAPPED if looks_swapped(radar, gauges) else cure}"
+        "space; ",
+        *(SWAPPED if looks_swapped(radar, gauges) else cure),
     )

@@ -44,7 +44,7 @@ class BlockSummary(NamedTuple):
     sums: Integers
     counts: Integers
     measured: Floats
-    mended: Floats
+    despiked: Floats
     runs: Runs | None
 
 
@@ -59,7 +59,7 @@ class FirstPass(NamedTuple):
     sums: Integers
     counts: Integers
     measured: Floats
-    mended: Floats
+    despiked: Floats
     boxes: Floats
 
     @classmethod
@@ -88,25 +88,25 @@ class FirstPass(NamedTuple):
 
 def summarise_block(
     block: Floats,
-    rim: Halo | None,
+    halo: Halo | None,
     cells: tuple[Integers, Integers],
     wet_threshold: float,
     limits: Limits | None,
     is_staged: bool = False,
 ) -> BlockSummary:
     """Survey a block and pick some of its rows and columns. Without limits, nothing is a spike."""
-    measured = mended = block[:, *cells]
+    measured = despiked = block[:, *cells]
     counts = np.zeros((len(block), 3), np.int64)
-    if limits is not None and len((spikes := find_spikes(block, rim, limits)).median):
+    if limits is not None and len((spikes := find_spikes(block, halo, limits)).median):
         np.add.at(counts, (spikes.at[0], np.where(spikes.is_impossible, IMPOSSIBLE, SPIKES)), 1)
         block = blanked(block, spikes)
         block[spikes.at] = spikes.median  # That is a copy, which serves both purposes in turn.
-        mended = block[:, *cells]
+        despiked = block[:, *cells]
         block[spikes.at] = np.nan
     lowest = lowest_wet(wet_threshold)
     sums, counts[:, FAINT] = accumulate_maps(block, lowest)
     runs = encode(block, lowest) if is_staged else None
-    return BlockSummary(_narrowed(sums), counts, measured, mended, runs)
+    return BlockSummary(_narrowed(sums), counts, measured, despiked, runs)
 
 
 def join_blocks(
@@ -119,11 +119,11 @@ def join_blocks(
     flat = list(itertools.chain.from_iterable(tiles))
     back = np.argsort(np.argsort(owner, kind="stable"))
     measured = np.concatenate([tile.measured for tile in flat], axis=1)[:, back]
-    mended = np.concatenate([tile.mended for tile in flat], axis=1)[:, back]
+    despiked = np.concatenate([tile.despiked for tile in flat], axis=1)[:, back]
     sums = np.block([[tile.sums for tile in row] for row in tiles]) if flat[1:] else flat[0].sums
     counts = np.sum([tile.counts for tile in flat], axis=0)
-    centres = boxes.centres(measured), boxes.centres(mended)
-    return FirstPass(sums, counts, *centres, boxes.means(mended))
+    centres = boxes.centres(measured), boxes.centres(despiked)
+    return FirstPass(sums, counts, *centres, boxes.means(despiked))
 
 
 def merge(runs: Sequence[FirstPass]) -> FirstPass:
@@ -161,7 +161,7 @@ def run_first_pass(
     rest = in_first_pass_blocks(radar.data[done:])
 
     def build(steps: slice) -> list[Delayed | Persisted]:
-        found, runs = _first_pass_lazily(rest[steps], boxes, look, with_rims=qc)
+        found, runs = _first_pass_lazily(rest[steps], boxes, look, with_halos=qc)
         if staging is None:
             return [found]
         return [found, *staging.stage(runs, rest[steps].chunks, done + steps.start)]
@@ -192,12 +192,12 @@ def plan_first_pass(cube: da.Array) -> list[slice]:
 
 
 def _first_pass_lazily(
-    cube: da.Array, boxes: Boxes, look: Callable[..., BlockSummary], *, with_rims: bool
+    cube: da.Array, boxes: Boxes, look: Callable[..., BlockSummary], *, with_halos: bool
 ) -> tuple[Delayed, Numbers]:
     """Return the `FirstPass` of one batch of steps, and each block's `Runs`."""
     owner, cells = _by_tile(boxes, cube)
     tiles = map_aligned_blocks(
-        look, cube, halos_of(cube) if with_rims else None, cells
+        look, cube, halos_of(cube) if with_halos else None, cells
     ).to_delayed()
     shared = dask.delayed(boxes, traverse=False), dask.delayed(owner)
     # Taken apart at once, since the runs wait for their slab and the larger sums need not.
@@ -231,7 +231,7 @@ def _summarise(
     limits: Limits | None,
     is_staged: bool,
     block: Floats,
-    rim: Halo | None,
+    halo: Halo | None,
     cells: Numbers,
 ) -> BlockSummary:
-    return summarise_block(block, rim, cells.item(), wet_threshold, limits, is_staged)
+    return summarise_block(block, halo, cells.item(), wet_threshold, limits, is_staged)

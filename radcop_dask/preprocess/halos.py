@@ -25,11 +25,13 @@ class Halo(NamedTuple):
     right: Floats
 
 
-def with_halo(block: Floats, rim: Halo | None, steps: Integers) -> Floats:
+def with_halo(block: Floats, halo: Halo | None, steps: Integers) -> Floats:
     """Return some maps of a block inside their rim, or inside missing values."""
     maps = np.pad(block[steps], ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
-    if rim is not None:
-        maps[:, 0], maps[:, -1], maps[:, 1:-1, 0], maps[:, 1:-1, -1] = (side[steps] for side in rim)
+    if halo is not None:
+        maps[:, 0], maps[:, -1], maps[:, 1:-1, 0], maps[:, 1:-1, -1] = (
+            side[steps] for side in halo
+        )
     return maps
 
 

@@ -185,11 +185,11 @@ def intermediate_chunk_values() -> int:
 class Staging:
     """The slabs of one cube, as they come in."""
 
-    def __init__(self, radar: xr.DataArray, draft: PartialStore | None) -> None:
-        self._sizes, self._draft = dict(radar.sizes), draft
+    def __init__(self, radar: xr.DataArray, partial_store: PartialStore | None) -> None:
+        self._sizes, self._partial_store = dict(radar.sizes), partial_store
         patch = staged_tile_shape(radar)
-        rows, columns = draft.decide("patch", patch) if draft else patch
-        self.patch = rows, columns
+        rows, columns = partial_store.decide("patch", patch) if partial_store else patch
+        self.tile_shape = rows, columns
         self._slabs: list[Box] = []
         self._offsets: list[Integers] = []
         self._held: dict[str, Any] = {}
@@ -197,21 +197,23 @@ class Staging:
     @property
     def shelf(self) -> StagedFiles | Delayed:
         """What a task needs to read the files."""
-        return self._draft.scratch if self._draft else dask.delayed(dict)(self._held)
+        return (
+            self._partial_store.scratch if self._partial_store else dask.delayed(dict)(self._held)
+        )
 
-    def patches(self) -> list[Region]:
+    def tiles(self) -> list[Region]:
         """Cover the grid."""
-        return regions(self._sizes, dict(zip("yx", self.patch, strict=True)))  # type: ignore[arg-type]
+        return regions(self._sizes, dict(zip("yx", self.tile_shape, strict=True)))  # type: ignore[arg-type]
 
     def record_of(self, patch: Region) -> TileIndex:
         """Tell where a patch's series are, once the survey is through."""
         box = [[0, self._sizes["time"]], *([patch[dim].start, patch[dim].stop] for dim in "yx")]
-        return TileIndex.find(np.array(box), self.patch, np.array(self._slabs), self._offsets)
+        return TileIndex.find(np.array(box), self.tile_shape, np.array(self._slabs), self._offsets)
 
     def earlier(self) -> Iterator[list[Numbers]]:
         """Take up the slabs of an earlier run, and yield the arrays kept with each batch."""
         done = 0
-        for note in self._draft.records(_STAGE) if self._draft else ():
+        for note in self._partial_store.records(_STAGE) if self._partial_store else ():
             if note["units"] != [done]:  # Beyond a record that was lost.
                 continue
             done = max(box[0][1] for box, _ in note["slabs"])
@@ -234,9 +236,13 @@ class Staging:
             itertools.pairwise(borders), np.ndindex(blocks.shape[1:])
         ):
             box = np.array([first + times[[start, end]], rows[y : y + 2], columns[x : x + 2]])
-            place = (self._draft.scratch, self._draft.guard) if self._draft else None
+            place = (
+                (self._partial_store.scratch, self._partial_store.guard)
+                if self._partial_store
+                else None
+            )
             periods = blocks[start:end, y, x].tolist()
-            note, content = dask.delayed(_stage_chunk, nout=2)(periods, box, self.patch, place)
+            note, content = dask.delayed(_stage_chunk, nout=2)(periods, box, self.tile_shape, place)
             slabs += [note, Persisted(content)]
         return slabs
 
@@ -244,18 +250,18 @@ class Staging:
         """Note what a batch has staged, and the arrays that a resumed job needs of it."""
         slabs, contents = staged[::2], staged[1::2]
         self._take(slabs)
-        if self._draft:
+        if self._partial_store:
             np.savez(buffer := io.BytesIO(), *arrays)
             size = self.put(name := f"survey-{first}", Packed.of(iter([buffer.getvalue()])))[-1]
-            self._draft.record(_STAGE, [first], slabs=slabs, file=name, size=size)
+            self._partial_store.record(_STAGE, [first], slabs=slabs, file=name, size=size)
         else:
             names = (chunk_name(np.array(box)) for box, _ in slabs)
             self._held.update(zip(names, contents, strict=True))
 
     def put(self, name: str, packed: Packed) -> list[int]:
         """Add a file of the client's, and return the offsets of its pieces."""
-        if self._draft:
-            put(*locate(f"{self._draft.scratch}/{name}"), packed.content)
+        if self._partial_store:
+            put(*locate(f"{self._partial_store.scratch}/{name}"), packed.content)
         else:
             self._held[name] = dask.delayed(packed.content).persist()
         return packed.offsets

@@ -66,10 +66,10 @@ class Spikes(NamedTuple):
     is_impossible: Mask
 
 
-def find_spikes(block: Floats, rim: Halo | None, limits: Limits) -> Spikes:
+def find_spikes(block: Floats, halo: Halo | None, limits: Limits) -> Spikes:
     """Search a block. Only maps with a value above the limit cost more than their maximum."""
     steps = np.flatnonzero(np.fmax.reduce(block, axis=(1, 2)) > limits.spike)
-    maps = with_halo(block, rim, steps)
+    maps = with_halo(block, halo, steps)
     inner = maps[:, 1:-1, 1:-1]
     step, row, column = np.unravel_index(np.flatnonzero(inner > limits.spike), inner.shape)
     values = inner[step, row, column]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import listed
+from radcop_dask.errors import listed, message_of
 from radcop_dask.io.steps import describe_step, step_of
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.preprocess.collocation import SWAPPED, Collocation, looks_swapped
@@ -41,31 +41,39 @@ class Advice(NamedTuple):
     sentences: list[str]
 
 
-def advise(met: Collocation, found: FirstPass, native: xr.DataArray | None = None) -> Advice:
+def advise(
+    collocation: Collocation, found: FirstPass, native: xr.DataArray | None = None
+) -> Advice:
     """Judge the data as given. `native` are some gauges' cells on the radar's own steps."""
-    cells = met.gauges.copy(data=found.measured)
+    cells = collocation.gauges.copy(data=found.measured)
     if native is None:
-        native = cells.isel(station=informative_stations(cells, met.gauges))
-    lag = find_lag(native, met.given.sel(station=native["station"].values))
-    ratio = overall_ratio(met.gauges.values, found.measured)
-    sentences = [SWAPPED] if met.outside and looks_swapped(met.radar, met.given) else []
-    if counters := _counters(met.given):
+        native = cells.isel(station=informative_stations(cells, collocation.gauges))
+    lag = find_lag(native, collocation.given.sel(station=native["station"].values))
+    ratio = overall_ratio(collocation.gauges.values, found.measured)
+    sentences = (
+        [message_of(*SWAPPED)]
+        if collocation.outside and looks_swapped(collocation.radar, collocation.given)
+        else []
+    )
+    if counters := _counters(collocation.given):
         sentences.append(
             f"the values of {listed(counters)} rise and hardly ever fall, like a counter's; if "
             "they are running totals, set --gauge-cumulative"
         )
     # Counters are far too high and unlike the radar, and nothing more need be said of that.
-    if 2 * len(counters) > met.given.sizes["station"]:
+    if 2 * len(counters) > collocation.given.sizes["station"]:
         return Advice(lag, ratio, sentences)
     if lag is not None and (lag.shift or lag.mid_year is not None):
-        sentences.append(_clock_advice(lag, pd.Timedelta(met.radar_step), step_of(met.given)))
-    elif lag is not None and lag.correlation < _UNRELATED and _has_much_rain(met.gauges):
+        sentences.append(
+            _clock_advice(lag, pd.Timedelta(collocation.radar_step), step_of(collocation.given))
+        )
+    elif lag is not None and lag.correlation < _UNRELATED and _has_much_rain(collocation.gauges):
         sentences.append(
             f"the gauges and their cells hardly agree at any lag (correlation "
             f"{lag.correlation:.2f}); check the dates, the CRS (--crs, --gauge-crs), and whether "
             "lon and lat are swapped (--gauge-columns lon=lat,lat=lon)"
         )
-    if units := units_advice(ratio, Limits.of(met.gauges).hours):
+    if units := units_advice(ratio, Limits.of(collocation.gauges).hours):
         sentences.append(units)
     return Advice(lag, ratio, sentences)
 

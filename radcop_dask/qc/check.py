@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import describe_extent, step_of
-from radcop_dask.options import WET_THRESHOLD
+from radcop_dask.options import GAUGE_READING, GAUGE_TIMEZONE, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
@@ -97,38 +97,47 @@ def check(
     radar, gauges = open_radar(radar), open_gauges(gauges)
     read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
     try:
-        met = collocate(radar, gauges)
+        collocation = collocate(radar, gauges)
     except RadcopError as error:
-        return _apart(radar, gauges, str(error), read)
-    found = met.survey(wet_threshold, qc=True)
-    aligned, _, findings = control(met, found, wet_threshold)
-    lag, ratio, advice = advise(met, found, _second_look(radar, met, found))
-    read["Common"] = describe_extent(met.gauges)
+        return _apart(radar, gauges, error, read)
+    found = collocation.first_pass(wet_threshold, qc=True)
+    controlled = control(collocation, found, wet_threshold)
+    lag, ratio, advice = advise(collocation, found, _second_look(radar, collocation, found))
+    read["Common"] = describe_extent(collocation.gauges)
     shift = None if lag is None else lag.shift
-    return Check(as_table(findings), aligned.gauges, shift, ratio, tuple(advice), read)
+    return Check(
+        as_table(controlled.findings), controlled.aligned.gauges, shift, ratio, tuple(advice), read
+    )
 
 
-def _apart(radar: xr.DataArray, gauges: xr.DataArray, why: str, read: dict[str, str]) -> Check:
+def _apart(
+    radar: xr.DataArray, gauges: xr.DataArray, error: RadcopError, read: dict[str, str]
+) -> Check:
     """Report on data that do not meet, as far as each gauge alone can tell."""
     rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
-    outside, ledger = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
-    findings = as_table(reading_findings(gauges, outside) + ledger.findings())
-    if "--gauge" not in why and gauges.notnull().any():
-        why += "; if a clock is off, set --gauge-timezone"
-    return Check(findings, ledger.gauges, None, None, (why,), read)
+    outside, qc_log = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
+    findings = as_table(reading_findings(gauges, outside) + qc_log.findings())
+    why = str(error)
+    if gauges.notnull().any() and not any(each.name in error.options for each in GAUGE_READING):
+        why += f"; if a clock is off, set {GAUGE_TIMEZONE.flag}"
+    return Check(findings, qc_log.gauges, None, None, (why,), read)
 
 
-def _second_look(radar: xr.DataArray, met: Collocation, found: FirstPass) -> xr.DataArray | None:
+def _second_look(
+    radar: xr.DataArray, collocation: Collocation, found: FirstPass
+) -> xr.DataArray | None:
     """Read some gauges' cells again, where finer or further steps can tell more about a lag."""
-    first, last = met.radar.indexes["time"][[0, -1]]
-    is_cut_short = last - first < _SHORT_OVERLAP and len(radar) > len(met.radar)
-    if step_of(radar) == step_of(met.radar) and not is_cut_short:
+    first, last = collocation.radar.indexes["time"][[0, -1]]
+    is_cut_short = last - first < _SHORT_OVERLAP and len(radar) > len(collocation.radar)
+    if step_of(radar) == step_of(collocation.radar) and not is_cut_short:
         return None
     times = radar.indexes["time"]
     last = min(last, first + _LONGEST_SECOND_LOOK)
     radar = radar.isel(time=slice(*times.searchsorted([first - _MARGIN, last + _MARGIN])))
-    some = met.gauges.isel(
-        station=informative_stations(met.gauges.copy(data=found.measured), met.gauges)
+    some = collocation.gauges.isel(
+        station=informative_stations(
+            collocation.gauges.copy(data=found.measured), collocation.gauges
+        )
     )
     cells = run_first_pass(
         radar, some["row"].values, some["column"].values, np.inf, qc=False

@@ -5,7 +5,7 @@ A partly blocked cell still sees when it rains, and the methods correct it. A bl
 
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import Aligned, Collocation
 from radcop_dask.preprocess.first_pass import FAINT, IMPOSSIBLE, SPIKES, FirstPass
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
+from radcop_dask.preprocess.rechunking import Staging
 from radcop_dask.preprocess.spikes import without_spikes
 from radcop_dask.preprocess.sums import VALID, WET
 from radcop_dask.qc import gauges as stuck
@@ -35,72 +36,80 @@ _COUNTED = {
 
 
 class Controlled(NamedTuple):
-    """What a fit may use, with the radar missing at spikes and in the `blind` cells `(y, x)`."""
+    """Collocated inputs after the first pass and quality control.
 
+    `aligned` is what a fit may use, with the radar missing at spikes and in the `blind` cells
+    `(y, x)`. `advice` has a sentence for each likely mistake in how the inputs were opened.
+    """
+
+    collocation: Collocation
+    first_pass: FirstPass
     aligned: Aligned
     blind: Mask
     findings: list[Finding]
+    advice: Sequence[str] = ()
+
+
+def run_quality_control(
+    collocation: Collocation, wet_threshold: float, *, qc: bool, staging: Staging | None = None
+) -> Controlled:
+    """Make the first pass, run every test, and warn of what they find. Without `qc`, keep all."""
+    found = collocation.first_pass(wet_threshold, qc=qc, staging=staging)
+    if not qc:
+        radar, gauges = collocation.radar, collocation.gauges
+        aligned = Aligned.of(radar, gauges, found.measured, found.boxes)
+        return Controlled(collocation, found, aligned, np.zeros(radar.shape[1:], bool), [])
+    controlled = control(collocation, found, wet_threshold)
+    advice = advise(collocation, found).sentences
+    for message in advice:
+        warnings.warn(message, RadcopWarning, stacklevel=3)
+    warn_of(controlled.findings)
+    return controlled._replace(advice=advice)
 
 
 def clean_each(gauges: xr.DataArray) -> QCLog:
     """Remove what a gauge's own series proves false."""
-    ledger = QCLog(gauges)
-    remove_impossible(ledger)
-    stuck.remove_constants(ledger)
-    return ledger
+    qc_log = QCLog(gauges)
+    remove_impossible(qc_log)
+    stuck.remove_constants(qc_log)
+    return qc_log
 
 
 def clean_alone(record: xr.DataArray) -> QCLog:
     """Remove what the gauges prove false without the radar, judged on their whole record."""
-    ledger = clean_each(record)
-    stuck.remove_zeros_among_neighbours(ledger)
-    return ledger
+    qc_log = clean_each(record)
+    stuck.remove_zeros_among_neighbours(qc_log)
+    return qc_log
 
 
-def clean_with_radar(ledger: QCLog, found: FirstPass, blind: Mask) -> None:
+def clean_with_radar(qc_log: QCLog, found: FirstPass, blind: Mask) -> None:
     """Go on with the gauges' cells, on the steps of the survey."""
-    cells = unless(found.mended, blind_gauges(ledger.gauges, blind))
-    stuck.remove_zeros_under_radar(ledger, cells)
-    high = unconfirmed(ledger.values, cells, found.boxes, ledger.buddies, ledger.limits)
-    ledger.remove_values(Fault.UNCONFIRMED_HIGH, *high)
+    cells = unless(found.despiked, blind_gauges(qc_log.gauges, blind))
+    stuck.remove_zeros_under_radar(qc_log, cells)
+    high = unconfirmed(qc_log.values, cells, found.boxes, qc_log.buddies, qc_log.limits)
+    qc_log.remove_values(Fault.UNCONFIRMED_HIGH, *high)
 
 
-def control(met: Collocation, found: FirstPass, wet_threshold: float) -> Controlled:
+def control(collocation: Collocation, found: FirstPass, wet_threshold: float) -> Controlled:
     """Run every test."""
-    ledger = clean_alone(met.record).on_steps_of(met.gauges)
-    blind = blind_cells(met.radar, found, ledger, wet_threshold)
-    clean_with_radar(ledger, found, blind)
-    radar = without_spikes(met.radar) if found.counts[:, [SPIKES, IMPOSSIBLE]].any() else met.radar
+    qc_log = clean_alone(collocation.record).on_steps_of(collocation.gauges)
+    blind = blind_cells(collocation.radar, found, qc_log, wet_threshold)
+    clean_with_radar(qc_log, found, blind)
+    radar = (
+        without_spikes(collocation.radar)
+        if found.counts[:, [SPIKES, IMPOSSIBLE]].any()
+        else collocation.radar
+    )
     if blind.any():
         radar = radar.copy(data=np.where(blind, np.float32(np.nan), radar.data))
-    cells = cells_to_fit(found.measured, found.mended, blind_gauges(met.gauges, blind))
+    cells = cells_to_fit(found.measured, found.despiked, blind_gauges(collocation.gauges, blind))
     findings = [
-        *reading_findings(met.given, met.outside),
-        *ledger.findings(),
-        *_radar_findings(ledger, found, blind),
+        *reading_findings(collocation.given, collocation.outside),
+        *qc_log.findings(),
+        *_radar_findings(qc_log, found, blind),
     ]
-    return Controlled(Aligned.of(radar, ledger.gauges, cells, found.boxes), blind, findings)
-
-
-def control_and_warn(
-    met: Collocation, found: FirstPass, wet_threshold: float, *, qc: bool
-) -> Controlled:
-    """Give any advice, run every test, and say what they found. Without `qc`, keep everything."""
-    if not qc:
-        aligned = Aligned.of(met.radar, met.gauges, found.measured, found.boxes)
-        return Controlled(aligned, np.zeros(met.radar.shape[1:], bool), [])
-    controlled = control(met, found, wet_threshold)
-    warn_of_mistakes(met, found)
-    warn_of(controlled.findings)
-    return controlled
-
-
-def warn_of_mistakes(met: Collocation, found: FirstPass) -> list[str]:
-    """Give any advice on how the data were opened, and return it."""
-    sentences = list(advise(met, found).sentences)
-    for message in sentences:
-        warnings.warn(message, RadcopWarning, stacklevel=4)
-    return sentences
+    aligned = Aligned.of(radar, qc_log.gauges, cells, found.boxes)
+    return Controlled(collocation, found, aligned, blind, findings)
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
@@ -114,9 +123,9 @@ def blind_gauges(gauges: xr.DataArray, blind: Mask) -> Mask:
     return blind[gauges["row"].values, gauges["column"].values]
 
 
-def cells_to_fit(measured: Floats, mended: Floats, is_blind: Mask) -> Floats:
+def cells_to_fit(measured: Floats, despiked: Floats, is_blind: Mask) -> Floats:
     """Return the gauges' cells without spikes, and without those that are blind."""
-    return unless(mended, (measured > mended) | is_blind)
+    return unless(despiked, (measured > despiked) | is_blind)
 
 
 def unless(values: Floats, is_false: Mask) -> Floats:
@@ -141,8 +150,8 @@ def reading_findings(given: xr.DataArray, outside: list[str]) -> list[Finding]:
     ]
 
 
-def _radar_findings(ledger: QCLog, found: FirstPass, blind: Mask) -> list[Finding]:
-    times, stations = ledger.times, ledger.gauges["station"].values
+def _radar_findings(qc_log: QCLog, found: FirstPass, blind: Mask) -> list[Finding]:
+    times, stations = qc_log.times, qc_log.gauges["station"].values
     findings = [
         Finding(RADAR, test, int(counts.sum()), *times[counts > 0][[0, -1]])
         for column, test in _COUNTED.items()
@@ -150,8 +159,8 @@ def _radar_findings(ledger: QCLog, found: FirstPass, blind: Mask) -> list[Findin
     ]
     if blind.any():
         findings.append(Finding(RADAR, Fault.BLIND_CELLS, int(blind.sum()), *times[[0, -1]]))
-    for gauge in np.flatnonzero(blind_gauges(ledger.gauges, blind)):
-        pairs = int(np.isfinite(ledger.values[:, gauge] + found.measured[:, gauge]).sum())
+    for gauge in np.flatnonzero(blind_gauges(qc_log.gauges, blind)):
+        pairs = int(np.isfinite(qc_log.values[:, gauge] + found.measured[:, gauge]).sum())
         findings.append(Finding(str(stations[gauge]), Fault.IN_BLIND_CELL, pairs, *times[[0, -1]]))
     return findings
 
@@ -165,14 +174,14 @@ _LEAST_REPORTED = 0.25
 _WELL_SEEN, _LOW_EVERYWHERE = 0.9, 0.5
 
 
-def blind_cells(radar: xr.DataArray, found: FirstPass, ledger: QCLog, wet_threshold: float) -> Mask:
+def blind_cells(radar: xr.DataArray, found: FirstPass, qc_log: QCLog, wet_threshold: float) -> Mask:
     """Mark the cells on `(y, x)` that are wet a tenth as often as the driest gauge near them."""
     share, blind = found.per_step(WET), np.zeros(radar.shape[1:], bool)
-    reported = np.count_nonzero(~np.isnan(ledger.values), axis=0)
-    judges = reported >= _LEAST_REPORTED * len(ledger.values)
+    reported = np.count_nonzero(~np.isnan(qc_log.values), axis=0)
+    judges = reported >= _LEAST_REPORTED * len(qc_log.values)
     if not judges.any() or np.isnan(share).all():
         return blind
-    wet = np.count_nonzero(ledger.values >= lowest_wet(wet_threshold), axis=0)
+    wet = np.count_nonzero(qc_log.values >= lowest_wet(wet_threshold), axis=0)
     expected = wet[judges] / reported[judges]
     # A radar that is low everywhere, as with wrong units, is not blind anywhere.
     if np.nanquantile(share, _WELL_SEEN) < _LOW_EVERYWHERE * np.median(expected):
@@ -180,9 +189,9 @@ def blind_cells(radar: xr.DataArray, found: FirstPass, ledger: QCLog, wet_thresh
     at = np.nonzero(share < _BLIND_SHARE * expected.max())
     if at[0].size:
         cells = to_lon_lat(crs_of(radar), radar["x"].values[at[1]], radar["y"].values[at[0]])
-        lon, lat = (ledger.gauges[name].values[judges] for name in ("lon", "lat"))
+        lon, lat = (qc_log.gauges[name].values[judges] for name in ("lon", "lat"))
         nearest, km = nearest_gauges(*cells, lon, lat, _GAUGES)
         driest = expected[nearest].min(axis=1)
-        is_proven = driest * found.sums[VALID][at] * min(ledger.limits.hours, 1) >= _LEAST_WET
+        is_proven = driest * found.sums[VALID][at] * min(qc_log.limits.hours, 1) >= _LEAST_WET
         blind[at] = is_proven & (km[:, 0] <= _REACH_KM) & (share[at] < _BLIND_SHARE * driest)
     return blind

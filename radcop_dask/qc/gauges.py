@@ -25,9 +25,9 @@ _CLOSE_KM, _WITHOUT_RADAR = 5.0, 2.5
 _BLOCK_VALUES = 2**22
 
 
-def remove_impossible(ledger: QCLog) -> None:
+def remove_impossible(qc_log: QCLog) -> None:
     """Remove values above the world records."""
-    ledger.remove_values(Fault.IMPOSSIBLE, *_above(ledger.values, ledger.limits.impossible))
+    qc_log.remove_values(Fault.IMPOSSIBLE, *_above(qc_log.values, qc_log.limits.impossible))
 
 
 def unconfirmed(
@@ -83,70 +83,70 @@ _ALWAYS_MISSED_KM = 40.0
 _RADAR_MISS_RATE = 0.5
 
 
-def remove_constants(ledger: QCLog) -> None:
+def remove_constants(qc_log: QCLog) -> None:
     """Remove long runs of one amount."""
     least, least_if_light = (
-        max(steps, round(hours / ledger.limits.hours))
+        max(steps, round(hours / qc_log.limits.hours))
         for steps, hours in (_CONSTANT, _LIGHT_CONSTANT)
     )
-    for gauge, first, last in constant_runs(np.ascontiguousarray(ledger.values), least):
-        run = ledger.values[first : last + 1, gauge]
+    for gauge, first, last in constant_runs(np.ascontiguousarray(qc_log.values), least):
+        run = qc_log.values[first : last + 1, gauge]
         if run[0] > _LIGHT_MM or np.isfinite(run).sum() >= least_if_light:
-            ledger.remove_period(Fault.STUCK_AT_CONSTANT, gauge, first, last)
+            qc_log.remove_period(Fault.STUCK_AT_CONSTANT, gauge, first, last)
 
 
-def remove_zeros_among_neighbours(ledger: QCLog) -> None:
+def remove_zeros_among_neighbours(qc_log: QCLog) -> None:
     """Remove dry spells in which the neighbours had rain too often."""
-    window, states = _states(ledger, ledger.values[:0], ledger.limits.clear)
-    by_distance = ledger.buddies.km[:, MIN_BUDDIES - 1] / _ALWAYS_MISSED_KM
-    prior = np.maximum(np.minimum(by_distance, 1), _rate_of_neighbours(ledger, states, 0))
-    _remove_spells(ledger, Fault.STUCK_AT_ZERO, window, states, prior)
+    window, states = _states(qc_log, qc_log.values[:0], qc_log.limits.clear)
+    by_distance = qc_log.buddies.km[:, MIN_BUDDIES - 1] / _ALWAYS_MISSED_KM
+    prior = np.maximum(np.minimum(by_distance, 1), _rate_of_neighbours(qc_log, states, 0))
+    _remove_spells(qc_log, Fault.STUCK_AT_ZERO, window, states, prior)
 
 
-def remove_zeros_under_radar(ledger: QCLog, cells: Floats) -> None:
+def remove_zeros_under_radar(qc_log: QCLog, cells: Floats) -> None:
     """Remove dry spells in which the gauge's own cell had rain too often."""
-    window, states = _states(ledger, cells, 2 * ledger.limits.clear)
+    window, states = _states(qc_log, cells, 2 * qc_log.limits.clear)
     # Daily grids are often satellites', which see rain over deserts.
-    alone = _RADAR_MISS_RATE if ledger.limits.hours < 24 else 1
-    prior = _rate_of_neighbours(ledger, states, alone)
-    _remove_spells(ledger, Fault.DRY_UNDER_RADAR_RAIN, window, states, prior)
+    alone = _RADAR_MISS_RATE if qc_log.limits.hours < 24 else 1
+    prior = _rate_of_neighbours(qc_log, states, alone)
+    _remove_spells(qc_log, Fault.DRY_UNDER_RADAR_RAIN, window, states, prior)
 
 
-def remove_known_spells(ledger: QCLog, findings: Iterable[Finding]) -> None:
+def remove_known_spells(qc_log: QCLog, findings: Iterable[Finding]) -> None:
     """Remove the dry spells that a fit found with the radar, unless they now hold rain."""
-    stations = ledger.gauges.indexes["station"]
+    stations = qc_log.gauges.indexes["station"]
     for station, test, _, start, end in findings:
         if test == Fault.DRY_UNDER_RADAR_RAIN and station in stations:
             gauge = stations.get_loc(station)
-            first, stop = ledger.times.searchsorted(start), ledger.times.searchsorted(end, "right")
-            if not (ledger.values[first:stop, gauge] > 0).any():
-                ledger.remove_period(test, gauge, int(first), int(stop) - 1)
+            first, stop = qc_log.times.searchsorted(start), qc_log.times.searchsorted(end, "right")
+            if not (qc_log.values[first:stop, gauge] > 0).any():
+                qc_log.remove_period(test, gauge, int(first), int(stop) - 1)
 
 
-def _states(ledger: QCLog, radar: Floats, clear: float) -> tuple[Integers, Integers]:
+def _states(qc_log: QCLog, radar: Floats, clear: float) -> tuple[Integers, Integers]:
     """Return the window of each step, and the states on `(window, gauge)`."""
-    ends = ledger.times - np.datetime64(0, "ns") - np.timedelta64(1, "s")
+    ends = qc_log.times - np.datetime64(0, "ns") - np.timedelta64(1, "s")
     window = np.unique(ends // _WINDOW, return_inverse=True)[1]
-    values, radar = (np.ascontiguousarray(side, np.float32) for side in (ledger.values, radar))
-    return window, window_states(values, radar, window, ledger.buddies, clear)
+    values, radar = (np.ascontiguousarray(side, np.float32) for side in (qc_log.values, radar))
+    return window, window_states(values, radar, window, qc_log.buddies, clear)
 
 
-def _rate_of_neighbours(ledger: QCLog, states: Integers, otherwise: float) -> Floats:
+def _rate_of_neighbours(qc_log: QCLog, states: Integers, otherwise: float) -> Floats:
     """Return the middle one of the shares of witnessed rain that the nearest gauges miss."""
     missed, caught = ((states == RAIN_NEARBY | bit).sum(axis=0) for bit in (0, MEASURED))
     rates = np.append((missed + otherwise) / (missed + caught + 1), otherwise)
-    gauge, km = (side[:, :MIN_BUDDIES] for side in ledger.buddies)
+    gauge, km = (side[:, :MIN_BUDDIES] for side in qc_log.buddies)
     return np.median(rates[np.where(np.isinf(km), -1, gauge)], axis=1)
 
 
 def _remove_spells(
-    ledger: QCLog, test: Fault, window: Integers, states: Integers, prior: Floats
+    qc_log: QCLog, test: Fault, window: Integers, states: Integers, prior: Floats
 ) -> None:
     fewest = np.log(_CHANCE) / np.log(_LEAST_MISS_RATE)
     for gauge in np.flatnonzero((states == RAIN_NEARBY).sum(axis=0) >= fewest):
         for first, last in _unlikely_spells(states[:, gauge], prior[gauge]):
             start, stop = np.searchsorted(window, [first, last + 1]).tolist()
-            ledger.remove_period(test, int(gauge), start, stop - 1)
+            qc_log.remove_period(test, int(gauge), start, stop - 1)
 
 
 def _unlikely_spells(states: Integers, prior: float) -> list[tuple[int, int]]:

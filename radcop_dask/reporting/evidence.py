@@ -4,36 +4,34 @@ import json
 import math
 import os
 import warnings
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from radcop_dask.correction import correct, on_model_step
+from radcop_dask.correction import collocate_for, corrected_cube, on_model_step
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, SmallSampleWarning
-from radcop_dask.fitting import fit
-from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.fitting import fit_model
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.opening import CORRECTED, INPUTS, open_cube
-from radcop_dask.methods.settings import THETA_METHODS
+from radcop_dask.methods.settings import CONDITIONAL, THETA_METHODS, CorrectionSettings, FitSettings
 from radcop_dask.model import Model, digest_of_model, require_model, settings_of
-from radcop_dask.options import BBOX, MODEL, PREDICTIONS
+from radcop_dask.options import BBOX, MODEL, PREDICTIONS, THETA_ESTIMATE, pick
 from radcop_dask.options import CORRECTED as CORRECTED_OPTION
+from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.verification.validation import (
+    CrossValidation,
     Validation,
     open_predictions,
     score_predictions,
-    validate_with_baselines,
 )
 
 # A picture has no more pixels than this along a side.
 _LONGEST_SIDE = 512
-OF_THETA_METHODS = ("estimator", "idw_power", "draws", "seed")
 
 
 class Evidence(NamedTuple):
@@ -68,34 +66,52 @@ def gather(
     corrected: xr.Dataset | Location | None,
     validation: Validation | Location | None,
 ) -> Evidence:
-    """Check what is given, before making the rest."""
+    """Check what is given, before making the rest. Radar and gauges are in their normal form."""
     if model is None and corrected is not None:
         raise RadcopError("a corrected cube needs the model that made it; set ", MODEL)
     if not isinstance(validation, Validation | str | os.PathLike | None):
         raise RadcopError(
             f"validation is a {type(validation).__name__}; pass all that validate returns"
         )
-    radar, gauges = open_radar(radar), open_gauges(gauges)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SmallSampleWarning)  # The page says so.
+    with warnings.catch_warnings(action="ignore", category=SmallSampleWarning):  # The page says so.
         if not (validation is None or isinstance(validation, Validation)):
             validation = score_predictions(open_predictions(validation))
-        model = fit(radar, gauges) if model is None else require_model(model)
-        radar = on_model_step(radar, model)
-        if corrected is None:
-            corrected = correct(radar, model, gauges=gauges, qc=settings_of(model).qc)
-        cube = _made_with(model, corrected)
+        if model is None:
+            model, validation = _fit_with_defaults(radar, gauges, validation)
+        radar = on_model_step(radar, require_model(model))
+        cube = (
+            _corrected(radar, gauges, model) if corrected is None else _made_with(model, corrected)
+        )
         raw, rain = _on_common_steps(radar, cube)
         settings = json.loads(cube.attrs["radcop_settings"])
         if validation is None:
-            names = OF_THETA_METHODS if settings["method"] in THETA_METHODS else ()
-            options = asdict(settings_of(model)) | {name: settings[name] for name in names}
-            validation = validate_with_baselines(settings["method"], radar, gauges, **options)
+            method, collocation = settings["method"], collocate(radar, gauges).warn_of_outside()
+            options = pick(settings, THETA_ESTIMATE) if method in THETA_METHODS else {}
+            folds = CrossValidation.for_report(method, collocation, settings_of(model), **options)
+            validation = folds.run()
     if step_of(validation.predictions) != step_of(raw):
         raise RadcopError(
             "the validation has another step than the model; leave ", PREDICTIONS, " out"
         )
     return Evidence(raw, rain, gauges, model, validation, settings)
+
+
+def _fit_with_defaults(
+    radar: xr.DataArray, gauges: xr.DataArray, validation: Validation | None
+) -> tuple[Model, Validation]:
+    collocation, settings = collocate(radar, gauges).warn_of_outside(), FitSettings()
+    if validation is None:
+        return CrossValidation.for_report(CONDITIONAL, collocation, settings).run_with_fit()
+    return fit_model(collocation, settings), validation
+
+
+def _corrected(radar: xr.DataArray, gauges: xr.DataArray, model: Model) -> xr.Dataset:
+    fitted_with = settings_of(model)
+    settings = CorrectionSettings.from_options(
+        fitted_with, method=None, has_gauges=True, qc=fitted_with.qc
+    )
+    collocation = collocate_for(model, radar, gauges) if settings.method == CONDITIONAL else None
+    return corrected_cube(radar, model, collocation, settings)
 
 
 def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:

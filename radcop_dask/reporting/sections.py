@@ -15,7 +15,7 @@ from radcop_dask.engine.chunks import as_slice
 from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.steps import describe_period, describe_step, step_of
-from radcop_dask.methods.kriging import krige
+from radcop_dask.methods.kriging import krige_collocated
 from radcop_dask.methods.settings import season_names, season_of_steps
 from radcop_dask.methods.theta.diagnostics import Diagnosis, diagnose_briefly
 from radcop_dask.methods.theta.fit import COMFORTABLE_PAIRS
@@ -24,7 +24,7 @@ from radcop_dask.model import Model, settings_of
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.plot.maps import usual_top
-from radcop_dask.preprocess.collocation import on_one_step, on_times
+from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.findings import by_test
 from radcop_dask.reporting.evidence import Evidence
@@ -97,7 +97,7 @@ def totals_section(evidence: Evidence) -> Section:
 def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RadcopWarning)  # The fit has said it all.
-        return krige(grid, gauges, qc=qc)["precipitation"].compute()
+        return krige_collocated(collocate(grid.chunk(), gauges), qc=qc)["precipitation"].compute()
 
 
 def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.DataArray:

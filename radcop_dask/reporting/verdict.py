@@ -12,10 +12,10 @@ import xarray as xr
 from radcop_dask import plot
 from radcop_dask.errors import RadcopError
 from radcop_dask.methods.settings import THETA_METHODS, FitSettings
-from radcop_dask.options import PREDICTIONS
+from radcop_dask.options import PREDICTIONS, THETA_ESTIMATE
 from radcop_dask.preprocess.collocation import on_one_step
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
-from radcop_dask.reporting.evidence import OF_THETA_METHODS, Evidence
+from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Section, Table, draw, number
 from radcop_dask.reporting.sections import spelled
 from radcop_dask.verification.scores import ALL_STATIONS, OBSERVED, RAW
@@ -48,7 +48,7 @@ def mismatches(evidence: Evidence) -> Iterator[str]:
     model, predictions = evidence.model.dataset, evidence.validation.predictions
     scored, used = json.loads(predictions.attrs["radcop_settings"]), evidence.settings
     names = [field.name for field in fields(FitSettings)]
-    names += OF_THETA_METHODS if evidence.method in THETA_METHODS else ()
+    names += [option.name for option in THETA_ESTIMATE] if evidence.method in THETA_METHODS else ()
     if others := [
         f"{name} {spelled(scored[name])} instead of {spelled(used[name])}"
         for name in names

@@ -98,7 +98,7 @@ def estimate_baselines(
     known: TrainingFold, names: Sequence[str], held_out: Mask
 ) -> dict[str, Estimate]:
     """Return each baseline in the held-out cells: never negative, and the radar without a gauge."""
-    periods, blind = known.periods, known.sight.is_blind(*known.periods.validation.centres)
+    periods, blind = known.periods, known.climatology.is_blind(*known.periods.validation.centres)
     cells = periods.validation.at_gauges.isel(station=held_out)
     fold = Fold(
         points=gauge_points(periods.validation.gauges)[~held_out],
@@ -169,12 +169,13 @@ def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Fl
         try:
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
         except RadcopError as error:
-            detour = ", in radcop ingest, and score its store" * ("(--" in str(error))
-            raise RadcopError(f"{name}", REFERENCE.in_brackets, f": {error}{detour}") from error
+            # A reference has no reading options of its own, so they must be set elsewhere.
+            detour = ", in radcop ingest, and score its store" if error.options else ""
+            raise RadcopError(name, REFERENCE.in_brackets, ": ", error, detour) from error
         common = common & ~np.isnan(series[name])
         if not common.any():
             raise RadcopError(
-                f"{name}",
+                name,
                 REFERENCE.in_brackets,
                 " has no value where and when the gauges and the other grids have one; pass a "
                 "grid of the same area and period",

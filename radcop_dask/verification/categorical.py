@@ -97,12 +97,12 @@ def fraction_sums(members: Mask, observed: Mask, windows: Integers) -> Floats:
 
     There is no event beyond the grid's edge.
     """
-    (rows, columns), rim = observed.shape, windows.max() // 2
-    sums, seen = np.zeros((len(windows), 2)), _summed_area(observed, rim)
+    (rows, columns), halo = observed.shape, windows.max() // 2
+    sums, seen = np.zeros((len(windows), 2)), _summed_area(observed, halo)
     for member in members:
-        forecast = _summed_area(member, rim)
+        forecast = _summed_area(member, halo)
         for index, width in enumerate(windows):
-            first, errors, worst = rim - width // 2, 0.0, 0.0
+            first, errors, worst = halo - width // 2, 0.0, 0.0
             for row in range(first, first + rows):
                 above, below = forecast[row, first:], forecast[row + width, first:]
                 over, under = seen[row, first:], seen[row + width, first:]
@@ -117,14 +117,14 @@ def fraction_sums(members: Mask, observed: Mask, windows: Integers) -> Floats:
 
 
 @helper
-def _summed_area(event: Mask, rim: int) -> Integers:
+def _summed_area(event: Mask, halo: int) -> Integers:
     """Count the events above and to the left of each corner, on the grid with an empty rim."""
     rows, columns = event.shape
-    table = np.zeros((rows + 2 * rim + 1, columns + 2 * rim + 1), np.int32)
-    for row in range(rim, rows + 2 * rim):
+    table = np.zeros((rows + 2 * halo + 1, columns + 2 * halo + 1), np.int32)
+    for row in range(halo, rows + 2 * halo):
         count = 0
-        for column in range(rim, columns + 2 * rim):
-            if row < rim + rows and column < rim + columns:
-                count += event[row - rim, column - rim]
+        for column in range(halo, columns + 2 * halo):
+            if row < halo + rows and column < halo + columns:
+                count += event[row - halo, column - halo]
             table[row + 1, column + 1] = table[row, column + 1] + count
     return table

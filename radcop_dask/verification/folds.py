@@ -33,16 +33,14 @@ from radcop_dask.options import FOLDS
 from radcop_dask.preprocess.collocation import Aligned, Collocation, by_station, on_times
 from radcop_dask.preprocess.first_pass import FirstPass
 from radcop_dask.qc.control import (
+    Controlled,
     blind_cells,
     blind_gauges,
     cells_to_fit,
     clean_alone,
     clean_each,
     clean_with_radar,
-    control,
     unless,
-    warn_of,
-    warn_of_mistakes,
 )
 from radcop_dask.qc.gauges import remove_known_spells, without_unconfirmed
 from radcop_dask.verification.scores import (
@@ -57,6 +55,7 @@ from radcop_dask.verification.scores import (
 # JOINED: The period that methods are fitted on, and the one that they are scored on.
 
 Span = tuple[Moment | None, Moment | None]
+_WHOLE_RECORD = (None, None), (None, None)
 
 
 class Periods(NamedTuple):
@@ -132,37 +131,36 @@ class TrainingFold(NamedTuple):
     """
 
     periods: Periods
-    sight: RadarClimatology
+    climatology: RadarClimatology
     alone: tuple[Floats, Floats]
 
 
 class ValidationData(NamedTuple):
     """The periods with the radar's spikes mended, and the survey of the calibration period."""
 
-    met: Collocation
+    collocation: Collocation
     periods: Periods
     found: FirstPass
     settings: FitSettings
-    advice: list[str]
 
     def without(self, held_out: Mask) -> TrainingFold:
         """Take the steps of `fit`, and then those of `correct`, on the other gauges."""
         past, present = self.periods
         kept = ~held_out
         if not self.settings.qc or held_out.all():
-            sight = RadarClimatology.of(
+            climatology = RadarClimatology.of(
                 past.radar, self.found, np.zeros(past.radar.shape[1:], bool)
             )
             alone = past.gauges.values[:, kept], present.gauges.values[:, kept]
-            return TrainingFold(self.periods, sight, alone)
+            return TrainingFold(self.periods, climatology, alone)
 
-        whole = clean_alone(self.met.record.isel(station=kept))
+        whole = clean_alone(self.collocation.record.isel(station=kept))
         fitting, correcting = whole.on_steps_of(past.gauges), whole.on_steps_of(present.gauges)
         alone = fitting.values, correcting.values
         blind = blind_cells(past.radar, self.found, fitting, self.settings.wet_threshold)
-        is_blind = blind_gauges(self.met.gauges, blind)
+        is_blind = blind_gauges(self.collocation.gauges, blind)
         clean_with_radar(fitting, self.found.at_stations(kept), blind)
-        cells = cells_to_fit(self.found.measured, self.found.mended, is_blind)
+        cells = cells_to_fit(self.found.measured, self.found.despiked, is_blind)
         past = past._replace(at_gauges=past.at_gauges.copy(data=cells))
 
         remove_known_spells(correcting, fitting.findings())
@@ -175,22 +173,26 @@ class ValidationData(NamedTuple):
 
 
 def prepare_validation(
-    met: Collocation, limits: tuple[Span, Span], settings: FitSettings
+    controlled: Controlled, settings: FitSettings, limits: tuple[Span, Span] = _WHOLE_RECORD
 ) -> tuple[ValidationData, Periods]:
-    """Read the radar. Return what the folds draw on, and the gauges and raw cells to score."""
+    """Return what the folds draw on, and the gauges and raw cells to score."""
+    collocation, found = controlled.collocation, controlled.first_pass
     threshold, qc = settings.wet_threshold, settings.qc
-    found = met.survey(threshold, qc=qc)
-    advice = warn_of_mistakes(met, found) if qc else []
-    warn_of(control(met, found, threshold).findings if qc else ())
-    periods = split_periods(Aligned.of(met.radar, met.gauges, found.mended, found.boxes), *limits)
-    observed = on_times(_fit_to_score(met.record), met.gauges) if qc else met.gauges
-    raw = Aligned.of(met.radar, observed, found.measured, found.boxes)
+    periods = split_periods(
+        Aligned.of(collocation.radar, collocation.gauges, found.despiked, found.boxes), *limits
+    )
+    observed = (
+        on_times(_fit_to_score(collocation.record), collocation.gauges)
+        if qc
+        else collocation.gauges
+    )
+    raw = Aligned.of(collocation.radar, observed, found.measured, found.boxes)
     scored = Periods(
         *(Aligned(p.radar, *(on_times(s, p.gauges) for s in raw[1:])) for p in periods)
     )
-    if len(past := periods.calibration.radar) < len(met.radar):
-        found = met._replace(radar=past).survey(threshold, qc=qc)
-    return ValidationData(met, periods, found, settings, advice), scored
+    if len(past := periods.calibration.radar) < len(collocation.radar):
+        found = collocation._replace(radar=past).first_pass(threshold, qc=qc)
+    return ValidationData(collocation, periods, found, settings), scored
 
 
 def _fit_to_score(record: xr.DataArray) -> xr.DataArray:
@@ -198,13 +200,13 @@ def _fit_to_score(record: xr.DataArray) -> xr.DataArray:
 
     Around the time of a proven fault, a gauge's high values are not believed either.
     """
-    ledger = clean_each(record)
-    for station, test, _, first, last in ledger.findings():
+    qc_log = clean_each(record)
+    for station, test, _, first, last in qc_log.findings():
         gauge = record.indexes["station"].get_loc(station)
-        start, stop = ledger.times.searchsorted([first - _DISTRUST, last + _DISTRUST])
-        steps = start + np.flatnonzero(ledger.values[start:stop, gauge] > ledger.limits.high)
-        ledger.remove_values(test, steps, np.full_like(steps, gauge))
-    return ledger.gauges
+        start, stop = qc_log.times.searchsorted([first - _DISTRUST, last + _DISTRUST])
+        steps = start + np.flatnonzero(qc_log.values[start:stop, gauge] > qc_log.limits.high)
+        qc_log.remove_values(test, steps, np.full_like(steps, gauge))
+    return qc_log.gauges
 
 
 def _with(aligned: Aligned, stations: Mask, values: Floats) -> Aligned:
@@ -253,7 +255,7 @@ def estimate_by_fold(
         raise RadcopError("the radar has no value at any gauge; validate on another period or area")
     uniform = np.random.default_rng(seed).random(observed.shape, np.float32)
     estimates: dict[str, Floats] = {name: np.full_like(observed, np.nan) for name in methods}
-    judged: dict[str, Floats] = {}
+    distribution_scores: dict[str, Floats] = {}
 
     def of_fold(at: Mask) -> dict[str, Floats]:
         found = {}
@@ -266,11 +268,11 @@ def estimate_by_fold(
 
     for at, found in each_fold("Cross-validating", of_fold, fold, record):
         for name, values in found.items():
-            if name not in estimates and name not in judged:
-                judged[name] = np.full_like(observed, np.nan)
-            (estimates | judged)[name][:, at] = values
+            if name not in estimates and name not in distribution_scores:
+                distribution_scores[name] = np.full_like(observed, np.nan)
+            (estimates | distribution_scores)[name][:, at] = values
     _report_unscored(estimates, has_radar)
-    return estimates, judged
+    return estimates, distribution_scores
 
 
 def each_fold(
@@ -311,7 +313,7 @@ def estimate_corrections(
 
     `trained` is the conditional method on the other gauges, where the caller has it already.
     """
-    periods, sight, _ = known
+    periods, climatology, _ = known
     training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
@@ -324,10 +326,10 @@ def estimate_corrections(
     for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
         if each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
-            trained = trained or train(training, record, sight)
+            trained = trained or train(training, record, climatology)
             estimates[each.method] = _conditional(trained, settings, others, cells, rain)
         else:
-            estimates[each.method] = Estimate(unless(rain, sight.is_blind(*cells.centres)))
+            estimates[each.method] = Estimate(unless(rain, climatology.is_blind(*cells.centres)))
     return estimates
 
 
@@ -363,11 +365,11 @@ def _theta(
 def _conditional(
     trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
 ) -> Estimate:
-    link, sight = trained.conditional.link, trained.sight
+    regression, climatology = trained.conditional.regression, trained.climatology
     network, roots = trained.screened(others, settings)
-    parts = Lattice(sight, network, others.centres, link.sight_tolerance).hang(
+    parts = Lattice(climatology, network, others.centres, regression.sight_tolerance).hang(
         *cells.centres, network
     )
     radar = cells.at_gauges.values, cells.around_gauges.values, theta
-    distribution = SquaredLogistic(*predict(radar, roots, parts, link, network)[:2])
+    distribution = SquaredLogistic(*predict(radar, roots, parts, regression, network)[:2])
     return Estimate(rounded(distribution.mean()), distribution)

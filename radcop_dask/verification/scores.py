@@ -97,21 +97,23 @@ def common_sample(predictions: xr.Dataset, sample: str, threshold: float) -> Sam
 
 def score_distribution(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
     """Return each pair's CRPS and randomised PIT."""
-    judged = np.full((2, *observed.shape), np.nan, np.float32)
+    distribution_scores = np.full((2, *observed.shape), np.nan, np.float32)
     valid = ~np.isnan(observed + distribution.location)
     # Most pairs are dry and certain to be, and cost nothing.
     plain = valid & (observed == 0) & (distribution.spread == 0) & (distribution.location <= 0)
-    judged[0, plain], judged[1, plain] = 0, uniform[plain]
+    distribution_scores[0, plain], distribution_scores[1, plain] = 0, uniform[plain]
     rest = valid & ~plain
     some = type(distribution)(*(part[rest] for part in distribution))
-    judged[:, rest] = (
+    distribution_scores[:, rest] = (
         crps(some, observed[rest]),
         randomised_pit(some, observed[rest], uniform[rest]),
     )
-    return judged
+    return distribution_scores
 
 
-def score_table(predictions: xr.Dataset, judged: xr.Dataset, sample: Sample) -> pd.DataFrame:
+def score_table(
+    predictions: xr.Dataset, distribution_scores: xr.Dataset, sample: Sample
+) -> pd.DataFrame:
     """Score every other variable `(time, station)` against the observed one.
 
     `judged` holds `<method>_crps` and `<method>_pit` for the methods that give a distribution.
@@ -123,7 +125,9 @@ def score_table(predictions: xr.Dataset, judged: xr.Dataset, sample: Sample) -> 
     for method in predictions.drop_vars(OBSERVED).data_vars:
         estimate = predictions[method].values.astype(np.float64)
         of_distribution = [
-            judged[n].values for n in distribution_score_names(str(method)) if n in judged
+            distribution_scores[n].values
+            for n in distribution_score_names(str(method))
+            if n in distribution_scores
         ]
         for station, at in columns:
             wet = sample.wet[:, at]

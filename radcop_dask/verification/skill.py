@@ -26,7 +26,7 @@ from radcop_dask.methods.hirain.lattice import Plane
 from radcop_dask.methods.hirain.options import THRESHOLDS
 from radcop_dask.methods.hirain.settings import read_numbers, read_thresholds
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.options import CLIMATOLOGY, GAUGES, TRUTH, WINDOWS
+from radcop_dask.options import CLIMATOLOGY, GAUGES, SKILL_THRESHOLDS, TRUTH, WINDOWS
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, to_lon_lat
 from radcop_dask.verification.skill_sums import Forecast, Scoring, SkillSums, accumulate, scores_of
 

@@ -2,18 +2,17 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import xarray as xr
 
-from radcop_dask import options as options_
-from radcop_dask.errors import NoIntervalsWarning, RadcopError, RadcopWarning
-from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.sources import Location, local_file, naming_faults, url_of
+from radcop_dask.errors import RadcopError, RadcopWarning, message_of
+from radcop_dask.fitting import fit_model
+from radcop_dask.io.sources import Location, expand, local_file, naming_faults, origins, url_of
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
 from radcop_dask.io.times import Moment
@@ -25,11 +24,30 @@ from radcop_dask.methods.settings import (
     FitSettings,
 )
 from radcop_dask.methods.theta.fit import Record
+from radcop_dask.model import Model
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.preprocess.collocation import collocate
+from radcop_dask.options import (
+    BLOCK_STEPS,
+    BOOTSTRAP,
+    FOLDS,
+    IDW_POWER,
+    QC,
+    SAMPLE,
+    SCORED_METHOD,
+    SEED,
+    SPLIT,
+    THETA_ESTIMATE,
+    VALIDATION,
+    Values,
+    defaults_of,
+    pick,
+)
+from radcop_dask.preprocess.collocation import Collocation, open_collocated
+from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.summary import Summarised, Summary
 from radcop_dask.verification.baselines import (
     BASELINES,
+    Grid,
     References,
     estimate_baselines,
     name_references,
@@ -128,10 +146,10 @@ def sample_of(predictions: xr.Dataset) -> Sample:
 
 
 def _rain_of(predictions: xr.Dataset) -> xr.Dataset:
-    judged = [
+    distribution_scores = [
         name for method in predictions.data_vars for name in distribution_score_names(str(method))
     ]
-    return predictions.drop_vars(judged, errors="ignore")
+    return predictions.drop_vars(distribution_scores, errors="ignore")
 
 
 # JOINED: Cross-validation at held-out gauges.
@@ -146,21 +164,21 @@ def validate(
     radar: xr.DataArray,
     gauges: xr.DataArray,
     *,
-    folds: int | str = 10,
+    folds: int | str = FOLDS.default,
     method: str | Sequence[str] | None = None,
     reference: References | None = None,
-    sample: str = "either-wet",
+    sample: str = SAMPLE.default,
     calibration_start: Moment | None = None,
     calibration_end: Moment | None = None,
     validation_start: Moment | None = None,
     validation_end: Moment | None = None,
-    bootstrap: int = 1000,
+    bootstrap: int = BOOTSTRAP.default,
     block_steps: int | None = None,
-    seed: int = 0,
+    seed: int = SEED.default,
     estimator: str | None = None,
-    idw_power: float = CorrectionSettings.idw_power,
+    idw_power: float = IDW_POWER.default,
     draws: int | None = None,
-    qc: bool = FitSettings.qc,
+    qc: bool = QC.default,
     **fit_options: Any,
 ) -> Validation:
     """Score corrections, baselines and the raw radar at gauges that the fit has not seen.
@@ -196,76 +214,154 @@ def validate(
     **fit_options
         Those of `fit`, such as `copula`, `preset` or `seasons`.
     """
-    settings = FitSettings.from_options(qc=qc, **fit_options)
-    methods = _pick_methods(method, settings)
-    estimate: dict[str, Any] = {
-        "estimator": estimator,
-        "idw_power": idw_power,
-        "draws": draws,
-        "seed": seed,
-    }
-    resolve = partial(CorrectionSettings.from_options, settings, has_gauges=True)
-    estimate["estimator"] = resolve(method="multiple-theta", **estimate).estimator
-    corrections = [
-        resolve(method=name, **(estimate if name in THETA_METHODS else {}))
-        for name in methods
-        if name in METHODS
-    ]
-    grids = name_references(reference, _TAKEN_NAMES)
-    options_.SAMPLE.check(sample, SAMPLES)
-    if bootstrap != 0:
-        options_.BOOTSTRAP.check(bootstrap)
-    options_.BLOCK_STEPS.check(block_steps)
-
-    gauges = open_gauges(gauges)
-    all_folds = assign_folds(gauges, folds)
-    limits = (calibration_start, calibration_end), (validation_start, validation_end)
-    source, periods = prepare_validation(
-        collocate(radar, gauges).warn_of_outside(), limits, settings
+    settings = ValidationSettings.from_options(
+        FitSettings.from_options(qc=qc, **fit_options),
+        method=method,
+        estimator=estimator,
+        idw_power=idw_power,
+        draws=draws,
+        seed=seed,
+        folds=folds,
+        sample=sample,
+        reference=reference,
+        calibration_start=calibration_start,
+        calibration_end=calibration_end,
+        validation_start=validation_start,
+        validation_end=validation_end,
+        bootstrap=bootstrap,
+        block_steps=block_steps,
     )
-    observed, raw = periods.validation.gauges, periods.validation.at_gauges
-    fold = all_folds.sel(station=observed["station"].values).values
-    references = read_references(grids, periods.validation)
-    record = Record.of(periods.calibration, settings)
-    if corrections and record.is_sufficient():
-        record.warn_if_thin()
-    elif set(methods) & set(THETA_METHODS):
-        if method:
-            raise RadcopError(
-                f"{record.shortage()}; use a longer record, or the conditional method"
+    return CrossValidation(open_collocated(radar, gauges), settings).run()
+
+
+@dataclass(frozen=True)
+class ValidationSettings:
+    """The options of `validate`, checked. `options` are all but those of the fit, by keyword."""
+
+    fit: FitSettings
+    methods: list[str]
+    references: Mapping[str, Grid]
+    options: Values
+
+    @classmethod
+    def from_options(cls, fit: FitSettings, **given: Any) -> Self:
+        """Fill in the defaults and what the preset decides, and check all."""
+        options = defaults_of(VALIDATION) | given
+        methods = _pick_methods(options["method"], fit)
+        theta = CorrectionSettings.from_options(
+            fit, method="multiple-theta", has_gauges=True, **pick(options, THETA_ESTIMATE)
+        )
+        references = name_references(options["reference"], _TAKEN_NAMES)
+        SAMPLE.check(options["sample"], SAMPLES)
+        if options["bootstrap"] != 0:
+            BOOTSTRAP.check(options["bootstrap"])
+        BLOCK_STEPS.check(options["block_steps"])
+        settings = cls(fit, methods, references, options | {"estimator": theta.estimator})
+        settings.corrections(methods)
+        return settings
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The paths and URLs behind the references."""
+        return origins(*(item for grid in self.references.values() for item in expand(grid)))
+
+    def corrections(self, methods: Sequence[str]) -> list[CorrectionSettings]:
+        """Return the settings of those among the methods that `correct` offers."""
+        estimate = pick(self.options, THETA_ESTIMATE)
+        resolve = partial(CorrectionSettings.from_options, self.fit, has_gauges=True)
+        return [
+            resolve(method=name, **(estimate if name in THETA_METHODS else {}))
+            for name in methods
+            if name in METHODS
+        ]
+
+
+class CrossValidation:
+    """A validation whose folds are assigned, and that has not read the radar yet."""
+
+    def __init__(self, collocation: Collocation, settings: ValidationSettings) -> None:
+        self._collocation, self._settings = collocation, settings
+        self._folds = assign_folds(collocation.given, settings.options["folds"])
+        self.sources = origins(collocation.radar, collocation.given, *settings.sources)
+
+    @classmethod
+    def for_report(
+        cls, method: str, collocation: Collocation, fit: FitSettings, **options: Any
+    ) -> Self:
+        """Score the method of a correction, and as many others as the data allow."""
+        # Named theta methods are refused on too short a record, and unnamed ones left out.
+        methods = None if method == CONDITIONAL else _possible_methods(fit)
+        if collocation.gauges.sizes["station"] == 1:
+            methods = [RAW]
+            message = "a single gauge cannot be held out, so only the raw radar is scored"
+            warnings.warn(message, RadcopWarning, stacklevel=2)
+        return cls(collocation, ValidationSettings.from_options(fit, method=methods, **options))
+
+    def run(self, controlled: Controlled | None = None) -> Validation:
+        """Predict and score every fold. The first pass is made here unless it is given."""
+        fit, options = self._settings.fit, self._settings.options
+        first, last, first_scored, last_scored = pick(options, SPLIT).values()
+        controlled = controlled or run_quality_control(
+            self._collocation, fit.wet_threshold, qc=fit.qc
+        )
+        attrs = {ADVICE: json.dumps(controlled.advice)}
+        data, periods = prepare_validation(
+            controlled, fit, ((first, last), (first_scored, last_scored))
+        )
+        del controlled  # Each fold cleans the gauges anew.
+        observed, raw = periods.validation.gauges, periods.validation.at_gauges
+        fold = self._folds.sel(station=observed["station"].values).values
+        references = read_references(self._settings.references, periods.validation)
+        methods = self._methods_that_fit(Record.of(periods.calibration, fit))
+        baselines = [name for name in methods if name in BASELINES]
+        of_fold = partial(_estimate_fold, data, baselines, self._settings.corrections(methods))
+        estimates, distribution_scores = estimate_by_fold(
+            of_fold, methods, fold, periods.validation, self._collocation.record, options["seed"]
+        )
+
+        rain = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
+        variables = {name: (observed.dims, each, {"units": "mm"}) for name, each in rain.items()}
+        variables |= {name: (observed.dims, each, {}) for name, each in distribution_scores.items()}
+        coords = observed.assign_coords(fold=("station", fold)).coords
+        stored = asdict(fit) | pick(options, (FOLDS, SAMPLE), THETA_ESTIMATE) | periods.limits()
+        stored |= pick(options, (BOOTSTRAP, BLOCK_STEPS))
+        return score_predictions(
+            xr.Dataset(variables, coords, describe(PREDICTIONS, stored) | attrs)
+        )
+
+    def run_with_fit(
+        self, on_scored: Callable[[Validation], object] = lambda _: None, **storing: Any
+    ) -> tuple[Model, Validation]:
+        """Also fit a model on all gauges, from the same first pass. `storing` is for `fit_model`.
+
+        Validation finds most faults of the data, so it goes before anything is fitted or replaced.
+        """
+        found: list[Validation] = []
+
+        def score(controlled: Controlled | None) -> None:
+            found.append(self.run(controlled))
+            on_scored(found[-1])
+
+        model = fit_model(self._collocation, self._settings.fit, after_first_pass=score, **storing)
+        if not found:  # The model was finished already.
+            score(None)
+        return model, found[-1]
+
+    def _methods_that_fit(self, record: Record) -> list[str]:
+        """Leave the theta methods out on too short a record, or refuse if they were named."""
+        methods = self._settings.methods
+        if set(methods) & set(METHODS) and record.is_sufficient():
+            record.warn_if_thin()
+        elif set(methods) & set(THETA_METHODS):
+            if self._settings.options["method"]:
+                raise RadcopError(
+                    *record.shortage(), "; use a longer record, or the conditional method"
+                )
+            warnings.warn(
+                message_of(*record.shortage(), "; they are left out"), RadcopWarning, stacklevel=4
             )
-        warnings.warn(f"{record.shortage()}; they are left out", RadcopWarning, stacklevel=2)
-        methods = [name for name in methods if name not in THETA_METHODS]
-        corrections = [each for each in corrections if each.method in methods]
-    baselines = [name for name in methods if name in BASELINES]
-    of_fold = partial(_estimate_fold, source, baselines, corrections)
-    estimates, judged = estimate_by_fold(
-        of_fold, methods, fold, periods.validation, source.met.record, seed
-    )
-
-    coords = observed.assign_coords(fold=("station", fold)).coords
-    series = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
-    variables = {name: (observed.dims, values, {"units": "mm"}) for name, values in series.items()}
-    variables |= {name: (observed.dims, values, {}) for name, values in judged.items()}
-    options = asdict(settings) | {"folds": folds, "sample": sample, **estimate} | periods.limits()
-    options |= {"bootstrap": bootstrap, "block_steps": block_steps}
-    attrs = describe(PREDICTIONS, options) | {ADVICE: json.dumps(source.advice)}
-    return score_predictions(xr.Dataset(variables, coords, attrs))
-
-
-def validate_with_baselines(
-    method: str, radar: xr.DataArray, gauges: xr.DataArray, **options: Any
-) -> Validation:
-    """Score the method of a correction, and as many others as the data allow."""
-    # Named theta methods are refused on too short a record, and unnamed ones left out.
-    settings = FitSettings(copula=options["copula"])
-    methods = None if method == CONDITIONAL else _possible_methods(settings)
-    if collocate(radar, gauges).gauges.sizes["station"] == 1:
-        methods = [RAW]
-        message = "a single gauge cannot be held out, so only the raw radar is scored"
-        warnings.warn(message, RadcopWarning, stacklevel=2)
-    with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
-        return validate(radar, gauges, method=methods, **options)
+            return [name for name in methods if name not in THETA_METHODS]
+        return methods
 
 
 def _possible_methods(settings: FitSettings) -> list[str]:
@@ -290,5 +386,5 @@ def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> 
     """Return the methods to score beside the raw radar, each once."""
     names = [method] if isinstance(method, str) else method or _possible_methods(settings)
     for name in names:
-        options_.SCORED_METHOD.check(name, SCORED_METHODS)
+        SCORED_METHOD.check(name, SCORED_METHODS)
     return [name for name in dict.fromkeys(names) if name != RAW]

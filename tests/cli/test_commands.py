@@ -96,7 +96,7 @@ def test_a_stopped_run_keeps_its_model_and_a_dry_one_writes_nothing(command, tmp
     assert (status, (tmp_path / "out").exists()) == (0, False)
     assert all(word in output for word in ("Tiles:", "Tasks:", "Memory:", "Output:"))
     with monkeypatch.context() as patch:
-        patch.setattr("radcop_dask.cli.jobs.pipeline.write_cube", Mock(side_effect=OSError))
+        patch.setattr("radcop_dask.pipeline.write_cube", Mock(side_effect=OSError))
         assert command(line)[0] == 1
     status, output, _ = command(line)
     assert (status, "Fitting theta maps" in output) == (0, False)

@@ -40,7 +40,7 @@ def test_the_papers_generator_and_its_checks(command):
 
 
 def test_a_dry_run_fits_nothing(command, monkeypatch):
-    monkeypatch.setattr("radcop_dask.preprocess.collocation.survey", None)
+    monkeypatch.setattr("radcop_dask.preprocess.collocation.run_first_pass", None)
     for method in ("conditional", "gaussian"):
         line = f"ensemble {INPUTS} --members 7 --method {method} -o e.zarr --dry-run"
         status, output, _ = command(line)
@@ -60,4 +60,5 @@ def test_flags_have_their_keywords_defaults(function):
     name = function.__name__.replace("_", "-")
     flags = commands.commands[name].make_context(name, [], resilient_parsing=True).params
     for keyword, default in function.__kwdefaults__.items():
-        assert (flags[keyword] or None) == (default or None), keyword
+        if keyword != "append_to":  # That is --append with --output.
+            assert (flags[keyword] or None) == (default or None), keyword

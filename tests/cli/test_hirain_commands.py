@@ -52,4 +52,5 @@ def test_flags_have_the_keywords_defaults(name):
     flags = group.commands[name].make_context(name, [], resilient_parsing=True).params
     keywords = inspect.signature(getattr(rc, name)).parameters.values()
     defaults = {k.name: k.default or None for k in keywords if k.kind is k.KEYWORD_ONLY}
+    defaults.pop("append_to", None)  # That is --append with --output.
     assert {key: flags[key] or None for key in defaults} == defaults

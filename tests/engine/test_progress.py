@@ -25,7 +25,7 @@ def test_a_failed_task_raises_its_own_error(scheduler):
 
 
 def test_a_wait_for_lost_workers_is_not_silent(monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(progress, "_STALL_CHECK_SECONDS", 0.1)
     empty = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     # Warnings are errors here, which ends the wait.
     with Client(**empty), listening(lambda *_: None), pytest.raises(RadcopWarning, match="lost"):
@@ -33,6 +33,6 @@ def test_a_wait_for_lost_workers_is_not_silent(monkeypatch):
 
 
 def test_a_long_task_on_sound_workers_is_waited_for_in_silence(scheduler, monkeypatch):
-    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(progress, "_STALL_CHECK_SECONDS", 0.05)
     with Client(scheduler), listening(lambda *_: None):
         assert compute(Stage("sleeping"), dask.delayed(time.sleep)(0.4)) == (None,)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import radcop_dask as rc
-from radcop_dask.preprocess.collocation import overlap
+from radcop_dask.preprocess.collocation import open_collocated
 from tests.cells import align
 
 HOUR = pd.Timedelta("1h")
@@ -87,8 +87,10 @@ def test_markers_put_into_opened_data_are_missing(archive):
 def test_full_hours_meet_minute_50_only_when_shifted(archive):
     radar = archive.radar.assign_coords(time=archive.radar["time"] - np.timedelta64(10, "m"))
     with pytest.raises(rc.RadcopError, match="--gauge-shift"):
-        overlap(radar, archive.gauges)
-    _, met = overlap(radar, rc.open_gauges(archive.gauges, gauge_shift="-10min"))
-    np.testing.assert_array_equal(met, archive.gauges)
+        open_collocated(radar, archive.gauges)
+    collocation = open_collocated(
+        radar, rc.open_gauges(archive.gauges, gauge_shift="-10min")
+    ).gauges
+    np.testing.assert_array_equal(collocation, archive.gauges)
     with pytest.raises(rc.RadcopError, match="like -10min"):
         rc.open_gauges(archive.gauges, gauge_shift="early")

@@ -55,7 +55,7 @@ def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks):
     counted = (kept > 0) & (kept < 0.1), is_spike & (radar < 425), radar > 425
     np.testing.assert_array_equal(found.counts.T, np.sum(counted, axis=(2, 3)))
     np.testing.assert_array_equal(found.measured, radar.values[:, rows, columns])
-    np.testing.assert_allclose(found.mended, expected[:, rows, columns], rtol=1e-6)
+    np.testing.assert_allclose(found.despiked, expected[:, rows, columns], rtol=1e-6)
     np.testing.assert_allclose(found.boxes, box_mean(expected)[:, rows, columns], rtol=1e-6)
 
 

@@ -48,7 +48,10 @@ def test_the_page_opens_with_the_verdict_and_has_every_picture(page):
     assert text.index("is better than the raw radar") < text.index("<h2>")
     assert "Not drawn" not in text
     assert "The scores are" not in text
-    assert {link[:1] for link in re.findall('(?:src|href)="([^"]*)', text)} == {"d", "#"}
+    assert {regression[:1] for regression in re.findall('(?:src|href)="([^"]*)', text)} == {
+        "d",
+        "#",
+    }
 
 
 def test_names_stay_text(archive, page, odd):
@@ -203,5 +206,5 @@ def test_steps_that_the_corrected_cube_skips_are_in_neither_total(
 ):
     kept = np.r_[:20, 50:70]
     rc.write(rc.correct(archive.radar[kept], model), store := tmp_path / "corrected.zarr")
-    for cube in gather(archive.radar, archive.gauges, model, store, validation)[:2]:
+    for cube in gather(rc.open_radar(archive.radar), archive.gauges, model, store, validation)[:2]:
         np.testing.assert_array_equal(cube["time"], archive.radar["time"][kept])

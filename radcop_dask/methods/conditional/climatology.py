@@ -67,10 +67,10 @@ class RadarClimatology(NamedTuple):
         return self.roots.indexes["y"].get_indexer(y), self.roots.indexes["x"].get_indexer(x)
 
 
-def kriged_climatology(sight: Floats, network: Network, candidates: Candidates) -> Floats:
+def kriged_climatology(climatology: Floats, network: Network, candidates: Candidates) -> Floats:
     """Krige what the gauges' cells see, given as `RadarClimatology.at` returns it, to other places."""
-    values = np.zeros((1, len(sight), 4), np.float32)
-    values[0, :, RAIN] = sight[:, 0]
+    values = np.zeros((1, len(climatology), 4), np.float32)
+    values[0, :, RAIN] = climatology[:, 0]
     return network.krige(values, candidates)[0, :, RAIN]
 
 

@@ -64,9 +64,9 @@ class Conditioned(NamedTuple):
 
     distribution: da.Array
     roots: da.Array
-    link: CensoredRegression
+    regression: CensoredRegression
     network: Network
-    sight: RadarClimatology
+    climatology: RadarClimatology
     inputs: ConditionalInputs
 
 
@@ -78,16 +78,16 @@ def condition_cube(
 ) -> tuple[Cubes, Conditioned]:
     """Return the lazy mean, flags, quantiles and exceedance probabilities, and their source."""
     radar, theta = inputs.radar.data, inputs.theta
-    link, spacing, nuggets = Conditional.read(model)
+    regression, spacing, nuggets = Conditional.read(model)
     fitted = Network(gauge_points(model["station"]), nuggets, spacing)
     known = _known_gauges(inputs.gauges, model)
     nuggets = np.where(known < 0, NUGGET, nuggets[known])
     network = Network(gauge_points(inputs.gauges), nuggets, spacing)
-    sight, gauges = RadarClimatology.read(model, qc=settings.qc), inputs.gauges
-    blind = sight.is_blind(inputs.y[gauges["row"].values], inputs.x[gauges["column"].values])
+    climatology, gauges = RadarClimatology.read(model, qc=settings.qc), inputs.gauges
+    blind = climatology.is_blind(inputs.y[gauges["row"].values], inputs.x[gauges["column"].values])
     judge = (Buddies.of(network.points), Limits.of(inputs.radar)) if settings.qc else None
     roots = da.blockwise(
-        partial(_screen_block, link, network, network.candidates(), blind, judge),
+        partial(_screen_block, regression, network, network.candidates(), blind, judge),
         "tgv",
         *(part for side in _at_gauges(inputs, model, known, fitted_with) for part in (side, "tg")),
         new_axes={"v": 4},
@@ -95,16 +95,18 @@ def condition_cube(
     )
 
     y, x = da.from_array(inputs.y, (radar.chunks[1],)), da.from_array(inputs.x, (radar.chunks[2],))
-    rows, columns = cells_of(sight.roots, model["lon"].values, model["lat"].values)
+    rows, columns = cells_of(climatology.roots, model["lon"].values, model["lat"].values)
     gauge_cells = model["y"].values[rows], model["x"].values[columns]
     hang = partial(
-        _block_weights, Lattice(sight, fitted, gauge_cells, link.sight_tolerance), network
+        _block_weights,
+        Lattice(climatology, fitted, gauge_cells, regression.sight_tolerance),
+        network,
     )
     hung = da.blockwise(hang, "yx", y, "y", x, "x", meta=np.empty((0, 0)))
     halo = {axis: int(blocks > 1) for axis, blocks in enumerate(radar.numblocks) if axis}
     box = da.map_overlap(box_mean, radar, depth=halo, boundary="none", meta=radar._meta)
     conditioned = da.blockwise(
-        partial(_condition_block, link=link, network=network),
+        partial(_condition_block, regression=regression, network=network),
         "ptyx",
         *(radar, "tyx", box.rechunk(radar.chunks), "tyx"),
         *((None, None) if theta is None else (theta.rain, "tyx")),
@@ -127,7 +129,7 @@ def condition_cube(
         quantiles=[derived(partial(_quantile, level)) for level in settings.quantiles],
         exceedances=[derived(partial(_exceedance, rain)) for rain in settings.thresholds],
     )
-    return cubes, Conditioned(conditioned, roots, link, network, sight, inputs)
+    return cubes, Conditioned(conditioned, roots, regression, network, climatology, inputs)
 
 
 def _known_gauges(gauges: xr.DataArray, model: xr.Dataset) -> Integers:
@@ -162,7 +164,7 @@ def _at_gauges(
 
 
 def _screen_block(
-    link: CensoredRegression,
+    regression: CensoredRegression,
     network: Network,
     others: Candidates,
     blind: Mask,
@@ -172,7 +174,7 @@ def _screen_block(
     rain, cell, box, theta = sides
     if judge is not None:
         rain = without_unconfirmed(rain, unless(cell, blind), box, *judge)
-    return screen(AtGauges(rain, cell, box, theta), link, network, others, blind).roots
+    return screen(AtGauges(rain, cell, box, theta), regression, network, others, blind).roots
 
 
 def _block_weights(lattice: Lattice, network: Network, y: Floats, x: Floats) -> _BlockWeights:
@@ -185,12 +187,12 @@ def _condition_block(
     theta: Floats | None,
     roots: list[list[Floats]],
     hung: _BlockWeights,
-    link: CensoredRegression,
+    regression: CensoredRegression,
     network: Network,
 ) -> Floats:
     theta = np.full_like(cell, np.nan) if theta is None else theta
     first, second, third = (side.reshape(len(cell), -1) for side in (cell, box, theta))
-    return predict((first, second, third), roots[0][0], hung.parts, link, network).reshape(
+    return predict((first, second, third), roots[0][0], hung.parts, regression, network).reshape(
         3, *cell.shape
     )
 

@@ -52,13 +52,13 @@ VARIABLES = ("conditional", "gauge_nugget", "radar_sight", "radar_blind")
 class Conditional(NamedTuple):
     """The link, the usual distance between gauges in km, and each gauge's nugget."""
 
-    link: CensoredRegression
+    regression: CensoredRegression
     spacing: float
     nugget: Floats
 
     def variables(self) -> dict[str, xr.Variable]:
         """Label the parameters for the model."""
-        values = np.array([*self.link.coefficients, *self.link[1:], self.spacing])
+        values = np.array([*self.regression.coefficients, *self.regression[1:], self.spacing])
         nugget = {"long_name": "error variance of the gauge, in sills", "units": "1"}
         return {
             "conditional": xr.Variable("term", values, {"long_name": "the conditional method"}),
@@ -71,8 +71,8 @@ class Conditional(NamedTuple):
         """Undo `variables`."""
         named = model["conditional"].to_series()
         *scalars, spacing = named[_SCALARS].tolist()
-        link = CensoredRegression(np.array(named[_TERMS]), *scalars)
-        return cls(link, spacing, model["gauge_nugget"].values)
+        regression = CensoredRegression(np.array(named[_TERMS]), *scalars)
+        return cls(regression, spacing, model["gauge_nugget"].values)
 
 
 # JOINED: All that the conditional method learns from a record, for `fit` and for each fold alike.
@@ -83,21 +83,24 @@ class Trained(NamedTuple):
 
     conditional: Conditional
     curves: Floats | None
-    sight: RadarClimatology
+    climatology: RadarClimatology
 
     def screened(self, aligned: Aligned, settings: FitSettings) -> tuple[Network, Floats]:
         """Return the network of the gauges trained on, and their roots in any period."""
-        link, spacing, nuggets = self.conditional
+        regression, spacing, nuggets = self.conditional
         network = Network(gauge_points(aligned.gauges), nuggets, spacing)
         rain, cell, box = (side.values for side in aligned[1:])
         season = season_of_steps(aligned.gauges, settings.seasons)
         theta = theta_at_gauges(cell, season, self.curves, settings.wet_threshold)
-        at_gauges, blind = AtGauges(rain, cell, box, theta), self.sight.is_blind(*aligned.centres)
-        return network, screen(at_gauges, link, network, network.candidates(), blind).roots
+        at_gauges, blind = (
+            AtGauges(rain, cell, box, theta),
+            self.climatology.is_blind(*aligned.centres),
+        )
+        return network, screen(at_gauges, regression, network, network.candidates(), blind).roots
 
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
         """Label all for the model."""
-        variables = self.conditional.variables() | self.sight.variables()
+        variables = self.conditional.variables() | self.climatology.variables()
         if self.curves is not None:
             described = {
                 "long_name": "Multiple Theta in the gauge's cell, without it",
@@ -110,7 +113,7 @@ class Trained(NamedTuple):
         return variables
 
 
-def train(aligned: Aligned, record: Record, sight: RadarClimatology) -> Trained:
+def train(aligned: Aligned, record: Record, climatology: RadarClimatology) -> Trained:
     """Fit the conditional method on aligned data, of which `record` holds the series."""
     threshold = record.settings.wet_threshold
     curves = curves_at_gauges(aligned, record) if record.is_sufficient() else None
@@ -118,12 +121,12 @@ def train(aligned: Aligned, record: Record, sight: RadarClimatology) -> Trained:
     sides = aligned.gauges, aligned.at_gauges, aligned.around_gauges
     rain, cell, box = (side.values[steps] for side in sides)
     theta = theta_at_gauges(cell, record.season[steps], curves, threshold)
-    own_sight = sight.at(*aligned.centres)
+    own_sight = climatology.at(*aligned.centres)
     wet_steps = (record.cells >= lowest_wet(threshold)).sum(axis=1)
     tolerance = bias_tolerance(float(np.median(wet_steps[wet_steps > 0])) if wet_steps.any() else 0)
     at_gauges, points = AtGauges(rain, cell, box, theta), gauge_points(aligned.gauges)
     return Trained(
-        fit_conditional(at_gauges, points, own_sight, tolerance, threshold), curves, sight
+        fit_conditional(at_gauges, points, own_sight, tolerance, threshold), curves, climatology
     )
 
 
@@ -158,21 +161,25 @@ def rainy_steps(rain: Floats, cell: Floats, threshold: float) -> Integers:
 
 
 def fit_conditional(
-    at_gauges: AtGauges, points: Floats, sight: Floats, tolerance: float, threshold: float
+    at_gauges: AtGauges, points: Floats, climatology: Floats, tolerance: float, threshold: float
 ) -> Conditional:
     """Fit on the `rainy_steps`. With few values or none, the result is near the prior."""
     paired = ~np.isnan(at_gauges.rain + at_gauges.cell)
     scales = _scales(at_gauges.rain[paired], at_gauges.cell[paired], lowest_wet(threshold))
-    link = CensoredRegression(PRIOR, *scales, volume=1.0, far_shape=0.0, sight_tolerance=tolerance)
+    regression = CensoredRegression(
+        PRIOR, *scales, volume=1.0, far_shape=0.0, sight_tolerance=tolerance
+    )
     spacing = usual_spacing(points[paired.any(axis=0)] if paired.any() else points)
     network = Network(points, np.full(len(points), NUGGET), spacing)
     others = network.candidates()
     runs = _in_runs(at_gauges)
-    misses = np.sum([_misses(run, screen(run, link, network, others)) for run in runs], axis=0)
+    misses = np.sum(
+        [_misses(run, screen(run, regression, network, others)) for run in runs], axis=0
+    )
     network = network._replace(nugget=_nuggets(*misses))
 
-    lacking = bias_ratio(sight, kriged_climatology(sight, network, others), tolerance)
-    found = (_Examples.of(run, link, network, others, lacking) for run in runs)
+    lacking = bias_ratio(climatology, kriged_climatology(climatology, network, others), tolerance)
+    found = (_Examples.of(run, regression, network, others, lacking) for run in runs)
     designs, *rest = zip(*found, strict=True)
     target, theta, far_target, totals = map(np.concatenate, rest)
     rows = some_of(len(target), _MOST_ROWS)
@@ -182,8 +189,10 @@ def fit_conditional(
     volume = (_total(*totals.sum(axis=0)) + _PRIOR_VALUES) / (estimated + _PRIOR_VALUES)
     rows = some_of(len(theta), _MOST_ROWS)
     far_shape = fit_far_shape(theta[rows].astype(np.float64), far_target[rows].astype(np.float64))
-    link = link._replace(coefficients=coefficients, volume=float(volume), far_shape=far_shape)
-    return Conditional(link, spacing, network.nugget)
+    regression = regression._replace(
+        coefficients=coefficients, volume=float(volume), far_shape=far_shape
+    )
+    return Conditional(regression, spacing, network.nugget)
 
 
 class _Examples(NamedTuple):
@@ -203,14 +212,14 @@ class _Examples(NamedTuple):
     def of(
         cls,
         run: AtGauges,
-        link: CensoredRegression,
+        regression: CensoredRegression,
         network: Network,
         others: Candidates,
         lacking: Floats,
     ) -> Self:
-        roots, _, cap = screen(run, link, network, others)
+        roots, _, cap = screen(run, regression, network, others)
         kriged, paired = network.krige(roots, others), ~np.isnan(run.rain + run.cell)
-        rain = run.rain.astype(np.float64) / link.gauge_scale
+        rain = run.rain.astype(np.float64) / regression.gauge_scale
         target = np.minimum(np.sqrt(rain), _TARGET_CAPS * cap)
         in_reach = paired & (kriged[..., TAPER] > 0.5)
         design = design_matrix(kriged[in_reach], roots[in_reach], lacking[np.nonzero(in_reach)[1]])

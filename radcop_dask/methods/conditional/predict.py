@@ -54,7 +54,7 @@ class Screened(NamedTuple):
 
 def screen(
     at_gauges: AtGauges,
-    link: CensoredRegression,
+    regression: CensoredRegression,
     network: Network,
     others: Candidates,
     blind: Mask | None = None,
@@ -65,9 +65,9 @@ def screen(
     radar of the gauges around it.
     """
     rain, cell, box, theta = at_gauges
-    cell, box = cell / link.radar_scale, box / link.radar_scale
-    theta = np.where(np.isnan(theta), cell, theta / link.gauge_scale)
-    rain = np.where(np.isnan(cell), np.nan, rain / link.gauge_scale)
+    cell, box = cell / regression.radar_scale, box / regression.radar_scale
+    theta = np.where(np.isnan(theta), cell, theta / regression.gauge_scale)
+    rain = np.where(np.isnan(cell), np.nan, rain / regression.gauge_scale)
     roots = np.ascontiguousarray(np.sqrt(np.stack([rain, cell, box, theta], -1, dtype=np.float32)))
     if blind is not None and blind.any():
         _lend_radar(roots, blind, network, others)
@@ -112,18 +112,18 @@ class Lattice:
 
     def __init__(
         self,
-        sight: RadarClimatology,
+        climatology: RadarClimatology,
         fitted: Network,
         gauge_cells: tuple[Floats, Floats],
         tolerance: float,
     ) -> None:
         """Take the model's map of sight, its gauges, and the centres `y` and `x` of their cells."""
-        self._sight, self._fitted, self._tolerance = sight, fitted, tolerance
-        self._gauges_sight = sight.at(*gauge_cells)
+        self._climatology, self._fitted, self._tolerance = climatology, fitted, tolerance
+        self._gauges_sight = climatology.at(*gauge_cells)
         self._crs, self._y, self._x = (
-            crs_of(sight.roots),
-            np.sort(sight.roots["y"].values),
-            np.sort(sight.roots["x"].values),
+            crs_of(climatology.roots),
+            np.sort(climatology.roots["y"].values),
+            np.sort(climatology.roots["x"].values),
         )
         middle = [axis[(len(axis) - 1) // 2 :][:2] for axis in (self._x, self._y)]
         points = cell_points(self._crs, *np.meshgrid(*middle))
@@ -132,13 +132,13 @@ class Lattice:
 
     def hang(self, y: Floats, x: Floats, network: Network) -> list[BilinearWeights]:
         """Hang the cells with these centres, which are the grid's own, among the present gauges."""
-        sight, blind = self._sight.at(y, x), self._sight.is_blind(y, x)
+        climatology, blind = self._climatology.at(y, x), self._climatology.is_blind(y, x)
         starts = range(0, len(y), _CELLS_AT_ONCE)
         runs = (slice(start, start + _CELLS_AT_ONCE) for start in starts)
-        return [self._part(y[run], x[run], sight[run], blind[run], network) for run in runs]
+        return [self._part(y[run], x[run], climatology[run], blind[run], network) for run in runs]
 
     def _part(
-        self, y: Floats, x: Floats, sight: Floats, blind: Mask, network: Network
+        self, y: Floats, x: Floats, climatology: Floats, blind: Mask, network: Network
     ) -> BilinearWeights:
         rows, columns, width = self._between(self._y, y), self._between(self._x, x), len(self._x)
         keys = np.stack([row * width + column for row, _ in rows for column, _ in columns], 1)
@@ -151,7 +151,7 @@ class Lattice:
         is_as_fitted = np.array_equal(network.points, self._fitted.points)
         as_fitted = candidates if is_as_fitted else self._fitted.candidates(places)
         at_nodes = kriged_climatology(self._gauges_sight, self._fitted, as_fitted)
-        lacking = bias_ratio(sight, (at_nodes[corners] * shares).sum(axis=1), self._tolerance)
+        lacking = bias_ratio(climatology, (at_nodes[corners] * shares).sum(axis=1), self._tolerance)
         return BilinearWeights(
             corners, shares.astype(np.float32), lacking, candidates, np.flatnonzero(blind)
         )
@@ -175,7 +175,7 @@ def predict(
     radar: tuple[Floats, Floats, Floats],
     roots: Floats,
     parts: Sequence[BilinearWeights],
-    link: CensoredRegression,
+    regression: CensoredRegression,
     network: Network,
 ) -> Floats:
     """Return location, spread and trust as `(3, time, cell)`; NaN where the radar is missing.
@@ -197,18 +197,22 @@ def predict(
             own = cell[steps], box[steps], theta[steps]
             if len(blind):
                 around = (fields[:, corners[blind, k]] * shares[blind, k, None] for k in range(4))
-                _borrow_sight(own, first + blind, np.sum(list(around), axis=0), link)
+                _borrow_sight(own, first + blind, np.sum(list(around), axis=0), regression)
             out = result[0, steps], result[1, steps], result[2, steps]
-            condition_cells(link, fields, corners, shares, shortfall, own, first, out)
+            condition_cells(regression, fields, corners, shares, shortfall, own, first, out)
         first += len(corners)
     return result
 
 
 def _borrow_sight(
-    own: Sequence[Floats], blind: Integers, kriged: Floats, link: CensoredRegression
+    own: Sequence[Floats], blind: Integers, kriged: Floats, regression: CensoredRegression
 ) -> None:
     """Let blind cells see what the gauges' cells around them do, so that the gauges alone count."""
     is_unknown = np.isnan(own[0][:, blind]) | (kriged[..., TAPER] == 0)
-    scales = {CELL: link.radar_scale, BOX: link.radar_scale, THETA: link.gauge_scale}
+    scales = {
+        CELL: regression.radar_scale,
+        BOX: regression.radar_scale,
+        THETA: regression.gauge_scale,
+    }
     for side, (field, scale) in zip(own, scales.items(), strict=True):
         side[:, blind] = np.where(is_unknown, np.nan, scale * kriged[..., field] ** 2)

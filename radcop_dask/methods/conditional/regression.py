@@ -146,7 +146,7 @@ def fit_far_shape(theta: Floats, target: Floats) -> float:
 
 @kernel
 def condition_cells(
-    link: CensoredRegression,
+    regression: CensoredRegression,
     fields: Floats,
     corners: Integers,
     shares: Floats,
@@ -160,9 +160,9 @@ def condition_cells(
     The cells from `first` on hang between four `corners` among the places of `fields`. `radar` is
     each cell, its box mean and its theta estimate in mm, as `(time, cell)`.
     """
-    unit = np.sqrt(link.gauge_scale * link.volume)
-    far_unit = np.sqrt(link.gauge_scale / squared_logistic_mean(link.far_shape, 1.0))
-    per_radar, per_gauge = 1 / link.radar_scale, 1 / link.gauge_scale
+    unit = np.sqrt(regression.gauge_scale * regression.volume)
+    far_unit = np.sqrt(regression.gauge_scale / squared_logistic_mean(regression.far_shape, 1.0))
+    per_radar, per_gauge = 1 / regression.radar_scale, 1 / regression.gauge_scale
     (cells, boxes, thetas), (locations, spreads, trusts) = radar, out
     kriged = np.empty(FIELDS)
     for step in range(len(fields)):
@@ -184,12 +184,12 @@ def condition_cells(
             terms = _terms(kriged, cell, box, theta, shortfall[index])
             location = spread = 0.0
             for k in range(_SPLIT):
-                location += link.coefficients[k] * terms[k]
+                location += regression.coefficients[k] * terms[k]
             for k in range(_SPLIT, _TERMS):
-                spread += link.coefficients[k] * terms[k]
+                spread += regression.coefficients[k] * terms[k]
             trust = min(kriged[TAPER], 1.0)
             far = (1 - trust) * far_unit * theta
-            locations[step, at] = trust * unit * location + far * link.far_shape
+            locations[step, at] = trust * unit * location + far * regression.far_shape
             spreads[step, at], trusts[step, at] = trust * unit * spread + far, trust
 
 

@@ -66,15 +66,15 @@ def fit_downscaling(
     factor = int(factor)
     fine = whole_cells(open_radar(fine), factor)
     cell_km = EvenGrid.of(fine).cell_km
-    survey = _survey(fine, factor)
-    if (wet_cells := int(survey.tally.cells.sum())) < LEAST_CELLS:
+    first_pass = _survey(fine, factor)
+    if (wet_cells := int(first_pass.tally.cells.sum())) < LEAST_CELLS:
         raise RadcopError(
             f"the training has {wet_cells} wet and complete cells of {factor} x {factor}, and a "
             f"fit needs {LEAST_CELLS}; train on more rain, or use a smaller ",
             FACTOR,
         )
-    scales = Scales.fit(survey.tally, factor, copula)
-    texture = fit_texture(Fields.of(scales), *_read_patches(fine, survey.candidates, factor))
+    scales = Scales.fit(first_pass.tally, factor, copula)
+    texture = fit_texture(Fields.of(scales), *_read_patches(fine, first_pass.candidates, factor))
     dataset = ModelParameters(scales, texture, step_of(fine), cell_km).labelled(copula, wet_cells)
     return Downscaling(with_sources(dataset, origins(fine)))
 
@@ -131,7 +131,9 @@ def _survey(fine: xr.DataArray, factor: int) -> _FirstPass:
         ]
 
     batches = run_batches("Counting", plan_batches(range(len(indices))), tasks)
-    return reduce(_FirstPass.merged, (survey for _, surveys in batches for survey in surveys))
+    return reduce(
+        _FirstPass.merged, (first_pass for _, surveys in batches for first_pass in surveys)
+    )
 
 
 def _read_patches(fine: xr.DataArray, chosen: Candidates, factor: int) -> tuple[Floats, Floats]:

@@ -215,22 +215,22 @@ class TooFewErrorsError(RadcopError):
 class Predictor(NamedTuple):
     """The conditional method at its gauges. `sight` is what `Sight.at` gives for their cells."""
 
-    link: CensoredRegression
+    regression: CensoredRegression
     network: Network
-    sight: Floats
+    climatology: Floats
 
     def scores(self, roots: Floats, gauges: Integers, near: Candidates) -> tuple[Floats, float]:
         """Return some gauges' normal scores, predicted from `near` ones, and their dry share."""
-        link, network, sight = self
+        regression, network, climatology = self
         kriged, own = network.krige(roots, near), roots[:, gauges]
-        seen = kriged_climatology(sight, network, near)
-        lacking = bias_ratio(sight[gauges], seen, link.sight_tolerance)
+        seen = kriged_climatology(climatology, network, near)
+        lacking = bias_ratio(climatology[gauges], seen, regression.sight_tolerance)
         step, place = np.nonzero(np.isfinite(own[..., RAIN]) & (kriged[..., TAPER] > 0.5))
         design = design_matrix(kriged[step, place], own[step, place], lacking[place])
-        location, spread = distribution_of(design, link.coefficients)
+        location, spread = distribution_of(design, regression.coefficients)
         counts = (spread > 0) & (location > _LIKELY_WET * spread)
         at = step[counts], place[counts]
-        root = own[..., RAIN][at] / np.sqrt(link.volume)
+        root = own[..., RAIN][at] / np.sqrt(regression.volume)
         scores = np.full(own.shape[:2], np.nan)
         scores[at] = normal_scores(expit((root - location[counts]) / spread[counts]), root == 0)
         return scores, float(np.mean(root == 0)) if root.size else 0.0

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from radcop_dask.correction import correction_of, on_model_step, require_model
+from radcop_dask.correction import collocate_for, correction_of, on_model_step
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.errors import RadcopError
 from radcop_dask.fitting import fit_model
@@ -18,6 +18,7 @@ from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_numbers, step_of
 from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import describe
+from radcop_dask.io.store.write import is_appended_to
 from radcop_dask.methods.cleaning import CleanRadar
 from radcop_dask.methods.conditional.cubes import Conditioned
 from radcop_dask.methods.ensemble.cubes import (
@@ -41,12 +42,12 @@ from radcop_dask.methods.ensemble.fit import (
 from radcop_dask.methods.ensemble.options import METHOD, SEED
 from radcop_dask.methods.results import Cubes, QualityFlag, label
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
-from radcop_dask.model import Model, settings_of
+from radcop_dask.model import Model, require_model, settings_of
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import MODEL, QC, WET_THRESHOLD
-from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
+from radcop_dask.options import APPEND, MODEL, QC, WET_THRESHOLD
+from radcop_dask.preprocess.collocation import Collocation, collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
-from radcop_dask.qc.control import control_and_warn
+from radcop_dask.qc.control import run_quality_control
 
 # JOINED: Each method's way from its inputs, through the fit, to lazy members.
 
@@ -55,7 +56,7 @@ class Inputs(NamedTuple):
     """What goes together: radar on the result's step, and any model and earlier ensemble."""
 
     radar: xr.DataArray
-    gauges: xr.DataArray
+    collocation: Collocation
     model: Model | None
     earlier: xr.Dataset | None
     settings: EnsembleSettings
@@ -73,10 +74,10 @@ class Drawn(NamedTuple):
 
 def conditional_members(inputs: Inputs) -> Drawn:
     """Fit what is not given, and draw from the conditional method's distributions."""
-    radar, gauges, model, earlier, settings, _ = inputs
-    model = model or fit_model(radar, gauges, settings.for_fit(), store=None, overwrite=False)
+    radar, collocation, model, earlier, settings, _ = inputs
+    model = model or fit_model(collocation, settings.for_fit())
     maps, options = in_whole_maps(radar), CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
-    _, cubes, conditioned, digests, removed = correction_of(maps, model, gauges, options)
+    _, cubes, conditioned, digests, removed = correction_of(maps, model, collocation, options)
     assert conditioned is not None
     fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
     members = draw_conditional(maps, conditioned, fitted, settings)
@@ -86,30 +87,27 @@ def conditional_members(inputs: Inputs) -> Drawn:
 
 def perturbed_members(inputs: Inputs) -> Drawn:
     """Survey the radar, fit unless parameters are given, and draw with the paper's generator."""
-    radar, gauges, _, earlier, settings, _ = inputs
-    met, threshold, qc = (
-        collocate(radar, gauges).warn_of_outside(),
-        settings.wet_threshold,
-        settings.qc,
-    )
-    aligned, blind, _ = control_and_warn(met, met.survey(threshold, qc=qc), threshold, qc=qc)
+    radar, collocation, _, earlier, settings, _ = inputs
+    threshold, qc = settings.wet_threshold, settings.qc
+    controlled = run_quality_control(collocation, threshold, qc=qc)
+    aligned, blind = controlled.aligned, controlled.blind
     rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
     if earlier is None:
-        fitted = fit_errors(rain, cells, gauge_points(met.gauges), settings.method)
+        fitted = fit_errors(rain, cells, gauge_points(collocation.gauges), settings.method)
     else:
         fitted, blind = ErrorFit.read(earlier), blind | _blind_in(earlier, radar)
     maps = in_whole_maps(radar)
     clean = CleanRadar.of(maps, blind) if qc else CleanRadar(maps)
-    trusted = on_times(met.gauges.copy(data=rain), radar)
-    members = draw_perturbed(clean.seeing, trusted, fitted, settings)
+    trusted = on_times(collocation.gauges.copy(data=rain), radar)
+    members = draw_perturbed(clean.without_blind_cells, trusted, fitted, settings)
     flags = clean.flagged(Cubes(da.zeros_like(maps.data, np.uint16), maps.data)).flags
-    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(met.record))
+    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(collocation.record))
     return Drawn(members, flags, fitted.labelled(), attrs)
 
 
 def _fit_noise(conditioned: Conditioned) -> NoiseFit:
     """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
-    _, roots, link, network, sight, (radar, gauges, _, y, x) = conditioned
+    _, roots, regression, network, climatology, (radar, gauges, _, y, x) = conditioned
     steps = wettest_steps(gauges.values)
     chunk = np.searchsorted(np.cumsum(roots.chunks[0]), steps, side="right")
     batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
@@ -117,8 +115,8 @@ def _fit_noise(conditioned: Conditioned) -> NoiseFit:
         "Fitting the ensemble", batches, lambda batch: [roots[steps[np.isin(chunk, batch)]]]
     )
     screened = np.concatenate([values for _, (values,) in read])
-    seen = sight.at(y[gauges["row"].values], x[gauges["column"].values])
-    return fit_noise(Predictor(link, network, seen), screened, step_numbers(radar)[steps])
+    seen = climatology.at(y[gauges["row"].values], x[gauges["column"].values])
+    return fit_noise(Predictor(regression, network, seen), screened, step_numbers(radar)[steps])
 
 
 def _blind_in(earlier: xr.Dataset, radar: xr.DataArray) -> Mask:
@@ -144,6 +142,7 @@ def ensemble(
     seed: int = SEED.default,
     wet_threshold: float = WET_THRESHOLD.default,
     qc: bool = QC.default,
+    append_to: Location | None = None,
 ) -> xr.Dataset:
     """Draw plausible rain fields. The call fits their parameters, and the fields stay lazy.
 
@@ -169,6 +168,9 @@ def ensemble(
         The least amount that counts as rain, in mm per step. A `model` has its own.
     qc
         Leave out false gauge values, mend radar spikes and treat blind cells, as `correct` does.
+    append_to
+        The store that `write` will append the result to. If it exists, its parameters are used,
+        so that the members go on as they began. The conditional method then needs a `model`.
 
     Returns
     -------
@@ -177,7 +179,7 @@ def ensemble(
         parameters as small variables. Missing radar stays missing.
     """
     settings = EnsembleSettings(members, method, seed, wet_threshold, qc)
-    inputs = _checked(radar, gauges, model, parameters, settings)
+    inputs = _checked(radar, gauges, model, parameters, append_to, settings)
     draw = conditional_members if method == CONDITIONAL else perturbed_members
     return _labelled(draw(inputs), inputs)
 
@@ -187,13 +189,24 @@ def dry_run_ensemble(
     gauges: xr.DataArray,
     model: Model | None,
     parameters: Location | None,
+    append_to: Location | None,
     settings: EnsembleSettings,
 ) -> xr.Dataset:
     """Check what `ensemble` is given, and return a stand-in with its chunks, without any fit."""
-    inputs = _checked(radar, gauges, model, parameters, settings)
+    inputs = _checked(radar, gauges, model, parameters, append_to, settings)
     maps = in_whole_maps(inputs.radar)
     members, flags = repeat_radar(maps, settings.members), da.zeros_like(maps.data, np.uint16)
     return _labelled(Drawn(members, flags, xr.Dataset(), {}), inputs)
+
+
+def check_appendable(settings: EnsembleSettings, *, has_model: bool) -> None:
+    """Refuse to append members for which each call would fit another model."""
+    if settings.method == CONDITIONAL and not has_model:
+        raise RadcopError(
+            APPEND.as_flag,
+            " needs the same model every time; write one with radcop fit, and set ",
+            MODEL.as_flag,
+        )
 
 
 def _checked(
@@ -201,17 +214,24 @@ def _checked(
     gauges: xr.DataArray,
     model: Model | None,
     parameters: xr.Dataset | Location | None,
+    append_to: Location | None,
     settings: EnsembleSettings,
 ) -> Inputs:
+    if append_to is not None:
+        check_appendable(settings, has_model=model is not None)
+        if parameters is None and is_appended_to(append_to, overwrite=False, append=True):
+            parameters = append_to
     radar, gauges = open_radar(radar), open_gauges(gauges)
     sources = origins(radar, gauges)
     if model is None:
         radar = on_one_step(radar, gauges)[0]
+        collocation = collocate(radar, gauges).warn_of_outside()
     else:
         settings = _with_threshold_of(require_model(model), settings)
         radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
+        collocation = collocate_for(model, radar, gauges)
     earlier = None if parameters is None else open_parameters(parameters, settings, radar)
-    return Inputs(radar, gauges, model, earlier, settings, sources)
+    return Inputs(radar, collocation, model, earlier, settings, sources)
 
 
 def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSettings:

@@ -16,7 +16,6 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.steps import step_numbers
 from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.conditional.fit import Trained, rainy_steps, train
@@ -39,9 +38,9 @@ from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.random import generator, some_of
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.options import FOLDS, QC, WET_THRESHOLD
-from radcop_dask.preprocess.collocation import Aligned, collocate
+from radcop_dask.preprocess.collocation import Aligned, open_collocated
 from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points
-from radcop_dask.qc.control import unless
+from radcop_dask.qc.control import run_quality_control, unless
 from radcop_dask.verification.folds import (
     TrainingFold,
     ValidationData,
@@ -200,7 +199,7 @@ def _fill_conditional(
 ) -> None:
     past, present = (period.at_stations(~unknown) for period in known.periods)
     fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
-    trained = train(past, Record.of(past, fitting), known.sight)
+    trained = train(past, Record.of(past, fitting), known.climatology)
     estimate = estimate_corrections(known, fitting, [correction], unknown, trained)[CONDITIONAL]
     assert estimate.distribution is not None
     location, spread = (part[sites.steps][:, wanted[unknown]] for part in estimate.distribution)
@@ -215,11 +214,11 @@ def _correlation(
     trained: Trained, present: Aligned, unknown: Mask, sites: Sites, settings: EnsembleSettings
 ) -> Floats:
     """Fit the conditional method's noise at the known gauges, and return the cells' matrix."""
-    link, spacing, _ = trained.conditional
+    regression, spacing, _ = trained.conditional
     steps = wettest_steps(present.gauges.values)
     wettest = Aligned(present.radar, *(side.isel(time=steps) for side in present[1:]))
     network, roots = trained.screened(wettest, settings.for_fit())
-    predictor = Predictor(link, network, trained.sight.at(*present.centres))
+    predictor = Predictor(regression, network, trained.climatology.at(*present.centres))
     near, far, _ = fit_noise(predictor, roots, step_numbers(present.gauges)[steps])
     share = far_share(sites.km[:, sites.cell[~unknown]].min(axis=1), spacing)
     parts = (1 - share, near), (share, far)
@@ -242,8 +241,10 @@ def _fill_perturbed(
         return
     noise = PointNoise.of(fitted.correlation(sites.km), len(members))
     perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
-    seeing = unless(present.at_gauges.values[sites.steps], known.sight.is_blind(*present.centres))
-    radar = wet_only(seeing[:, sites.gauge], settings.wet_threshold)
+    without_blind_cells = unless(
+        present.at_gauges.values[sites.steps], known.climatology.is_blind(*present.centres)
+    )
+    radar = wet_only(without_blind_cells[:, sites.gauge], settings.wet_threshold)
     for at, step in enumerate(sites.steps):
         draw = perturbation.of_step(radar[at], sites.cell[~unknown], rain[step])
         members[:, at] = draw(generator(settings.seed, "check", step))[..., sites.cell[wanted]]
@@ -287,12 +288,10 @@ def validate_ensemble(
     """
     names = dict.fromkeys([method] if isinstance(method, str) else method or METHOD.choices)
     each = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]
-    gauges = open_gauges(gauges)
-    all_folds = assign_folds(gauges, folds)
-    whole = None, None
-    source, periods = prepare_validation(
-        collocate(radar, gauges).warn_of_outside(), (whole, whole), each[0].for_fit()
-    )
+    collocation = open_collocated(radar, gauges)
+    all_folds = assign_folds(collocation.given, folds)
+    controlled = run_quality_control(collocation, wet_threshold, qc=qc)
+    source, periods = prepare_validation(controlled, each[0].for_fit())
     observed, raw = periods.validation.gauges, periods.validation.at_gauges.values
     fold = all_folds.sel(station=observed["station"].values).values
     steps = rainy_steps(observed.values, raw, wet_threshold)
@@ -332,7 +331,7 @@ def _draw_by_fold(
             members[..., held_out] = draw_held_out(known, unknown, held_out, sites, settings)
 
     stage = f"Cross-validating with {share:.0%} of the gauges"
-    list(each_fold(stage, draw, fold, source.met.record))
+    list(each_fold(stage, draw, fold, source.collocation.record))
     return drawn
 
 

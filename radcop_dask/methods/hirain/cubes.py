@@ -1,5 +1,6 @@
 """`hirain`: lazy rain ensembles from gauges and covariates. A task is a few whole steps."""
 
+import json
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -16,10 +17,11 @@ from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.fields import FieldSource, open_grid
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
-from radcop_dask.io.sources import origins, with_sources
+from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.fingerprint import digest_of, digest_of_loaded
-from radcop_dask.io.store.opening import describe
+from radcop_dask.io.store.opening import attributes_of, describe
+from radcop_dask.io.store.write import is_appended_to
 from radcop_dask.io.times import Moment, months_of, select_period
 from radcop_dask.methods.cleaning import clean_gauges
 from radcop_dask.methods.hirain import options
@@ -78,6 +80,7 @@ def hirain(
     months: Iterable[int] | None = None,
     crs: object = None,
     bbox: Sequence[float] | None = None,
+    append_to: Location | None = None,
 ) -> xr.Dataset:
     """Simulate rain fields from gauges and covariates, without radar (Pscheidt 2017), lazily.
 
@@ -125,6 +128,9 @@ def hirain(
         The steps to simulate, as for `open_gauges`.
     crs, bbox
         As for `open_radar`, and of `grid` alone.
+    append_to
+        The store that `write` will append the result to. If it exists, the priors that were
+        estimated for it are used, and no new ones.
 
     Returns
     -------
@@ -135,6 +141,10 @@ def hirain(
     options.PRIORS.check(priors)
     options.QC.check(qc)
     options.MEMBER_PROBABILITY.check(member_probability)
+    if priors == "lorelogram" and append_to is not None:
+        earlier = _stored_settings(append_to)
+        variance_prior = earlier.get("variance_prior") if variance_prior is None else variance_prior
+        range_prior = earlier.get("range_prior") if range_prior is None else range_prior
     settings = Settings(
         members=members,
         thresholds=read_thresholds(thresholds),
@@ -181,6 +191,13 @@ def hirain(
     cube.attrs |= removed
     read = (path for found in covariates for path in found.field.sources)
     return with_sources(cube, origins(cells, rain, *read))
+
+
+def _stored_settings(store: Location) -> dict[str, Any]:
+    """Return the settings of a finished store, or none if appending would begin one."""
+    if not is_appended_to(store, overwrite=False, append=True):
+        return {}
+    return json.loads(attributes_of(store).get("radcop_settings", "{}"))
 
 
 # JOINED: The gauges that HIRAIN uses, and the priors that they suggest.

@@ -45,9 +45,9 @@ class Plane(NamedTuple):
 
     def check_reach(self, crs: CRS, y: Floats, x: Floats) -> None:
         """Refuse a grid that is too large to be taken as flat."""
-        rim = np.meshgrid(x[[0, len(x) // 2, -1]], y[[0, len(y) // 2, -1]])
+        halo = np.meshgrid(x[[0, len(x) // 2, -1]], y[[0, len(y) // 2, -1]])
         with np.errstate(invalid="ignore"):
-            reach = np.linalg.norm(self.km(*to_lon_lat(crs, *rim)), axis=-1).max()
+            reach = np.linalg.norm(self.km(*to_lon_lat(crs, *halo)), axis=-1).max()
         if not reach <= _FARTHEST_KM:
             raise RadcopError(
                 f"the grid reaches further than {_FARTHEST_KM} km from its middle; cut it with ",

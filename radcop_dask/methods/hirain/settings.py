@@ -14,7 +14,7 @@ from radcop_dask.methods.hirain import options
 from radcop_dask.methods.hirain.priors import Priors, thesis_priors
 from radcop_dask.methods.hirain.sampler import Schedule
 from radcop_dask.numerics.arrays import Numbers
-from radcop_dask.options import SEED, Group
+from radcop_dask.options import SEED, Group, check_all
 
 # JOINED: HIRAIN's options, checked.
 
@@ -45,8 +45,7 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        for option in _CHECKED:
-            option.check(getattr(self, option.name))
+        check_all(vars(self), _CHECKED)
         kept = max(_LEAST_KEPT + self.thinning - 1, _LEAST_DRAWS * self.thinning)
         replace(options.ITERATIONS, limits=(self.burn_in + kept, math.inf)).check(self.iterations)
         if self.members > self.schedule.draws:

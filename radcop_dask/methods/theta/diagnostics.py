@@ -36,9 +36,9 @@ from radcop_dask.options import (
     REPLICATES,
     WET_THRESHOLD,
 )
-from radcop_dask.preprocess.collocation import by_station, collocate
+from radcop_dask.preprocess.collocation import by_station, open_collocated
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
-from radcop_dask.qc.control import control_and_warn
+from radcop_dask.qc.control import run_quality_control
 from radcop_dask.summary import Summarised, Summary
 
 # JOINED: Diagnosing an archive: every station as one task, and then the grid.
@@ -134,8 +134,7 @@ def diagnose(
         seed=seed,
         qc=qc,
     )
-    met = collocate(radar, gauges).warn_of_outside()
-    aligned = control_and_warn(met, met.survey(wet_threshold, qc=qc), wet_threshold, qc=qc).aligned
+    aligned = run_quality_control(open_collocated(radar, gauges), wet_threshold, qc=qc).aligned
     parts = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
     return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
 

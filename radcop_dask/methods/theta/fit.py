@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
-from radcop_dask.errors import RadcopError, SmallSampleWarning
+from radcop_dask.errors import MessagePart, RadcopError, SmallSampleWarning
 from radcop_dask.methods.settings import MULTIPLE_THETA, FitSettings, season_of_steps
 from radcop_dask.methods.theta.copulas import fit_copulas
 from radcop_dask.methods.theta.curves import (
@@ -25,6 +25,7 @@ from radcop_dask.methods.theta.prefilter import fit_arma_garch
 from radcop_dask.methods.theta.ranks import rank_pairs
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.wet import WetSeries, lowest_wet, wet_series
+from radcop_dask.options import MIN_PAIRS
 from radcop_dask.preprocess.collocation import Aligned, by_station
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 
@@ -181,14 +182,16 @@ class Record(NamedTuple):
             )
         return pooled
 
-    def shortage(self) -> str:
+    def shortage(self) -> tuple[MessagePart, ...]:
         """Say why a record is not sufficient."""
         most_pairs, needed = self.wet_pairs().max(initial=0), self.settings.min_pairs
         if most_pairs >= needed:
-            return "the wet values of the gauges are all the same"
+            return ("the wet values of the gauges are all the same",)
         return (
             f"too few wet pairs for theta maps: at best a gauge is wet together with its cell at "
-            f"{most_pairs} steps, and min_pairs (--min-pairs) is {needed}"
+            f"{most_pairs} steps, and ",
+            MIN_PAIRS,
+            f" is {needed}",
         )
 
     def warn_if_thin(self) -> None:

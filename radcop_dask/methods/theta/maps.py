@@ -185,30 +185,31 @@ class MapPlan:
         for variable in model.variables.values():
             if variable.chunks:
                 variable.data = np.empty(variable.shape, variable.dtype)
-        patches = self._staging.patches()
+        patches = self._staging.tiles()
         batches = plan_batches(range(len(patches)), BLOCKS_A_TILE)
         for batch, fitted in run_batches(_STAGE, batches, self._tasks()):
             for number, maps in zip(batch, fitted, strict=True):
                 for name, variable in maps.items():
                     model.variables[name][patches[number]] = variable
 
-    def write(self, model: xr.Dataset, group: zarr.Group, draft: PartialStore) -> None:
+    def write(self, model: xr.Dataset, group: zarr.Group, partial_store: PartialStore) -> None:
         """Fit the patches that a draft still lacks."""
-        patches, fit = self._staging.patches(), self._tasks()
+        patches, fit = self._staging.tiles(), self._tasks()
         arrays = dask.delayed(lazy_arrays(group, model), traverse=False)
 
         def build(batch: range) -> list[Delayed]:
             tasks = zip(batch, fit(batch), strict=True)
             return [
-                dask.delayed(_write)(maps, patches[n], arrays, draft.guard) for n, maps in tasks
+                dask.delayed(_write)(maps, patches[n], arrays, partial_store.guard)
+                for n, maps in tasks
             ]
 
-        batches = plan_batches(draft.missing(_STAGE, len(patches)), BLOCKS_A_TILE)
+        batches = plan_batches(partial_store.missing(_STAGE, len(patches)), BLOCKS_A_TILE)
         for batch, _ in run_batches(_STAGE, batches, build):
-            draft.record(_STAGE, batch)
+            partial_store.record(_STAGE, batch)
 
     def _tasks(self) -> Callable[[range], list[Delayed]]:
-        radar, staging, patches = self._radar, self._staging, self._staging.patches()
+        radar, staging, patches = self._radar, self._staging, self._staging.tiles()
         lon, lat = (self._gauges[name].values[self._usable] for name in ("lon", "lat"))
         ranges = np.column_stack([self._offsets[:-1], self._offsets[1:]])
         fitter = TileFitter(
@@ -229,7 +230,7 @@ class MapPlan:
         examples = map_variables(pooled, pooled.links, pooled, settings, (1, 1))
         neighbours = min(settings.neighbours, len(self._usable))
         sizes = {**examples["curve"].sizes, **self._radar.sizes, "neighbour": neighbours}
-        chunks = dict(zip("yx", self._staging.patch, strict=True))
+        chunks = dict(zip("yx", self._staging.tile_shape, strict=True))
         unfilled = {
             (dims, dtype): da.empty(
                 [sizes[d] for d in dims], chunks=[chunks.get(str(d), -1) for d in dims], dtype=dtype

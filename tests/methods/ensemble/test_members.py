@@ -10,7 +10,7 @@ import radcop_dask as rc
 from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.methods.conditional import cubes as conditional_cubes
 from radcop_dask.methods.ensemble import cubes
-from radcop_dask.preprocess.collocation import overlap
+from radcop_dask.preprocess.collocation import open_collocated
 
 METHODS = ["conditional", "gaussian", "student"]
 
@@ -105,7 +105,7 @@ def test_the_papers_members_reproduce_the_gauges_and_keep_dry_radar_dry(
     method, archive, draw, storm
 ):
     members = draw(storm, method, qc=False).values
-    gauges = overlap(storm, archive.gauges)[1]
+    gauges = open_collocated(storm, archive.gauges).gauges
     at = (..., gauges["row"].values, gauges["column"].values)
     reports = np.isfinite(gauges.values)
     for member in members:

@@ -12,7 +12,8 @@ from radcop_dask.methods.ensemble.validation import (
     draw_held_out,
     score_members,
 )
-from radcop_dask.preprocess.collocation import collocate
+from radcop_dask.preprocess.collocation import open_collocated
+from radcop_dask.qc.control import run_quality_control
 from radcop_dask.verification.folds import prepare_validation
 from radcop_dask.verification.scores import Sample
 
@@ -22,9 +23,10 @@ HELD_OUT = np.arange(12) % 4 == 0
 
 
 def held_out_members(radar, gauges, steps, settings):
-    source, periods = prepare_validation(
-        collocate(radar, gauges), ((None, None),) * 2, settings.for_fit()
+    controlled = run_quality_control(
+        open_collocated(radar, gauges), settings.wet_threshold, qc=True
     )
+    source, periods = prepare_validation(controlled, settings.for_fit())
     sites = Sites.of(periods.validation, steps)
     return draw_held_out(source.without(HELD_OUT), HELD_OUT, HELD_OUT, sites, settings)
 
@@ -44,7 +46,7 @@ def test_held_out_members_are_those_of_an_ensemble_without_the_gauges(method, ar
     fitted = rc.ensemble(radar, gauges[:, ~HELD_OUT], **options)
     hour = rc.open_radar(radar).isel(time=steps)
     maps = rc.ensemble(hour, gauges[:, ~HELD_OUT], parameters=fitted, **options)["precipitation"]
-    cells = collocate(radar, gauges[:, HELD_OUT]).gauges
+    cells = open_collocated(radar, gauges[:, HELD_OUT]).gauges
     expected = maps.values[:, 0, cells["row"].values, cells["column"].values]
     assert expected.std(axis=0).min() > 0
     assert stats.ks_2samp(members[:, 0], expected).pvalue.min() > 0.001

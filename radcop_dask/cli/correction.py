@@ -1,0 +1,121 @@
+"""The commands that fit and correct, one step at a time or all in one go."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import click
+
+import radcop_dask as rc
+from radcop_dask import options
+from radcop_dask.cli.flags import BOTH_INPUTS, RADAR, command, output
+
+if TYPE_CHECKING:
+    from radcop_dask.cli.job import Job
+    from radcop_dask.methods.settings import CorrectionSettings
+    from radcop_dask.pipeline import Run
+
+
+@command(click.Argument(["directory"], default="demo"), options.DEMO, options.OVERWRITE)
+def demo(job: "Job") -> None:
+    """Make a synthetic archive with known truth, and run on it."""
+    from radcop_dask.cli.display import say
+    from radcop_dask.demo import Demo
+
+    shown = Demo(job["directory"], overwrite=job["overwrite"], **job.pick(options.DEMO))
+    archive = shown.archive
+    with job.working(**{"Synthetic radar": archive.radar, "Synthetic gauges": archive.gauges}):
+        _execute(shown.write_inputs())
+        shares = shown.compare_with_truth()
+    say(f"\nTotals as a share of the synthetic truth, which {shown.picture} shows:")
+    say(shares.to_string(float_format="{:.0%}".format))
+
+
+@command(
+    BOTH_INPUTS,
+    output("A folder for model.zarr, corrected.zarr, scores.csv and report.html.", "DIR"),
+    *(options.DRY_RUN, options.CORRECTION, options.FIT, options.SCORING),
+)
+def run(job: "Job") -> None:
+    """Validate, fit, correct and report in one go."""
+    from radcop_dask.cli.display import print_fitting, say
+    from radcop_dask.fitting import estimate_collocated
+    from radcop_dask.pipeline import Run
+
+    work = Run(job["radar"], job["gauges"], job.output, job.values)
+    inputs = {"Radar": work.radar, "Gauges": work.gauges}
+    if job.is_dry:
+        print_fitting(estimate_collocated(work.collocation, work.fit), inputs)
+        say("Correction and the report each read the radar once more.")
+        return
+    with job.working(**inputs):
+        _execute(work)
+
+
+@command(BOTH_INPUTS, output("The model's Zarr store.", "STORE"), options.DRY_RUN, options.FIT)
+def fit(job: "Job") -> None:
+    """Fit theta maps and the conditional method."""
+    from radcop_dask.cli.display import print_fitting, say
+    from radcop_dask.io.sources import origins
+    from radcop_dask.io.store.opening import MODEL, check_store_output
+    from radcop_dask.methods.settings import FitSettings
+
+    keywords, overwrite = job.pick(options.FIT), job["overwrite"]
+    FitSettings.from_options(**keywords)
+    radar, gauges = job.open_inputs()
+    check_store_output(job.output, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
+    inputs = {"Radar": radar, "Gauges": gauges}
+    if job.is_dry:
+        print_fitting(rc.estimate_fit(radar, gauges, **keywords), inputs)
+        return
+    with job.working(**inputs):
+        rc.fit(radar, gauges, store=job.output, overwrite=overwrite, **keywords)
+    say(f"Wrote {job.output}")
+
+
+@command(
+    RADAR,
+    replace(options.MODEL, help="What fit wrote.", required=True),
+    replace(
+        options.GAUGES,
+        help="The period's gauges, for the conditional method. Repeatable.",
+        required=False,
+    ),
+    output("The corrected cube's Zarr store.", "STORE"),
+    *(options.APPEND, options.DRY_RUN, options.CORRECTION, options.READING),
+)
+def correct(job: "Job") -> None:
+    """Correct radar of any period with a model."""
+    from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
+    from radcop_dask.model import settings_of
+    from radcop_dask.pipeline import open_radar_for, read_gauges_of
+
+    model, keywords = rc.Model.open(job["model"]), job.pick(options.CORRECTION)
+    inputs = {"Radar": open_radar_for(model, job["radar"], job.values)}
+    has_gauges = bool(job["gauges"])
+    chosen = CorrectionSettings.from_options(settings_of(model), has_gauges=has_gauges, **keywords)
+    if chosen.method == CONDITIONAL:
+        inputs["Gauges"] = read_gauges_of(job["gauges"], job.values)
+    _warn_of_unused_flags(chosen, has_gauges, uses_gauges="Gauges" in inputs)
+    job.write(rc.correct(inputs["Radar"], model, gauges=inputs.get("Gauges"), **keywords), inputs)
+
+
+def _execute(work: "Run") -> None:
+    from radcop_dask.cli.display import print_scores, say
+
+    work.execute(on_scored=print_scores)
+    model, corrected, scores, report, _ = work.outputs
+    say(f"Wrote {model}, {corrected} ({work.correction.method}), {scores} and {report}")
+
+
+def _warn_of_unused_flags(
+    chosen: "CorrectionSettings", has_gauges: bool, uses_gauges: bool
+) -> None:
+    """Warn, and do not refuse, since one settings file may serve several commands."""
+    if has_gauges and not uses_gauges:
+        message = f"{chosen.method} does not use --gauges; for that, set --method conditional"
+    elif uses_gauges and chosen.idw_power != options.IDW_POWER.default:
+        message = "the conditional method does not use --idw-power; the theta methods do"
+    else:
+        return
+    warnings.warn(message, rc.RadcopWarning, stacklevel=1)

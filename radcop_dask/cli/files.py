@@ -1,0 +1,93 @@
+"""The commands that take files in, look at them, and hand results out."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+import radcop_dask as rc
+from radcop_dask import options
+from radcop_dask.cli.flags import BOTH_INPUTS, RADAR, command, output
+from radcop_dask.errors import RadcopError, listed
+from radcop_dask.options import Option
+
+if TYPE_CHECKING:
+    from radcop_dask.cli.job import Job
+
+_LISTED_FILES = 10
+_THETA_STATION = Option("station", None, "Write a model's theta map with this gauge.")
+
+
+@command(
+    RADAR,
+    output("The cube's Zarr store.", "STORE"),
+    *(options.APPEND, options.DRY_RUN, options.PERIOD, options.RADAR_READING),
+)
+def ingest(job: "Job") -> None:
+    """Turn radar files, folders or tars into one cube."""
+    from radcop_dask.cli.display import describe_inputs, print_writing, say
+    from radcop_dask.io.ingest import COVERAGE, SKIPPED
+    from radcop_dask.pipeline import check_ingest_output, prepare_ingest
+
+    check_ingest_output(job["radar"], job.output, job.values)
+    if job.is_dry:
+        plan = prepare_ingest(job["radar"], job.output, job.values)
+        print_writing(plan.cube, {"Radar": plan.cube["precipitation"]}, plan.chunks)
+        return
+    with job.working():  # The workers read the headers too.
+        plan = prepare_ingest(job["radar"], job.output, job.values)
+        describe_inputs({"Radar": plan.cube["precipitation"]})
+        written = plan.write(job.output, **job.ways)
+    if missing := int((plan.cube[COVERAGE] < 1).sum()):
+        say(f"{missing} steps lack files; the variable {COVERAGE} tells which")
+    if reasons := list(dict.fromkeys(entry["reason"] for entry in plan.skipped.entries)):
+        say(f"Skipped, and listed in the store's attribute {SKIPPED}: {len(reasons)}")
+        say("\n".join(f"  {reason}" for reason in reasons[-_LISTED_FILES:]))
+    job.say_written(written)
+
+
+@command(
+    BOTH_INPUTS,
+    output("A CSV file for all findings.", "FILE", required=False),
+    options.WET_THRESHOLD,
+)
+def check(job: "Job") -> None:
+    """Show what was read, bad values, and any time lag or wrong unit."""
+    from radcop_dask.cli.display import say
+    from radcop_dask.io.outputs import write_csv
+    from radcop_dask.pipeline import open_for_check
+
+    radar, gauges = open_for_check(job["radar"], job["gauges"], job.values)
+    if job.output:
+        job.check_file(radar, gauges)
+    with job.working():
+        found = rc.check(radar, gauges, wet_threshold=job["wet_threshold"])
+    say(f"\n{found}")
+    if job.output:
+        write_csv(found.findings, job.output)
+        say(f"\nWrote {job.output}")
+
+
+@command(
+    click.Argument(["store"]),
+    output("A .tif or .nc file. With fields like %Y%m%d%H%M, one for each step.", "FILE"),
+    *(_THETA_STATION, options.EXPORT),
+)
+def export(job: "Job") -> None:
+    """Write fields, totals or theta maps as GeoTIFF or NetCDF."""
+    from radcop_dask.cli.display import say
+    from radcop_dask.io.store.opening import MODEL, attributes_of
+
+    data, station = job["store"], job["station"]
+    shows_theta = attributes_of(data).get("radcop_kind") == MODEL and not job["variable"]
+    if station is not None and not shows_theta:
+        raise RadcopError(
+            _THETA_STATION.as_flag,
+            " picks a model's theta map; name a model, and no ",
+            options.EXPORT_VARIABLE.as_flag,
+        )
+    with job.working():
+        if shows_theta:
+            model = rc.Model.open(data)
+            data = model.max_theta if station is None else model.theta_map(station)
+        files = rc.export(data, job.output, overwrite=job["overwrite"], **job.pick(options.EXPORT))
+    say(f"Wrote {listed(files)}")

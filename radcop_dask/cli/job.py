@@ -1,0 +1,127 @@
+"""One running command: the values of its flags, its inputs and outputs, and its cluster."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from radcop_dask.cli.display import describe_inputs, print_writing, say
+from radcop_dask.engine.budget import active_client
+from radcop_dask.engine.cluster import connect, planning_for
+from radcop_dask.engine.progress import show_progress
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.outputs import check_file_output
+from radcop_dask.io.sources import Loaded, origins
+from radcop_dask.io.store.append import Appended
+from radcop_dask.io.store.write import write_cube
+from radcop_dask.model import Model
+from radcop_dask.options import CLUSTER, READING, Group, Values, pick
+from radcop_dask.pipeline import (
+    check_cube_output,
+    check_outside_inputs,
+    open_inputs,
+    outputs_in_folder,
+)
+from radcop_dask.preprocess.collocation import collocate
+
+# The result that each input takes from the folder of `run` or `validate`.
+_IN_FOLDER = {
+    **dict.fromkeys(("store", "cube", "corrected"), "corrected.zarr"),
+    "model": "model.zarr",
+    "validation": "predictions.nc",
+}
+
+
+class Job:
+    """What the commands share. Each checks all that it can before a cluster starts."""
+
+    def __init__(self, values: Values) -> None:
+        self.values = values
+        self.output: str = values.get("output", "")
+        self.is_dry: bool = values.get("dry_run", False)
+        self.ways = {"overwrite": values["overwrite"], "append": values.get("append", False)}
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
+
+    def pick(self, *groups: Group) -> dict[str, Any]:
+        """Return the values of these groups' flags, as keywords."""
+        return pick(self.values, *groups)
+
+    def perform(self, work: Callable[["Job"], None]) -> None:
+        """Do a command's work, planned for the workers that its flags name."""
+        self._refuse_folders_of_results()
+        if self.output:
+            check_outside_inputs(self.output, self.values.get("radar"), self.values.get("gauges"))
+        with planning_for(**self.pick(CLUSTER)):
+            work(self)
+
+    def open_model(self) -> Model | None:
+        """Open the model, if one is named."""
+        return Model.open(self["model"]) if self["model"] else None
+
+    def open_inputs(self, model: Model | None = None) -> tuple[xr.DataArray, xr.DataArray]:
+        """Open radar and gauges. Those to fit on are refused at once if they do not overlap."""
+        radar, gauges = open_inputs(
+            self["radar"], self["gauges"], model=model, **self.pick(READING)
+        )
+        if model is None:
+            collocate(radar, gauges).warn_of_outside()
+        return radar, gauges
+
+    def check_file(self, *inputs: str | Loaded) -> None:
+        """Refuse an output file that may not be written."""
+        check_file_output(self.output, overwrite=self["overwrite"], inputs=origins(*inputs))
+
+    def check_cube(self, *inputs: str | Loaded) -> None:
+        """Refuse an output store that may not be written."""
+        check_cube_output(self.output, origins(*inputs), **self.ways)
+
+    def in_folder(self, names: Sequence[str], *inputs: str | Loaded) -> list[str]:
+        """Return the places of these results in the output folder, having checked each."""
+        overwrite = self["overwrite"]
+        return outputs_in_folder(self.output, *names, inputs=origins(*inputs), overwrite=overwrite)
+
+    @contextmanager
+    def working(self, **inputs: xr.DataArray) -> Iterator[None]:
+        """Start a cluster unless one is joined, say what is worked on, and show progress."""
+        with ExitStack() as stack:
+            joined = active_client() if self["scheduler"] is not None else None
+            client = joined or stack.enter_context(connect(**self.pick(CLUSTER)))
+            describe_inputs(inputs)
+            say(f"Dask dashboard: {client.dashboard_link}")
+            with show_progress():
+                yield
+
+    def write(
+        self,
+        cube: xr.Dataset,
+        inputs: Mapping[str, xr.DataArray],
+        fitted: Callable[[], xr.Dataset] | None = None,
+    ) -> None:
+        """Write a lazy cube to the output, or print the plan for that.
+
+        Where a fit on the cluster must come first, `cube` only stands in for what `fitted` makes.
+        """
+        self.check_cube(cube)
+        if self.is_dry:
+            print_writing(cube, inputs)
+            return
+        with self.working(**inputs):
+            written = write_cube(fitted() if fitted else cube, self.output, **self.ways)
+        self.say_written(written)
+
+    def say_written(self, written: Appended) -> None:
+        """Say what became of the output."""
+        added, rewritten, kept = written
+        counts = f": {added} steps added, {rewritten} filled in, {kept} already there"
+        say(f"Wrote {self.output}{counts if self.ways['append'] else ''}")
+
+    def _refuse_folders_of_results(self) -> None:
+        for name, result in _IN_FOLDER.items():
+            given = self.values.get(name) or ()
+            for folder in [given] if isinstance(given, str) else given:
+                if "://" not in folder and (meant := Path(folder, result)).exists():
+                    raise RadcopError(f"{folder} is a folder of results; name one, such as {meant}")
