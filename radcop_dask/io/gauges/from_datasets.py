@@ -1,4 +1,4 @@
-"""Gauges in the OpenSense layout, and in CF's four layouts of time series."""
+"""Records and positions from datasets: the OpenSense layout, and CF's four for time series."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -14,15 +14,13 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import rain_variables
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.headings import rank_of, role_of
-from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Readings, Record, arrange
 from radcop_dask.io.gauges.tables import clean, rows_per_block
 from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.io.times import find_time, read_intervals
 from radcop_dask.io.units import parse_units
-
-# JOINED: Ids and positions in datasets.
 
 _CF_NAMES = {
     "lon": {"longitude", "longitudes", "lons", "degrees_east", "degree_east", "degrees_e"},
@@ -32,123 +30,6 @@ _CF_NAMES = {
 }
 _METRES = {"m": 1.0, "meters": 1.0, "metres": 1.0, "km": 1000.0}
 _CRS_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-
-
-def named(dataset: xr.Dataset, role: str, options: GaugeOptions) -> list[Hashable]:
-    """Return the variables to which the user gave a role."""
-    return [key for key in dataset.variables if options.columns.role(key) == role]
-
-
-def find_ids(
-    dataset: xr.Dataset,
-    dims: Sequence[Hashable],
-    name: str,
-    options: GaugeOptions,
-    *,
-    any_of: bool = False,
-) -> xr.DataArray:
-    """Return the ids on the dimensions `dims`, or on `any_of` them or none."""
-    shapes = [*((dim,) for dim in dims), ()] if any_of else [tuple(dims)]
-    variables = [_joined(dataset[key], dims) for key in dataset.variables]
-    variables = [v for v in variables if v.dims in shapes and v.dtype.kind != "M"]
-    usual = [v for v in variables if role_of(str(v.name)) == "station"]
-    found = [v for v in variables if v.name in named(dataset, "station", options)]
-    found += [v for v in variables if v.attrs.get("cf_role") == "timeseries_id"]
-    guesses = [v for v in (usual if any_of else variables) if v.dims == (v.name,)]
-    guesses += sorted(usual, key=lambda variable: rank_of(str(variable.name)))
-    found += sorted(guesses, key=_only_counts)
-    if not found:
-        raise RadcopError(
-            f"{name} has no station ids; add a coordinate named station, or name their variable "
-            "in gauge_columns (--gauge-columns station=NAME)"
-        )
-    return found[0]
-
-
-def spell_ids(variable: xr.DataArray) -> list[str]:
-    """Read ids that are text, bytes or numbers."""
-    return [clean(_spell(value)) for value in np.atleast_1d(variable.values).tolist()]
-
-
-def find_positions(
-    dataset: xr.Dataset,
-    data: xr.DataArray,
-    dims: Sequence[Hashable],
-    ids: Sequence[str],
-    name: str,
-    options: GaugeOptions,
-) -> Positions | None:
-    """Read longitudes and latitudes, or else projected positions with their grid mapping."""
-    variables = [
-        dataset[key]
-        for key, variable in dataset.variables.items()
-        if variable.dtype.kind in "iuf"
-        and (variable.dims == tuple(dims) or variable.size == len(ids) == 1)
-    ]
-    mapped = {role: named(dataset, role, options) for role in _CF_NAMES}
-    axes = {
-        role: [v for v in variables if v.name in mapped[role]]
-        or [v for v in variables if _holds(v, role) and not options.columns.role(v.name)]
-        for role in _CF_NAMES
-    }
-    for east, north in [("lon", "lat"), ("x", "y")][:: -1 if mapped["x"] else 1]:
-        if axes[east] and axes[north]:
-            x, y = axes[east][0], axes[north][0]
-            frame = pd.DataFrame(
-                {"x": x.values.ravel(), "y": y.values.ravel()}, list(ids), dtype=float
-            )
-            if east == "lon":
-                return Positions(name, frame, Rank.OWN)
-            metres = _METRES.get(str(x.attrs.get("units")))
-            return Positions(name, frame, Rank.OWN, True, metres, _find_crs(dataset, data))
-    return None
-
-
-def _only_counts(variable: xr.DataArray) -> bool:
-    """Tell an index from 0, which stands back for any real ids."""
-    return variable.dtype.kind in "iu" and np.array_equal(variable.values, range(variable.size))
-
-
-def _holds(variable: xr.DataArray, role: str) -> bool:
-    hints = (variable.name, variable.attrs.get("standard_name"), variable.attrs.get("units"))
-    is_cf = any(str(hint).lower() in _CF_NAMES[role] for hint in hints)
-    return is_cf or role_of(str(variable.name)) == role
-
-
-def _find_crs(dataset: xr.Dataset, data: xr.DataArray) -> pyproj.CRS | None:
-    key = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    found = [k for k, v in dataset.variables.items() if _CRS_ATTRIBUTES & v.attrs.keys()]
-    if key not in found and len(found) != 1:
-        return None
-    try:
-        return pyproj.CRS.from_cf(dataset[key if key in found else found[0]].attrs)
-    except (pyproj.exceptions.CRSError, KeyError):
-        return None
-
-
-def _joined(variable: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
-    """Join an array of single characters, which xarray leaves if its last dimension is shared."""
-    letters = [dim for dim in variable.dims if dim not in dims]
-    if variable.dtype != "S1" or len(letters) != 1 or variable.ndim > 2:
-        return variable
-    rows = variable.transpose(..., *letters)
-    words = np.ascontiguousarray(rows.values).view(f"S{rows.shape[-1]}")[..., 0]
-    return xr.DataArray(words, dims=rows.dims[:-1], name=variable.name, attrs=variable.attrs)
-
-
-def _spell(value: object) -> str:
-    if isinstance(value, bytes):
-        try:
-            return value.partition(b"\0")[0].decode()
-        except UnicodeDecodeError:
-            return value.partition(b"\0")[0].decode("cp1252", "replace")
-    if isinstance(value, float):
-        # Integers with a fill value are decoded as floats.
-        return "" if np.isnan(value) else str(value).removesuffix(".0")
-    return str(value)
-
-
-# JOINED: Gauges in the OpenSense layout, and in CF's four layouts of station time series.
 
 _RAGGED = {"sample_dimension", "instance_dimension"}
 
@@ -164,7 +45,7 @@ def read_dataset(
     tables.check_shape(data.size, 1, name)
 
     dims, stations = _find_stations(dataset, data, time, name, options)
-    ids = spell_ids(find_ids(dataset, dims, name, options))
+    ids = _ids_as_text(_find_ids(dataset, dims, name, options))
     # CF leaves the ids of unused stations empty.
     index = pd.Index(ids)
     if time.dims != dims and len(twice := index[index.duplicated() & (index != "")]):
@@ -180,7 +61,7 @@ def read_dataset(
     else:
         distinct, codes = _distinct_times(dataset, time)
         stamps, step, label = read_intervals(distinct, distinct[time.name], options.label, name)
-    was_read = STEP_ATTRIBUTE in time.attrs
+    is_own_output = STEP_ATTRIBUTE in time.attrs
     if getattr(time.dtype, "tz", None) is not None:
         options = replace(options, zone=None)
     # OpenSense defines rainfall_amount as mm per interval.
@@ -190,8 +71,8 @@ def read_dataset(
     values = arrange(
         name, stamps, list(filter(None, ids)), _blocks(data.variable, codes, stations), options
     )
-    yield Record(name, values, units, label, step, was_read=was_read, attrs=data.attrs)
-    if positions := find_positions(dataset, data, dims, ids, name, options):
+    yield Record(name, values, units, label, step, is_own_output=is_own_output, attrs=data.attrs)
+    if positions := _find_positions(dataset, data, dims, ids, name, options):
         yield positions
 
 
@@ -202,11 +83,11 @@ def _find_rain(dataset: xr.Dataset, name: str, options: GaugeOptions) -> Hashabl
         if variable.dtype.kind in "iuf" and variable.size and not _RAGGED & variable.attrs.keys()
     }
     series = [key for key, ndim in numeric.items() if ndim == max(1, *numeric.values())]
-    found = named(dataset, "rain", options) or rain_variables(dataset, series)
+    found = _named(dataset, "rain", options) or rain_variables(dataset, series)
     if len(found) != 1 or dataset[found[0]].dtype.kind not in "iuf":
         raise RadcopError(
-            f"{name} has no single rain variable among {list(dataset.data_vars)}; "
-            "name it in gauge_columns (--gauge-columns rain=NAME)"
+            f"{name} has no single rain variable among {list(dataset.data_vars)}; name it in ",
+            *columns_hint("rain=NAME"),
         )
     return found[0]
 
@@ -222,7 +103,7 @@ def _find_time(
         and variable.ndim == 2
         and set(variable.dims) == set(data.dims)
     ]
-    mapped = [k for k in named(dataset, "time", options) if set(dataset[k].dims) <= set(data.dims)]
+    mapped = [k for k in _named(dataset, "time", options) if set(dataset[k].dims) <= set(data.dims)]
     if mapped or (per_sample and not any(dataset[dim].dtype.kind == "M" for dim in data.dims)):
         return (mapped or per_sample)[0]
     return find_time(dataset, data, name)
@@ -249,11 +130,11 @@ def _find_stations(
             return (dim,), xr.Variable(data.dims, codes)
     dims = tuple(dim for dim in data.dims if dim not in time.dims)
     if time.ndim == 2:
-        dims = find_ids(dataset, data.dims, name, options, any_of=True).dims
+        dims = _find_ids(dataset, data.dims, name, options, any_of=True).dims
     elif not dims:
         # One station, or a table that names the station of each sample.
-        lone = [dim for dim, size in dataset.sizes.items() if size == 1]
-        dims = find_ids(dataset, (*lone, *data.dims), name, options, any_of=True).dims
+        singletons = [dim for dim, size in dataset.sizes.items() if size == 1]
+        dims = _find_ids(dataset, (*singletons, *data.dims), name, options, any_of=True).dims
     if dims and dims[0] in data.dims:
         return dims, xr.Variable(dims, np.arange(data.sizes[dims[0]]))
     return dims, xr.Variable((), 0)
@@ -280,11 +161,126 @@ def _blocks(data: xr.Variable, stamps: xr.Variable, stations: xr.Variable) -> It
     chunk = (data.encoding.get("chunksizes") or data.encoding.get("chunks") or (1,))[0]
     data = data.compute() if data.chunks or chunk > 4 * length else data
     for first in range(0, len(data), length):
-        part = {first_dim: slice(first, first + length)}
-        values = data.isel(part)
+        region = {first_dim: slice(first, first + length)}
+        values = data.isel(region)
         codes: list[NDArray[Any]] = [
-            axis.isel(part, missing_dims="ignore").set_dims(values.sizes).values
+            axis.isel(region, missing_dims="ignore").set_dims(values.sizes).values
             for axis in (stamps, stations)
         ]
         used = (codes[0] >= 0) & (codes[1] >= 0)
         yield codes[0][used], codes[1][used], values.values[used]
+
+
+def _find_ids(
+    dataset: xr.Dataset,
+    dims: Sequence[Hashable],
+    name: str,
+    options: GaugeOptions,
+    *,
+    any_of: bool = False,
+) -> xr.DataArray:
+    """Return the ids on the dimensions `dims`, or on `any_of` them or none."""
+    shapes = [*((dim,) for dim in dims), ()] if any_of else [tuple(dims)]
+    variables = [_join_characters(dataset[key], dims) for key in dataset.variables]
+    variables = [v for v in variables if v.dims in shapes and v.dtype.kind != "M"]
+    usual = [v for v in variables if role_of(str(v.name)) == "station"]
+    found = [v for v in variables if v.name in _named(dataset, "station", options)]
+    found += [v for v in variables if v.attrs.get("cf_role") == "timeseries_id"]
+    guesses = [v for v in (usual if any_of else variables) if v.dims == (v.name,)]
+    guesses += sorted(usual, key=lambda variable: rank_of(str(variable.name)))
+    found += sorted(guesses, key=_is_plain_index)
+    if not found:
+        raise RadcopError(
+            f"{name} has no station ids; add a coordinate named station, "
+            "or name their variable in ",
+            *columns_hint("station=NAME"),
+        )
+    return found[0]
+
+
+def _is_plain_index(variable: xr.DataArray) -> bool:
+    """Tell a plain index from 0, which serves as ids only if there are no others."""
+    return variable.dtype.kind in "iu" and np.array_equal(variable.values, range(variable.size))
+
+
+def _join_characters(variable: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Join an array of single characters, which xarray leaves if its last dimension is shared."""
+    letters = [dim for dim in variable.dims if dim not in dims]
+    if variable.dtype != "S1" or len(letters) != 1 or variable.ndim > 2:
+        return variable
+    rows = variable.transpose(..., *letters)
+    words = np.ascontiguousarray(rows.values).view(f"S{rows.shape[-1]}")[..., 0]
+    return xr.DataArray(words, dims=rows.dims[:-1], name=variable.name, attrs=variable.attrs)
+
+
+def _ids_as_text(variable: xr.DataArray) -> list[str]:
+    """Read ids that are text, bytes or numbers."""
+    return [clean(_id_as_text(value)) for value in np.atleast_1d(variable.values).tolist()]
+
+
+def _id_as_text(value: object) -> str:
+    if isinstance(value, bytes):
+        try:
+            return value.partition(b"\0")[0].decode()
+        except UnicodeDecodeError:
+            return value.partition(b"\0")[0].decode("cp1252", "replace")
+    if isinstance(value, float):
+        # Integers with a fill value are decoded as floats.
+        return "" if np.isnan(value) else str(value).removesuffix(".0")
+    return str(value)
+
+
+def _find_positions(
+    dataset: xr.Dataset,
+    data: xr.DataArray,
+    dims: Sequence[Hashable],
+    ids: Sequence[str],
+    name: str,
+    options: GaugeOptions,
+) -> Positions | None:
+    """Read longitudes and latitudes, or else projected positions with their grid mapping."""
+    variables = [
+        dataset[key]
+        for key, variable in dataset.variables.items()
+        if variable.dtype.kind in "iuf"
+        and (variable.dims == tuple(dims) or variable.size == len(ids) == 1)
+    ]
+    mapped = {role: _named(dataset, role, options) for role in _CF_NAMES}
+    axes = {
+        role: [v for v in variables if v.name in mapped[role]]
+        or [v for v in variables if _has_role(v, role) and not options.columns.role(v.name)]
+        for role in _CF_NAMES
+    }
+    for east, north in [("lon", "lat"), ("x", "y")][:: -1 if mapped["x"] else 1]:
+        if axes[east] and axes[north]:
+            x, y = axes[east][0], axes[north][0]
+            frame = pd.DataFrame(
+                {"x": x.values.ravel(), "y": y.values.ravel()}, list(ids), dtype=float
+            )
+            if east == "lon":
+                return Positions(name, frame, Rank.OWN)
+            metres = _METRES.get(str(x.attrs.get("units")))
+            return Positions(name, frame, Rank.OWN, True, metres, _find_crs(dataset, data))
+    return None
+
+
+def _has_role(variable: xr.DataArray, role: str) -> bool:
+    labels = (variable.name, variable.attrs.get("standard_name"), variable.attrs.get("units"))
+    is_cf = any(str(label).lower() in _CF_NAMES[role] for label in labels)
+    return is_cf or role_of(str(variable.name)) == role
+
+
+def _find_crs(dataset: xr.Dataset, data: xr.DataArray) -> pyproj.CRS | None:
+    key = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
+    found = [k for k, v in dataset.variables.items() if _CRS_ATTRIBUTES & v.attrs.keys()]
+    if key not in found and len(found) != 1:
+        return None
+    try:
+        return pyproj.CRS.from_cf(dataset[key if key in found else found[0]].attrs)
+    except (pyproj.exceptions.CRSError, KeyError):
+        return None
+
+
+def _named(dataset: xr.Dataset, role: str, options: GaugeOptions) -> list[Hashable]:
+    """Return the variables to which the user gave a role."""
+    return [key for key in dataset.variables if options.columns.role(key) == role]

@@ -66,27 +66,27 @@ def fold(text: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def split_heading(heading: str) -> tuple[str, str]:
-    """Split "Rain (mm/h)" or "rain_mm" into a known name and a remark, such as the units."""
+    """Split "Rain (mm/h)" or "rain_mm" into a known name and a suffix, such as the units."""
     words = list(re.finditer(r"[^\W_]+", re.split(r"[(\[]", heading[:200])[0]))[:4]
     for count in range(len(words), 0, -1):
         if (name := fold("".join(word[0] for word in words[:count]))) in _ROLES:
-            remark = heading[words[count - 1].end() :].strip(" _-()[],.:")
-            return name, re.sub(r"^(in|en|i) (?=\w)", "", remark)
+            suffix = heading[words[count - 1].end() :].strip(" _-()[],.:")
+            return name, re.sub(r"^(in|en|i) (?=\w)", "", suffix)
     return "", ""
 
 
 def role_of(heading: str) -> str | None:
     """Tell what a column holds. "rain_mm" is rain, but "rain_flag" and "station_1" are nothing."""
-    name, remark = split_heading(heading)
+    name, suffix = split_heading(heading)
     role = _ROLES.get(name)
-    if not remark or heading.rstrip().endswith((")", "]")):
+    if not suffix or heading.rstrip().endswith((")", "]")):
         return role
     if role in RAIN_ROLES:
-        return role if find_units(remark) or find_units(f"{name} {remark}") else None
-    return role if role != "station" and _QUALIFIER.fullmatch(remark) else None
+        return role if find_units(suffix) or find_units(f"{name} {suffix}") else None
+    return role if role != "station" and _QUALIFIER.fullmatch(suffix) else None
 
 
-def speaks_of_rate(heading: str) -> bool:
+def is_rate_heading(heading: str) -> bool:
     """Tell a heading of a rate, also an unusual one such as "RG1_rain_rate_avg"."""
     return role_of(heading) == "rate" or bool(_RATE.search(fold(heading)))
 
@@ -103,13 +103,13 @@ def split_units(heading: str) -> tuple[str, Units | None]:
     return (match[1], units) if match and units else (heading, None)
 
 
-def remark_of(heading: str) -> str:
+def units_text_of(heading: str) -> str:
     """Return what a heading of rain says about its units, also if its name is not a usual one."""
-    name, remark = split_heading(heading)
+    name, suffix = split_heading(heading)
     if name == "mm":
         return heading
     if role_of(heading) in RAIN_ROLES:
-        return remark
+        return suffix
     if bracketed := re.search(r"[(\[]([^(\[]+)[)\]]$", heading):
         return bracketed[1]
     endings = (heading[gap.end() :] for gap in re.finditer(r"[ _]", heading[:200]))

@@ -1,4 +1,9 @@
-"""A table's layout: where its header is, which columns hold what, and the times that they spell."""
+"""A table's layout: where its header is, which columns hold what, and how they give the times.
+
+In text files and sheets, people put titles above the header, units under it, and notes or totals
+among the data. `find_header` sorts those rows out, `Layout` gives each column a role, and
+`TimeReader` joins and parses the one or more columns of the time.
+"""
 
 import itertools
 import re
@@ -22,26 +27,51 @@ from radcop_dask.io.gauges.headings import (
     role_of,
     split_heading,
 )
-from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text, clean
 from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import find_units
 from radcop_dask.options import GAUGE_TIMEZONE
 
-# JOINED: Rows as people lay them out in text files and sheets: titles, a header, units, data and notes.
-
 # A line or row number, and the cells there.
 Row: TypeAlias = tuple[int, list[str]]
+# The eastward and the northward column, and whether they are x and y rather than degrees.
+Axes: TypeAlias = tuple[int, int, bool]
 
 HEADER_SEARCH_ROWS = 200
 # Enough to tell a header from other lines, also in a table of thousands of stations.
-_TELLING_CELLS = 40
-_ROWS_THAT_CONFIRM = 20
+_INSPECTED_CELLS = 40
+# Once a likely header is found, the search goes on for this many rows.
+_ROWS_AFTER_HEADER = 20
 _SUMMARY = re.compile(
     r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?",
     re.IGNORECASE,
 )
-_CELLS_AS_OBJECTS = 200_000
+# Cells that are Python strings take much memory, so only this many are converted at once.
+_CELLS_PER_BATCH = 200_000
+
+_HOUR_PATTERN = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
+_CALENDAR = ("year", "month", "day")
+
+# Signs, in a heading, a title or a column, that the times are not in UTC.
+_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
+_ZONE_NAME = (
+    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
+    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
+)
+_LOCAL_TIME = re.compile(
+    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
+    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
+)
+# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
+_ZONE_IN_TITLE = re.compile(
+    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
+    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
+)
+_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
+_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
+
+_ZERO, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
 
 
 @dataclass(frozen=True)
@@ -73,7 +103,7 @@ class Header:
         """Pad rows and pick columns. `where` names a row with stray cells; "" lets them pass."""
         width, unnamed = len(self.headings), self.unnamed()
         data = (row for row in rows if self.is_data(row[1]))
-        while batch := list(itertools.islice(data, max(1, _CELLS_AS_OBJECTS // width))):
+        while batch := list(itertools.islice(data, max(1, _CELLS_PER_BATCH // width))):
             for number, cells in batch:
                 cells.extend([""] * (width - len(cells)))
                 strays = cells[width:] + [cells[c] for c in unnamed] if where else ()
@@ -92,15 +122,15 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
     best, is_settled = (0, 0, 0), False
     for place, (_, cells) in enumerate(filled):
-        if is_settled and place > _ROWS_THAT_CONFIRM - best[2]:
+        if is_settled and place > _ROWS_AFTER_HEADER - best[2]:
             break
-        if len(cells) < 2 or is_time(_lead(cells)) or _are_units(cells):
+        if len(cells) < 2 or is_time(_first_filled(cells)) or _are_units(cells):
             continue
-        names = [clean(cell) for cell in cells[:_TELLING_CELLS] if any(map(str.isalpha, cell))]
+        names = [clean(cell) for cell in cells[:_INSPECTED_CELLS] if any(map(str.isalpha, cell))]
         roles = {options.columns.role(name) or role_of(name) for name in names} - {None}
         below = (c for _, c in filled[place + 1 :] if not (c[0].startswith("#") or _are_units(c)))
         first = next(below, [""])
-        is_above_data = len(first) > 1 and is_time(_lead(first)) and any(cells[1:])
+        is_above_data = len(first) > 1 and is_time(_first_filled(first)) and any(cells[1:])
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
         if (rank := (score, sum(map(bool, cells)), -place)) > best:
             best, is_settled = (
@@ -128,13 +158,13 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     return header
 
 
-def _lead(cells: list[str]) -> str:
+def _first_filled(cells: list[str]) -> str:
     return next((cell for cell in cells if cell.strip()), "")
 
 
 def _are_units(cells: list[str]) -> bool:
     """Tell a row of units or dashes, as loggers write it under the header."""
-    texts = [cell.strip(" ()[]-") for cell in cells[:_TELLING_CELLS]]
+    texts = [cell.strip(" ()[]-") for cell in cells[:_INSPECTED_CELLS]]
     if not any(texts):
         return True
     if any(text[:1].isdigit() and not text[-1].isalpha() for text in texts):
@@ -142,17 +172,6 @@ def _are_units(cells: list[str]) -> bool:
     return role_of(texts[0]) not in ("time", "date", "station") and any(
         find_units(text) for text in texts[1:] if len(text) > 1
     )
-
-
-# JOINED: Which columns of a table hold what, and reading its times from them.
-
-# JOINED: Which columns of a table hold the times, the stations, the rain and the positions.
-
-# The eastward and the northward column, and whether they are x and y rather than degrees.
-Axes: TypeAlias = tuple[int, int, bool]
-
-_HOUR_PATTERN = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
-_CALENDAR = ("year", "month", "day")
 
 
 class Layout:
@@ -167,8 +186,8 @@ class Layout:
             taken |= {"start", "end"}
         usual = [role_of(heading) for heading in table.headings]
         self.roles = [
-            mine or (role if role not in taken else None)
-            for mine, role in zip(named, usual, strict=True)
+            given or (role if role not in taken else None)
+            for given, role in zip(named, usual, strict=True)
         ]
         if not (self.has("station") and self.has(*RAIN_ROLES)):
             # In a wide table, Rain and Ende are towns.
@@ -203,8 +222,8 @@ class Layout:
     def missing(self, role: str) -> RadcopError:
         """Build the error for a column that is not found."""
         return RadcopError(
-            f"{self.table.name} has no {role} column among {self.table.headings[:8]}; "
-            f"name it in gauge_columns (--gauge-columns {role}=HEADING)"
+            f"{self.table.name} has no {role} column among {self.table.headings[:8]}; name it in ",
+            *columns_hint(f"{role}=HEADING"),
         )
 
     def rain(self) -> int | None:
@@ -214,13 +233,13 @@ class Layout:
         if len(found) > 1:
             headings = [self.table.headings[column] for column in found]
             raise RadcopError(
-                f"{self.table.name} has the rain columns {headings}; "
-                "choose one in gauge_columns (--gauge-columns rain=HEADING)"
+                f"{self.table.name} has the rain columns {headings}; choose one in ",
+                *columns_hint("rain=HEADING"),
             )
         return found[0] if found else None
 
     def station(self) -> int | None:
-        """Return the column of the ids, passing over an "id" that only numbers the rows."""
+        """Return the column of the ids, skipping an "id" that only numbers the rows."""
         found = self.columns("station")
         if len(found) > 1 and self.has(*RAIN_ROLES):
             rows = self.table.sample
@@ -246,7 +265,7 @@ class Layout:
             is_date = day is not None and is_time(first(day))
             date = [day if is_date and not self.has("date") else self.column("date")]
         clock = [whole] if whole is not None else [self.column("hour"), self.column("minute")]
-        # Beside whole stamps, a column of hours only repeats them.
+        # If the dates include the time of day, a column of hours only repeats it.
         if (stamp := date[0]) is not None and any(
             _HOUR_PATTERN.search(r[stamp]) for r in self.table.sample
         ):
@@ -277,26 +296,6 @@ class Layout:
         return not self.has(*RAIN_ROLES) and len(set(ids)) == len(ids)
 
 
-# JOINED: The one or more columns that spell a table's times.
-
-_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
-_ZONE_NAME = (
-    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
-    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
-)
-_LOCAL_TIME = re.compile(
-    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
-    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
-)
-# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
-_ZONE_IN_TITLE = re.compile(
-    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
-    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
-)
-_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
-_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
-
-
 class TimeReader:
     """Joins the columns of the time, and parses their cells when all are known."""
 
@@ -304,7 +303,9 @@ class TimeReader:
         self._table, self._options = layout.table, options
         self.columns = layout.times()
         roles = [layout.roles[column] for column in self.columns]
-        self._joints = [{"month": "-", "day": "-", "minute": ":"}.get(str(r), " ") for r in roles]
+        self._separators = [
+            {"month": "-", "day": "-", "minute": ":"}.get(str(r), " ") for r in roles
+        ]
         own_label = next((side for side in ("start", "end") if side in roles), None)
         # A table with both ends leaves nothing for the option to say.
         has_both = layout.has("start") and layout.has("end")
@@ -320,10 +321,10 @@ class TimeReader:
             cells = as_text(cells)
             if len(block.rows) and len(cells[0].as_py()) > 10:
                 cells = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
-        for joint, part in zip(self._joints[1:], block.columns[1:], strict=False):
-            part = pc.utf8_trim_whitespace(as_text(part))
-            part = pc.utf8_lpad(part, 2, "0") if joint == ":" else part
-            cells = pc.binary_join_element_wise(pc.utf8_trim_whitespace(cells), part, joint)
+        for separator, field in zip(self._separators[1:], block.columns[1:], strict=False):
+            field = pc.utf8_trim_whitespace(as_text(field))
+            field = pc.utf8_lpad(field, 2, "0") if separator == ":" else field
+            cells = pc.binary_join_element_wise(pc.utf8_trim_whitespace(cells), field, separator)
         return self._encode(cells, block.rows)
 
     def stamps(self) -> pd.DatetimeIndex:
@@ -335,8 +336,8 @@ class TimeReader:
             lambda code, problem: table.error(self.cells.rows[code], problem),
         )
         for heading in (table.headings[column] for column in self.columns):
-            remark = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
-            if _LOCAL_TIME.search(remark) and not (stamps.tz or options.zone):
+            suffix = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
+            if _LOCAL_TIME.search(suffix) and not (stamps.tz or options.zone):
                 raise RadcopError(
                     f"the column {heading!r} of {table.name} is not in UTC; set ", GAUGE_TIMEZONE
                 )
@@ -362,11 +363,6 @@ class TimeReader:
                 )
 
 
-# JOINED: The length of the intervals in a table that gives both their starts and their ends.
-
-_NONE, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
-
-
 def stated_step(
     layout: Layout, ends: pd.DatetimeIndex, options: GaugeOptions
 ) -> pd.Timedelta | None:
@@ -386,12 +382,12 @@ def stated_step(
     lengths = pd.Series(stamps[pairs[1].to_numpy()] - stamps[pairs[0].to_numpy()], pairs.index)
     length = pd.Timedelta(lengths.mode().iloc[0])
     # On a local clock, an interval seems an hour longer or shorter twice a year.
-    allowed = [_NONE, _HOUR] if options.zone else [_NONE]
+    allowed = [_ZERO, _HOUR] if options.zone else [_ZERO]
     if (is_odd := ~(lengths - length).abs().isin(allowed)).any():
         raise table.error(
             is_odd.idxmax(),
             "its interval is longer or shorter than the usual ones; leave the row out",
         )
     # Some tables end an hour at minute 59, or a day on its own date.
-    is_spacing = (spacing := usual_step(ends)) is not None and _NONE <= spacing - length <= _MINUTE
-    return None if is_spacing or length <= _NONE else length
+    is_spacing = (spacing := usual_step(ends)) is not None and _ZERO <= spacing - length <= _MINUTE
+    return None if is_spacing or length <= _ZERO else length

@@ -1,4 +1,8 @@
-"""From records to one table of mm per step, without missing-value markers or running totals."""
+"""From records to one table of mm per step.
+
+Each record loses its missing-value markers, is checked for counters (gauges that log a running
+total), and is put on a regular time axis. `merge` then joins the series, and differences counters.
+"""
 
 import contextlib
 import json
@@ -14,7 +18,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError, RadcopWarning, listed
+from radcop_dask.errors import Hint, RadcopError, RadcopWarning, listed
 from radcop_dask.io import times
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.options import GaugeOptions
@@ -24,17 +28,30 @@ from radcop_dask.io.steps import EPOCH, describe_step, time_coordinate, to_step
 from radcop_dask.io.units import LARGEST_VALUE
 from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
-# JOINED: Numbers that stand for no rain at all: markers of missing values, and negative ones.
-
-UNREAD_ATTRIBUTE = "radcop_unread"
+DIMS = ("time", "station")
+_UNREAD_ATTRIBUTE = "radcop_unread"
 
 # 99.9 mm can fall in a day, and so is a marker only where the user says so.
-_HIGH = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535)
-_LOW = (-9, -9.9, -9.99, -99, -99.9, -99.99, -32768, *(-marker for marker in _HIGH))
+_HIGH_MARKERS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535)
+_LOW_MARKERS = (-9, -9.9, -9.99, -99, -99.9, -99.99, -32768, *(-marker for marker in _HIGH_MARKERS))
+
+# The noise in a weighing gauge's level is below this.
+_JITTER_MM = 0.5
+# A jump of more than this, and back again, is a faulty reading.
+_GLITCH_MM = 10
+# A series is tested for being a counter only if it has this many changes from a value above 0.
+_MIN_CHANGES = 8
+# One counter with this many rises is enough to refuse a file, whatever its other stations show.
+_CERTAIN_RISES = 30
+_DAY = pd.Timedelta(days=1)
+_NOT_CUMULATIVE = Hint(f"no_{GAUGE_CUMULATIVE.name}")
+
+# If this many values all lie a multiple of a longer step apart, gaps are not the cause.
+_MIN_VALUES_FOR_STEP = 8
 
 
-class Unread:
-    """Makes such numbers missing, and counts them by reason and station."""
+class MarkerFilter:
+    """Turns missing-value markers and negative values into NaN, and counts them by station."""
 
     def __init__(self, options: GaugeOptions) -> None:
         self._options = options
@@ -46,9 +63,9 @@ class Unread:
                 self._stated.append(float(text.replace(",", ".")))
 
     def _inherit(self, attrs: Mapping[Any, Any]) -> None:
-        """Carry on the counts of gauges that were read before."""
+        """Add the counts that an earlier `open_gauges` left in the attributes."""
         with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
-            for reason, counts in json.loads(attrs[UNREAD_ATTRIBUTE]).items():
+            for reason, counts in json.loads(attrs[_UNREAD_ATTRIBUTE]).items():
                 self._counts[reason].update({str(k): int(v) for k, v in counts.items()})
 
     def remove(self, record: Record) -> None:
@@ -59,16 +76,16 @@ class Unread:
         length = rows_per_block(len(ids))
         for first in range(0, len(cells), length):
             block = cells[first : first + length]
-            is_odd = (block < 0) | (block >= min(_HIGH))
+            is_odd = (block < 0) | (block >= min(_HIGH_MARKERS))
             for marker in stated:
                 is_odd |= block.astype(np.float32, copy=False) == marker
             rows, columns = np.nonzero(is_odd)
             found = block[rows, columns].clip(-2 * LARGEST_VALUE, 2 * LARGEST_VALUE).astype("f4")
-            is_high = np.isin(found, np.array(_HIGH, np.float32))
+            is_high = np.isin(found, np.array(_HIGH_MARKERS, np.float32))
             if self._options.cumulative:
                 is_high[is_high] = ~_lie_in_order(cells, first + rows[is_high], columns[is_high])
             is_marker = is_high | (np.abs(found) > LARGEST_VALUE)
-            is_marker |= np.isin(found, np.array([*_LOW, *stated], np.float32))
+            is_marker |= np.isin(found, np.array([*_LOW_MARKERS, *stated], np.float32))
             for reason, mask in zip(
                 self._counts, (is_marker, ~is_marker & (found < 0)), strict=True
             ):
@@ -86,12 +103,12 @@ class Unread:
                 f"{total} negative gauge values or markers such as -999 are read as missing "
                 f"(markers: {self._total['missing_marker']}, others: {self._total['negative']})"
             )
-            warnings.warn(message, RadcopWarning, stacklevel=4)
+            warnings.warn(message, RadcopWarning, stacklevel=5)
         unread: dict[str, Counter[str]] = {}
         for reason, counts in self._counts.items():
             for station in counts.keys() & final_ids.keys():
                 unread.setdefault(reason, Counter())[final_ids[station]] += counts[station]
-        return {UNREAD_ATTRIBUTE: json.dumps(unread, sort_keys=True)} if unread else {}
+        return {_UNREAD_ATTRIBUTE: json.dumps(unread, sort_keys=True)} if unread else {}
 
 
 def _lie_in_order(
@@ -100,33 +117,23 @@ def _lie_in_order(
     """Mark where a counter merely passes through 999.9: from a little below to a little above."""
     in_order = np.zeros(len(rows), bool)
     for column in np.unique(columns):
-        series, mine = cells[:, column], columns == column
-        clear = np.flatnonzero((series >= 0) & ~np.isin(series.astype("f4"), np.array(_HIGH, "f4")))
+        series, in_column = cells[:, column], columns == column
+        clear = np.flatnonzero(
+            (series >= 0) & ~np.isin(series.astype("f4"), np.array(_HIGH_MARKERS, "f4"))
+        )
         if len(clear):
-            after = np.searchsorted(clear, rows[mine])
+            after = np.searchsorted(clear, rows[in_column])
             before = series[clear[np.maximum(after - 1, 0)]]
-            rise = series[rows[mine]] - before
+            rise = series[rows[in_column]] - before
             later = series[clear[np.minimum(after, len(clear) - 1)]]
-            in_order[mine] = (np.abs(rise) < 100) & (
-                (later > series[rows[mine]]) | (after == len(clear))
+            in_order[in_column] = (np.abs(rise) < 100) & (
+                (later > series[rows[in_column]]) | (after == len(clear))
             )
     return in_order
 
 
-# JOINED: Gauges that log a running total.
-
-# A weighing gauge's level wavers by less than this.
-_JITTER_MM = 0.5
-# A leap of more than this, and back again, is a faulty reading.
-_GLITCH_MM = 10
-# Fewer changes from a value above 0 say nothing, and more rises than these leave no doubt.
-_TELLING_CHANGES = 8
-_CERTAIN_RISES = 30
-_DAY = pd.Timedelta(days=1)
-
-
 class _ChangeCounts(NamedTuple):
-    """How a series goes on from its values above 0."""
+    """How often a series changes, rises and resets after a value above 0."""
 
     changes: int
     rises: int
@@ -134,54 +141,198 @@ class _ChangeCounts(NamedTuple):
     is_counter: bool
 
 
-def check_kind(record: Record, is_declared: bool) -> None:
+def check_counters(record: Record, is_declared: bool) -> None:
     """Refuse counters that would pass for rain, and rain that was declared a counter."""
     stamps, ids, cells = record.values
-    if len(cells) <= _TELLING_CHANGES:
+    if len(cells) <= _MIN_CHANGES:
         return
-    habits = {
+    by_station = {
         station: found
-        for station, series in zip(ids, series_of(cells), strict=True)
+        for station, series in zip(ids, _columns_of(cells), strict=True)
         if (found := _count_changes(series, stamps))
     }
-    counters = [station for station, found in habits.items() if found.is_counter]
+    counters = [station for station, found in by_station.items() if found.is_counter]
     if is_declared:
-        resets = sum(found.resets for found in habits.values())
-        if resets >= 20 and resets > 0.3 * sum(found.changes for found in habits.values()):
+        resets = sum(found.resets for found in by_station.values())
+        if resets >= 20 and resets > 0.3 * sum(found.changes for found in by_station.values()):
             raise RadcopError(
                 f"the values of {record.name} fall too often for a counter; open it without ",
                 GAUGE_CUMULATIVE,
             )
-    elif 2 * len(counters) > len(habits) or any(
-        habits[s].rises >= _CERTAIN_RISES for s in counters
+    elif 2 * len(counters) > len(by_station) or any(
+        by_station[s].rises >= _CERTAIN_RISES for s in counters
     ):
         raise RadcopError(
             f"the values of {listed(counters)} in {record.name} add up like a counter's; set ",
             GAUGE_CUMULATIVE,
-            ", or set it to False (--no-gauge-cumulative) if they are the rain of each step",
+            ", or set it to False",
+            _NOT_CUMULATIVE.in_brackets,
+            " if they are the rain of each step",
         )
 
 
-def series_of(cells: NDArray[np.floating]) -> Iterator[NDArray[np.floating]]:
-    """Yield copies of the columns, made a few at a time to spare the cache."""
-    for first in range(0, cells.shape[1], 16):
-        yield from np.ascontiguousarray(cells[:, first : first + 16].copy().T)
+def _count_changes(series: NDArray[np.floating], stamps: pd.DatetimeIndex) -> _ChangeCounts | None:
+    """Count a series' changes, or return None if they are too few to classify it.
+
+    Rain per step decreases as often as it rises. A counter drops seldom, or at one time of day.
+    """
+    rows = np.flatnonzero(~np.isnan(series))
+    wet = np.flatnonzero(series[rows[:-1]] > 0)
+    before, after = series[rows[wet]], series[rows[wet + 1]]
+    changes = after - before
+    # A constant or an even ramp shows neither.
+    if len(changes) < _MIN_CHANGES or np.ptp(changes) < 1e-4:
+        return None
+    is_reset = after < before / 2
+    rises, resets = int((changes > 0).sum()), int(is_reset.sum())
+    dips_little = -changes[~is_reset].clip(max=0).sum() <= 0.2 * changes.clip(min=0).sum()
+    resets_seldom = 5 * resets <= rises
+    if dips_little and not resets_seldom and 2 <= resets <= len(changes) / 5:
+        at = stamps[rows[wet[is_reset] + 1]]
+        counts = (at - at.normalize()).value_counts()
+        # With summer time, one local time of day is two in UTC.
+        on_schedule = counts.iloc[: 1 + (resets > 10)].sum() >= 0.9 * resets
+        resets_seldom = on_schedule and stamps[1] - stamps[0] < pd.Timedelta(hours=6)
+    return _ChangeCounts(
+        len(changes), rises, resets, bool(rises >= 2 and dips_little and resets_seldom)
+    )
 
 
-def to_increments(totals: NDArray[np.floating], step: pd.Timedelta) -> NDArray[np.float32]:
+@dataclass(frozen=True)
+class RegularSeries:
+    """Millimetres on a gapless time axis. The axis is implicit, as it can outweigh the values."""
+
+    first_end: pd.Timestamp
+    step: pd.Timedelta
+    ids: list[str]
+    cells: NDArray[np.floating]
+
+    def to_array(self) -> xr.DataArray:
+        """Return the array that `open_gauges` gives, still without positions."""
+        ends = pd.date_range(self.first_end, periods=len(self.cells), freq=self.step, unit="ns")
+        coords = {
+            "time": time_coordinate(ends, self.step),
+            "station": pd.Index(self.ids, dtype=object),
+        }
+        return xr.DataArray(self.cells, coords, DIMS, "precipitation", {"units": "mm"})
+
+
+def to_regular_series(record: Record, fallback_step: pd.Timedelta | None = None) -> RegularSeries:
+    """Convert a record to mm per its own step. Its cells may be overwritten."""
+    stamps, ids, cells = record.values
+    spacings = np.diff(stamps.asi8)
+    is_even = len(spacings) > 0 and spacings.min() == spacings.max()
+    spacing = stamps[1] - stamps[0] if is_even else times.usual_step(stamps)
+    step = times.require_step(record.stated_step or spacing or fallback_step, record.name)
+    ends = stamps + step if record.label == "start" else stamps
+    if not (is_even and step == spacing):
+        tables.check_shape(
+            (ends[-1].value - ends[0].value) // step.value + 1, len(ids), record.name
+        )
+        axis, rows = times.regular_axis(ends, step, record.name)
+        cells = np.full((len(axis), len(ids)), np.nan, cells.dtype)
+        cells[rows] = record.values.cells
+    factor = record.units.factor(step)
+    if record.title_units and record.title_units.factor(step) != factor:
+        raise RadcopError(
+            f"the title of {record.name} speaks of other units than mm per step; set ",
+            GAUGE_UNITS,
+            " to the right ones, such as mm or mm/h",
+        )
+    if factor != 1:
+        np.multiply(cells, factor, out=cells, dtype=np.float64, casting="same_kind")
+    segment = RegularSeries(ends[0], step, ids, cells)
+    _check_one_step(segment, record.name)
+    return segment
+
+
+def _check_one_step(segment: RegularSeries, name: str) -> None:
+    """Refuse an hourly gauge among 10-minute ones, whose sums would pass for 10-minute values."""
+    for station, values in zip(segment.ids, _columns_of(segment.cells), strict=True):
+        valid = ~np.isnan(values)
+        if (valid[1:] & valid[:-1]).any() or valid.sum() < _MIN_VALUES_FOR_STEP:
+            continue
+        if (every := np.gcd.reduce(np.diff(np.flatnonzero(valid)))) > 1:
+            raise RadcopError(
+                f"station {station!r} reports every {describe_step(every * segment.step)} but "
+                f"{name} has steps of {describe_step(segment.step)}; use a file for each step"
+            )
+
+
+def merge(segments: list[RegularSeries], *, cumulative: bool) -> xr.DataArray:
+    """Join series at the least common multiple of their steps.
+
+    Those of one step and offset are joined before summing, since a sum may straddle two files.
+    """
+    by_axis: dict[tuple[pd.Timedelta, pd.Timedelta], list[RegularSeries]] = {}
+    for segment in segments:
+        by_axis.setdefault((segment.step, (segment.first_end - EPOCH) % segment.step), []).append(
+            segment
+        )
+    _, offset = max(by_axis)
+    step = pd.Timedelta(math.lcm(*(step.value for step, _ in by_axis)))
+    summed = []
+    for segment in map(_join, by_axis.values()):
+        if cumulative:
+            segment = replace(segment, cells=_to_increments(segment.cells, segment.step))
+        sums = to_step(segment.to_array(), step, offset=offset)
+        summed.append(RegularSeries(sums.indexes["time"][0], step, segment.ids, sums.values))
+    return _join(summed).to_array()
+
+
+def _join(segments: list[RegularSeries]) -> RegularSeries:
+    ids = sorted({station for segment in segments for station in segment.ids})
+    if len(segments) == 1 and ids == segments[0].ids:
+        return segments[0]
+    step, first_end = segments[0].step, min(segment.first_end for segment in segments)
+    starts = [(segment.first_end.value - first_end.value) // step.value for segment in segments]
+    length = max(
+        start + len(segment.cells) for start, segment in zip(starts, segments, strict=True)
+    )
+    tables.check_shape(length, len(ids), "the gauge data")
+    if length > 100 * sum(len(segment.cells) for segment in segments):
+        # The segments may lie so far apart that a time must be wrong.
+        ends = np.unique(
+            np.concatenate([segment.to_array()["time"].values for segment in segments])
+        )
+        times.regular_axis(pd.DatetimeIndex(ends), step, "the gauge data")
+
+    cells = np.full((length, len(ids)), np.nan, segments[0].cells.dtype)
+    column_of = {station: column for column, station in enumerate(ids)}
+    for start, segment in zip(starts, segments, strict=True):
+        columns, size = (
+            [column_of[station] for station in segment.ids],
+            rows_per_block(len(segment.ids)),
+        )
+        for first in range(0, len(segment.cells), size):
+            new = segment.cells[first : first + size]
+            target = cells[start + first : start + first + len(new)]
+            old = target[:, columns]
+            if len(conflicts := np.argwhere(np.abs(old - new) > 1e-3)):
+                row, column = conflicts[0]
+                raise RadcopError(
+                    f"station {segment.ids[column]!r} has {old[row, column]:g} mm in one file and "
+                    f"{new[row, column]:g} mm in another at "
+                    f"{segment.first_end + (first + row) * step}; remove one"
+                )
+            target[:, columns] = np.fmax(old, new)
+    return RegularSeries(first_end, step, ids, cells)
+
+
+def _to_increments(totals: NDArray[np.floating], step: pd.Timedelta) -> NDArray[np.float32]:
     """Turn totals in mm on a gapless axis into the rain of each step.
 
     A step needs a reading at both ends, so the rain of a gap lands nowhere. The step of a reset is
     missing, since what fell before the reset is lost.
     """
     depths = np.full(totals.shape, np.nan, np.float32)
-    for column, series in enumerate(series_of(totals)):
+    for column, series in enumerate(_columns_of(totals)):
         rows = np.flatnonzero(~np.isnan(series))
         levels = series[rows]
         changes = np.diff(levels)
         is_reset = changes < -np.minimum(_JITTER_MM, levels[:-1] / 4)
         is_reset |= _is_daily_reset(levels, is_reset, rows[1:] * step.value % _DAY.value)
-        # Only what exceeds the highest level so far is rain, or wavering would add up.
+        # Only what exceeds the highest level so far is rain, or noise would add up.
         total = np.cumsum(np.concatenate([[0], np.where(is_reset, 0, changes)]))
         rain = np.diff(np.maximum.accumulate(total)).round(5)
         rain[is_reset | _is_glitch(levels) | (np.diff(rows) > 1)] = np.nan
@@ -201,7 +352,7 @@ def _is_daily_reset(
 
 
 def _is_glitch(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
-    """Mark the leaps away from a level and back to it, as in 512, 0, 0, 512.2."""
+    """Mark the jumps away from a level and back to it, as in 512, 0, 0, 512.2."""
     changes = np.diff(levels)
     moves = np.flatnonzero(changes)
     away, back = moves[:-1], moves[1:]
@@ -214,141 +365,7 @@ def _is_glitch(levels: NDArray[np.floating]) -> NDArray[np.bool_]:
     return is_glitch
 
 
-def _count_changes(series: NDArray[np.floating], stamps: pd.DatetimeIndex) -> _ChangeCounts | None:
-    """Rain falls back as often as it rises. A counter drops seldom, or at one time of day."""
-    rows = np.flatnonzero(~np.isnan(series))
-    wet = np.flatnonzero(series[rows[:-1]] > 0)
-    before, after = series[rows[wet]], series[rows[wet + 1]]
-    changes = after - before
-    # A constant or an even ramp shows neither.
-    if len(changes) < _TELLING_CHANGES or np.ptp(changes) < 1e-4:
-        return None
-    is_reset = after < before / 2
-    rises, resets = int((changes > 0).sum()), int(is_reset.sum())
-    dips_little = -changes[~is_reset].clip(max=0).sum() <= 0.2 * changes.clip(min=0).sum()
-    resets_seldom = 5 * resets <= rises
-    if dips_little and not resets_seldom and 2 <= resets <= len(changes) / 5:
-        at = stamps[rows[wet[is_reset] + 1]]
-        counts = (at - at.normalize()).value_counts()
-        # Summer time makes two times of day of one.
-        on_schedule = counts.iloc[: 1 + (resets > 10)].sum() >= 0.9 * resets
-        resets_seldom = on_schedule and stamps[1] - stamps[0] < pd.Timedelta(hours=6)
-    return _ChangeCounts(
-        len(changes), rises, resets, bool(rises >= 2 and dips_little and resets_seldom)
-    )
-
-
-# JOINED: From records to one table of mm per step.
-
-DIMS = ("time", "station")
-# So many values, all a multiple of a longer step apart, are no accident of missing data.
-_VALUES_THAT_SHOW_A_STEP = 8
-
-
-@dataclass(frozen=True)
-class RegularSeries:
-    """Millimetres on a gapless axis. It is not spelled out, as it can outweigh the values."""
-
-    first_end: pd.Timestamp
-    step: pd.Timedelta
-    ids: list[str]
-    cells: NDArray[np.floating]
-
-    def to_array(self) -> xr.DataArray:
-        """Return the gauge form, but for the positions."""
-        ends = pd.date_range(self.first_end, periods=len(self.cells), freq=self.step, unit="ns")
-        coords = {
-            "time": time_coordinate(ends, self.step),
-            "station": pd.Index(self.ids, dtype=object),
-        }
-        return xr.DataArray(self.cells, coords, DIMS, "precipitation", {"units": "mm"})
-
-
-def to_regular_series(record: Record, lone_step: pd.Timedelta | None = None) -> RegularSeries:
-    """Bring a record to mm per its own step, using up its cells."""
-    stamps, ids, cells = record.values
-    spacings = np.diff(stamps.asi8)
-    is_even = len(spacings) > 0 and spacings.min() == spacings.max()
-    spacing = stamps[1] - stamps[0] if is_even else times.usual_step(stamps)
-    step = times.require_step(record.stated_step or spacing or lone_step, record.name)
-    ends = stamps + step if record.label == "start" else stamps
-    if not (is_even and step == spacing):
-        tables.check_shape(
-            (ends[-1].value - ends[0].value) // step.value + 1, len(ids), record.name
-        )
-        axis, rows = times.regular_axis(ends, step, record.name)
-        cells = np.full((len(axis), len(ids)), np.nan, cells.dtype)
-        cells[rows] = record.values.cells
-    factor = record.units.factor(step)
-    if record.title_units and record.title_units.factor(step) != factor:
-        raise RadcopError(
-            f"the title of {record.name} speaks of other units than mm per step; set ",
-            GAUGE_UNITS,
-            " to the right ones, such as mm or mm/h",
-        )
-    if factor != 1:
-        np.multiply(cells, factor, out=cells, dtype=np.float64, casting="same_kind")
-    part = RegularSeries(ends[0], step, ids, cells)
-    _check_one_step(part, record.name)
-    return part
-
-
-def _check_one_step(part: RegularSeries, name: str) -> None:
-    """Refuse an hourly gauge among 10-minute ones, whose sums would pass for 10-minute values."""
-    for station, values in zip(part.ids, series_of(part.cells), strict=True):
-        valid = ~np.isnan(values)
-        if (valid[1:] & valid[:-1]).any() or valid.sum() < _VALUES_THAT_SHOW_A_STEP:
-            continue
-        if (every := np.gcd.reduce(np.diff(np.flatnonzero(valid)))) > 1:
-            raise RadcopError(
-                f"station {station!r} reports every {describe_step(every * part.step)} but "
-                f"{name} has steps of {describe_step(part.step)}; use a file for each step"
-            )
-
-
-def merge(parts: list[RegularSeries], *, cumulative: bool) -> xr.DataArray:
-    """Join the parts at one step: alike ones first, since an interval may straddle two files."""
-    alike: dict[tuple[pd.Timedelta, pd.Timedelta], list[RegularSeries]] = {}
-    for part in parts:
-        alike.setdefault((part.step, (part.first_end - EPOCH) % part.step), []).append(part)
-    _, offset = max(alike)
-    step = pd.Timedelta(math.lcm(*(step.value for step, _ in alike)))
-    summed = []
-    for part in map(_join, alike.values()):
-        if cumulative:
-            part = replace(part, cells=to_increments(part.cells, part.step))
-        sums = to_step(part.to_array(), step, offset=offset)
-        summed.append(RegularSeries(sums.indexes["time"][0], step, part.ids, sums.values))
-    return _join(summed).to_array()
-
-
-def _join(parts: list[RegularSeries]) -> RegularSeries:
-    ids = sorted({station for part in parts for station in part.ids})
-    if len(parts) == 1 and ids == parts[0].ids:
-        return parts[0]
-    step, first_end = parts[0].step, min(part.first_end for part in parts)
-    starts = [(part.first_end.value - first_end.value) // step.value for part in parts]
-    length = max(start + len(part.cells) for start, part in zip(starts, parts, strict=True))
-    tables.check_shape(length, len(ids), "the gauge data")
-    if length > 100 * sum(len(part.cells) for part in parts):
-        # The parts may lie so far apart that a time must be wrong.
-        ends = np.unique(np.concatenate([part.to_array()["time"].values for part in parts]))
-        times.regular_axis(pd.DatetimeIndex(ends), step, "the gauge data")
-
-    cells = np.full((length, len(ids)), np.nan, parts[0].cells.dtype)
-    column_of = {station: column for column, station in enumerate(ids)}
-    for start, part in zip(starts, parts, strict=True):
-        columns, size = [column_of[station] for station in part.ids], rows_per_block(len(part.ids))
-        for first in range(0, len(part.cells), size):
-            new = part.cells[first : first + size]
-            target = cells[start + first : start + first + len(new)]
-            old = target[:, columns]
-            if len(conflicts := np.argwhere(np.abs(old - new) > 1e-3)):
-                row, column = conflicts[0]
-                raise RadcopError(
-                    f"station {part.ids[column]!r} has {old[row, column]:g} mm in one file and "
-                    f"{new[row, column]:g} mm in another at "
-                    f"{part.first_end + (first + row) * step}; remove one"
-                )
-            target[:, columns] = np.fmax(old, new)
-    return RegularSeries(first_end, step, ids, cells)
+def _columns_of(cells: NDArray[np.floating]) -> Iterator[NDArray[np.floating]]:
+    """Yield copies of the columns, made a few at a time to spare the cache."""
+    for first in range(0, cells.shape[1], 16):
+        yield from np.ascontiguousarray(cells[:, first : first + 16].copy().T)

@@ -1,4 +1,4 @@
-"""`open_gauges`: from files and objects to one table of mm per step."""
+"""`open_gauges`: read files and objects, clean and merge their values, and locate the stations."""
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,21 +22,13 @@ from radcop_dask.io.gauges.headings import fold
 from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.merging import (
     DIMS,
+    MarkerFilter,
     RegularSeries,
-    Unread,
-    check_kind,
+    check_counters,
     merge,
     to_regular_series,
 )
-from radcop_dask.io.gauges.options import (
-    ColumnNames,
-    Columns,
-    GaugeOptions,
-    Markers,
-    parse_encoding,
-    parse_markers,
-    parse_zone,
-)
+from radcop_dask.io.gauges.options import Columns, GaugeOptions, Markers
 from radcop_dask.io.gauges.positions import Positions, Rank, by_best_ids, full_id, locate, match_ids
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import Table
@@ -53,10 +45,17 @@ from radcop_dask.io.sources import (
 )
 from radcop_dask.io.steps import is_own_form, parse_step, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
-from radcop_dask.io.units import LARGEST_VALUE, parse_crs
-from radcop_dask.options import GAUGE_COLUMNS, GAUGE_CUMULATIVE, GAUGE_SHIFT, GAUGE_UNITS, STATIONS
-
-# JOINED: Rain gauges as one table of mm per step.
+from radcop_dask.io.units import LARGEST_VALUE
+from radcop_dask.options import (
+    GAUGE_COLUMNS,
+    GAUGE_CUMULATIVE,
+    GAUGE_READING,
+    GAUGE_SHIFT,
+    GAUGE_UNITS,
+    STATIONS,
+    pick,
+    with_keywords,
+)
 
 GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
@@ -116,7 +115,7 @@ def open_gauges(
     gauge_encoding
         The encoding of text that is neither Unicode nor Western European, such as "cp1250".
     gauge_missing
-        Numbers or words that mark a missing value, beside the usual ones such as -999.
+        Numbers or words that mark a missing value, besides the usual ones such as -999.
     gauge_sheet
         The name of the sheet to read; by default all visible ones that hold a table.
     gauge_cumulative
@@ -143,63 +142,26 @@ def open_gauges(
         If markers or negative values were made missing. ``attrs["radcop_unread"]`` then counts
         them, as JSON of the form ``{reason: {station: count}}``.
     """
-    gauges = read_gauges(
-        source,
-        stations=stations,
-        step=step,
-        gauge_units=gauge_units,
-        gauge_label=gauge_label,
-        gauge_timezone=gauge_timezone,
-        gauge_shift=gauge_shift,
-        gauge_crs=gauge_crs,
-        gauge_columns=gauge_columns,
-        gauge_date_format=gauge_date_format,
-        gauge_encoding=gauge_encoding,
-        gauge_missing=gauge_missing,
-        gauge_sheet=gauge_sheet,
-        gauge_cumulative=gauge_cumulative,
-    )
+    gauges = read_gauges(source, step=step, **pick(locals(), GAUGE_READING))
     return select_period(to_step(gauges, step or step_of(gauges)), start, end, months)
 
 
+@with_keywords(GAUGE_READING)
 def read_gauges(
     source: GaugeSource | Sequence[GaugeSource],
     *,
-    stations: Location | pd.DataFrame | None = None,
     step: str | timedelta | None = None,
-    gauge_units: str | None = None,
-    gauge_label: str | None = None,
-    gauge_timezone: str | None = None,
-    gauge_shift: str | timedelta | None = None,
-    gauge_crs: Any = None,
-    gauge_columns: Columns | None = None,
-    gauge_date_format: str | None = None,
-    gauge_encoding: str | None = None,
-    gauge_missing: Markers | None = None,
-    gauge_sheet: str | None = None,
-    gauge_cumulative: bool | None = None,
+    **reading: Any,
 ) -> xr.DataArray:
     """Read gauges at the finest step they share. `step` only states a single stamp's length."""
-    lone_step = None if step is None else parse_step(step)
-    shift = _parse_shift(gauge_shift)
-    times.check_label(gauge_label, "gauge")
-    options = GaugeOptions(
-        units=gauge_units,
-        label=gauge_label,
-        zone=parse_zone(gauge_timezone),
-        crs=parse_crs(gauge_crs, "gauge_crs"),
-        columns=ColumnNames.parse(gauge_columns),
-        date_format=gauge_date_format,
-        encoding=parse_encoding(gauge_encoding),
-        missing=parse_markers(gauge_missing),
-        sheet=gauge_sheet,
-        cumulative=gauge_cumulative,
-    )
+    fallback_step = None if step is None else parse_step(step)
+    stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
+    options = GaugeOptions.parse(reading)
     is_reinterpreted = stations is not None or options != GaugeOptions()
     if is_own_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
         return _shifted(source, shift)
     items, station_items = expand(source), [] if stations is None else expand(stations)
-    gauges = assemble(items, station_items, lone_step, options)
+    gauges = _assemble(items, station_items, fallback_step, options)
     return with_sources(_shifted(gauges, shift), origins(*items, *station_items))
 
 
@@ -231,119 +193,47 @@ def _is_tidy(gauges: xr.DataArray) -> bool:
     return bool(lowest >= 0 and highest <= LARGEST_VALUE)
 
 
-# JOINED: The way from the inputs to the gauge form: read, clean, merge and locate.
-
-
-def assemble(
+def _assemble(
     items: list[str | Loaded],
     station_items: list[str | Loaded],
-    lone_step: pd.Timedelta | None,
+    fallback_step: pd.Timedelta | None,
     options: GaugeOptions,
 ) -> xr.DataArray:
     """Read all inputs into one table with positions."""
-    lists = read_stations(station_items, options)
-    listed, unread = _listed(lists), Unread(options)
-    parts, own_lists = _read_parts(items, lone_step, unread, replace(options, listed_ids=listed))
+    lists = _read_stations(station_items, options)
+    listed, marker_filter = _listed_ids(lists), MarkerFilter(options)
+    segments, own_lists = _read_segments(
+        items, fallback_step, marker_filter, replace(options, listed_ids=listed)
+    )
     options.columns.check_all_found()
-    if not parts:
+    if not segments:
         raise RadcopError(
             f"{name_of(items[0])} has no rain column or no time column; add the files with the "
             "rain, or name these columns in ",
             GAUGE_COLUMNS,
         )
     if not (lists := lists + own_lists):
-        raise RadcopError(
-            f"{name_of(items[0])} has no positions; set ",
-            STATIONS,
-            " to a table with the columns station, lon and lat",
-        )
+        raise _no_positions(items[0])
 
-    lists = by_best_ids(lists, {station for part in parts for station in part.ids})
-    matches = match_ids([part.ids for part in parts], lists)
+    lists = by_best_ids(lists, {station for segment in segments for station in segment.ids})
+    matches = match_ids([segment.ids for segment in segments], lists)
     final_ids = {station: full_id(station, entry) for station, entry in matches.items()}
     entries = {final_ids[station]: entry for station, entry in matches.items()}
     places = locate(set(entries.values()), lists, options)
-    parts = [replace(part, ids=[final_ids[station] for station in part.ids]) for part in parts]
-    gauges = merge(parts, cumulative=bool(options.cumulative))
+    segments = [
+        replace(segment, ids=[final_ids[station] for station in segment.ids])
+        for segment in segments
+    ]
+    gauges = merge(segments, cumulative=bool(options.cumulative))
     places = places.loc[[entries[station] for station in gauges["station"].values]]
-    return gauges.assign_attrs(unread.report(final_ids)).assign_coords(
+    return gauges.assign_attrs(marker_filter.report(final_ids)).assign_coords(
         lon=("station", places["lon"].to_numpy(), {"units": "degrees_east"}),
         lat=("station", places["lat"].to_numpy(), {"units": "degrees_north"}),
     )
 
 
-def _read_parts(
-    items: list[str | Loaded], lone_step: pd.Timedelta | None, unread: Unread, options: GaugeOptions
-) -> tuple[list[RegularSeries], list[Positions]]:
-    parts: list[RegularSeries] = []
-    lists: list[Positions] = []
-    lone: list[Record] = []
-    passed_over: dict[str, str] = {}
-    value_count = 0
-    for found in read_data(items, options):
-        if isinstance(found, Positions):
-            lists.append(found)
-            continue
-        tables.check_shape(
-            value_count := value_count + found.values.cells.size, 1, "the gauge data"
-        )
-        unread.remove(found)
-        passed_over |= {fold(heading): found.name for heading in found.passed_over}
-        if options.cumulative and found.units.seconds:
-            raise RadcopError(
-                f"{found.name} holds a rate, which no counter does; set ",
-                GAUGE_UNITS,
-                " to a depth, or leave ",
-                GAUGE_CUMULATIVE,
-                " out",
-            )
-        may_be_counter = options.cumulative is None and not (found.was_read or found.units.seconds)
-        if options.cumulative or may_be_counter:
-            check_kind(found, is_declared=bool(options.cumulative))
-        if len(found.values.stamps) == 1:
-            lone.append(found)
-        else:
-            parts.append(to_regular_series(found))
-    # Files of one stamp each show their step only together.
-    stamps = pd.DatetimeIndex([record.values.stamps[0] for record in lone])
-    together = times.usual_step(stamps)
-    steps = (together or _step_elsewhere(record, parts) or lone_step for record in lone)
-    _check_none_is_a_station(passed_over, lists)
-    return parts + list(map(to_regular_series, lone, steps)), lists
-
-
-def _step_elsewhere(record: Record, parts: list[RegularSeries]) -> pd.Timedelta | None:
-    """Return the step of the same stations in the latest longer file."""
-    ids = set(record.values.ids)
-    sharing = [part for part in parts if not ids.isdisjoint(part.ids)]
-    return max(sharing, key=lambda part: part.first_end).step if sharing else None
-
-
-def _check_none_is_a_station(passed_over: dict[str, str], lists: list[Positions]) -> None:
-    for heading in passed_over.keys() & _listed(lists):
-        raise RadcopError(
-            f"the column {heading!r} of {passed_over[heading]} may be a station or a part of the "
-            "time; pass the list of stations as ",
-            STATIONS,
-        )
-
-
-def _listed(lists: list[Positions]) -> frozenset[str]:
-    frames = (frame for positions in lists for frame in (positions.frame, *positions.aliases))
-    return frozenset(fold(station) for frame in frames for station in frame.index)
-
-
-# JOINED: From paths and objects to records and positions.
-
-
-def read_data(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Record | Positions]:
-    """Read the rain in the inputs, and the positions that they bring along."""
-    for content in _contents(items, options):
-        yield from read_table(content, options) if isinstance(content, Table) else [content]
-
-
-def read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Positions]:
-    """Read the `stations` input. In a workbook, sheets without positions are passed over."""
+def _read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Positions]:
+    """Read the `stations` input. In a workbook, sheets without positions are skipped."""
     lists: list[Positions] = []
     others: list[Layout] = []
     for content in _contents(items, replace(options, sheet=None)):
@@ -358,12 +248,92 @@ def read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Posi
         absent = {"lon": "lat", "x": "y", "y": "x"}
         raise others[0].missing(next((absent[r] for r in absent if others[0].has(r)), "lon"))
     if items and not lists:
-        raise RadcopError(
-            f"{name_of(items[0])} has no positions; set ",
-            STATIONS,
-            " to a table with the columns station, lon and lat",
-        )
+        raise _no_positions(items[0])
     return lists
+
+
+def _no_positions(item: str | Loaded) -> RadcopError:
+    return RadcopError(
+        f"{name_of(item)} has no positions; set ",
+        STATIONS,
+        " to a table with the columns station, lon and lat",
+    )
+
+
+def _listed_ids(lists: list[Positions]) -> frozenset[str]:
+    """Return the case-folded ids and names in the lists of stations."""
+    frames = (frame for positions in lists for frame in (positions.frame, *positions.aliases))
+    return frozenset(fold(station) for frame in frames for station in frame.index)
+
+
+def _read_segments(
+    items: list[str | Loaded],
+    fallback_step: pd.Timedelta | None,
+    marker_filter: MarkerFilter,
+    options: GaugeOptions,
+) -> tuple[list[RegularSeries], list[Positions]]:
+    """Return each record on a regular time axis, and the positions that the inputs hold."""
+    segments: list[RegularSeries] = []
+    lists: list[Positions] = []
+    single_stamps: list[Record] = []
+    ignored_headings: dict[str, str] = {}
+    value_count = 0
+    for found in _read_data(items, options):
+        if isinstance(found, Positions):
+            lists.append(found)
+            continue
+        value_count += found.values.cells.size
+        tables.check_shape(value_count, 1, "the gauge data")
+        marker_filter.remove(found)
+        ignored_headings |= {fold(heading): found.name for heading in found.ignored_headings}
+        if options.cumulative and found.units.seconds:
+            raise RadcopError(
+                f"{found.name} holds a rate, which no counter does; set ",
+                GAUGE_UNITS,
+                " to a depth, or leave ",
+                GAUGE_CUMULATIVE,
+                " out",
+            )
+        may_be_counter = options.cumulative is None and not (
+            found.is_own_output or found.units.seconds
+        )
+        if options.cumulative or may_be_counter:
+            check_counters(found, is_declared=bool(options.cumulative))
+        if len(found.values.stamps) == 1:
+            single_stamps.append(found)
+        else:
+            segments.append(to_regular_series(found))
+    # Files of one stamp each show their step only together.
+    stamps = pd.DatetimeIndex([record.values.stamps[0] for record in single_stamps])
+    joint_step = times.usual_step(stamps)
+    steps = (
+        joint_step or _step_elsewhere(record, segments) or fallback_step for record in single_stamps
+    )
+    _check_none_is_a_station(ignored_headings, lists)
+    return segments + list(map(to_regular_series, single_stamps, steps)), lists
+
+
+def _step_elsewhere(record: Record, segments: list[RegularSeries]) -> pd.Timedelta | None:
+    """Return the step of the same stations in the latest longer file."""
+    ids = set(record.values.ids)
+    sharing = [segment for segment in segments if not ids.isdisjoint(segment.ids)]
+    return max(sharing, key=lambda segment: segment.first_end).step if sharing else None
+
+
+def _check_none_is_a_station(ignored_headings: dict[str, str], lists: list[Positions]) -> None:
+    """Refuse to ignore a column of a wide table whose heading is also a station's id."""
+    for heading in ignored_headings.keys() & _listed_ids(lists):
+        raise RadcopError(
+            f"the column {heading!r} of {ignored_headings[heading]} may be a station or a "
+            "part of the time; pass the list of stations as ",
+            STATIONS,
+        )
+
+
+def _read_data(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Record | Positions]:
+    """Read the rain in the inputs, and the positions that accompany it."""
+    for content in _contents(items, options):
+        yield from read_table(content, options) if isinstance(content, Table) else [content]
 
 
 def _contents(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Content]:

@@ -9,9 +9,11 @@ from typing import TypeAlias
 import pandas as pd
 import pyproj
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import MessagePart, RadcopError
 from radcop_dask.io.gauges.headings import MAPPABLE_ROLES, fold
-from radcop_dask.options import GAUGE_COLUMNS, GAUGE_ENCODING, GAUGE_TIMEZONE
+from radcop_dask.io.times import check_label
+from radcop_dask.io.units import parse_crs
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_ENCODING, GAUGE_TIMEZONE, Values
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]
 Markers: TypeAlias = float | str | Iterable[float | str]
@@ -80,13 +82,38 @@ class GaugeOptions:
     cumulative: bool | None = None
     listed_ids: frozenset[str] = frozenset()
 
+    @classmethod
+    def parse(cls, reading: Values) -> "GaugeOptions":
+        """Check the values of the options in `GAUGE_READING`."""
+        check_label(reading["gauge_label"], "gauge")
+        return cls(
+            units=reading["gauge_units"],
+            label=reading["gauge_label"],
+            zone=_parse_zone(reading["gauge_timezone"]),
+            crs=parse_crs(reading["gauge_crs"], "gauge_crs"),
+            columns=ColumnNames.parse(reading["gauge_columns"]),
+            date_format=reading["gauge_date_format"],
+            encoding=_parse_encoding(reading["gauge_encoding"]),
+            missing=_parse_markers(reading["gauge_missing"]),
+            sheet=reading["gauge_sheet"],
+            cumulative=reading["gauge_cumulative"],
+        )
+
     @property
     def dtype(self) -> str:
         """The type that values are read as. A counter's differences need more digits."""
         return "float64" if self.cumulative else "float32"
 
 
-def parse_zone(timezone: str | None) -> tzinfo | None:
+def columns_hint(*mappings: str) -> list[MessagePart]:
+    """Name `gauge_columns` in an error, with its flag for each mapping such as "rain=HEADING"."""
+    parts: list[MessagePart] = [GAUGE_COLUMNS.name]
+    for index, mapping in enumerate(mappings):
+        parts += [" " if index else " (", GAUGE_COLUMNS.as_flag, f" {mapping}"]
+    return [*parts, ")"]
+
+
+def _parse_zone(timezone: str | None) -> tzinfo | None:
     """Read the name of a time zone, or an offset."""
     try:
         return None if timezone is None else pd.Timestamp(0, tz=timezone).tz
@@ -98,7 +125,7 @@ def parse_zone(timezone: str | None) -> tzinfo | None:
         ) from error
 
 
-def parse_encoding(encoding: str | None) -> str | None:
+def _parse_encoding(encoding: str | None) -> str | None:
     """Return the usual name of a text encoding."""
     if encoding is None:
         return None
@@ -111,8 +138,8 @@ def parse_encoding(encoding: str | None) -> str | None:
     return codecs.lookup(encoding).name
 
 
-def parse_markers(markers: Markers | None) -> tuple[str, ...]:
-    """Spell one marker or several as cells are compared."""
+def _parse_markers(markers: Markers | None) -> tuple[str, ...]:
+    """Return missing-value markers as stripped lower-case text, the form that cells take."""
     return () if markers is None else tuple(str(m).strip().lower() for m in _as_list(markers))
 
 

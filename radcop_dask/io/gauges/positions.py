@@ -1,4 +1,4 @@
-"""Where the stations are: their ids matched to the lists of stations, in any CRS."""
+"""Where the stations are: ids matched to lists of stations, and positions as lon and lat."""
 
 import functools
 import re
@@ -12,24 +12,21 @@ import pandas as pd
 import pyproj
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.errors import MessagePart, RadcopError
+from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.options import GAUGE_CRS, STATIONS
-
-# JOINED: Where the stations are: from several lists, in any CRS, to one longitude and latitude each.
 
 _SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
 # UTM zones are used well beyond their own strip.
 _AREA_MARGIN_DEGREES = 10
-_SWAP_CURE = "set gauge_columns (--gauge-columns {0}={1} --gauge-columns {1}={0})"
 
 
 class Rank(IntEnum):
-    """Which list counts, where several have a station."""
+    """The precedence of a list where several have a station. The lowest wins."""
 
-    STATIONS = 0
-    BROUGHT_ALONG = 1
-    OWN = 2
+    STATIONS = 0  # the `stations` input
+    ACCOMPANYING = 1  # a list of stations among the gauge files
+    OWN = 2  # positions that are stored with the rain
 
 
 @dataclass(frozen=True)
@@ -55,6 +52,82 @@ class Positions:
         """Take a longitude and a latitude for each id."""
         frame = pd.DataFrame(list(places.values()), list(places), ["x", "y"], dtype=float)
         return cls(name, frame, rank)
+
+
+def by_best_ids(lists: Sequence[Positions], ids: set[str]) -> list[Positions]:
+    """Key each list by its column that holds most of these ids, and then by its others."""
+    wanted = set(map(_normalised, ids))
+    return [_by_best_column(each, wanted) if each.aliases else each for each in lists]
+
+
+def _by_best_column(positions: Positions, wanted: set[str]) -> Positions:
+    frames = [positions.frame, *positions.aliases]
+    places = [
+        {
+            key: (x, y)
+            for name, x, y in frame.dropna().itertuples()
+            if (key := _normalised(name)) in wanted
+        }
+        for frame in frames
+    ]
+    best, *others = sorted(range(len(frames)), key=lambda column: -len(places[column]))
+    if any(places[c].keys() == places[best].keys() and places[c] != places[best] for c in others):
+        raise RadcopError(
+            f"two columns of {positions.name} hold the stations' ids, in different rows; "
+            "choose one in ",
+            *columns_hint("station=HEADING"),
+        )
+    frame = frames[best]
+    for other in (frames[column] for column in others):
+        is_taken = other.index.map(_normalised).isin(frame.index.map(_normalised))
+        frame = frame if is_taken.all() else pd.concat([frame, other[~is_taken]])
+    return replace(positions, frame=frame, aliases=())
+
+
+def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> dict[str, str]:
+    """Find each id in the best list that has it, as written or but for its case or leading zeros.
+
+    `groups` are the ids of each table. Two of one table never share an entry.
+    """
+    matches: dict[str, str] = {}
+    for rank in Rank:
+        frames = (positions.frame for positions in lists if positions.rank == rank)
+        listed = {station for frame in frames for station in frame.dropna().index}
+        matches = _match(groups, listed) | matches
+    if unmatched := {station for ids in groups for station in ids} - matches.keys():
+        raise RadcopError(
+            f"{len(unmatched)} of {len(unmatched) + len(matches)} stations have no position, "
+            f"such as {sorted(unmatched)[:3]}; list them, spelled the same, in ",
+            STATIONS,
+        )
+    return matches
+
+
+def _match(groups: Sequence[Sequence[str]], listed: set[str]) -> dict[str, str]:
+    alike: dict[str, list[str]] = {}
+    for station in listed:
+        alike.setdefault(_normalised(station), []).append(station)
+    matches = {}
+    for ids in groups:
+        counts = Counter(map(_normalised, ids))
+        for station in ids:
+            if station in listed:
+                matches[station] = station
+            elif len(alike.get(key := _normalised(station), ())) == counts[key] == 1:
+                matches[station] = alike[key][0]
+    return matches
+
+
+def _normalised(station: str) -> str:
+    """Drop an id's case, or if it is a number, its leading zeros and any ".0"."""
+    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", station)
+    return number[1] if number else station.casefold()
+
+
+def full_id(written: str, listed: str) -> str:
+    """Give an id back the leading zeros that a spreadsheet took."""
+    is_same_number = listed.isdigit() and listed.lstrip("0") == written.lstrip("0")
+    return listed if is_same_number and len(listed) > len(written) else written
 
 
 def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> pd.DataFrame:
@@ -91,7 +164,7 @@ def _to_degrees(frame: pd.DataFrame, source: Positions, options: GaugeOptions) -
     if crs is not None and (source.is_xy or crs.is_geographic or not may_be_degrees):
         if crs.is_geographic:
             _check_degrees(x, y, frame.index, source)
-        x, y = _project_back(x, y, crs, frame.index, source)
+        x, y = _to_lonlat(x, y, crs, frame.index, source)
     _check_degrees(x, y, frame.index, source)
     return pd.DataFrame({"lon": np.where(x > 180, x - 360, x), "lat": y}, frame.index)
 
@@ -100,16 +173,17 @@ def _check_degrees(
     lon: NDArray[np.float64], lat: NDArray[np.float64], ids: pd.Index, source: Positions
 ) -> None:
     if len(wrong := np.flatnonzero((lon < -180) | (lon > 360) | (np.abs(lat) > 90))):
-        cure = "give positions in degrees, or set gauge_crs (--gauge-crs)"
+        cure: list[MessagePart] = ["give positions in degrees, or set ", GAUGE_CRS]
         if np.abs(lon).max() <= 90 and np.abs(lat).max() <= 360:
-            cure = f"lon and lat seem swapped, so {_SWAP_CURE.format('lon', 'lat')}"
+            cure = ["lon and lat seem swapped, so set ", *columns_hint("lon=lat", "lat=lon")]
         raise RadcopError(
             f"station {ids[wrong[0]]!r} of {source.name} lies at lon {lon[wrong[0]]:g}, "
-            f"lat {lat[wrong[0]]:g}; {cure}"
+            f"lat {lat[wrong[0]]:g}; ",
+            *cure,
         )
 
 
-def _project_back(
+def _to_lonlat(
     x: NDArray[np.float64],
     y: NDArray[np.float64],
     crs: pyproj.CRS,
@@ -136,7 +210,8 @@ def _project_back(
             f"station {ids[wrong[0]]!r} of {source.name}, at x {x[wrong[0]]:.8g} and y "
             f"{y[wrong[0]]:.8g}, is far outside {crs.name!r}; correct ",
             GAUGE_CRS,
-            f", or if x and y are swapped {_SWAP_CURE.format('x', 'y')}",
+            ", or if x and y are swapped set ",
+            *columns_hint("x=y", "y=x"),
         )
     return lon, lat
 
@@ -144,85 +219,3 @@ def _project_back(
 @functools.lru_cache(maxsize=8)
 def _transformer(crs: pyproj.CRS) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
-
-
-# JOINED: Finding the ids of the data in the lists of stations.
-
-
-def by_best_ids(lists: Sequence[Positions], ids: set[str]) -> list[Positions]:
-    """Key each list by its column that holds most of these ids, and then by its others."""
-    wanted = set(map(_loosely, ids))
-    return [_by_best_column(each, wanted) if each.aliases else each for each in lists]
-
-
-def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> dict[str, str]:
-    """Find each id in the best list that has it, as written or but for its case or leading zeros.
-
-    `groups` are the ids of each table. Two of one table never share an entry.
-    """
-    matches: dict[str, str] = {}
-    for rank in Rank:
-        frames = (positions.frame for positions in lists if positions.rank == rank)
-        listed = {station for frame in frames for station in frame.dropna().index}
-        matches = _match(groups, listed) | matches
-    if lost := {station for ids in groups for station in ids} - matches.keys():
-        raise RadcopError(
-            f"{len(lost)} of {len(lost) + len(matches)} stations have no position, such as "
-            f"{sorted(lost)[:3]}; list them, spelled the same, in ",
-            STATIONS,
-        )
-    return matches
-
-
-def full_id(written: str, listed: str) -> str:
-    """Give an id back the leading zeros that a spreadsheet took."""
-    return (
-        listed
-        if listed.isdigit()
-        and listed.lstrip("0") == written.lstrip("0")
-        and len(listed) > len(written)
-        else written
-    )
-
-
-def _by_best_column(positions: Positions, wanted: set[str]) -> Positions:
-    frames = [positions.frame, *positions.aliases]
-    places = [
-        {
-            key: (x, y)
-            for name, x, y in frame.dropna().itertuples()
-            if (key := _loosely(name)) in wanted
-        }
-        for frame in frames
-    ]
-    best, *others = sorted(range(len(frames)), key=lambda column: -len(places[column]))
-    if any(places[c].keys() == places[best].keys() and places[c] != places[best] for c in others):
-        raise RadcopError(
-            f"two columns of {positions.name} hold the stations' ids, in different rows; "
-            "choose one in gauge_columns (--gauge-columns station=HEADING)"
-        )
-    frame = frames[best]
-    for other in (frames[column] for column in others):
-        is_taken = other.index.map(_loosely).isin(frame.index.map(_loosely))
-        frame = frame if is_taken.all() else pd.concat([frame, other[~is_taken]])
-    return replace(positions, frame=frame, aliases=())
-
-
-def _match(groups: Sequence[Sequence[str]], listed: set[str]) -> dict[str, str]:
-    alike: dict[str, list[str]] = {}
-    for station in listed:
-        alike.setdefault(_loosely(station), []).append(station)
-    matches = {}
-    for ids in groups:
-        counts = Counter(map(_loosely, ids))
-        for station in ids:
-            if station in listed:
-                matches[station] = station
-            elif len(alike.get(key := _loosely(station), ())) == counts[key] == 1:
-                matches[station] = alike[key][0]
-    return matches
-
-
-def _loosely(station: str) -> str:
-    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", station)
-    return number[1] if number else station.casefold()

@@ -1,4 +1,8 @@
-"""Tables of any origin, as headings and a stream of blocks of cells, and the numbers in them."""
+"""Tables of any origin, as headings and a stream of blocks of Arrow arrays.
+
+`Vocabulary` encodes the cells of a column that repeat, and `NumberReader` and `read_angle` parse
+numbers as people write them. The limits on the size of gauge data are here too.
+"""
 
 import re
 import unicodedata
@@ -12,57 +16,54 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import MessagePart, RadcopError
 from radcop_dask.io.gauges.dates import is_time
-from radcop_dask.options import GAUGE_COLUMNS
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_MISSING
 
-# JOINED: How much gauge data is read. Each limit is checked before the memory is taken.
-
-VALUES = 4_000_000_000  # 5,000 gauges over 30 years of hours are 1.3 billion
-STATIONS = 200_000
-LINE_CHARACTERS = 4 * 2**20
-TEXT_BYTES = 256 * 2**30
-# A sheet is held whole, at 32 bytes a cell.
-WORKBOOK_BYTES = 4 * 2**30
-SHEET_CELLS = 200_000_000
+# Limits on the gauge data. Each is checked before the memory is taken.
+MAX_VALUES = 4_000_000_000  # 5,000 gauges over 30 years of hours are 1.3 billion
+MAX_STATIONS = 200_000
+MAX_LINE_CHARACTERS = 4 * 2**20
+MAX_TEXT_BYTES = 256 * 2**30
+# A sheet is loaded whole, at 32 bytes a cell.
+MAX_WORKBOOK_BYTES = 4 * 2**30
+MAX_SHEET_CELLS = 200_000_000
 
 CELLS_PER_BLOCK = 2_000_000
-
-
-def check_shape(steps: int, stations: int, name: str) -> None:
-    """Refuse a table of too many stations or values."""
-    if stations > STATIONS:
-        raise RadcopError(
-            f"{name} has over {STATIONS:,} stations, which is the limit; open one region at a "
-            "time, or name the column of the ids in ",
-            GAUGE_COLUMNS,
-        )
-    if steps * stations > VALUES:
-        raise RadcopError(
-            f"{name} spans {steps * stations:,} values or more, over the limit of {VALUES:,}; "
-            "check its times, or open fewer years or stations at once"
-        )
-
-
-def check_bytes(size: int, limit: int, name: str) -> None:
-    """Refuse a file that unpacks to too much."""
-    if size > limit:
-        raise RadcopError(
-            f"{name} unpacks to more than the limit of {limit / 2**30:g} GiB; "
-            "split it, or save it as Parquet"
-        )
-
-
-# JOINED: Tables of any origin, as headings and a stream of blocks of Arrow arrays.
-
 SAMPLE_ROWS = 100
 
 # A larger hash table leaves the processor's cache, and a look-up then takes ten times as long.
-_QUICKLY_HASHED = 4096
-_STRETCH = 128
+_MAX_HASHED_CELLS = 4096
+# Beyond it, only one cell in this many is looked up, and the codes after it are guessed.
+_RUN_LENGTH = 128
 
 # Spreadsheets keep leading zeros as ="007" or '007.
-_GUARDED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
+_QUOTED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
+
+# How tables write missing cells, numbers and angles.
+_EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"]
+_EMPTY += ["nil", "missing", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", r"\n"]
+_PADDING = " \t\"'\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
+_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_GAP = "[ '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]"
+# Thousands separators that cannot be decimal marks, and the numbers that show it.
+_GROUPED = {
+    _GAP: rf"^[+-]?\d{{1,3}}({_GAP}\d{{3}})+([.,]\d*)?$",
+    ",": r"^[+-]?\d{1,3}(,\d{3})+(\.\d*|,\d{3})$",
+    r"\.": r"^[+-]?\d{1,3}(\.\d{3})+(,\d*|\.\d{3})$",
+}
+_IMPLIED_DECIMAL_MARK = {",": ".", r"\.": ","}
+_AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_FIELD = r"(\d+(?:[.,]\d+)?)"
+# Any other sign between two numbers may be a decimal mark, as in 8'53 or 8·53.
+_DEGREES = r" *[d°º\N{RING ABOVE}: ] *"
+_MINUTES = (
+    r" *[m'`\N{PRIME}\N{ACUTE ACCENT}\N{LEFT SINGLE QUOTATION MARK}"
+    r"\N{RIGHT SINGLE QUOTATION MARK}: ] *"
+)
+_ANGLE = re.compile(
+    rf"([nsew+-]?) ?{_FIELD}(?:{_DEGREES}{_FIELD}(?:{_MINUTES}{_FIELD})?)?(?:[^\w+-]|º)*([nsew]?)"
+)
 
 
 class Block(NamedTuple):
@@ -100,17 +101,17 @@ class Table:
         def read(columns: Sequence[int]) -> Iterator[Block]:
             length = rows_per_block(len(columns))
             for first in range(0, len(frame), length):
-                part = frame.iloc[first : first + length]
-                arrays = [_from_pandas(part.iloc[:, column]) for column in columns]
-                yield Block(first + np.arange(len(part)), arrays)
+                rows = frame.iloc[first : first + length]
+                arrays = [_from_pandas(rows.iloc[:, column]) for column in columns]
+                yield Block(first + np.arange(len(rows)), arrays)
 
         head = [_from_pandas(cells) for _, cells in frame.iloc[:SAMPLE_ROWS].items()]
         headings = [clean(str(heading)) for heading in frame.columns]
         return cls("the DataFrame", headings, as_rows(head), read, "row")
 
-    def error(self, row: object, problem: str) -> RadcopError:
+    def error(self, row: object, problem: MessagePart) -> RadcopError:
         """Build the error for a problem in one row."""
-        return RadcopError(f"{self.name}, {self.row_word} {row}: {problem}")
+        return RadcopError(f"{self.name}, {self.row_word} {row}: ", problem)
 
     def first(self, column: int) -> str:
         """Return the first filled cell of a column."""
@@ -120,14 +121,35 @@ class Table:
         """Read columns, without the rows that are empty or only a note in the first one."""
         is_empty = True
         for block in self.read(columns):
-            if len(idle := _idle_rows(block, int(np.argmin(columns)))):
-                kept = np.delete(np.arange(len(block.rows)), idle)
+            if len(dropped := _rows_without_data(block, int(np.argmin(columns)))):
+                kept = np.delete(np.arange(len(block.rows)), dropped)
                 block = Block(block.rows[kept], [cells.take(kept) for cells in block.columns])
             if len(block.rows):
                 is_empty = False
                 yield block
         if is_empty:
             raise RadcopError(f"{self.name} has no rows of data; check that it is complete")
+
+
+def _rows_without_data(block: Block, leftmost: int) -> NDArray[np.intp]:
+    """Return the rows that are empty, or hold only a note in the leftmost column."""
+    others = [cells for place, cells in enumerate(block.columns) if place != leftmost]
+    rows = np.flatnonzero(is_blank(others[0])) if others else np.arange(0)
+    for cells in others[1:]:
+        if not len(rows):
+            break
+        rows = rows[is_blank(cells.take(rows))]
+    # A time without values is a missing step, which still shows how long steps are.
+    notes, places = _factorize(as_text(block.columns[leftmost].take(rows)))
+    is_note = [not (text.strip()[:1].isdigit() or is_time(text)) for text in notes.to_pylist()]
+    return rows[np.array(is_note, bool)[places]]
+
+
+def _from_pandas(cells: pd.Series) -> pa.Array:
+    try:
+        return plain(pa.array(cells, from_pandas=True))
+    except (pa.ArrowException, TypeError, OverflowError):
+        return pa.array(["" if pd.isna(cell) else str(cell) for cell in cells], pa.string())
 
 
 class Vocabulary:
@@ -161,11 +183,11 @@ class Vocabulary:
 
     def encode(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
         """Return the codes of cells, and learn the new ones."""
-        if self.size < _QUICKLY_HASHED or self.cells.type != cells.type:
+        if self.size < _MAX_HASHED_CELLS or self.cells.type != cells.type:
             return self._learn(cells, rows)
-        # Each station's times mostly come in the first one's order, so codes can be counted on.
-        distinct, places = factorize(cells.take(np.arange(0, len(cells), _STRETCH)))
-        guesses = self._find(distinct)[places, None] + np.arange(_STRETCH, dtype=np.int32)
+        # Each station's times mostly come in the first one's order, so codes mostly count up.
+        distinct, places = _factorize(cells.take(np.arange(0, len(cells), _RUN_LENGTH)))
+        guesses = self._find(distinct)[places, None] + np.arange(_RUN_LENGTH, dtype=np.int32)
         codes = guesses.ravel()[: len(cells)].clip(0, self.size - 1)
         is_right = pc.equal(self.cells.take(codes), cells).fill_null(False)
         if len(others := np.flatnonzero(~is_right.to_numpy(zero_copy_only=False))):
@@ -173,7 +195,7 @@ class Vocabulary:
         return codes
 
     def _learn(self, cells: pa.Array, rows: NDArray[np.int64]) -> NDArray[np.int32]:
-        distinct, places = factorize(cells)
+        distinct, places = _factorize(cells)
         codes = self._find(distinct)
         if len(new := np.flatnonzero(codes < 0)):
             firsts = np.searchsorted(np.maximum.accumulate(places), new)
@@ -190,10 +212,121 @@ class Vocabulary:
         return codes
 
 
-def factorize(cells: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
-    """Return the distinct cells in the order they appear, and each cell's place among them."""
-    encoded = cells.dictionary_encode(null_encoding="encode")
-    return encoded.dictionary, encoded.indices.to_numpy()
+class NumberReader:
+    """Reads a table's numbers block by block. `finish` checks its decimal marks as a whole.
+
+    Cells that are among `markers` become infinite, and so count as markers later.
+    """
+
+    def __init__(self, table: Table, markers: Sequence[str] = (), dtype: str = "float64") -> None:
+        self._table, self._dtype = table, dtype
+        self._markers = pa.array(markers, pa.string())
+        self._clear_marks: set[str] = set()
+        self._ambiguities: dict[str, RadcopError] = {}
+
+    def read(
+        self, rows: NDArray[np.int64], columns: Sequence[pa.Array], headings: Sequence[str]
+    ) -> NDArray[np.floating]:
+        """Return the numbers on (column, row)."""
+        if all(pa.types.is_integer(c.type) or pa.types.is_floating(c.type) for c in columns):
+            with np.errstate(over="ignore"):
+                return np.array([c.to_numpy(zero_copy_only=False) for c in columns], self._dtype)
+        # Gauges repeat few values, so each spelling is read once.
+        written, places = _factorize(pa.concat_arrays([as_text(cells) for cells in columns]))
+
+        def error(is_wrong: pa.Array, *problem: MessagePart) -> RadcopError:
+            code = pc.index(is_wrong, True).as_py()
+            column, row = divmod(int((places == code).argmax()), len(rows))
+            cell = written[code].as_py()[:40]
+            message = RadcopError(f"{cell!r} under {headings[column]!r} ", *problem)
+            return self._table.error(rows[row], message)
+
+        texts = self._without_grouping(written)
+        is_ambiguous = pc.match_substring_regex(texts, _AMBIGUOUS)
+        for mark in ".,":
+            has_mark = pc.match_substring(texts, mark)
+            if pc.any(pc.and_not(has_mark, is_ambiguous)).as_py():
+                self._clear_marks.add(mark)
+            if (
+                mark not in self._ambiguities
+                and pc.any(ambiguous := pc.and_(has_mark, is_ambiguous)).as_py()
+            ):
+                self._ambiguities[mark] = error(
+                    ambiguous, "may have a decimal mark or a thousands separator; "
+                    "write all numbers like 1234.5"
+                )  # fmt: skip
+        texts = pc.replace_substring(texts, ",", ".")
+        is_number = pc.or_(pc.match_substring_regex(texts, _NUMBER), pc.equal(texts, "nan"))
+        if not pc.all(is_number).as_py():
+            raise error(
+                pc.invert(is_number),
+                "is not a number; write it like 1.5, or list it in ",
+                GAUGE_MISSING,
+                " if it marks a missing value",
+            )
+        with np.errstate(over="ignore"):
+            numbers = texts.cast(pa.float64()).to_numpy().astype(self._dtype)
+        return numbers[places].reshape(len(columns), len(rows))
+
+    def finish(self) -> None:
+        """Refuse 1,234 unless the decimal mark is clearly a comma, and 1.234 if it is."""
+        if "," in self._ambiguities and self._clear_marks != {","}:
+            raise self._ambiguities[","]
+        if "." in self._ambiguities and self._clear_marks == {","}:
+            raise self._ambiguities["."]
+
+    def _without_grouping(self, written: pa.Array) -> pa.Array:
+        texts = pc.utf8_trim(pc.utf8_lower(written), _PADDING)
+        texts = pc.if_else(pc.is_in(texts, self._markers), "inf", texts)
+        texts = pc.if_else(pc.is_in(texts, pa.array(_EMPTY)), "nan", texts)
+        texts = pc.replace_substring(texts, "\N{MINUS SIGN}", "-")
+        for separator, pattern in _GROUPED.items():
+            if pc.any(is_grouped := pc.match_substring_regex(texts, pattern)).as_py():
+                self._clear_marks.update(_IMPLIED_DECIMAL_MARK.get(separator, ""))
+                texts = pc.if_else(
+                    is_grouped, pc.replace_substring_regex(texts, separator, ""), texts
+                )
+        return texts
+
+
+def read_angle(text: str) -> float:
+    """Read degrees like 9,5 or 9°30'00"W; NaN if empty, and `ValueError` if they are none."""
+    text = " ".join(text.lower().strip(_PADDING).replace("\N{MINUS SIGN}", "-").split())
+    if text in _EMPTY:
+        return np.nan
+    if not (match := _ANGLE.fullmatch(text)):
+        return float(text.replace(",", "."))
+    before, *fields, after = match.groups()
+    degrees, minutes, seconds = (float((field or "0").replace(",", ".")) for field in fields)
+    # In 9d30m15s the last letter may mean seconds or south.
+    if max(minutes, seconds) > 60 or (after == "s" and "m" in text):
+        raise ValueError(text)
+    sign = -1 if {before, after} & {"-", "s", "w"} else 1
+    return sign * (degrees + minutes / 60 + seconds / 3600)
+
+
+def check_shape(steps: int, stations: int, name: str) -> None:
+    """Refuse a table of too many stations or values."""
+    if stations > MAX_STATIONS:
+        raise RadcopError(
+            f"{name} has over {MAX_STATIONS:,} stations, which is the limit; open one region at a "
+            "time, or name the column of the ids in ",
+            GAUGE_COLUMNS,
+        )
+    if steps * stations > MAX_VALUES:
+        raise RadcopError(
+            f"{name} spans {steps * stations:,} values or more, over the limit of {MAX_VALUES:,}; "
+            "check its times, or open fewer years or stations at once"
+        )
+
+
+def check_bytes(size: int, limit: int, name: str) -> None:
+    """Refuse a file that unpacks to too much."""
+    if size > limit:
+        raise RadcopError(
+            f"{name} unpacks to more than the limit of {limit / 2**30:g} GiB; "
+            "split it, or save it as Parquet"
+        )
 
 
 def rows_per_block(width: int) -> int:
@@ -212,7 +345,7 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def as_text(cells: pa.Array) -> pa.Array:
-    """Spell cells of any type, with empty text for missing ones."""
+    """Convert cells of any type to text, with empty text for missing ones."""
     try:
         return cells.cast(pa.string()).fill_null("")
     except pa.ArrowException:
@@ -220,7 +353,7 @@ def as_text(cells: pa.Array) -> pa.Array:
 
 
 def as_rows(columns: Sequence[pa.Array]) -> list[list[str]]:
-    """Spell a few rows."""
+    """Return a few rows as text."""
     return [list(row) for row in zip(*(as_text(c).to_pylist() for c in columns), strict=True)]
 
 
@@ -230,7 +363,7 @@ def clean(text: str) -> str:
         # macOS writes an umlaut as two characters, which would not match the same id elsewhere.
         text = re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFC", text))
     text = " ".join(text.split())
-    match = _GUARDED.fullmatch(text)
+    match = _QUOTED.fullmatch(text)
     return match[match.lastindex or 0].strip() if match else text
 
 
@@ -242,139 +375,7 @@ def is_blank(cells: pa.Array) -> NDArray[np.bool_]:
     return blank.to_numpy(zero_copy_only=False)
 
 
-def _idle_rows(block: Block, leftmost: int) -> NDArray[np.intp]:
-    others = [cells for place, cells in enumerate(block.columns) if place != leftmost]
-    rows = np.flatnonzero(is_blank(others[0])) if others else np.arange(0)
-    for cells in others[1:]:
-        if not len(rows):
-            break
-        rows = rows[is_blank(cells.take(rows))]
-    # A time without values is a missing step, which still shows how long steps are.
-    notes, places = factorize(as_text(block.columns[leftmost].take(rows)))
-    is_note = [not (text.strip()[:1].isdigit() or is_time(text)) for text in notes.to_pylist()]
-    return rows[np.array(is_note, bool)[places]]
-
-
-def _from_pandas(cells: pd.Series) -> pa.Array:
-    try:
-        return plain(pa.array(cells, from_pandas=True))
-    except (pa.ArrowException, TypeError, OverflowError):
-        return pa.array(["" if pd.isna(cell) else str(cell) for cell in cells], pa.string())
-
-
-# JOINED: Numbers and angles as tables spell them.
-
-_EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"]
-_EMPTY += ["nil", "missing", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", r"\n"]
-_PADDING = " \t\"'\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
-_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_GAP = "[ '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]"
-# Thousands separators that cannot be decimal marks, and the numbers that show it.
-_GROUPED = {
-    _GAP: rf"^[+-]?\d{{1,3}}({_GAP}\d{{3}})+([.,]\d*)?$",
-    ",": r"^[+-]?\d{1,3}(,\d{3})+(\.\d*|,\d{3})$",
-    r"\.": r"^[+-]?\d{1,3}(\.\d{3})+(,\d*|\.\d{3})$",
-}
-_DECIMAL_MARK_BESIDE = {",": ".", r"\.": ","}
-_DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-_PART = r"(\d+(?:[.,]\d+)?)"
-# Any other sign between two numbers may be a decimal mark, as in 8'53 or 8·53.
-_DEGREES = r" *[d°º\N{RING ABOVE}: ] *"
-_MINUTES = (
-    r" *[m'`\N{PRIME}\N{ACUTE ACCENT}\N{LEFT SINGLE QUOTATION MARK}"
-    r"\N{RIGHT SINGLE QUOTATION MARK}: ] *"
-)
-_ANGLE = re.compile(
-    rf"([nsew+-]?) ?{_PART}(?:{_DEGREES}{_PART}(?:{_MINUTES}{_PART})?)?(?:[^\w+-]|º)*([nsew]?)"
-)
-
-
-class NumberReader:
-    """Reads a table's numbers block by block. `finish` judges its decimal marks as a whole.
-
-    Cells that are among `markers` become infinite, and so count as markers later.
-    """
-
-    def __init__(self, table: Table, markers: Sequence[str] = (), dtype: str = "float64") -> None:
-        self._table, self._dtype = table, dtype
-        self._markers = pa.array(markers, pa.string())
-        self._clear_marks: set[str] = set()
-        self._doubts: dict[str, RadcopError] = {}
-
-    def read(
-        self, rows: NDArray[np.int64], columns: Sequence[pa.Array], headings: Sequence[str]
-    ) -> NDArray[np.floating]:
-        """Return the numbers on (column, row)."""
-        if all(pa.types.is_integer(c.type) or pa.types.is_floating(c.type) for c in columns):
-            with np.errstate(over="ignore"):
-                return np.array([c.to_numpy(zero_copy_only=False) for c in columns], self._dtype)
-        # Gauges repeat few values, so each spelling is read once.
-        written, places = factorize(pa.concat_arrays([as_text(cells) for cells in columns]))
-
-        def error(is_wrong: pa.Array, problem: str) -> RadcopError:
-            code = pc.index(is_wrong, True).as_py()
-            column, row = divmod(int((places == code).argmax()), len(rows))
-            cell = written[code].as_py()[:40]
-            return self._table.error(rows[row], f"{cell!r} under {headings[column]!r} {problem}")
-
-        texts = self._without_grouping(written)
-        is_doubtful = pc.match_substring_regex(texts, _DOUBTFUL)
-        for mark in ".,":
-            has_mark = pc.match_substring(texts, mark)
-            if pc.any(pc.and_not(has_mark, is_doubtful)).as_py():
-                self._clear_marks.add(mark)
-            if (
-                mark not in self._doubts
-                and pc.any(doubted := pc.and_(has_mark, is_doubtful)).as_py()
-            ):
-                self._doubts[mark] = error(
-                    doubted, "may have a decimal mark or a thousands separator; "
-                    "write all numbers like 1234.5"
-                )  # fmt: skip
-        texts = pc.replace_substring(texts, ",", ".")
-        is_number = pc.or_(pc.match_substring_regex(texts, _NUMBER), pc.equal(texts, "nan"))
-        if not pc.all(is_number).as_py():
-            raise error(
-                pc.invert(is_number),
-                "is not a number; write it like 1.5, or list it in gauge_missing "
-                "(--gauge-missing) if it marks a missing value",
-            )
-        with np.errstate(over="ignore"):
-            numbers = texts.cast(pa.float64()).to_numpy().astype(self._dtype)
-        return numbers[places].reshape(len(columns), len(rows))
-
-    def finish(self) -> None:
-        """Refuse 1,234 unless the decimal mark is clearly a comma, and 1.234 if it is."""
-        if "," in self._doubts and self._clear_marks != {","}:
-            raise self._doubts[","]
-        if "." in self._doubts and self._clear_marks == {","}:
-            raise self._doubts["."]
-
-    def _without_grouping(self, written: pa.Array) -> pa.Array:
-        texts = pc.utf8_trim(pc.utf8_lower(written), _PADDING)
-        texts = pc.if_else(pc.is_in(texts, self._markers), "inf", texts)
-        texts = pc.if_else(pc.is_in(texts, pa.array(_EMPTY)), "nan", texts)
-        texts = pc.replace_substring(texts, "\N{MINUS SIGN}", "-")
-        for separator, pattern in _GROUPED.items():
-            if pc.any(is_grouped := pc.match_substring_regex(texts, pattern)).as_py():
-                self._clear_marks.update(_DECIMAL_MARK_BESIDE.get(separator, ""))
-                texts = pc.if_else(
-                    is_grouped, pc.replace_substring_regex(texts, separator, ""), texts
-                )
-        return texts
-
-
-def read_angle(text: str) -> float:
-    """Read degrees like 9,5 or 9°30'00"W; NaN if empty, and `ValueError` if they are none."""
-    text = " ".join(text.lower().strip(_PADDING).replace("\N{MINUS SIGN}", "-").split())
-    if text in _EMPTY:
-        return np.nan
-    if not (match := _ANGLE.fullmatch(text)):
-        return float(text.replace(",", "."))
-    before, *parts, after = match.groups()
-    degrees, minutes, seconds = (float((part or "0").replace(",", ".")) for part in parts)
-    # In 9d30m15s the last letter may mean seconds or south.
-    if max(minutes, seconds) > 60 or (after == "s" and "m" in text):
-        raise ValueError(text)
-    sign = -1 if {before, after} & {"-", "s", "w"} else 1
-    return sign * (degrees + minutes / 60 + seconds / 3600)
+def _factorize(cells: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
+    """Return the distinct cells in the order they appear, and each cell's place among them."""
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.errors import RadcopError, RadcopWarning, UnreadableInputError
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.opening import open_gauges
 
@@ -306,13 +306,13 @@ def test_the_smhi_sample(shared_data):
 @pytest.mark.parametrize(
     ("limit", "value", "content"),
     [
-        ("VALUES", 5, WIDE.to_csv()),
-        ("VALUES", 5, LONG.to_parquet()),
-        ("STATIONS", 1, LONG.to_csv()),
-        ("LINE_CHARACTERS", 10, WIDE.to_csv()),
-        ("TEXT_BYTES", 50, gzip.compress(WIDE.to_csv().encode())),
-        ("TEXT_BYTES", 50, zipped({"a.csv": WIDE.to_csv()})),
-        ("WORKBOOK_BYTES", 50, workbook(A=rows_of(LONG))),
+        ("MAX_VALUES", 5, WIDE.to_csv()),
+        ("MAX_VALUES", 5, LONG.to_parquet()),
+        ("MAX_STATIONS", 1, LONG.to_csv()),
+        ("MAX_LINE_CHARACTERS", 10, WIDE.to_csv()),
+        ("MAX_TEXT_BYTES", 50, gzip.compress(WIDE.to_csv().encode())),
+        ("MAX_TEXT_BYTES", 50, zipped({"a.csv": WIDE.to_csv()})),
+        ("MAX_WORKBOOK_BYTES", 50, workbook(A=rows_of(LONG))),
     ],
     ids=lambda value: value if str(value).isupper() else "",
 )
@@ -330,3 +330,24 @@ def test_small_files_that_would_fill_the_memory_are_refused(read):
     for files in ({"a.xlsx": content.getvalue()}, {"a.csv": seconds}):
         with pytest.raises(RadcopError, match="limit"):
             read(files, stations=STATIONS)
+
+
+def test_a_damaged_netcdf_file_is_named_instead_of_its_temporary_copy(read):
+    with pytest.raises(UnreadableInputError, match=r"a\.zip/b\.nc cannot be read") as caught:
+        read({"a.zip": zipped({"b.nc": b"\x89HDF" + bytes(100)})})
+    assert caught.value.location.endswith("a.zip/b.nc")
+    assert "".join(caught.value.parts) == str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("content", "option"),
+    [
+        ("time,rain\n2021-08-23 23:00,wet\n", "gauge_missing"),
+        ("time,rain\n01/02/2021 23:00,1\n", "gauge_date_format"),
+        ("time,rain,precipitation\n2021-08-23 23:00,1,1\n", "gauge_columns"),
+    ],
+)
+def test_an_error_about_a_file_carries_the_option_that_cures_it(read, content, option):
+    with pytest.raises(RadcopError, match=r"a\.csv") as caught:
+        read({"a.csv": content})
+    assert caught.value.options == (option,)

@@ -48,8 +48,8 @@ def test_cf_station_layouts():
 
 def test_own_output_is_passed_through():
     gauges = open_gauges(opensense(range(6), ids="ab"))
-    for part in (gauges, gauges.isel(time=[0, 1, 4]), gauges.isel(time=[2])):
-        assert open_gauges(part) is part
+    for subset in (gauges, gauges.isel(time=[0, 1, 4]), gauges.isel(time=[2])):
+        assert open_gauges(subset) is subset
     xr.testing.assert_identical(open_gauges(gauges.isel(station=[1, 0])), gauges)
     xr.testing.assert_identical(open_gauges(gauges.T), gauges)
 
@@ -100,7 +100,7 @@ def test_mistakes(source, message):
         open_gauges(source)
 
 
-def test_files_of_ten_and_fifteen_minutes_meet_at_half_hours():
+def test_files_of_ten_and_fifteen_minutes_are_summed_to_half_hours():
     gauges = open_gauges([opensense([1] * 12), opensense([1] * 8, ids="a", step="15min")])
     assert gauges["time"].attrs["radcop_step"] == "30min"
     assert sorted(gauges.dropna("time")[0].values) == [2, 3]

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.dates import read_times
-from radcop_dask.io.gauges.formats import files as text_files
+from radcop_dask.io.gauges.formats import files
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, read_angle
 
@@ -146,7 +146,7 @@ def test_tables_in_local_time_read_back_in_blocks_of_any_size(
         frame = frame.sort_index(kind="stable") if layout == "by time" else frame
     content = frame[::order].to_csv(sep=marks[0], decimal=marks[1], index=False).encode(encoding)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(text_files, "_BLOCK_CHARACTERS", block_size)
+        patch.setattr(files, "_BLOCK_CHARACTERS", block_size)
         patch.setattr(tables, "CELLS_PER_BLOCK", block_size // 4)
         gauges = read(content, gauge_timezone=zone, gauge_label=label)
     assert_array_equal(gauges.time, ends.tz_localize(None))

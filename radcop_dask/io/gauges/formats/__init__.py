@@ -1,4 +1,13 @@
-"""Which reader a file goes to, by its content."""
+"""The gauge file formats, each recognised by a file's content.
+
+To add a format, write a module in this folder with two functions, and list them in `FORMATS`:
+
+- `recognises(file)` tells whether a `File` is of the format, usually from `file.head`.
+- `read(file, options)` yields what the file holds. A `Table` is enough, since its columns, times
+  and units are worked out later. A reader that knows more yields a `Record` or `Positions`.
+
+`parquet` is a short example of a table, and `smhi` of an agency's format with positions.
+"""
 
 import functools
 import re
@@ -15,7 +24,7 @@ from radcop_dask.io.gauges.positions import Positions
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import Table
 
-# A table can be read until the next content is asked for.
+# A table is read lazily, and only until its reader is asked for the next content.
 Content: TypeAlias = Table | Record | Positions
 
 _NESTED_ARCHIVES = 3
@@ -29,7 +38,7 @@ _DOCUMENT = re.compile(
 class Format(NamedTuple):
     """How to tell a format, and how to read it."""
 
-    recognise: Callable[[File], bool]
+    recognises: Callable[[File], bool]
     read: Callable[[File, GaugeOptions], Iterable[Content]]
 
 
@@ -37,11 +46,11 @@ def read_file(file: File, options: GaugeOptions) -> Iterable[Content]:
     """Read a file of any format."""
     if not file.head:
         raise RadcopError(f"{file.name} is empty; copy or download it again")
-    return next(entry for entry in FORMATS.values() if entry.recognise(file)).read(file, options)
+    return next(entry for entry in FORMATS.values() if entry.recognises(file)).read(file, options)
 
 
 def is_document(name: str) -> bool:
-    """Tell the descriptions and system files that folders and archives bring along."""
+    """Tell the descriptions and system files that folders and archives often hold."""
     return bool(_DOCUMENT.fullmatch(re.split(r"[/\\]", name)[-1]))
 
 
@@ -50,7 +59,7 @@ def _read_zip(file: File, options: GaugeOptions) -> Iterator[Content]:
         raise RadcopError(f"{file.name} lies within {file.depth} archives; unpack them")
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         members = [m for m in archive.infolist() if not (m.is_dir() or is_document(m.filename))]
-        tables.check_bytes(sum(m.file_size for m in members), tables.TEXT_BYTES, file.name)
+        tables.check_bytes(sum(m.file_size for m in members), tables.MAX_TEXT_BYTES, file.name)
         for member in members:
             opener = functools.partial(archive.open, member)
             yield from read_file(
@@ -58,15 +67,15 @@ def _read_zip(file: File, options: GaugeOptions) -> Iterator[Content]:
             )
 
 
-# The first that recognises a file reads it.
+# The first that recognises a file reads it. CSV accepts any file, so it stays last.
 FORMATS = {
-    "NetCDF": Format(netcdf.recognise, netcdf.read),
-    "Parquet": Format(parquet.recognise, parquet.read),
-    "Excel": Format(excel.recognise, excel.read),
+    "NetCDF": Format(netcdf.recognises, netcdf.read),
+    "Parquet": Format(parquet.recognises, parquet.read),
+    "Excel": Format(excel.recognises, excel.read),
     "ZIP": Format(lambda file: file.head.startswith(b"PK\x03\x04"), _read_zip),
-    "DWD": Format(dwd.recognise_product, dwd.read_product),
-    "DWD stations": Format(dwd.recognise_list, dwd.read_list),
-    "DWD metadata": Format(dwd.recognise_metadata, dwd.read_metadata),
-    "SMHI": Format(smhi.recognise, smhi.read),
+    "DWD": Format(dwd.recognises_product, dwd.read_product),
+    "DWD stations": Format(dwd.recognises_list, dwd.read_list),
+    "DWD metadata": Format(dwd.recognises_metadata, dwd.read_metadata),
+    "SMHI": Format(smhi.recognises, smhi.read),
     "CSV": Format(lambda file: True, delimited.read),
 }

@@ -16,6 +16,7 @@ from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.sources import naming_faults
+from radcop_dask.options import START
 
 # The column of the depth in mm, and its step.
 _STEPS = {"R1": "1h", "RWS_10": "10min", "RS_05": "5min", "RS_01": "1min", "RS": "1D", "RSK": "1D"}
@@ -27,7 +28,7 @@ _DAY_ENDS_AFTER = pd.Timedelta(hours=30)
 _LISTED = re.compile(r"^ *(\d+) +\d{8} +(?:\d{8} +)?-?[\d.]+ +(-?\d+\.\d+) +(-?\d+\.\d+)\b", re.M)
 
 
-def recognise_product(file: File) -> bool:
+def recognises_product(file: File) -> bool:
     """Tell a file of measurements, whose lines end with "eor"."""
     return bool(re.match(rb"\W*STATIONS_ID; *MESS_DATUM.*; *eor\b", file.head, re.IGNORECASE))
 
@@ -57,7 +58,7 @@ def read_product(file: File, options: GaugeOptions) -> Iterator[Record]:
             yield replace(record, values=values, stated_step=steps[0])
 
 
-def recognise_list(file: File) -> bool:
+def recognises_list(file: File) -> bool:
     """Tell the list of stations, whose columns are set apart by spaces."""
     return bool(re.match(rb"\W*Stations_id +von_datum +bis_datum", file.head, re.IGNORECASE))
 
@@ -66,10 +67,10 @@ def read_list(file: File, options: GaugeOptions) -> Iterator[Positions]:
     """Read the position of each station."""
     found = _LISTED.findall(_content(file))
     places = {_pad(station): (float(lon), float(lat)) for station, lat, lon in found}
-    yield Positions.in_degrees(file.name, places, Rank.BROUGHT_ALONG)
+    yield Positions.in_degrees(file.name, places, Rank.ACCOMPANYING)
 
 
-def recognise_metadata(file: File) -> bool:
+def recognises_metadata(file: File) -> bool:
     """Tell the files about sites, instruments and gaps that come with a station's data."""
     is_geography = re.match(rb"\W*Stations_id;Stationshoehe;Geogr", file.head, re.IGNORECASE)
     return bool(is_geography) or file.base_name.startswith("Metadaten_")
@@ -88,7 +89,7 @@ def read_metadata(file: File, options: GaugeOptions) -> Iterator[Positions]:
         if row[4] == "R1" and any("in MEZ" in cell for cell in row):
             warnings.warn(
                 f"{file.name} gives the hours from {row[1]} to {row[2]} in MEZ, but they are read "
-                "as UTC; leave them out with start (--start)",
+                f"as UTC; leave them out with {START}",
                 RadcopWarning,
                 stacklevel=2,
             )
@@ -96,7 +97,7 @@ def read_metadata(file: File, options: GaugeOptions) -> Iterator[Positions]:
 
 def _content(file: File) -> str:
     with open_text(file, None) as text:
-        return "".join(text.lines(tables.STATIONS))
+        return "".join(text.lines(tables.MAX_STATIONS))
 
 
 def _pad(station: str) -> str:

@@ -20,20 +20,20 @@ from radcop_dask.io.gauges.tables import Block, Table
 from radcop_dask.io.sources import naming_faults
 from radcop_dask.options import GAUGE_COLUMNS, GAUGE_SHEET
 
-_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>/]*>')
 _DEFAULT_NAME = re.compile(r"(sheet|tabelle|feuil|hoja|blad) ?\d*", re.IGNORECASE)
 # A sheet of notes may well hold one known word, such as "Date".
-_SCORE_OF_A_TABLE = 4
+_MIN_TABLE_SCORE = 4
 
 
-def recognise(file: File) -> bool:
+def recognises(file: File) -> bool:
     """Tell a workbook from other files, and from other zip archives."""
     if not file.head.startswith(b"PK\x03\x04"):
         return file.head.startswith(b"\xd0\xcf\x11\xe0")
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
-        return not _PARTS.isdisjoint(archive.namelist())
+        return not _WORKBOOK_MEMBERS.isdisjoint(archive.namelist())
 
 
 def read(file: File, options: GaugeOptions) -> Iterator[Table]:
@@ -50,18 +50,21 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
             f" to one of {book.sheet_names}",
         )
     is_empty = True
-    for about in book.sheets_metadata:
-        is_shown = (about.typ, about.visible) == (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
-        if not (is_shown or about.name in chosen):
+    for metadata in book.sheets_metadata:
+        is_shown = (metadata.typ, metadata.visible) == (
+            SheetTypeEnum.WorkSheet,
+            SheetVisibleEnum.Visible,
+        )
+        if not (is_shown or metadata.name in chosen):
             continue
         with naming_faults(file.name):
-            sheet = book.get_sheet_by_name(about.name)
-        name = f"{file.name}, sheet {about.name!r}"
+            sheet = book.get_sheet_by_name(metadata.name)
+        name = f"{file.name}, sheet {metadata.name!r}"
         rows = list(itertools.islice(_rows(sheet), HEADER_SEARCH_ROWS))
         header = find_header(rows, options)
-        is_wanted = about.name in chosen or len(book.sheet_names) == 1
-        if header and (is_wanted or (header.score >= _SCORE_OF_A_TABLE and header.sample)):
-            own_name = file.own_name if _DEFAULT_NAME.fullmatch(about.name) else about.name
+        is_wanted = metadata.name in chosen or len(book.sheet_names) == 1
+        if header and (is_wanted or (header.score >= _MIN_TABLE_SCORE and header.sample)):
+            own_name = file.own_name if _DEFAULT_NAME.fullmatch(metadata.name) else metadata.name
             table = _as_table(sheet, header, name, own_name)
             if is_wanted or not chosen or Layout(table, options).lists_stations():
                 is_empty = False
@@ -88,10 +91,10 @@ def _as_table(sheet: CalamineSheet, header: Header, name: str, own_name: str) ->
 def _rows(sheet: CalamineSheet) -> Iterator[Row]:
     if sheet.start is not None:
         for number, cells in enumerate(sheet.iter_rows(), 1):
-            yield number, [_spell(cell) for cell in cells]
+            yield number, [_as_text(cell) for cell in cells]
 
 
-def _spell(cell: object) -> str:
+def _as_text(cell: object) -> str:
     """Write a cell as text. All numbers are floats to Excel, also ids and 2021082309."""
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
@@ -105,11 +108,13 @@ def _check_size(file: File) -> None:
     """Refuse what would not fit, such as a sheet with a stray cell in its far corner."""
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         size = sum(member.file_size for member in archive.infolist())
-        tables.check_bytes(size, tables.WORKBOOK_BYTES, file.name)
+        tables.check_bytes(size, tables.MAX_WORKBOOK_BYTES, file.name)
         for member in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
             with archive.open(member) as sheet:
                 block = sheet.read(2**20)
-                if (stated := _DIMENSION.findall(block)) and _area(stated) <= tables.SHEET_CELLS:
+                if (stated := _DIMENSION.findall(block)) and _area(
+                    stated
+                ) <= tables.MAX_SHEET_CELLS:
                     continue
                 # The stated range also covers cells that are only formatted.
                 corner: list[tuple[bytes, bytes]] = []
@@ -118,10 +123,11 @@ def _check_size(file: File) -> None:
                     corner = (
                         [max(cells, key=lambda c: (len(c[0]), c[0])), cells[-1]] if cells else []
                     )
-                    if corner and _area(corner) > tables.SHEET_CELLS:
+                    if corner and _area(corner) > tables.MAX_SHEET_CELLS:
                         raise RadcopError(
                             f"a sheet of {file.name} spans more than the limit of "
-                            f"{tables.SHEET_CELLS:,} cells; clear stray cells, or save it as CSV"
+                            f"{tables.MAX_SHEET_CELLS:,} cells; "
+                            "clear stray cells, or save it as CSV"
                         )
                     block = block[-100:] + more if (more := sheet.read(2**20)) else b""
 

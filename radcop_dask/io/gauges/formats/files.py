@@ -17,9 +17,21 @@ from radcop_dask.io.gauges.headings import role_of
 from radcop_dask.io.sources import decompressed, naming_faults
 from radcop_dask.options import GAUGE_ENCODING
 
-# JOINED: A file's content, wherever it is stored and however it is compressed.
-
 _ENDINGS = re.compile(r"(\.[a-z][a-z0-9]{1,6}){1,2}$", re.IGNORECASE)
+
+_BLOCK_CHARACTERS = 8 * 2**20
+_LINES_IN_A_CELL = 100
+_UNDECODED = re.compile(r"[\udc80-\udcff]+")
+# In Western text, letters beyond ASCII come singly or in pairs, and these signs hardly at all.
+_NOT_WESTERN = re.compile(
+    r"[\udcc0-\udcff]{3}|[A-Za-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
+    r"\udc98\udc9a\udc9d-\udc9f\udca1\udca2\udca4-\udca6\udca8\udcac\udcaf\udcb8\udcb9\udcbc-\udcbf]"
+)
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
 
 
 @dataclass(frozen=True)
@@ -49,30 +61,13 @@ class File:
 
     @property
     def own_name(self) -> str:
-        """A lone gauge's id: from a folder such as station=007, or the name without endings."""
+        """A single gauge's id: from a folder such as station=007, or the name without endings."""
         folders = re.findall(r"[/\\](\w+)=([^/\\]+)(?=[/\\])", self.name)
         ids = [value for key, value in folders if role_of(key) == "station"]
         return ids[-1] if ids else _ENDINGS.sub("", self.base_name)
 
 
-# JOINED: Text in any usual encoding, as a stream.
-
-_BLOCK_CHARACTERS = 8 * 2**20
-_LINES_IN_A_CELL = 100
-_UNDECODED = re.compile(r"[\udc80-\udcff]+")
-# In Western text, letters beyond ASCII come singly or in pairs, and these signs hardly at all.
-_NOT_WESTERN = re.compile(
-    r"[\udcc0-\udcff]{3}|[A-Za-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
-    r"\udc98\udc9a\udc9d-\udc9f\udca1\udca2\udca4-\udca6\udca8\udcac\udcaf\udcb8\udcb9\udcbc-\udcbf]"
-)
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-    (codecs.BOM_UTF8,): "utf-8-sig",
-}
-
-
-class Text:
+class TextReader:
     """Reads lines and blocks of lines. Bytes that are not UTF-8 are taken as Western European.
 
     That can misspell ids, but never numbers.
@@ -84,31 +79,34 @@ class Text:
 
     def lines(self, count: int) -> list[str]:
         """Read up to so many lines."""
-        return [self._mend(line) for line in itertools.islice(iter(self._line, ""), count)]
+        return [
+            self._finish_decoding(line) for line in itertools.islice(iter(self._line, ""), count)
+        ]
 
     def blocks(self) -> Iterator[str]:
         """Read the rest in blocks that end with a line, and outside of quotes if possible."""
         size = 0
         while block := self._stream.read(_BLOCK_CHARACTERS):
-            pieces = [block, self._line()]
-            quotes = sum(piece.count('"') for piece in pieces if '"' in piece)
-            while quotes % 2 and pieces[-1] and len(pieces) < _LINES_IN_A_CELL:
-                pieces.append(self._line())
-                quotes += pieces[-1].count('"')
-            block = self._mend("".join(pieces))
-            tables.check_bytes(size := size + len(block), tables.TEXT_BYTES, self._name)
+            texts = [block, self._line()]
+            quotes = sum(text.count('"') for text in texts if '"' in text)
+            while quotes % 2 and texts[-1] and len(texts) < _LINES_IN_A_CELL:
+                texts.append(self._line())
+                quotes += texts[-1].count('"')
+            block = self._finish_decoding("".join(texts))
+            tables.check_bytes(size := size + len(block), tables.MAX_TEXT_BYTES, self._name)
             yield block if block.endswith("\n") else block + "\n"
 
     def _line(self) -> str:
-        line = self._stream.readline(tables.LINE_CHARACTERS + 1)
-        if len(line) > tables.LINE_CHARACTERS:
+        line = self._stream.readline(tables.MAX_LINE_CHARACTERS + 1)
+        if len(line) > tables.MAX_LINE_CHARACTERS:
             raise RadcopError(
-                f"{self._name} has a line over the limit of {tables.LINE_CHARACTERS:,} "
+                f"{self._name} has a line over the limit of {tables.MAX_LINE_CHARACTERS:,} "
                 "characters; check that it is a table"
             )
         return line
 
-    def _mend(self, text: str) -> str:
+    def _finish_decoding(self, text: str) -> str:
+        """Refuse binary content, and decode the bytes that were not UTF-8."""
         if "\0" in text:
             raise RadcopError(
                 f"{self._name} is not a text table; give CSV, Excel, Parquet or NetCDF, or set ",
@@ -128,22 +126,24 @@ class Text:
         if self.has_odd_letters:
             warnings.warn(
                 f"{self._name} is neither UTF-8 nor Latin-1, so ids may be misspelled; "
-                "set gauge_encoding (--gauge-encoding), or save it as UTF-8",
+                f"set {GAUGE_ENCODING}, or save it as UTF-8",
                 RadcopWarning,
                 stacklevel=2,
             )
 
 
 @contextmanager
-def open_text(file: File, stated: str | None) -> Iterator[Text]:
+def open_text(file: File, stated: str | None) -> Iterator[TextReader]:
     """Open a file as text. A byte-order mark goes before a stated encoding."""
-    marked = next((name for marks, name in _MARKS.items() if file.head.startswith(marks)), None)
+    marked = next(
+        (name for marks, name in _BYTE_ORDER_MARKS.items() if file.head.startswith(marks)), None
+    )
     encoding = marked or stated or _unmarked_encoding(file.head)
     is_guess = encoding.startswith("utf-8") and (marked or not stated)
     with file.open() as stream:
         try:
             errors = "surrogateescape" if is_guess else "strict"
-            yield Text(io.TextIOWrapper(stream, encoding, errors), file.name)
+            yield TextReader(io.TextIOWrapper(stream, encoding, errors), file.name)
         except UnicodeError as error:
             raise RadcopError(
                 f"{file.name} is not complete text in {encoding}; set ",

@@ -5,7 +5,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from radcop_dask.errors import RadcopError, without_secrets
+from radcop_dask.errors import UnreadableInputError
 from radcop_dask.io.datasets import open_netcdf
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.from_datasets import read_dataset
@@ -15,7 +15,7 @@ from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.sources import local_file, naming_faults
 
 
-def recognise(file: File) -> bool:
+def recognises(file: File) -> bool:
     """Tell NetCDF 3 and 4."""
     return file.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))
 
@@ -31,7 +31,8 @@ def read(file: File, options: GaugeOptions) -> list[Record | Positions]:
             path = stack.enter_context(local_file(file.name))
         try:
             dataset = stack.enter_context(open_netcdf(path))
-        except RadcopError as error:
-            error.args = (without_secrets(str(error).replace(path, file.name)),)
-            raise
+        except UnreadableInputError as error:
+            # The user knows the file, not its temporary copy.
+            parts = (p.replace(path, file.name) if isinstance(p, str) else p for p in error.parts)
+            raise UnreadableInputError(*parts, location=file.name) from error.__cause__
         return list(read_dataset(dataset, file.name, options))

@@ -23,7 +23,7 @@ from radcop_dask.io.sources import naming_faults
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
-def recognise(file: File) -> bool:
+def recognises(file: File) -> bool:
     """Tell a Parquet file."""
     return file.head.startswith(b"PAR1")
 

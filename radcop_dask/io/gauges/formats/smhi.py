@@ -19,7 +19,7 @@ from radcop_dask.io.sources import naming_faults
 _COLUMNS = {"end": "Till Datum Tid (UTC)", "time": "Tid (UTC)", "rain": "Nederbördsmängd"}
 
 
-def recognise(file: File) -> bool:
+def recognises(file: File) -> bool:
     """Tell the preamble: a station's name and number, and then its parameter."""
     return (
         bool(re.match(rb"\W*Stationsnamn;\w+nummer", file.head)) and b"Parameternamn;" in file.head
