@@ -1,4 +1,4 @@
-"""The grid and CRS of a CF dataset."""
+"""The grid of a CF dataset, from its axes, its grid mapping and its 2-D coordinates."""
 
 import functools
 import json
@@ -26,65 +26,11 @@ from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.projections import recover_grid
 from radcop_dask.options import CRS
 
-# JOINED: The CRS that a CF dataset states.
-
 _CF_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _CRS_TEXTS = ("proj4", "proj4_params", "proj4string", "proj_string", "projection", "crs")
 _RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
 _FALSE_ORIGIN = ("false_easting", "false_northing")
 _LARGEST_FALSE_ORIGIN_KM = 40_000
-
-
-def stated_crs(dataset: xr.Dataset, data: xr.DataArray, *, is_km: bool) -> pyproj.CRS | None:
-    """Return the CRS of the grid mapping or of an attribute, if there is a usable one."""
-    mappings = [key for key, v in dataset.variables.items() if _CF_MAPPING & v.attrs.keys()]
-    named = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    if named in mappings:
-        mappings = [named]
-    if len(mappings) == 1:
-        attrs = {key: np.asarray(v).tolist() for key, v in dataset[mappings[0]].attrs.items()}
-        if crs := _crs_from_cf(json.dumps(attrs | _lengths_in_metres(attrs, is_km), default=str)):
-            return crs
-    scalars = [v.attrs for v in dataset.variables.values() if v.size == 1]
-    for holder in (data.attrs, *scalars, dataset.attrs):
-        for text in (holder.get(key) for key in _CRS_TEXTS):
-            if isinstance(text, str) and (crs := _crs_from_text(text)):
-                return crs
-    return None
-
-
-def _lengths_in_metres(attrs: dict[Any, Any], is_km: bool) -> dict[str, float]:
-    """Return those lengths of a grid mapping that are in km, as the metres that pyproj expects."""
-    numbers = {key: value for key, value in attrs.items() if isinstance(value, int | float)}
-    in_km = [key for key in _RADII if numbers.get(key, np.inf) < LARGEST_RADIUS_KM]
-    # CF gives the false origin the units of the axes. Some writers keep metres, which then show.
-    origin = [key for key in _FALSE_ORIGIN if key in numbers]
-    if is_km and all(abs(numbers[key]) < _LARGEST_FALSE_ORIGIN_KM for key in origin):
-        in_km += origin
-    return {key: 1000 * numbers[key] for key in in_km}
-
-
-@functools.lru_cache(maxsize=8)
-def _crs_from_cf(attributes: str) -> pyproj.CRS | None:
-    """Build a CRS once for all files of an archive, since PROJ is slow to find a datum."""
-    try:
-        return pyproj.CRS.from_cf(json.loads(attributes))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        return None
-
-
-@functools.lru_cache(maxsize=8)
-def _crs_from_text(text: str) -> pyproj.CRS | None:
-    # PROJ would also look a bare word up among the names of all systems.
-    if not text.strip().upper().startswith(("+PROJ=", "EPSG:", "PROJCS", "PROJCRS", "GEOGC")):
-        return None
-    try:
-        return pyproj.CRS(with_earth_in_metres(text) if text.lstrip()[0] == "+" else text)
-    except (pyproj.exceptions.CRSError, ValueError):
-        return None
-
-
-# JOINED: The grid of a CF dataset, from its axes, its grid mapping and its 2-D coordinates.
 
 _AXES = {
     "x": LONGITUDE | {"x", "xc", "rlon", "easting", "projection_x_coordinate", "grid_longitude"},
@@ -105,8 +51,8 @@ def read_grid(
     y, x = (_find_axis(dataset, data, axis) for axis in "yx")
     lonlat = _lonlat_fields(dataset, data)
     if crs is None:
-        crs = stated_crs(dataset, data, is_km=x is not None and _stated_metres(x) == 1000)
-        # Beside 2-D coordinates, plain longitude and latitude describe those and not the axes.
+        crs = _stated_crs(dataset, data, is_km=x is not None and _stated_metres(x) == 1000)
+        # With 2-D coordinates, a plain geographic CRS describes those and not the axes.
         if lonlat and crs is not None and crs.is_geographic and not crs.is_derived:
             crs = None
     if x is not None and y is not None:
@@ -149,6 +95,18 @@ def _find_axis(dataset: xr.Dataset, data: xr.DataArray, axis: str) -> xr.DataArr
     return best.rename(best.dims[0]).assign_attrs(axis=best.name)
 
 
+def _lonlat_fields(dataset: xr.Dataset, data: xr.DataArray) -> list[xr.Variable]:
+    """Return the 2-D longitudes and latitudes, or nothing."""
+    fields = [
+        dataset[key]
+        for key, v in dataset.variables.items()
+        if v.ndim == 2 and set(v.dims) <= set(data.dims)
+    ]
+    found = [[f.variable for f in fields if is_known_as(f, names)] for names in _FIELDS]
+    is_pair = all(found) and set(found[0][0].dims) == set(found[1][0].dims)
+    return [field[0] for field in found] if is_pair else []
+
+
 def _stated_metres(axis: xr.DataArray) -> float | None:
     return _METRES.get(str(axis.attrs.get("units")).lower())
 
@@ -187,39 +145,27 @@ def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name:
         scales = [1.0]
     else:
         scales = [stated / unit] if stated else [1.0, 1000 / unit, 1 / unit]
-    readings = [Grid(grid.x * scale, grid.y * scale, grid.crs) for scale in scales]
+    candidates = [Grid(grid.x * scale, grid.y * scale, grid.crs) for scale in scales]
     if lonlat:
-        return _confirmed_reading(readings, lonlat[0].values, lonlat[1].values, name)
-    if len(readings) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
+        return _matching_candidate(candidates, lonlat[0].values, lonlat[1].values, name)
+    if len(candidates) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
         raise RadcopError(
             f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km; "
             "give the axes a units attribute, or set ",
             CRS,
             " to a PROJ string with +units=km",
         )
-    return readings[0]
+    return candidates[0]
 
 
-def _lonlat_fields(dataset: xr.Dataset, data: xr.DataArray) -> list[xr.Variable]:
-    """Return the 2-D longitudes and latitudes, or nothing."""
-    fields = [
-        dataset[key]
-        for key, v in dataset.variables.items()
-        if v.ndim == 2 and set(v.dims) <= set(data.dims)
-    ]
-    found = [[f.variable for f in fields if is_known_as(f, names)] for names in _FIELDS]
-    is_pair = all(found) and set(found[0][0].dims) == set(found[1][0].dims)
-    return [field[0] for field in found] if is_pair else []
-
-
-def _confirmed_reading(
-    readings: list[Grid], lon: NDArray[np.float64], lat: NDArray[np.float64], name: str
+def _matching_candidate(
+    candidates: list[Grid], lon: NDArray[np.float64], lat: NDArray[np.float64], name: str
 ) -> Grid:
-    """Pick the reading of the axes that puts a sample of cells where their lon/lat say."""
+    """Pick the scaling of the axes that puts a sample of cells where their lon/lat say."""
     rows, columns = np.ix_(*(np.linspace(0, size - 1, 9).astype(int) for size in lon.shape))
-    x, y = from_lonlat(readings[0].crs).transform(lon[rows, columns], lat[rows, columns])
+    x, y = from_lonlat(candidates[0].crs).transform(lon[rows, columns], lat[rows, columns])
     known = np.isfinite(lon[rows, columns] + lat[rows, columns])
-    for grid in readings:
+    for grid in candidates:
         east = x - grid.x[columns]
         east = (east + 180) % 360 - 180 if grid.crs.is_geographic else east
         # A whole cell is allowed, since some files give the lon/lat of a corner.
@@ -231,3 +177,52 @@ def _confirmed_reading(
         CRS,
         " to the CRS of the axes",
     )
+
+
+def _stated_crs(dataset: xr.Dataset, data: xr.DataArray, *, is_km: bool) -> pyproj.CRS | None:
+    """Return the CRS of the grid mapping or of an attribute, if there is a usable one."""
+    mappings = [key for key, v in dataset.variables.items() if _CF_MAPPING & v.attrs.keys()]
+    named = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
+    if named in mappings:
+        mappings = [named]
+    if len(mappings) == 1:
+        attrs = {key: np.asarray(v).tolist() for key, v in dataset[mappings[0]].attrs.items()}
+        if crs := _crs_from_cf(json.dumps(attrs | _lengths_in_metres(attrs, is_km), default=str)):
+            return crs
+    scalars = [v.attrs for v in dataset.variables.values() if v.size == 1]
+    for attributes in (data.attrs, *scalars, dataset.attrs):
+        for text in (attributes.get(key) for key in _CRS_TEXTS):
+            if isinstance(text, str) and (crs := _crs_from_text(text)):
+                return crs
+    return None
+
+
+def _lengths_in_metres(attrs: dict[Any, Any], is_km: bool) -> dict[str, float]:
+    """Return those lengths of a grid mapping that are in km, as the metres that pyproj expects."""
+    numbers = {key: value for key, value in attrs.items() if isinstance(value, int | float)}
+    in_km = [key for key in _RADII if numbers.get(key, np.inf) < LARGEST_RADIUS_KM]
+    # CF gives the false origin the units of the axes. Large values show a writer that kept metres.
+    origin = [key for key in _FALSE_ORIGIN if key in numbers]
+    if is_km and all(abs(numbers[key]) < _LARGEST_FALSE_ORIGIN_KM for key in origin):
+        in_km += origin
+    return {key: 1000 * numbers[key] for key in in_km}
+
+
+@functools.lru_cache(maxsize=8)
+def _crs_from_cf(attributes: str) -> pyproj.CRS | None:
+    """Build a CRS once for all files of an archive, since PROJ is slow to find a datum."""
+    try:
+        return pyproj.CRS.from_cf(json.loads(attributes))
+    except (pyproj.exceptions.CRSError, KeyError, ValueError):
+        return None
+
+
+@functools.lru_cache(maxsize=8)
+def _crs_from_text(text: str) -> pyproj.CRS | None:
+    # PROJ would also look a bare word up among the names of all systems.
+    if not text.strip().upper().startswith(("+PROJ=", "EPSG:", "PROJCS", "PROJCRS", "GEOGC")):
+        return None
+    try:
+        return pyproj.CRS(with_earth_in_metres(text) if text.lstrip()[0] == "+" else text)
+    except (pyproj.exceptions.CRSError, ValueError):
+        return None

@@ -1,4 +1,8 @@
-"""The lazy cube of a timeline: one task for each block, which reads it from its files."""
+"""The lazy cube of a timeline: one task for each block, which knows only its own files.
+
+A task converts its maps to mm per step, and compares those that come twice. Under `skip_bad` it
+reads damaged maps as missing, and reports them as faults.
+"""
 
 import hashlib
 import itertools
@@ -15,19 +19,21 @@ from numpy.typing import NDArray
 from radcop_dask.engine.chunks import fill_gaps, join_in_time, merged_chunks, regions
 from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
 from radcop_dask.io.radar.formats.cf import InMemory
-from radcop_dask.io.radar.headers import FileHeader, Selection, Source, time_of
-from radcop_dask.io.radar.timeline import Rejects, Timeline, may_be_transient
+from radcop_dask.io.radar.headers import Selection, Source, time_of
+from radcop_dask.io.radar.timeline import BadFiles, Timeline, may_be_transient
 from radcop_dask.io.sources import naming_faults
 from radcop_dask.options import SKIP_BAD
 
-# JOINED: The task that reads one block of the cube from its files.
-
-Depths = NDArray[np.float32]
+_Depths = NDArray[np.float32]
 
 _log = logging.getLogger(__name__)
 
+# More repeated steps than these are compared only when they are read.
+_REPEATS_CHECKED_AT_ONCE = 24
+_META = np.empty((0, 0, 0), np.float32)
 
-class Reading(NamedTuple):
+
+class _FileMaps(NamedTuple):
     """Maps of one file by their rising numbers, and their places in the block."""
 
     source: Source
@@ -37,14 +43,14 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Block:
+class _Block:
     """`length` steps from the one that ends at `first_end`, in a rectangle of a grid of `shape`.
 
-    `readings` fill each step at most once. `repeats` are further copies, which must agree.
+    `files` fill each step at most once. `repeats` are further copies, which must agree.
     """
 
-    readings: list[Reading]
-    repeats: list[Reading]
+    files: list[_FileMaps]
+    repeats: list[_FileMaps]
     first_end: int
     step: int
     length: int
@@ -53,45 +59,45 @@ class Block:
     shape: tuple[int, ...]
     skip_bad: bool
 
-    def values(self) -> Depths:
+    def values(self) -> _Depths:
         """Return the block in mm per step."""
         return self.read()[0]
 
-    def logged(self) -> tuple[Depths, NDArray[np.object_]]:
+    def logged(self) -> tuple[_Depths, NDArray[np.object_]]:
         """Do what `read` does, and log each fault, since a caller need not ask for them."""
         values, faults = self.read()
         for _, reason in dict.fromkeys(filter(None, faults)):
             _log.warning("Skipped: %s", reason)
         return values, faults
 
-    def read(self) -> tuple[Depths, NDArray[np.object_]]:
+    def read(self) -> tuple[_Depths, NDArray[np.object_]]:
         """Return the block and, per step, None or a skipped fault's location and reason."""
         faults = np.full(self.length, None, object)
-        if len(self.readings) == 1 and self.readings[0].places == range(self.length):
-            values = self._depths(self.readings[0], faults)
+        if len(self.files) == 1 and self.files[0].places == range(self.length):
+            values = self._depths(self.files[0], faults)
         else:
             sides = (side.stop - side.start for side in (self.rows, self.columns))
             values = np.full((self.length, *sides), np.nan, np.float32)
-            for reading in self.readings:
-                values[reading.places] = self._depths(reading, faults)
+            for file_maps in self.files:
+                values[file_maps.places] = self._depths(file_maps, faults)
         if self.repeats:
             values = values.copy()
             self._compare_repeats(values, faults)
         return values, faults
 
-    def _compare_repeats(self, values: Depths, faults: NDArray[np.object_]) -> None:
-        holders = {p: r.source.member.name for r in self.readings for p in r.places}
-        unread = {place for place in holders if faults[place]}
+    def _compare_repeats(self, values: _Depths, faults: NDArray[np.object_]) -> None:
+        file_of = {p: r.source.member.name for r in self.files for p in r.places}
+        unread = {place for place in file_of if faults[place]}
         for repeat in self.repeats:
             name, failed = repeat.source.member.name, np.full(self.length, None, object)
             for place, copy in zip(repeat.places, self._depths(repeat, failed), strict=True):
                 if failed[place]:
                     continue
-                if place in unread:  # A sound copy makes up for a damaged one.
-                    values[place], faults[place], holders[place] = copy, None, name
+                if place in unread:  # An intact copy replaces a damaged one.
+                    values[place], faults[place], file_of[place] = copy, None, name
                     unread.remove(place)
                 elif not np.allclose(values[place], copy, rtol=1e-6, atol=0, equal_nan=True):
-                    where = name if name == holders[place] else f"{holders[place]} and {name}"
+                    where = name if name == file_of[place] else f"{file_of[place]} and {name}"
                     time = self._time(place)
                     message = f"{time} comes twice with other values, in {where}; remove one"
                     if not self.skip_bad:
@@ -99,26 +105,26 @@ class Block:
                     values[place] = np.nan
                     faults[place] = without_secrets(name), without_secrets(message)
 
-    def _depths(self, reading: Reading, faults: NDArray[np.object_]) -> Depths:
+    def _depths(self, file_maps: _FileMaps, faults: NDArray[np.object_]) -> _Depths:
         rows, columns = (
             slice(size - side.stop, size - side.start) if flip else side
             for side, size, flip in zip(
-                (self.rows, self.columns), self.shape, reading.flips, strict=True
+                (self.rows, self.columns), self.shape, file_maps.flips, strict=True
             )
         )
-        wanted = Selection(np.asarray(reading.maps), rows, columns)
+        wanted = Selection(np.asarray(file_maps.maps), rows, columns)
         try:
-            depths = self._convert(reading.source, wanted)
+            depths = self._convert(file_maps.source, wanted)
         except UnreadableInputError as error:
             if may_be_transient(error):
                 raise
             shape = len(wanted.maps), rows.stop - rows.start, columns.stop - columns.start
             depths = np.full(shape, np.nan, np.float32)
-            for where, piece in self._sound_pieces(reading, wanted, error, faults):
-                depths[where] = piece
-        return depths[:, :: -1 if reading.flips[0] else 1, :: -1 if reading.flips[1] else 1]
+            for where, chunk in self._readable_chunks(file_maps, wanted, error, faults):
+                depths[where] = chunk
+        return depths[:, :: -1 if file_maps.flips[0] else 1, :: -1 if file_maps.flips[1] else 1]
 
-    def _convert(self, source: Source, wanted: Selection) -> Depths:
+    def _convert(self, source: Source, wanted: Selection) -> _Depths:
         with naming_faults(source.member.name):
             stored = source.read(source.member, wanted)
             sides = (side.stop - side.start for side in wanted[1:])
@@ -126,41 +132,44 @@ class Block:
                 raise ValueError("its maps are not of the size that its header had")
         return source.conversion.to_depths(stored, self.step)
 
-    def _sound_pieces(
+    def _readable_chunks(
         self,
-        reading: Reading,
+        file_maps: _FileMaps,
         wanted: Selection,
         error: UnreadableInputError,
         faults: NDArray[np.object_],
-    ) -> Iterator[tuple[tuple[NDArray[np.intp], slice, slice], Depths]]:
-        """Read piece by piece what failed as a whole, so as to find the damage."""
-        source, places = reading.source, np.asarray(reading.places)
+    ) -> Iterator[tuple[tuple[NDArray[np.intp], slice, slice], _Depths]]:
+        """Read a selection that failed one stored chunk at a time, to locate the damage."""
+        source, places = file_maps.source, np.asarray(file_maps.places)
         if source.split is None:
-            self._note(error, places, faults)
+            self._record_fault(error, places, faults)
             return
         with naming_faults(source.member.name):
-            pieces = list(source.split(source.member, wanted))
-        for location, piece in pieces:
-            among = np.searchsorted(wanted.maps, piece.maps)
+            chunks = list(source.split(source.member, wanted))
+        for location, chunk in chunks:
+            among = np.searchsorted(wanted.maps, chunk.maps)
             try:
-                depths = self._convert(source, piece)
+                depths = self._convert(source, chunk)
             except UnreadableInputError as fault:
                 first, last = self._time(places[among].min()), self._time(places[among].max())
                 span = (
                     f"step ending {first}" if first == last else f"steps ending {first} to {last}"
                 )
-                message = str(fault).replace(source.member.name, f"{location}, with the {span},", 1)
-                named = UnreadableInputError(message, location=location)
+                name, place = source.member.name, f"{location}, with the {span},"
+                message = (
+                    p.replace(name, place, 1) if isinstance(p, str) else p for p in fault.parts
+                )
+                named = UnreadableInputError(*message, location=location)
                 named.__cause__ = fault.__cause__
-                self._note(named, places[among], faults)
+                self._record_fault(named, places[among], faults)
                 continue
             rows, columns = (
-                slice(part.start - whole.start, part.stop - whole.start)
-                for part, whole in ((piece.rows, wanted.rows), (piece.columns, wanted.columns))
+                slice(side.start - whole.start, side.stop - whole.start)
+                for side, whole in ((chunk.rows, wanted.rows), (chunk.columns, wanted.columns))
             )
             yield (among, rows, columns), depths
 
-    def _note(
+    def _record_fault(
         self, error: UnreadableInputError, places: NDArray[np.intp], faults: NDArray[np.object_]
     ) -> None:
         if not self.skip_bad or may_be_transient(error):
@@ -172,14 +181,7 @@ class Block:
         return time_of(self.first_end + place * self.step)
 
 
-# JOINED: The lazy cube of a timeline: one task for each block, which knows only its own files.
-
-# More repeated steps than these are compared only when they are read.
-_REPEATS_CHECKED_AT_ONCE = 24
-_META = np.empty((0, 0, 0), np.float32)
-
-
-def settle_repeats(timeline: Timeline, rejects: Rejects) -> Timeline:
+def resolve_repeats(timeline: Timeline, bad_files: BadFiles) -> Timeline:
     """Compare the copies of the first steps that come twice, and keep one or, in conflict, none."""
     positions = timeline.positions
     repeated = np.unique(positions[1:][np.diff(positions) == 0])
@@ -187,21 +189,21 @@ def settle_repeats(timeline: Timeline, rejects: Rejects) -> Timeline:
     whole = [slice(0, size) for size in timeline.grid.stored_shape]
     for position in repeated[: None if _has_objects(timeline) else _REPEATS_CHECKED_AT_ONCE]:
         first, last = np.searchsorted(positions, [position, position + 1])
-        block = _block(timeline, position, position + 1, whole[0], whole[1], rejects.skip_bad)
+        block = _block(timeline, position, position + 1, whole[0], whole[1], bad_files.skip_bad)
         if fault := block.read()[1][0]:
             kept[first:last] = False
             for owner in timeline.owners[first:last]:
-                rejects.add(timeline.parts[owner].name, fault[1])
+                bad_files.add(timeline.headers[owner].name, fault[1])
     return timeline.only(kept)
 
 
 def lazy_cube(timeline: Timeline, skip_bad: bool) -> tuple[da.Array, da.Array | None]:
-    """Return the depths and, under `skip_bad`, the faults per step that reading them meets."""
+    """Return the depths and, under `skip_bad`, the faults per step that occur in reading them."""
     if _has_objects(timeline) and len(timeline.positions):
         return _joined(timeline), None
     rows, columns = timeline.grid.stored_shape
     sizes = {"time": len(timeline.axis), "y": rows, "x": columns}
-    largest = max(timeline.parts, key=lambda part: len(part.stamps))
+    largest = max(timeline.headers, key=lambda header: len(header.stamps))
     lengths = merged_chunks(sizes, largest.chunks or {"time": 1})
     chunks = da.core.normalize_chunks(tuple(lengths.values()), tuple(sizes.values()))
     blocks = {
@@ -211,7 +213,9 @@ def lazy_cube(timeline: Timeline, skip_bad: bool) -> tuple[da.Array, da.Array | 
         for region in regions(sizes, lengths)
     }
     token = _token(timeline, lengths, skip_bad)
-    name, read, noted = (f"{kind}-{token}" for kind in ("radar", "read-radar", "radar-faults"))
+    name, read, faults_name = (
+        f"{kind}-{token}" for kind in ("radar", "read-radar", "radar-faults")
+    )
     if not skip_bad:
         tasks = {(name, *index): (block.values,) for index, block in blocks.items()}
         return da.Array(tasks, name, chunks, meta=_META), None
@@ -219,24 +223,24 @@ def lazy_cube(timeline: Timeline, skip_bad: bool) -> tuple[da.Array, da.Array | 
     reads: dict[Any, Any] = {(read, *index): (block.logged,) for index, block in blocks.items()}
     values = {(name, *index): (operator.getitem, (read, *index), 0) for index in blocks}
     faults = {
-        (noted, index): (_first_faults, [(read, *tile) for tile in tiles])
+        (faults_name, index): (_first_faults, [(read, *tile) for tile in tiles])
         for index, tiles in itertools.groupby(blocks, operator.itemgetter(0))
     }
     return (
         da.Array(reads | values, name, chunks, meta=_META),
-        da.Array(reads | faults, noted, chunks[:1], meta=np.empty(0, object)),
+        da.Array(reads | faults, faults_name, chunks[:1], meta=np.empty(0, object)),
     )
 
 
 def _block(
     timeline: Timeline, start: int, stop: int, rows: slice, columns: slice, skip_bad: bool
-) -> Block:
+) -> _Block:
     first, last = np.searchsorted(timeline.positions, [start, stop])
     within = timeline.only(slice(first, last))
     is_repeat = np.diff(within.positions, prepend=-1) == 0
-    return Block(
-        _readings(within.only(~is_repeat), start),
-        _readings(within.only(is_repeat), start) if is_repeat.any() else [],
+    return _Block(
+        _maps_by_file(within.only(~is_repeat), start),
+        _maps_by_file(within.only(is_repeat), start) if is_repeat.any() else [],
         int(timeline.axis.values[0].astype("datetime64[s]").astype(int))
         + int(start) * timeline.step,
         timeline.step,
@@ -248,15 +252,15 @@ def _block(
     )
 
 
-def _readings(timeline: Timeline, start: int) -> list[Reading]:
+def _maps_by_file(timeline: Timeline, start: int) -> list[_FileMaps]:
     """Group the maps by their file."""
     order = np.lexsort((timeline.maps, timeline.owners))
     owners = timeline.owners[order]
     maps, places = timeline.maps[order].tolist(), (timeline.positions[order] - start).tolist()
     edges = [*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(owners)]
     return [
-        Reading(
-            timeline.parts[owners[first]].source,
+        _FileMaps(
+            timeline.headers[owners[first]].source,
             _compact(maps[first:last]),
             _compact(places[first:last]),
             timeline.flips[owners[first]],
@@ -282,14 +286,14 @@ def _token(timeline: Timeline, *settings: object) -> str:
     digest = hashlib.sha1(repr((timeline.step, timeline.grid.stored_shape, settings)).encode())
     for numbers in (timeline.axis.values[:1], timeline.positions, timeline.owners, timeline.maps):
         digest.update(numbers.tobytes())
-    for part, flips in zip(timeline.parts, timeline.flips, strict=True):
-        source = part.source
-        digest.update(repr((*source.member, *source.conversion, flips, part.variable)).encode())
+    for header, flips in zip(timeline.headers, timeline.flips, strict=True):
+        source = header.source
+        digest.update(repr((*source.member, *source.conversion, flips, header.variable)).encode())
     return digest.hexdigest()
 
 
 def _has_objects(timeline: Timeline) -> bool:
-    return any(isinstance(part.source.read, InMemory) for part in timeline.parts)
+    return any(isinstance(header.source.read, InMemory) for header in timeline.headers)
 
 
 def _joined(timeline: Timeline) -> da.Array:
@@ -297,7 +301,7 @@ def _joined(timeline: Timeline) -> da.Array:
     timeline = timeline.only(np.diff(timeline.positions, prepend=-1) > 0)
     used = np.unique(timeline.owners).tolist()
     values = join_in_time([_array_of(timeline, owner) for owner in used])
-    counts = np.array([len(timeline.parts[owner].stamps) for owner in used])
+    counts = np.array([len(timeline.headers[owner].stamps) for owner in used])
     order = (np.cumsum(counts) - counts)[np.searchsorted(used, timeline.owners)] + timeline.maps
     if not np.array_equal(order, range(len(values))):
         values = values[order]
@@ -309,16 +313,16 @@ def _joined(timeline: Timeline) -> da.Array:
 
 
 def _array_of(timeline: Timeline, owner: int) -> da.Array:
-    """Return all maps of one part, in its own order."""
-    part: FileHeader = timeline.parts[owner]
+    """Return all maps of one file or object, in its own order."""
+    header = timeline.headers[owner]
     flips = timeline.flips[owner]
-    if isinstance(part.source.read, InMemory):
-        to_depths = part.source.conversion.to_depths
-        values = part.source.read.values.map_blocks(to_depths, timeline.step, meta=_META)
+    if isinstance(header.source.read, InMemory):
+        to_depths = header.source.conversion.to_depths
+        values = header.source.read.values.map_blocks(to_depths, timeline.step, meta=_META)
         return values[:, :: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
-    maps = np.arange(len(part.stamps))
+    maps = np.arange(len(header.stamps))
     alone = timeline._replace(
-        parts=[part],
+        headers=[header],
         flips=[flips],
         axis=timeline.axis[:1].repeat(len(maps)),
         positions=maps,

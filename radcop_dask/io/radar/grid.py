@@ -64,7 +64,7 @@ class Grid(NamedTuple):
         columns, rows = along % len(self.x), along % len(self.y)
         x, y = self.x[~columns if flip_x else columns], self.y[~rows if flip_y else rows]
         if self.crs is not other.crs:  # Two spellings of one CRS need not compare equal.
-            x, y = transformer(self.crs.srs, other.crs.srs).transform(x, y)
+            x, y = _transformer(self.crs.srs, other.crs.srs).transform(x, y)
         east = x - other.x[columns]
         if other.crs.is_geographic:
             east = (east + 180) % 360 - 180
@@ -103,7 +103,7 @@ def even_grid(
 
 
 def with_earth_in_metres(projection: str) -> str:
-    """Mend a PROJ string that, like KNMI's, has the Earth's radius and all other lengths in km."""
+    """Correct a PROJ string that, like KNMI's, has the Earth's radius and all lengths in km."""
     radius = re.search(r"\+[aR]=(\S+)", projection)
     if not radius or float(radius[1]) >= LARGEST_RADIUS_KM:
         return projection
@@ -117,23 +117,23 @@ def metres_per_unit(crs: pyproj.CRS) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def transformer(source: str, target: str) -> pyproj.Transformer:
+def _transformer(source: str, target: str) -> pyproj.Transformer:
     """Return a transformer of x and y, built once for all files."""
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def from_lonlat(crs: pyproj.CRS) -> pyproj.Transformer:
     """Return the transformer from longitude and latitude."""
-    return transformer(LON_LAT.srs, crs.srs)
+    return _transformer(LON_LAT.srs, crs.srs)
 
 
 def is_known_as(variable: xr.DataArray, names: set[str]) -> bool:
     """Tell whether a variable's name or one of its CF attributes is among `names`."""
-    hints = (
+    labels = (
         variable.name,
         *(variable.attrs.get(key) for key in ("standard_name", "axis", "units")),
     )
-    return any(str(hint).lower() in names for hint in hints)
+    return any(str(label).lower() in names for label in labels)
 
 
 def select_bbox(radar: xr.DataArray, bbox: Sequence[float]) -> xr.DataArray:

@@ -1,4 +1,9 @@
-"""What a format's reader reports of one file: its grid, times and units, but not its values."""
+"""What a format's reader reports of one file: its grid, times and units, but not its values.
+
+A `FileHeader` holds a `Source`, with which a task later reads the values and converts them to mm
+per step. The functions here are shared by the readers: for units, intervals, the choice of a
+variable, and the times of files that hold none.
+"""
 
 import calendar
 import functools
@@ -19,13 +24,29 @@ from radcop_dask.io.radar.options import ZR_RELATIONS, Options
 from radcop_dask.io.units import LARGEST_VALUE, Units, is_of_rain, parse_units
 from radcop_dask.options import FIRST_TIME, RADAR_LABEL, STEP, TIME_FORMAT, VARIABLE, ZR
 
-# JOINED: From a file's values to millimetres per step.
-
 DBZ = "dBZ"
+ZERO_IS_MISSING = "declares 0 as its fill value, so dry cells are read as missing"
 
 # Scales of reflectivity begin at about -32 dBZ, which stands for no echo. Far below are markers.
 _NO_ECHO_DBZ = -30
-_FARTHEST_DBZ = 100
+_MAX_ABS_DBZ = 100
+
+# The year comes first and has four digits. Digits before a letter are a length, as in "24h".
+# Four of them, as in "0500CET", may be either, so the name is not plain.
+_PLAIN_TIME = re.compile(
+    r"(?<!\d)(19[5-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
+    r"(?:[-_.T ]?(\d\d)(?:[-_.:h]?(\d\d)(?:[-_.:]?(\d\d))?)?(?=Z|UTC|[^a-z\d]|$)"
+    r"|(?![-_.T ]?\d{4}[a-z]))(?!\d)",
+    re.IGNORECASE,
+)
+_FIELDS = {
+    **dict.fromkeys("ymdHIMS", r"\d\d"),
+    **dict.fromkeys("bBp", r"[A-Za-z]+"),
+    "Y": r"\d{4}",
+    "j": r"\d{3}",
+    "z": r"(?:Z|[+-]\d\d:?\d\d)",
+    "%": "%",
+}
 
 
 class Conversion(NamedTuple):
@@ -52,41 +73,8 @@ class Conversion(NamedTuple):
 IN_MILLIMETRES = Conversion(Units(1.0))
 
 
-def conversion_for(stated_units: object, name: str, options: Options) -> Conversion:
-    """Return the conversion for the units that a file states, unless the options replace them."""
-    units = options.units or stated_units
-    if not _is_dbz(units):
-        return _shared(parse_units(units, name, "radar"), options.scale, None)
-    if options.zr is None:
-        raise RadcopError(
-            f"{name} is reflectivity in dBZ; set ", ZR, f" to {', '.join(ZR_RELATIONS)} or a,b"
-        )
-    return _shared(Units(1.0, 3600), options.scale, options.zr)
-
-
-def is_rain(units: object) -> bool:
-    """Tell units of rain or of reflectivity."""
-    return _is_dbz(units) or is_of_rain(units)
-
-
-# Thousands of files then hold one object.
-_shared = functools.lru_cache(maxsize=32)(Conversion)
-
-
-def _is_dbz(units: object) -> bool:
-    return str(units).strip().lower() == DBZ.lower()
-
-
-def _rain_rate(dbz: NDArray[Any], a: float, b: float) -> NDArray[np.floating]:
-    is_marker = np.abs(dbz) > _FARTHEST_DBZ
-    rate = (10 ** (np.where(is_marker, np.nan, dbz) / 10) / a) ** (1 / b)
-    rate[((dbz <= _NO_ECHO_DBZ) & ~is_marker) | (dbz == -np.inf)] = 0
-    return rate
-
-
-# JOINED: What a format's reader reports of one file: all but its values, and how to get those.
-
-ZERO_IS_MISSING = "declares 0 as its fill value, so dry cells are read as missing"
+# Thousands of files then share one object.
+_cached_conversion = functools.lru_cache(maxsize=32)(Conversion)
 
 
 class Selection(NamedTuple):
@@ -101,7 +89,7 @@ class Source(NamedTuple):
     """All that a task needs to read one file.
 
     `read` returns `(time, y, x)` in the file's units, with NaN for missing values. `split` cuts a
-    selection into the pieces that are stored apart, each with its location.
+    selection into its stored chunks, each with its location.
     """
 
     member: Member
@@ -115,7 +103,7 @@ class FileHeader(NamedTuple):
 
     `step` is the stated length of an interval. `likely_step` serves only where too few stamps show
     one. `chunks` are the stored lengths along time, y and x, where they are not one whole map.
-    `remark` completes a warning that begins with the file's name. `variable` is what was chosen.
+    `warning` is shown to the user after the file's name. `variable` is what was chosen.
     """
 
     source: Source
@@ -125,13 +113,55 @@ class FileHeader(NamedTuple):
     label: str | None = None
     likely_step: int | None = None
     chunks: dict[str, int] | None = None
-    remark: str | None = None
+    warning: str | None = None
     variable: str | None = None
 
     @property
     def name(self) -> str:
         """The file's location."""
         return self.source.member.name
+
+
+def conversion_for(stated_units: object, name: str, options: Options) -> Conversion:
+    """Return the conversion for the units that a file states, unless the options replace them."""
+    units = options.units or stated_units
+    if not _is_dbz(units):
+        return _cached_conversion(parse_units(units, name, "radar"), options.scale, None)
+    if options.zr is None:
+        raise RadcopError(
+            f"{name} is reflectivity in dBZ; set ", ZR, f" to {', '.join(ZR_RELATIONS)} or a,b"
+        )
+    return _cached_conversion(Units(1.0, 3600), options.scale, options.zr)
+
+
+def is_rain(units: object) -> bool:
+    """Tell units of rain or of reflectivity."""
+    return _is_dbz(units) or is_of_rain(units)
+
+
+def _is_dbz(units: object) -> bool:
+    return str(units).strip().lower() == DBZ.lower()
+
+
+def _rain_rate(dbz: NDArray[Any], a: float, b: float) -> NDArray[np.floating]:
+    is_marker = np.abs(dbz) > _MAX_ABS_DBZ
+    rate = (10 ** (np.where(is_marker, np.nan, dbz) / 10) / a) ** (1 / b)
+    rate[((dbz <= _NO_ECHO_DBZ) & ~is_marker) | (dbz == -np.inf)] = 0
+    return rate
+
+
+def choose_variable(
+    found: Sequence[str], offered: Iterable[str], name: str, options: Options
+) -> str:
+    """Return the one variable that was found, or ask for one of those on offer."""
+    if len(found) == 1:
+        return found[0]
+    lacking = f"no variable {options.variable!r}" if options.variable else "no rain"
+    raise RadcopError(
+        f"{name} has {'several variables' if found else lacking}; set ",
+        VARIABLE,
+        f" to one of {list(dict.fromkeys(offered))}",
+    )
 
 
 def seconds_of(moment: datetime) -> int:
@@ -156,59 +186,8 @@ def interval_length(starts: Iterable[int], ends: Iterable[int], name: str, optio
     return lengths.pop()
 
 
-def choose_variable(
-    found: Sequence[str], offered: Iterable[str], name: str, options: Options
-) -> str:
-    """Return the one variable that was found, or ask for one of those on offer."""
-    if len(found) == 1:
-        return found[0]
-    lacking = f"no variable {options.variable!r}" if options.variable else "no rain"
-    raise RadcopError(
-        f"{name} has {('several variables' if found else lacking)}; set ",
-        VARIABLE,
-        f" to one of {list(dict.fromkeys(offered))}",
-    )
-
-
-# JOINED: Times for files that hold none: from their names, or from the options.
-
-# The year comes first and has four digits. Digits before a letter are a length, as in "24h".
-# Four of them, as in "0500CET", may be either, so the name is not plain.
-_PLAIN_TIME = re.compile(
-    r"(?<!\d)(19[5-9]\d|20\d\d)([-_.]?)(\d\d)\2(\d\d)"
-    r"(?:[-_.T ]?(\d\d)(?:[-_.:h]?(\d\d)(?:[-_.:]?(\d\d))?)?(?=Z|UTC|[^a-z\d]|$)"
-    r"|(?![-_.T ]?\d{4}[a-z]))(?!\d)",
-    re.IGNORECASE,
-)
-_FIELDS = {
-    **dict.fromkeys("ymdHIMS", r"\d\d"),
-    **dict.fromkeys("bBp", r"[A-Za-z]+"),
-    "Y": r"\d{4}",
-    "j": r"\d{3}",
-    "z": r"(?:Z|[+-]\d\d:?\d\d)",
-    "%": "%",
-}
-
-
-def plain_times(text: str) -> list[int]:
-    """Return the different times that are written year first in a text."""
-    found = []
-    for match in _PLAIN_TIME.finditer(text):
-        year, month, day, hour, minute, second = (
-            int(match[group] or 0) for group in (1, 3, 4, 5, 6, 7)
-        )
-        clock = timedelta(hours=hour, minutes=minute, seconds=second)
-        try:
-            date = datetime(year, month, day)
-        except ValueError:
-            continue
-        if max(minute, second) < 60 and clock <= timedelta(days=1):
-            found.append(seconds_of(date + clock))
-    return list(dict.fromkeys(found))
-
-
 def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range, int | None]:
-    """Return the stamps of a file's `count` maps, and the step if that took one."""
+    """Date a file's `count` maps by its name or the options. Also return the step, if used."""
     base = posixpath.basename(name.partition("?")[0] if name.startswith("http") else name)
     if options.time_format is not None:
         # A pattern with a slash reaches into the names of the folders.
@@ -220,7 +199,7 @@ def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range,
         first = found[0]
     elif count == 1:
         raise RadcopError(
-            f"{name} has no time, and {('several' if found else 'none')} in its name; set ",
+            f"{name} has no time, and {'several' if found else 'none'} in its name; set ",
             TIME_FORMAT,
             " to a pattern like %y%m%d%H%M, or ",
             FIRST_TIME,
@@ -239,6 +218,23 @@ def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range,
             TIME_FORMAT,
         )
     return range(first, first + count * options.step, options.step), options.step
+
+
+def plain_times(text: str) -> list[int]:
+    """Return the different times that are written year first in a text."""
+    found = []
+    for match in _PLAIN_TIME.finditer(text):
+        year, month, day, hour, minute, second = (
+            int(match[group] or 0) for group in (1, 3, 4, 5, 6, 7)
+        )
+        clock = timedelta(hours=hour, minutes=minute, seconds=second)
+        try:
+            date = datetime(year, month, day)
+        except ValueError:
+            continue
+        if max(minute, second) < 60 and clock <= timedelta(days=1):
+            found.append(seconds_of(date + clock))
+    return list(dict.fromkeys(found))
 
 
 def _formatted_time(text: str, time_format: str, name: str) -> int:
@@ -260,10 +256,10 @@ def _pattern(time_format: str) -> re.Pattern[str]:
             f" is {time_format!r}; give a pattern with the year, made of "
             f"{' '.join('%' + field for field in _FIELDS)}",
         )
-    pieces = re.split("%(.)", time_format)
-    body = "".join(_FIELDS[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    tokens = re.split("%(.)", time_format)
+    body = "".join(_FIELDS[p] if i % 2 else re.escape(p) for i, p in enumerate(tokens))
     before, after = (
-        guard if not piece else ""
-        for guard, piece in ((r"(?<!\d)", pieces[0]), (r"(?!\d)", pieces[-1]))
+        guard if not literal else ""
+        for guard, literal in ((r"(?<!\d)", tokens[0]), (r"(?!\d)", tokens[-1]))
     )
     return re.compile(before + body + after)

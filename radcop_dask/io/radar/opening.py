@@ -13,22 +13,16 @@ from numpy.typing import NDArray
 
 from radcop_dask.engine.chunks import merged_chunks
 from radcop_dask.errors import RadcopWarning, without_secrets
-from radcop_dask.io.radar.cubes import lazy_cube, settle_repeats
+from radcop_dask.io.radar.cubes import lazy_cube, resolve_repeats
 from radcop_dask.io.radar.grid import select_bbox
 from radcop_dask.io.radar.headers import IN_MILLIMETRES
 from radcop_dask.io.radar.options import Options
 from radcop_dask.io.radar.projections import resample
-from radcop_dask.io.radar.timeline import Rejects, Timeline, arrange, scan
+from radcop_dask.io.radar.timeline import BadFiles, Timeline, arrange, scan
 from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
-from radcop_dask.io.steps import (
-    CLEAN_NAME,
-    is_own_form,
-    step_of,
-    time_coordinate,
-    to_step,
-)
+from radcop_dask.io.steps import CLEAN_NAME, is_own_form, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
-from radcop_dask.options import MIN_COVERAGE, SKIP_BAD
+from radcop_dask.options import MIN_COVERAGE, RADAR_READING, SKIP_BAD, pick, with_keywords
 
 RadarSource = Location | xr.Dataset | xr.DataArray
 
@@ -119,20 +113,7 @@ def open_radar(
     RadcopError
         If the source cannot be read without guessing, or nothing is selected.
     """
-    radar = read_radar(
-        source,
-        step=step,
-        variable=variable,
-        crs=crs,
-        radar_units=radar_units,
-        radar_scale=radar_scale,
-        zr=zr,
-        radar_label=radar_label,
-        first_time=first_time,
-        time_format=time_format,
-        bbox=bbox,
-        skip_bad=skip_bad,
-    )
+    radar = read_radar(source, step=step, **pick(locals(), RADAR_READING))
     radar = to_step(radar, step or step_of(radar), min_coverage=min_coverage)
     radar = select_period(radar, start, end, months)
     radar.encoding[CLEAN_NAME] = radar.data.name
@@ -144,48 +125,39 @@ def read_radar(source: RadarSource | Sequence[RadarSource], **options: Any) -> x
     return read_archive(source, **options).radar
 
 
+@with_keywords(RADAR_READING)
 def read_archive(
     source: RadarSource | Sequence[RadarSource],
     *,
     step: str | timedelta | None = None,
-    variable: str | None = None,
-    crs: object = None,
-    radar_units: str | None = None,
-    radar_scale: float | None = None,
-    zr: str | Sequence[float] | None = None,
-    radar_label: str | None = None,
-    first_time: Moment | None = None,
-    time_format: str | None = None,
-    bbox: Sequence[float] | None = None,
-    skip_bad: bool = SKIP_BAD.default,
     known_step: int | None = None,
+    **reading: Any,
 ) -> Archive:
-    """Open radar at its own step. `step` only states a length that the files do not show."""
-    options = Options.checked(
-        step=step,
-        variable=variable,
-        crs=crs,
-        units=radar_units,
-        scale=radar_scale,
-        zr=zr,
-        label=radar_label,
-        first_time=first_time,
-        time_format=time_format,
-        skip_bad=skip_bad,
-    )
+    """Open radar at its own step. `step` only states a length that the files do not show.
+
+    `known_step` is the step in seconds of the archive's files that were read earlier.
+    """
+    options = Options.parse(step, reading)
     items = expand(source)
     if is_own_form(source, _DIMS, {"spatial_ref"}) and not options.reinterprets:
         archive = Archive(_cleaned(source), np.ones(source.sizes["time"], bool), {}, None)
     else:
         archive = _assemble(items, options, known_step)
-        stated = {"radar_units": radar_units, "radar_scale": radar_scale, "zr": options.zr}
-        archive = archive._replace(radar=with_reading(archive.radar, variable=variable, **stated))
+        noted = with_reading(
+            archive.radar,
+            variable=options.variable,
+            radar_units=options.units,
+            radar_scale=reading["radar_scale"],
+            zr=options.zr,
+        )
+        archive = archive._replace(radar=noted)
+    bbox = reading["bbox"]
     radar = archive.radar if bbox is None else select_bbox(archive.radar, bbox)
     return archive._replace(radar=with_sources(radar, origins(*items)))
 
 
 def _cleaned(radar: xr.DataArray) -> xr.DataArray:
-    """Make radar in its own form lazy, and blank what arithmetic may have made impossible."""
+    """Make a result of `open_radar` lazy, and blank values that arithmetic made impossible."""
     radar = radar if radar.chunks else radar.chunk(merged_chunks(radar.sizes, {"time": 1}))
     if radar.encoding.get(CLEAN_NAME) == radar.data.name:
         return radar
@@ -195,11 +167,11 @@ def _cleaned(radar: xr.DataArray) -> xr.DataArray:
 
 
 def _assemble(items: list[str | Loaded], options: Options, known_step: int | None) -> Archive:
-    rejects = Rejects(options.skip_bad)
-    timeline = settle_repeats(
-        arrange(scan(items, options, rejects), options.step, rejects, known_step), rejects
-    )
-    _warn(timeline, rejects.reasons)
+    bad_files = BadFiles(options.skip_bad)
+    headers = scan(items, options, bad_files)
+    timeline = resolve_repeats(arrange(headers, options.step, bad_files, known_step), bad_files)
+    skipped = {location: str(error) for location, error in bad_files.errors.items()}
+    _warn(timeline, skipped)
     values, faults = lazy_cube(timeline, options.skip_bad)
     grid = timeline.grid
     if grid.resampling:
@@ -212,13 +184,13 @@ def _assemble(items: list[str | Loaded], options: Options, known_step: int | Non
     present = np.zeros(len(timeline.axis), bool)
     present[timeline.positions] = True
     radar = radar.rio.write_crs(grid.crs).rio.write_coordinate_system()
-    return Archive(radar, present, rejects.reasons, faults)
+    return Archive(radar, present, skipped, faults)
 
 
 def _warn(timeline: Timeline, skipped: dict[str, str]) -> None:
     """Give one warning of each kind, however many files it concerns."""
-    remarks = {part.remark: part.name for part in reversed(timeline.parts) if part.remark}
-    messages = [f"{name} {remark}" for remark, name in remarks.items()]
+    first_files = {h.warning: h.name for h in reversed(timeline.headers) if h.warning}
+    messages = [f"{name} {warning}" for warning, name in first_files.items()]
     if skipped:
         files = "1 bad file is" if len(skipped) == 1 else f"{len(skipped)} bad files are"
         messages.append(f"{files} skipped, first: {next(iter(skipped.values()))}")

@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import parse_step
 from radcop_dask.io.times import Moment, check_label
 from radcop_dask.io.units import parse_crs
-from radcop_dask.options import FIRST_TIME, RADAR_SCALE, ZR
+from radcop_dask.options import FIRST_TIME, RADAR_SCALE, ZR, Values
 
 # a and b of Z = a R^b, with Z in mm^6 m^-3 and R in mm/h.
 ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}
@@ -33,30 +33,26 @@ class Options(NamedTuple):
     skip_bad: bool = False
 
     @classmethod
-    def checked(
-        cls,
-        *,
-        step: str | timedelta | None,
-        crs: object,
-        scale: float | None,
-        zr: str | Sequence[float] | None,
-        first_time: Moment | None,
-        **plain: Any,
-    ) -> Self:
-        """Read the user's spellings."""
-        check_label(plain["label"], "radar")
+    def parse(cls, step: str | timedelta | None, reading: Values) -> Self:
+        """Check the step, and the values of the options in `RADAR_READING`."""
+        check_label(reading["radar_label"], "radar")
+        scale, zr, first_time = reading["radar_scale"], reading["zr"], reading["first_time"]
         return cls(
             step=None if step is None else int(parse_step(step).total_seconds()),
-            crs=parse_crs(crs),
+            variable=reading["variable"],
+            crs=parse_crs(reading["crs"]),
+            units=reading["radar_units"],
             scale=1.0 if scale is None else _parse_scale(scale),
             zr=None if zr is None else _parse_zr(zr),
+            label=reading["radar_label"],
             first_time=None if first_time is None else _parse_time(first_time),
-            **plain,
+            time_format=reading["time_format"],
+            skip_bad=reading["skip_bad"],
         )
 
     @property
     def reinterprets(self) -> bool:
-        """Whether radar that is already in its form would change."""
+        """Whether these options would change a result of `open_radar`."""
         return bool(self.crs or self.units or self.scale != 1 or self.label == "start")
 
 

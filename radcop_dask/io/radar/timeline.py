@@ -1,4 +1,8 @@
-"""Reading the headers of many files, and putting their maps on one grid and one time axis."""
+"""Reading the headers of many files, and putting their maps on one grid and one time axis.
+
+`scan` reads the headers in parallel, and `arrange` builds the `Timeline`. Both hand the files that
+are unreadable or do not fit to `BadFiles`.
+"""
 
 import errno
 from collections import Counter
@@ -14,7 +18,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.engine.batches import is_transient, map_file_groups
-from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
+from radcop_dask.errors import MessagePart, RadcopError, UnreadableInputError, without_secrets
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
@@ -35,26 +39,50 @@ from radcop_dask.io.sources import (
 from radcop_dask.io.steps import describe_step
 from radcop_dask.options import SKIP_BAD
 
-# JOINED: Reading the headers of many files, in parallel.
+_Integers = NDArray[np.int64]
 
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
-# What GIS programs and download tools leave beside the data.
+# What GIS programs and download tools leave next to the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
 _MACHINE_ERRORS = {errno.EIO, errno.ENOSPC, errno.EMFILE}
 
 
-class Rejects:
-    """Refuses a bad file or, under `skip_bad`, notes it in `reasons` by its location."""
+class Timeline(NamedTuple):
+    """Which map lies where. `positions`, `owners` and `maps` have an entry per map, in time order.
+
+    They give its place on `axis`, its file in `headers`, and its number in that file. A step that
+    several files hold has several entries. `flips` tells per file whether y and x are reversed.
+    """
+
+    headers: Sequence[FileHeader]
+    flips: Sequence[tuple[bool, bool]]
+    grid: Grid
+    step: int
+    axis: pd.DatetimeIndex
+    positions: _Integers
+    owners: _Integers
+    maps: _Integers
+
+    def only(self, kept: NDArray[np.bool_] | slice) -> "Timeline":
+        """Keep some of the maps, on the same axis."""
+        return self._replace(
+            positions=self.positions[kept], owners=self.owners[kept], maps=self.maps[kept]
+        )
+
+
+class BadFiles:
+    """Refuses a bad file or, under `skip_bad`, keeps its error in `errors` by location."""
 
     def __init__(self, skip_bad: bool) -> None:
         self.skip_bad = skip_bad
-        self.reasons: dict[str, str] = {}
+        self.errors: dict[str, RadcopError] = {}
 
-    def add(self, location: str, message: str) -> None:
+    def add(self, location: str, message: MessagePart) -> None:
         """Reject a file, with a message that ends in a cure."""
         if not self.skip_bad:
-            raise RadcopError(f"{message}, or set ", SKIP_BAD)
-        self.reasons.setdefault(without_secrets(location), without_secrets(message))
+            raise RadcopError(message, ", or set ", SKIP_BAD)
+        # A new error has no traceback, which would keep the file's content in memory.
+        self.errors.setdefault(without_secrets(location), RadcopError(message))
 
     @contextmanager
     def catching(self, location: str) -> Iterator[None]:
@@ -65,11 +93,11 @@ class Rejects:
         except RadcopError as error:
             if not self.skip_bad or may_be_transient(error):
                 raise
-            self.add(location, str(error))
+            self.add(location, error)
 
 
 def may_be_transient(error: BaseException) -> bool:
-    """Tell a fault of the network or the machine, which must not cost a sound file its place."""
+    """Tell a fault of the network or the machine, for which a file must not be skipped."""
     if not isinstance(error, UnreadableInputError):
         return False
     cause = error.__cause__
@@ -77,7 +105,7 @@ def may_be_transient(error: BaseException) -> bool:
     return is_transient(error) or is_locked_out or getattr(cause, "errno", None) in _MACHINE_ERRORS
 
 
-def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> list[FileHeader]:
+def scan(items: Sequence[str | Loaded], options: Options, bad_files: BadFiles) -> list[FileHeader]:
     """Return the headers of all files and objects."""
     locations = list(dict.fromkeys(item for item in items if isinstance(item, str)))
     locations = [name for name in locations if not name.endswith(_SIDECARS)] or locations
@@ -85,14 +113,14 @@ def scan(items: Sequence[str | Loaded], options: Options, rejects: Rejects) -> l
     scan_batch = partial(_scan_batch, options=options)
     results = map_file_groups("Reading headers", scan_batch, locations, are_large=archives > 1)
 
-    parts = [_scan_object(item, options) for item in items if not isinstance(item, str)]
-    for found, reasons in results:
-        parts += found
-        rejects.reasons.update(reasons)
-    if not parts:
+    headers = [_scan_object(item, options) for item in items if not isinstance(item, str)]
+    for found, errors in results:
+        headers += found
+        bad_files.errors.update(errors)
+    if not headers:
         empty = f"{locations[0]} holds no files; check the archive"
-        raise RadcopError(next(iter(rejects.reasons.values()), empty))
-    return parts
+        raise RadcopError(next(iter(bad_files.errors.values()), empty))
+    return headers
 
 
 def _scan_object(item: Loaded, options: Options) -> FileHeader:
@@ -101,23 +129,25 @@ def _scan_object(item: Loaded, options: Options) -> FileHeader:
     return cf.scan_object(as_dataset(item), name_of(item), options)
 
 
-def _scan_batch(locations: list[str], options: Options) -> tuple[list[FileHeader], dict[str, str]]:
-    rejects = Rejects(options.skip_bad)
-    parts: list[FileHeader] = []
+def _scan_batch(
+    locations: list[str], options: Options
+) -> tuple[list[FileHeader], dict[str, RadcopError]]:
+    bad_files = BadFiles(options.skip_bad)
+    headers: list[FileHeader] = []
     for location in locations:
-        with rejects.catching(location):
-            for part in _scan_location(location, options, rejects):
-                if parts and _is_copy(part.grid, parts[-1].grid):
-                    part = part._replace(grid=parts[-1].grid)
-                parts.append(part)
-    return parts, rejects.reasons
+        with bad_files.catching(location):
+            for header in _scan_location(location, options, bad_files):
+                if headers and _is_copy(header.grid, headers[-1].grid):
+                    header = header._replace(grid=headers[-1].grid)
+                headers.append(header)
+    return headers, bad_files.errors
 
 
 def _is_copy(grid: Grid, other: Grid) -> bool:
     return grid is not other and grid.flips_to(other) == (False, False)
 
 
-def _scan_location(location: str, options: Options, rejects: Rejects) -> Iterator[FileHeader]:
+def _scan_location(location: str, options: Options, bad_files: BadFiles) -> Iterator[FileHeader]:
     filesystem, path = locate(location)
     # A web server does not say what is a folder.
     is_store = location.startswith("http") and is_zarr(location)
@@ -127,81 +157,56 @@ def _scan_location(location: str, options: Options, rejects: Rejects) -> Iterato
         yield cf.scan_zarr(member, options)
         return
     with opened(member, size=details["size"]) as content:
-        yield from _scan_nested(content, options, rejects)
+        yield from _scan_nested(content, options, bad_files)
 
 
-def _scan_nested(content: Content, options: Options, rejects: Rejects) -> Iterator[FileHeader]:
+def _scan_nested(content: Content, options: Options, bad_files: BadFiles) -> Iterator[FileHeader]:
     if not content.is_archive:
         yield scan_content(content, options)
         return
     for inner in content.members():
         if not inner.name.endswith(_SIDECARS):
-            with rejects.catching(inner.name):
-                yield from _scan_nested(content.open_member(inner), options, rejects)
-
-
-# JOINED: Putting the files' maps on one grid and one time axis, and naming those that do not fit.
-
-Integers = NDArray[np.int64]
-
-
-class Timeline(NamedTuple):
-    """Which map lies where. `positions`, `owners` and `maps` have an entry per map, in time order.
-
-    They give its place on `axis`, its file in `parts`, and its number in that file. A step that
-    several files hold has several entries. `flips` tells per file whether y and x are reversed.
-    """
-
-    parts: Sequence[FileHeader]
-    flips: Sequence[tuple[bool, bool]]
-    grid: Grid
-    step: int
-    axis: pd.DatetimeIndex
-    positions: Integers
-    owners: Integers
-    maps: Integers
-
-    def only(self, kept: NDArray[np.bool_] | slice) -> "Timeline":
-        """Keep some of the maps, on the same axis."""
-        return self._replace(
-            positions=self.positions[kept], owners=self.owners[kept], maps=self.maps[kept]
-        )
+            with bad_files.catching(inner.name):
+                yield from _scan_nested(content.open_member(inner), options, bad_files)
 
 
 def arrange(
-    parts: list[FileHeader], lone_step: int | None, rejects: Rejects, known_step: int | None = None
+    headers: list[FileHeader],
+    fallback_step: int | None,
+    bad_files: BadFiles,
+    known_step: int | None = None,
 ) -> Timeline:
-    """Follow the grid, the step and the offset that most maps have.
+    """Order the maps on the grid, step and offset that most of them have, and reject the others.
 
     `known_step` is that of the archive's other files, which a few stamps alone would not show.
     """
-    parts = sorted(parts, key=lambda part: part.stamps[0])
-    name = parts[0].name if len(parts) == 1 else f"{parts[0].name} with the files after it"
-    counts = np.array([len(part.stamps) for part in parts])
-    owners = np.repeat(np.arange(len(parts)), counts)
+    headers = sorted(headers, key=lambda header: header.stamps[0])
+    name = headers[0].name if len(headers) == 1 else f"{headers[0].name} with the files after it"
+    counts = np.array([len(header.stamps) for header in headers])
+    owners = np.repeat(np.arange(len(headers)), counts)
     maps = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
-    stamps = np.concatenate([np.asarray(part.stamps, np.int64) for part in parts])
+    stamps = np.concatenate([np.asarray(header.stamps, np.int64) for header in headers])
 
-    grid, flips = _common_grid(parts, rejects)
+    grid, flips = _common_grid(headers, bad_files)
     fits = np.array([flip is not None for flip in flips])
-    own_steps = [_own_step(part) for part in parts]
-    step = _common_step(parts, own_steps, fits, stamps, known_step) or lone_step
+    own_steps = [_own_step(header) for header in headers]
+    step = _common_step(headers, own_steps, fits, stamps, known_step) or fallback_step
     length = times.require_step(pd.Timedelta(seconds=step) if step else None, name)
     step = int(length.total_seconds())
     has_step = np.array([own in (None, step) for own in own_steps])
     for index in np.flatnonzero(~has_step):
-        rejects.add(
-            parts[index].name,
-            f"{parts[index].name} has steps of {_describe(own_steps[index] or 0)} and most files "
+        bad_files.add(
+            headers[index].name,
+            f"{headers[index].name} has steps of {_describe(own_steps[index] or 0)} and most files "
             f"of {_describe(step)}; open them one by one",
         )
 
-    ends = stamps + step * np.array([part.label == "start" for part in parts])[owners]
+    ends = stamps + step * np.array([header.label == "start" for header in headers])[owners]
     offsets, sizes = np.unique(ends[(fits & has_step)[owners]] % step, return_counts=True)
     on_step = ends % step == offsets[sizes.argmax()]
     for index in np.flatnonzero(~on_step & has_step[owners]):
-        owner = parts[owners[index]].name
-        rejects.add(
+        owner = headers[owners[index]].name
+        bad_files.add(
             owner,
             f"the time {time_of(stamps[index])} in {owner} is off the step of {_describe(step)} "
             "that the others keep; leave it out (of sums that overlap, take one series)",
@@ -214,60 +219,63 @@ def arrange(
     kept = np.flatnonzero(on_step & (fits & has_step)[owners])
     kept = kept[np.argsort(ends[kept], kind="stable")]
     positions = (ends[kept] - on_axis[0]) // step
-    turns = [flip or (False, False) for flip in flips]
-    return Timeline(parts, turns, grid, step, axis, positions, owners[kept], maps[kept])
+    all_flips = [flip or (False, False) for flip in flips]
+    return Timeline(headers, all_flips, grid, step, axis, positions, owners[kept], maps[kept])
 
 
 def _common_grid(
-    parts: list[FileHeader], rejects: Rejects
+    headers: list[FileHeader], bad_files: BadFiles
 ) -> tuple[Grid, list[tuple[bool, bool] | None]]:
-    """Return the grid of most maps, and how each file's turns into it, if it does."""
-    leaders: list[FileHeader] = []
+    """Return the grid of most maps, and per file the flips that give it; None for another grid."""
+    representatives: list[FileHeader] = []
     found: dict[int, tuple[int, tuple[bool, bool]]] = {}
     weights: Counter[int] = Counter()
-    for part in parts:
-        if id(part.grid) not in found:
+    for header in headers:
+        if id(header.grid) not in found:
             tries = (
-                (index, part.grid.flips_to(leader.grid)) for index, leader in enumerate(leaders)
+                (index, header.grid.flips_to(other.grid))
+                for index, other in enumerate(representatives)
             )
             if (match := next(((i, flips) for i, flips in tries if flips), None)) is None:
-                match = len(leaders), (False, False)
-                leaders.append(part)
-            found[id(part.grid)] = match
-        weights[found[id(part.grid)][0]] += len(part.stamps)
-    winner = weights.most_common(1)[0][0]
-    turns = []
-    for part in parts:
-        group, flips = found[id(part.grid)]
-        turns.append(flips if group == winner else None)
-        if group != winner:
-            rejects.add(
-                part.name,
-                f"{part.name} has another grid than most files, such as {leaders[winner].name}; "
-                "open them one by one",
+                match = len(representatives), (False, False)
+                representatives.append(header)
+            found[id(header.grid)] = match
+        weights[found[id(header.grid)][0]] += len(header.stamps)
+    majority = weights.most_common(1)[0][0]
+    file_flips = []
+    for header in headers:
+        group, flips = found[id(header.grid)]
+        file_flips.append(flips if group == majority else None)
+        if group != majority:
+            bad_files.add(
+                header.name,
+                f"{header.name} has another grid than most files, "
+                f"such as {representatives[majority].name}; open them one by one",
             )
-    return leaders[winner].grid, turns
+    return representatives[majority].grid, file_flips
 
 
-def _own_step(part: FileHeader) -> int | None:
+def _own_step(header: FileHeader) -> int | None:
     # Two stamps may just lie on either side of a gap.
-    return part.step or (_usual_spacing(np.asarray(part.stamps)) if len(part.stamps) > 2 else None)
+    return header.step or (
+        _usual_spacing(np.asarray(header.stamps)) if len(header.stamps) > 2 else None
+    )
 
 
 def _common_step(
-    parts: list[FileHeader],
+    headers: list[FileHeader],
     own_steps: list[int | None],
     fits: NDArray[np.bool_],
-    stamps: Integers,
+    stamps: _Integers,
     known: int | None,
 ) -> int | None:
     weights: Counter[int] = Counter()
-    for part, step, is_fit in zip(parts, own_steps, fits, strict=True):
+    for header, step, is_fit in zip(headers, own_steps, fits, strict=True):
         if step and is_fit:
-            weights[step] += len(part.stamps)
+            weights[step] += len(header.stamps)
     if weights:
         return weights.most_common(1)[0][0]
-    spacing, likely = _usual_spacing(stamps), parts[0].likely_step
+    spacing, likely = _usual_spacing(stamps), headers[0].likely_step
     if known and (spacing or known) % known == 0:
         return known
     if likely and len(np.unique(stamps)) <= 2 and (spacing or likely) % likely == 0:
@@ -275,7 +283,7 @@ def _common_step(
     return spacing
 
 
-def _usual_spacing(stamps: Integers) -> int | None:
+def _usual_spacing(stamps: _Integers) -> int | None:
     spacing = times.usual_step(pd.to_datetime(stamps, unit="s"))
     return int(spacing.total_seconds()) if spacing else None
 

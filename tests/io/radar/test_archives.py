@@ -46,8 +46,8 @@ def test_one_task_per_block_with_its_own_files(tmp_path, blocks_of_four):
     assert not [file for file in psutil.Process().open_files() if str(tmp_path) in file.path]
     assert found.radar.chunks == ((4, 4, 4, 2), (3,), (4,))
     tasks = [pickle.dumps(task) for _, task in sorted(found.radar.data.dask.items())]
-    held = [[n for n in numbers if f"/{99 - n}.tif".encode() in task] for task in tasks]
-    assert held == [[0, 1, 3], [], [], [12, 13]]
+    files_of_tasks = [[n for n in numbers if f"/{99 - n}.tif".encode() in task] for task in tasks]
+    assert files_of_tasks == [[0, 1, 3], [], [], [12, 13]]
     assert_array_equal(corner(found.radar), [n if n in numbers else NAN for n in range(14)])
     assert (list(np.flatnonzero(found.present)), found.skipped, found.faults) == (numbers, {}, None)
 
@@ -62,6 +62,14 @@ def test_many_files_on_a_cluster(tmp_path, scheduler, blocks_of_four, monkeypatc
         with pytest.raises(UnreadableInputError) as caught:
             radar.compute()
     assert caught.value.location == str(tmp_path / "4.tif")
+
+
+def test_the_error_of_a_skipped_file_keeps_its_option(tmp_path, scheduler, monkeypatch):
+    monkeypatch.setattr("radcop_dask.engine.batches._FEW_FILES", 1)
+    folder_of(tmp_path, {name: geotiff(np.ones((1, 3, 4), "f4")) for name in ("a.tif", "b.tif")})
+    with Client(scheduler), pytest.raises(RadcopError, match="has no time") as caught:
+        open_radar(tmp_path, skip_bad=True)
+    assert caught.value.options == ("time_format", "first_time")
 
 
 def test_nested_tars_are_decompressed_once(tmp_path, blocks_of_four, monkeypatch):

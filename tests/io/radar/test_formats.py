@@ -254,7 +254,7 @@ def netcdf(path, **options):
 @pytest.mark.parametrize("in_memory", [2**25, 64])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_files_behind_urls_small_and_large(tmp_path, monkeypatch, pack, in_memory):
-    monkeypatch.setattr(contents, "_MOST_BYTES_IN_MEMORY", in_memory)
+    monkeypatch.setattr(contents, "_MAX_BYTES_IN_MEMORY", in_memory)
     for kind in ("NETCDF4", "NETCDF3_64BIT"):
         assert_array_equal(corner(read(pack(netcdf(tmp_path, format=kind)))), range(3))
     assert_array_equal(corner(read(pack(geotiff(BANDS, HOURS)))), range(2))
@@ -330,11 +330,11 @@ def test_a_damaged_header_never_crashes(data):
 @pytest.mark.parametrize(
     ("limit", "content", "message"),
     [
-        ("MOST_CELLS", geotiff(BANDS, HOURS), "2 x 2 cells"),
-        ("MOST_STEPS", geotiff(BANDS, HOURS), "2 steps"),
-        ("MOST_ARCHIVE_BYTES", writers.tar({"a": b"a"}, "w:gz"), "GiB"),
-        ("MOST_LZW_BYTES", ncompress.compress(bytes(9999)), "GiB"),
-        ("MOST_NESTED_ARCHIVES", writers.tar({"a": writers.tar({"b": b"b"})}), "too many"),
+        ("MAX_CELLS", geotiff(BANDS, HOURS), "2 x 2 cells"),
+        ("MAX_STEPS", geotiff(BANDS, HOURS), "2 steps"),
+        ("MAX_ARCHIVE_BYTES", writers.tar({"a": b"a"}, "w:gz"), "GiB"),
+        ("MAX_LZW_BYTES", ncompress.compress(bytes(9999)), "GiB"),
+        ("MAX_NESTED_ARCHIVES", writers.tar({"a": writers.tar({"b": b"b"})}), "too many"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

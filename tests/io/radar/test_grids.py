@@ -100,7 +100,7 @@ def test_a_box_across_the_seam(longitudes, sides, kept):
     assert_array_equal(radar[0, 0], np.mod(kept, 360))
 
 
-def test_longitudes_and_latitudes_beside_numbered_axes():
+def test_longitudes_and_latitudes_with_numbered_axes():
     source = archive().drop_vars("crs").assign_coords(x=range(4), y=range(3))
     radar = open_radar(source.assign(lon=("x", [5, 6, 7, 8]), lat=("y", [50, 51, 52])))
     assert lonlat_of(radar, 2, 1) == (6, 52)

@@ -137,9 +137,9 @@ def test_stored_chunks_are_merged_and_a_users_are_kept(tmp_path, monkeypatch):
 
 def test_own_output_is_passed_through():
     radar = open_radar(archive(), radar_label="start")
-    for part in (radar, radar.isel(time=[0, 1, 4]), radar.isel(time=[3])):
-        assert open_radar(part).identical(part)
-        assert step_of(part) == HOUR
+    for subset in (radar, radar.isel(time=[0, 1, 4]), radar.isel(time=[3])):
+        assert open_radar(subset).identical(subset)
+        assert step_of(subset) == HOUR
     assert open_radar(radar).data is radar.data
     assert open_radar(radar.compute()).chunks
 

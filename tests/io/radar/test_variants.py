@@ -24,7 +24,7 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
 @pytest.mark.parametrize("in_memory", [2**25, 100])
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
 def test_zip_archives(tmp_path, monkeypatch, method, in_memory):
-    monkeypatch.setattr(contents, "_MOST_BYTES_IN_MEMORY", in_memory)
+    monkeypatch.setattr(contents, "_MAX_BYTES_IN_MEMORY", in_memory)
     files = {
         "day/": b"",
         "day/0.tif": hour(0),

@@ -1,4 +1,13 @@
-"""The file formats. Each module tells its files by their content, and reads their headers."""
+"""The radar file formats, each recognised by a file's content.
+
+To add a format, write a module in this folder with two functions, and list them in `FORMATS`:
+
+- `recognises(content)` tells whether a `Content` is of the format, usually from `content.head`.
+- `scan(content, options)` returns a `FileHeader` with the grid and the times, and reads no rain.
+  Its `Source` holds the function that reads maps later, on a worker, so it must be picklable.
+
+`radolan` is a self-contained example. `hdf5`, `rasters` and `cf` hold what several formats share.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +20,7 @@ from radcop_dask.io.radar.options import Options
 
 
 class Format(NamedTuple):
-    """How a format is told, and how a file's header is read."""
+    """How a format is recognised, and how a file's header is read."""
 
     recognises: Callable[[Content], bool]
     scan: Callable[[Content, Options], FileHeader]

@@ -45,11 +45,11 @@ class Layout:
     dims: tuple[Hashable, ...]
 
     def select(self, stored: xr.Variable, wanted: Selection) -> NDArray[Any]:
-        """Read a part of the variable as `(time, y, x)`."""
+        """Read a selection of the variable as `(time, y, x)`."""
         indexers = dict(zip(self.dims, (as_slice(wanted.maps), *wanted[1:]), strict=True))
-        part = stored.isel({dim: indexers.get(dim, 0) for dim in stored.dims})
+        selected = stored.isel({dim: indexers.get(dim, 0) for dim in stored.dims})
         # Loading comes first, since a lazy transpose reads through index arrays.
-        return self.as_cube(part.load())
+        return self.as_cube(selected.load())
 
     def as_cube(self, stored: xr.Variable) -> Any:
         """Return the array in the order `(time, y, x)`."""
@@ -113,10 +113,10 @@ def scan_dataset(
     grid, map_dims = read_grid(dataset, data, options.crs, name)
     others = [dim for dim in data.dims if dim not in map_dims and data.sizes[dim] != 1]
     check_steps(max((data.sizes[dim] for dim in others), default=1), name)
-    is_told = options.first_time is not None or options.time_format is not None
+    has_time_option = options.first_time is not None or options.time_format is not None
     is_dated = any(dataset[key].dtype.kind == "M" for key in times.time_variables(dataset, data))
     stamps: range | NDArray[np.int64]
-    if not is_dated and (is_told or not times.time_variables(dataset, data)):
+    if not is_dated and (has_time_option or not times.time_variables(dataset, data)):
         time_dim, label = others[0] if others else None, options.label
         stamps, step = stamps_from_outside(name, data.sizes.get(time_dim, 1), options)
     else:
@@ -127,11 +127,11 @@ def scan_dataset(
     if further := [dim for dim in others if dim != time_dim]:
         raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
 
-    layout, remark = Layout(data.name, (time_dim, *map_dims)), None
+    layout, warning = Layout(data.name, (time_dim, *map_dims)), None
     if grid.resampling:
-        remark = "is a grid in no known projection, so it is resampled to the nearest cell"
+        warning = "is a grid in no known projection, so it is resampled to the nearest cell"
     elif _hides_zero(data):
-        remark = ZERO_IS_MISSING
+        warning = ZERO_IS_MISSING
     chunks = _stored_chunks(layout, data)
     return FileHeader(
         source(layout, data),
@@ -140,7 +140,7 @@ def scan_dataset(
         step,
         label,
         chunks=chunks,
-        remark=remark,
+        warning=warning,
         variable=str(data.name),
     )
 

@@ -48,7 +48,7 @@ def scan(content: Content, options: Options) -> FileHeader:
             for band, text in zip(raster.indexes, raster.descriptions, strict=True)
         ]
         stated_units = raster.units
-        remark = ZERO_IS_MISSING if raster.nodata == 0 and not any(raster.offsets) else None
+        warning = ZERO_IS_MISSING if raster.nodata == 0 and not any(raster.offsets) else None
     bands: Sequence[int] = range(1, len(tags) + 1)
     if options.variable is not None and any(band["description"] for band in tags):
         texts = [band["description"] for band in tags]
@@ -57,18 +57,18 @@ def scan(content: Content, options: Options) -> FileHeader:
         tags = [tags[bands[0] - 1]]
     units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
     source = Source(content.member, reader("GTiff", bands), conversion_for(units, name, options))
-    part = FileHeader(
-        source, grid, (), label=options.label, remark=remark, variable=options.variable
+    header = FileHeader(
+        source, grid, (), label=options.label, warning=warning, variable=options.variable
     )
 
     ends, starts = _tagged(tags, _TIME_TAGS), _tagged(tags, _START_TAGS)
     if ends and starts:
-        return part._replace(stamps=ends, step=interval_length(starts, ends, name, options))
+        return header._replace(stamps=ends, step=interval_length(starts, ends, name, options))
     if options.time_format is None:
         if stamps := ends or _from_netcdf(tags) or _tagged(tags, ["description"]):
-            return part._replace(stamps=stamps)
+            return header._replace(stamps=stamps)
         if starts:
-            return part._replace(stamps=starts, label=options.label or "start")
+            return header._replace(stamps=starts, label=options.label or "start")
     try:
         stamps_outside, step = stamps_from_outside(name, len(tags), options)
     except RadcopError:
@@ -76,9 +76,9 @@ def scan(content: Content, options: Options) -> FileHeader:
         written = _parse(re.sub(r"^(\d+):(\d+):", r"\1-\2-", shared.get("tifftag_datetime", "")))
         if options.time_format or len(tags) > 1 or written is None or written % 60:
             raise
-        remark = "has its time only in TIFFTAG_DATETIME, which may be when it was written"
-        return part._replace(stamps=(written,), remark=remark)
-    return part._replace(stamps=stamps_outside, step=step)
+        warning = "has its time only in TIFFTAG_DATETIME, which may be when it was written"
+        return header._replace(stamps=(written,), warning=warning)
+    return header._replace(stamps=stamps_outside, step=step)
 
 
 def _lower(tags: Tags) -> Tags:

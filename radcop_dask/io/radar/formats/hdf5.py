@@ -58,7 +58,7 @@ def attributes(file: Any, path: str) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=16)
 def reader(images: tuple[Image, ...]) -> functools.partial[NDArray[np.float32]]:
-    """Return the function that reads these maps, which like files share."""
+    """Return the function that reads these maps, shared by files of one layout."""
     return functools.partial(_read, images)
 
 

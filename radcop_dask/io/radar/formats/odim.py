@@ -80,7 +80,7 @@ def scan(content: Content, options: Options) -> FileHeader:
         step,
         options.label,
         likely_step=window if window > 0 and window % 300 == 0 else None,
-        remark="has one marker for no rain and no data, read as missing" if is_ambiguous else None,
+        warning="has one marker for no rain and no data, read as missing" if is_ambiguous else None,
         variable=images[0].path,
     )
 

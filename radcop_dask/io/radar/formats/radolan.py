@@ -123,11 +123,11 @@ def _read(member: Member, wanted: Selection) -> NDArray[np.float32]:
         if not size <= len(stored) < size + 1024:
             raise ValueError(f"it is {'shorter' if len(stored) < size else 'longer'} than its grid")
     codes = np.frombuffer(stored[header.size : size], dtype).reshape(1, *header.shape)
-    return _meanings(header.product, header.exponent)[codes[:, wanted.rows, wanted.columns]]
+    return _lookup_table(header.product, header.exponent)[codes[:, wanted.rows, wanted.columns]]
 
 
 @functools.lru_cache(maxsize=8)
-def _meanings(product: str, exponent: int) -> NDArray[np.float32]:
+def _lookup_table(product: str, exponent: int) -> NDArray[np.float32]:
     """Tabulate the value of every code."""
     if product in _ONE_BYTE:
         numbers = np.arange(256)

@@ -66,7 +66,7 @@ def raster_grid(raster: Any, name: str, options: Options) -> Grid:
 
 @functools.lru_cache(maxsize=16)
 def reader(driver: str, bands: Sequence[int]) -> functools.partial[NDArray[np.floating]]:
-    """Return the function that reads these bands, which like files share."""
+    """Return the function that reads these bands, shared by files of one layout."""
     return functools.partial(_read, driver, bands)
 
 
