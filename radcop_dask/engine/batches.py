@@ -1,4 +1,9 @@
-"""Running a long job as bounded batches, so that the scheduler holds only a few at a time."""
+"""Running a long job in bounded batches, so that memory and the scheduler's load stay small.
+
+`plan_batches` groups units of work. `run_batches` computes them a few at a time, sends each only
+its own part of the job's graph, and retries transient faults. The other functions apply the same
+idea to a long sum, to many files, and to work that has to stay on the client.
+"""
 
 import contextlib
 import errno
@@ -25,59 +30,22 @@ from numpy.typing import NDArray
 from radcop_dask.engine.budget import active_client, workers
 from radcop_dask.engine.progress import Stage, compute, finish
 
-# JOINED: The graph of one batch, cut out of that of the whole job.
+_Graph = Mapping[Key, Any]
 
-Graph = Mapping[Key, Any]
+_Batch = TypeVar("_Batch")
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
-
-def cut_out(collections: Sequence[Any]) -> list[Any]:
-    """Give collections one graph that holds only what they need."""
-    return on_graph(collections, graph_of(collections))
-
-
-def graph_of(collections: Sequence[Any], sent: Iterable[Graph] = ()) -> Graph:
-    """Return the tasks that collections need, in agreement with the graphs `sent` before.
-
-    Left to itself, Dask would send the scheduler the graph of the whole job with every batch.
-    `dask.optimize` will not do: it fuses the work that collections share into each of them.
-    """
-    whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
-    keys = [each.__dask_keys__() for each in collections]
-    graph = dict(optimize(whole, keys))
-    # Two batches may fuse a task that they share in two ways, and the scheduler keeps the first.
-    for earlier in sent:
-        graph |= earlier
-    return _needed(graph, set(flatten(keys)))
-
-
-def on_graph(collections: Sequence[Any], graph: Graph) -> list[Any]:
-    """Return the same collections, with this graph in place of their own."""
-    builders = (each.__dask_postpersist__() for each in collections)
-    return [build(graph, *arguments) for build, arguments in builders]
-
-
-def _needed(graph: Graph, results: set[Key]) -> Graph:
-    """Drop the tasks that no result needs. Futures are inputs that the graph does not hold.
-
-    Dask's culling keeps a layer whole if it has as many tasks as are wanted of all layers. A stray
-    task that the scheduler knows from another batch corrupts its state, and the job then hangs.
-    """
-    needed, found = set(results), set(results)
-    while found:
-        inputs = (get_dependencies(graph, key) for key in found if key in graph)
-        found = set().union(*inputs) - needed
-        needed |= found
-    return {key: task for key, task in graph.items() if key in needed}
-
-
-# JOINED: Running a long job as bounded batches, so that the scheduler holds only a few at a time.
-
-Batch = TypeVar("Batch")
-
+# The size of a batch: enough blocks for every thread, and more where a job has many batches.
 MOST_BLOCKS = 512
 _BLOCKS_PER_THREAD, _USUAL_BATCHES = 4, 64
+_FEW_FILES, _MOST_TASKS = 32, 512
+# How much of this machine's memory the threads of `map_in_threads` may fill.
+_MEMORY_FRACTION = 0.25
+
+# The pauses before each further try of a batch.
 _WAITS_IN_SECONDS = (2, 10, 30)
-# As which s3fs and network file systems report a busy or failing server. Not all exist everywhere.
+# How s3fs and network file systems report a busy or failing server. Not all exist everywhere.
 _TRANSIENT_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
 _NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError"}
 
@@ -104,37 +72,89 @@ def plan_batches(units: Iterable[int], blocks_each: int = 1) -> list[range]:
 
 
 def run_batches(
-    name: str, batches: Sequence[Batch], build: Callable[[Batch], Sequence[Any]]
-) -> Iterator[tuple[Batch, tuple[Any, ...]]]:
+    name: str, batches: Sequence[_Batch], build: Callable[[_Batch], Sequence[Any]]
+) -> Iterator[tuple[_Batch, tuple[Any, ...]]]:
     """Compute the Dask collections of each batch, and yield their results in order.
 
     On a cluster the next batch is submitted before this one ends, so no worker waits for a
-    straggler, and what both need stays in memory. A cluster that has grown gets more at once.
+    straggler, and what both need stays in memory. A cluster that has grown gets more batches.
     """
     client, planned_for = active_client(), workers().threads
-    started: dict[int, _Started] = {}
+    running: dict[int, _RunningBatch] = {}
     for index, batch in enumerate(batches):
         for wait in (*_WAITS_IN_SECONDS, None):
             try:
                 ahead = math.ceil(workers().threads / planned_for) if client else 0
                 for number in range(index, min(index + 1 + ahead, len(batches))):
-                    if number not in started:
-                        started[number] = _start(build(batches[number]), number, started.values())
-                results = started[index].results(Stage(name, index, len(batches)))
+                    if number not in running:
+                        running[number] = _submit(build(batches[number]), number, running.values())
+                results = running[index].results(Stage(name, index, len(batches)))
                 break
             except BaseException as error:
                 if client:  # A failed task stays failed for as long as anything wants it.
-                    _let_go(client, started.values())
-                started.clear()
+                    _cancel(client, running.values())
+                running.clear()
                 if wait is None or not is_transient(error):
                     raise
                 time.sleep(wait)
-        del started[index]
+        del running[index]
         yield batch, results
 
 
+def sum_and_count(stage: str, values: Any, axis: int = 0) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Sum a long lazy array along an axis in batches, and count its valid values."""
+    array = da.moveaxis(da.asarray(values), axis, 0)
+
+    def build(batch: range) -> list[da.Array]:
+        blocks = array.blocks[batch.start : batch.stop]
+        return [da.nansum(blocks, 0, np.float64), (~da.isnan(blocks)).sum(0, np.int32)]
+
+    sums, counts = np.zeros(array.shape[1:]), np.zeros(array.shape[1:], np.int64)
+    batches = plan_batches(range(array.numblocks[0]), array.npartitions // array.numblocks[0])
+    for _, (added, counted) in run_batches(stage, batches, build):
+        sums += added
+        counts += counted
+    return sums, counts
+
+
+def map_file_groups(
+    stage: str,
+    work: Callable[[list[_Item]], _Result],
+    files: list[_Item],
+    *,
+    are_large: bool = False,
+) -> list[_Result]:
+    """Do small work on many files in few tasks, and return each group's result in order.
+
+    A single group is done in this process.
+    """
+    size = max(1 if are_large else _FEW_FILES, math.ceil(len(files) / _MOST_TASKS))
+    tasks = [partial(work, files[first : first + size]) for first in range(0, len(files), size)]
+    if len(tasks) <= 1:
+        return [task() for task in tasks]
+    return list(compute(Stage(stage), *(dask.delayed(task, pure=False)() for task in tasks)))
+
+
+def map_in_threads(
+    stage: str, work: Callable[[_Item], _Result], items: Sequence[_Item], bytes_each: int
+) -> Iterator[_Result]:
+    """Yield each item's result in order, from as many threads as cores and memory allow.
+
+    This is for work on large arrays of the client, which are not worth sending to the workers.
+    """
+    cores = dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
+    fitting = int(_MEMORY_FRACTION * MEMORY_LIMIT / max(bytes_each, 1))
+    pool = ThreadPoolExecutor(max(1, min(cores, fitting)))
+    try:
+        for index, result in enumerate(pool.map(work, items)):
+            yield result
+            Stage(stage, index, len(items)).report()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def retry(action: Callable[[], None]) -> None:
-    """Do something that may be repeated, and once more after a passing fault."""
+    """Run an idempotent action, and run it once more after a transient fault."""
     try:
         action()
     except Exception as error:
@@ -145,7 +165,7 @@ def retry(action: Callable[[], None]) -> None:
 
 
 def is_transient(error: BaseException | None) -> bool:
-    """Tell whether an error, or its cause, is one of the network that may be over soon."""
+    """Tell whether an error, or its cause, is a network fault that may be over soon."""
     if error is None:
         return False
     is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
@@ -153,89 +173,72 @@ def is_transient(error: BaseException | None) -> bool:
     return is_network or is_busy or is_transient(error.__cause__)
 
 
-class _Started(NamedTuple):
+def cut_out(collections: Sequence[Any]) -> list[Any]:
+    """Give collections one graph that holds only what they need."""
+    return on_graph(collections, graph_of(collections))
+
+
+def graph_of(collections: Sequence[Any], sent: Iterable[_Graph] = ()) -> _Graph:
+    """Return the tasks that collections need, in agreement with the graphs `sent` before.
+
+    Left to itself, Dask would send the scheduler the graph of the whole job with every batch.
+    `dask.optimize` will not do: it fuses the work that collections share into each of them.
+    """
+    whole = HighLevelGraph.from_collections("batch", {}, dependencies=collections)
+    keys = [each.__dask_keys__() for each in collections]
+    graph = dict(optimize(whole, keys))
+    # Two batches may fuse a task that they share in two ways, and the scheduler keeps the first.
+    for earlier in sent:
+        graph |= earlier
+    return _needed(graph, set(flatten(keys)))
+
+
+def on_graph(collections: Sequence[Any], graph: _Graph) -> list[Any]:
+    """Return the same collections, with this graph in place of their own."""
+    builders = (each.__dask_postpersist__() for each in collections)
+    return [build(graph, *arguments) for build, arguments in builders]
+
+
+def _needed(graph: _Graph, results: set[Key]) -> _Graph:
+    """Drop the tasks that no result needs. Futures are inputs that the graph does not hold.
+
+    Dask's culling keeps a layer whole if it has as many tasks as are wanted of all layers. A stray
+    task that the scheduler knows from another batch corrupts its state, and the job never ends.
+    """
+    needed, found = set(results), set(results)
+    while found:
+        inputs = (get_dependencies(graph, key) for key in found if key in graph)
+        found = set().union(*inputs) - needed
+        needed |= found
+    return {key: task for key, task in graph.items() if key in needed}
+
+
+class _RunningBatch(NamedTuple):
     """A batch's collections, which of them stay on the workers, and the graph that was sent."""
 
     collections: Sequence[Any]
-    stays: list[bool]
-    graph: Graph
+    is_persisted: list[bool]
+    graph: _Graph
 
     def results(self, stage: Stage) -> tuple[Any, ...]:
-        each = list(zip(self.collections, self.stays, strict=True))
-        computed = iter(finish(stage, [collection for collection, stays in each if not stays]))
-        return tuple(collection if stays else next(computed) for collection, stays in each)
+        flagged = list(zip(self.collections, self.is_persisted, strict=True))
+        computed = iter(finish(stage, [each for each, stays in flagged if not stays]))
+        return tuple(each if stays else next(computed) for each, stays in flagged)
 
 
-def _start(wanted: Sequence[Any], index: int, running: Iterable[_Started]) -> _Started:
-    stays = [isinstance(each, Persisted) for each in wanted]
+def _submit(wanted: Sequence[Any], index: int, running: Iterable[_RunningBatch]) -> _RunningBatch:
+    is_persisted = [isinstance(each, Persisted) for each in wanted]
     collections = [each.collection if isinstance(each, Persisted) else each for each in wanted]
     if (client := active_client()) is None:
-        return _Started(dask.persist(*collections) if any(stays) else collections, stays, {})
+        local = dask.persist(*collections) if any(is_persisted) else collections
+        return _RunningBatch(local, is_persisted, {})
     graph = graph_of(collections, (batch.graph for batch in running))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # It holds the batch's gauges.
         sent = client.persist(on_graph(collections, graph), optimize_graph=False, priority=-index)
-    return _Started(sent, stays, graph)
+    return _RunningBatch(sent, is_persisted, graph)
 
 
-def _let_go(client: Client, running: Iterable[_Started]) -> None:
+def _cancel(client: Client, running: Iterable[_RunningBatch]) -> None:
     with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
         client.cancel(futures_of([batch.collections for batch in running]))
-
-
-# JOINED: Summing a long lazy array in batches.
-
-
-def sum_and_count(stage: str, values: Any, axis: int = 0) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the sum along an axis, and the number of values in it that are not missing."""
-    array = da.moveaxis(da.asarray(values), axis, 0)
-
-    def build(batch: range) -> list[da.Array]:
-        part = array.blocks[batch.start : batch.stop]
-        return [da.nansum(part, 0, np.float64), (~da.isnan(part)).sum(0, np.int32)]
-
-    sums, counts = np.zeros(array.shape[1:]), np.zeros(array.shape[1:], np.int64)
-    batches = plan_batches(range(array.numblocks[0]), array.npartitions // array.numblocks[0])
-    for _, (added, counted) in run_batches(stage, batches, build):
-        sums += added
-        counts += counted
-    return sums, counts
-
-
-# JOINED: Small work on each of many files, in few tasks.
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_FEW_FILES, _MOST_TASKS = 32, 512
-
-
-def map_file_groups(
-    stage: str, work: Callable[[list[Item]], Result], files: list[Item], *, are_large: bool = False
-) -> list[Result]:
-    """Return the result of each run of files, in order. A single run needs no worker."""
-    size = max(1 if are_large else _FEW_FILES, math.ceil(len(files) / _MOST_TASKS))
-    tasks = [partial(work, files[first : first + size]) for first in range(0, len(files), size)]
-    if len(tasks) <= 1:
-        return [task() for task in tasks]
-    return list(compute(Stage(stage), *(dask.delayed(task, pure=False)() for task in tasks)))
-
-
-# JOINED: Work that needs the client's large arrays, on the client's own cores.
-
-_SHARE_OF_MEMORY = 0.25
-
-
-def map_in_threads(
-    stage: str, work: Callable[[Item], Result], items: Sequence[Item], bytes_each: int
-) -> Iterator[Result]:
-    """Yield each item's result in order, from as many threads as cores and memory allow."""
-    cores = dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
-    fitting = int(_SHARE_OF_MEMORY * MEMORY_LIMIT / max(bytes_each, 1))
-    pool = ThreadPoolExecutor(max(1, min(cores, fitting)))
-    try:
-        for index, result in enumerate(pool.map(work, items)):
-            yield result
-            Stage(stage, index, len(items)).report()
-    finally:
-        pool.shutdown(cancel_futures=True)

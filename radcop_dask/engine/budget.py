@@ -1,4 +1,4 @@
-"""How much a task may hold, given the workers that will run it."""
+"""How much memory a task may use, given the workers that will run it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +13,10 @@ MIB = 2**20
 # What a worker holds before its first task: Python, the libraries and the kernels.
 IDLE_BYTES = 400 * MIB
 # Dask pauses a worker at 80 % of its limit.
-_USABLE_SHARE = 0.7
+_USABLE_FRACTION = 0.7
 _LEAST_BYTES, _MOST_BYTES = 32 * MIB, 1024 * MIB
 # A block's chain of tasks, with what Dask reads ahead, holds up to so many times the block.
-_BLOCKS_HELD = 32
+_BLOCKS_IN_MEMORY = 32
 
 
 class Workers(NamedTuple):
@@ -34,7 +34,7 @@ class Workers(NamedTuple):
     @property
     def task_bytes(self) -> int:
         """What one thread may hold. More than 1 GiB gains nothing, so it is not taken."""
-        spare = (_USABLE_SHARE * self.memory - IDLE_BYTES) / self.threads_each
+        spare = (_USABLE_FRACTION * self.memory - IDLE_BYTES) / self.threads_each
         return 1 << int(min(max(spare, _LEAST_BYTES), _MOST_BYTES)).bit_length() - 1
 
 
@@ -62,7 +62,7 @@ def active_client() -> Client | None:
 
 
 def workers() -> Workers:
-    """Describe the active client's workers by the tightest of them, or else this process."""
+    """Describe the active client's workers by the smallest of them, or else this process."""
     if planned := _assumed.get():
         return planned
     if (client := active_client()) is None:
@@ -75,4 +75,4 @@ def workers() -> Workers:
 
 def block_values() -> int:
     """Return the float32 values in a block: 32 MiB of them, or fewer on small workers."""
-    return workers().task_bytes // _BLOCKS_HELD // 4
+    return workers().task_bytes // _BLOCKS_IN_MEMORY // 4

@@ -18,27 +18,27 @@ from radcop_dask.engine.chunks import Region, regions, tile_shape
 # Raises on a worker that does not see the store which the client sees.
 Guard = Callable[[], object]
 
-# A few steps of a method each keep a copy, and two batches run at a time.
+# Several stages of a method each keep a copy of a tile, and two batches run at a time.
 _COPIES_OF_A_TILE, _FEWEST_TILES = 8, 4
 
 
-class Units(NamedTuple):
+class WriteUnits(NamedTuple):
     """The regions whose completion is recorded, and the blocks in one.
 
-    A crowded unit is all that the workers can hold at once.
+    With `fills_memory`, one unit is all that the workers can hold at once.
     """
 
     regions: list[Region]
     blocks_each: int
-    is_crowded: bool
+    fills_memory: bool
 
     def batches(self, numbers: Iterable[int]) -> list[range]:
-        """Group some of the units."""
-        if self.is_crowded:
+        """Group the units with these numbers into batches."""
+        if self.fills_memory:
             return [range(number, number + 1) for number in numbers]
         return plan_batches(numbers, self.blocks_each)
 
-    def parts(self, batch: range) -> list[Region]:
+    def regions_of(self, batch: range) -> list[Region]:
         """Return a batch's regions, joined where they differ in time alone."""
         units = [self.regions[number] for number in batch]
         if all(unit.keys() == {"time"} for unit in units):
@@ -46,21 +46,38 @@ class Units(NamedTuple):
         return units
 
 
-def store_region(
-    values: da.Array, target: zarr.Array[Any], corner: tuple[int, ...], guard: Guard
-) -> da.Array:
-    """Write `values` into `target` from `corner` on, lazily. Each chunk counts its wet values."""
-    cuts = tuple(map(_cut_at_chunks, corner, values.shape, target.chunks))
-    # Comparing each chunk with the fill value costs more than compressing it does.
-    target = target.with_config({"write_empty_chunks": True})
-    values = values.rechunk(cuts, method="tasks")
-    starts = [np.cumsum([first, *cut]) for first, cut in zip(corner, cuts, strict=True)]
-    return da.map_blocks(
-        partial(_store_block, target, starts, guard),
-        values,
-        chunks=(1,) * values.ndim,
-        meta=np.empty((0,) * values.ndim, np.int64),
-    )
+def write_units(dataset: xr.Dataset, chunks: Mapping[str, int], tiles: int) -> WriteUnits:
+    """Cut a store into units.
+
+    A unit is one chunk of time. Where that would be more than so many `tiles` of the map, or too
+    many chunks in all, it is cut along the other dimensions too.
+    """
+    sizes, lengths = {str(d): size for d, size in dataset.sizes.items()}, chunk_lengths(dataset)
+    counts = {dim: math.ceil(sizes[dim] / length) for dim, length in chunks.items()}
+    steps = {"time": chunks["time"]} if counts.pop("time", None) else {}
+    # A Dask block may fill several chunks, so a chunk may be a fraction of a block.
+    fraction = {dim: chunks[dim] / max(lengths[dim], chunks[dim]) for dim in counts}
+    across = [counts.get(dim, 1) * fraction.get(dim, 1) for dim in "yx"]
+    if fills_memory := bool(steps) and {"y", "x"} <= counts.keys() and math.prod(across) > tiles:
+        area = tile_shape((counts["y"], counts["x"]), int(tiles / fraction["y"] / fraction["x"]))
+        counts |= zip("yx", area, strict=True)
+        steps |= {dim: chunks[dim] * counts[dim] for dim in "yx"}
+    for dim in sorted(counts, key=lambda dim: (dim == "x", dim == "y")):
+        if (blocks := math.prod(counts.values())) > MOST_BLOCKS:
+            counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
+            steps[dim] = chunks[dim] * counts[dim]
+    blocks = math.prod(math.ceil(count * fraction[dim]) for dim, count in counts.items())
+    return WriteUnits(regions(sizes, steps), blocks, fills_memory)
+
+
+def most_tiles(dataset: xr.Dataset) -> int:
+    """Return how many blocks of the same steps the workers can hold at once.
+
+    Blocks side by side need each other's halos and gauges, whereas blocks of other steps do not.
+    """
+    lengths, budget = chunk_lengths(dataset), workers().threads * workers().task_bytes
+    block_bytes = 4 * math.prod(lengths.get(dim, 1) for dim in ("time", "y", "x"))
+    return max(budget // (_COPIES_OF_A_TILE * block_bytes), _FEWEST_TILES)
 
 
 def with_regular_chunks(dataset: xr.Dataset) -> xr.Dataset:
@@ -86,38 +103,21 @@ def chunk_lengths(dataset: xr.Dataset) -> dict[str, int]:
     return longest
 
 
-def most_tiles(dataset: xr.Dataset) -> int:
-    """Return how many blocks of the same steps the workers can hold at once.
-
-    Blocks side by side wait for each other's rims and gauges, where those in time do not.
-    """
-    lengths, budget = chunk_lengths(dataset), workers().threads * workers().task_bytes
-    block_bytes = 4 * math.prod(lengths.get(dim, 1) for dim in ("time", "y", "x"))
-    return max(budget // (_COPIES_OF_A_TILE * block_bytes), _FEWEST_TILES)
-
-
-def write_units(dataset: xr.Dataset, chunks: Mapping[str, int], tiles: int) -> Units:
-    """Cut a store into units.
-
-    A unit is one chunk of time. Where that would be more than so many `tiles` of the map, or too
-    many chunks in all, it is cut along the other dimensions too.
-    """
-    sizes, lengths = {str(d): size for d, size in dataset.sizes.items()}, chunk_lengths(dataset)
-    counts = {dim: math.ceil(sizes[dim] / length) for dim, length in chunks.items()}
-    steps = {"time": chunks["time"]} if counts.pop("time", None) else {}
-    # A Dask block may fill several chunks.
-    share = {dim: chunks[dim] / max(lengths[dim], chunks[dim]) for dim in counts}
-    across = [counts.get(dim, 1) * share.get(dim, 1) for dim in "yx"]
-    if is_crowded := bool(steps) and {"y", "x"} <= counts.keys() and math.prod(across) > tiles:
-        area = tile_shape((counts["y"], counts["x"]), int(tiles / share["y"] / share["x"]))
-        counts |= zip("yx", area, strict=True)
-        steps |= {dim: chunks[dim] * counts[dim] for dim in "yx"}
-    for dim in sorted(counts, key=lambda dim: (dim == "x", dim == "y")):
-        if (blocks := math.prod(counts.values())) > MOST_BLOCKS:
-            counts[dim] = max(1, counts[dim] * MOST_BLOCKS // blocks)
-            steps[dim] = chunks[dim] * counts[dim]
-    blocks = math.prod(math.ceil(count * share[dim]) for dim, count in counts.items())
-    return Units(regions(sizes, steps), blocks, is_crowded)
+def store_region(
+    values: da.Array, target: zarr.Array[Any], corner: tuple[int, ...], guard: Guard
+) -> da.Array:
+    """Write `values` into `target` from `corner` on, lazily. The result counts wet values."""
+    cuts = tuple(map(_cut_at_chunks, corner, values.shape, target.chunks))
+    # Comparing each chunk with the fill value costs more than compressing it does.
+    target = target.with_config({"write_empty_chunks": True})
+    values = values.rechunk(cuts, method="tasks")
+    starts = [np.cumsum([first, *cut]) for first, cut in zip(corner, cuts, strict=True)]
+    return da.map_blocks(
+        partial(_store_block, target, starts, guard),
+        values,
+        chunks=(1,) * values.ndim,
+        meta=np.empty((0,) * values.ndim, np.int64),
+    )
 
 
 def _cut_at_chunks(start: int, length: int, chunk: int) -> tuple[int, ...]:
