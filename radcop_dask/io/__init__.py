@@ -1,1 +1,1 @@
-"""Readers into the radar and gauge forms, and the stores."""
+"""Reading radar and gauges into their normal form, and writing stores and files."""

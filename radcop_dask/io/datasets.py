@@ -1,7 +1,4 @@
-"""NetCDF files, Zarr stores and xarray objects as lazy datasets.
-
-The library reads the lost end of such a file as zeros, which would pass for dry weather.
-"""
+"""Opening NetCDF files, Zarr stores and xarray objects as lazy datasets of rain."""
 
 import io
 import math
@@ -20,28 +17,107 @@ from radcop_dask.io.sources import local_file, naming_faults, open_binary, stora
 from radcop_dask.io.store.opening import check_store, is_claimed
 from radcop_dask.io.units import is_of_rain
 
-# JOINED: The length that a classic NetCDF file must have.
+# The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
+HDF5_LOCK = threading.RLock()
+# Nor is `warnings.catch_warnings`.
+FILTERS_LOCK = threading.RLock()
 
+_USUAL_NAMES = ("precipitation", "rainfall_amount")
+# The size of each type of classic NetCDF, by its code.
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
+def open_netcdf(location: str) -> xr.Dataset:
+    """Open a NetCDF file. A plain local one stays lazy, and any other is loaded."""
+    with local_file(location) as path, HDF5_LOCK:
+        with open_binary(path) as stream:
+            check_length(stream, location)
+        with naming_faults(location):
+            dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint)
+            if path != location:
+                with dataset:
+                    dataset.load()
+    return dataset
+
+
+def open_zarr(location: str) -> xr.Dataset:
+    """Open a Zarr group without reading its values."""
+    options = storage_options(location) or None
+    with naming_faults(location):
+        root = zarr.open(location, mode="r", storage_options=options)
+        if isinstance(root, zarr.Array):
+            raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
+        check_store(root.attrs, location)
+
+        def opened(consolidated: bool) -> xr.Dataset:
+            return open_dataset(
+                location,
+                engine=ZarrBackendEntrypoint,
+                consolidated=consolidated,
+                storage_options=options,
+            )
+
+        if root.metadata.consolidated_metadata is None:
+            return opened(consolidated=False)
+        # Consolidated metadata can be stale, so the arrays' own is preferred. But that is
+        # inconsistent during an append, and a web server cannot list it.
+        with suppress(OSError, ValueError):
+            is_changing = "radcop_id" in root.attrs and is_claimed(location)
+            if not is_changing and (dataset := opened(consolidated=False)).variables:
+                return dataset
+        return opened(consolidated=True)
+
+
+def open_dataset(source: Any, **options: Any) -> xr.Dataset:
+    """Open anything that xarray reads, lazily and without a cache.
+
+    Give the engine as a class: to find one by name, xarray imports every plugin that is installed.
+    """
+    with FILTERS_LOCK, warnings.catch_warnings():
+        # The decoder's warnings that matter, such as of an odd calendar, become errors later.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return xr.open_dataset(source, cache=False, decode_timedelta=False, **options)
+
+
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """Treat a user's object like a file, also if it was opened without decoding."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "values")
+    if "source" in data.encoding:
+        check_store(data.attrs, data.encoding["source"])
+    undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
+        return xr.decode_cf(data, decode_timedelta=False)
+    return data
+
+
+def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Sequence[Hashable]:
+    """Narrow variables down by their usual names, then by units of rain."""
+    named = [key for key in candidates if key in _USUAL_NAMES]
+    in_rain_units = [key for key in candidates if is_of_rain(dataset[key].attrs.get("units"))]
+    return named or in_rain_units or candidates
+
+
 def check_length(stream: IO[bytes], name: str) -> None:
-    """Refuse a classic file that ends before its last value. Other files pass."""
+    """Refuse a classic NetCDF file that ends before its last value. Other files pass.
+
+    The NetCDF library reads the lost end of such a file as zeros, which would pass for dry weather.
+    """
     size = stream.seek(0, io.SEEK_END)
     stream.seek(0)
     magic = stream.read(4)
     if magic not in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
         return
     try:
-        is_whole = _Header(stream, magic[3]).end_of_values() <= size
+        is_whole = _ClassicHeader(stream, magic[3]).end_of_values() <= size
     except (EOFError, LookupError, OverflowError):
         is_whole = False
     if not is_whole:
         raise UnreadableInputError(f"{name} is cut short; copy or download it again", location=name)
 
 
-class _Header:
-    """Walks through dimensions, attributes and variables, which follow one another."""
+class _ClassicHeader:
+    """Reads a classic NetCDF header: its dimensions, attributes and variables, in that order."""
 
     def __init__(self, stream: IO[bytes], version: int) -> None:
         self.stream = stream
@@ -95,84 +171,3 @@ class _Header:
 
 def _padded(size: int) -> int:
     return size + -size % 4
-
-
-# JOINED: NetCDF files, Zarr stores and xarray objects as lazy datasets, and the rain in them.
-
-# The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
-HDF5_LOCK = threading.RLock()
-# Nor is `warnings.catch_warnings`.
-FILTERS_LOCK = threading.RLock()
-
-_USUAL_NAMES = ("precipitation", "rainfall_amount")
-
-
-def open_netcdf(location: str) -> xr.Dataset:
-    """Open a NetCDF file. A plain local one stays lazy, and any other is loaded."""
-    with local_file(location) as path, HDF5_LOCK:
-        with open_binary(path) as stream:
-            check_length(stream, location)
-        with naming_faults(location):
-            dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint)
-            if path != location:
-                with dataset:
-                    dataset.load()
-    return dataset
-
-
-def open_zarr(location: str) -> xr.Dataset:
-    """Open a Zarr group without reading its values."""
-    options = storage_options(location) or None
-    with naming_faults(location):
-        root = zarr.open(location, mode="r", storage_options=options)
-        if isinstance(root, zarr.Array):
-            raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
-        check_store(root.attrs, location)
-
-        def opened(consolidated: bool) -> xr.Dataset:
-            return open_dataset(
-                location,
-                engine=ZarrBackendEntrypoint,
-                consolidated=consolidated,
-                storage_options=options,
-            )
-
-        if root.metadata.consolidated_metadata is None:
-            return opened(consolidated=False)
-        # Consolidated metadata can be stale, so the arrays' own comes first. But that is not whole
-        # during an append, and a web server cannot list it.
-        with suppress(OSError, ValueError):
-            is_changing = "radcop_id" in root.attrs and is_claimed(location)
-            if not is_changing and (dataset := opened(consolidated=False)).variables:
-                return dataset
-        return opened(consolidated=True)
-
-
-def open_dataset(source: Any, **options: Any) -> xr.Dataset:
-    """Open anything that xarray reads, lazily and without a cache.
-
-    Give the engine as a class: to find one by name, xarray imports every plugin that is installed.
-    """
-    with FILTERS_LOCK, warnings.catch_warnings():
-        # What matters of the decoder's remarks, such as an odd calendar, is refused later.
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return xr.open_dataset(source, cache=False, decode_timedelta=False, **options)
-
-
-def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """Treat a user's object like a file, also if it was opened without decoding."""
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=data.name or "values")
-    if "source" in data.encoding:
-        check_store(data.attrs, data.encoding["source"])
-    undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-    if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
-        return xr.decode_cf(data, decode_timedelta=False)
-    return data
-
-
-def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Sequence[Hashable]:
-    """Narrow variables down by their usual names, then by units of rain."""
-    named = [key for key in candidates if key in _USUAL_NAMES]
-    in_rain_units = [key for key in candidates if is_of_rain(dataset[key].attrs.get("units"))]
-    return named or in_rain_units or candidates

@@ -1,4 +1,8 @@
-"""Grids that need not be rain: a bare grid, and fields such as covariates, on any grid and step."""
+"""Grids that need not be rain: a bare grid, and fields such as elevation or cloud temperature.
+
+A field may have any grid and step. Opening it reads only headers. `lazy_maps` then gives its values
+as a Dask array in which each task carries only the files that it reads.
+"""
 
 import itertools
 import math
@@ -18,7 +22,7 @@ from numpy.typing import NDArray
 from radcop_dask.engine.batches import map_file_groups
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import Hint, RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset, open_dataset, open_zarr
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
@@ -39,93 +43,47 @@ from radcop_dask.io.sources import (
     with_sources,
 )
 from radcop_dask.io.units import parse_crs
-
-# JOINED: The values of a field, as a Dask array whose tasks each know only their own files.
+from radcop_dask.options import CRS
 
 Indices = NDArray[np.intp]
-Reader = Callable[[Member, Selection], NDArray[Any]]
+_Reader = Callable[[Member, Selection], NDArray[Any]]
+
+FieldSource = RadarSource | Sequence[RadarSource]
+
+_MAIN_VARIABLES = ("precipitation", "probability")
 
 
 class StoredMaps(NamedTuple):
-    """So many `maps` in a file or store."""
+    """A stack of maps in a file or store: how many, and how to read them."""
 
     maps: int
     member: Member
-    read: Reader
+    read: _Reader
 
 
 class InMemoryMaps(NamedTuple):
-    """So many `maps` in a user's object."""
+    """A stack of maps in a user's object: how many, and their values."""
 
     maps: int
     layout: Layout
     values: xr.Variable
 
 
-class Window(NamedTuple):
-    """The rows and columns that are wanted. Those that they step over are read too."""
+class Field(NamedTuple):
+    """A variable as stored, unread and in its own units.
 
-    rows: range
-    columns: range
+    `parts` has one stack of maps for each source. `stamps` is None for maps without times. `length`
+    is that of their intervals and `label` the end that the stamps mark, where these are stated.
+    """
 
-    @property
-    def pixels_read(self) -> int:
-        """How many values of each map a reader holds."""
-        return math.prod(len(side) * side.step for side in self)
-
-
-def lazy_maps(
-    parts: Sequence[StoredMaps | InMemoryMaps],
-    numbers: Indices,
-    chunks: tuple[int, ...],
-    window: Window,
-) -> da.Array:
-    """Return `(map, y, x)` for maps by their `numbers`, which count through all the parts."""
-    rows, columns = window
-    height = max(block_values() * len(rows) // (max(chunks) * window.pixels_read), 1)
-    if isinstance(parts[0], InMemoryMaps):
-        held = [_chunked(cast(InMemoryMaps, part), window, max(chunks), height) for part in parts]
-        return da.concatenate(held)[as_slice(numbers)].rechunk((chunks, height, -1), method="tasks")
-
-    firsts = np.cumsum([0, *(part.maps for part in parts)])
-    bands = [rows[top : top + height] for top in range(0, len(rows), height)]
-    name, tasks = f"field-{uuid.uuid4().hex}", {}
-    for index, (start, stop) in enumerate(itertools.pairwise(np.cumsum([0, *chunks]))):
-        wanted, places = np.unique(numbers[start:stop], return_inverse=True)
-        owners = np.searchsorted(firsts, wanted, "right") - 1
-        own = [
-            (cast(StoredMaps, parts[n]), wanted[owners == n] - firsts[n]) for n in np.unique(owners)
-        ]
-        for number, band in enumerate(bands):
-            tasks[name, index, number, 0] = (partial(_read, own, places, Window(band, columns)),)
-    sizes = chunks, tuple(map(len, bands)), (len(columns),)
-    return da.Array(tasks, name, sizes, meta=np.empty((0, 0, 0), np.float32))
-
-
-def _read(files: list[tuple[StoredMaps, Indices]], places: Indices, window: Window) -> NDArray[Any]:
-    box, pieces = [slice(side[0], side[-1] + 1) for side in window], []
-    for part, maps in files:
-        with naming_faults(part.member.name):
-            values = part.read(part.member, Selection(maps, *box))
-        pieces.append(values[:, :: window.rows.step, :: window.columns.step])
-    return np.concatenate(pieces)[places]
-
-
-def _chunked(part: InMemoryMaps, window: Window, maps: int, height: int) -> da.Array:
-    along, y, x = part.layout.dims
-    wanted = {along: slice(None)}
-    wanted |= {dim: slice(s.start, s.stop, s.step) for dim, s in zip((y, x), window, strict=True)}
-    values = part.values.isel({dim: wanted.get(dim, 0) for dim in part.values.dims})
-    if values.chunks is None:
-        values = values.chunk({d: {along: maps, y: height}.get(d, -1) for d in values.dims})
-    return part.layout.as_cube(values)
-
-
-# JOINED: The header of a gridded file, store or object, wherever it lies. No map is read.
-
-
-class OtherFormatError(RadcopError):
-    """A file is not Zarr, NetCDF or GeoTIFF."""
+    name: str
+    units: str
+    grid: Grid
+    parts: list[StoredMaps | InMemoryMaps]
+    sources: tuple[str, ...]
+    stamps: pd.DatetimeIndex | None = None
+    length: pd.Timedelta | None = None
+    label: str | None = None
 
 
 class Header(NamedTuple):
@@ -135,8 +93,8 @@ class Header(NamedTuple):
     format: str
     member: Member
 
-    def part(self, variable: Hashable, dims: tuple[Hashable, ...]) -> StoredMaps | InMemoryMaps:
-        """Tell how to read a variable later. `dims` are those of its maps (or None), y and x."""
+    def stack_of(self, variable: Hashable, dims: tuple[Hashable, ...]) -> StoredMaps | InMemoryMaps:
+        """Return a variable's unread maps. `dims` are their stacking dimension or None, y and x."""
         layout, values = Layout(variable, dims), self.dataset.variables[variable]
         maps = values.sizes.get(dims[0], 1)
         if self.format == "object":
@@ -148,64 +106,20 @@ class Header(NamedTuple):
         return StoredMaps(maps, self.member, partial(netcdf.read_maps, layout))
 
 
-@contextmanager
-def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Header]:
-    """Open Zarr, NetCDF, GeoTIFF or an xarray object. `crs` serves a GeoTIFF that has none."""
-    if isinstance(item, pd.DataFrame):
-        raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
-    if not isinstance(item, str):
-        yield Header(as_dataset(item), "object", Member(""))
-        return
-    # With a version of its own, no copy that a process made earlier passes for this file.
-    member = Member(item, uuid.uuid4().hex)
-    if is_zarr(item):
-        yield Header(open_zarr(item), "zarr", member)
-        return
-    with opened(member) as content:
-        if geotiff.recognises(content):
-            yield Header(_outline(content, crs), "geotiff", member)
-        elif netcdf.recognises(content):
-            with netcdf.open_store(content) as store:
-                yield Header(open_dataset(store), "netcdf", member)
-        else:
-            raise OtherFormatError(
-                f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
-            )
+class Window(NamedTuple):
+    """The rows and columns that are wanted. With a stride, those between are read too."""
+
+    rows: range
+    columns: range
+
+    @property
+    def pixels_read(self) -> int:
+        """How many values of each map a reader holds."""
+        return math.prod(len(side) * side.step for side in self)
 
 
-def _outline(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
-    """Return a GeoTIFF's grid, with zeros for its bands."""
-    with rasters.open_raster(content, "GTiff") as raster:
-        grid = rasters.raster_grid(raster, content.name, Options(crs=crs))
-        units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
-        zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
-    bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
-    bands = bands.assign_attrs(units=units).rio.write_crs(grid.crs).rio.write_coordinate_system()
-    return bands.to_dataset(name=content.name.rpartition("/")[2].partition(".")[0])
-
-
-# JOINED: Grids that need not be rain: a bare grid, and fields such as elevation or cloud temperature.
-
-FieldSource = RadarSource | Sequence[RadarSource]
-
-_MAIN_VARIABLES = ("precipitation", "probability")
-
-
-class Field(NamedTuple):
-    """A variable as stored, unread and in its own units.
-
-    `stamps` is None for maps without times. `length` is that of their intervals and `label` the end
-    that the stamps mark, where these are stated.
-    """
-
-    name: str
-    units: str
-    grid: Grid
-    parts: list[StoredMaps | InMemoryMaps]
-    sources: tuple[str, ...]
-    stamps: pd.DatetimeIndex | None = None
-    length: pd.Timedelta | None = None
-    label: str | None = None
+class _OtherFormatError(RadcopError):
+    """A file is not Zarr, NetCDF or GeoTIFF."""
 
 
 def open_grid(
@@ -222,7 +136,7 @@ def open_grid(
         try:  # The formats of weather services, some of which are HDF5 as NetCDF is.
             blank = open_radar(source, crs=crs).isel(time=0, drop=True)
         except RadcopError as radar_error:
-            raise (radar_error if isinstance(error, OtherFormatError) else error) from None
+            raise (radar_error if isinstance(error, _OtherFormatError) else error) from None
     else:
         blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
         blank = with_sources(
@@ -234,26 +148,112 @@ def open_grid(
 def open_field(source: FieldSource, variable: str | None, label: str | None) -> Field:
     """Open one variable of one or several files. The workers read the headers of many."""
     items = expand(source)
-    open_parts = partial(_open_parts, variable=variable, label=label)
+    open_items = partial(_open_items, variable=variable, label=label)
     if not all(isinstance(item, str) for item in items):
-        return open_parts(items)
-    return reduce(_joined, map_file_groups("Reading headers", open_parts, items))
+        return open_items(items)
+    return reduce(_joined, map_file_groups("Reading headers", open_items, items))
 
 
-def _open_parts(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:
-    def open_part(item: str | Loaded) -> Field:
+@contextmanager
+def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Header]:
+    """Open Zarr, NetCDF, GeoTIFF or an xarray object. `crs` serves a GeoTIFF that has none."""
+    if isinstance(item, pd.DataFrame):
+        raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
+    if not isinstance(item, str):
+        yield Header(as_dataset(item), "object", Member(""))
+        return
+    # A new version keeps a process from using a copy of this file that it cached earlier.
+    member = Member(item, uuid.uuid4().hex)
+    if is_zarr(item):
+        yield Header(open_zarr(item), "zarr", member)
+        return
+    with opened(member) as content:
+        if geotiff.recognises(content):
+            yield Header(_geotiff_header(content, crs), "geotiff", member)
+        elif netcdf.recognises(content):
+            with netcdf.open_store(content) as store:
+                yield Header(open_dataset(store), "netcdf", member)
+        else:
+            raise _OtherFormatError(
+                f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
+            )
+
+
+def lazy_maps(
+    stacks: Sequence[StoredMaps | InMemoryMaps],
+    numbers: Indices,
+    chunks: tuple[int, ...],
+    window: Window,
+) -> da.Array:
+    """Return `(map, y, x)` for maps by their `numbers`, which count through all the stacks."""
+    rows, columns = window
+    height = max(block_values() * len(rows) // (max(chunks) * window.pixels_read), 1)
+    if isinstance(stacks[0], InMemoryMaps):
+        arrays = [_chunked(cast(InMemoryMaps, s), window, max(chunks), height) for s in stacks]
+        selected = da.concatenate(arrays)[as_slice(numbers)]
+        return selected.rechunk((chunks, height, -1), method="tasks")
+
+    firsts = np.cumsum([0, *(stack.maps for stack in stacks)])
+    bands = [rows[top : top + height] for top in range(0, len(rows), height)]
+    name, tasks = f"field-{uuid.uuid4().hex}", {}
+    for index, (start, stop) in enumerate(itertools.pairwise(np.cumsum([0, *chunks]))):
+        wanted, places = np.unique(numbers[start:stop], return_inverse=True)
+        owners = np.searchsorted(firsts, wanted, "right") - 1
+        own = [
+            (cast(StoredMaps, stacks[n]), wanted[owners == n] - firsts[n])
+            for n in np.unique(owners)
+        ]
+        for number, band in enumerate(bands):
+            tasks[name, index, number, 0] = (partial(_read, own, places, Window(band, columns)),)
+    sizes = chunks, tuple(map(len, bands)), (len(columns),)
+    return da.Array(tasks, name, sizes, meta=np.empty((0, 0, 0), np.float32))
+
+
+def _open_items(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:
+    def open_one(item: str | Loaded) -> Field:
         try:
             with header_of(item) as header:
                 return _describe(header, item, variable, label)
         except RadcopError as error:
-            cause, _, cure = str(error).rpartition("; ")
-            if "--crs" not in cure:  # That option is the grid's.
+            if CRS.name not in error.options:
                 raise
+            # That option is for the output grid, so a covariate needs another cure.
             raise RadcopError(
-                f"{cause}; give the covariate its CRS, as rio.write_crs does"
+                _cause_of(error), "; give the covariate its CRS, as rio.write_crs does"
             ) from None
 
-    return reduce(_joined, map(open_part, items))
+    return reduce(_joined, map(open_one, items))
+
+
+def _cause_of(error: RadcopError) -> str:
+    """Return an error's message without its cure, which is the clause that names an option."""
+    before_hint = itertools.takewhile(lambda part: not isinstance(part, Hint), error.parts)
+    return "".join(map(str, before_hint)).rsplit("; ", 1)[0]
+
+
+def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
+    dataset, name = header.dataset, name_of(item)
+    maps = _maps_in(dataset)
+    if not maps:
+        raise RadcopError(f"{name} has no grid of numbers")
+    key = maps[0] if len(maps) == 1 else variable or "precipitation"
+    if key not in maps:
+        raise RadcopError(
+            f"{name} has several grids; set ", Hint("covariate_variable"), f" to one of {maps}"
+        )
+    data = dataset[key]
+    grid, dims = read_grid(dataset, data, None, name)
+    if grid.resampling:
+        raise RadcopError(f"the cells of {name} lie on no regular grid; regrid it first")
+    stamps, length, along = None, None, "band" if "band" in data.dims else None
+    if times.time_variables(dataset, data):
+        time = dataset[times.find_time(dataset, data, name)]
+        stamps, length, label = times.read_intervals(dataset, time, label, name)
+        along = str(time.dims[0]) if time.ndim else None
+    if further := [d for d in data.dims if d not in (along, *dims) and data.sizes[d] > 1]:
+        raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
+    units, stack = str(data.attrs.get("units", "")), header.stack_of(key, (along, *dims))
+    return Field(str(key), units, grid, [stack], origins(item), stamps, length, label)
 
 
 def _joined(first: Field, second: Field) -> Field:
@@ -275,28 +275,15 @@ def _joined(first: Field, second: Field) -> Field:
     )
 
 
-def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
-    dataset, name = header.dataset, name_of(item)
-    maps = _maps_in(dataset)
-    key = maps[0] if len(maps) == 1 else variable or "precipitation"
-    if key not in maps:
-        cure = f"set covariate_variable (--covariate-variable) to one of {maps}"
-        raise RadcopError(
-            f"{name} has {f'several grids; {cure}' if maps else 'no grid of numbers'}"
-        )
-    data = dataset[key]
-    grid, dims = read_grid(dataset, data, None, name)
-    if grid.resampling:
-        raise RadcopError(f"the cells of {name} lie on no regular grid; regrid it first")
-    stamps, length, along = None, None, "band" if "band" in data.dims else None
-    if times.time_variables(dataset, data):
-        time = dataset[times.find_time(dataset, data, name)]
-        stamps, length, label = times.read_intervals(dataset, time, label, name)
-        along = str(time.dims[0]) if time.ndim else None
-    if further := [d for d in data.dims if d not in (along, *dims) and data.sizes[d] > 1]:
-        raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
-    units, part = str(data.attrs.get("units", "")), header.part(key, (along, *dims))
-    return Field(str(key), units, grid, [part], origins(item), stamps, length, label)
+def _geotiff_header(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
+    """Return a GeoTIFF's grid, with zeros for its bands."""
+    with rasters.open_raster(content, "GTiff") as raster:
+        grid = rasters.raster_grid(raster, content.name, Options(crs=crs))
+        units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
+        zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
+    bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
+    bands = bands.assign_attrs(units=units).rio.write_crs(grid.crs).rio.write_coordinate_system()
+    return bands.to_dataset(name=content.name.rpartition("/")[2].partition(".")[0])
 
 
 def _maps_in(dataset: xr.Dataset) -> list[Hashable]:
@@ -313,3 +300,22 @@ def _blank(dataset: xr.Dataset) -> xr.DataArray:
     axes = {dim: dataset[dim].variable for dim in dataset.indexes}
     shape = [axis.size for axis in axes.values()]
     return xr.DataArray(da.zeros(shape, dtype=np.float32), axes, list(axes))
+
+
+def _read(files: list[tuple[StoredMaps, Indices]], places: Indices, window: Window) -> NDArray[Any]:
+    box, found = [slice(side[0], side[-1] + 1) for side in window], []
+    for stack, maps in files:
+        with naming_faults(stack.member.name):
+            values = stack.read(stack.member, Selection(maps, *box))
+        found.append(values[:, :: window.rows.step, :: window.columns.step])
+    return np.concatenate(found)[places]
+
+
+def _chunked(stack: InMemoryMaps, window: Window, maps: int, height: int) -> da.Array:
+    along, y, x = stack.layout.dims
+    wanted = {along: slice(None)}
+    wanted |= {dim: slice(s.start, s.stop, s.step) for dim, s in zip((y, x), window, strict=True)}
+    values = stack.values.isel({dim: wanted.get(dim, 0) for dim in stack.values.dims})
+    if values.chunks is None:
+        values = values.chunk({d: {along: maps, y: height}.get(d, -1) for d in values.dims})
+    return stack.layout.as_cube(values)

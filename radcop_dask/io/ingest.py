@@ -24,11 +24,16 @@ from radcop_dask.io.times import Moment, select_period
 from radcop_dask.numerics.arrays import Mask
 from radcop_dask.options import SKIP_BAD
 
-KIND, COVERAGE, SKIPPED = "radar", "time_coverage", "radcop_skipped"
+# An attribute: the files that were left out, and why.
+SKIPPED = "radcop_skipped"
 
+_KIND, _COVERAGE = "radar", "time_coverage"
 _SOURCE_STEP = "radcop_source_seconds"
-_RAIN = {"standard_name": "lwe_thickness_of_precipitation_amount", "cell_methods": "time: sum"}
-_COVERAGE = {"long_name": "share of the step's maps that there was a file for", "units": "1"}
+_RAIN_ATTRS = {
+    "standard_name": "lwe_thickness_of_precipitation_amount",
+    "cell_methods": "time: sum",
+}
+_COVERAGE_ATTRS = {"long_name": "share of the step's maps that there was a file for", "units": "1"}
 _CHUNK_VALUES, _LONGEST_CHUNK, _SMALLEST_TILE = 2**21, 2**12, 2**12
 _COMPARED_STEPS = 24
 _LONGEST_GAP = 200_000
@@ -42,12 +47,12 @@ class Skipped:
         self._ends, self._step = cube.indexes["time"], step_of(cube)
         given = set(map(without_secrets, origins(archive.radar)))
         self.entries = [entry for entry in earlier if "time" in entry or entry["file"] not in given]
-        self.noted([{"file": file, "reason": reason} for file, reason in archive.skipped.items()])
+        self.add([{"file": file, "reason": reason} for file, reason in archive.skipped.items()])
 
-    def of(self, part: Region) -> Any:
+    def entries_in(self, region: Region) -> Any:
         if self._faults is None:
             return dask.delayed(list)()
-        ends = self._ends[part.get("time", slice(None))]
+        ends = self._ends[region.get("time", slice(None))]
         first, last = self._own_ends.searchsorted([ends[0] - self._step, ends[-1]], "right")
         step = ends[ends.searchsorted(self._own_ends[first:last])]
         used = np.flatnonzero(step - self._own_ends[first:last] < self._step)  # Not other months.
@@ -57,8 +62,8 @@ class Skipped:
         faults = self._faults[as_slice(first + used)].rechunk(-1)
         return da.map_blocks(_entries, faults, times, meta=np.empty(0, object))
 
-    def noted(self, remarks: Iterable[Any]) -> dict[str, Any]:
-        unique = {json.dumps(entry): entry for entry in (*self.entries, *remarks)}
+    def add(self, entries: Iterable[Any]) -> dict[str, Any]:
+        unique = {json.dumps(entry): entry for entry in (*self.entries, *entries)}
         self.entries = list(unique.values())
         return {SKIPPED: json.dumps(self.entries)}
 
@@ -81,23 +86,30 @@ class Ingest(NamedTuple):
 
     def write(self, store: Location, *, overwrite: bool, append: bool) -> Appended:
         """Write the cube, or what the store lacks of it."""
-        ways: dict[str, Any] = {"overwrite": overwrite, "append": append, "chunks": self.chunks}
-        return write_cube(self.cube, store, renewal=self._renewal, remarks=self.skipped, **ways)
+        return write_cube(
+            self.cube,
+            store,
+            overwrite=overwrite,
+            append=append,
+            chunks=self.chunks,
+            select_rewrites=self._select_rewrites,
+            collector=self.skipped,
+        )
 
-    def _renewal(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
-        """Pick the steps for which more files have come, and compare the last of the others."""
-        before, now = stored[COVERAGE].values, new[COVERAGE].values
-        renew = now > before
-        renew[now >= before] |= self.skipped.retry(new.indexes["time"][now >= before])
-        alike = np.flatnonzero(~renew & (now == before) & (now > 0))[-_COMPARED_STEPS:]
+    def _select_rewrites(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
+        """Select the steps that have more files now, and check that recent others are unchanged."""
+        before, now = stored[_COVERAGE].values, new[_COVERAGE].values
+        rewrite = now > before
+        rewrite[now >= before] |= self.skipped.retry(new.indexes["time"][now >= before])
+        alike = np.flatnonzero(~rewrite & (now == before) & (now > 0))[-_COMPARED_STEPS:]
         old, again = (cube["precipitation"].data[alike] for cube in (stored, new))
         differs = ~(da.isclose(old, again, rtol=1e-6, atol=0) | da.isnan(again)).all(axis=(1, 2))
         for end in new.indexes["time"][alike[differs.compute()]] if len(alike) else ():
             message = f"the store has other values for {end} than the files, and keeps its own"
             if not self.skip_bad:
                 raise RadcopError(f"{message}; leave that file out, or set ", SKIP_BAD)
-            self.skipped.noted([{"file": "", "reason": message}])
-        return renew
+            self.skipped.add([{"file": "", "reason": message}])
+        return rewrite
 
 
 def plan_ingest(
@@ -122,11 +134,11 @@ def plan_ingest(
     radar = select_period(radar, start, end, None)
     first = radar.indexes["time"][0]
     radar = select_period(
-        radar if stored is None else _joined_up(radar, stored), None, None, months
+        radar if stored is None else _padded_to_store(radar, stored), None, None, months
     )
-    cube = radar.assign_attrs(_RAIN).to_dataset()
-    cube[COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE)
-    if (share := float(cube[COVERAGE][-1])) < 1 and append:
+    cube = radar.assign_attrs(_RAIN_ATTRS).to_dataset()
+    cube[_COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE_ATTRS)
+    if (share := float(cube[_COVERAGE][-1])) < 1 and append:
         message = (
             f"the step ending {radar.indexes['time'][-1]} has {share:.0%} of its maps so far; "
             "pass all its files to a later append, which completes it"
@@ -134,13 +146,13 @@ def plan_ingest(
         warnings.warn(message, RadcopWarning, stacklevel=2)
     settings = {"radar_label": reading["radar_label"], "min_coverage": min_coverage}
     cube.attrs[_SOURCE_STEP] = int(step_of(archive.radar).total_seconds())
-    cube = with_sources(cube.assign_attrs(describe(KIND, settings)), origins(archive.radar))
+    cube = with_sources(cube.assign_attrs(describe(_KIND, settings)), origins(archive.radar))
     earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
 
 
 def _coverage(archive: Archive, radar: xr.DataArray, first: pd.Timestamp) -> Any:
-    """Count no file before the `first` selected step, since those are not read."""
+    """Return the share of each step's maps that have a file. None before `first` is read."""
     step, offset = step_of(radar), offset_of(radar)
     ends = (archive.radar.indexes["time"][archive.present] - offset).ceil(step) + offset
     counts = (
@@ -149,8 +161,8 @@ def _coverage(archive: Archive, radar: xr.DataArray, first: pd.Timestamp) -> Any
     return (counts / (step / step_of(archive.radar))).astype(np.float32)
 
 
-def _joined_up(radar: xr.DataArray, stored: xr.Dataset) -> xr.DataArray:
-    """Begin right after the store's last step, so that a late file finds its place."""
+def _padded_to_store(radar: xr.DataArray, stored: xr.Dataset) -> xr.DataArray:
+    """Fill the gap after the store's last step with missing steps, for files that come late."""
     step, last, first = step_of(radar), stored.indexes["time"][-1], radar.indexes["time"][0]
     gap = (first - last) // step - 1
     if gap <= 0 or (first - last) % step:
@@ -168,7 +180,7 @@ def _joined_up(radar: xr.DataArray, stored: xr.Dataset) -> xr.DataArray:
 
 
 def _chunks(values: da.Array) -> dict[str, int]:
-    """Return a run of maps that makes one block, in a few tiles."""
+    """Choose the store's chunks: as many steps as make one block, cut into a few tiles."""
     _, rows, columns = values.shape
     steps = min(max(1, block_values() // (rows * columns)), _LONGEST_CHUNK)
     if values.chunksize[1:] != (rows, columns) and values.chunksize[0] > steps:

@@ -1,10 +1,16 @@
-"""Where results may go, and results that are single files. No input is ever replaced."""
+"""Checking where results may go, and writing those that are single files.
+
+An output is replaced only on request, and an input never.
+"""
 
 import functools
 import glob
 import os
+import posixpath
 import tempfile
-from collections.abc import Iterable
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import pandas as pd
@@ -14,13 +20,14 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
 from radcop_dask.options import OVERWRITE
 
-# JOINED: Guards on where results go: no output is replaced unasked, and no input ever.
+# A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()) -> bool:
     """Refuse a target that is, holds or lies in an input, or exists without `overwrite`.
 
-    Returns whether something stands at the target. An empty folder counts as nothing.
+    Returns whether something exists at the target. An empty folder counts as nothing.
     """
     filesystem, path = locate(target)
     if not is_local(filesystem) and glob.has_magic(path):
@@ -42,11 +49,19 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
     for parent in PurePosixPath(path).parents:
         if is_local(filesystem) and filesystem.isfile(str(parent)):
             raise RadcopError(f"cannot write {target}: {parent} is a file; choose another output")
-    if not _stands(target):
+    if not _exists(target):
         return False
     if not overwrite:
         raise RadcopError(f"{target} exists; choose another output, or set ", OVERWRITE)
     return True
+
+
+def check_file_output(target: Location, *, overwrite: bool, inputs: Iterable[Location]) -> bool:
+    """Do what `check_output` does, and refuse to replace a folder."""
+    filesystem, path = locate(target)
+    if filesystem.isdir(path):
+        raise RadcopError(f"{target} is a folder; remove it, or choose another output")
+    return check_output(target, overwrite=overwrite, inputs=inputs)
 
 
 def check_outside(target: Location, folders: Iterable[Location]) -> None:
@@ -57,37 +72,6 @@ def check_outside(target: Location, folders: Iterable[Location]) -> None:
             raise RadcopError(
                 f"writing {target} would change the input {folder}; choose another output"
             )
-
-
-def _stands(target: Location) -> bool:
-    filesystem, path = locate(target)
-    try:
-        if "s3" in filesystem.protocol:  # It would call anything in a missing bucket absent.
-            filesystem.call_s3(
-                "list_objects_v2",
-                Bucket=path.split("/")[0],
-                Prefix=path.partition("/")[2],
-                MaxKeys=1,
-            )
-        return filesystem.exists(path) and bool(not filesystem.isdir(path) or filesystem.ls(path))
-    except Exception as error:  # every file system has errors of its own
-        raise RadcopError(
-            f"cannot reach {target} ({error}); check its bucket, endpoint and credentials"
-        ) from error
-
-
-# JOINED: Results that are single files: tables as CSV, and small datasets as NetCDF.
-
-# A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def check_file_output(target: Location, *, overwrite: bool, inputs: Iterable[Location]) -> bool:
-    """Do what `check_output` does, and refuse to replace a folder."""
-    filesystem, path = locate(target)
-    if filesystem.isdir(path):
-        raise RadcopError(f"{target} is a folder; remove it, or choose another output")
-    return check_output(target, overwrite=overwrite, inputs=inputs)
 
 
 def write_csv(table: pd.DataFrame, target: Location) -> None:
@@ -104,6 +88,43 @@ def write_netcdf(dataset: xr.Dataset, target: Location) -> None:
         path = Path(folder, "dataset.nc")
         dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
         put(*locate(target), path.read_bytes())
+
+
+@contextmanager
+def atomic_file(target: str) -> Iterator[str]:
+    """Yield a local path to write to, and move the file to the target if that succeeds."""
+    filesystem, final = locate(target)
+    partial = f"{final}.partial-{uuid.uuid4().hex[:8]}"
+    try:
+        if is_local(filesystem):
+            filesystem.makedirs(posixpath.dirname(final), exist_ok=True)
+            yield partial
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                yield (path := str(Path(folder, "export")))
+                filesystem.put_file(path, partial)
+        filesystem.mv(partial, final)
+    except BaseException:
+        if filesystem.exists(partial):
+            filesystem.rm_file(partial)
+        raise
+
+
+def _exists(target: Location) -> bool:
+    filesystem, path = locate(target)
+    try:
+        if "s3" in filesystem.protocol:  # It would call anything in a missing bucket absent.
+            filesystem.call_s3(
+                "list_objects_v2",
+                Bucket=path.split("/")[0],
+                Prefix=path.partition("/")[2],
+                MaxKeys=1,
+            )
+        return filesystem.exists(path) and bool(not filesystem.isdir(path) or filesystem.ls(path))
+    except Exception as error:  # every file system has errors of its own
+        raise RadcopError(
+            f"cannot reach {target} ({error}); check its bucket, endpoint and credentials"
+        ) from error
 
 
 def _as_text(cell: object) -> object:

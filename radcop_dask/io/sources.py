@@ -1,4 +1,8 @@
-"""Finding and reaching the files that a user names, on this machine or behind a URL."""
+"""Finding and reaching the files that a user names, on this machine or behind a URL.
+
+Data keep a record of their sources and reading options in their encoding, so that no output
+overwrites an input, and no job is resumed with other options.
+"""
 
 import bz2
 import functools
@@ -22,11 +26,14 @@ import xarray as xr
 
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 
-# JOINED: Reaching a file, whether it is on this machine or behind a URL.
-
 Location = str | os.PathLike[str]
+Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
+_Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+# An encoding of coordinates, and an attribute of stores: the options that radar was read with.
+READING = "radcop_reading"
+
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 # Object stores give a hash of the content, and file systems the time of the last change.
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -34,6 +41,26 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+
+
+def expand(source: object) -> list[str | Loaded]:
+    """List a source's objects, URLs and absolute paths, with patterns and folders expanded."""
+    if isinstance(source, xr.Dataset | xr.DataArray | pd.DataFrame):
+        return [source]
+    if isinstance(source, str | os.PathLike):
+        return [*_locations(os.fspath(source))]
+    if not isinstance(source, Iterable) or isinstance(source, Mapping | io.IOBase):
+        raise RadcopError(
+            f"a {type(source).__name__} cannot be read; give a path, a list or an xarray object"
+        )
+    if not (items := [item for each in source for item in expand(each)]):
+        raise RadcopError("the list of inputs is empty; name at least one file")
+    return items
+
+
+def name_of(item: str | Loaded) -> str:
+    """Name an input in a message."""
+    return item if isinstance(item, str) else f"the {type(item).__name__}"
 
 
 def is_url(location: str) -> bool:
@@ -62,9 +89,9 @@ def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
 
 
 def storage_options(location: str) -> dict[str, Any]:
-    """Return what fsspec needs beside a URL. Each process finds its own credentials."""
+    """Return what fsspec needs in addition to a URL. Each process finds its own credentials."""
     # Another process may write where this one has listed before. And to read an object in
-    # concurrent parts, s3fs would first ask for its size, which doubles the requests.
+    # concurrent ranges, s3fs would first ask for its size, which doubles the requests.
     options = {"use_listings_cache": False, "max_concurrency": 1}
     return options if location.startswith(("s3://", "s3a://")) else {}
 
@@ -80,45 +107,13 @@ def url_of(location: Location) -> str:
     return path if is_local(filesystem) else os.fspath(location).rstrip("/")
 
 
-def version_of(details: Mapping[str, Any]) -> str:
-    """Return what changes with a file's content, given its file system's `info`."""
-    return f"{details.get('size')} {next((details[k] for k in _VERSION_KEYS if k in details), '')}"
-
-
-def versions_below(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, str]:
-    """Return the version of a file, or of each within a folder. A link has its target's."""
-    if not is_local(filesystem):
-        return {name: version_of(file) for name, file in filesystem.find(path, detail=True).items()}
-    # The workers wait for this, and fsspec takes several times as long.
-    files, folders = ([], [path]) if Path(path).is_dir() else ([path], [])
-    while folders:
-        with os.scandir(folders.pop()) as entries:
-            for entry in entries:
-                (folders if entry.is_dir(follow_symlinks=False) else files).append(entry.path)
-    found = zip(files, map(os.stat, files), strict=True)
-    return {name: version_of({"size": s.st_size, "mtime": s.st_mtime}) for name, s in found}
-
-
-def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
-    """Write a file so that it is there whole or not at all, as objects in a store are anyway."""
-    if not is_local(filesystem):
-        filesystem.pipe_file(path, content)
-        return
-    partial = Path(path).with_name(f".{Path(path).name}.partial-{uuid.uuid4().hex[:8]}")
-    try:
-        filesystem.pipe_file(str(partial), content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def is_zarr(location: str) -> bool:
     """Tell whether a location is the root of a Zarr store."""
     filesystem, path = locate(location)
     with naming_faults(location):
         if is_local(filesystem) and not filesystem.isdir(path):
             return False
-        return any(filesystem.exists(f"{path}/{marker}") for marker in ZARR_MARKERS)
+        return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -162,6 +157,19 @@ def local_file(location: str) -> Iterator[str]:
             yield str(path)
 
 
+def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> None:
+    """Write a file atomically. An object store does so by itself."""
+    if not is_local(filesystem):
+        filesystem.pipe_file(path, content)
+        return
+    partial = Path(path).with_name(f".{Path(path).name}.partial-{uuid.uuid4().hex[:8]}")
+    try:
+        filesystem.pipe_file(str(partial), content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 @contextmanager
 def naming_faults(location: str) -> Iterator[None]:
     """Turn whatever a file system, codec or library raises about a file into one line."""
@@ -183,33 +191,23 @@ def unreadable(location: str, error: Exception | str) -> UnreadableInputError:
     )
 
 
-# JOINED: Finding the files that a user names, and remembering them.
-
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
-Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
-
-# An encoding of coordinates, and an attribute of stores: the options that radar was read with.
-READING = "radcop_reading"
+def version_of(details: Mapping[str, Any]) -> str:
+    """Return what changes with a file's content, given its file system's `info`."""
+    return f"{details.get('size')} {next((details[k] for k in _VERSION_KEYS if k in details), '')}"
 
 
-def expand(source: object) -> list[str | Loaded]:
-    """List a source's objects, URLs and absolute paths, with patterns and folders expanded."""
-    if isinstance(source, xr.Dataset | xr.DataArray | pd.DataFrame):
-        return [source]
-    if isinstance(source, str | os.PathLike):
-        return [*_locations(os.fspath(source))]
-    if not isinstance(source, Iterable) or isinstance(source, Mapping | io.IOBase):
-        raise RadcopError(
-            f"a {type(source).__name__} cannot be read; give a path, a list or an xarray object"
-        )
-    if not (items := [item for part in source for item in expand(part)]):
-        raise RadcopError("the list of inputs is empty; name at least one file")
-    return items
-
-
-def name_of(item: str | Loaded) -> str:
-    """Name an input in a message."""
-    return item if isinstance(item, str) else f"the {type(item).__name__}"
+def versions_below(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, str]:
+    """Return the version of a file, or of each within a folder. A link has its target's."""
+    if not is_local(filesystem):
+        return {name: version_of(file) for name, file in filesystem.find(path, detail=True).items()}
+    # The workers wait for this, and fsspec takes several times as long.
+    files, folders = ([], [path]) if Path(path).is_dir() else ([path], [])
+    while folders:
+        with os.scandir(folders.pop()) as entries:
+            for entry in entries:
+                (folders if entry.is_dir(follow_symlinks=False) else files).append(entry.path)
+    found = zip(files, map(os.stat, files), strict=True)
+    return {name: version_of({"size": s.st_size, "mtime": s.st_mtime}) for name, s in found}
 
 
 def origins(*items: str | Loaded) -> tuple[str, ...]:
@@ -226,26 +224,28 @@ def origins(*items: str | Loaded) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def with_sources(data: Labelled, sources: tuple[str, ...]) -> Labelled:
-    """Note what data were read from, also on the coordinates, which outlive arithmetic."""
-    noted: Labelled = data.copy(deep=False)
-    for holder in (noted, *noted.coords.variables.values()):
+def with_sources(data: _Labelled, sources: tuple[str, ...]) -> _Labelled:
+    """Record what data were read from, also on the coordinates, which outlive arithmetic."""
+    copy: _Labelled = data.copy(deep=False)
+    for holder in (copy, *copy.coords.variables.values()):
         holder.encoding = {**holder.encoding, "sources": sources}
-    return noted
+    return copy
 
 
 def with_reading(radar: xr.DataArray, **options: object) -> xr.DataArray:
-    """Note options that the amounts depend on, so that a job is not resumed with others."""
-    noted = radar.copy(deep=False)
-    for axis in noted.coords.variables.values():
+    """Record options that the amounts depend on, so that a job is not resumed with others."""
+    copy = radar.copy(deep=False)
+    for axis in copy.coords.variables.values():
         axis.encoding = {**axis.encoding, READING: axis.encoding.get(READING, {}) | options}
-    return noted
+    return copy
 
 
 def reading_of(dataset: xr.Dataset) -> dict[str, object]:
     """Return those options of `with_reading` that were given."""
-    notes = (axis.encoding.get(READING, {}) for axis in dataset.coords.variables.values())
-    return {name: value for note in notes for name, value in note.items() if value is not None}
+    recorded = (axis.encoding.get(READING, {}) for axis in dataset.coords.variables.values())
+    return {
+        name: value for options in recorded for name, value in options.items() if value is not None
+    }
 
 
 def _absolute(location: str) -> str:
@@ -279,7 +279,7 @@ def _local_files(path: str) -> list[str]:
 
 
 def _remote_matches(url: str) -> list[str]:
-    """Do the same behind a URL, with one listing for each folder or pattern that is named."""
+    """Return the files and stores behind a URL, with one listing for each folder or pattern."""
     filesystem, path = locate(url)
     with naming_faults(url):
         if glob.has_magic(path):
@@ -302,7 +302,9 @@ def _remote_files(filesystem: fsspec.AbstractFileSystem, folder: str) -> list[st
     if is_zarr(filesystem.unstrip_protocol(folder)):
         return [folder]
     files = [file for file in sorted(filesystem.find(folder)) if not file.endswith("/")]
-    stores = {posixpath.dirname(file) for file in files if posixpath.basename(file) in ZARR_MARKERS}
+    stores = {
+        posixpath.dirname(file) for file in files if posixpath.basename(file) in _ZARR_MARKERS
+    }
     found = []
     for file in files:
         above = map(str, reversed(PurePosixPath(file).parents))

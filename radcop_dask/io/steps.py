@@ -16,7 +16,7 @@ from radcop_dask.io.sources import with_reading
 from radcop_dask.numerics.arrays import Integers
 from radcop_dask.options import GAUGE_SHIFT, MIN_COVERAGE, STEP
 
-# An attribute of the time coordinate. It gives the step of a single stamp, and marks our own forms.
+# An attribute of the time coordinate. It gives a single stamp's step, and marks the normal form.
 STEP_ATTRIBUTE = "radcop_step"
 # An encoding of radar: the name of the Dask array that was cleaned. Other values have another name.
 CLEAN_NAME = "radcop_clean"
@@ -25,8 +25,8 @@ EPOCH = pd.Timestamp(0)
 _OWN_ENCODING = {"sources", "grid_mapping", CLEAN_NAME}
 _SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1}
 _SPELLINGS = {"D": "d|days?", "h": "h|hrs?|hours?", "min": "t|mins?|minutes?", "s": "s|seconds?"}
-_PARTS = [rf"(?:(\d+(?:\.\d+)?) ?(?:{spelling}) ?)?" for spelling in _SPELLINGS.values()]
-_PLAIN_STEP = re.compile("".join(_PARTS), re.IGNORECASE)
+_TERMS = [rf"(?:(\d+(?:\.\d+)?) ?(?:{spelling}) ?)?" for spelling in _SPELLINGS.values()]
+_PLAIN_STEP = re.compile("".join(_TERMS), re.IGNORECASE)
 _ISO_STEP = re.compile(r"P(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?)?", re.IGNORECASE)
 
 
@@ -82,7 +82,7 @@ def step_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
 def known_step(time: xr.DataArray) -> pd.Timedelta | None:
     """Return the step that a reader found, if the stamps are still its own or a selection of them.
 
-    The note is in the encoding, which selecting keeps and `resample` drops.
+    The step is kept in the encoding, which selecting keeps and `resample` drops.
     """
     if STEP_ATTRIBUTE not in time.encoding:
         return None
@@ -104,7 +104,7 @@ def offset_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
 
 
 def time_coordinate(ends: pd.DatetimeIndex, step: pd.Timedelta) -> xr.Variable:
-    """Build the time coordinate of both forms."""
+    """Build the time coordinate of radar or gauges."""
     attrs = {"standard_name": "time", STEP_ATTRIBUTE: describe_step(step)}
     return xr.Variable(
         "time", ends.as_unit("ns").to_numpy(), attrs, {STEP_ATTRIBUTE: attrs[STEP_ATTRIBUTE]}
@@ -112,7 +112,7 @@ def time_coordinate(ends: pd.DatetimeIndex, step: pd.Timedelta) -> xr.Variable:
 
 
 def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGuard[xr.DataArray]:
-    """Tell whether a reader made `data`, and whether it still has the form it was given."""
+    """Tell whether a reader made `data`, and whether it still has the normal form."""
     return (
         isinstance(data, xr.DataArray)
         and (data.name, data.dims, data.dtype.name) == ("precipitation", dims, "float32")
@@ -127,7 +127,7 @@ def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGu
 
 
 def check_coverage(min_coverage: float) -> None:
-    """Refuse what is no share."""
+    """Refuse a coverage that is not above 0 and at most 1."""
     if not 0 < min_coverage <= 1:
         raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
 

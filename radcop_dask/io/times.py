@@ -1,4 +1,4 @@
-"""Time stamps: from a source's to a regular axis of interval ends, and selecting a period."""
+"""Time stamps: from a source's to a regular axis of UTC interval ends, and selecting a period."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import Hint, RadcopError
 from radcop_dask.io.steps import (
     STEP_ATTRIBUTE,
     describe_step,
@@ -19,10 +19,11 @@ from radcop_dask.io.steps import (
     step_of,
     time_coordinate,
 )
-from radcop_dask.options import MONTHS, STEP
+from radcop_dask.options import END, MONTHS, START, STEP
 
-# JOINED: From a source's time stamps to a regular axis of interval ends in UTC.
+Moment = str | date | np.datetime64
 
+# The usual names of variables that hold the starts and the ends of intervals.
 _STARTS = ("start_time", "time_start", "starttime", "begin_time")
 _ENDS = ("end_time", "time_end", "endtime")
 
@@ -54,24 +55,11 @@ def find_time(dataset: xr.Dataset, data: xr.DataArray, name: str) -> Hashable:
     )
 
 
-def read_stamps(time: xr.DataArray, name: str) -> pd.DatetimeIndex:
-    """Return the stamps to the second, since times stored as floats are a little off."""
-    if time.dtype.kind != "M":
-        raise RadcopError(
-            f"{time.name!r} in {name} does not hold dates of the standard calendar; "
-            "give it CF units such as 'hours since 2020-01-01'"
-        )
-    stamps = pd.DatetimeIndex(time.to_index() if time.ndim else [time.values[()]])
-    if stamps.empty or stamps.hasnans:
-        raise RadcopError(f"{name} has missing time stamps or none at all; give each step its time")
-    return (stamps.tz_convert(None) if stamps.tz else stamps).round("s").as_unit("ns")
-
-
 def read_intervals(
     dataset: xr.Dataset, time: xr.DataArray, label: str | None, name: str
 ) -> tuple[pd.DatetimeIndex, pd.Timedelta | None, str | None]:
     """Return the stamps, the step if the source states it, and which end the stamps label."""
-    stamps = read_stamps(time, name)
+    stamps = _read_stamps(time, name)
     if (bounds := _bounds(dataset, time)) is None:
         stated = time.attrs.get(STEP_ATTRIBUTE) if time.size == 1 else None
         label = label or ("start" if str(time.name).lower() in _STARTS else None)
@@ -79,7 +67,7 @@ def read_intervals(
 
     key = bounds[0].name
     starts, ends = (
-        read_stamps(side.drop_indexes(time.dims, errors="ignore"), name) for side in bounds
+        _read_stamps(side.drop_indexes(time.dims, errors="ignore"), name) for side in bounds
     )
     lengths = (ends - starts).unique()
     if len(lengths) > 1 or lengths[0] <= pd.Timedelta(0):
@@ -93,26 +81,10 @@ def read_intervals(
     return ends, lengths[0], "end"
 
 
-def _bounds(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Return the starts and ends, from CF bounds or from variables named so."""
-    key = time.attrs.get("bounds", time.encoding.get("bounds"))
-    if key in dataset.variables:
-        bounds = dataset[key].transpose(*time.dims, ...)
-        return bounds[..., 0], bounds[..., -1]
-    alike = {
-        str(key).lower(): dataset[key]
-        for key, variable in dataset.variables.items()
-        if variable.dims == time.dims and variable.dtype.kind == "M"
-    }
-    start = next((alike[key] for key in _STARTS if key in alike), None)
-    end = next((alike[key] for key in _ENDS if key in alike), time)
-    return None if start is None or (start.values == end.values).all() else (start, end)
-
-
 def check_label(label: str | None, kind: str) -> None:
     """Refuse a label option that is neither "start" nor "end"."""
     if label not in (None, "start", "end"):
-        raise RadcopError(f"{kind}_label (--{kind}-label) is {label!r}; set it to start or end")
+        raise RadcopError(Hint(f"{kind}_label"), f" is {label!r}; set it to start or end")
 
 
 def usual_step(stamps: pd.DatetimeIndex) -> pd.Timedelta | None:
@@ -152,11 +124,6 @@ def regular_axis(
     return pd.date_range(ends[0], ends[-1], freq=step, unit="ns"), positions
 
 
-# JOINED: Selection of a period and of months, for both forms.
-
-Moment = str | date | np.datetime64
-
-
 def select_period(
     data: xr.DataArray, start: Moment | None, end: Moment | None, months: Iterable[int] | None
 ) -> xr.DataArray:
@@ -164,15 +131,16 @@ def select_period(
     ends, step = data.indexes["time"], step_of(data)
     keep = np.ones(len(ends), dtype=bool)
     if start is not None:
-        keep &= ends >= _span(start, "start")[0]
+        keep &= ends >= _span(start, START)[0]
     if end is not None:
-        keep &= ends <= _span(end, "end")[1]
+        keep &= ends <= _span(end, END)[1]
     if months is not None:
         keep &= np.isin(months_of(data), _month_numbers(months))
     if not keep.any():
         raise RadcopError(
             f"no time step is selected from the data, which run from {ends[0]} to {ends[-1]}; "
-            "change start, end or months (--start, --end, --months)"
+            "change start, end or months (",
+            *(START.as_flag, ", ", END.as_flag, ", ", MONTHS.as_flag, ")"),
         )
     if STEP_ATTRIBUTE not in data["time"].encoding:
         data = data.assign_coords(time=time_coordinate(ends, step))
@@ -186,7 +154,36 @@ def months_of(data: xr.DataArray) -> NDArray[np.int32]:
     return (data.indexes["time"] - step_of(data) / 2).month.to_numpy()
 
 
-def _span(moment: Moment, option: str) -> tuple[pd.Timestamp, pd.Timestamp]:
+def _read_stamps(time: xr.DataArray, name: str) -> pd.DatetimeIndex:
+    """Return the stamps to the second, since times stored as floats are a little off."""
+    if time.dtype.kind != "M":
+        raise RadcopError(
+            f"{time.name!r} in {name} does not hold dates of the standard calendar; "
+            "give it CF units such as 'hours since 2020-01-01'"
+        )
+    stamps = pd.DatetimeIndex(time.to_index() if time.ndim else [time.values[()]])
+    if stamps.empty or stamps.hasnans:
+        raise RadcopError(f"{name} has missing time stamps or none at all; give each step its time")
+    return (stamps.tz_convert(None) if stamps.tz else stamps).round("s").as_unit("ns")
+
+
+def _bounds(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Return the starts and ends, from CF bounds or from variables named so."""
+    key = time.attrs.get("bounds", time.encoding.get("bounds"))
+    if key in dataset.variables:
+        bounds = dataset[key].transpose(*time.dims, ...)
+        return bounds[..., 0], bounds[..., -1]
+    alike = {
+        str(key).lower(): dataset[key]
+        for key, variable in dataset.variables.items()
+        if variable.dims == time.dims and variable.dtype.kind == "M"
+    }
+    start = next((alike[key] for key in _STARTS if key in alike), None)
+    end = next((alike[key] for key in _ENDS if key in alike), time)
+    return None if start is None or (start.values == end.values).all() else (start, end)
+
+
+def _span(moment: Moment, option: Hint) -> tuple[pd.Timestamp, pd.Timestamp]:
     """Return the first and last instant of a year, month or day, or a time twice."""
     text = moment.isoformat() if isinstance(moment, datetime) else str(moment).strip()
     try:
@@ -198,9 +195,7 @@ def _span(moment: Moment, option: str) -> tuple[pd.Timestamp, pd.Timestamp]:
             return instant, instant
     except ValueError:
         pass
-    raise RadcopError(
-        f"{option} (--{option}) is {text!r}; write it like 2021-08-23 or 2021-08-23T09:50"
-    )
+    raise RadcopError(option, f" is {text!r}; write it like 2021-08-23 or 2021-08-23T09:50")
 
 
 def _month_numbers(months: Iterable[int]) -> list[int]:

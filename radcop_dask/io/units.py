@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 
 import pyproj
 
-from radcop_dask.errors import RadcopError
-
-# JOINED: Units of rain: depths and rates, as files and people spell them.
+from radcop_dask.errors import Hint, RadcopError
 
 # Above this lie infinity and NetCDF's default fill value, which files need not declare.
 LARGEST_VALUE = 1e30
@@ -68,25 +66,22 @@ def is_of_rain(units: object) -> bool:
 
 def parse_units(text: object, name: str, kind: str) -> Units:
     """Read the units of the source `name`, whose `kind` is "radar" or "gauge"."""
-    cure = (
-        f"set {kind}_units (--{kind}-units) to a depth per step such as mm, or a rate such as mm/h"
-    )
+    option = Hint(f"{kind}_units")
+    cure = "; set ", option, " to a depth per step such as mm, or a rate such as mm/h"
     if text is None or not str(text).strip():
-        raise RadcopError(f"{name} does not state its units; {cure}")
+        raise RadcopError(f"{name} does not state its units", *cure)
     if (units := find_units(str(text))) is None:
-        raise RadcopError(f"the units {text!r} for {name} are not known; {cure}")
+        raise RadcopError(f"the units {text!r} for {name} are not known", *cure)
     return units
 
 
-# JOINED: A coordinate reference system that a user states.
-
-
 def parse_crs(crs: Any, option: str = "crs") -> pyproj.CRS | None:
-    """Read the value of an option, if it is given."""
+    """Read a CRS that a user states, if any. `option` is the keyword that it was given as."""
     try:
         return None if crs is None else pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError as error:
         raise RadcopError(
-            f"the CRS {crs!r} is not known; give {option} (--{option.replace('_', '-')}) an EPSG "
-            "code such as EPSG:25832, a PROJ string or WKT"
+            f"the CRS {crs!r} is not known; give ",
+            Hint(option),
+            " an EPSG code such as EPSG:25832, a PROJ string or WKT",
         ) from error

@@ -1,4 +1,4 @@
-"""What a job was started with, part by part, so that a change can be refused by name."""
+"""A job's settings and inputs, digested one by one, so that an error can say which changed."""
 
 import hashlib
 import json
@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from radcop_dask.errors import listed, without_secrets
+from radcop_dask.errors import Hint, MessagePart, RadcopError, listed, without_secrets
 from radcop_dask.io.sources import is_url, locate, naming_faults, reading_of, versions_below
 from radcop_dask.io.store.opening import (
     APPENDS,
     DOWNSCALING,
     INPUTS,
+    JOURNAL_FOLDER,
     MODEL,
-    RENEWALS,
-    WORK,
+    REWRITES,
     attributes_of,
 )
 
@@ -26,35 +26,38 @@ _VARIABLE = "the variable "
 _COORDINATES = {"time": "the time steps", "x": "the grid", "y": "the grid"}
 # From so many remote files on, one listing is quicker than asking for each.
 _WORTH_LISTING = 8
+_MOST_NAMED_SETTINGS = 3
 
 
 class Fingerprint(NamedTuple):
-    """Settings by their keywords, digests of data by what to call them, and of files by name."""
+    """Settings by keyword, digests of data by their name in messages, and file versions by path."""
 
     settings: dict[str, Any]
     data: dict[str, str]
     files: dict[str, str]
 
     def digest(self) -> str:
-        """Return all in a few characters."""
+        """Return one short digest of the whole fingerprint."""
         return digest_of(json.dumps(self, sort_keys=True))
 
-    def changes_since(self, earlier: "Fingerprint", excused: Collection[str] = ()) -> str:
-        """Say what differs, other than the `excused` files; nothing if all is the same."""
+    def changes_since(
+        self, earlier: "Fingerprint", damaged: Collection[str] = ()
+    ) -> RadcopError | None:
+        """Return a message on what differs, if anything does. `damaged` files may differ."""
         if changes := changed_settings(earlier.settings, self.settings):
             return changes
         files = _changed(earlier.files, self.files)
         grown = tuple(self._grown_since(earlier))
-        # A damaged member's place begins with its archive's.
-        mended = [name for name in files if any(f"{e}/".startswith(f"{name}/") for e in excused)]
-        if others := [name for name in files if name not in mended and not name.startswith(grown)]:
-            return f"{listed(others)} changed, came or went"
+        # The location of a damaged member of an archive begins with that of the archive.
+        repaired = [name for name in files if any(f"{d}/".startswith(f"{name}/") for d in damaged)]
+        if others := [n for n in files if n not in repaired and not n.startswith(grown)]:
+            return RadcopError(f"{listed(others)} changed, came or went")
         data = _changed(earlier.data, self.data)
-        data = [name for name in data if not (mended and name.startswith(_VARIABLE))]
-        return f"{listed(data)} changed" if data else ""
+        data = [name for name in data if not (repaired and name.startswith(_VARIABLE))]
+        return RadcopError(f"{listed(data)} changed") if data else None
 
     def _grown_since(self, earlier: "Fingerprint") -> Iterator[str]:
-        """Name the stores of ours that have only got further steps."""
+        """Name the stores of ours whose only change is that steps were appended."""
         for name, now in self.files.items():
             before = earlier.files.get(name, now) if name.endswith("/") else now
             if before != now and before.split()[0] == now.split()[0]:
@@ -74,27 +77,28 @@ def fingerprint_of(dataset: xr.Dataset, inputs: Iterable[str]) -> Fingerprint:
             is_lazy = variable.chunks or (variable.ndim > 1 and "source" in variable.encoding)
             content = str(variable.dtype) if is_lazy else variable.values
         data[name] = digest_of(data.get(name), variable.dims, variable.shape, content)
-    return Fingerprint(json.loads(json.dumps(settings, default=str)), data, _signatures(inputs))
+    return Fingerprint(json.loads(json.dumps(settings, default=str)), data, _file_versions(inputs))
 
 
-def changed_settings(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    """Name the settings that differ, with both values."""
-    return listed(
-        [
-            f"{name} (--{name.replace('_', '-')}) was {before.get(name)!r} and is {now.get(name)!r}"
-            for name in _changed(before, now)
-        ]
-    )
+def changed_settings(before: Mapping[str, Any], now: Mapping[str, Any]) -> RadcopError | None:
+    """Return a message on the settings that differ, if any do, to be part of another error."""
+    names = _changed(before, now)
+    message: list[MessagePart] = []
+    for name in names[:_MOST_NAMED_SETTINGS]:
+        message += [", ", Hint(name), f" was {before.get(name)!r} and is {now.get(name)!r}"]
+    if len(names) > _MOST_NAMED_SETTINGS:
+        message.append(f" and {len(names) - _MOST_NAMED_SETTINGS} more")
+    return RadcopError(*message[1:]) if names else None
 
 
-def digest_of(*parts: object) -> str:
+def digest_of(*items: object) -> str:
     """Digest arrays by their values, and all else by its text."""
     digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray) and part.dtype.kind not in "OUT":
-            digest.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+    for item in items:
+        if isinstance(item, np.ndarray) and item.dtype.kind not in "OUT":
+            digest.update(np.ascontiguousarray(item).reshape(-1).view(np.uint8).data)
         else:
-            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+            digest.update(repr(item.tolist() if isinstance(item, np.ndarray) else item).encode())
     return digest.hexdigest()[:16]
 
 
@@ -109,14 +113,14 @@ def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     return [key for key in {**before, **now} if before.get(key) != now.get(key)]
 
 
-def _signatures(inputs: Iterable[str]) -> dict[str, str]:
+def _file_versions(inputs: Iterable[str]) -> dict[str, str]:
     """Return the size and version of every file in these files and stores."""
     locations = [name for name in inputs if not name.startswith(("http://", "https://"))]
     known = _listing([name for name in locations if is_url(name)])
     found: dict[str, str] = {}
     for location in locations:
-        found |= {location: known[location]} if location in known else _all_below(location)
-    return {without_secrets(name): signature for name, signature in found.items()}
+        found |= {location: known[location]} if location in known else _versions_at(location)
+    return {without_secrets(name): each for name, each in found.items()}
 
 
 def _listing(urls: list[str]) -> dict[str, str]:
@@ -129,19 +133,19 @@ def _listing(urls: list[str]) -> dict[str, str]:
     return {folder + name.removeprefix(path): each for name, each in files.items()}
 
 
-def _all_below(location: str) -> dict[str, str]:
+def _versions_at(location: str) -> dict[str, str]:
     filesystem, path = locate(location)
     with naming_faults(location):
         if not filesystem.exists(path):  # Such as a file that was loaded long ago.
             return {}
         attrs = attributes_of(location) if filesystem.isdir(path) else {}
-        # A model is known by its content, so that fitting it again to the same end changes nothing.
+        # A model is known by its content, so a refit with the same result is no change.
         if attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
             return {}
         files = versions_below(filesystem, path)
     found = {location + name.removeprefix(path): each for name, each in sorted(files.items())}
     if "radcop_id" in attrs:
         found[f"{location}/"] = (
-            f"{attrs['radcop_id']}+{attrs.get(RENEWALS, 0)} {attrs.get(APPENDS, 0)}"
+            f"{attrs['radcop_id']}+{attrs.get(REWRITES, 0)} {attrs.get(APPENDS, 0)}"
         )
-    return {name: signature for name, signature in found.items() if f"/{WORK}/" not in name}
+    return {name: each for name, each in found.items() if f"/{JOURNAL_FOLDER}/" not in name}

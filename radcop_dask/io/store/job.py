@@ -15,7 +15,7 @@ from radcop_dask.engine.batches import is_transient, retry
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
 from radcop_dask.io.store.fingerprint import Fingerprint
-from radcop_dask.io.store.journal import BusyStoreError, Journal, holding
+from radcop_dask.io.store.journal import BusyStoreError, Journal, lock_store
 from radcop_dask.io.store.opening import (
     FINGERPRINT,
     FORMAT_VERSION,
@@ -27,17 +27,6 @@ from radcop_dask.io.store.partial import ChangedJobError, PartialStore, consolid
 from radcop_dask.options import OVERWRITE
 
 _FILLING, _CLEARING, _MOVING, _FINISHED = "filling", "clearing", "moving", "finished"
-
-
-@dataclass(frozen=True)
-class _Job:
-    """What the journal says of a job. `damaged` inputs stopped it, and may be mended or removed."""
-
-    folder: str
-    replaces: bool
-    is_open_ended: bool
-    state: str = _FILLING
-    damaged: list[str] = field(default_factory=list)
 
 
 def build_store(
@@ -53,28 +42,40 @@ def build_store(
 ) -> None:
     """Have `fill` write what is missing of a store, and finish it.
 
-    With `reuse`, a finished store of the same fingerprint is left as it is. An open-ended job, as
-    the first of many appends, is begun again by the next one if more input has come.
+    With `reuse`, a finished store of the same fingerprint is left as it is. An open-ended job is
+    the first of many appends: if it is unfinished and more input has come, it is begun again.
     """
-    if reuse and is_built(target, fingerprint):
+    if reuse and _is_built(target, fingerprint):
         return
     check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
-    with holding(target, inputs) as journal:
+    with lock_store(target, inputs) as journal:
         builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
-        retry(lambda: builder.build(fill))  # Batches cover the workers' faults, but not ours.
+        # Batches retry the workers' transient faults. This retries those of the client.
+        retry(lambda: builder.build(fill))
 
 
-def is_built(target: Location, fingerprint: Fingerprint) -> bool:
+def is_being_replaced(journal: Journal) -> bool:
+    """Tell whether a finished store holds a job that is to take its place."""
+    entry = journal.read(JOB)
+    return entry is not None and entry["replaces"] and entry["state"] != _FINISHED
+
+
+def _is_built(target: Location, fingerprint: Fingerprint) -> bool:
     """Tell whether a finished store comes from these very inputs and settings."""
     attrs = attributes_of(target)
     is_same = attrs.get("radcop_complete") and attrs.get(FINGERPRINT) == fingerprint.digest()
     return bool(is_same) and Journal(target).read(JOB) is None
 
 
-def is_being_replaced(journal: Journal) -> bool:
-    """Tell whether a finished store holds a job that is to take its place."""
-    note = journal.read(JOB)
-    return note is not None and note["replaces"] and note["state"] != _FINISHED
+@dataclass(frozen=True)
+class _Job:
+    """A job's entry in the journal. `damaged` inputs stopped it, and may change or go."""
+
+    folder: str
+    replaces: bool
+    is_open_ended: bool
+    state: str = _FILLING
+    damaged: list[str] = field(default_factory=list)
 
 
 class _Builder:
@@ -99,24 +100,31 @@ class _Builder:
         except ChangedJobError as change:
             if not self._overwrite:
                 raise RadcopError(
-                    f"{self._target} is unfinished, and cannot be resumed: {change}; repeat the "
-                    "first command as it was, or start again with ",
+                    f"{self._target} is unfinished, and cannot be resumed: ",
+                    change,
+                    "; repeat the first command as it was, or start again with ",
                     OVERWRITE,
                 ) from None
             self._run(self._begin(), fill)
 
     def _resume(self) -> _Job | None:
-        note = self._journal.read(JOB)
-        job = None if note is None else _Job(**note)
-        changes = ""
+        """Return the job to continue, or None if a new one is to begin."""
+        entry = self._journal.read(JOB)
+        job = None if entry is None else _Job(**entry)
+        changes = None
         if job is not None:
             earlier = Fingerprint(*self._journal.read(f"{job.folder}/fingerprint"))
             changes = self._fingerprint.changes_since(earlier, job.damaged)
-        is_own_end = job is not None and not changes and (job.state != _FILLING or not job.replaces)
-        if attributes_of(self._url).get("radcop_complete") and not (self._overwrite or is_own_end):
+        # A crash in a job's last steps leaves a store that is complete, but is this job's own.
+        is_finishing = (
+            job is not None and not changes and (job.state != _FILLING or not job.replaces)
+        )
+        if attributes_of(self._url).get("radcop_complete") and not (
+            self._overwrite or is_finishing
+        ):
             raise RadcopError(f"{self._target} exists; choose another output, or set ", OVERWRITE)
         if job is not None and changes:
-            if job.state == _FILLING and not self._draft(job).has_records:
+            if job.state == _FILLING and not self._partial_store(job).has_records:
                 return None  # No work is lost.
             if job.is_open_ended and self._is_open_ended:
                 return None
@@ -133,39 +141,40 @@ class _Builder:
         return job
 
     def _run(self, job: _Job, fill: Callable[[PartialStore], None]) -> None:
-        draft = self._draft(job)
+        store = self._partial_store(job)
         if job.state == _FILLING:
-            if job.damaged:  # The mended files are part of the job from now on.
+            if job.damaged:  # The repaired files are part of the job from now on.
                 self._journal.write(f"{job.folder}/fingerprint", self._fingerprint)
             try:
-                fill(draft)
+                fill(store)
             except BaseException as error:
                 with contextlib.suppress(OSError, RadcopError):
-                    self._after_failure(job, draft, error)
+                    self._after_failure(job, store, error)
                 raise
             self._journal.confirm()
-            marks = {"radcop_complete": True, FINGERPRINT: self._fingerprint.digest()}
-            consolidate(draft.url, marks | draft.attributes)
+            attrs = {"radcop_complete": True, FINGERPRINT: self._fingerprint.digest()}
+            consolidate(store.url, attrs | store.attributes)
             job = self._advance(job, state=_CLEARING if job.replaces else _FINISHED)
         if job.state == _CLEARING:
             self._mark_unfinished()
             remove_arrays(self._url)
             job = self._advance(job, state=_MOVING)
         if job.state == _MOVING:
-            _move_up(draft.url, self._url)
+            _move_up(store.url, self._url)
             job = self._advance(job, state=_FINISHED)
-        self._forget(job)
+        self._remove_journal(job)
 
-    def _after_failure(self, job: _Job, draft: PartialStore, error: BaseException) -> None:
+    def _after_failure(self, job: _Job, store: PartialStore, error: BaseException) -> None:
+        """Remove a job that has nothing to resume, or record the input that stopped it."""
         if isinstance(error, BusyStoreError | ChangedJobError):
             return
-        may_be_mended = isinstance(error, UnreadableInputError | ClusterError)
-        # Data that turn out not to serve are refused before there is a layout.
-        is_futile = isinstance(error, RadcopError) and not may_be_mended and not draft.is_laid_out
+        is_repairable = isinstance(error, UnreadableInputError | ClusterError)
+        # Unusable data are refused before the arrays are created, and a resume would fail again.
+        is_refused = isinstance(error, RadcopError) and not is_repairable and not store.is_laid_out
         # A task that is still writing would leave a chunk in a folder that is no store any more.
-        is_written_to = draft.is_laid_out and not job.replaces
-        if is_futile or not (draft.has_records or is_written_to):
-            self._forget(job)
+        is_written_to = store.is_laid_out and not job.replaces
+        if is_refused or not (store.has_records or is_written_to):
+            self._remove_journal(job)
             if not attributes_of(self._url).get("radcop_complete"):
                 remove_arrays(self._url)
                 filesystem, path = locate(self._url)
@@ -173,7 +182,7 @@ class _Builder:
         elif isinstance(error, UnreadableInputError) and not is_transient(error):
             self._advance(job, damaged=[*job.damaged, error.location])
 
-    def _forget(self, job: _Job) -> None:
+    def _remove_journal(self, job: _Job) -> None:
         """Remove the journal: the bulk first, so that a crash meanwhile still finds the job."""
         self._journal.lease.confirm()
         filesystem, path = locate(f"{self._journal.url}/{job.folder}")
@@ -188,7 +197,7 @@ class _Builder:
         self._journal.write(JOB, asdict(job))
         return job
 
-    def _draft(self, job: _Job) -> PartialStore:
+    def _partial_store(self, job: _Job) -> PartialStore:
         url = f"{self._journal.url}/{job.folder}/store" if job.replaces else self._url
         return PartialStore(url, self._journal, job.folder)
 
@@ -201,7 +210,7 @@ class _Builder:
 
 
 def _move_up(source: str, target: str) -> None:
-    """Move what is left of a store, and last of all the root that calls it complete."""
+    """Move what is left of a store, and last of all the root, which marks it complete."""
     (filesystem, old), (_, new) = locate(source), locate(target)
     files, root = filesystem.find(old), f"{old}/zarr.json"
     for group in ([file for file in files if file != root], [root] * (root in files)):

@@ -1,7 +1,8 @@
-"""The folder within a store that holds its one writer's lease, and an unfinished job's notes.
+"""The folder within a store that holds its one writer's lease, and an unfinished job's state.
 
-A writer creates the next numbered file, which only one can do, and rewrites it every few seconds.
-A crashed writer's file stays. It is known to be dead by its process id, or else by its silence.
+To take the lease, a writer creates the next numbered file, which only one process can do, on file
+systems and object stores alike. It rewrites that file every few seconds as a heartbeat. A crashed
+writer's file stays, and is known to be stale by its process id, or else by the missing heartbeat.
 """
 
 import contextlib
@@ -24,20 +25,112 @@ import psutil
 
 from radcop_dask.errors import ClusterError, RadcopError
 from radcop_dask.io.sources import Location, is_local, is_zarr, locate, put, url_of
-from radcop_dask.io.store.opening import JOURNAL_SUFFIX, WORK, attributes_of
-
-# JOINED: One writer at a time, on file systems and object stores alike.
+from radcop_dask.io.store.opening import JOURNAL_FOLDER, JOURNAL_SUFFIX, attributes_of
 
 _PREFIX = "writer-"
-_BEAT_SECONDS, _SILENT_SECONDS = 5.0, 30.0
-_HELD: "weakref.WeakSet[Lease]" = weakref.WeakSet()
+_HEARTBEAT_SECONDS, _STALE_SECONDS = 5.0, 30.0
+_ACTIVE_LEASES: "weakref.WeakSet[_Lease]" = weakref.WeakSet()
+
+# Up to so many inputs are each tested for being a store. Of more, only those named *.zarr count.
+_FEW_INPUTS = 16
 
 
 class BusyStoreError(RadcopError):
     """Another process writes the store, so this one must leave it alone."""
 
 
-class Lease:
+class Journal:
+    """Named JSON entries below `store/.radcop`, which only the holder of the lease changes."""
+
+    def __init__(self, store: Location) -> None:
+        self.url = f"{url_of(store)}/{JOURNAL_FOLDER}"
+        self.lease = _Lease(self.url, store)
+        self._filesystem, self._path = locate(self.url)
+        self._watched: dict[str, str] = {}
+
+    def watch(self, inputs: Iterable[Location]) -> None:
+        """Record which version of our own stores the job reads."""
+        names = [str(name) for name in inputs]
+        stores = [
+            n for n in names if n.endswith(".zarr") or (len(names) <= _FEW_INPUTS and is_zarr(n))
+        ]
+        identities = {store: _store_identity(store) for store in stores}
+        self._watched = {store: identity for store, identity in identities.items() if identity}
+
+    def confirm(self) -> None:
+        """Stop a job that has lost its lease, or would mix two versions of an input."""
+        self.lease.confirm()
+        for store, identity in self._watched.items():
+            if _store_identity(store) != identity:
+                raise RadcopError(f"{store} was replaced while it was being read; start again")
+
+    def read(self, name: str) -> Any:
+        """Return an entry, or None."""
+        try:
+            return json.loads(gzip.decompress(self._filesystem.cat_file(self._file(name))))
+        except FileNotFoundError:
+            return None
+
+    def read_all(self, folder: str) -> list[Any]:
+        """Return the entries whose names begin with `folder/`."""
+        files = self._filesystem.find(f"{self._path}/{folder}")
+        entries = [
+            self._filesystem.cat_file(file) for file in files if file.endswith(JOURNAL_SUFFIX)
+        ]
+        return [json.loads(gzip.decompress(entry)) for entry in entries]
+
+    def write(self, name: str, entry: Any) -> None:
+        """Write an entry atomically."""
+        self.lease.confirm()
+        put(self._filesystem, self._file(name), gzip.compress(json.dumps(entry).encode(), 1))
+
+    def guard(self) -> Callable[[], None]:
+        """Return a check that a worker makes before each write: that it sees a marker file.
+
+        A worker with a disk of its own would otherwise write there unnoticed. The check also stops
+        a task that outlives its job, as the marker is removed when that job ends or another begins.
+        """
+        self.write(name := f"sign-{uuid.uuid4().hex}", None)
+        return functools.partial(_require_marker, f"{self.url}/{name}{JOURNAL_SUFFIX}")
+
+    def clear(self, *, keep: Collection[str] = ()) -> None:
+        """Remove all entries and folders, except the lease and those named in `keep`."""
+        self.lease.confirm()
+        for path in self._filesystem.ls(self._path, detail=False):
+            if (
+                not _is_lease(path)
+                and posixpath.basename(path).removesuffix(JOURNAL_SUFFIX) not in keep
+            ):
+                self._filesystem.rm(path, recursive=True)
+
+    def remove_if_empty(self) -> None:
+        """Remove the folder, and the store's too if that holds nothing else."""
+        filesystem = self._filesystem
+        for path in (self._path, posixpath.dirname(self._path)):
+            if is_local(filesystem) and filesystem.isdir(path) and not filesystem.ls(path):
+                filesystem.rmdir(path)
+
+    def _file(self, name: str) -> str:
+        return f"{self._path}/{name}{JOURNAL_SUFFIX}"
+
+
+@contextlib.contextmanager
+def lock_store(store: Location, inputs: Iterable[Location] = ()) -> Iterator[Journal]:
+    """Take a store's lease, and yield its journal, which watches the `inputs`."""
+    journal = Journal(store)
+    try:
+        with journal.lease:
+            journal.watch(inputs)
+            yield journal
+    except OSError as error:
+        cause = error.strerror or str(error)
+        raise OSError(error.errno or errno.EIO, f"cannot write {store}: {cause}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            journal.remove_if_empty()
+
+
+class _Lease:
     """The right to write `store`, held within a `with` block and kept in `folder`."""
 
     def __init__(self, folder: str, store: object) -> None:
@@ -45,10 +138,12 @@ class Lease:
         self._store, self._path = store, ""
         self._holder = {**_process_identity(os.getpid()), "lease": uuid.uuid4().hex}
         self._released = threading.Event()
-        self._heart = threading.Thread(target=self._beat, name="radcop-lease", daemon=True)
+        self._heartbeat = threading.Thread(
+            target=self._send_heartbeats, name="radcop-lease", daemon=True
+        )
 
     def __enter__(self) -> Self:
-        _HELD.add(self)
+        _ACTIVE_LEASES.add(self)
         last = max(self._numbers(), default=0)
         if last and self._is_alive(self._file(last)):
             raise self._busy(self._file(last))
@@ -57,21 +152,21 @@ class Lease:
             self._create()
         except FileExistsError:
             raise self._busy(self._path) from None
-        self._heart.start()
+        self._heartbeat.start()
         return self
 
     def __exit__(self, *_: object) -> None:
-        _HELD.discard(self)
+        _ACTIVE_LEASES.discard(self)
         self._released.set()
-        self._heart.join()
-        # A file that cannot be removed now falls silent, and must not hide the error at hand.
+        self._heartbeat.join()
+        # A file that cannot be removed goes stale, and must not hide the error at hand.
         with contextlib.suppress(Exception):
             self.confirm()
             for number in sorted(self._numbers()):
                 self._filesystem.rm_file(self._file(number))
 
     def confirm(self) -> None:
-        """Stop a writer that was silent for so long that another has taken over."""
+        """Stop a writer whose heartbeat paused for so long that another has taken over."""
         last = self._file(max(self._numbers(), default=0))
         if self._read(last).get("lease") != self._holder["lease"]:
             raise BusyStoreError(
@@ -81,29 +176,31 @@ class Lease:
 
     def _create(self) -> None:
         if not is_local(self._filesystem):
-            self._filesystem.pipe_file(self._path, self._note(), mode="create")
+            self._filesystem.pipe_file(self._path, self._content(), mode="create")
             return
-        # fsspec would look first and create then, which lets two through.
+        # fsspec would check and then create, so two writers could both succeed.
         Path(self._folder).mkdir(parents=True, exist_ok=True)
         with Path(self._path).open("xb") as file:
-            file.write(self._note())
+            file.write(self._content())
 
-    def _beat(self) -> None:
-        while not self._released.wait(_BEAT_SECONDS):
-            with contextlib.suppress(Exception):  # The writer meets the same fault, and names it.
+    def _send_heartbeats(self) -> None:
+        while not self._released.wait(_HEARTBEAT_SECONDS):
+            with contextlib.suppress(Exception):  # The writer gets the same error, and reports it.
                 self.confirm()
-                put(self._filesystem, self._path, self._note())
+                put(self._filesystem, self._path, self._content())
 
     def _is_alive(self, path: str) -> bool:
         holder = self._read(path)
         if holder.get("system") == self._holder["system"]:
             if holder["pid"] == os.getpid():  # It may be one that this process could not remove.
-                return any(lease._holder["lease"] == holder.get("lease") for lease in list(_HELD))
+                return any(
+                    lease._holder["lease"] == holder.get("lease") for lease in list(_ACTIVE_LEASES)
+                )
             return _process_identity(holder["pid"])["started"] == holder["started"]
-        # Clocks of two hosts need not agree, so watch for a beat instead of reading a time.
-        deadline = time.monotonic() + _SILENT_SECONDS
+        # Clocks of two hosts need not agree, so wait for a heartbeat instead of comparing times.
+        deadline = time.monotonic() + _STALE_SECONDS
         while time.monotonic() < deadline and self._filesystem.exists(path):
-            time.sleep(_BEAT_SECONDS / 5)
+            time.sleep(_HEARTBEAT_SECONDS / 5)
             if self._read(path) not in (holder, {}):
                 return True
         return False
@@ -113,7 +210,7 @@ class Lease:
         who = f"process {holder['pid']} on {holder['host']}" if holder else "another process"
         return BusyStoreError(f"{self._store} is being written by {who}; wait for it, or stop it")
 
-    def _note(self) -> bytes:
+    def _content(self) -> bytes:
         return json.dumps({**self._holder, "beat": time.time()}).encode()
 
     def _file(self, number: int) -> str:
@@ -133,7 +230,7 @@ class Lease:
             return {}
 
 
-def is_lease(path: str) -> bool:
+def _is_lease(path: str) -> bool:
     """Tell a lease's file from others in its folder."""
     return _PREFIX in posixpath.basename(path)
 
@@ -154,111 +251,17 @@ def _process_identity(pid: int) -> dict[str, Any]:
     return {"host": host, "system": system, "pid": pid, "started": started}
 
 
-# JOINED: The folder within a store that holds its lease and what an unfinished job has done.
-
-_FEW_INPUTS = 16
-
-
-class Journal:
-    """Small named notes below `store/.radcop`, which only the holder of the lease changes."""
-
-    def __init__(self, store: Location) -> None:
-        self.url = f"{url_of(store)}/{WORK}"
-        self.lease = Lease(self.url, store)
-        self._filesystem, self._path = locate(self.url)
-        self._watched: dict[str, str] = {}
-
-    def watch(self, inputs: Iterable[Location]) -> None:
-        """Note which version of our own stores the job reads."""
-        names = [str(name) for name in inputs]
-        stores = [
-            n for n in names if n.endswith(".zarr") or (len(names) <= _FEW_INPUTS and is_zarr(n))
-        ]
-        identities = {store: _store_identity(store) for store in stores}
-        self._watched = {store: identity for store, identity in identities.items() if identity}
-
-    def confirm(self) -> None:
-        """Stop a job that has lost its lease, or would mix two versions of an input."""
-        self.lease.confirm()
-        for store, identity in self._watched.items():
-            if _store_identity(store) != identity:
-                raise RadcopError(f"{store} was replaced while it was being read; start again")
-
-    def read(self, name: str) -> Any:
-        """Return a note, or None."""
-        try:
-            return json.loads(gzip.decompress(self._filesystem.cat_file(self._file(name))))
-        except FileNotFoundError:
-            return None
-
-    def read_all(self, folder: str) -> list[Any]:
-        """Return the notes whose names begin with `folder/`."""
-        files = self._filesystem.find(f"{self._path}/{folder}")
-        notes = [self._filesystem.cat_file(file) for file in files if file.endswith(JOURNAL_SUFFIX)]
-        return [json.loads(gzip.decompress(note)) for note in notes]
-
-    def write(self, name: str, note: Any) -> None:
-        """Keep a note. It is there whole or not at all."""
-        self.lease.confirm()
-        put(self._filesystem, self._file(name), gzip.compress(json.dumps(note).encode(), 1))
-
-    def guard(self) -> Callable[[], None]:
-        """Return a check for each write of a worker.
-
-        One with a disk of its own would write there unseen. And a task may outlive its job, whose
-        sign goes when that ends or another begins.
-        """
-        self.write(name := f"sign-{uuid.uuid4().hex}", None)
-        return functools.partial(_require_sign, f"{self.url}/{name}{JOURNAL_SUFFIX}")
-
-    def clear(self, *, keep: Collection[str] = ()) -> None:
-        """Remove all notes and folders but those named, and the lease."""
-        self.lease.confirm()
-        for path in self._filesystem.ls(self._path, detail=False):
-            if (
-                not is_lease(path)
-                and posixpath.basename(path).removesuffix(JOURNAL_SUFFIX) not in keep
-            ):
-                self._filesystem.rm(path, recursive=True)
-
-    def remove_if_empty(self) -> None:
-        """Remove the folder, and the store's too if that holds nothing else."""
-        filesystem = self._filesystem
-        for path in (self._path, posixpath.dirname(self._path)):
-            if is_local(filesystem) and filesystem.isdir(path) and not filesystem.ls(path):
-                filesystem.rmdir(path)
-
-    def _file(self, name: str) -> str:
-        return f"{self._path}/{name}{JOURNAL_SUFFIX}"
-
-
-@contextlib.contextmanager
-def holding(store: Location, inputs: Iterable[Location] = ()) -> Iterator[Journal]:
-    """Be the only writer of a store."""
-    journal = Journal(store)
-    try:
-        with journal.lease:
-            journal.watch(inputs)
-            yield journal
-    except OSError as error:
-        cause = error.strerror or str(error)
-        raise OSError(error.errno or errno.EIO, f"cannot write {store}: {cause}") from error
-    finally:
-        with contextlib.suppress(OSError):
-            journal.remove_if_empty()
-
-
 def _store_identity(store: str) -> str | None:
     attrs = attributes_of(store)
     return attrs.get("radcop_id") if attrs.get("radcop_complete") else None
 
 
-def _require_sign(url: str) -> None:
+def _require_marker(url: str) -> None:
     filesystem, path = locate(url)
     try:
         filesystem.cat_file(path)
     except FileNotFoundError:
-        store = url.rpartition(f"/{WORK}/")[0]
+        store = url.rpartition(f"/{JOURNAL_FOLDER}/")[0]
         raise ClusterError(
             f"a worker does not see {store}; write to a URL or a disk that all workers share, and "
             "give them the client's endpoint and credentials"

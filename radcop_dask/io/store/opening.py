@@ -1,4 +1,4 @@
-"""Our Zarr stores: what marks them, how they are opened, and which may be replaced."""
+"""Our Zarr stores: their attributes, how they are opened, and which may be replaced."""
 
 import json
 import warnings
@@ -31,28 +31,15 @@ MODEL, CORRECTED, DOWNSCALING = "model", "corrected", "downscaling"
 INPUTS = "radcop_inputs"
 # An attribute: a digest of all inputs and settings.
 FINGERPRINT = "radcop_fingerprint"
-# Attributes: how often steps were added or filled in, and how often filled in.
-APPENDS, RENEWALS = "radcop_appends", "radcop_renewals"
-# The folder within a store that a writer keeps its notes in, and the note of an unfinished job.
-WORK, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
+# Attributes: how many times an append changed the store, and how many of them rewrote old steps.
+APPENDS, REWRITES = "radcop_appends", "radcop_renewals"
+# The journal's folder within a store, its entry for an unfinished job, and its files' suffix.
+JOURNAL_FOLDER, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 
 _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _TILE_LENGTH = 128
-# The kinds that only their like may replace. All others are cubes.
-_FITTED: dict[str | None, str] = {MODEL: "model", DOWNSCALING: "downscaling model"}
-
-
-class _StoredMap:
-    """A variable that a worker reads only if it sees the store, and whose faults are named."""
-
-    def __init__(self, variable: xr.Variable, url: str) -> None:
-        self._variable, self._url = variable, url
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
-
-    def __getitem__(self, key: Any) -> Any:
-        require_store(self._url)
-        with naming_faults(self._url):
-            return self._variable[key].values
+# A model may only be replaced by one of the same kind. All other kinds are cubes.
+_MODEL_KINDS: dict[str | None, str] = {MODEL: "model", DOWNSCALING: "downscaling model"}
 
 
 def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str, Any]:
@@ -66,20 +53,8 @@ def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str,
     } | ({INPUTS: json.dumps(inputs)} if inputs else {})
 
 
-def check_store(attrs: Mapping[str, Any], name: object) -> None:
-    """Refuse a store of ours that is unfinished or of a newer format. Foreign data passes."""
-    found = attrs.get("radcop_format_version", FORMAT_VERSION)
-    if not isinstance(found, int | np.integer) or found > FORMAT_VERSION:
-        raise RadcopError(
-            f"{name} has format version {found}, and this radcop_dask reads up to version "
-            f"{FORMAT_VERSION}; upgrade radcop_dask"
-        )
-    if not attrs.get("radcop_complete", True):
-        raise RadcopError(f"{name} is unfinished; repeat the command that writes it")
-
-
 def open_cube(location: Location, kind: str | None = None) -> xr.Dataset:
-    """Open a finished store of ours by its index, with one Dask chunk per stored one."""
+    """Open a finished store by its consolidated metadata, with one Dask chunk per stored chunk."""
     url = url_of(location)
     _check_kind(attributes_of(url), location, kind)
     options = storage_options(url) or None
@@ -98,54 +73,21 @@ def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr
             tile = {dim: stored[dim] * max(1, _TILE_LENGTH // stored[dim]) for dim in "yx"}
             lengths = tuple((stored | tile)[dim] for dim in variable.dims)
             variable.data = da.from_array(
-                _StoredMap(variable.copy(deep=False), url),
+                _CheckedVariable(variable.copy(deep=False), url),
                 lengths,
                 name=f"{name}-{tokenize(url, attrs.get('radcop_id'))}",
                 meta=np.empty((0,) * variable.ndim, variable.dtype),
             )
         else:
             variable.load()
-    for mark in ("radcop_complete", FINGERPRINT):
-        dataset.attrs.pop(mark, None)
+    for key in ("radcop_complete", FINGERPRINT):
+        dataset.attrs.pop(key, None)
     dataset.encoding["store"] = url, dataset.attrs.pop("radcop_id", None)
     return with_sources(dataset, (url,))
 
 
-def check_unchanged(dataset: xr.Dataset) -> None:
-    """Refuse a lazily opened store that was replaced since, whose old and new parts would mix."""
-    if "store" in dataset.encoding:
-        url, identity = dataset.encoding["store"]
-        if attributes_of(url).get("radcop_id") != identity:
-            raise RadcopError(f"{url} was replaced or removed since it was opened; open it again")
-
-
-def check_store_output(
-    target: Location, *, overwrite: bool, inputs: Iterable[Location], kind: str | None = None
-) -> None:
-    """Do what `check_output` does, but let a job resume, and replace only a like store of ours."""
-    exists = check_output(target, overwrite=True, inputs=inputs)
-    if (suffix := PurePath(target).suffix.lower()) in _FILE_SUFFIXES:
-        raise RadcopError(f"{target} would be a Zarr store, not a {suffix} file; name it *.zarr")
-    filesystem, path = locate(target)
-    if not exists or _holds_journal_alone(target):
-        return
-    attrs = attributes_of(target)
-    has_job = filesystem.exists(f"{path}/{WORK}/{JOB}{JOURNAL_SUFFIX}")
-    if attrs.get("radcop_complete", True) and not has_job:
-        check_output(target, overwrite=overwrite)
-    if "radcop_complete" not in attrs:
-        problem = "is not a store that radcop_dask wrote"
-    elif (held := _FITTED.get(attrs.get("radcop_kind"), "cube")) != _FITTED.get(kind, "cube"):
-        problem = f"holds a {held}, not a {_FITTED.get(kind, 'cube')}"
-    else:
-        return
-    raise RadcopError(
-        f"{target} {problem}, so it is left alone; choose another output, or remove it yourself"
-    )
-
-
 def open_group(location: Location, mode: Literal["r", "r+"] = "r") -> zarr.Group:
-    """Open a store's root, without the index that may be stale."""
+    """Open a store's root, without the consolidated metadata, which may be stale."""
     url = url_of(location)
     options = storage_options(url) or None
     return zarr.open_group(
@@ -163,14 +105,74 @@ def attributes_of(location: Location) -> dict[str, Any]:
 
 
 def is_claimed(location: Location) -> bool:
-    """Tell whether a writer is or was at work, so that only the root's index is whole."""
+    """Tell whether a store has a journal. Then only its consolidated metadata is consistent."""
     filesystem, path = locate(location)
-    return bool(filesystem.exists(f"{path}/{WORK}"))
+    return bool(filesystem.exists(f"{path}/{JOURNAL_FOLDER}"))
 
 
-def ignore_remarks_on_hierarchy() -> None:
-    """Silence Zarr on the journal's folder, and on its specification lacking the index."""
-    warnings.filterwarnings("ignore", f"Object at {WORK}|Consolidated metadata")
+def check_store(attrs: Mapping[str, Any], name: object) -> None:
+    """Refuse a store of ours that is unfinished or of a newer format. Foreign data passes."""
+    found = attrs.get("radcop_format_version", FORMAT_VERSION)
+    if not isinstance(found, int | np.integer) or found > FORMAT_VERSION:
+        raise RadcopError(
+            f"{name} has format version {found}, and this radcop_dask reads up to version "
+            f"{FORMAT_VERSION}; upgrade radcop_dask"
+        )
+    if not attrs.get("radcop_complete", True):
+        raise RadcopError(f"{name} is unfinished; repeat the command that writes it")
+
+
+def check_unchanged(dataset: xr.Dataset) -> None:
+    """Refuse a lazily opened store that was replaced since, whose old and new parts would mix."""
+    if "store" in dataset.encoding:
+        url, identity = dataset.encoding["store"]
+        if attributes_of(url).get("radcop_id") != identity:
+            raise RadcopError(f"{url} was replaced or removed since it was opened; open it again")
+
+
+def check_store_output(
+    target: Location, *, overwrite: bool, inputs: Iterable[Location], kind: str | None = None
+) -> None:
+    """Check as `check_output` does, but allow a resume, and replace only a store of this kind."""
+    exists = check_output(target, overwrite=True, inputs=inputs)
+    if (suffix := PurePath(target).suffix.lower()) in _FILE_SUFFIXES:
+        raise RadcopError(f"{target} would be a Zarr store, not a {suffix} file; name it *.zarr")
+    filesystem, path = locate(target)
+    if not exists or _has_only_journal(target):
+        return
+    attrs = attributes_of(target)
+    has_job = filesystem.exists(f"{path}/{JOURNAL_FOLDER}/{JOB}{JOURNAL_SUFFIX}")
+    if attrs.get("radcop_complete", True) and not has_job:
+        check_output(target, overwrite=overwrite)
+    if "radcop_complete" not in attrs:
+        problem = "is not a store that radcop_dask wrote"
+    elif (existing := _MODEL_KINDS.get(attrs.get("radcop_kind"), "cube")) != _MODEL_KINDS.get(
+        kind, "cube"
+    ):
+        problem = f"holds a {existing}, not a {_MODEL_KINDS.get(kind, 'cube')}"
+    else:
+        return
+    raise RadcopError(
+        f"{target} {problem}, so it is left alone; choose another output, or remove it yourself"
+    )
+
+
+def ignore_hierarchy_warnings() -> None:
+    """Silence Zarr's warnings about the journal's folder and about consolidated metadata."""
+    warnings.filterwarnings("ignore", f"Object at {JOURNAL_FOLDER}|Consolidated metadata")
+
+
+class _CheckedVariable:
+    """A stored variable that raises a clear error if its store is unreachable or damaged."""
+
+    def __init__(self, variable: xr.Variable, url: str) -> None:
+        self._variable, self._url = variable, url
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> Any:
+        require_store(self._url)
+        with naming_faults(self._url):
+            return self._variable[key].values
 
 
 def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) -> None:
@@ -182,8 +184,10 @@ def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) 
         raise RadcopError(f"{location} {problem}; name {wanted} that radcop_dask has written")
 
 
-def _holds_journal_alone(location: Location) -> bool:
-    """Tell whether a writer has only just claimed the place."""
+def _has_only_journal(location: Location) -> bool:
+    """Tell whether a writer has created its journal here, and nothing else yet."""
     filesystem, path = locate(location)
     names = [PurePath(entry).name for entry in filesystem.ls(path, detail=False)]
-    return WORK in names and all(name.startswith((WORK, ".zarr.json.partial")) for name in names)
+    return JOURNAL_FOLDER in names and all(
+        name.startswith((JOURNAL_FOLDER, ".zarr.json.partial")) for name in names
+    )

@@ -1,4 +1,4 @@
-"""A partial store: its layout, its completion records, and filling it batch by batch."""
+"""An unfinished store: its layout, its completion records, and filling it batch by batch."""
 
 import math
 import posixpath
@@ -29,19 +29,21 @@ from radcop_dask.io.sources import locate, put
 from radcop_dask.io.store.journal import Journal
 from radcop_dask.io.store.opening import (
     FORMAT_VERSION,
-    WORK,
-    ignore_remarks_on_hierarchy,
+    JOURNAL_FOLDER,
+    ignore_hierarchy_warnings,
     open_group,
 )
 
-# JOINED: A store in the making: its layout, its records of completion, and room for staged data.
-
-T = TypeVar("T")
+_Choice = TypeVar("_Choice")
 
 _COMPRESSOR = ZstdCodec(level=1)
 # Units and chunks that stay right when steps are appended.
 _TIME_ENCODING = {"units": "seconds since 1970-01-01", "dtype": "int64"}
 _STEPS_PER_VECTOR_CHUNK = 2**15
+
+_STAGE = "Writing"
+# Where a completion record keeps the entries of an `AttributeCollector`.
+_ENTRIES_KEY = "remarks"
 
 
 class ChangedJobError(RadcopError):
@@ -49,11 +51,11 @@ class ChangedJobError(RadcopError):
 
 
 class PartialStore:
-    """The group at `url`, filled by the job whose notes are in the journal's `folder`."""
+    """The group at `url`, filled by the job whose entries are in the journal's `folder`."""
 
     def __init__(self, url: str, journal: Journal, folder: str) -> None:
         self.url, self._journal, self._folder = url, journal, folder
-        # What is known only in the end, and joins the layout's attributes then.
+        # Attributes that are known only at the end, and are added when the store is finished.
         self.attributes: dict[str, Any] = {}
 
     @cached_property
@@ -71,27 +73,27 @@ class PartialStore:
         """Whether the arrays exist."""
         return self._journal.read(f"{self._folder}/layout") is not None
 
-    def decide(self, name: str, choice: T) -> T:
-        """Keep a choice that JSON can hold, or return the one that the job's first run made."""
+    def decide(self, name: str, choice: _Choice) -> _Choice:
+        """Record a JSON-serialisable choice, or return the one that the job's first run made."""
         if (earlier := self._journal.read(f"{self._folder}/{name}")) is not None:
             return earlier
         self._journal.write(f"{self._folder}/{name}", choice)
         return choice
 
     def record(self, stage: str, units: Iterable[int], **found: Any) -> None:
-        """Note that these units of a stage are written. A chunk's presence would prove nothing."""
+        """Record these units of a stage as written. A chunk's presence would prove nothing."""
         self._journal.confirm()
-        note = {"units": list(units), **found}
-        self._journal.write(f"{self._folder}/done/{stage}/{note['units'][0]}", note)
+        entry = {"units": list(units), **found}
+        self._journal.write(f"{self._folder}/done/{stage}/{entry['units'][0]}", entry)
 
     def records(self, stage: str) -> list[dict[str, Any]]:
         """Return what `record` was given, in the order of the units."""
-        notes = self._journal.read_all(f"{self._folder}/done/{stage}")
-        return sorted(notes, key=lambda note: note["units"])
+        entries = self._journal.read_all(f"{self._folder}/done/{stage}")
+        return sorted(entries, key=lambda entry: entry["units"])
 
     def missing(self, stage: str, count: int) -> list[int]:
         """Return those of so many units that are still to do."""
-        done = {unit for note in self.records(stage) for unit in note["units"]}
+        done = {unit for entry in self.records(stage) for unit in entry["units"]}
         return [unit for unit in range(count) if unit not in done]
 
     @property
@@ -117,11 +119,107 @@ class PartialStore:
             self._journal.write(f"{self._folder}/layout", True)
             return open_group(self.url, "r+")
         group = open_group(self.url, "r+")
-        # What is known of each step may change when a damaged input is mended or removed.
+        # What is known of each step may change when a damaged input is repaired or removed.
         for name, data in template.data_vars.items():
             if data.dims == ("time",) and data.chunks is None and data.dtype.kind == "f":
                 cast(zarr.Array[Any], group[str(name)])[:] = data.values
         return group
+
+
+class AttributeCollector(Protocol):
+    """Collects what is found while a cube is computed, such as bad files, for its attributes."""
+
+    def entries_in(self, region: Region) -> Any:
+        """Return a lazy list of JSON-serialisable entries, to compute along with a region."""
+
+    def add(self, entries: list[Any]) -> dict[str, Any]:
+        """Add computed entries, and return the attributes that list all entries so far."""
+
+
+def fill_partial_store(
+    store: PartialStore,
+    dataset: xr.Dataset,
+    chunks: Mapping[str, int],
+    collector: AttributeCollector | None = None,
+) -> None:
+    """Write what is missing. A resumed store keeps its first `chunks`."""
+    chunks = store.decide("chunks", dict(chunks))
+    group = store.lay_out(dataset, chunks)
+    arrays = lazy_arrays(group, dataset)
+    _compare_sample(store, dataset, arrays)
+    units = write_units(dataset, chunks, store.decide("tiles", most_tiles(dataset)))
+
+    def build(batch: range) -> list[Any]:
+        regions = units.regions_of(batch)
+        writes = [w for r in regions for w in store_variables(dataset, r, arrays, store.guard)]
+        return writes + ([] if collector is None else [collector.entries_in(r) for r in regions])
+
+    batches = units.batches(store.missing(_STAGE, len(units.regions)) if arrays else ())
+    for batch, results in run_batches(_STAGE, batches, build):
+        regions = units.regions_of(batch)
+        writes = len(regions) * len(arrays)
+        sample = _wettest_chunk(dataset, arrays, regions[0], results[:writes])
+        entries = [entry for found in results[writes:] for entry in found]
+        store.record(_STAGE, batch, sample=sample, **{_ENTRIES_KEY: entries})
+    if collector is not None:
+        entries = [entry for record in store.records(_STAGE) for entry in record[_ENTRIES_KEY]]
+        store.attributes |= collector.add(entries)
+
+
+class WritingPlan(NamedTuple):
+    """A chunk's lengths, and counts of the chunks of one variable, of tasks and of batches."""
+
+    chunks: dict[str, int]
+    tiles: int
+    tasks: int
+    batches: int
+
+
+def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -> WritingPlan:
+    """Estimate the work of writing a new store. The tasks are extrapolated from the first batch."""
+    dataset = with_regular_chunks(dataset)
+    chunks = dict(chunks or chunk_lengths(dataset))
+    units = write_units(dataset, chunks, most_tiles(dataset))
+    batches = units.batches(range(len(units.regions)))
+    first = [dataset.isel(region) for region in units.regions_of(batches[0])]
+    lazy = [data.data for region in first for data in region.variables.values() if data.chunks]
+    tasks = len(cut_out(lazy)[0].dask)
+    tiles = math.prod(math.ceil(dataset.sizes[dim] / length) for dim, length in chunks.items())
+    return WritingPlan(chunks, tiles, tasks * len(units.regions) // len(batches[0]), len(batches))
+
+
+def lazy_arrays(group: zarr.Group, dataset: xr.Dataset) -> dict[str, zarr.Array[Any]]:
+    """Return the group's arrays for the dataset's lazy variables."""
+    names = [str(name) for name, data in dataset.variables.items() if data.chunks is not None]
+    return {name: cast(zarr.Array[Any], group[name]) for name in names}
+
+
+def store_variables(
+    dataset: xr.Dataset,
+    region: Region,
+    arrays: Mapping[str, zarr.Array[Any]],
+    guard: Guard,
+    shift: int = 0,
+) -> list[Any]:
+    """Return the lazy writes of a region, `shift` steps later in the store than in the dataset."""
+    stored = []
+    for name, array in arrays.items():
+        variable = dataset.variables[name]
+        corner = _corner(variable, region)
+        corner = tuple(
+            at + shift * (d == "time") for d, at in zip(variable.dims, corner, strict=True)
+        )
+        values = variable.isel(region, missing_dims="ignore").data
+        stored.append(store_region(values, array, corner, guard))
+    return stored
+
+
+def consolidate(url: str, attrs: Mapping[str, Any]) -> None:
+    """Copy all arrays' metadata into the root's, where xarray looks first, and add attributes."""
+    with warnings.catch_warnings():
+        ignore_hierarchy_warnings()
+        # The returned group writes its consolidated metadata back, so the root never lacks it.
+        zarr.consolidate_metadata(open_group(url, "r+").store).update_attributes(dict(attrs))
 
 
 def remove_arrays(url: str) -> None:
@@ -129,17 +227,9 @@ def remove_arrays(url: str) -> None:
     filesystem, path = locate(url)
     members = filesystem.ls(path, detail=False) if filesystem.exists(path) else ()
     if arrays := [
-        m for m in members if posixpath.basename(m.rstrip("/")) not in (WORK, "zarr.json")
+        m for m in members if posixpath.basename(m.rstrip("/")) not in (JOURNAL_FOLDER, "zarr.json")
     ]:
         filesystem.rm(arrays, recursive=True)
-
-
-def consolidate(url: str, attrs: Mapping[str, Any]) -> None:
-    """Index all arrays' metadata in the root's, where xarray looks first, and add attributes."""
-    with warnings.catch_warnings():
-        ignore_remarks_on_hierarchy()
-        # A group that holds the index writes it back, so no reader ever finds the root without.
-        zarr.consolidate_metadata(open_group(url, "r+").store).update_attributes(dict(attrs))
 
 
 def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
@@ -167,115 +257,27 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
     return template
 
 
-# JOINED: Writing the lazy variables of a dataset into a draft, batch by batch.
-
-STAGE = "Writing"
-
-
-class WritingPlan(NamedTuple):
-    """A chunk's lengths, and counts of the chunks of one variable, of tasks and of batches."""
-
-    chunks: dict[str, int]
-    tiles: int
-    tasks: int
-    batches: int
-
-
-class AttributeCollector(Protocol):
-    """What turns up while a cube is computed, and belongs in its attributes."""
-
-    def of(self, part: Region) -> Any:
-        """Return a lazy list, of things that JSON can hold, to compute along with a region."""
-
-    def noted(self, remarks: list[Any]) -> dict[str, Any]:
-        """Take in computed remarks, and return the attributes for all so far."""
-
-
-def fill_partial_store(
-    draft: PartialStore,
-    dataset: xr.Dataset,
-    chunks: Mapping[str, int],
-    remarks: AttributeCollector | None = None,
-) -> None:
-    """Write what is missing. A resumed store keeps its first `chunks`."""
-    chunks = draft.decide("chunks", dict(chunks))
-    group = draft.lay_out(dataset, chunks)
-    arrays = lazy_arrays(group, dataset)
-    _compare_sample(draft, dataset, arrays)
-    units = write_units(dataset, chunks, draft.decide("tiles", most_tiles(dataset)))
-
-    def build(batch: range) -> list[Any]:
-        parts = units.parts(batch)
-        stored = [each for part in parts for each in store_part(dataset, part, arrays, draft.guard)]
-        return stored + ([] if remarks is None else [remarks.of(part) for part in parts])
-
-    batches = units.batches(draft.missing(STAGE, len(units.regions)) if arrays else ())
-    for batch, results in run_batches(STAGE, batches, build):
-        parts = units.parts(batch)
-        counts, found = results[: len(parts) * len(arrays)], results[len(parts) * len(arrays) :]
-        sample = _wettest_chunk(dataset, arrays, parts[0], counts)
-        draft.record(STAGE, batch, sample=sample, remarks=[r for each in found for r in each])
-    if remarks is not None:
-        draft.attributes |= remarks.noted([r for n in draft.records(STAGE) for r in n["remarks"]])
-
-
-def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -> WritingPlan:
-    """Tell what `fill_partial_store` would do for a new store. The tasks are those of one batch, scaled."""
-    dataset = with_regular_chunks(dataset)
-    chunks = dict(chunks or chunk_lengths(dataset))
-    units = write_units(dataset, chunks, most_tiles(dataset))
-    batches = units.batches(range(len(units.regions)))
-    first = [dataset.isel(part) for part in units.parts(batches[0])]
-    lazy = [data.data for part in first for data in part.variables.values() if data.chunks]
-    tasks = len(cut_out(lazy)[0].dask)
-    tiles = math.prod(math.ceil(dataset.sizes[dim] / length) for dim, length in chunks.items())
-    return WritingPlan(chunks, tiles, tasks * len(units.regions) // len(batches[0]), len(batches))
-
-
-def lazy_arrays(group: zarr.Group, dataset: xr.Dataset) -> dict[str, zarr.Array[Any]]:
-    """Return the group's arrays for the dataset's lazy variables."""
-    names = [str(name) for name, data in dataset.variables.items() if data.chunks is not None]
-    return {name: cast(zarr.Array[Any], group[name]) for name in names}
-
-
-def store_part(
-    dataset: xr.Dataset,
-    part: Region,
-    arrays: Mapping[str, zarr.Array[Any]],
-    guard: Guard,
-    shift: int = 0,
-) -> list[Any]:
-    """Return the lazy writes of a region, `shift` steps later in the store than in the dataset."""
-    stored = []
-    for name, array in arrays.items():
-        variable = dataset.variables[name]
-        corner = _corner(variable, part)
-        corner = tuple(
-            at + shift * (d == "time") for d, at in zip(variable.dims, corner, strict=True)
-        )
-        values = variable.isel(part, missing_dims="ignore").data
-        stored.append(store_region(values, array, corner, guard))
-    return stored
-
-
-def _corner(variable: xr.Variable, part: Region) -> tuple[int, ...]:
-    return tuple(part.get(str(dim), slice(0, None)).start for dim in variable.dims)
+def _corner(variable: xr.Variable, region: Region) -> tuple[int, ...]:
+    return tuple(region.get(str(dim), slice(0, None)).start for dim in variable.dims)
 
 
 def _wettest_chunk(
-    dataset: xr.Dataset, arrays: Mapping[str, zarr.Array[Any]], part: Region, counts: Sequence[Any]
+    dataset: xr.Dataset,
+    arrays: Mapping[str, zarr.Array[Any]],
+    region: Region,
+    counts: Sequence[Any],
 ) -> tuple[int, str, list[int]]:
-    """Return the count of values above 0, the variable and the position of the fullest chunk."""
+    """Return the count of values above 0, the variable and the position of the wettest chunk."""
     name, count = max(zip(arrays, counts, strict=False), key=lambda pair: pair[1].max())
-    first = np.floor_divide(_corner(dataset.variables[name], part), arrays[name].chunks)
+    first = np.floor_divide(_corner(dataset.variables[name], region), arrays[name].chunks)
     return int(count.max()), name, (first + np.unravel_index(count.argmax(), count.shape)).tolist()
 
 
 def _compare_sample(
-    draft: PartialStore, dataset: xr.Dataset, arrays: Mapping[str, zarr.Array[Any]]
+    store: PartialStore, dataset: xr.Dataset, arrays: Mapping[str, zarr.Array[Any]]
 ) -> None:
-    """Compute one written chunk again, since no fingerprint shows arithmetic on a lazy cube."""
-    if not (samples := [note["sample"] for note in draft.records(STAGE)]):
+    """Compute one written chunk again, as a fingerprint misses arithmetic on a lazy cube."""
+    if not (samples := [entry["sample"] for entry in store.records(_STAGE)]):
         return
     _, name, position = max(samples)
     chunk = zip(position, arrays[name].chunks, strict=True)

@@ -63,8 +63,8 @@ def write_cube(
     append: bool = False,
     reuse: bool = False,
     chunks: Mapping[str, int] | None = None,
-    renewal: RewriteSelector = recent_gaps,
-    remarks: AttributeCollector | None = None,
+    select_rewrites: RewriteSelector = recent_gaps,
+    collector: AttributeCollector | None = None,
 ) -> Appended:
     """Do what `write` does, with the further options of `build_store` and `append_steps`."""
     if "radcop_kind" not in data.attrs:
@@ -74,12 +74,12 @@ def write_cube(
     inputs, dataset = origins(data), with_regular_chunks(data)
     if is_appended_to(store, overwrite=overwrite, append=append):
         check_output(store, overwrite=True, inputs=inputs)
-        return append_steps(dataset, store, renewal, remarks)
+        return append_steps(dataset, store, select_rewrites, collector)
     chunks = chunks or chunk_lengths(dataset)
     build_store(
         store,
         fingerprint_of(data, inputs),
-        partial(fill_partial_store, dataset=dataset, chunks=chunks, remarks=remarks),
+        partial(fill_partial_store, dataset=dataset, chunks=chunks, collector=collector),
         kind=dataset.attrs["radcop_kind"],
         overwrite=overwrite,
         inputs=inputs,

@@ -12,7 +12,7 @@ class Crash(BaseException):
 
 
 class Tap:
-    """Passes a cube's blocks through, notes their first steps, and fails from a step on."""
+    """Passes a cube's blocks through, records their first steps, and fails from a step on."""
 
     def __init__(self):
         self.seen, self.fails_from, self.error = [], None, Crash

@@ -15,8 +15,8 @@ def assert_holds(store, cube):
 
 
 def test_steps_are_added_in_any_portions_and_repeating_does_no_harm(cube, store):
-    for part in (cube[:4], cube[4:5], cube[4:5], cube[2:11], cube[:11], cube, cube[7:9] * 2):
-        rc.write(part, store, append=True)
+    for steps in (cube[:4], cube[4:5], cube[4:5], cube[2:11], cube[:11], cube, cube[7:9] * 2):
+        rc.write(steps, store, append=True)
     assert_holds(store, cube)
 
 
@@ -106,12 +106,13 @@ def test_append_excludes_overwrite_and_spares_a_foreign_store(cube, tmp_path):
 
 def test_other_reading_options_are_refused(cube, store):
     rc.write(rc.open_radar(cube[:3], radar_scale=0.1), store)
-    with pytest.raises(rc.RadcopError, match="--radar-scale"):
+    with pytest.raises(rc.RadcopError, match="--radar-scale") as refusal:
         rc.write(cube, store, append=True)
+    assert "radar_scale" in refusal.value.options
 
 
 @pytest.mark.parametrize(
-    "dying", ["partial.store_region", "job.consolidate", "job._Builder._forget"]
+    "dying", ["partial.store_region", "job.consolidate", "job._Builder._remove_journal"]
 )
 def test_a_first_append_that_stopped_is_ended_by_the_next(cube, store, tap, monkeypatch, dying):
     with monkeypatch.context() as patch:

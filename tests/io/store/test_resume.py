@@ -18,7 +18,6 @@ from radcop_dask.engine.budget import Workers
 from radcop_dask.errors import UnreadableInputError
 from radcop_dask.io.sources import locate, put
 from radcop_dask.io.store import journal, partial
-from radcop_dask.io.store import journal as lease
 
 
 def assert_holds(store, cube):
@@ -48,15 +47,15 @@ def test_long_series_are_written_a_few_tiles_at_a_time_also_on_other_workers(
     cube, tmp_path, monkeypatch
 ):
     series, store, seen = cube.chunk(time=-1, y=1, x=1), tmp_path / "series.zarr", []
-    store_part = partial.store_part
+    store_variables = partial.store_variables
 
-    def note(dataset, part, *others):
-        seen.append(dataset.isel(part)["precipitation"].data.npartitions)
+    def spy(dataset, region, *others):
+        seen.append(dataset.isel(region)["precipitation"].data.npartitions)
         if len(seen) == 3:
             raise KeyboardInterrupt
-        return store_part(dataset, part, *others)
+        return store_variables(dataset, region, *others)
 
-    monkeypatch.setattr(partial, "store_part", note)
+    monkeypatch.setattr(partial, "store_variables", spy)
     with monkeypatch.context() as small:
         small.setattr(Workers, "task_bytes", 1)
         with pytest.raises(KeyboardInterrupt):
@@ -92,11 +91,18 @@ def test_a_change_is_refused_by_name_until_overwrite_starts_again(cube, crashed,
     assert_holds(crashed, rc.open_radar(change(cube)))
 
 
-def test_a_changed_file_is_named_but_one_that_stopped_the_job_may_be_mended(cube, tmp_path, tap):
+def test_the_error_of_a_changed_job_carries_its_options(cube, crashed):
+    changed = cube.to_dataset().assign_attrs(radcop_settings=json.dumps(dict.fromkeys("abcde", 1)))
+    with pytest.raises(rc.RadcopError, match=r"is 1, c \(--c\) was None and is 1 and 2 more;") as e:
+        rc.write(changed, crashed)
+    assert e.value.options == ("a", "b", "c", "overwrite")
+
+
+def test_a_changed_file_is_named_but_one_that_stopped_the_job_may_be_repaired(cube, tmp_path, tap):
     source, store = tmp_path / "source.zarr", tmp_path / "copy.zarr"
     rc.write(cube, source)
     used, damaged = (source / "precipitation" / "c" / str(n) / "0" / "0" for n in (0, 10))
-    tap.fails_from, tap.error = 30, UnreadableInputError("damaged", str(damaged))
+    tap.fails_from, tap.error = 30, UnreadableInputError("damaged", location=str(damaged))
     with pytest.raises(rc.RadcopError, match="damaged"):
         rc.write(tap(rc.open_radar(source).chunk(time=3)), store)
 
@@ -127,17 +133,17 @@ def test_a_crash_while_replacing_leaves_the_old_store_and_resumes(cube, store, t
 @pytest.mark.parametrize(
     ("store", "replacing"), [("folder", False), ("url", True)], indirect=["store"]
 )
-def test_a_kill_at_any_note_of_the_journal_is_survived(cube, store, tap, monkeypatch, replacing):
+def test_a_kill_at_any_entry_of_the_journal_is_survived(cube, store, tap, monkeypatch, replacing):
     new, whole = cube[:4], journal.Journal.write
     for survived in range(100):
         place, left = f"{store}{survived}", iter(range(survived))
         if replacing:
             rc.write(cube[20:22], place)
 
-        def dying(self, name, note, left=left):
+        def dying(self, name, entry, left=left):
             if next(left, None) is None:
                 raise tap.error
-            whole(self, name, note)
+            whole(self, name, entry)
 
         with monkeypatch.context() as patch:
             patch.setattr(journal.Journal, "write", dying)
@@ -153,7 +159,7 @@ def test_a_kill_at_any_note_of_the_journal_is_survived(cube, store, tap, monkeyp
     assert 5 < survived < 20
 
 
-def test_a_passing_fault_is_waited_out_and_another_is_not(cube, store, tap, monkeypatch):
+def test_a_transient_fault_is_waited_out_and_another_is_not(cube, store, tap, monkeypatch):
     waits = []
 
     def wait(seconds):
@@ -177,7 +183,7 @@ def leave_lease(store, **holder):
 
 
 def test_a_second_writer_is_refused_and_changes_nothing(cube, crashed):
-    with journal.holding(crashed):
+    with journal.lock_store(crashed):
         for options in ({}, {"overwrite": True}, {"append": True}):
             with pytest.raises(rc.RadcopError, match=f"being written by process {os.getpid()}"):
                 rc.write(cube * 2, crashed, **options)
@@ -187,7 +193,7 @@ def test_a_second_writer_is_refused_and_changes_nothing(cube, crashed):
 
 def test_the_lease_of_a_dead_process_is_taken_at_once(cube, crashed):
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
-        leave_lease(crashed, **lease._process_identity(process.pid))
+        leave_lease(crashed, **journal._process_identity(process.pid))
         with pytest.raises(rc.RadcopError, match="being written"):
             rc.write(cube, crashed)
         process.kill()
@@ -195,20 +201,20 @@ def test_the_lease_of_a_dead_process_is_taken_at_once(cube, crashed):
     assert_holds(crashed, cube)
 
 
-def test_a_writer_on_another_host_lives_while_it_beats(cube, crashed, monkeypatch):
+def test_a_writer_on_another_host_is_alive_while_its_heartbeat_goes_on(cube, crashed, monkeypatch):
     elsewhere = {"host": "node7", "system": "node7", "pid": 1}
     leave_lease(crashed, **elsewhere, beat=0)
     with monkeypatch.context() as patch:
-        patch.setattr(lease.time, "sleep", lambda _: leave_lease(crashed, **elsewhere, beat=1))
+        patch.setattr(journal.time, "sleep", lambda _: leave_lease(crashed, **elsewhere, beat=1))
         with pytest.raises(rc.RadcopError, match="process 1 on node7"):
             rc.write(cube, crashed)
-    monkeypatch.setattr(lease, "_SILENT_SECONDS", 0)
+    monkeypatch.setattr(journal, "_STALE_SECONDS", 0)
     rc.write(cube, crashed)
     assert_holds(crashed, cube)
 
 
 def test_a_writer_that_was_taken_over_stops(store):
-    with journal.holding(store) as first:
+    with journal.lock_store(store) as first:
         filesystem, path = locate(first.url)
         filesystem.pipe_file(f"{path}/writer-2", b'{"lease": "other"}')
         with pytest.raises(rc.RadcopError, match="taken over"):
@@ -217,14 +223,14 @@ def test_a_writer_that_was_taken_over_stops(store):
 
 
 def test_a_task_that_outlives_its_job_writes_nothing(cube, store, monkeypatch):
-    late, store_part = [], partial.store_part
+    late, store_variables = [], partial.store_variables
 
-    def note(dataset, part, *others):
-        late.extend(store_part(dataset * 2, part, *others))
-        return store_part(dataset, part, *others)
+    def spy(dataset, region, *others):
+        late.extend(store_variables(dataset * 2, region, *others))
+        return store_variables(dataset, region, *others)
 
     with monkeypatch.context() as patch:
-        patch.setattr(partial, "store_part", note)
+        patch.setattr(partial, "store_variables", spy)
         rc.write(cube, store)
     with pytest.raises(rc.RadcopError, match="does not see"):
         late[0].compute()
@@ -290,7 +296,7 @@ def test_a_resume_is_refused_once_steps_of_its_input_were_filled_in(cube, tmp_pa
 
 
 def test_a_lease_that_this_process_could_not_remove_does_not_block_it(cube, crashed):
-    leave_lease(crashed, **lease._process_identity(os.getpid()), lease="given back")
+    leave_lease(crashed, **journal._process_identity(os.getpid()), lease="given back")
     rc.write(cube, crashed)
     assert_holds(crashed, cube)
 
