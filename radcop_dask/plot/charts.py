@@ -16,10 +16,18 @@ from radcop_dask.plot.style import BLUE, GREY, MISSING, VERMILION, axes_or_new, 
 from radcop_dask.verification.scores import RAW, distribution_score_names
 from radcop_dask.verification.validation import Validation, pooled_scores, sample_of
 
-# JOINED: How well the marginals, the copulas and the filter suit one gauge and its cell.
-
 _SIDES = ("gauge", "radar")
 _DOTS: dict[str, Any] = {"color": "black", "marker": "o", "markersize": 2.5, "linestyle": "none"}
+
+_LABELS = {
+    "rmse": "RMSE (mm per step)",
+    "mae": "MAE (mm per step)",
+    "r": "Pearson's r",
+    "tau": "Kendall's tau",
+    "nse": "Nash-Sutcliffe efficiency",
+    "volume_bias": "volume bias",
+}
+_HIGHER_IS_BETTER = ("r", "tau", "nse")
 
 
 def marginal_fit(
@@ -28,11 +36,11 @@ def marginal_fit(
     """Draw how often the "gauge" or the "radar" exceeds each wet amount, and each family's fit."""
     rows, ax = _rows(diagnosis.marginal_cdfs, station, side), axes_or_new(ax)
     # Nothing exceeds the largest amount, which a logarithmic axis cannot show.
-    seen = rows.drop_duplicates("amount").query("empirical < 1")
-    ax.plot(seen["amount"], 1 - seen["empirical"], label="observed", zorder=3, **_DOTS)
+    observed = rows.drop_duplicates("amount").query("empirical < 1")
+    ax.plot(observed["amount"], 1 - observed["empirical"], label="observed", zorder=3, **_DOTS)
     for number, (family, curve) in enumerate(rows.groupby("family", sort=False)):
         ax.plot(curve["amount"], 1 - curve["fitted"], label=family, **line(number))
-    ax.set(xscale="log", yscale="log", ylim=((1 - seen["empirical"].max()) / 3, 1.2))
+    ax.set(xscale="log", yscale="log", ylim=((1 - observed["empirical"].max()) / 3, 1.2))
     ax.set(xlabel=f"{side} rain (mm per step)", ylabel="share of wet steps with more")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
@@ -55,8 +63,8 @@ def copula_density(
     norm = PowerNorm(0.5, 0, rows[["empirical_density", "fitted_density"]].to_numpy().max())
     density, ax = own.pivot(index="v", columns="u", values=column), axes_or_new(ax)
     image = ax.imshow(density, "cividis", norm, origin="lower", extent=(0, 1, 0, 1))
-    beside = ax.inset_axes((1.03, 0, 0.045, 1))
-    ax.figure.colorbar(image, beside, label=f"{family or 'empirical'} density")
+    bar_axes = ax.inset_axes((1.03, 0, 0.045, 1))
+    ax.figure.colorbar(image, bar_axes, label=f"{family or 'empirical'} density")
     ax.set(xlabel="radar rank", ylabel="gauge rank")
     return ax
 
@@ -72,9 +80,9 @@ def k_plot(diagnosis: Diagnosis, station: str, *, ax: Axes | None = None) -> Axe
     independent = level * (1 - np.log(level))
     for bound in (level, independent):
         ax.plot(level, bound, color=GREY, linewidth=0.8)
-    seen = rows.drop_duplicates("w")
-    quantiles = np.interp(seen["empirical"], independent, level)
-    ax.plot(quantiles, seen["w"], label="observed", zorder=3, **_DOTS)
+    observed = rows.drop_duplicates("w")
+    quantiles = np.interp(observed["empirical"], independent, level)
+    ax.plot(quantiles, observed["w"], label="observed", zorder=3, **_DOTS)
     for number, (family, curve) in enumerate(rows.groupby("family", sort=False)):
         quantiles = np.interp(curve["fitted"], independent, level)
         ax.plot(quantiles, curve["w"], label=family, **line(number))
@@ -87,7 +95,7 @@ def k_plot(diagnosis: Diagnosis, station: str, *, ax: Axes | None = None) -> Axe
 def autocorrelation(
     diagnosis: Diagnosis, station: str, *, side: str = "gauge", ax: Axes | None = None
 ) -> Axes:
-    """Draw that of the "gauge" or the "radar", before and after the ARMA-GARCH filter.
+    """Draw the autocorrelation of the "gauge" or "radar", before and after ARMA-GARCH filtering.
 
     Of independent values' correlations, 95 % lie within the grey band.
     """
@@ -95,41 +103,15 @@ def autocorrelation(
     rows, ax = _rows(table[table["series"] != "squares"], station, side), axes_or_new(ax)
     bound = 1.96 / np.sqrt(rows["n"].iloc[0])
     ax.axhspan(-bound, bound, color=MISSING)
-    looks = {"before": ("wet values", BLUE, "o"), "after": ("filtered", VERMILION, "s")}
+    styles = {"before": ("wet values", BLUE, "o"), "after": ("filtered", VERMILION, "s")}
     for stage, series in rows.groupby("stage", sort=False):
-        label, colour, marker = looks[stage]
+        label, colour, marker = styles[stage]
         lags = series["lag"].to_numpy(int)
         ax.plot(lags, series["autocorrelation"], color=colour, marker=marker, ms=3, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.set(xlabel="lag (wet steps)", ylabel=f"autocorrelation of the {side}")
     ax.legend(frameon=False, loc="upper right")
     return ax
-
-
-def _rows(table: pd.DataFrame, station: str, side: str | None = None) -> pd.DataFrame:
-    """Return a station's rows that have values, or say why there are none."""
-    rows = table[table["station"] == str(station)]
-    if rows.empty:
-        raise unknown_station(station, table["station"].dropna().unique(), "the diagnosis")
-    if side is not None:
-        check_choice("side", side, _SIDES)
-        rows = rows[rows["side"] == side]
-    if not (is_ok := rows["status"] == OK).any():
-        raise RadcopError(f"there is nothing to draw at {station!r}: {rows['status'].iloc[0]}")
-    return rows[is_ok]
-
-
-# JOINED: What the held-out gauges say.
-
-_LABELS = {
-    "rmse": "RMSE (mm per step)",
-    "mae": "MAE (mm per step)",
-    "r": "Pearson's r",
-    "tau": "Kendall's tau",
-    "nse": "Nash-Sutcliffe efficiency",
-    "volume_bias": "volume bias",
-}
-_HIGHER_IS_BETTER = ("r", "tau", "nse")
 
 
 def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = None) -> Axes:
@@ -178,3 +160,16 @@ def calibration(validation: Validation, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="probability of the interval", ylabel="held-out values within it")
     ax.legend(frameon=False, loc="lower right", fontsize="small")
     return ax
+
+
+def _rows(table: pd.DataFrame, station: str, side: str | None = None) -> pd.DataFrame:
+    """Return a station's rows that have values, or say why there are none."""
+    rows = table[table["station"] == str(station)]
+    if rows.empty:
+        raise unknown_station(station, table["station"].dropna().unique(), "the diagnosis")
+    if side is not None:
+        check_choice("side", side, _SIDES)
+        rows = rows[rows["side"] == side]
+    if not (is_ok := rows["status"] == OK).any():
+        raise RadcopError(f"there is nothing to draw at {station!r}: {rows['status'].iloc[0]}")
+    return rows[is_ok]

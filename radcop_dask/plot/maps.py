@@ -17,13 +17,100 @@ from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.plot.style import AREAS, MISSING, VERMILION, axes_or_new
 from radcop_dask.preprocess.geometry import cell_edges, crs_of, gauge_points, to_grid
 
-# JOINED: What all maps share: north up, true proportions, and gauges at their places.
-
 _AXES = ("y", "x")
-_SMALL_PART = 0.15
+# A map of theta is zoomed if less than this fraction of its cells have values.
+_ZOOM_BELOW = 0.15
+
+_RAIN = ListedColormap([(1, 1, 1, 1), *mpl.colormaps["YlGnBu"](np.linspace(0.05, 1, 255))])
+_RATIOS = (1 / 4, 1 / 2, 1, 2, 4)
+
+_MOST_NAMES = 40
 
 
-class Map:
+def field(
+    rain: xr.DataArray,
+    *,
+    gauges: xr.DataArray | None = None,
+    norm: Normalize | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one map of rain. Dry cells are white, and missing ones grey.
+
+    Parameters
+    ----------
+    rain
+        On ``(y, x)``: a step, a member or a total.
+    gauges
+        The same step or total on ``(station)``, drawn as dots on the same scale.
+    norm
+        The scale, to share it between maps. By default it follows the square root of the rain.
+    ax
+        Where to draw; else in a new figure.
+    """
+    chart = _Map(rain, ax := axes_or_new(ax))
+    norm = norm or PowerNorm(0.5, 0, usual_top(chart.values))
+    image = chart.fill(_RAIN, norm)
+    # Round amounts would crowd at one end of a non-linear scale.
+    ticks = None
+    if isinstance(norm, PowerNorm):
+        ticks = [float(f"{tick:.2g}") for tick in np.asarray(norm.inverse(np.linspace(0, 0.9, 5)))]
+    chart.add_colour_bar(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
+    if gauges is not None:
+        if gauges.size != gauges.sizes["station"]:
+            raise RadcopError("gauges have one value each on a map; select or sum their time")
+        known = gauges.stack(point=[...]).dropna("point")
+        chart.mark(known, c=known.values, cmap=image.cmap, norm=image.norm)
+    return ax
+
+
+def ratio(corrected: xr.DataArray, raw: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw one total over another, both on ``(y, x)``. Blue is where the first has more rain."""
+    factor = (corrected / raw.where(raw > 0)).clip(min=1e-3)
+    chart = _Map(factor, ax := axes_or_new(ax))
+    image = chart.fill("RdBu", LogNorm(_RATIOS[0], _RATIOS[-1]))
+    chart.add_colour_bar(image, "corrected / raw", ticks=_RATIOS, format="%g")
+    return ax
+
+
+def theta_map(
+    model: Model, station: str, *, season: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw theta between one gauge, which is marked, and each cell that has it as a neighbour.
+
+    A model with seasons needs one of their names as `season`, in all of these maps.
+    """
+    chart = _draw_theta(model, model.theta_map(station), season, ax := axes_or_new(ax))
+    own = model.dataset["station"].sel(station=[str(station)])
+    chart.mark(own, c=VERMILION, marker="^", s=70, edgecolors="white", linewidths=1)
+    return ax
+
+
+def max_theta(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the largest theta of each cell, and the gauges."""
+    _draw_theta(model, model.max_theta, season, ax := axes_or_new(ax))
+    return ax
+
+
+def winning_gauge(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
+    """Give each cell the colour of the gauge with its largest theta. Up to 40 gauges are named."""
+    winner, stations = _in_season(strongest_gauge(model), season), model.dataset["station"]
+    colours = _contrasting_colours(gauge_points(stations))
+    shades = winner.copy(data=colours[winner.values]).where(winner >= 0)
+    chart = _Map(shades, ax := axes_or_new(ax))
+    chart.fill(ListedColormap(AREAS), Normalize(-0.5, len(AREAS) - 0.5))
+    chart.mark(stations, c=[AREAS[colour] for colour in colours])
+    if stations.size <= _MOST_NAMES:
+        chart.label(stations)
+    return ax
+
+
+def usual_top(*fields: Floats, share: float = 0.999) -> float:
+    """Return an upper limit for a colour scale that a few outliers do not stretch."""
+    positive = np.concatenate([values[values > 0] for values in fields])
+    return float(np.quantile(positive, share)) if positive.size else 1.0
+
+
+class _Map:
     """One grid on some axes."""
 
     def __init__(self, data: xr.DataArray, ax: Axes) -> None:
@@ -63,154 +150,63 @@ class Map:
         return image
 
     def zoom(self) -> None:
-        """Show only the surroundings of the cells with values, if those are a small part."""
+        """Zoom in on the cells that have values, if they cover little of the grid."""
         has_value = np.isfinite(self.values)
-        if 0 < has_value.mean() < _SMALL_PART and min(has_value.shape) > 1:
+        if 0 < has_value.mean() < _ZOOM_BELOW and min(has_value.shape) > 1:
             for dim, other, limits in (("y", 1, self._ax.set_ylim), ("x", 0, self._ax.set_xlim)):
                 centres = self._data[dim].values * self._scale
                 first, last = np.flatnonzero(has_value.any(other))[[0, -1]]
                 margin = (last - first) // 8 + 2
                 limits(*centres[np.clip([first - margin, last + margin], 0, len(centres) - 1)])
 
-    def explain(self, image: ScalarMappable, label: str, **options: Any) -> None:
+    def add_colour_bar(self, image: ScalarMappable, label: str, **options: Any) -> None:
         """Add a colour bar as high as the map, with a tip where values pass its end."""
         least, most = image.get_clim()
         low, high = bool((self.values < least).any()), bool((self.values > most).any())
         extend = ("neither", "min", "max", "both")[low + 2 * high]
-        beside = self._ax.inset_axes((1.03, 0, 0.045, 1))
-        self._ax.figure.colorbar(
-            image, beside, label=label, extend=extend, **options
-        ).minorticks_off()
+        bar_axes = self._ax.inset_axes((1.03, 0, 0.045, 1))
+        bar = self._ax.figure.colorbar(image, bar_axes, label=label, extend=extend, **options)
+        bar.minorticks_off()
 
-    def mark(self, stations: xr.DataArray, **look: Any) -> None:
+    def mark(self, stations: xr.DataArray, **style: Any) -> None:
         """Draw gauges as dots, which shrink as their number grows."""
-        x, y = self._places(stations)
+        x, y = self._positions(stations)
         view = self._ax.viewLim
         in_view = (view.x0 <= x) & (x <= view.x1) & (view.y0 <= y) & (y <= view.y1)
         size = np.clip(1500 / max(in_view.sum(), 1), 4, 28)
         plain = {"c": "white", "s": size, "edgecolors": "black", "linewidths": size**0.5 / 7}
-        rim = [withStroke(linewidth=size**0.5 / 3, foreground="white")]
-        self._ax.scatter(x, y, path_effects=rim, **plain | look)
+        stroke = [withStroke(linewidth=size**0.5 / 3, foreground="white")]
+        self._ax.scatter(x, y, path_effects=stroke, **plain | style)
 
-    def name(self, stations: xr.DataArray) -> None:
-        """Write the gauges' ids beside them."""
-        rim = [withStroke(linewidth=2, foreground="white")]
-        for station, x, y in zip(stations["station"].values, *self._places(stations), strict=True):
+    def label(self, stations: xr.DataArray) -> None:
+        """Write the gauges' ids next to them."""
+        stroke = [withStroke(linewidth=2, foreground="white")]
+        for station, x, y in zip(
+            stations["station"].values, *self._positions(stations), strict=True
+        ):
             self._ax.annotate(
                 str(station),
                 (x, y),
                 (3, 3),
                 textcoords="offset points",
                 fontsize="x-small",
-                path_effects=rim,
+                path_effects=stroke,
                 parse_math=False,
                 clip_on=True,
             ).set_in_layout(False)
 
-    def _places(self, stations: xr.DataArray) -> tuple[Floats, Floats]:
+    def _positions(self, stations: xr.DataArray) -> tuple[Floats, Floats]:
         x, y = to_grid(self._data, stations["lon"].values, stations["lat"].values)
         return x * self._scale, y * self._scale
 
 
-def usual_top(*fields: Floats, share: float = 0.999) -> float:
-    """Return an end for a colour scale that a few outliers do not stretch."""
-    positive = np.concatenate([values[values > 0] for values in fields])
-    return float(np.quantile(positive, share)) if positive.size else 1.0
-
-
-# JOINED: Maps of rain.
-
-_RAIN = ListedColormap([(1, 1, 1, 1), *mpl.colormaps["YlGnBu"](np.linspace(0.05, 1, 255))])
-_RATIOS = (1 / 4, 1 / 2, 1, 2, 4)
-
-
-def field(
-    rain: xr.DataArray,
-    *,
-    gauges: xr.DataArray | None = None,
-    norm: Normalize | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw one map of rain. Dry cells are white, and missing ones grey.
-
-    Parameters
-    ----------
-    rain
-        On ``(y, x)``: a step, a member or a total.
-    gauges
-        The same step or total on ``(station)``, drawn as dots on the same scale.
-    norm
-        The scale, to share it between maps. By default it follows the square root of the rain.
-    ax
-        Where to draw; else in a new figure.
-    """
-    chart = Map(rain, ax := axes_or_new(ax))
-    norm = norm or PowerNorm(0.5, 0, usual_top(chart.values))
-    image = chart.fill(_RAIN, norm)
-    # Round amounts would crowd at one end of a bent scale.
-    ticks = None
-    if isinstance(norm, PowerNorm):
-        ticks = [float(f"{tick:.2g}") for tick in np.asarray(norm.inverse(np.linspace(0, 0.9, 5)))]
-    chart.explain(image, rain.attrs.get("units", "mm"), ticks=ticks, format="%g")
-    if gauges is not None:
-        if gauges.size != gauges.sizes["station"]:
-            raise RadcopError("gauges have one value each on a map; select or sum their time")
-        known = gauges.stack(point=[...]).dropna("point")
-        chart.mark(known, c=known.values, cmap=image.cmap, norm=image.norm)
-    return ax
-
-
-def ratio(corrected: xr.DataArray, raw: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """Draw one total over another, both on ``(y, x)``. Blue is where the first has more rain."""
-    factor = (corrected / raw.where(raw > 0)).clip(min=1e-3)
-    chart = Map(factor, ax := axes_or_new(ax))
-    image = chart.fill("RdBu", LogNorm(_RATIOS[0], _RATIOS[-1]))
-    chart.explain(image, "corrected / raw", ticks=_RATIOS, format="%g")
-    return ax
-
-
-# JOINED: Maps of a model's dependence between gauges and cells.
-
-_MOST_NAMES = 40
-
-
-def theta_map(
-    model: Model, station: str, *, season: str | None = None, ax: Axes | None = None
-) -> Axes:
-    """Draw theta between one gauge, which is marked, and each cell that has it as a neighbour.
-
-    A model with seasons needs one of their names as `season`, in all of these maps.
-    """
-    chart = _draw_theta(model, model.theta_map(station), season, ax := axes_or_new(ax))
-    own = model.dataset["station"].sel(station=[str(station)])
-    chart.mark(own, c=VERMILION, marker="^", s=70, edgecolors="white", linewidths=1)
-    return ax
-
-
-def max_theta(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the largest theta of each cell, and the gauges."""
-    _draw_theta(model, model.max_theta, season, ax := axes_or_new(ax))
-    return ax
-
-
-def winning_gauge(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
-    """Give each cell the colour of the gauge with its largest theta. Up to 40 gauges are named."""
-    winner, stations = _in_season(strongest_gauge(model), season), model.dataset["station"]
-    colours = _colours_apart(gauge_points(stations))
-    shades = winner.copy(data=colours[winner.values]).where(winner >= 0)
-    chart = Map(shades, ax := axes_or_new(ax))
-    chart.fill(ListedColormap(AREAS), Normalize(-0.5, len(AREAS) - 0.5))
-    chart.mark(stations, c=[AREAS[colour] for colour in colours])
-    if stations.size <= _MOST_NAMES:
-        chart.name(stations)
-    return ax
-
-
-def _draw_theta(model: Model, theta: xr.DataArray, season: str | None, ax: Axes) -> Map:
-    chart = Map(_in_season(theta, season), ax)
+def _draw_theta(model: Model, theta: xr.DataArray, season: str | None, ax: Axes) -> _Map:
+    chart = _Map(_in_season(theta, season), ax)
     known = chart.values[np.isfinite(chart.values)]
     limits = np.quantile(known, [0.001, 0.999]) if known.size else (1, 2)
-    chart.explain(chart.fill("viridis", Normalize(*limits)), f"θ ({settings_of(model).copula})")
+    chart.add_colour_bar(
+        chart.fill("viridis", Normalize(*limits)), f"θ ({settings_of(model).copula})"
+    )
     chart.zoom()
     chart.mark(model.dataset["station"])
     return chart
@@ -224,7 +220,7 @@ def _in_season(data: xr.DataArray, season: str | None) -> xr.DataArray:
     return data.sel(season=season) if names else data
 
 
-def _colours_apart(points: Floats) -> Integers:
+def _contrasting_colours(points: Floats) -> Integers:
     """Give each gauge in turn the colour that is farthest away so far."""
     colours, nearest = np.empty(len(points), int), np.full((len(AREAS), len(points)), np.inf)
     for gauge, point in enumerate(points):

@@ -14,7 +14,7 @@ _LINES = ((BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (ORANGE, ":"), (PURPLE,
 
 
 def line(number: int) -> dict[str, Any]:
-    """Return the look of one line among several. They also differ without colour."""
+    """Return the style of one line among several. They also differ without colour."""
     colour, dashes = _LINES[number % len(_LINES)]
     return {"color": colour, "linestyle": dashes}
 

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import rioxarray  # noqa: F401  Registers the `rio` accessor.
 import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+from pyproj import Transformer
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.steps import describe_extent, time_coordinate
 from radcop_dask.numerics.random import Indices
 from radcop_dask.options import ARCHIVE_SEED, SHAPE, STEPS
 from radcop_dask.summary import Summarised, Summary
-from radcop_dask.synthetic import weather
 from radcop_dask.synthetic.weather import (
     Field,
     Window,
@@ -29,13 +30,21 @@ from radcop_dask.synthetic.weather import (
     weather_at,
 )
 
-FIRST_INTERVAL_END = np.datetime64("2006-06-01T01:00", "ns")
-STEP = pd.Timedelta(hours=1)
-MAX_STEPS = 2_000_000  # Nanosecond time stamps end in 2262.
+_FIRST_INTERVAL_END = np.datetime64("2006-06-01T01:00", "ns")
+_STEP = pd.Timedelta(hours=1)
+_MAX_STEPS = 2_000_000  # Nanosecond time stamps end in 2262.
 
-BLOCK_VALUES = 2**23  # 32 MiB of float32.
-MAX_TILE_SIDE = 128
-SLAB_VALUES = 2**19  # A block is made in slabs, to keep the temporary arrays small.
+_BLOCK_VALUES = 2**23  # 32 MiB of float32.
+_MAX_TILE_SIDE = 128
+# A block is computed so many values at a time, to keep the temporary arrays small.
+_VALUES_AT_ONCE = 2**19
+
+# The grid has 1 km cells, and is centred on southern Bavaria.
+_CRS = "EPSG:3035"
+_CELL_METRES = 1000.0
+_CENTRE_X = 4_397_000.0
+_CENTRE_Y = 2_744_000.0
+_MAX_SIDE = 5000  # Cells. A larger grid would leave Europe, which the projection is made for.
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,8 +108,8 @@ def synthetic_archive(
     RadcopError
         If a size or the seed is out of range.
     """
-    _require_sizes("shape", shape, ("y", "x"), weather.MAX_SIDE)
-    _require_integer("steps", steps, 1, MAX_STEPS)
+    _require_sizes("shape", shape, ("y", "x"), _MAX_SIDE)
+    _require_integer("steps", steps, 1, _MAX_STEPS)
     _require_integer("stations", stations, 1, math.prod(shape))
     _require_integer("seed", seed, 0, math.inf)
     if chunks is None:
@@ -113,7 +122,7 @@ def synthetic_archive(
 
     def cube(title: str, make: Callable[[Window], Field]) -> xr.DataArray:
         values = _lazy_field(make, whole, chunks)
-        return _precipitation(title, values, ("time", "y", "x"), coords).rio.write_crs(weather.CRS)
+        return _precipitation(title, values, ("time", "y", "x"), coords).rio.write_crs(_CRS)
 
     return SyntheticArchive(
         truth=cube("synthetic true precipitation", _truth),
@@ -137,8 +146,8 @@ def _require_sizes(name: str, sizes: object, axes: tuple[str, ...], most: float)
 
 
 def _default_chunks(shape: tuple[int, int]) -> tuple[int, int, int]:
-    height, width = (math.ceil(side / math.ceil(side / MAX_TILE_SIDE)) for side in shape)
-    return BLOCK_VALUES // (height * width), height, width
+    height, width = (math.ceil(side / math.ceil(side / _MAX_TILE_SIDE)) for side in shape)
+    return _BLOCK_VALUES // (height * width), height, width
 
 
 def _truth(window: Window) -> Field:
@@ -180,16 +189,16 @@ def _block(
 ) -> Field:
     window = Window(seed, shape, steps, rows, columns)
     block = np.empty(window.sizes, np.float32)
-    slab_steps = math.ceil(SLAB_VALUES / (rows.size * columns.size))
-    for start in range(0, steps.size, slab_steps):
-        slab = slice(start, start + slab_steps)
-        block[slab] = make(replace(window, steps=steps[slab]))
+    steps_at_once = math.ceil(_VALUES_AT_ONCE / (rows.size * columns.size))
+    for start in range(0, steps.size, steps_at_once):
+        span = slice(start, start + steps_at_once)
+        block[span] = make(replace(window, steps=steps[span]))
     return block
 
 
 def _gauges(whole: Window, count: int) -> xr.DataArray:
     positions = place_gauges(whole.seed, whole.shape, count)
-    lon, lat = weather.lon_lat(whole.shape, *positions.T)
+    lon, lat = _lon_lat(whole.shape, *positions.T)
     digits = max(3, len(str(count)))
     ids = np.array([f"synthetic-{number:0{digits}}" for number in range(1, count + 1)], object)
     coords = {
@@ -203,19 +212,19 @@ def _gauges(whole: Window, count: int) -> xr.DataArray:
 
 
 def _blocked(whole: Window) -> xr.DataArray:
-    y, x = weather.cell_centres(whole.shape, whole.rows, whole.columns)
+    y, x = _cell_centres(whole.shape, whole.rows, whole.columns)
     coords = {
         "y": ("y", y, {"standard_name": "projection_y_coordinate", "units": "m"}),
         "x": ("x", x, {"standard_name": "projection_x_coordinate", "units": "m"}),
     }
     sector = blocked_sector(whole.shape, whole.rows, whole.columns)
     attrs = {"long_name": "blocked sector of the synthetic radar"}
-    return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(weather.CRS)
+    return xr.DataArray(sector, coords, ("y", "x"), "blocked", attrs).rio.write_crs(_CRS)
 
 
 def _times(whole: Window) -> xr.Variable:
-    ends = pd.date_range(FIRST_INTERVAL_END, periods=whole.steps.size, freq=STEP)
-    return time_coordinate(ends, STEP)
+    ends = pd.date_range(_FIRST_INTERVAL_END, periods=whole.steps.size, freq=_STEP)
+    return time_coordinate(ends, _STEP)
 
 
 def _precipitation(
@@ -223,3 +232,23 @@ def _precipitation(
 ) -> xr.DataArray:
     attrs = {"title": title, "long_name": title, "units": "mm"}
     return xr.DataArray(values, coords, dims, "precipitation", attrs)
+
+
+def _cell_centres(
+    shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Give y and x in metres. Rows and columns may be fractions."""
+    y = _CENTRE_Y - _CELL_METRES * (np.asarray(rows) - (shape[0] - 1) / 2)
+    x = _CENTRE_X + _CELL_METRES * (np.asarray(columns) - (shape[1] - 1) / 2)
+    return y, x
+
+
+def _lon_lat(
+    shape: tuple[int, int], rows: ArrayLike, columns: ArrayLike
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Give the longitude and latitude of points on the grid."""
+    y, x = _cell_centres(shape, rows, columns)
+    # Lists, because pyproj takes an array of one element for a scalar.
+    transformer = Transformer.from_crs(_CRS, "EPSG:4326", always_xy=True)
+    lon, lat = transformer.transform(x.tolist(), y.tolist())
+    return np.array(lon), np.array(lat)

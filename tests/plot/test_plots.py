@@ -11,6 +11,11 @@ from radcop_dask.model import strongest_gauge
 from radcop_dask.preprocess.geometry import cells_of
 
 
+@pytest.fixture(scope="module")
+def validation(archive):
+    return rc.validate(archive.radar, archive.gauges, folds=2, bootstrap=100)
+
+
 @pytest.fixture
 def ax():
     return Figure().add_subplot()
@@ -90,18 +95,18 @@ def test_the_k_plot_puts_independent_and_equal_series_on_its_bounds(archive):
 def test_the_fits_show_the_gauges_own_series(archive):
     diagnosis, station = diagnosis_of(archive, archive.gauges.values[:, 1:2])
     wet = archive.gauges.values[archive.gauges.values[:, 0] > 0.05, 0].astype(float)
-    amounts, shares = (
+    amounts, exceedance = (
         rc.plot.marginal_fit(diagnosis, station, ax=Figure().gca()).lines[0].get_data()
     )
-    assert_allclose(shares, (wet > amounts[:, None] + 1e-4).mean(axis=1), atol=1e-9)
+    assert_allclose(exceedance, (wet > amounts[:, None] + 1e-4).mean(axis=1), atol=1e-9)
     before = rc.plot.autocorrelation(diagnosis, station, ax=Figure().gca()).lines[0].get_ydata()
     assert before[0] == pytest.approx(np.corrcoef(wet[1:], wet[:-1])[0, 1], abs=0.02)
-    seen, fitted = (
+    observed, fitted = (
         rc.plot.copula_density(diagnosis, station, family=family, ax=Figure().gca()).images[0]
         for family in (None, "gumbel")
     )
-    assert seen.get_clim() == fitted.get_clim()
-    assert (seen.get_array().mean(), fitted.get_array().mean()) == pytest.approx((1, 1))
+    assert observed.get_clim() == fitted.get_clim()
+    assert (observed.get_array().mean(), fitted.get_array().mean()) == pytest.approx((1, 1))
 
 
 def test_calibration_passes_through_the_scored_coverage(validation, ax):
