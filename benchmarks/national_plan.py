@@ -19,9 +19,8 @@ import xarray as xr
 
 import radcop_dask as rc
 from benchmarks.measure import peak_mebibytes
-from radcop_dask.engine.batches import cut_out
+from radcop_dask.engine.batches import with_culled_graph
 from radcop_dask.engine.budget import MIB, Workers, assuming
-from radcop_dask.io.store.partial import plan_writing
 
 SHAPE, STATIONS, STEPS, FITTED_STEPS = (900, 900), 1000, 175_320, 120
 CLUSTER = Workers(processes=64, threads_each=1, memory=2048 * MIB)
@@ -63,10 +62,12 @@ def main() -> None:
                 with timed(f"building the correction, qc={qc}"):
                     corrected = rc.correct(radar, model, gauges=gauges, qc=qc)
             with timed("planning its writing"):
-                print(plan := plan_writing(corrected))
+                print(plan := rc.estimate_write(corrected))
             with timed("cutting one batch's graph from it"):
                 batch = corrected.isel(time=slice(STEPS // plan.batches))
-                graph = dict(cut_out([variable.data for variable in batch.values()])[0].dask)
+                graph = dict(
+                    with_culled_graph([variable.data for variable in batch.values()])[0].dask
+                )
             print(f"a batch: {len(graph):,} tasks, {len(pickle.dumps(graph)) / MIB:.0f} MiB")
     print(f"peak memory of this process: {peak_mebibytes():.0f} MiB")
 

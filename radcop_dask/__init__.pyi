@@ -9,6 +9,7 @@ from .fitting import fit as fit
 from .io.export import export as export
 from .io.gauges.opening import open_gauges as open_gauges
 from .io.radar.opening import open_radar as open_radar
+from .io.store.write import estimate_write as estimate_write
 from .io.store.write import write as write
 from .methods.downscaling.cubes import downscale as downscale
 from .methods.downscaling.fit import fit_downscaling as fit_downscaling

@@ -71,6 +71,14 @@ class UnreadableInputError(RadcopError):
         self.location = without_secrets(location)
 
 
+class CRSError(RadcopError):
+    """A grid whose CRS is missing or does not fit. `cause` is the message without the cure."""
+
+    def __init__(self, cause: str, *cure: MessagePart) -> None:
+        super().__init__(cause, *["; "] * bool(cure), *cure)
+        self.cause = without_secrets(cause)
+
+
 class ClusterError(RadcopError):
     """A fault of the workers' set-up, not of the data."""
 

@@ -27,7 +27,7 @@ from radcop_dask.io.store.opening import (
     CORRECTED,
     MODEL,
     check_store_output,
-    is_claimed,
+    has_journal,
     open_cube,
 )
 from radcop_dask.io.store.write import is_appended_to, write_cube
@@ -271,7 +271,7 @@ class RunOutputs(NamedTuple):
         scores, report = place("scores.csv", "report.html", overwrite=overwrite)
         # The scores follow the stores. A run that goes on keeps those, if they prove to be its own.
         has_scores = check_output(scores, overwrite=True)
-        goes_on = not has_scores or is_claimed(posixpath.join(folder, "corrected.zarr"))
+        goes_on = not has_scores or has_journal(posixpath.join(folder, "corrected.zarr"))
         model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or goes_on)
         return cls(model, corrected, scores, report, goes_on)
 

@@ -173,7 +173,7 @@ def is_transient(error: BaseException | None) -> bool:
     return is_network or is_busy or is_transient(error.__cause__)
 
 
-def cut_out(collections: Sequence[Any]) -> list[Any]:
+def with_culled_graph(collections: Sequence[Any]) -> list[Any]:
     """Give collections one graph that holds only what they need."""
     return on_graph(collections, graph_of(collections))
 

@@ -13,8 +13,8 @@ import zarr
 from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from radcop_dask.errors import RadcopError, UnreadableInputError
-from radcop_dask.io.sources import local_file, naming_faults, open_binary, storage_options
-from radcop_dask.io.store.opening import check_store, is_claimed
+from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
+from radcop_dask.io.store.opening import check_store, has_journal
 from radcop_dask.io.units import is_of_rain
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
@@ -32,7 +32,7 @@ def open_netcdf(location: str) -> xr.Dataset:
     with local_file(location) as path, HDF5_LOCK:
         with open_binary(path) as stream:
             check_length(stream, location)
-        with naming_faults(location):
+        with wrap_read_errors(location):
             dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint)
             if path != location:
                 with dataset:
@@ -43,7 +43,7 @@ def open_netcdf(location: str) -> xr.Dataset:
 def open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group without reading its values."""
     options = storage_options(location) or None
-    with naming_faults(location):
+    with wrap_read_errors(location):
         root = zarr.open(location, mode="r", storage_options=options)
         if isinstance(root, zarr.Array):
             raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
@@ -62,7 +62,7 @@ def open_zarr(location: str) -> xr.Dataset:
         # Consolidated metadata can be stale, so the arrays' own is preferred. But that is
         # inconsistent during an append, and a web server cannot list it.
         with suppress(OSError, ValueError):
-            is_changing = "radcop_id" in root.attrs and is_claimed(location)
+            is_changing = "radcop_id" in root.attrs and has_journal(location)
             if not is_changing and (dataset := opened(consolidated=False)).variables:
                 return dataset
         return opened(consolidated=True)

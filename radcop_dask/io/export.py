@@ -23,7 +23,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.engine import chunks
-from radcop_dask.engine.batches import cut_out, sum_and_count
+from radcop_dask.engine.batches import sum_and_count, with_culled_graph
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.datasets import HDF5_LOCK
@@ -207,7 +207,9 @@ class _Maps(NamedTuple):
         if not self.dataset.__dask_graph__():
             return self
         lazy = {name: v.data for name, v in self.dataset.data_vars.items()}
-        values = compute(stage or Stage("Reading"), *cut_out(list(map(da.asarray, lazy.values()))))
+        values = compute(
+            stage or Stage("Reading"), *with_culled_graph(list(map(da.asarray, lazy.values())))
+        )
         return self._replace(dataset=self.dataset.copy(data=dict(zip(lazy, values, strict=True))))
 
     def batches(self) -> list[slice]:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from radcop_dask.engine.batches import map_file_groups
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.errors import Hint, RadcopError
+from radcop_dask.errors import CRSError, Hint, RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset, open_dataset, open_zarr
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
@@ -32,18 +32,17 @@ from radcop_dask.io.radar.formats.cf import Layout, read_zarr
 from radcop_dask.io.radar.grid import Grid, select_bbox
 from radcop_dask.io.radar.headers import Selection
 from radcop_dask.io.radar.opening import RadarSource, open_radar
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import (
     Loaded,
     expand,
     is_zarr,
     name_of,
-    naming_faults,
     origins,
     with_sources,
+    wrap_read_errors,
 )
 from radcop_dask.io.units import parse_crs
-from radcop_dask.options import CRS
 
 Indices = NDArray[np.intp]
 _Reader = Callable[[Member, Selection], NDArray[Any]]
@@ -72,14 +71,14 @@ class InMemoryMaps(NamedTuple):
 class Field(NamedTuple):
     """A variable as stored, unread and in its own units.
 
-    `parts` has one stack of maps for each source. `stamps` is None for maps without times. `length`
+    `stacks` has one stack of maps for each source. `stamps` is None for maps without times. `length`
     is that of their intervals and `label` the end that the stamps mark, where these are stated.
     """
 
     name: str
     units: str
     grid: Grid
-    parts: list[StoredMaps | InMemoryMaps]
+    stacks: list[StoredMaps | InMemoryMaps]
     sources: tuple[str, ...]
     stamps: pd.DatetimeIndex | None = None
     length: pd.Timedelta | None = None
@@ -214,21 +213,13 @@ def _open_items(items: list[str | Loaded], variable: str | None, label: str | No
         try:
             with header_of(item) as header:
                 return _describe(header, item, variable, label)
-        except RadcopError as error:
-            if CRS.name not in error.options:
-                raise
-            # That option is for the output grid, so a covariate needs another cure.
+        except CRSError as error:
+            # The option `crs` is for the output grid, so a covariate needs another cure.
             raise RadcopError(
-                _cause_of(error), "; give the covariate its CRS, as rio.write_crs does"
+                error.cause, "; give the covariate its CRS, as rio.write_crs does"
             ) from None
 
     return reduce(_joined, map(open_one, items))
-
-
-def _cause_of(error: RadcopError) -> str:
-    """Return an error's message without its cure, which is the clause that names an option."""
-    before_hint = itertools.takewhile(lambda part: not isinstance(part, Hint), error.parts)
-    return "".join(map(str, before_hint)).rsplit("; ", 1)[0]
 
 
 def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
@@ -260,7 +251,7 @@ def _joined(first: Field, second: Field) -> Field:
     name = second.sources[0] if second.sources else second.name
     if first.stamps is None or second.stamps is None:
         raise RadcopError(f"{name} is one of several maps without times; give each its time")
-    if type(first.parts[0]) is not type(second.parts[0]):
+    if type(first.stacks[0]) is not type(second.stacks[0]):
         raise RadcopError(f"the covariate {first.name} mixes files and objects; pass one kind")
     stated = [(field.units, field.length, field.label) for field in (first, second)]
     if second.grid.flips_to(first.grid) != (False, False) or stated[0] != stated[1]:
@@ -269,7 +260,7 @@ def _joined(first: Field, second: Field) -> Field:
             "pass it as a covariate of its own"
         )
     return first._replace(
-        parts=first.parts + second.parts,
+        stacks=first.stacks + second.stacks,
         sources=first.sources + second.sources,
         stamps=first.stamps.append(second.stamps),
     )
@@ -278,7 +269,7 @@ def _joined(first: Field, second: Field) -> Field:
 def _geotiff_header(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
     """Return a GeoTIFF's grid, with zeros for its bands."""
     with rasters.open_raster(content, "GTiff") as raster:
-        grid = rasters.raster_grid(raster, content.name, Options(crs=crs))
+        grid = rasters.raster_grid(raster, content.name, RadarOptions(crs=crs))
         units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
         zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
     bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
@@ -305,7 +296,7 @@ def _blank(dataset: xr.Dataset) -> xr.DataArray:
 def _read(files: list[tuple[StoredMaps, Indices]], places: Indices, window: Window) -> NDArray[Any]:
     box, found = [slice(side[0], side[-1] + 1) for side in window], []
     for stack, maps in files:
-        with naming_faults(stack.member.name):
+        with wrap_read_errors(stack.member.name):
             values = stack.read(stack.member, Selection(maps, *box))
         found.append(values[:, :: window.rows.step, :: window.columns.step])
     return np.concatenate(found)[places]

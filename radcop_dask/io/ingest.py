@@ -14,7 +14,7 @@ import xarray as xr
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
-from radcop_dask.io.radar.opening import Archive, read_archive
+from radcop_dask.io.radar.opening import Archive, RadarSource, read_archive
 from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
 from radcop_dask.io.store.append import Appended
@@ -27,7 +27,7 @@ from radcop_dask.options import SKIP_BAD
 # An attribute: the files that were left out, and why.
 SKIPPED = "radcop_skipped"
 
-_KIND, _COVERAGE = "radar", "time_coverage"
+_KIND, COVERAGE = "radar", "time_coverage"
 _SOURCE_STEP = "radcop_source_seconds"
 _RAIN_ATTRS = {
     "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -98,7 +98,7 @@ class Ingest(NamedTuple):
 
     def _select_rewrites(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
         """Select the steps that have more files now, and check that recent others are unchanged."""
-        before, now = stored[_COVERAGE].values, new[_COVERAGE].values
+        before, now = stored[COVERAGE].values, new[COVERAGE].values
         rewrite = now > before
         rewrite[now >= before] |= self.skipped.retry(new.indexes["time"][now >= before])
         alike = np.flatnonzero(~rewrite & (now == before) & (now > 0))[-_COMPARED_STEPS:]
@@ -113,7 +113,7 @@ class Ingest(NamedTuple):
 
 
 def plan_ingest(
-    source: Sequence[Location],
+    source: RadarSource | Sequence[RadarSource],
     store: Location,
     *,
     overwrite: bool,
@@ -137,8 +137,8 @@ def plan_ingest(
         radar if stored is None else _padded_to_store(radar, stored), None, None, months
     )
     cube = radar.assign_attrs(_RAIN_ATTRS).to_dataset()
-    cube[_COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE_ATTRS)
-    if (share := float(cube[_COVERAGE][-1])) < 1 and append:
+    cube[COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE_ATTRS)
+    if (share := float(cube[COVERAGE][-1])) < 1 and append:
         message = (
             f"the step ending {radar.indexes['time'][-1]} has {share:.0%} of its maps so far; "
             "pass all its files to a later append, which completes it"

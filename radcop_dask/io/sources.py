@@ -110,7 +110,7 @@ def url_of(location: Location) -> str:
 def is_zarr(location: str) -> bool:
     """Tell whether a location is the root of a Zarr store."""
     filesystem, path = locate(location)
-    with naming_faults(location):
+    with wrap_read_errors(location):
         if is_local(filesystem) and not filesystem.isdir(path):
             return False
         return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
@@ -130,7 +130,7 @@ def require_store(location: str) -> None:
 def open_binary(location: str) -> Iterator[IO[bytes]]:
     """Open a file's bytes as they are stored. The stream can seek."""
     filesystem, path = locate(location)
-    with naming_faults(location), filesystem.open(path, "rb") as stream:
+    with wrap_read_errors(location), filesystem.open(path, "rb") as stream:
         yield stream
 
 
@@ -171,7 +171,7 @@ def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> Non
 
 
 @contextmanager
-def naming_faults(location: str) -> Iterator[None]:
+def wrap_read_errors(location: str) -> Iterator[None]:
     """Turn whatever a file system, codec or library raises about a file into one line."""
     try:
         yield
@@ -273,7 +273,7 @@ def _local_files(path: str) -> list[str]:
     """Return a file or store itself, or all that lie below a folder but for hidden ones."""
     if not Path(path).is_dir() or is_zarr(path):
         return [path]
-    with naming_faults(path):
+    with wrap_read_errors(path):
         entries = sorted(Path(path).iterdir())
     return [file for e in entries if not e.name.startswith(".") for file in _local_files(str(e))]
 
@@ -281,7 +281,7 @@ def _local_files(path: str) -> list[str]:
 def _remote_matches(url: str) -> list[str]:
     """Return the files and stores behind a URL, with one listing for each folder or pattern."""
     filesystem, path = locate(url)
-    with naming_faults(url):
+    with wrap_read_errors(url):
         if glob.has_magic(path):
             found = sorted(filesystem.glob(path, detail=True).items())
         elif is_zarr(url) or filesystem.isfile(path):

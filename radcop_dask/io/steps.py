@@ -111,7 +111,9 @@ def time_coordinate(ends: pd.DatetimeIndex, step: pd.Timedelta) -> xr.Variable:
     )
 
 
-def is_own_form(data: object, dims: tuple[str, ...], coords: set[str]) -> TypeGuard[xr.DataArray]:
+def is_normal_form(
+    data: object, dims: tuple[str, ...], coords: set[str]
+) -> TypeGuard[xr.DataArray]:
     """Tell whether a reader made `data`, and whether it still has the normal form."""
     return (
         isinstance(data, xr.DataArray)

@@ -48,7 +48,7 @@ def field(
         Where to draw; else in a new figure.
     """
     chart = _Map(rain, ax := axes_or_new(ax))
-    norm = norm or PowerNorm(0.5, 0, usual_top(chart.values))
+    norm = norm or PowerNorm(0.5, 0, colour_limit(chart.values))
     image = chart.fill(_RAIN, norm)
     # Round amounts would crowd at one end of a non-linear scale.
     ticks = None
@@ -104,7 +104,7 @@ def winning_gauge(model: Model, *, season: str | None = None, ax: Axes | None = 
     return ax
 
 
-def usual_top(*fields: Floats, share: float = 0.999) -> float:
+def colour_limit(*fields: Floats, share: float = 0.999) -> float:
     """Return an upper limit for a colour scale that a few outliers do not stretch."""
     positive = np.concatenate([values[values > 0] for values in fields])
     return float(np.quantile(positive, share)) if positive.size else 1.0

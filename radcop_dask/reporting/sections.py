@@ -23,7 +23,7 @@ from radcop_dask.methods.theta.likelihood import AUTO
 from radcop_dask.model import Model, settings_of
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import lowest_wet
-from radcop_dask.plot.maps import usual_top
+from radcop_dask.plot.maps import colour_limit
 from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.findings import by_test
@@ -48,7 +48,7 @@ def wettest_section(evidence: Evidence) -> Section:
     totals = estimate.sum("station").values
     step, gauges = int(totals.argmax()), observed[totals.argmax()]
     raw, corrected = (evidence.thinned(cube[step : step + 1]).compute() for cube in evidence[:2])
-    norm = PowerNorm(0.5, 0, usual_top(raw.values, corrected.values))
+    norm = PowerNorm(0.5, 0, colour_limit(raw.values, corrected.values))
     panels = [
         draw("Raw radar", plot.field, raw, gauges=gauges, norm=norm),
         draw(f"Corrected, {evidence.method}", plot.field, corrected, gauges=gauges, norm=norm),
@@ -109,8 +109,8 @@ def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.Data
 
 def scale_for_totals(totals: Floats) -> PowerNorm:
     """Put the median in the middle of the colours: a long period's totals are all far from 0."""
-    top = usual_top(totals, share=0.995)
-    middle = np.clip(usual_top(totals, share=0.5) / top, 0.25, 0.75)
+    top = colour_limit(totals, share=0.995)
+    middle = np.clip(colour_limit(totals, share=0.5) / top, 0.25, 0.75)
     return PowerNorm(np.log(0.5) / np.log(middle), 0, top)
 
 

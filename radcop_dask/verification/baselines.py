@@ -16,13 +16,12 @@ from radcop_dask.geostat.variogram import fit_variogram
 from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.steps import offset_of, step_of, to_step
 from radcop_dask.numerics.arrays import Floats, Mask
-from radcop_dask.numerics.distributions import CensoredNormal
 from radcop_dask.options import KRIGING_NEIGHBOURS, REFERENCE
 from radcop_dask.preprocess.collocation import Aligned, read_cells
 from radcop_dask.preprocess.geometry import OUTSIDE, cell_points, cells_of, crs_of, gauge_points
 from radcop_dask.qc.control import unless
 from radcop_dask.verification.folds import TrainingFold
-from radcop_dask.verification.scores import Estimate
+from radcop_dask.verification.scores import CensoredNormal, Estimate
 
 # JOINED: The usual ways to use gauges, against which the corrections are judged.
 

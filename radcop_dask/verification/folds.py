@@ -15,6 +15,7 @@ from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.methods.conditional.climatology import RadarClimatology
+from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.fit import Trained, train
 from radcop_dask.methods.conditional.predict import Lattice, predict
 from radcop_dask.methods.settings import (
@@ -28,7 +29,6 @@ from radcop_dask.methods.theta.curves import CellCorrection
 from radcop_dask.methods.theta.fit import Record, fit_cells, neighbours_of
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
-from radcop_dask.numerics.distributions import SquaredLogistic
 from radcop_dask.options import FOLDS
 from radcop_dask.preprocess.collocation import Aligned, Collocation, by_station, on_times
 from radcop_dask.preprocess.first_pass import FirstPass

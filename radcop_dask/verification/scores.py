@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import stats
+from scipy.special import ndtr, ndtri
 
 from radcop_dask.errors import NoIntervalsWarning
 from radcop_dask.io.steps import step_of
+from radcop_dask.methods.conditional.distribution import (
+    SquaredLogistic,
+    quantile_levels,
+    standardised,
+)
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
-from radcop_dask.numerics.distributions import Distribution, crps, randomised_pit
 from radcop_dask.numerics.wet import lowest_wet
 
 # JOINED: Scores of estimates against observations. Each takes `(estimate, observed)` without NaN.
@@ -73,6 +78,24 @@ _ON_WET_SAMPLE = {
 _COLUMNS = ["method", "station", "n", *_ON_WET_SAMPLE, "volume_bias", "crps", "coverage_90"]
 
 
+class CensoredNormal(NamedTuple):
+    """Rain is `max(location + spread * N, 0)`, with `N` standard normal."""
+
+    location: Floats
+    spread: Floats
+
+    def quantile(self, level: float) -> Floats:
+        """Return the rain that is not exceeded with this probability."""
+        return np.maximum(self.location + self.spread * float(ndtri(level)), 0)
+
+    def exceedance(self, rain: Floats | float) -> Floats:
+        """Return the probability of more than this rain."""
+        return ndtr(standardised(self.location - rain, self.spread))
+
+
+Distribution = SquaredLogistic | CensoredNormal
+
+
 class Estimate(NamedTuple):
     """What a method gives on `(time, gauge)`: the rain, and its distribution if it has one."""
 
@@ -93,6 +116,20 @@ def common_sample(predictions: xr.Dataset, sample: str, threshold: float) -> Sam
     valid = predictions.notnull().to_dataarray().all("variable").values
     wet = SAMPLES[sample](observed >= lowest_wet(threshold), raw >= lowest_wet(threshold))
     return Sample(valid, valid & wet)
+
+
+def crps(distribution: Distribution, observed: Floats) -> Floats:
+    """Return the continuous ranked probability score: twice the mean pinball loss of all levels."""
+    total = np.zeros(observed.shape)
+    for level, weight in zip(*quantile_levels(64), strict=True):
+        miss = observed - distribution.quantile(level)
+        total += weight * (np.abs(miss) + (2 * level - 1) * miss)
+    return total
+
+
+def randomised_pit(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
+    """Return `P(rain <= observed)`, and for an observed 0 a uniform share of it."""
+    return (1 - distribution.exceedance(observed)) * np.where(observed > 0, 1, uniform)
 
 
 def score_distribution(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:

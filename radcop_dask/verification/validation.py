@@ -12,7 +12,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning, message_of
 from radcop_dask.fitting import fit_model
-from radcop_dask.io.sources import Location, expand, local_file, naming_faults, origins, url_of
+from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
 from radcop_dask.io.times import Moment
@@ -123,7 +123,7 @@ def open_predictions(location: Location) -> xr.Dataset:
     """Read the file that `radcop validate` wrote."""
     url = url_of(location)
     with (
-        naming_faults(url),
+        wrap_read_errors(url),
         local_file(url) as path,
         xr.open_dataset(path, engine="netcdf4") as stored,
     ):

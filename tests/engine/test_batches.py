@@ -10,11 +10,11 @@ from distributed import Client, futures_of
 from radcop_dask.engine import batches
 from radcop_dask.engine.batches import (
     Persisted,
-    cut_out,
     graph_of,
     on_graph,
     plan_batches,
     run_batches,
+    with_culled_graph,
 )
 from radcop_dask.engine.budget import MIB, Workers, assuming, block_values
 
@@ -67,7 +67,7 @@ def test_blocks_follow_the_memory_and_batches_the_threads():
 
 def test_a_batch_carries_only_its_own_part_of_the_job():
     job = da.from_array(np.arange(100_000.0), chunks=100) + 1
-    (batch,) = cut_out([job[300:500]])
+    (batch,) = with_culled_graph([job[300:500]])
     assert len(pickle.dumps(batch)) < job.nbytes / 100
     assert batch.compute().tolist() == list(range(301, 501))
 
@@ -77,7 +77,9 @@ def test_a_batch_holds_no_task_that_its_results_do_not_need(steps):
     """Dask's own culling leaves some for 4 steps of 8."""
     cube = da.ones((8, 2, 2), chunks=(1, 2, 2))
     at_gauges = cube.vindex[:, [0, 1], [0, 1]].T
-    batch = cut_out([at_gauges[:steps], cube.rechunk((1, 1, 2)).rechunk(cube.chunks)[:steps]])
+    batch = with_culled_graph(
+        [at_gauges[:steps], cube.rechunk((1, 1, 2)).rechunk(cube.chunks)[:steps]]
+    )
     graph = dict(batch[0].dask)
     results = set(flatten([each.__dask_keys__() for each in batch]))
     inputs = {key for task in graph.values() for key in task.dependencies}

@@ -38,12 +38,12 @@ from radcop_dask.io.sources import (
     expand,
     is_zarr,
     name_of,
-    naming_faults,
     open_binary,
     origins,
     with_sources,
+    wrap_read_errors,
 )
-from radcop_dask.io.steps import is_own_form, parse_step, step_of, time_coordinate, to_step
+from radcop_dask.io.steps import is_normal_form, parse_step, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.io.units import LARGEST_VALUE
 from radcop_dask.options import (
@@ -158,7 +158,7 @@ def read_gauges(
     stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
     options = GaugeOptions.parse(reading)
     is_reinterpreted = stations is not None or options != GaugeOptions()
-    if is_own_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
+    if is_normal_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
         return _shifted(source, shift)
     items, station_items = expand(source), [] if stations is None else expand(stations)
     gauges = _assemble(items, station_items, fallback_step, options)
@@ -348,6 +348,6 @@ def _read(item: str | Loaded, options: GaugeOptions) -> Iterable[Content]:
     if not isinstance(item, str):
         return read_dataset(as_dataset(item), name_of(item), options)
     if is_zarr(item):
-        with open_zarr(item) as dataset, naming_faults(item):
+        with open_zarr(item) as dataset, wrap_read_errors(item):
             return list(read_dataset(dataset, item, options))
     return read_file(File(item, functools.partial(open_binary, item)), options)

@@ -10,7 +10,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import CRSError, RadcopError
 from radcop_dask.io.radar.grid import (
     LARGEST_RADIUS_KM,
     LATITUDE,
@@ -72,7 +72,7 @@ def read_grid(
             f"{name} has no {'x' if x is None else 'y'} axis with coordinates among "
             f"{list(data.dims)}; give it cell centres named x and y, or lon and lat"
         )
-    raise RadcopError(f"{name} states no usable CRS; set ", CRS, " to an EPSG code or PROJ string")
+    raise CRSError(f"{name} states no usable CRS", "set ", CRS, " to an EPSG code or PROJ string")
 
 
 def is_position(variable: xr.DataArray) -> bool:
@@ -130,8 +130,9 @@ def _from_axes(
         axes.append(values)
     beyond_degrees = np.abs(axes[0]).max() > 360 or np.abs(axes[1]).max() > 90
     if x.name == y.name or (beyond_degrees if crs.is_geographic else has_lonlat_axes):
-        raise RadcopError(
-            f"the axes of {name} and its CRS disagree on whether they are degrees; set ",
+        raise CRSError(
+            f"the axes of {name} and its CRS disagree on whether they are degrees",
+            "set ",
             CRS,
             " to the CRS of the axes",
         )
@@ -149,8 +150,8 @@ def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name:
     if lonlat:
         return _matching_candidate(candidates, lonlat[0].values, lonlat[1].values, name)
     if len(candidates) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
-        raise RadcopError(
-            f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km; "
+        raise CRSError(
+            f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km",
             "give the axes a units attribute, or set ",
             CRS,
             " to a PROJ string with +units=km",
@@ -171,8 +172,8 @@ def _matching_candidate(
         # A whole cell is allowed, since some files give the lon/lat of a corner.
         if (np.hypot(east, y - grid.y[rows])[known] <= grid.cell_size).all():
             return grid
-    raise RadcopError(
-        f"the CRS and axes of {name} do not put its cells at their own longitudes and latitudes; "
+    raise CRSError(
+        f"the CRS and axes of {name} do not put its cells at their own longitudes and latitudes",
         "set ",
         CRS,
         " to the CRS of the axes",

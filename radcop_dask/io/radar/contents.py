@@ -26,7 +26,7 @@ from numcodecs import Zstd
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar import limits
 from radcop_dask.io.radar.limits import check_bytes
-from radcop_dask.io.sources import decompressed, is_local, locate, naming_faults, unreadable
+from radcop_dask.io.sources import decompressed, is_local, locate, unreadable, wrap_read_errors
 
 T = TypeVar("T")
 
@@ -169,7 +169,7 @@ def opened(member: Member, **known: Any) -> Iterator[Content]:
     """Open a file, and name it in any fault. A `size` that is known saves a request."""
     filesystem, path = locate(member.location)
     with (
-        naming_faults(member.name),
+        wrap_read_errors(member.name),
         filesystem.open(path, "rb", block_size=_REQUEST_BYTES, **known) as stream,
     ):
         outermost = member._replace(inner_name="", spans=())

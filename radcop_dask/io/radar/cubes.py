@@ -21,7 +21,7 @@ from radcop_dask.errors import RadcopError, UnreadableInputError, without_secret
 from radcop_dask.io.radar.formats.cf import InMemory
 from radcop_dask.io.radar.headers import Selection, Source, time_of
 from radcop_dask.io.radar.timeline import BadFiles, Timeline, may_be_transient
-from radcop_dask.io.sources import naming_faults
+from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import SKIP_BAD
 
 _Depths = NDArray[np.float32]
@@ -125,7 +125,7 @@ class _Block:
         return depths[:, :: -1 if file_maps.flips[0] else 1, :: -1 if file_maps.flips[1] else 1]
 
     def _convert(self, source: Source, wanted: Selection) -> _Depths:
-        with naming_faults(source.member.name):
+        with wrap_read_errors(source.member.name):
             stored = source.read(source.member, wanted)
             sides = (side.stop - side.start for side in wanted[1:])
             if stored.shape != (len(wanted.maps), *sides):
@@ -144,7 +144,7 @@ class _Block:
         if source.split is None:
             self._record_fault(error, places, faults)
             return
-        with naming_faults(source.member.name):
+        with wrap_read_errors(source.member.name):
             chunks = list(source.split(source.member, wanted))
         for location, chunk in chunks:
             among = np.searchsorted(wanted.maps, chunk.maps)

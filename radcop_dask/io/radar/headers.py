@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Member
 from radcop_dask.io.radar.grid import Grid
-from radcop_dask.io.radar.options import ZR_RELATIONS, Options
+from radcop_dask.io.radar.options import ZR_RELATIONS, RadarOptions
 from radcop_dask.io.units import LARGEST_VALUE, Units, is_of_rain, parse_units
 from radcop_dask.options import FIRST_TIME, RADAR_LABEL, STEP, TIME_FORMAT, VARIABLE, ZR
 
@@ -122,7 +122,7 @@ class FileHeader(NamedTuple):
         return self.source.member.name
 
 
-def conversion_for(stated_units: object, name: str, options: Options) -> Conversion:
+def conversion_for(stated_units: object, name: str, options: RadarOptions) -> Conversion:
     """Return the conversion for the units that a file states, unless the options replace them."""
     units = options.units or stated_units
     if not _is_dbz(units):
@@ -151,7 +151,7 @@ def _rain_rate(dbz: NDArray[Any], a: float, b: float) -> NDArray[np.floating]:
 
 
 def choose_variable(
-    found: Sequence[str], offered: Iterable[str], name: str, options: Options
+    found: Sequence[str], offered: Iterable[str], name: str, options: RadarOptions
 ) -> str:
     """Return the one variable that was found, or ask for one of those on offer."""
     if len(found) == 1:
@@ -174,7 +174,9 @@ def time_of(stamp: int | np.integer) -> pd.Timestamp:
     return pd.Timestamp(int(stamp), unit="s")
 
 
-def interval_length(starts: Iterable[int], ends: Iterable[int], name: str, options: Options) -> int:
+def interval_length(
+    starts: Iterable[int], ends: Iterable[int], name: str, options: RadarOptions
+) -> int:
     """Return the one length of intervals that a file states by both their ends."""
     lengths = {end - start for start, end in zip(starts, ends, strict=True)}
     if len(lengths) > 1 or min(lengths) <= 0:
@@ -186,7 +188,7 @@ def interval_length(starts: Iterable[int], ends: Iterable[int], name: str, optio
     return lengths.pop()
 
 
-def stamps_from_outside(name: str, count: int, options: Options) -> tuple[range, int | None]:
+def stamps_from_outside(name: str, count: int, options: RadarOptions) -> tuple[range, int | None]:
     """Date a file's `count` maps by its name or the options. Also return the step, if used."""
     base = posixpath.basename(name.partition("?")[0] if name.startswith("http") else name)
     if options.time_format is not None:

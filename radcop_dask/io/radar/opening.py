@@ -16,11 +16,11 @@ from radcop_dask.errors import RadcopWarning, without_secrets
 from radcop_dask.io.radar.cubes import lazy_cube, resolve_repeats
 from radcop_dask.io.radar.grid import select_bbox
 from radcop_dask.io.radar.headers import IN_MILLIMETRES
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.projections import resample
 from radcop_dask.io.radar.timeline import BadFiles, Timeline, arrange, scan
 from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
-from radcop_dask.io.steps import CLEAN_NAME, is_own_form, step_of, time_coordinate, to_step
+from radcop_dask.io.steps import CLEAN_NAME, is_normal_form, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.options import MIN_COVERAGE, RADAR_READING, SKIP_BAD, pick, with_keywords
 
@@ -137,9 +137,9 @@ def read_archive(
 
     `known_step` is the step in seconds of the archive's files that were read earlier.
     """
-    options = Options.parse(step, reading)
+    options = RadarOptions.parse(step, reading)
     items = expand(source)
-    if is_own_form(source, _DIMS, {"spatial_ref"}) and not options.reinterprets:
+    if is_normal_form(source, _DIMS, {"spatial_ref"}) and not options.reinterprets:
         archive = Archive(_cleaned(source), np.ones(source.sizes["time"], bool), {}, None)
     else:
         archive = _assemble(items, options, known_step)
@@ -166,7 +166,7 @@ def _cleaned(radar: xr.DataArray) -> xr.DataArray:
     )
 
 
-def _assemble(items: list[str | Loaded], options: Options, known_step: int | None) -> Archive:
+def _assemble(items: list[str | Loaded], options: RadarOptions, known_step: int | None) -> Archive:
     bad_files = BadFiles(options.skip_bad)
     headers = scan(items, options, bad_files)
     timeline = resolve_repeats(arrange(headers, options.step, bad_files, known_step), bad_files)

@@ -18,7 +18,7 @@ from radcop_dask.options import FIRST_TIME, RADAR_SCALE, ZR, Values
 ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}
 
 
-class Options(NamedTuple):
+class RadarOptions(NamedTuple):
     """The keywords of `open_radar` that bear on reading. Times and steps are in seconds."""
 
     step: int | None = None

@@ -14,7 +14,7 @@ import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import CRSError, RadcopError
 from radcop_dask.io.radar.grid import LON_LAT, Grid, Resampling, even_grid, from_lonlat
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.options import CRS
@@ -101,8 +101,9 @@ def _projected(lon: _Floats, lat: _Floats, stated: pyproj.CRS | None, name: str)
         if least < _EXACT:
             break
     if stated and best is None:
-        raise RadcopError(
-            f"the longitudes and latitudes of {name} form no grid in its CRS; correct ",
+        raise CRSError(
+            f"the longitudes and latitudes of {name} form no grid in its CRS",
+            "correct ",
             CRS,
             ", or leave it out",
         )

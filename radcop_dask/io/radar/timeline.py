@@ -26,15 +26,15 @@ from radcop_dask.io.radar.formats import cf, scan_content
 from radcop_dask.io.radar.grid import Grid
 from radcop_dask.io.radar.headers import FileHeader, time_of
 from radcop_dask.io.radar.limits import check_steps
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import (
     Loaded,
     is_url,
     is_zarr,
     locate,
     name_of,
-    naming_faults,
     version_of,
+    wrap_read_errors,
 )
 from radcop_dask.io.steps import describe_step
 from radcop_dask.options import SKIP_BAD
@@ -88,7 +88,7 @@ class BadFiles:
     def catching(self, location: str) -> Iterator[None]:
         """Reject the file if the block fails."""
         try:
-            with naming_faults(location):
+            with wrap_read_errors(location):
                 yield
         except RadcopError as error:
             if not self.skip_bad or may_be_transient(error):
@@ -105,7 +105,9 @@ def may_be_transient(error: BaseException) -> bool:
     return is_transient(error) or is_locked_out or getattr(cause, "errno", None) in _MACHINE_ERRORS
 
 
-def scan(items: Sequence[str | Loaded], options: Options, bad_files: BadFiles) -> list[FileHeader]:
+def scan(
+    items: Sequence[str | Loaded], options: RadarOptions, bad_files: BadFiles
+) -> list[FileHeader]:
     """Return the headers of all files and objects."""
     locations = list(dict.fromkeys(item for item in items if isinstance(item, str)))
     locations = [name for name in locations if not name.endswith(_SIDECARS)] or locations
@@ -123,14 +125,14 @@ def scan(items: Sequence[str | Loaded], options: Options, bad_files: BadFiles) -
     return headers
 
 
-def _scan_object(item: Loaded, options: Options) -> FileHeader:
+def _scan_object(item: Loaded, options: RadarOptions) -> FileHeader:
     if not isinstance(item, xr.Dataset | xr.DataArray):
         raise RadcopError("a DataFrame is no radar grid; give a path or an xarray object")
     return cf.scan_object(as_dataset(item), name_of(item), options)
 
 
 def _scan_batch(
-    locations: list[str], options: Options
+    locations: list[str], options: RadarOptions
 ) -> tuple[list[FileHeader], dict[str, RadcopError]]:
     bad_files = BadFiles(options.skip_bad)
     headers: list[FileHeader] = []
@@ -147,7 +149,9 @@ def _is_copy(grid: Grid, other: Grid) -> bool:
     return grid is not other and grid.flips_to(other) == (False, False)
 
 
-def _scan_location(location: str, options: Options, bad_files: BadFiles) -> Iterator[FileHeader]:
+def _scan_location(
+    location: str, options: RadarOptions, bad_files: BadFiles
+) -> Iterator[FileHeader]:
     filesystem, path = locate(location)
     # A web server does not say what is a folder.
     is_store = location.startswith("http") and is_zarr(location)
@@ -160,7 +164,9 @@ def _scan_location(location: str, options: Options, bad_files: BadFiles) -> Iter
         yield from _scan_nested(content, options, bad_files)
 
 
-def _scan_nested(content: Content, options: Options, bad_files: BadFiles) -> Iterator[FileHeader]:
+def _scan_nested(
+    content: Content, options: RadarOptions, bad_files: BadFiles
+) -> Iterator[FileHeader]:
     if not content.is_archive:
         yield scan_content(content, options)
         return

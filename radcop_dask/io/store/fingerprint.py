@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import Hint, MessagePart, RadcopError, listed, without_secrets
-from radcop_dask.io.sources import is_url, locate, naming_faults, reading_of, versions_below
+from radcop_dask.io.sources import is_url, locate, reading_of, versions_below, wrap_read_errors
 from radcop_dask.io.store.opening import (
     APPENDS,
     DOWNSCALING,
@@ -128,14 +128,14 @@ def _listing(urls: list[str]) -> dict[str, str]:
     if len(urls) < _WORTH_LISTING or not folder.partition("://")[2]:
         return {}
     filesystem, path = locate(folder)
-    with naming_faults(folder):
+    with wrap_read_errors(folder):
         files = versions_below(filesystem, path)
     return {folder + name.removeprefix(path): each for name, each in files.items()}
 
 
 def _versions_at(location: str) -> dict[str, str]:
     filesystem, path = locate(location)
-    with naming_faults(location):
+    with wrap_read_errors(location):
         if not filesystem.exists(path):  # Such as a file that was loaded long ago.
             return {}
         attrs = attributes_of(location) if filesystem.isdir(path) else {}

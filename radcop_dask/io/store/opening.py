@@ -18,11 +18,11 @@ from radcop_dask.io.outputs import check_output
 from radcop_dask.io.sources import (
     Location,
     locate,
-    naming_faults,
     require_store,
     storage_options,
     url_of,
     with_sources,
+    wrap_read_errors,
 )
 
 FORMAT_VERSION = 1
@@ -104,7 +104,7 @@ def attributes_of(location: Location) -> dict[str, Any]:
         return {}
 
 
-def is_claimed(location: Location) -> bool:
+def has_journal(location: Location) -> bool:
     """Tell whether a store has a journal. Then only its consolidated metadata is consistent."""
     filesystem, path = locate(location)
     return bool(filesystem.exists(f"{path}/{JOURNAL_FOLDER}"))
@@ -171,7 +171,7 @@ class _CheckedVariable:
 
     def __getitem__(self, key: Any) -> Any:
         require_store(self._url)
-        with naming_faults(self._url):
+        with wrap_read_errors(self._url):
             return self._variable[key].values
 
 

@@ -14,7 +14,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 from zarr.storage import MemoryStore
 
-from radcop_dask.engine.batches import cut_out, run_batches
+from radcop_dask.engine.batches import run_batches, with_culled_graph
 from radcop_dask.engine.chunks import Region
 from radcop_dask.engine.writer import (
     Guard,
@@ -166,8 +166,16 @@ def fill_partial_store(
         store.attributes |= collector.add(entries)
 
 
-class WritingPlan(NamedTuple):
-    """A chunk's lengths, and counts of the chunks of one variable, of tasks and of batches."""
+class WriteEstimate(NamedTuple):
+    """What writing a cube would take.
+
+    Attributes
+    ----------
+    chunks, tiles
+        The lengths of a stored chunk by dimension, and the number of chunks of one variable.
+    tasks, batches
+        About how many Dask tasks there are, and in how many batches they are submitted.
+    """
 
     chunks: dict[str, int]
     tiles: int
@@ -175,7 +183,7 @@ class WritingPlan(NamedTuple):
     batches: int
 
 
-def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -> WritingPlan:
+def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -> WriteEstimate:
     """Estimate the work of writing a new store. The tasks are extrapolated from the first batch."""
     dataset = with_regular_chunks(dataset)
     chunks = dict(chunks or chunk_lengths(dataset))
@@ -183,9 +191,9 @@ def plan_writing(dataset: xr.Dataset, chunks: Mapping[str, int] | None = None) -
     batches = units.batches(range(len(units.regions)))
     first = [dataset.isel(region) for region in units.regions_of(batches[0])]
     lazy = [data.data for region in first for data in region.variables.values() if data.chunks]
-    tasks = len(cut_out(lazy)[0].dask)
+    tasks = len(with_culled_graph(lazy)[0].dask)
     tiles = math.prod(math.ceil(dataset.sizes[dim] / length) for dim, length in chunks.items())
-    return WritingPlan(chunks, tiles, tasks * len(units.regions) // len(batches[0]), len(batches))
+    return WriteEstimate(chunks, tiles, tasks * len(units.regions) // len(batches[0]), len(batches))
 
 
 def lazy_arrays(group: zarr.Group, dataset: xr.Dataset) -> dict[str, zarr.Array[Any]]:

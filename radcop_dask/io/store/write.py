@@ -14,7 +14,12 @@ from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps,
 from radcop_dask.io.store.fingerprint import fingerprint_of
 from radcop_dask.io.store.job import build_store
 from radcop_dask.io.store.opening import attributes_of, check_store_output, describe
-from radcop_dask.io.store.partial import AttributeCollector, fill_partial_store
+from radcop_dask.io.store.partial import (
+    AttributeCollector,
+    WriteEstimate,
+    fill_partial_store,
+    plan_writing,
+)
 from radcop_dask.options import APPEND, OVERWRITE
 
 
@@ -46,13 +51,12 @@ def write(
     RadcopError
         If another process writes the store, or an unfinished one had other inputs or settings.
     """
-    if not isinstance(data, xr.Dataset | xr.DataArray):
-        raise RadcopError(f"write takes a cube, not a {type(data).__name__}; a model has .save")
-    if 0 in data.sizes.values():
-        raise RadcopError(f"there is nothing to write in {dict(data.sizes)}; check the selection")
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name=data.name or "precipitation")
-    write_cube(data, store, overwrite=overwrite, append=append)
+    write_cube(_as_dataset(data), store, overwrite=overwrite, append=append)
+
+
+def estimate_write(data: xr.Dataset | xr.DataArray) -> WriteEstimate:
+    """Tell what `write` would take for a new store on the present workers, and compute nothing."""
+    return plan_writing(_as_dataset(data))
 
 
 def write_cube(
@@ -96,3 +100,13 @@ def is_appended_to(store: Location, *, overwrite: bool, append: bool) -> bool:
     if append:
         check_store_output(store, overwrite=True, inputs=())
     return append and bool(attributes_of(store).get("radcop_complete"))
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise RadcopError(f"write takes a cube, not a {type(data).__name__}; a model has .save")
+    if 0 in data.sizes.values():
+        raise RadcopError(f"there is nothing to write in {dict(data.sizes)}; check the selection")
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "precipitation")
+    return data

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.methods.conditional.climatology import RadarClimatology
+from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.fit import Conditional, theta_at_gauges
 from radcop_dask.methods.conditional.kriging import NUGGET, Candidates, Network
 from radcop_dask.methods.conditional.predict import (
@@ -23,7 +24,6 @@ from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.methods.settings import CorrectionSettings, FitSettings, season_of_steps
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
-from radcop_dask.numerics.distributions import SquaredLogistic
 from radcop_dask.preprocess.geometry import cells_of, gauge_points
 from radcop_dask.preprocess.halos import cells_and_boxes
 from radcop_dask.preprocess.spikes import Limits

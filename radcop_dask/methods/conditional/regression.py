@@ -5,6 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from radcop_dask.methods.conditional.distribution import (
+    SquaredLogistic,
+    quantile_levels,
+    squared_logistic_mean,
+)
 from radcop_dask.methods.conditional.kriging import (
     BOX,
     CELL,
@@ -18,11 +23,6 @@ from radcop_dask.methods.conditional.kriging import (
 )
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel
-from radcop_dask.numerics.distributions import (
-    SquaredLogistic,
-    quantile_levels,
-    squared_logistic_mean,
-)
 
 # Each term's name, and the coefficient that a short record is drawn towards.
 LOCATION_PRIOR = {

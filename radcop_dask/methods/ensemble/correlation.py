@@ -18,9 +18,9 @@ from scipy.spatial import KDTree
 from scipy.special import gammaincinv, log_ndtr, ndtr, ndtri, owens_t, stdtrit
 
 from radcop_dask.geostat.random_fields import GaussianFields
+from radcop_dask.methods.conditional.distribution import quantile_levels
 from radcop_dask.methods.theta.copulas.elliptical import Student
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.distributions import quantile_levels
 from radcop_dask.numerics.random import generator, some_of
 
 # JOINED: Normal scores with a dry mass, and their correlation. A missing score is NaN.

@@ -47,10 +47,7 @@ from radcop_dask.methods.ensemble.options import MEMBERS, METHOD, PARAMETERS, SE
 from radcop_dask.methods.settings import FitSettings
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.wet import lowest_wet
-from radcop_dask.options import (
-    QC,
-    WET_THRESHOLD,
-)
+from radcop_dask.options import QC, WET_THRESHOLD
 
 # JOINED: An ensemble's settings and fitted parameters, and how its result holds them.
 

@@ -95,7 +95,7 @@ def _open(
     times.check_label(label, "covariate")
     COVARIATE_KIND.check(kind)
     field = open_field(source, variable, label)
-    stamps, maps = field.stamps, field.parts[0].maps
+    stamps, maps = field.stamps, field.stacks[0].maps
     if stamps is None and maps == 1:
         return Covariate(field.name, STATIC, field._replace(label=None))
     if stamps is None:
@@ -288,7 +288,7 @@ def _report_gaps(
 def _valid_maps(
     covariate: Covariate, numbers: Indices, chunks: tuple[int, ...], window: Window
 ) -> da.Array:
-    maps = lazy_maps(covariate.field.parts, numbers, chunks, window)
+    maps = lazy_maps(covariate.field.stacks, numbers, chunks, window)
     return maps.map_blocks(_clean, covariate.lowest, meta=np.empty((0, 0, 0), np.float32))
 
 

@@ -30,12 +30,7 @@ from radcop_dask.methods.theta.prefilter import MIN_LENGTH, ArmaGarch, fit_arma_
 from radcop_dask.methods.theta.ranks import RankedPairs, rank_pairs
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import wet_series
-from radcop_dask.options import (
-    CRITERION,
-    DIAGNOSIS_PREFILTER,
-    DIAGNOSIS_SEED,
-    REPLICATES,
-)
+from radcop_dask.options import CRITERION, DIAGNOSIS_PREFILTER, DIAGNOSIS_SEED, REPLICATES
 
 # JOINED: The choices made when diagnosing.
 

@@ -16,7 +16,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning, UnreadableInputError
 from radcop_dask.io.radar import contents, limits
 from radcop_dask.io.radar.headers import plain_times, stamps_from_outside
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.steps import describe_step, step_of
 from tests.io.radar import writers
 from tests.io.radar.writers import archive, corner, geotiff, grib2, lonlat_of, odim, radolan
@@ -241,7 +241,7 @@ def test_plain_names(time, spelling, before, after):
 def test_formatted_names(time, spelling):
     time = pd.Timestamp(time).floor("min")
     stamps, _ = stamps_from_outside(
-        f"/a/rw_10000-{time:{spelling}}.tif", 1, Options(time_format=spelling)
+        f"/a/rw_10000-{time:{spelling}}.tif", 1, RadarOptions(time_format=spelling)
     )
     assert list(stamps) == [time.timestamp()]
 

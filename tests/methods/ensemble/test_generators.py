@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from scores.probability import crps_for_ensemble
 
 from radcop_dask.geostat.random_fields import GaussianFields
+from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.ensemble import validation
 from radcop_dask.methods.ensemble.correlation import (
     Correlation,
@@ -22,7 +23,6 @@ from radcop_dask.methods.ensemble.generators import (
     RelativeErrors,
     rain_at_scores,
 )
-from radcop_dask.numerics.distributions import SquaredLogistic
 from radcop_dask.numerics.random import generator
 
 TRUE = Correlation(0.15, 0.35, 6.0, 0.5, 25.0)

@@ -9,7 +9,7 @@ import xarray as xr
 from pyproj import Transformer
 
 import radcop_dask as rc
-from radcop_dask.engine.batches import cut_out
+from radcop_dask.engine.batches import with_culled_graph
 from radcop_dask.engine.budget import Workers
 from radcop_dask.io.fields import open_grid
 from radcop_dask.methods.hirain import covariates
@@ -125,7 +125,7 @@ def test_a_task_knows_only_its_own_files(weather, gauges, tmp_path, monkeypatch)
             tmp_path / f"scan{step}.nc"
         )
     lazy = at_places(opened(tmp_path), open_grid(weather), gauges, (1,) * 10)
-    (last,) = cut_out([lazy[8:, :-40]])
+    (last,) = with_culled_graph([lazy[8:, :-40]])
     assert [f"scan{n}.nc".encode() in pickle.dumps(last) for n in (7, 8)] == [False, True]
     assert last.compute() ** 2 == pytest.approx(weather.values[8:].reshape(2, -1), abs=1e-3)
 

@@ -15,7 +15,7 @@ from radcop_dask.io.gauges.from_tables import read_table
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Record, Values
-from radcop_dask.io.sources import naming_faults
+from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import START
 
 # The column of the depth in mm, and its step.
@@ -82,7 +82,7 @@ def read_metadata(file: File, options: GaugeOptions) -> Iterator[Positions]:
     data = [row for row in rows if len(row) > 5 and row[0].isdigit()]
     if rows and rows[0][2:4] == ["Geogr.Breite", "Geogr.Laenge"]:
         sites = sorted((row for row in data if row[2] and row[3]), key=lambda row: row[4])
-        with naming_faults(file.name):
+        with wrap_read_errors(file.name):
             places = {_pad(row[0]): (float(row[3]), float(row[2])) for row in sites}
         yield Positions.in_degrees(file.name, places, Rank.OWN)
     for row in data:

@@ -17,7 +17,7 @@ from radcop_dask.io.gauges.headings import fold
 from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Layout, Row, find_header
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table
-from radcop_dask.io.sources import naming_faults
+from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import GAUGE_COLUMNS, GAUGE_SHEET
 
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -57,7 +57,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
         )
         if not (is_shown or metadata.name in chosen):
             continue
-        with naming_faults(file.name):
+        with wrap_read_errors(file.name):
             sheet = book.get_sheet_by_name(metadata.name)
         name = f"{file.name}, sheet {metadata.name!r}"
         rows = list(itertools.islice(_rows(sheet), HEADER_SEARCH_ROWS))

@@ -14,7 +14,7 @@ from typing import IO
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.headings import role_of
-from radcop_dask.io.sources import decompressed, naming_faults
+from radcop_dask.io.sources import decompressed, wrap_read_errors
 from radcop_dask.options import GAUGE_ENCODING
 
 _ENDINGS = re.compile(r"(\.[a-z][a-z0-9]{1,6}){1,2}$", re.IGNORECASE)
@@ -45,7 +45,7 @@ class File:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Open the decompressed content, and name the file in any fault while it is open."""
-        with naming_faults(self.name), self.open_stored() as stored:
+        with wrap_read_errors(self.name), self.open_stored() as stored:
             yield decompressed(stored)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions
 from radcop_dask.io.gauges.records import Record
-from radcop_dask.io.sources import local_file, naming_faults
+from radcop_dask.io.sources import local_file, wrap_read_errors
 
 
 def recognises(file: File) -> bool:
@@ -22,7 +22,7 @@ def recognises(file: File) -> bool:
 
 def read(file: File, options: GaugeOptions) -> list[Record | Positions]:
     """Load the gauges from a local copy, if the file is remote, compressed or in an archive."""
-    with ExitStack() as stack, naming_faults(file.name):
+    with ExitStack() as stack, wrap_read_errors(file.name):
         if file.depth:
             path = str(Path(stack.enter_context(tempfile.TemporaryDirectory()), "content"))
             with file.open() as stream, Path(path).open("wb") as copy:

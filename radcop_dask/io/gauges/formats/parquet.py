@@ -18,7 +18,7 @@ from radcop_dask.io.gauges.tables import (
     plain,
     rows_per_block,
 )
-from radcop_dask.io.sources import naming_faults
+from radcop_dask.io.sources import wrap_read_errors
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
@@ -40,7 +40,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
             tables.check_shape(content.metadata.num_rows, width, file.name)
             first, wanted = 1, [names[column] for column in columns]
             length = rows_per_block(len(columns))
-            with naming_faults(file.name):
+            with wrap_read_errors(file.name):
                 for batch in content.iter_batches(length, columns=wanted, use_threads=False):
                     arrays = [plain(batch.column(name)) for name in wanted]
                     yield Block(np.arange(first, first + len(batch)), arrays)

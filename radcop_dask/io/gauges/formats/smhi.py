@@ -13,7 +13,7 @@ from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import read_angle
-from radcop_dask.io.sources import naming_faults
+from radcop_dask.io.sources import wrap_read_errors
 
 # Sums of days have a start and an end, and shorter ones a date and a time.
 _COLUMNS = {"end": "Till Datum Tid (UTC)", "time": "Tid (UTC)", "rain": "Nederbördsmängd"}
@@ -38,7 +38,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Record | Positions]:
         raise RadcopError(
             f"{file.name} is an SMHI file without {_COLUMNS['rain']}; use the one of precipitation"
         )
-    with naming_faults(file.name):
+    with wrap_read_errors(file.name):
         station, places = rows[1][1][1].strip(), {}
         axes: list[int] = []
         for _, cells in rows[: starts[0] - 1]:

@@ -16,14 +16,14 @@ from radcop_dask.errors import UnreadableInputError
 from radcop_dask.io.radar.contents import Content
 from radcop_dask.io.radar.formats import geotiff, grib, knmi, netcdf, odim, radolan
 from radcop_dask.io.radar.headers import FileHeader
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 
 class Format(NamedTuple):
     """How a format is recognised, and how a file's header is read."""
 
     recognises: Callable[[Content], bool]
-    scan: Callable[[Content, Options], FileHeader]
+    scan: Callable[[Content, RadarOptions], FileHeader]
 
 
 # The first that recognises a file reads it. ODIM and KNMI files are HDF5, like NetCDF-4.
@@ -37,7 +37,7 @@ FORMATS = {
 }
 
 
-def scan_content(content: Content, options: Options) -> FileHeader:
+def scan_content(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header of a file of any format."""
     for known in FORMATS.values():
         if known.recognises(content):

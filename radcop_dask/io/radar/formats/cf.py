@@ -29,7 +29,7 @@ from radcop_dask.io.radar.headers import (
     stamps_from_outside,
 )
 from radcop_dask.io.radar.limits import check_steps
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import require_store, storage_options
 from radcop_dask.io.store.opening import DOWNSCALING, MODEL
 from radcop_dask.options import MODEL as MODEL_OPTION
@@ -67,7 +67,7 @@ class InMemory:
         return self.values[as_slice(wanted.maps), wanted.rows, wanted.columns].compute()
 
 
-def scan_object(dataset: xr.Dataset, name: str, options: Options) -> FileHeader:
+def scan_object(dataset: xr.Dataset, name: str, options: RadarOptions) -> FileHeader:
     """Describe a user's object. One that has Dask chunks keeps them."""
 
     def source(layout: Layout, data: xr.DataArray) -> Source:
@@ -85,7 +85,7 @@ def scan_object(dataset: xr.Dataset, name: str, options: Options) -> FileHeader:
     return scan_dataset(dataset, name, options, source)
 
 
-def scan_zarr(member: Member, options: Options) -> FileHeader:
+def scan_zarr(member: Member, options: RadarOptions) -> FileHeader:
     """Describe a Zarr store."""
     dataset = open_zarr(member.location)
     if dataset.attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
@@ -105,7 +105,7 @@ def scan_zarr(member: Member, options: Options) -> FileHeader:
 def scan_dataset(
     dataset: xr.Dataset,
     name: str,
-    options: Options,
+    options: RadarOptions,
     source: Callable[[Layout, xr.DataArray], Source],
 ) -> FileHeader:
     """Describe a dataset, whose values `source` says how to get."""
@@ -146,7 +146,7 @@ def scan_dataset(
 
 
 def file_source(
-    member: Member, read: Any, split: Any, data: xr.DataArray, options: Options
+    member: Member, read: Any, split: Any, data: xr.DataArray, options: RadarOptions
 ) -> Source:
     """Return the source of a stored variable, above whose valid range all is missing."""
     conversion = conversion_for(data.attrs.get("units"), member.name, options)
@@ -167,7 +167,7 @@ def _hides_zero(data: xr.DataArray) -> bool:
     return any(0 in values for values in markers) and not data.encoding.get("add_offset")
 
 
-def _find_rain(dataset: xr.Dataset, name: str, options: Options) -> str:
+def _find_rain(dataset: xr.Dataset, name: str, options: RadarOptions) -> str:
     fields = [str(k) for k, v in dataset.data_vars.items() if v.ndim >= 2 and v.dtype.kind in "iuf"]
     if not fields:
         raise RadcopError(f"{name} holds no grid of numbers; give a file of radar rain")

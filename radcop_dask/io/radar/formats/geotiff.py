@@ -22,7 +22,7 @@ from radcop_dask.io.radar.headers import (
     seconds_of,
     stamps_from_outside,
 )
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 START_TAG, END_TAG = "time_start", "time_end"
 
@@ -38,7 +38,7 @@ def recognises(content: Content) -> bool:
     return content.head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"))
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
     name = content.name
     with open_raster(content, "GTiff") as raster:

@@ -18,7 +18,7 @@ from radcop_dask.io.radar.headers import (
     is_rain,
     seconds_of,
 )
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 # A bulletin's heading may stand before a message.
 _MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
@@ -38,7 +38,7 @@ def recognises(content: Content) -> bool:
     return _MESSAGE.search(content.head[:_HEADING_BYTES]) is not None
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header. Each message of the rain is a step."""
     name = content.name
     first_edition_lengths = list(_interval_lengths(content.random_access()))

@@ -20,7 +20,7 @@ from radcop_dask.io.radar.headers import (
     seconds_of,
 )
 from radcop_dask.io.radar.limits import check_cells
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
@@ -34,7 +34,7 @@ def recognises(content: Content) -> bool:
     return has_groups(content, "overview", "geographic", "image1")
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
     name = content.name
     with open_hdf5(content) as file:

@@ -14,7 +14,7 @@ from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import cf
 from radcop_dask.io.radar.formats.hdf5 import is_hdf5
 from radcop_dask.io.radar.headers import FileHeader, Selection, Source
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 # The library reads a classic header in pages, and fails where one ends beyond its memory.
 _PADDING = bytes(8192)
@@ -25,7 +25,7 @@ def recognises(content: Content) -> bool:
     return content.head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")) or is_hdf5(content)
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
 
     def source(layout: cf.Layout, data: xr.DataArray) -> Source:

@@ -22,7 +22,7 @@ from radcop_dask.io.radar.headers import (
     seconds_of,
 )
 from radcop_dask.io.radar.limits import check_cells
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 
 # The first that a file holds is read.
 _UNITS = {"ACRR": "mm", "RATE": "mm/h", **dict.fromkeys(("DBZH", "DBZ", "DBZV", "TH", "TV"), DBZ)}
@@ -41,7 +41,7 @@ def recognises(content: Content) -> bool:
     return has_groups(content, "what", "dataset1")
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header. Fields of one quantity at several times are several steps."""
     name = content.name
     with open_hdf5(content) as file:
@@ -104,7 +104,7 @@ def _inherited(file: Any, path: str, group: str) -> dict[str, Any]:
 
 
 def _choose(
-    fields: dict[str, dict[str, Any]], name: str, options: Options
+    fields: dict[str, dict[str, Any]], name: str, options: RadarOptions
 ) -> dict[str, dict[str, Any]]:
     for wanted in [options.variable] if options.variable else _UNITS:
         chosen = {

@@ -20,7 +20,7 @@ from radcop_dask.io.radar.headers import (
     conversion_for,
     seconds_of,
 )
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.projections import RADOLAN_SPHERE
 
 _ONE_BYTE = {"RX", "WX", "EX"}
@@ -65,7 +65,7 @@ def recognises(content: Content) -> bool:
     return _START.match(content.head) is not None
 
 
-def scan(content: Content, options: Options) -> FileHeader:
+def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
     name, product = content.name, content.head[:2].decode()
     if product not in _SCANS and product not in _SUMS and product not in _DAYS:

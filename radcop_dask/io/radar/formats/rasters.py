@@ -12,13 +12,13 @@ import pyproj
 import rasterio
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import CRSError, RadcopError
 from radcop_dask.io.datasets import FILTERS_LOCK
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.grid import LON_LAT, Grid, even_grid
 from radcop_dask.io.radar.headers import Selection
 from radcop_dask.io.radar.limits import check_cells
-from radcop_dask.io.radar.options import Options
+from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.options import CRS
 
 _STREAM_LOCK = threading.Lock()
@@ -48,7 +48,7 @@ def open_raster(content: Content, driver: str) -> Iterator[Any]:
         yield raster
 
 
-def raster_grid(raster: Any, name: str, options: Options) -> Grid:
+def raster_grid(raster: Any, name: str, options: RadarOptions) -> Grid:
     """Return the grid. GDAL's transform always refers to the outer corner."""
     check_cells(raster.height, raster.width, name)
     transform = raster.transform
@@ -58,8 +58,8 @@ def raster_grid(raster: Any, name: str, options: Options) -> Grid:
         )
     stated = raster.crs.to_wkt() if raster.crs else options.crs and options.crs.srs
     if not stated:
-        raise RadcopError(
-            f"{name} does not state its CRS; set ", CRS, " to an EPSG code or PROJ string"
+        raise CRSError(
+            f"{name} does not state its CRS", "set ", CRS, " to an EPSG code or PROJ string"
         )
     return _grid((transform.c, transform.f), (transform.a, transform.e), raster.shape, stated)
 

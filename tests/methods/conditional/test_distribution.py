@@ -4,8 +4,9 @@ import xarray as xr
 from scipy import integrate, stats
 from scores.probability import crps_for_ensemble
 
-from radcop_dask.numerics.distributions import CensoredNormal, SquaredLogistic, crps, randomised_pit
+from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.preprocess.sums import box_mean
+from radcop_dask.verification.scores import CensoredNormal, crps, randomised_pit
 
 LOCATION, SPREAD = np.array([-1.0, -0.1, 0.3, 2.0, 9.0]), np.array([0.2, 0.3, 0.1, 0.5, 0.1])
 

@@ -1,9 +1,9 @@
-"""Predictive distributions of rain, with a mass at 0, and their scores."""
+"""The distribution that the conditional method gives each cell: a squared, censored logistic."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri, spence
+from scipy.special import expit, logit, spence
 
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.compiled import helper, kernel
@@ -33,45 +33,13 @@ class SquaredLogistic(NamedTuple):
 
     def exceedance(self, rain: Floats | float) -> Floats:
         """Return the probability of more than this rain."""
-        return expit(_standardised(self.location - np.sqrt(rain), self.spread))
-
-
-class CensoredNormal(NamedTuple):
-    """Rain is `max(location + spread * N, 0)`, with `N` standard normal."""
-
-    location: Floats
-    spread: Floats
-
-    def quantile(self, level: float) -> Floats:
-        """Return the rain that is not exceeded with this probability."""
-        return np.maximum(self.location + self.spread * float(ndtri(level)), 0)
-
-    def exceedance(self, rain: Floats | float) -> Floats:
-        """Return the probability of more than this rain."""
-        return ndtr(_standardised(self.location - rain, self.spread))
-
-
-Distribution = SquaredLogistic | CensoredNormal
+        return expit(standardised(self.location - np.sqrt(rain), self.spread))
 
 
 def quantile_levels(count: int) -> tuple[Floats, Floats]:
     """Return levels and weights that integrate over probabilities, crowding towards the tails."""
     angles = np.pi * (np.arange(count) + 0.5) / count
     return (1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum()
-
-
-def crps(distribution: Distribution, observed: Floats) -> Floats:
-    """Return the continuous ranked probability score: twice the mean pinball loss of all levels."""
-    total = np.zeros(observed.shape)
-    for level, weight in zip(*quantile_levels(64), strict=True):
-        miss = observed - distribution.quantile(level)
-        total += weight * (np.abs(miss) + (2 * level - 1) * miss)
-    return total
-
-
-def randomised_pit(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
-    """Return `P(rain <= observed)`, and for an observed 0 a uniform share of it."""
-    return (1 - distribution.exceedance(observed)) * np.where(observed > 0, 1, uniform)
 
 
 @helper
@@ -94,7 +62,7 @@ def _means(location: Floats, spread: Floats) -> Floats:
     return means
 
 
-def _standardised(excess: Floats, spread: Floats) -> Floats:
+def standardised(excess: Floats, spread: Floats) -> Floats:
     """Divide by the spread. Without any, an amount is either exceeded or not."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where((spread == 0) & (excess == 0), -np.inf, excess / spread)
