@@ -6,8 +6,8 @@ from pathlib import Path
 
 import dask
 
+import radcop_dask as rc
 from benchmarks.cases import CASES
-from radcop_dask.methods.theta.diagnostics import diagnose
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
     radar, gauges = CASES[folder.name](folder)
     start = time.process_time()
     with dask.config.set(scheduler="synchronous"):
-        diagnosis = diagnose(radar, gauges)
+        diagnosis = rc.diagnose(radar, gauges)
     print(f"{len(diagnosis.stations)} stations in {time.process_time() - start:.0f} s of one core")
     for table, column, keys in (
         (diagnosis.ljung_box.query("lag == 10"), "p_value", ["side", "series", "stage"]),

@@ -126,7 +126,7 @@ def measure(training: xr.DataArray, fine: xr.DataArray, factor: int) -> dict[str
     ours = rc.downscale(coarse, model)["precipitation"].dropna("time", how="all").values
     options = _tune(training, factor)
     tuned = _rainfarm(real, factor, **options["tuned"])
-    despiked = _mended(_rainfarm(real, factor, **options["mended"]), real, factor)
+    mended = _mended(_rainfarm(real, factor, **options["mended"]), real, factor)
     means, wanted = coarsen(ours, factor), coarse.values
     return {
         "cells": scores["n"],
@@ -135,10 +135,10 @@ def measure(training: xr.DataArray, fine: xr.DataArray, factor: int) -> dict[str
         "member": _distance(real, ours, factor),
         "RainFARM": _distance(real, _rainfarm(real, factor), factor),
         "tuned": _distance(real, tuned, factor),
-        "mended": _distance(real, despiked, factor),
+        "mended": _distance(real, mended, factor),
         "borders real": _border_ratio(real, factor),
         "borders": _border_ratio(ours, factor),
-        "borders mended": _border_ratio(despiked, factor),
+        "borders mended": _border_ratio(mended, factor),
         "mean error": np.abs(means[wanted > 0] / wanted[wanted > 0] - 1).max(),
         "gaps kept": np.array_equal(np.isnan(means), np.isnan(wanted)),
     }

@@ -20,7 +20,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from benchmarks.measure import peak_mebibytes
-from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask import open_gauges
 
 IDS = [f"{number:05}" for number in range(1000)]
 HOURS_A_YEAR = 8760

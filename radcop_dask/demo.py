@@ -13,9 +13,9 @@ from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.io.outputs import write_csv
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import locate, put
-from radcop_dask.io.store.write import write
+from radcop_dask.io.store.write import outputs_in_folder, write
 from radcop_dask.options import RUN, defaults_of
-from radcop_dask.pipeline import Run, RunOutputs, outputs_in_folder
+from radcop_dask.pipeline import Run, RunOutputs
 from radcop_dask.reporting.sections import scale_for_totals
 from radcop_dask.synthetic.archive import SyntheticArchive, synthetic_archive
 

@@ -17,21 +17,27 @@ class Hint:
     name: str
     has_keyword: bool = field(default=True, kw_only=True)
     has_brackets: bool = field(default=True, kw_only=True)
+    is_negated: bool = field(default=False, kw_only=True)
 
     @property
     def flag(self) -> str:
         """The option on the command line."""
-        return f"--{self.name.replace('_', '-')}"
+        return f"--{'no-' * self.is_negated}{self.name.replace('_', '-')}"
 
     @property
     def in_brackets(self) -> "Hint":
         """The flag in brackets, to follow words other than the keyword: `the CRS (--crs)`."""
-        return Hint(self.name, has_keyword=False)
+        return Hint(self.name, has_keyword=False, is_negated=self.is_negated)
 
     @property
     def as_flag(self) -> "Hint":
         """The flag alone: `--crs`."""
-        return Hint(self.name, has_keyword=False, has_brackets=False)
+        return Hint(self.name, has_keyword=False, has_brackets=False, is_negated=self.is_negated)
+
+    @property
+    def negated(self) -> "Hint":
+        """The flag that turns a switch off: `--no-qc`."""
+        return Hint(self.name, is_negated=True)
 
     def spelled(self, flag: str) -> str:
         """Write the hint with another text in the flag's place, or with none."""

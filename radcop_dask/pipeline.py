@@ -1,6 +1,5 @@
 """Whole jobs, from the files to the results: `open_inputs`, `ingest` and `run`."""
 
-import os
 import posixpath
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,18 +18,20 @@ from radcop_dask.errors import (
 )
 from radcop_dask.io.gauges.opening import GaugeSource, read_gauges
 from radcop_dask.io.ingest import Ingest, plan_ingest
-from radcop_dask.io.outputs import check_file_output, check_output, check_outside, write_csv
+from radcop_dask.io.outputs import check_output, check_outside, write_csv
 from radcop_dask.io.radar.opening import RadarSource, open_radar, read_radar
 from radcop_dask.io.sources import Location, expand, locate, origins, put, with_sources
 from radcop_dask.io.steps import CLEAN_NAME, describe_step, parse_step
 from radcop_dask.io.store.opening import (
     CORRECTED,
-    MODEL,
-    check_store_output,
     has_journal,
     open_cube,
 )
-from radcop_dask.io.store.write import is_appended_to, write_cube
+from radcop_dask.io.store.write import (
+    check_cube_output,
+    outputs_in_folder,
+    write_cube,
+)
 from radcop_dask.io.times import select_period
 from radcop_dask.methods.settings import (
     CONDITIONAL,
@@ -110,11 +111,6 @@ def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunRe
     -------
     RunResult
         The ``model``, the ``corrected`` cube, the ``validation`` and the path of the ``report``.
-
-    Examples
-    --------
-    >>> result = rc.run("radar.nc", "rain.csv", "out", step="1h")  # doctest: +SKIP
-    >>> result.validation.scores  # doctest: +SKIP
     """
     return Run(radar, gauges, output, options).execute()
 
@@ -217,7 +213,7 @@ class Run:
     """The work of `run`, with its inputs open and all checked that needs no cluster."""
 
     def __init__(self, radar: Radar, gauges: Gauges, output: Location, options: Values) -> None:
-        check_outside_inputs(output, radar, gauges)
+        check_outside(output, radar, gauges)
         self.fit = FitSettings.from_options(**pick(options, FIT))
         self.correction = CorrectionSettings.from_options(
             self.fit, has_gauges=True, **pick(options, CORRECTION)
@@ -278,7 +274,7 @@ class RunOutputs(NamedTuple):
 
 def check_ingest_output(radar: Radar, store: Location, options: Values) -> None:
     """Refuse a store that `ingest` may not write, before any header is read."""
-    check_outside_inputs(store, radar)
+    check_outside(store, radar)
     check_cube_output(store, origins(*expand(radar)), **pick(options, (OVERWRITE, APPEND)))
 
 
@@ -287,44 +283,13 @@ def prepare_ingest(radar: Radar, store: Location, options: Values) -> Ingest:
     return plan_ingest(radar, store, **pick(options, (OVERWRITE, APPEND), PERIOD, RADAR_READING))
 
 
-def check_cube_output(
-    store: Location, inputs: Sequence[str], *, overwrite: bool, append: bool
-) -> None:
-    """Refuse a store that cannot be written, replaced or appended to."""
-    may_change = is_appended_to(store, overwrite=overwrite, append=append) or overwrite
-    check_store_output(store, overwrite=may_change, inputs=inputs)
-
-
-def check_outside_inputs(output: Location, *sources: object) -> None:
-    """Refuse an output within a folder that is named as an input."""
-    named = [
-        each
-        for source in sources
-        for each in (source if isinstance(source, list | tuple) else [source])
-        if isinstance(each, str | os.PathLike)
-    ]
-    check_outside(output, named)
-
-
-def outputs_in_folder(
-    folder: Location, *names: str, inputs: Sequence[str], overwrite: bool
-) -> list[str]:
-    """Return the places of these results in a folder, having checked each."""
-    targets = [posixpath.join(folder, name) for name in names]
-    for name, target in zip(names, targets, strict=True):
-        check_store = partial(check_store_output, kind=MODEL if name == "model.zarr" else None)
-        check = check_store if name.endswith(".zarr") else check_file_output
-        check(target, overwrite=overwrite, inputs=inputs)
-    return targets
-
-
 def _read_radar(radar: Radar, options: Values) -> xr.DataArray:
     """Open the radar unsummed, since it may have to follow the gauges' clock, or the model's."""
     return read_radar(radar, step=options["step"], **pick(options, RADAR_READING))
 
 
 def _in_period(radar: xr.DataArray, options: Values) -> xr.DataArray:
-    """Keep the selected steps, and mark the values as read, so that no door cleans them again."""
+    """Keep the selected steps, and mark the values as read, so that they are not cleaned again."""
     radar = select_period(radar, **pick(options, SELECTION))
     radar.encoding[CLEAN_NAME] = radar.data.name
     return radar

@@ -56,20 +56,20 @@ def run(job: "Job") -> None:
 def fit(job: "Job") -> None:
     """Fit theta maps and the conditional method."""
     from radcop_dask.cli.display import print_fitting, say
+    from radcop_dask.fitting import estimate_collocated, fit_model
     from radcop_dask.io.sources import origins
     from radcop_dask.io.store.opening import MODEL, check_store_output
     from radcop_dask.methods.settings import FitSettings
 
-    keywords, overwrite = job.pick(options.FIT), job["overwrite"]
-    FitSettings.from_options(**keywords)
-    radar, gauges = job.open_inputs()
+    settings, overwrite = FitSettings.from_options(**job.pick(options.FIT)), job["overwrite"]
+    radar, gauges, collocation = job.open_collocated()
     check_store_output(job.output, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
     inputs = {"Radar": radar, "Gauges": gauges}
     if job.is_dry:
-        print_fitting(rc.estimate_fit(radar, gauges, **keywords), inputs)
+        print_fitting(estimate_collocated(collocation, settings), inputs)
         return
     with job.working(**inputs):
-        rc.fit(radar, gauges, store=job.output, overwrite=overwrite, **keywords)
+        fit_model(collocation, settings, store=job.output, overwrite=overwrite)
     say(f"Wrote {job.output}")
 
 

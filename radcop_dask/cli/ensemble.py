@@ -46,7 +46,7 @@ def validate_ensemble(job: "Job") -> None:
     from radcop_dask.cli.display import print_table, say
     from radcop_dask.io.outputs import write_csv
 
-    radar, gauges = job.open_inputs()
+    radar, gauges, _ = job.open_collocated()
     names = "ensemble_scores.csv", "rank_histograms.csv"
     scores, histograms = job.in_folder(names, radar, gauges)
     with job.working(Radar=radar, Gauges=gauges):

@@ -73,7 +73,7 @@ def flag_of(option: Option[Any]) -> click.Option:
     names, default = [option.flag, *["-o"] * (option.name == "output")], option.default
     settings: dict[str, Any] = {"type": option.type, "multiple": option.repeatable}
     if option.type is bool:
-        names = names if default is False else [f"{option.flag}/--no-{option.flag[2:]}"]
+        names = names if default is False else [f"{option.flag}/{option.negated.flag}"]
         settings = {"is_flag": True, "default": default}
     elif option.example:
         settings["type"] = NumberList(option.type, option.example)

@@ -12,19 +12,16 @@ from radcop_dask.engine.budget import active_client
 from radcop_dask.engine.cluster import connect, planning_for
 from radcop_dask.engine.progress import show_progress
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import check_file_output
+from radcop_dask.io.outputs import check_file_output, check_outside
 from radcop_dask.io.sources import Loaded, origins
 from radcop_dask.io.store.append import Appended
-from radcop_dask.io.store.write import write_cube
+from radcop_dask.io.store.write import check_cube_output, outputs_in_folder, write_cube
 from radcop_dask.model import Model
 from radcop_dask.options import CLUSTER, READING, Group, Values, pick
 from radcop_dask.pipeline import (
-    check_cube_output,
-    check_outside_inputs,
     open_inputs,
-    outputs_in_folder,
 )
-from radcop_dask.preprocess.collocation import collocate
+from radcop_dask.preprocess.collocation import Collocation, collocate
 
 # The result that each input takes from the folder of `run` or `validate`.
 _IN_FOLDER = {
@@ -54,7 +51,7 @@ class Job:
         """Do a command's work, planned for the workers that its flags name."""
         self._refuse_folders_of_results()
         if self.output:
-            check_outside_inputs(self.output, self.values.get("radar"), self.values.get("gauges"))
+            check_outside(self.output, self.values.get("radar"), self.values.get("gauges"))
         with planning_for(**self.pick(CLUSTER)):
             work(self)
 
@@ -63,13 +60,13 @@ class Job:
         return Model.open(self["model"]) if self["model"] else None
 
     def open_inputs(self, model: Model | None = None) -> tuple[xr.DataArray, xr.DataArray]:
-        """Open radar and gauges. Those to fit on are refused at once if they do not overlap."""
-        radar, gauges = open_inputs(
-            self["radar"], self["gauges"], model=model, **self.pick(READING)
-        )
-        if model is None:
-            collocate(radar, gauges).warn_of_outside()
-        return radar, gauges
+        """Open radar and gauges, for a model or else on one step."""
+        return open_inputs(self["radar"], self["gauges"], model=model, **self.pick(READING))
+
+    def open_collocated(self) -> tuple[xr.DataArray, xr.DataArray, Collocation]:
+        """Open radar and gauges on one step, and refuse them at once if they do not overlap."""
+        radar, gauges = self.open_inputs()
+        return radar, gauges, collocate(radar, gauges).warn_of_outside()
 
     def check_file(self, *inputs: str | Loaded) -> None:
         """Refuse an output file that may not be written."""

@@ -42,7 +42,7 @@ class _Commands(click.Group):
 
 
 def _has_flag(command: click.Command, hint: Hint) -> bool:
-    return any(hint.flag in parameter.opts for parameter in command.params)
+    return any(parameter.name == hint.name for parameter in command.params)
 
 
 @click.group(

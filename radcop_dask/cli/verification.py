@@ -26,15 +26,16 @@ def validate(job: "Job") -> None:
     from radcop_dask.cli.display import print_scores, say
     from radcop_dask.io.outputs import write_csv, write_netcdf
     from radcop_dask.methods.settings import FitSettings
-    from radcop_dask.verification.validation import ValidationSettings
+    from radcop_dask.verification.validation import CrossValidation, ValidationSettings
 
     fit = FitSettings.from_options(**job.pick(options.FIT))
     settings = ValidationSettings.from_options(fit, **job.pick(options.VALIDATION))
-    radar, gauges = job.open_inputs()
+    radar, gauges, collocation = job.open_collocated()
+    validation = CrossValidation(collocation, settings)
     names = "scores.csv", "differences.csv", "predictions.nc"
-    scores, differences, predictions = job.in_folder(names, radar, gauges, *settings.sources)
+    scores, differences, predictions = job.in_folder(names, *validation.sources)
     with job.working(Radar=radar, Gauges=gauges):
-        result = rc.validate(radar, gauges, **job.pick(options.VALIDATION, options.FIT))
+        result = validation.run()
     write_csv(result.scores, scores)
     write_csv(result.differences, differences)
     write_netcdf(result.predictions, predictions)
@@ -45,8 +46,11 @@ def validate(job: "Job") -> None:
 @command(BOTH_INPUTS, output("The fields' Zarr store.", "STORE"), options.DRY_RUN, options.KRIGING)
 def krige(job: "Job") -> None:
     """Interpolate the gauges alone to the grid of RADAR, by ordinary kriging."""
-    radar, gauges = job.open_inputs()
-    kriged = rc.krige(radar, gauges, **job.pick(options.KRIGING))
+    from radcop_dask.methods.kriging import krige_collocated
+
+    options.check_all(job.values, options.KRIGING)
+    radar, gauges, collocation = job.open_collocated()
+    kriged = krige_collocated(collocation, **job.pick(options.KRIGING))
     job.write(kriged, {"Grid": radar, "Gauges": gauges})
 
 
@@ -56,7 +60,7 @@ def diagnose(job: "Job") -> None:
     from radcop_dask.cli.display import say
     from radcop_dask.io.outputs import write_csv
 
-    radar, gauges = job.open_inputs()
+    radar, gauges, _ = job.open_collocated()
     targets = job.in_folder([f"{table.name}.csv" for table in fields(rc.Diagnosis)], radar, gauges)
     with job.working(Radar=radar, Gauges=gauges):
         diagnosis = rc.diagnose(radar, gauges, **job.pick(options.DIAGNOSIS))
@@ -72,7 +76,7 @@ def report(job: "Job") -> None:
     from radcop_dask.cli.display import say
 
     model = job.open_model()
-    radar, gauges = job.open_inputs(model)
+    radar, gauges = job.open_inputs(model) if model else job.open_collocated()[:2]
     job.check_file(radar, gauges)
     given = job.pick(options.REPORT, [options.OVERWRITE])
     with job.working(Radar=radar, Gauges=gauges):

@@ -24,14 +24,9 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def show_progress() -> Iterator[None]:
-    """Show how far each stage of the work within is, as the commands do.
+    """Show how far each stage of the work within a `with` block is, as the commands do.
 
     A terminal and a Jupyter notebook get a bar for each stage, and a log file occasional lines.
-
-    Examples
-    --------
-    >>> with rc.show_progress():  # doctest: +SKIP
-    ...     model = rc.fit(radar, gauges)
     """
     from rich.console import Console  # Workers import this module, and never show anything.
     from rich.progress import Progress, TaskID, TimeElapsedColumn

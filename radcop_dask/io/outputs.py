@@ -64,11 +64,13 @@ def check_file_output(target: Location, *, overwrite: bool, inputs: Iterable[Loc
     return check_output(target, overwrite=overwrite, inputs=inputs)
 
 
-def check_outside(target: Location, folders: Iterable[Location]) -> None:
+def check_outside(target: Location, *sources: object) -> None:
     """Refuse a target within a folder of inputs, where the next run would take it for one."""
     inside = url_of(target)
-    for folder in folders:
-        if inside.startswith(f"{url_of(folder)}/"):
+    for folder in sources:
+        if isinstance(folder, list | tuple):
+            check_outside(target, *folder)
+        elif isinstance(folder, str | os.PathLike) and inside.startswith(f"{url_of(folder)}/"):
             raise RadcopError(
                 f"writing {target} would change the input {folder}; choose another output"
             )

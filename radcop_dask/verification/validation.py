@@ -73,11 +73,13 @@ from radcop_dask.verification.scores import (
     score_table,
 )
 
-# JOINED: The result of a validation, which follows from its predictions.
-
 PREDICTIONS = "predictions"
 # An attribute of the predictions: sentences on likely mistakes in how the data were opened.
 ADVICE = "radcop_advice"
+SCORED_METHODS = (RAW, *METHODS, *BASELINES)
+
+_TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
+_TAKEN_NAMES |= {name for method in SCORED_METHODS for name in distribution_score_names(method)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,56 +110,6 @@ class Validation(Summarised):
             "Period": describe_period(self.predictions),
         }
         return Summary(facts, pooled_scores(self).rename_axis(None))
-
-
-def score_predictions(predictions: xr.Dataset) -> Validation:
-    """Score the predictions at held-out gauges, with the options that they note."""
-    rain, sample = _rain_of(predictions), sample_of(predictions)
-    settings = json.loads(predictions.attrs["radcop_settings"])
-    resampling = {name: settings[name] for name in ("bootstrap", "block_steps", "seed")}
-    differences = difference_table(rain, sample, **resampling)
-    return Validation(score_table(rain, predictions, sample), predictions, differences)
-
-
-def open_predictions(location: Location) -> xr.Dataset:
-    """Read the file that `radcop validate` wrote."""
-    url = url_of(location)
-    with (
-        wrap_read_errors(url),
-        local_file(url) as path,
-        xr.open_dataset(path, engine="netcdf4") as stored,
-    ):
-        check_store(stored.attrs, location)
-        if stored.attrs.get("radcop_kind") == PREDICTIONS:
-            return stored.load()
-    raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
-
-
-def pooled_scores(validation: Validation) -> pd.DataFrame:
-    """Return the rows of all stations together, by method."""
-    scores = validation.scores
-    return scores[scores["station"] == ALL_STATIONS].drop(columns="station").set_index("method")
-
-
-def sample_of(predictions: xr.Dataset) -> Sample:
-    """Find the pairs that were scored."""
-    settings = json.loads(predictions.attrs["radcop_settings"])
-    return common_sample(_rain_of(predictions), settings["sample"], settings["wet_threshold"])
-
-
-def _rain_of(predictions: xr.Dataset) -> xr.Dataset:
-    distribution_scores = [
-        name for method in predictions.data_vars for name in distribution_score_names(str(method))
-    ]
-    return predictions.drop_vars(distribution_scores, errors="ignore")
-
-
-# JOINED: Cross-validation at held-out gauges.
-
-SCORED_METHODS = (RAW, *METHODS, *BASELINES)
-
-_TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
-_TAKEN_NAMES |= {name for method in SCORED_METHODS for name in distribution_score_names(method)}
 
 
 def validate(
@@ -364,6 +316,48 @@ class CrossValidation:
         return methods
 
 
+def score_predictions(predictions: xr.Dataset) -> Validation:
+    """Score the predictions at held-out gauges, with the options that they note."""
+    rain, sample = _rain_of(predictions), sample_of(predictions)
+    settings = json.loads(predictions.attrs["radcop_settings"])
+    resampling = {name: settings[name] for name in ("bootstrap", "block_steps", "seed")}
+    differences = difference_table(rain, sample, **resampling)
+    return Validation(score_table(rain, predictions, sample), predictions, differences)
+
+
+def open_predictions(location: Location) -> xr.Dataset:
+    """Read the file that `radcop validate` wrote."""
+    url = url_of(location)
+    with (
+        wrap_read_errors(url),
+        local_file(url) as path,
+        xr.open_dataset(path, engine="netcdf4") as stored,
+    ):
+        check_store(stored.attrs, location)
+        if stored.attrs.get("radcop_kind") == PREDICTIONS:
+            return stored.load()
+    raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
+
+
+def pooled_scores(validation: Validation) -> pd.DataFrame:
+    """Return the rows of all stations together, by method."""
+    scores = validation.scores
+    return scores[scores["station"] == ALL_STATIONS].drop(columns="station").set_index("method")
+
+
+def sample_of(predictions: xr.Dataset) -> Sample:
+    """Find the pairs that were scored."""
+    settings = json.loads(predictions.attrs["radcop_settings"])
+    return common_sample(_rain_of(predictions), settings["sample"], settings["wet_threshold"])
+
+
+def _rain_of(predictions: xr.Dataset) -> xr.Dataset:
+    distribution_scores = [
+        name for method in predictions.data_vars for name in distribution_score_names(str(method))
+    ]
+    return predictions.drop_vars(distribution_scores, errors="ignore")
+
+
 def _possible_methods(settings: FitSettings) -> list[str]:
     """Return all that can be scored with these settings."""
     return [name for name in SCORED_METHODS if name != "maximum-theta" or settings.has_one_theta]
@@ -383,7 +377,7 @@ def _estimate_fold(
 
 
 def _pick_methods(method: str | Sequence[str] | None, settings: FitSettings) -> list[str]:
-    """Return the methods to score beside the raw radar, each once."""
+    """Return the methods to score in addition to the raw radar, each once."""
     names = [method] if isinstance(method, str) else method or _possible_methods(settings)
     for name in names:
         SCORED_METHOD.check(name, SCORED_METHODS)

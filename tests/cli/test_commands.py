@@ -267,6 +267,13 @@ def test_the_main_job_runs_on_real_radar_and_gauges(radcop, shared_data, tmp_pat
     raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
 
+    files = case / "openmrg_rad_8d.nc", case / "openmrg_*_gauge_8d.nc"
+    result = rc.run(*files, tmp_path / "python", step="1h")
+    xr.testing.assert_equal(result.model.dataset, rc.Model.open("model.zarr").dataset)
+    xr.testing.assert_equal(result.corrected, xr.open_zarr("corrected.zarr", decode_coords="all"))
+    assert Path("python/scores.csv").read_bytes() == Path("scores.csv").read_bytes()
+    assert Path(result.report).read_bytes() == Path("report.html").read_bytes()
+
 
 @pytest.mark.with_report
 def test_one_real_hour_runs_with_the_conditional_method_alone(command, shared_data):

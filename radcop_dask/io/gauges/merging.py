@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import Hint, RadcopError, RadcopWarning, listed
+from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io import times
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.options import GaugeOptions
@@ -44,7 +44,6 @@ _MIN_CHANGES = 8
 # One counter with this many rises is enough to refuse a file, whatever its other stations show.
 _CERTAIN_RISES = 30
 _DAY = pd.Timedelta(days=1)
-_NOT_CUMULATIVE = Hint(f"no_{GAUGE_CUMULATIVE.name}")
 
 # If this many values all lie a multiple of a longer step apart, gaps are not the cause.
 _MIN_VALUES_FOR_STEP = 8
@@ -166,7 +165,7 @@ def check_counters(record: Record, is_declared: bool) -> None:
             f"the values of {listed(counters)} in {record.name} add up like a counter's; set ",
             GAUGE_CUMULATIVE,
             ", or set it to False",
-            _NOT_CUMULATIVE.in_brackets,
+            GAUGE_CUMULATIVE.negated.in_brackets,
             " if they are the rain of each step",
         )
 

@@ -47,6 +47,8 @@ class Journal:
         self.lease = _Lease(self.url, store)
         self._filesystem, self._path = locate(self.url)
         self._watched: dict[str, str] = {}
+        parents = Path(self._path).parent.parents if is_local(self._filesystem) else ()
+        self._new_parents = [folder.as_posix() for folder in parents if not folder.exists()]
 
     def watch(self, inputs: Iterable[Location]) -> None:
         """Record which version of our own stores the job reads."""
@@ -104,9 +106,9 @@ class Journal:
                 self._filesystem.rm(path, recursive=True)
 
     def remove_if_empty(self) -> None:
-        """Remove the folder, and the store's too if that holds nothing else."""
+        """Remove the folder, the store's, and those made for it, as far as they hold nothing."""
         filesystem = self._filesystem
-        for path in (self._path, posixpath.dirname(self._path)):
+        for path in (self._path, posixpath.dirname(self._path), *self._new_parents):
             if is_local(filesystem) and filesystem.isdir(path) and not filesystem.ls(path):
                 filesystem.rmdir(path)
 

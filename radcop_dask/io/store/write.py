@@ -1,19 +1,20 @@
 """Writing a lazy result to a Zarr store."""
 
 import json
-from collections.abc import Mapping
+import posixpath
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import xarray as xr
 
 from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.outputs import check_output
+from radcop_dask.io.outputs import check_file_output, check_output
 from radcop_dask.io.sources import READING, Location, origins, reading_of
 from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, recent_gaps
 from radcop_dask.io.store.fingerprint import fingerprint_of
 from radcop_dask.io.store.job import build_store
-from radcop_dask.io.store.opening import attributes_of, check_store_output, describe
+from radcop_dask.io.store.opening import MODEL, attributes_of, check_store_output, describe
 from radcop_dask.io.store.partial import (
     AttributeCollector,
     WriteEstimate,
@@ -91,6 +92,26 @@ def write_cube(
         is_open_ended=append,
     )
     return Appended(dataset.sizes.get("time", 0), 0, 0)
+
+
+def check_cube_output(
+    store: Location, inputs: Sequence[str], *, overwrite: bool, append: bool
+) -> None:
+    """Refuse a store that cannot be written, replaced or appended to."""
+    may_change = is_appended_to(store, overwrite=overwrite, append=append) or overwrite
+    check_store_output(store, overwrite=may_change, inputs=inputs)
+
+
+def outputs_in_folder(
+    folder: Location, *names: str, inputs: Sequence[str], overwrite: bool
+) -> list[str]:
+    """Return the places of these results in a folder, having checked each."""
+    targets = [posixpath.join(folder, name) for name in names]
+    for name, target in zip(names, targets, strict=True):
+        check_store = partial(check_store_output, kind=MODEL if name == "model.zarr" else None)
+        check = check_store if name.endswith(".zarr") else check_file_output
+        check(target, overwrite=overwrite, inputs=inputs)
+    return targets
 
 
 def is_appended_to(store: Location, *, overwrite: bool, append: bool) -> bool:

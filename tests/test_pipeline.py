@@ -1,0 +1,134 @@
+from pathlib import Path
+from unittest.mock import Mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import radcop_dask as rc
+from radcop_dask import pipeline
+from radcop_dask.io.gauges import opening as gauge_opening
+from radcop_dask.io.radar import opening as radar_opening
+from radcop_dask.preprocess import collocation
+from tests.io.radar.writers import archive as small_archive
+
+
+@pytest.fixture(autouse=True)
+def plain_report(monkeypatch):
+    """A report takes longer than the rest of a small run. The command's tests draw it."""
+    monkeypatch.setattr(pipeline, "render", lambda evidence: b"report")
+
+
+def counting(monkeypatch, function, *modules):
+    spy = Mock(wraps=getattr(modules[0], function))
+    for module in modules:
+        monkeypatch.setattr(module, function, spy)
+    return spy
+
+
+def test_run_returns_what_it_wrote_and_equals_the_single_steps(archive, model, tmp_path):
+    radar, gauges = archive.radar, archive.gauges
+    fitted, corrected, validation, report = rc.run(
+        radar, gauges, tmp_path, folds=2, quantiles=[0.9]
+    )
+    xr.testing.assert_equal(fitted.dataset["theta"], model.dataset["theta"])
+    xr.testing.assert_equal(corrected, rc.correct(radar, model, gauges=gauges, quantiles=[0.9]))
+    pd.testing.assert_frame_equal(validation.scores, rc.validate(radar, gauges, folds=2).scores)
+    assert Path(report).read_bytes() == b"report"
+    assert len(pd.read_csv(tmp_path / "scores.csv")) == len(validation.scores)
+    with pytest.raises(rc.RadcopError, match="overwrite"):
+        rc.run(radar, gauges, tmp_path, folds=2, quantiles=[0.9])
+
+
+def test_run_makes_one_first_pass_and_after_a_crash_keeps_its_model(archive, tmp_path, monkeypatch):
+    passes = counting(monkeypatch, "run_first_pass", collocation)
+    inputs = archive.radar[:900], archive.gauges, tmp_path
+    with monkeypatch.context() as patch:
+        patch.setattr(pipeline, "write_cube", Mock(side_effect=OSError("full")))
+        with pytest.raises(OSError, match="full"):
+            rc.run(*inputs, folds=2)
+    assert passes.call_count == 1
+    first = xr.open_zarr(tmp_path / "model.zarr").attrs["radcop_id"]
+    with pytest.raises(rc.RadcopError, match=r"model\.zarr exists"):
+        rc.run(*inputs, folds=2, min_pairs=20)
+    result = rc.run(*inputs, folds=2)
+    assert passes.call_count == 2
+    assert xr.open_zarr(tmp_path / "model.zarr").attrs["radcop_id"] == first
+    assert result.corrected["precipitation"].shape == (900, 30, 36)
+    assert "conditional" in set(result.validation.scores["method"])
+
+
+@pytest.mark.parametrize("name", ["correct", "fit", "validate", "krige", "run"])
+def test_inputs_are_normalised_once(name, archive, model, tmp_path, monkeypatch):
+    radar, gauges = archive.radar[:900], archive.gauges
+    radars = counting(monkeypatch, "is_normal_form", radar_opening)
+    networks = counting(monkeypatch, "is_normal_form", gauge_opening)
+    calls = {
+        "correct": lambda: rc.correct(radar, model, gauges=gauges),
+        "fit": lambda: rc.fit(radar, gauges, min_pairs=5000),
+        "validate": lambda: rc.validate(radar, gauges, method="raw", bootstrap=0),
+        "krige": lambda: rc.krige(radar, gauges),
+        "run": lambda: rc.run(radar, gauges, tmp_path, folds=2),
+    }
+    if name == "fit":
+        with pytest.warns(rc.RadcopWarning, match="only the conditional"):
+            calls[name]()
+    else:
+        calls[name]()
+    # The report of a run also opens the corrected cube.
+    assert (radars.call_count, networks.call_count) == (1 + (name == "run"), 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"folds": 1}, "--folds"),
+        ({"method": "best"}, "must be one of"),
+        ({"min_pairs": 5000, "method": "maximum-theta"}, "too few wet pairs"),
+    ],
+)
+def test_a_run_that_is_refused_leaves_nothing(archive, tmp_path, options, cause):
+    with pytest.raises(rc.RadcopError, match=cause):
+        rc.run(archive.radar[:200], archive.gauges, tmp_path / "out", **options)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_no_result_goes_into_a_folder_of_inputs(archive, tmp_path):
+    with pytest.raises(rc.RadcopError, match="would change the input"):
+        rc.run(tmp_path, archive.gauges, tmp_path / "out")
+    with pytest.raises(rc.RadcopError, match="would change the input"):
+        rc.ingest([tmp_path], tmp_path / "radar.zarr")
+
+
+def test_inputs_are_summed_to_the_coarser_ones_intervals(archive):
+    sums = archive.gauges[1:-2].resample(time="3h", offset="1h", closed="right", label="right")
+    radar, gauges = rc.open_inputs(archive.radar, sums.reduce(np.sum), start="2006-06-10")
+    assert set(radar.indexes["time"].hour % 3) == {1}
+    assert radar.indexes["time"][0] == pd.Timestamp("2006-06-10T01:00")
+    assert gauges.indexes["time"][0] < pd.Timestamp("2006-06-02")
+    wettest = radar["time"].values[int(radar.sum(["y", "x"]).argmax("time"))]
+    hours = archive.radar.sel(time=slice(wettest - np.timedelta64(2, "h"), wettest))
+    np.testing.assert_allclose(radar.sel(time=wettest), hours.sum("time"), atol=1e-4)
+
+
+def test_ingest_writes_appends_and_returns_the_store(tmp_path):
+    (files := tmp_path / "files").mkdir()
+    radar, store = rc.open_radar(small_archive()), tmp_path / "radar.zarr"
+    rc.export(radar[:2], files / "first.nc")
+    xr.testing.assert_equal(rc.ingest(files, store), radar[:2])
+    rc.export(radar[2:], files / "later.nc")
+    with pytest.raises(rc.RadcopError, match="overwrite"):
+        rc.ingest(files, store)
+    xr.testing.assert_equal(rc.ingest(files, store, append=True), radar)
+    assert xr.open_zarr(store)["time_coverage"].values.tolist() == [1] * len(radar)
+
+
+def test_estimates_read_no_rain(archive, model, monkeypatch):
+    monkeypatch.setattr(collocation, "run_first_pass", None)
+    radar = archive.radar.chunk(time=500)
+    few, many = (rc.estimate_fit(radar, archive.gauges, neighbours=count) for count in (2, 12))
+    assert few.model_bytes < many.model_bytes
+    assert few.tiles * np.prod(few.tile) >= 30 * 36
+    writing = rc.estimate_write(rc.correct(radar, model))
+    assert (writing.chunks, writing.tiles) == ({"time": 500, "y": 30, "x": 36}, 3)
