@@ -212,11 +212,6 @@ class ValidationSettings:
         settings.corrections(methods)
         return settings
 
-    @property
-    def sources(self) -> tuple[str, ...]:
-        """The paths and URLs behind the references."""
-        return origins(*(item for grid in self.references.values() for item in expand(grid)))
-
     def corrections(self, methods: Sequence[str]) -> list[CorrectionSettings]:
         """Return the settings of those among the methods that `correct` offers."""
         estimate = pick(self.options, THETA_ESTIMATE)
@@ -234,7 +229,12 @@ class CrossValidation:
     def __init__(self, collocation: Collocation, settings: ValidationSettings) -> None:
         self._collocation, self._settings = collocation, settings
         self._folds = assign_folds(collocation.given, settings.options["folds"])
-        self.sources = origins(collocation.radar, collocation.given, *settings.sources)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The paths and URLs behind all that is read, the references included."""
+        references = (item for grid in self._settings.references.values() for item in expand(grid))
+        return origins(self._collocation.radar, self._collocation.given, *references)
 
     @classmethod
     def for_report(
