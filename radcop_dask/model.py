@@ -34,7 +34,7 @@ class Model(Summarised):
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
-        return cls(_complete(open_store(store, MODEL, CONDITIONAL_VARIABLES), store))
+        return cls(_require_complete(open_store(store, MODEL, CONDITIONAL_VARIABLES), store))
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""
@@ -77,14 +77,14 @@ class Model(Summarised):
         maps += f", {sizes.get('neighbour')} gauges a cell"
         maps += f", {settings.prefilter} prefilter" if settings.prefilter != "none" else ""
         maps += f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
-        found = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))
+        findings = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))
         period = "{calibration_start:.16} to {calibration_end:.16} UTC, in steps of {radcop_step}"
         return Summary(
             {
                 "Grid": f"{sizes['y']} x {sizes['x']} cells, {sizes['station']:,} gauges",
                 "Fitted on": period.format(**attrs),
                 "Theta maps": maps if "theta" in self._dataset else "none, for lack of wet pairs",
-                "Findings": found or ("none" if settings.qc else "quality control was off"),
+                "Findings": findings or ("none" if settings.qc else "quality control was off"),
             }
         )
 
@@ -101,6 +101,13 @@ class Model(Summarised):
         return largest.compute().rename(name).assign_attrs(long_name=long_name, units="1")
 
 
+def require_model(model: object) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
+    return model
+
+
 def settings_of(model: Model) -> FitSettings:
     """Return the options that a model was fitted with."""
     stored = json.loads(model._dataset.attrs["radcop_settings"])
@@ -109,24 +116,14 @@ def settings_of(model: Model) -> FitSettings:
     return FitSettings.from_options(**stored)
 
 
-def require_model(model: object) -> Model:
-    """Refuse anything but a model."""
-    if not isinstance(model, Model):
-        raise RadcopError(f"model is a {type(model).__name__}; pass what fit or Model.open returns")
-    return model
+def step_of_model(model: Model) -> pd.Timedelta:
+    """Return the time step that a model was fitted on."""
+    return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
 
 
 def digest_of_model(model: Model) -> str:
-    """Return what a corrected cube knows its model by."""
+    """Return the digest by which a corrected cube identifies its model."""
     return digest_of_loaded(model.dataset, CONDITIONAL_VARIABLES)
-
-
-def strongest_gauge(model: Model) -> xr.DataArray:
-    """Return the position of the station with each cell's largest theta, or -1 without a copula."""
-    settings_of(model).require_one_theta()
-    links = require_theta_maps(model.dataset)[["theta", "station_index"]].compute()
-    best = links["theta"].fillna(-np.inf).argmax(["neighbour"])
-    return links["station_index"].isel(best).where(links["theta"].isel(best).notnull(), -1)
 
 
 def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:
@@ -140,12 +137,15 @@ def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def step_of_model(model: Model) -> pd.Timedelta:
-    """Return the time step that a model was fitted on."""
-    return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
+def strongest_gauge(model: Model) -> xr.DataArray:
+    """Return the position of the station with each cell's largest theta, or -1 without a copula."""
+    settings_of(model).require_one_theta()
+    maps = require_theta_maps(model.dataset)[["theta", "station_index"]].compute()
+    best = maps["theta"].fillna(-np.inf).argmax(["neighbour"])
+    return maps["station_index"].isel(best).where(maps["theta"].isel(best).notnull(), -1)
 
 
-def _complete(dataset: xr.Dataset, store: Location) -> xr.Dataset:
+def _require_complete(dataset: xr.Dataset, store: Location) -> xr.Dataset:
     needed = (*(VARIABLES if "theta" in dataset else ()), *CONDITIONAL_VARIABLES)
     if lacking := [name for name in needed if name not in dataset]:
         raise RadcopError(f"{store} lacks {listed(lacking)}; save a model whole, with Model.save")

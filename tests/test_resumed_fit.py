@@ -11,7 +11,7 @@ from radcop_dask.preprocess import rechunking
 
 @pytest.fixture
 def radar(archive, monkeypatch):
-    """A cube that takes several batches and patches, and that notes the blocks which are read."""
+    """A cube that takes several batches and tiles, and that notes the blocks which are read."""
     monkeypatch.setattr(Workers, "task_bytes", 2**23)
     monkeypatch.setattr(rechunking, "_MOST_PATCH_CELLS", 300)
     read = []
@@ -29,10 +29,10 @@ def crash_at(monkeypatch, stage, record, *arguments, **options):
     """Fit until so many records of a stage are written."""
     whole, left = PartialStore.record, iter(range(record))
 
-    def dying(self, name, *rest, **found):
+    def dying(self, name, *rest, **keys):
         if name.startswith(stage) and next(left, None) is None:
             raise KeyboardInterrupt
-        whole(self, name, *rest, **found)
+        whole(self, name, *rest, **keys)
 
     with monkeypatch.context() as patch:
         patch.setattr(PartialStore, "record", dying)
@@ -52,11 +52,11 @@ def test_a_fit_goes_on_after_crashes_in_both_passes(archive, model, radar, tmp_p
     assert sorted(read[1:]) == list(range(16, 25))
 
     read.clear()
-    patches, fit = [], TileFitter.fit
-    monkeypatch.setattr(TileFitter, "fit", lambda *given: patches.append(1) or fit(*given))
+    tiles, fit = [], TileFitter.fit
+    monkeypatch.setattr(TileFitter, "fit", lambda *given: tiles.append(1) or fit(*given))
     monkeypatch.setattr(Workers, "task_bytes", 2**30)
     resumed = rc.fit(cube, archive.gauges, store=store)
-    assert (len(read), len(patches)) == (1, 1)
+    assert (len(read), len(tiles)) == (1, 1)
     xr.testing.assert_identical(resumed.dataset, model.dataset)
     assert not (store / ".radcop").exists()
 

@@ -15,11 +15,11 @@ from radcop_dask.qc.control import clean_alone, warn_of
 from radcop_dask.qc.findings import Finding, totals
 from radcop_dask.qc.gauges import remove_known_spells
 
-REMOVED_ATTRIBUTE = "radcop_removed"
+_REMOVED_ATTRIBUTE = "radcop_removed"
 
 
 class CleanRadar(NamedTuple):
-    """The radar with its spikes mended, and lazily where they were and which cells are blind."""
+    """The despiked radar, with lazy arrays of its spikes and its blind cells."""
 
     despiked: xr.DataArray
     spikes: da.Array | None = None
@@ -27,16 +27,15 @@ class CleanRadar(NamedTuple):
 
     @classmethod
     def of(cls, radar: xr.DataArray, blind: Mask) -> Self:
-        """Mend the radar, given the model's blind cells on its `(y, x)`."""
+        """Despike the radar, given the model's blind cells on its `(y, x)`."""
         spikes = spikes_of(radar)
         cells = da.from_array(blind[None], (1, *radar.data.chunks[1:])) if blind.any() else None
-        return cls(
-            radar.copy(data=map_aligned_blocks(despiked_block, radar.data, spikes)), spikes, cells
-        )
+        despiked = map_aligned_blocks(despiked_block, radar.data, spikes)
+        return cls(radar.copy(data=despiked), spikes, cells)
 
     @property
     def without_blind_cells(self) -> xr.DataArray:
-        """The same, missing in blind cells, where 0 would pass for dry weather."""
+        """The despiked radar, missing in blind cells, where 0 would pass for dry weather."""
         if self.blind is None:
             return self.despiked
         return self.despiked.copy(data=map_aligned_blocks(_without, self.despiked.data, self.blind))
@@ -53,11 +52,14 @@ class CleanRadar(NamedTuple):
 def clean_gauges(
     record: xr.DataArray, steps: xr.DataArray, known: list[Finding]
 ) -> tuple[xr.DataArray, dict[str, str]]:
-    """Return the gauges on some steps, less what they or a fit prove false, and a note of that."""
+    """Return the gauges on some steps without false values, and an attribute that counts those.
+
+    `known` are the findings of a fit, whose dry spells are removed too.
+    """
     qc_log = clean_alone(record).on_steps_of(steps)
     remove_known_spells(qc_log, known)
     warn_of(qc_log.findings())
-    return qc_log.gauges, {REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}
+    return qc_log.gauges, {_REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}
 
 
 def _without(block: Floats, blind: Mask) -> Floats:

@@ -10,11 +10,19 @@ import xarray as xr
 from radcop_dask.methods.settings import CorrectionSettings
 from radcop_dask.preprocess.geometry import with_crs_of
 
-# JOINED: The bits of `quality_flag`.
+_RAIN = {
+    "standard_name": "lwe_thickness_of_precipitation_amount",
+    "long_name": "radar rainfall corrected with gauges",
+    "units": "mm",
+    "cell_methods": "time: sum",
+    "ancillary_variables": "quality_flag",
+}
+_QUANTILE = _RAIN | {"long_name": "conditional quantile of the rainfall"}
+_EXCEEDANCE = {"long_name": "probability of more rain than the threshold", "units": "1"}
 
 
 class QualityFlag(IntFlag):
-    """Ways in which a corrected value falls back. The numbers are stored, so they never change."""
+    """The bits of `quality_flag`, one for each fallback. They are stored, so they never change."""
 
     POOLED_PARAMETERS = 1
     BEYOND_CALIBRATION_RANGE = 2
@@ -27,31 +35,8 @@ class QualityFlag(IntFlag):
     BLIND_CELL = 256
 
 
-def flag_attributes() -> dict[str, Any]:
-    """Return the CF attributes of `quality_flag`."""
-    return {
-        "standard_name": "quality_flag",
-        "long_name": "fallbacks used in the correction",
-        "flag_masks": [flag.value for flag in QualityFlag],
-        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
-    }
-
-
-# JOINED: The lazy cubes that a correction gives, and their labels.
-
-_RAIN = {
-    "standard_name": "lwe_thickness_of_precipitation_amount",
-    "long_name": "radar rainfall corrected with gauges",
-    "units": "mm",
-    "cell_methods": "time: sum",
-    "ancillary_variables": "quality_flag",
-}
-_QUANTILE = _RAIN | {"long_name": "conditional quantile of the rainfall"}
-_EXCEEDANCE = {"long_name": "probability of more rain than the threshold", "units": "1"}
-
-
 class Cubes(NamedTuple):
-    """Each on `(time, y, x)`."""
+    """The results of a correction, each on `(time, y, x)`."""
 
     flags: da.Array
     rain: da.Array
@@ -75,3 +60,13 @@ def label(cubes: Cubes, radar: xr.DataArray, settings: CorrectionSettings) -> xr
         dims = ("threshold", *radar.dims)
         variables["exceedance_probability"] = (dims, da.stack(cubes.exceedances), _EXCEEDANCE)
     return with_crs_of(radar, xr.Dataset(variables, coords))
+
+
+def flag_attributes() -> dict[str, Any]:
+    """Return the CF attributes of `quality_flag`."""
+    return {
+        "standard_name": "quality_flag",
+        "long_name": "fallbacks used in the correction",
+        "flag_masks": [flag.value for flag in QualityFlag],
+        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
+    }

@@ -67,7 +67,7 @@ class Collocation(NamedTuple):
         return self.given.indexes["station"].difference(self.gauges.indexes["station"]).tolist()
 
     def warn_of_outside(self) -> Self:
-        """Name those stations in a warning."""
+        """Warn of the stations beyond the grid."""
         if self.outside:
             message = f"gauges outside the radar grid are left out: {listed(self.outside)}"
             warnings.warn(message, RadcopWarning, stacklevel=3)
@@ -76,24 +76,9 @@ class Collocation(NamedTuple):
     def first_pass(
         self, wet_threshold: float, *, qc: bool, staging: Staging | None = None
     ) -> FirstPass:
-        """Pass over the radar."""
+        """Read the radar once, for the sums of all cells and the series of the gauges' cells."""
         rows, columns = self.gauges["row"].values, self.gauges["column"].values
         return run_first_pass(self.radar, rows, columns, wet_threshold, qc=qc, staging=staging)
-
-
-def on_one_step(
-    radar: xr.DataArray,
-    gauges: xr.DataArray,
-    step: str | timedelta | None = None,
-    min_coverage: float | None = None,
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Sum both to `step`, by default the coarser of the two, with the coarser one's clock."""
-    coarser = max(radar, gauges, key=step_of)
-    step, offset = step or step_of(coarser), offset_of(coarser)
-    return (
-        to_step(radar, step, offset=offset, min_coverage=min_coverage),
-        to_step(gauges, step, offset=offset),
-    )
 
 
 def open_collocated(radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
@@ -110,11 +95,26 @@ def collocate(radar: xr.DataArray, given: xr.DataArray) -> Collocation:
     steps = _common_steps(summed, record)
     rows, columns = cells_of(radar, given["lon"].values, given["lat"].values)
     if (rows == OUTSIDE).all():
-        raise _apart_in_space(radar, given)
+        raise _no_overlap_in_space(radar, given)
     record = record.assign_coords(row=("station", rows), column=("station", columns))
     record = record.isel(station=as_slice(np.flatnonzero(rows != OUTSIDE)))
     summed = summed.isel(time=as_slice(steps))
     return Collocation(summed, on_times(record, summed), record, given, step_of(radar))
+
+
+def on_one_step(
+    radar: xr.DataArray,
+    gauges: xr.DataArray,
+    step: str | timedelta | None = None,
+    min_coverage: float | None = None,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Sum both to `step`, by default the coarser of the two, aligned with the coarser one."""
+    coarser = max(radar, gauges, key=step_of)
+    step, offset = step or step_of(coarser), offset_of(coarser)
+    return (
+        to_step(radar, step, offset=offset, min_coverage=min_coverage),
+        to_step(gauges, step, offset=offset),
+    )
 
 
 def on_times(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
@@ -127,8 +127,9 @@ def on_times(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
 
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:
     """Read the radar in the gauges' cells as it is, given gauges with their `row` and `column`."""
-    found = run_first_pass(radar, gauges["row"].values, gauges["column"].values, np.inf, qc=False)
-    return Aligned.of(radar, gauges, found.measured, found.boxes)
+    rows, columns = gauges["row"].values, gauges["column"].values
+    first_pass = run_first_pass(radar, rows, columns, np.inf, qc=False)
+    return Aligned.of(radar, gauges, first_pass.measured, first_pass.boxes)
 
 
 def looks_swapped(radar: xr.DataArray, gauges: xr.DataArray) -> bool:
@@ -164,7 +165,7 @@ def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> NDArray[np.intp]
     return steps
 
 
-def _apart_in_space(radar: xr.DataArray, gauges: xr.DataArray) -> RadcopError:
+def _no_overlap_in_space(radar: xr.DataArray, gauges: xr.DataArray) -> RadcopError:
     middle = radar.isel(y=radar.sizes["y"] // 2, x=radar.sizes["x"] // 2)
     lon, lat = to_lon_lat(crs_of(radar), middle["x"].values, middle["y"].values)
     cure = (

@@ -1,7 +1,8 @@
 """The first pass over the radar: sums for every cell, and the series of the gauges' cells.
 
-`summarise_block` looks at a block, `join_blocks` makes a `FirstPass` of the blocks of a run of steps, and
-`merge` adds runs up. All sums are whole numbers, so the result does not depend on the blocks.
+Each block is summarised, the blocks of one period are joined, and the periods are merged. All sums
+are whole numbers, so the result does not depend on the blocks. The work goes to Dask in batches,
+which a resumed fit does not repeat.
 """
 
 import itertools
@@ -26,34 +27,22 @@ from radcop_dask.preprocess.run_lengths import Runs, encode
 from radcop_dask.preprocess.spikes import Limits, blanked, find_spikes
 from radcop_dask.preprocess.sums import VALID, accumulate_maps
 
-# JOINED: The one pass over the radar before the maps: sums for every cell, and the gauges' series.
+_STAGE = "First pass over the radar"
 
-# The columns of `counts`.
-FAINT, SPIKES, IMPOSSIBLE = range(3)
+# The columns of `counts`. A trace amount is above 0 and below the wet threshold.
+TRACE, SPIKES, IMPOSSIBLE = range(3)
 
-# A cell with more gaps than this has seen other weather than its neighbours.
+# A cell with more gaps than this has sampled other weather than its neighbours.
 _LEAST_COVERAGE = 0.8
-
-
-class BlockSummary(NamedTuple):
-    """What one block adds to a `FirstPass`. The series are those of the cells asked for.
-
-    `runs` are all cells' series without their spikes, where the radar is staged.
-    """
-
-    sums: Integers
-    counts: Integers
-    measured: Floats
-    despiked: Floats
-    runs: Runs | None
+_PERIODS_PER_MERGE = 2
 
 
 class FirstPass(NamedTuple):
-    """What a run of whole maps holds.
+    """What the first pass finds in a period of whole maps.
 
     `sums (3, y, x)` are those of `accumulate_maps`, without the spikes. `counts (time, 3)` are each
-    map's faint values, spikes and impossible values. The rest is on `(time, gauge)`: the gauges'
-    cells as measured, the same with spikes mended, and the 3 x 3 means of the mended radar.
+    map's trace amounts, spikes and impossible values. The rest is on `(time, gauge)`: the gauges'
+    cells as measured, the same despiked, and the 3 x 3 means of the despiked radar.
     """
 
     sums: Integers
@@ -63,17 +52,17 @@ class FirstPass(NamedTuple):
     boxes: Floats
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], gauges: int) -> Self:
-        """Make room for a cube's, since joining its runs in the end would hold all twice."""
+    def allocate(cls, shape: tuple[int, ...], gauges: int) -> Self:
+        """Allocate a whole cube's result. Concatenating its periods would take twice the memory."""
         sums, counts = np.zeros((3, *shape[1:]), np.int64), np.empty((shape[0], 3), np.int64)
         return cls(sums, counts, *(np.empty((shape[0], gauges), np.float32) for _ in range(3)))
 
-    def take(self, run: "FirstPass", first: int) -> int:
-        """Add a run that begins at step `first`, and return the step after it."""
-        self.sums[:] += run.sums
-        for series, part in zip(self[1:], run[1:], strict=True):
-            series[first : first + len(part)] = part
-        return first + len(run.counts)
+    def insert(self, period: "FirstPass", first: int) -> int:
+        """Add a period that begins at step `first`, and return the step after it."""
+        self.sums[:] += period.sums
+        for series, values in zip(self[1:], period[1:], strict=True):
+            series[first : first + len(values)] = values
+        return first + len(period.counts)
 
     def per_step(self, which: int) -> Floats:
         """Return one of the sums over the number of values; NaN where a cell has too few."""
@@ -86,61 +75,17 @@ class FirstPass(NamedTuple):
         return type(self)(self.sums, self.counts, *(side[:, stations] for side in self[2:]))
 
 
-def summarise_block(
-    block: Floats,
-    halo: Halo | None,
-    cells: tuple[Integers, Integers],
-    wet_threshold: float,
-    limits: Limits | None,
-    is_staged: bool = False,
-) -> BlockSummary:
-    """Survey a block and pick some of its rows and columns. Without limits, nothing is a spike."""
-    measured = despiked = block[:, *cells]
-    counts = np.zeros((len(block), 3), np.int64)
-    if limits is not None and len((spikes := find_spikes(block, halo, limits)).median):
-        np.add.at(counts, (spikes.at[0], np.where(spikes.is_impossible, IMPOSSIBLE, SPIKES)), 1)
-        block = blanked(block, spikes)
-        block[spikes.at] = spikes.median  # That is a copy, which serves both purposes in turn.
-        despiked = block[:, *cells]
-        block[spikes.at] = np.nan
-    lowest = lowest_wet(wet_threshold)
-    sums, counts[:, FAINT] = accumulate_maps(block, lowest)
-    runs = encode(block, lowest) if is_staged else None
-    return BlockSummary(_narrowed(sums), counts, measured, despiked, runs)
+class _BlockSummary(NamedTuple):
+    """What one block adds to a `FirstPass`. The series are those of the cells asked for.
 
-
-def join_blocks(
-    tiles: Sequence[Sequence[BlockSummary]], boxes: Boxes, owner: Integers
-) -> FirstPass:
-    """Join rows of tiles. `owner` is the number of the tile that holds each cell of `boxes`.
-
-    Means are taken here, since one at a block's edge would need the spikes of the next block.
+    If the radar is staged, `runs` holds all cells' series, run-length encoded and without spikes.
     """
-    flat = list(itertools.chain.from_iterable(tiles))
-    back = np.argsort(np.argsort(owner, kind="stable"))
-    measured = np.concatenate([tile.measured for tile in flat], axis=1)[:, back]
-    despiked = np.concatenate([tile.despiked for tile in flat], axis=1)[:, back]
-    sums = np.block([[tile.sums for tile in row] for row in tiles]) if flat[1:] else flat[0].sums
-    counts = np.sum([tile.counts for tile in flat], axis=0)
-    centres = boxes.centres(measured), boxes.centres(despiked)
-    return FirstPass(sums, counts, *centres, boxes.means(despiked))
 
-
-def merge(runs: Sequence[FirstPass]) -> FirstPass:
-    """Add up the surveys of runs of steps that follow each other."""
-    sums, *series = zip(*runs, strict=True)
-    total = sum(sums[1:], sums[0].astype(np.int64))
-    return FirstPass(_narrowed(total), *map(np.concatenate, series))
-
-
-def _narrowed(sums: Integers) -> Integers:
-    """Halve what waits on a worker to be merged. On a large grid, sums rival their block."""
-    return sums.astype(np.int32) if sums.max() <= np.iinfo(np.int32).max else sums
-
-
-# JOINED: The survey of a whole cube on Dask, in batches that a resumed fit does not repeat.
-
-_RUNS_PER_MERGE = 2
+    sums: Integers
+    counts: Integers
+    measured: Floats
+    despiked: Floats
+    runs: Runs | None
 
 
 def run_first_pass(
@@ -154,22 +99,24 @@ def run_first_pass(
 ) -> FirstPass:
     """Read the radar once, given the gauges' cells, and stage it on the way if asked to."""
     boxes, limits = Boxes.around(rows, columns, radar.shape), Limits.of(radar) if qc else None
-    look = partial(_summarise, wet_threshold, limits, staging is not None)
-    whole, done = FirstPass.blank(radar.shape, len(rows)), 0
-    for arrays in staging.earlier() if staging else ():
-        done = whole.take(FirstPass(*arrays), done)
+    summarise = partial(
+        _summarise_block, wet_threshold=wet_threshold, limits=limits, is_staged=staging is not None
+    )
+    whole, done = FirstPass.allocate(radar.shape, len(rows)), 0
+    for arrays in staging.resume() if staging else ():
+        done = whole.insert(FirstPass(*arrays), done)
     rest = in_first_pass_blocks(radar.data[done:])
 
     def build(steps: slice) -> list[Delayed | Persisted]:
-        found, runs = _first_pass_lazily(rest[steps], boxes, look, with_halos=qc)
+        first_pass, runs = _first_pass_lazily(rest[steps], boxes, summarise, with_halos=qc)
         if staging is None:
-            return [found]
-        return [found, *staging.stage(runs, rest[steps].chunks, done + steps.start)]
+            return [first_pass]
+        return [first_pass, *staging.stage(runs, rest[steps].chunks, done + steps.start)]
 
-    for steps, (batch, *staged) in run_batches("Surveying the radar", plan_first_pass(rest), build):
+    for steps, (batch, *staged) in run_batches(_STAGE, plan_first_pass(rest), build):
         if staging:
-            staging.keep(done + steps.start, staged, batch)
-        whole.take(batch, done + steps.start)
+            staging.record_batch(done + steps.start, staged, batch)
+        whole.insert(batch, done + steps.start)
     return whole
 
 
@@ -179,7 +126,7 @@ def in_first_pass_blocks(cube: da.Array) -> da.Array:
 
 
 def plan_first_pass(cube: da.Array) -> list[slice]:
-    """Cut the steps into batches of whole slabs."""
+    """Cut the steps into batches of whole intermediate chunks."""
     across, ends = math.prod(cube.numblocks[1:]), np.cumsum([0, *cube.chunks[0]]).tolist()
     if not len(cube):
         return []
@@ -192,29 +139,25 @@ def plan_first_pass(cube: da.Array) -> list[slice]:
 
 
 def _first_pass_lazily(
-    cube: da.Array, boxes: Boxes, look: Callable[..., BlockSummary], *, with_halos: bool
+    cube: da.Array, boxes: Boxes, summarise: Callable[..., _BlockSummary], *, with_halos: bool
 ) -> tuple[Delayed, Numbers]:
     """Return the `FirstPass` of one batch of steps, and each block's `Runs`."""
-    owner, cells = _by_tile(boxes, cube)
-    tiles = map_aligned_blocks(
-        look, cube, halos_of(cube) if with_halos else None, cells
-    ).to_delayed()
+    owner, cells = _cells_by_block(boxes, cube)
+    halos = halos_of(cube) if with_halos else None
+    blocks = map_aligned_blocks(summarise, cube, halos, cells).to_delayed()
     shared = dask.delayed(boxes, traverse=False), dask.delayed(owner)
-    # Taken apart at once, since the runs wait for their slab and the larger sums need not.
-    parts = np.frompyfunc(lambda tile: tuple(dask.delayed(_apart, nout=2)(tile)), 1, 2)(tiles)
-    surveys = [dask.delayed(join_blocks)(run.tolist(), *shared) for run in parts[0]]
-    while len(surveys) > 1:
-        starts = range(0, len(surveys), _RUNS_PER_MERGE)
-        surveys = [dask.delayed(merge)(surveys[at : at + _RUNS_PER_MERGE]) for at in starts]
-    return surveys[0], parts[1]
+    # The runs must wait for their intermediate chunk. Split off, the larger sums are freed sooner.
+    split = np.frompyfunc(lambda block: tuple(dask.delayed(_split_off_runs, nout=2)(block)), 1, 2)
+    summaries, runs = split(blocks)
+    periods = [dask.delayed(_join_blocks)(period.tolist(), *shared) for period in summaries]
+    while len(periods) > 1:
+        starts = range(0, len(periods), _PERIODS_PER_MERGE)
+        periods = [dask.delayed(_merge)(periods[at : at + _PERIODS_PER_MERGE]) for at in starts]
+    return periods[0], runs
 
 
-def _apart(tile: BlockSummary) -> tuple[BlockSummary, Runs | None]:
-    return tile._replace(runs=None), tile.runs
-
-
-def _by_tile(boxes: Boxes, cube: da.Array) -> tuple[Integers, da.Array]:
-    """Return the tile of each cell of the boxes, and each tile's cells in its own terms."""
+def _cells_by_block(boxes: Boxes, cube: da.Array) -> tuple[Integers, da.Array]:
+    """Return the block of each cell of the boxes, and those cells' indices within each block."""
     starts = [np.cumsum((0, *sizes[:-1])) for sizes in cube.chunks[1:]]
     down = np.searchsorted(starts[0], boxes.rows, "right") - 1
     across = np.searchsorted(starts[1], boxes.columns, "right") - 1
@@ -226,12 +169,61 @@ def _by_tile(boxes: Boxes, cube: da.Array) -> tuple[Integers, da.Array]:
     return down * cube.numblocks[2] + across, da.from_array(cells, chunks=1, name=False)
 
 
-def _summarise(
+def _summarise_block(
+    block: Floats,
+    halo: Halo | None,
+    wanted: Numbers,
+    *,
     wet_threshold: float,
     limits: Limits | None,
     is_staged: bool,
-    block: Floats,
-    halo: Halo | None,
-    cells: Numbers,
-) -> BlockSummary:
-    return summarise_block(block, halo, cells.item(), wet_threshold, limits, is_staged)
+) -> _BlockSummary:
+    """Sum a block, and pick the series of some cells. Without limits, nothing is a spike."""
+    cells = wanted.item()
+    measured = despiked = block[:, *cells]
+    counts = np.zeros((len(block), 3), np.int64)
+    if limits is not None and len((spikes := find_spikes(block, halo, limits)).median):
+        np.add.at(counts, (spikes.at[0], np.where(spikes.is_impossible, IMPOSSIBLE, SPIKES)), 1)
+        block = blanked(block, spikes)
+        block[spikes.at] = spikes.median  # `blanked` made a copy, which may be changed.
+        despiked = block[:, *cells]
+        block[spikes.at] = np.nan
+    lowest = lowest_wet(wet_threshold)
+    sums, counts[:, TRACE] = accumulate_maps(block, lowest)
+    runs = encode(block, lowest) if is_staged else None
+    return _BlockSummary(_narrowed(sums), counts, measured, despiked, runs)
+
+
+def _split_off_runs(summary: _BlockSummary) -> tuple[_BlockSummary, Runs | None]:
+    return summary._replace(runs=None), summary.runs
+
+
+def _join_blocks(
+    summaries: Sequence[Sequence[_BlockSummary]], boxes: Boxes, owner: Integers
+) -> FirstPass:
+    """Join the rows of blocks of one period. `owner` numbers the block of each cell of `boxes`.
+
+    Means are taken here, since one at a block's edge would need the spikes of the next block.
+    """
+    flat = list(itertools.chain.from_iterable(summaries))
+    back = np.argsort(np.argsort(owner, kind="stable"))
+    measured = np.concatenate([block.measured for block in flat], axis=1)[:, back]
+    despiked = np.concatenate([block.despiked for block in flat], axis=1)[:, back]
+    sums = (
+        np.block([[each.sums for each in row] for row in summaries]) if flat[1:] else flat[0].sums
+    )
+    counts = np.sum([block.counts for block in flat], axis=0)
+    centres = boxes.centres(measured), boxes.centres(despiked)
+    return FirstPass(sums, counts, *centres, boxes.means(despiked))
+
+
+def _merge(periods: Sequence[FirstPass]) -> FirstPass:
+    """Combine consecutive periods."""
+    sums, *series = zip(*periods, strict=True)
+    total = sum(sums[1:], sums[0].astype(np.int64))
+    return FirstPass(_narrowed(total), *map(np.concatenate, series))
+
+
+def _narrowed(sums: Integers) -> Integers:
+    """Use 32 bits where they suffice. On a large grid, the sums are as large as their block."""
+    return sums.astype(np.int32) if sums.max() <= np.iinfo(np.int32).max else sums

@@ -1,4 +1,7 @@
-"""The cells around a block, and the 3 x 3 cells around a gauge."""
+"""The ring of cells around each block of a cube, and the 3 x 3 box around each gauge.
+
+Blocks exchange only their edges, and are not copied.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,8 +13,6 @@ from numpy.typing import NDArray
 
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.sums import box_mean
-
-# JOINED: The ring of cells around each block of a cube. Blocks exchange edges, and are not copied.
 
 _Objects = NDArray[np.object_]
 
@@ -26,7 +27,7 @@ class Halo(NamedTuple):
 
 
 def with_halo(block: Floats, halo: Halo | None, steps: Integers) -> Floats:
-    """Return some maps of a block inside their rim, or inside missing values."""
+    """Return some maps of a block padded with their halo, or else with missing values."""
     maps = np.pad(block[steps], ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
     if halo is not None:
         maps[:, 0], maps[:, -1], maps[:, 1:-1, 0], maps[:, 1:-1, -1] = (
@@ -49,8 +50,8 @@ def halos_of(cube: da.Array) -> da.Array | None:
 def map_aligned_blocks(
     function: Callable[..., Any], cube: da.Array, *others: da.Array | None
 ) -> da.Array:
-    """Call a function on each block and what stands in its place in the other arrays."""
-    indexed = [part for other in others for part in (other, None if other is None else "tyx")]
+    """Call a function on each block, and on the blocks of the same index in the other arrays."""
+    indexed = [item for other in others for item in (other, None if other is None else "tyx")]
     return da.blockwise(function, "tyx", cube, "tyx", *indexed, align_arrays=False, meta=cube._meta)
 
 
@@ -64,7 +65,7 @@ def _edges(block: Floats) -> _Objects:
 def _halo(around: _Objects, block_id: tuple[int, int, int]) -> Halo:
     """Join the facing edges of up to eight blocks."""
     row, column = min(block_id[1], 1), min(block_id[2], 1)
-    edges = {(r - row, c - column): found for (r, c), found in np.ndenumerate(around[0])}
+    edges = {(r - row, c - column): lines for (r, c), lines in np.ndenumerate(around[0])}
     missing = Halo(*(np.full_like(line, np.nan) for line in edges[0, 0]))
 
     def across(down: int, side: str) -> Floats:
@@ -75,11 +76,8 @@ def _halo(around: _Objects, block_id: tuple[int, int, int]) -> Halo:
     return Halo(across(-1, "below"), across(1, "above"), left, right)
 
 
-# JOINED: The 3 x 3 cells around each gauge.
-
-
 class Boxes(NamedTuple):
-    """Nine rows and columns a gauge, end to end. One beyond the grid repeats the edge."""
+    """The rows and columns of nine cells a gauge. A cell beyond the grid repeats the edge."""
 
     rows: Integers
     columns: Integers
@@ -87,7 +85,7 @@ class Boxes(NamedTuple):
 
     @classmethod
     def around(cls, rows: Integers, columns: Integers, shape: tuple[int, ...]) -> Self:
-        """Surround some cells of a cube."""
+        """Return the boxes centred on some cells of a cube."""
         offsets = np.arange(-1, 2)
         down, across = np.broadcast_arrays(
             rows[:, None, None] + offsets[:, None], columns[:, None, None] + offsets

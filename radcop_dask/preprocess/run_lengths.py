@@ -1,4 +1,4 @@
-"""Rain series with each run of dry or missing steps as one number: a seventh of a usual cube.
+"""Run-length encoding of rain series, which shrinks a typical cube to a seventh.
 
 A wet value stands for itself, `-n` for n dry steps and `-n - 0.5` for n missing ones.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel
 
-_LONGEST_RUN = 2**22  # With its half, it is still exact in float32.
+_LONGEST_RUN = 2**22  # With 0.5 added, it is still exact in float32.
 
 
 class Runs(NamedTuple):

@@ -5,40 +5,36 @@ import numpy as np
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import kernel
 
-# JOINED: Sums over maps in whole numbers, which come out the same in any order.
-
-# The first axis of the sums.
+# The first axis of the sums: the amounts' square roots, and the counts of valid and wet values.
 ROOTS, VALID, WET = range(3)
+# Square roots are multiplied by this and rounded, so that they sum alike in any order.
 ROOT_UNIT = 2**16
 
-_LARGEST_MM = 1e6  # Its root, in units, still fits 32 bits.
+_LARGEST_MM = 1e6  # Its scaled square root still fits 32 bits.
 
 
 def accumulate_maps(maps: Floats, lowest: float) -> tuple[Integers, Integers]:
-    """Return each cell's sums as `(3, y, x)`, and each map's count of faint, not wet values."""
+    """Return each cell's sums as `(3, y, x)`, and each map's count of trace amounts."""
     return _accumulate(np.ascontiguousarray(maps, np.float32), np.float32(lowest))
 
 
 @kernel
 def _accumulate(maps: Floats, lowest: np.float32) -> tuple[Integers, Integers]:
     steps, rows, columns = maps.shape
-    sums, faint = np.zeros((3, rows, columns), np.int64), np.zeros(steps, np.int64)
+    sums, trace = np.zeros((3, rows, columns), np.int64), np.zeros(steps, np.int64)
     zero, largest, unit = np.float32(0), np.float32(_LARGEST_MM), np.float32(ROOT_UNIT)
     for row in range(rows):
-        roots, valid, wet = sums[ROOTS, row], sums[VALID, row], sums[WET, row]
+        sqrt_sum, valid, wet = sums[ROOTS, row], sums[VALID, row], sums[WET, row]
         for step in range(steps):
             line, count = maps[step, row], 0
             for x in range(columns):
                 amount = min(line[x], largest) if line[x] > zero else zero
-                roots[x] += np.int32(np.rint(np.sqrt(amount) * unit))
+                sqrt_sum[x] += np.int32(np.rint(np.sqrt(amount) * unit))
                 valid[x] += not np.isnan(line[x])
                 wet[x] += amount >= lowest
                 count += int((amount > zero) & (amount < lowest))
-            faint[step] += count
-    return sums, faint
-
-
-# JOINED: The mean of each cell's 3 x 3 surroundings.
+            trace[step] += count
+    return sums, trace
 
 
 def box_mean(maps: Floats) -> Floats:

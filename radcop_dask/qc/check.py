@@ -23,7 +23,7 @@ from radcop_dask.qc.lags import informative_stations
 from radcop_dask.summary import Summarised, Summary
 
 _SHORT_OVERLAP = pd.Timedelta(days=30)
-_MARGIN, _LONGEST_SECOND_LOOK = pd.Timedelta(days=1), pd.Timedelta(days=366)
+_MARGIN, _LONGEST_REREAD = pd.Timedelta(days=1), pd.Timedelta(days=366)
 _WIDTH = 100
 
 
@@ -38,7 +38,7 @@ class Check(Summarised):
         values, the ``first`` and ``last`` interval end, and an ``explanation``.
     gauges
         The gauges as a fit uses them: within the grid, on the common steps, and without the values
-        that were removed. If they do not meet the radar, all of them on their own steps.
+        that were removed. Without any overlap with the radar, all of them on their own steps.
     lag
         How much later than the radar the gauges stamp the same rain; in December to February, if
         their clock changes. None if there is too little rain to tell.
@@ -86,7 +86,7 @@ def check(
 ) -> Check:
     """Run the quality control of `fit`, and look for shifted clocks, wrong units and places.
 
-    Nothing is shifted or rescaled. Data that do not meet give advice, not an error.
+    Nothing is shifted or rescaled. Data that do not overlap give advice, not an error.
 
     Parameters
     ----------
@@ -99,10 +99,11 @@ def check(
     try:
         collocation = collocate(radar, gauges)
     except RadcopError as error:
-        return _apart(radar, gauges, error, read)
-    found = collocation.first_pass(wet_threshold, qc=True)
-    controlled = control(collocation, found, wet_threshold)
-    lag, ratio, advice = advise(collocation, found, _second_look(radar, collocation, found))
+        return _without_overlap(radar, gauges, error, read)
+    first_pass = collocation.first_pass(wet_threshold, qc=True)
+    controlled = control(collocation, first_pass, wet_threshold)
+    native = _reread_cells(radar, collocation, first_pass)
+    lag, ratio, advice = advise(collocation, first_pass, native)
     read["Common"] = describe_extent(collocation.gauges)
     shift = None if lag is None else lag.shift
     return Check(
@@ -110,21 +111,21 @@ def check(
     )
 
 
-def _apart(
+def _without_overlap(
     radar: xr.DataArray, gauges: xr.DataArray, error: RadcopError, read: dict[str, str]
 ) -> Check:
-    """Report on data that do not meet, as far as each gauge alone can tell."""
+    """Report on data that do not overlap, as far as each gauge alone can tell."""
     rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
     outside, qc_log = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
     findings = as_table(reading_findings(gauges, outside) + qc_log.findings())
-    why = str(error)
+    advice = str(error)
     if gauges.notnull().any() and not any(each.name in error.options for each in GAUGE_READING):
-        why += f"; if a clock is off, set {GAUGE_TIMEZONE.flag}"
-    return Check(findings, qc_log.gauges, None, None, (why,), read)
+        advice += f"; if a clock is off, set {GAUGE_TIMEZONE.flag}"
+    return Check(findings, qc_log.gauges, None, None, (advice,), read)
 
 
-def _second_look(
-    radar: xr.DataArray, collocation: Collocation, found: FirstPass
+def _reread_cells(
+    radar: xr.DataArray, collocation: Collocation, first_pass: FirstPass
 ) -> xr.DataArray | None:
     """Read some gauges' cells again, where finer or further steps can tell more about a lag."""
     first, last = collocation.radar.indexes["time"][[0, -1]]
@@ -132,16 +133,12 @@ def _second_look(
     if step_of(radar) == step_of(collocation.radar) and not is_cut_short:
         return None
     times = radar.indexes["time"]
-    last = min(last, first + _LONGEST_SECOND_LOOK)
+    last = min(last, first + _LONGEST_REREAD)
     radar = radar.isel(time=slice(*times.searchsorted([first - _MARGIN, last + _MARGIN])))
-    some = collocation.gauges.isel(
-        station=informative_stations(
-            collocation.gauges.copy(data=found.measured), collocation.gauges
-        )
-    )
-    cells = run_first_pass(
-        radar, some["row"].values, some["column"].values, np.inf, qc=False
-    ).measured
+    gauges = collocation.gauges
+    some = gauges.isel(station=informative_stations(gauges.copy(data=first_pass.measured), gauges))
+    rows, columns = some["row"].values, some["column"].values
+    cells = run_first_pass(radar, rows, columns, np.inf, qc=False).measured
     return xr.DataArray(cells, {"time": radar["time"].variable, "station": some["station"].values})
 
 

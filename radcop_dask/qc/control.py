@@ -1,7 +1,4 @@
-"""The tests in their order, from those that need the gauges alone to those that need the radar.
-
-A partly blocked cell still sees when it rains, and the methods correct it. A blind one does not.
-"""
+"""The tests in their order, from those that need the gauges alone to those that need the radar."""
 
 import json
 import warnings
@@ -15,24 +12,35 @@ from radcop_dask.errors import FindingsWarning, RadcopWarning
 from radcop_dask.numerics.arrays import Floats, Mask
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import Aligned, Collocation
-from radcop_dask.preprocess.first_pass import FAINT, IMPOSSIBLE, SPIKES, FirstPass
+from radcop_dask.preprocess.first_pass import IMPOSSIBLE, SPIKES, TRACE, FirstPass
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.preprocess.rechunking import Staging
 from radcop_dask.preprocess.spikes import without_spikes
 from radcop_dask.preprocess.sums import VALID, WET
-from radcop_dask.qc import gauges as stuck
 from radcop_dask.qc.advice import advise
 from radcop_dask.qc.findings import RADAR, Fault, Finding, QCLog, in_brief
-from radcop_dask.qc.gauges import remove_impossible, unconfirmed
-
-# JOINED: The tests in their order, from those that need the gauges alone to those that need the radar.
+from radcop_dask.qc.gauges import (
+    remove_constants,
+    remove_impossible,
+    remove_zeros_among_neighbours,
+    remove_zeros_under_radar,
+    unconfirmed,
+)
 
 _UNREAD = {"missing_marker": Fault.MISSING_MARKER, "negative": Fault.NEGATIVE}
 _COUNTED = {
-    FAINT: Fault.BELOW_WET_THRESHOLD,
+    TRACE: Fault.BELOW_WET_THRESHOLD,
     SPIKES: Fault.RADAR_SPIKE,
     IMPOSSIBLE: Fault.RADAR_IMPOSSIBLE,
 }
+
+# A blind cell is wet less than this fraction as often as the driest of the nearest gauges.
+_BLIND_FRACTION = 0.1
+_NEAREST_GAUGES, _REACH_KM = 3, 50.0
+_LEAST_WET = 50  # The wet steps, and wet hours, that the cell should have had.
+_LEAST_REPORTED = 0.25  # The fraction of the steps at which such a gauge must report.
+# The radar is low everywhere if this quantile of its cells is wet half as often as the gauges.
+_HIGH_QUANTILE, _LOW_EVERYWHERE = 0.9, 0.5
 
 
 class Controlled(NamedTuple):
@@ -54,68 +62,91 @@ def run_quality_control(
     collocation: Collocation, wet_threshold: float, *, qc: bool, staging: Staging | None = None
 ) -> Controlled:
     """Make the first pass, run every test, and warn of what they find. Without `qc`, keep all."""
-    found = collocation.first_pass(wet_threshold, qc=qc, staging=staging)
+    first_pass = collocation.first_pass(wet_threshold, qc=qc, staging=staging)
     if not qc:
         radar, gauges = collocation.radar, collocation.gauges
-        aligned = Aligned.of(radar, gauges, found.measured, found.boxes)
-        return Controlled(collocation, found, aligned, np.zeros(radar.shape[1:], bool), [])
-    controlled = control(collocation, found, wet_threshold)
-    advice = advise(collocation, found).sentences
+        aligned = Aligned.of(radar, gauges, first_pass.measured, first_pass.boxes)
+        return Controlled(collocation, first_pass, aligned, np.zeros(radar.shape[1:], bool), [])
+    controlled = control(collocation, first_pass, wet_threshold)
+    advice = advise(collocation, first_pass).sentences
     for message in advice:
         warnings.warn(message, RadcopWarning, stacklevel=3)
     warn_of(controlled.findings)
     return controlled._replace(advice=advice)
 
 
+def control(collocation: Collocation, first_pass: FirstPass, wet_threshold: float) -> Controlled:
+    """Run every test."""
+    qc_log = clean_alone(collocation.record).on_steps_of(collocation.gauges)
+    blind = blind_cells(collocation.radar, first_pass, qc_log, wet_threshold)
+    clean_with_radar(qc_log, first_pass, blind)
+    radar = collocation.radar
+    if first_pass.counts[:, [SPIKES, IMPOSSIBLE]].any():
+        radar = without_spikes(radar)
+    if blind.any():
+        radar = radar.copy(data=np.where(blind, np.float32(np.nan), radar.data))
+    is_blind = blind_gauges(collocation.gauges, blind)
+    cells = cells_to_fit(first_pass.measured, first_pass.despiked, is_blind)
+    findings = [
+        *reading_findings(collocation.given, collocation.outside),
+        *qc_log.findings(),
+        *_radar_findings(qc_log, first_pass, blind),
+    ]
+    aligned = Aligned.of(radar, qc_log.gauges, cells, first_pass.boxes)
+    return Controlled(collocation, first_pass, aligned, blind, findings)
+
+
 def clean_each(gauges: xr.DataArray) -> QCLog:
     """Remove what a gauge's own series proves false."""
     qc_log = QCLog(gauges)
     remove_impossible(qc_log)
-    stuck.remove_constants(qc_log)
+    remove_constants(qc_log)
     return qc_log
 
 
 def clean_alone(record: xr.DataArray) -> QCLog:
-    """Remove what the gauges prove false without the radar, judged on their whole record."""
+    """Remove what the gauges prove false without the radar, from their whole record."""
     qc_log = clean_each(record)
-    stuck.remove_zeros_among_neighbours(qc_log)
+    remove_zeros_among_neighbours(qc_log)
     return qc_log
 
 
-def clean_with_radar(qc_log: QCLog, found: FirstPass, blind: Mask) -> None:
-    """Go on with the gauges' cells, on the steps of the survey."""
-    cells = unless(found.despiked, blind_gauges(qc_log.gauges, blind))
-    stuck.remove_zeros_under_radar(qc_log, cells)
-    high = unconfirmed(qc_log.values, cells, found.boxes, qc_log.buddies, qc_log.limits)
+def blind_cells(
+    radar: xr.DataArray, first_pass: FirstPass, qc_log: QCLog, wet_threshold: float
+) -> Mask:
+    """Mark the cells on `(y, x)` that are wet a tenth as often as the driest gauge near them.
+
+    They lie above the radar's own site, or wholly behind a mountain. A partly blocked cell is not
+    blind: it still sees when it rains, and the methods correct it.
+    """
+    wet_fraction, blind = first_pass.per_step(WET), np.zeros(radar.shape[1:], bool)
+    reported = np.count_nonzero(~np.isnan(qc_log.values), axis=0)
+    is_reference = reported >= _LEAST_REPORTED * len(qc_log.values)
+    if not is_reference.any() or np.isnan(wet_fraction).all():
+        return blind
+    wet = np.count_nonzero(qc_log.values >= lowest_wet(wet_threshold), axis=0)
+    expected = wet[is_reference] / reported[is_reference]
+    # A radar that is low everywhere, as with wrong units, is not blind anywhere.
+    if np.nanquantile(wet_fraction, _HIGH_QUANTILE) < _LOW_EVERYWHERE * np.median(expected):
+        return blind
+    at = np.nonzero(wet_fraction < _BLIND_FRACTION * expected.max())
+    if at[0].size:
+        cells = to_lon_lat(crs_of(radar), radar["x"].values[at[1]], radar["y"].values[at[0]])
+        lon, lat = (qc_log.gauges[name].values[is_reference] for name in ("lon", "lat"))
+        nearest, km = nearest_gauges(*cells, lon, lat, _NEAREST_GAUGES)
+        driest = expected[nearest].min(axis=1)
+        is_proven = driest * first_pass.sums[VALID][at] * min(qc_log.limits.hours, 1) >= _LEAST_WET
+        is_in_reach = km[:, 0] <= _REACH_KM
+        blind[at] = is_proven & is_in_reach & (wet_fraction[at] < _BLIND_FRACTION * driest)
+    return blind
+
+
+def clean_with_radar(qc_log: QCLog, first_pass: FirstPass, blind: Mask) -> None:
+    """Remove what the gauges' cells prove false. The log is on the steps of the first pass."""
+    cells = unless(first_pass.despiked, blind_gauges(qc_log.gauges, blind))
+    remove_zeros_under_radar(qc_log, cells)
+    high = unconfirmed(qc_log.values, cells, first_pass.boxes, qc_log.buddies, qc_log.limits)
     qc_log.remove_values(Fault.UNCONFIRMED_HIGH, *high)
-
-
-def control(collocation: Collocation, found: FirstPass, wet_threshold: float) -> Controlled:
-    """Run every test."""
-    qc_log = clean_alone(collocation.record).on_steps_of(collocation.gauges)
-    blind = blind_cells(collocation.radar, found, qc_log, wet_threshold)
-    clean_with_radar(qc_log, found, blind)
-    radar = (
-        without_spikes(collocation.radar)
-        if found.counts[:, [SPIKES, IMPOSSIBLE]].any()
-        else collocation.radar
-    )
-    if blind.any():
-        radar = radar.copy(data=np.where(blind, np.float32(np.nan), radar.data))
-    cells = cells_to_fit(found.measured, found.despiked, blind_gauges(collocation.gauges, blind))
-    findings = [
-        *reading_findings(collocation.given, collocation.outside),
-        *qc_log.findings(),
-        *_radar_findings(qc_log, found, blind),
-    ]
-    aligned = Aligned.of(radar, qc_log.gauges, cells, found.boxes)
-    return Controlled(collocation, found, aligned, blind, findings)
-
-
-def warn_of(findings: Iterable[Finding]) -> None:
-    """Sum up in one warning what was removed, if anything was."""
-    if message := in_brief(findings):
-        warnings.warn(message, FindingsWarning, stacklevel=4)
 
 
 def blind_gauges(gauges: xr.DataArray, blind: Mask) -> Mask:
@@ -150,48 +181,22 @@ def reading_findings(given: xr.DataArray, outside: list[str]) -> list[Finding]:
     ]
 
 
-def _radar_findings(qc_log: QCLog, found: FirstPass, blind: Mask) -> list[Finding]:
+def warn_of(findings: Iterable[Finding]) -> None:
+    """Sum up in one warning what was removed, if anything was."""
+    if message := in_brief(findings):
+        warnings.warn(message, FindingsWarning, stacklevel=4)
+
+
+def _radar_findings(qc_log: QCLog, first_pass: FirstPass, blind: Mask) -> list[Finding]:
     times, stations = qc_log.times, qc_log.gauges["station"].values
     findings = [
         Finding(RADAR, test, int(counts.sum()), *times[counts > 0][[0, -1]])
         for column, test in _COUNTED.items()
-        if (counts := found.counts[:, column]).any()
+        if (counts := first_pass.counts[:, column]).any()
     ]
     if blind.any():
         findings.append(Finding(RADAR, Fault.BLIND_CELLS, int(blind.sum()), *times[[0, -1]]))
     for gauge in np.flatnonzero(blind_gauges(qc_log.gauges, blind)):
-        pairs = int(np.isfinite(qc_log.values[:, gauge] + found.measured[:, gauge]).sum())
+        pairs = int(np.isfinite(qc_log.values[:, gauge] + first_pass.measured[:, gauge]).sum())
         findings.append(Finding(str(stations[gauge]), Fault.IN_BLIND_CELL, pairs, *times[[0, -1]]))
     return findings
-
-
-# JOINED: Cells that the radar cannot see: above its own site, or wholly behind a mountain.
-
-_BLIND_SHARE = 0.1
-_GAUGES, _REACH_KM = 3, 50.0
-_LEAST_WET = 50  # In steps, and in hours.
-_LEAST_REPORTED = 0.25
-_WELL_SEEN, _LOW_EVERYWHERE = 0.9, 0.5
-
-
-def blind_cells(radar: xr.DataArray, found: FirstPass, qc_log: QCLog, wet_threshold: float) -> Mask:
-    """Mark the cells on `(y, x)` that are wet a tenth as often as the driest gauge near them."""
-    share, blind = found.per_step(WET), np.zeros(radar.shape[1:], bool)
-    reported = np.count_nonzero(~np.isnan(qc_log.values), axis=0)
-    judges = reported >= _LEAST_REPORTED * len(qc_log.values)
-    if not judges.any() or np.isnan(share).all():
-        return blind
-    wet = np.count_nonzero(qc_log.values >= lowest_wet(wet_threshold), axis=0)
-    expected = wet[judges] / reported[judges]
-    # A radar that is low everywhere, as with wrong units, is not blind anywhere.
-    if np.nanquantile(share, _WELL_SEEN) < _LOW_EVERYWHERE * np.median(expected):
-        return blind
-    at = np.nonzero(share < _BLIND_SHARE * expected.max())
-    if at[0].size:
-        cells = to_lon_lat(crs_of(radar), radar["x"].values[at[1]], radar["y"].values[at[0]])
-        lon, lat = (qc_log.gauges[name].values[judges] for name in ("lon", "lat"))
-        nearest, km = nearest_gauges(*cells, lon, lat, _GAUGES)
-        driest = expected[nearest].min(axis=1)
-        is_proven = driest * found.sums[VALID][at] * min(qc_log.limits.hours, 1) >= _LEAST_WET
-        blind[at] = is_proven & (km[:, 0] <= _REACH_KM) & (share[at] < _BLIND_SHARE * driest)
-    return blind

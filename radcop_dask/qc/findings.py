@@ -1,4 +1,4 @@
-"""What quality control found: its log, and that as a table, in a store and in a sentence."""
+"""What quality control found: the log of removals, and findings as a table, variables or text."""
 
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
@@ -9,16 +9,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import listed
+from radcop_dask.errors import Hint, listed
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.preprocess.collocation import on_times
 from radcop_dask.preprocess.geometry import gauge_points
 from radcop_dask.preprocess.spikes import Limits
 from radcop_dask.qc.buddies import Buddies
 
-# JOINED: What quality control found: as a table, in a model's store, and in a sentence.
-
 RADAR = "(radar)"
+_NO_QC = Hint("no_qc")
+
+_COLUMNS = ["station", "test", "count", "first", "last"]
+_TYPES: dict[str, object] = {"station": object, "test": np.int8, "count": np.int64}
+_TYPES |= dict.fromkeys(("first", "last"), "datetime64[ns]")
 
 
 class Fault(IntEnum):
@@ -74,9 +77,73 @@ class Finding(NamedTuple):
     last: np.datetime64
 
 
-_COLUMNS = ["station", "test", "count", "first", "last"]
-_TYPES: dict[str, object] = {"station": object, "test": np.int8, "count": np.int64}
-_TYPES |= dict.fromkeys(("first", "last"), "datetime64[ns]")
+class _Entry(NamedTuple):
+    test: Fault
+    gauge: int
+    times: NDArray[np.datetime64]
+
+
+class QCLog:
+    """Gauges, with a log of every value that was removed from them.
+
+    The given gauges stay whole: they are copied at the first removal.
+    """
+
+    def __init__(self, gauges: xr.DataArray) -> None:
+        self.gauges = gauges
+        self.limits = Limits.of(gauges)
+        self.buddies = Buddies.of(gauge_points(gauges))
+        self._entries: list[_Entry] = []
+        self._is_copy = False
+
+    @property
+    def values(self) -> Floats:
+        """What is left, on `(time, gauge)`."""
+        return self.gauges.values
+
+    @property
+    def times(self) -> NDArray[np.datetime64]:
+        """The interval ends."""
+        return self.gauges.indexes["time"].values
+
+    def remove_period(self, test: Fault, gauge: int, first: int, last: int) -> None:
+        """Remove a gauge's values from one step to another, as one finding."""
+        valid = ~np.isnan(self.values[first : last + 1, gauge])
+        self._remove(test, gauge, first + np.flatnonzero(valid))
+
+    def remove_values(self, test: Fault, steps: Integers, gauges: Integers) -> None:
+        """Remove single values, given in the order of time, as one finding a gauge."""
+        order = np.argsort(gauges, kind="stable")
+        affected, starts = np.unique(gauges[order], return_index=True)
+        for gauge, own in zip(affected, np.split(steps[order], starts)[1:], strict=True):
+            self._remove(test, gauge, own)
+
+    def on_steps_of(self, other: xr.DataArray) -> Self:
+        """Return a new log, with the values and entries of some steps only."""
+        subset = object.__new__(type(self))
+        subset.limits, subset.buddies = self.limits, self.buddies
+        subset.gauges, subset._is_copy, subset._entries = on_times(self.gauges, other), False, []
+        steps = subset.gauges.indexes["time"]
+        for entry in self._entries:
+            if (kept := steps.get_indexer(entry.times) >= 0).any():
+                subset._entries.append(entry._replace(times=entry.times[kept]))
+        return subset
+
+    def findings(self) -> list[Finding]:
+        """Return a finding for each entry of the log."""
+        stations = self.gauges["station"].values
+        return [
+            Finding(str(stations[gauge]), test, len(times), times[0], times[-1])
+            for test, gauge, times in self._entries
+        ]
+
+    def _remove(self, test: Fault, gauge: int, steps: Integers) -> None:
+        if not len(steps):
+            return
+        if not self._is_copy:
+            self.gauges, self._is_copy = self.gauges.copy(data=self.values.copy()), True
+        self.values[steps, gauge] = np.nan
+        self._entries.append(_Entry(test, gauge, self.times[steps]))
 
 
 def as_table(findings: Iterable[Finding]) -> pd.DataFrame:
@@ -129,86 +196,17 @@ def totals(findings: Iterable[Finding]) -> dict[str, dict[str, int]]:
 
 def in_brief(findings: Iterable[Finding]) -> str:
     """Sum the findings up in one line, which is empty if none is worth a warning."""
-    parts = [
+    summaries = [
         f"{sum(stations.values()):,} {test}"
         + ("" if RADAR in stations else f" at {listed(list(stations))}")
         for test, stations in totals(findings).items()
     ]
-    if not parts:
+    if not summaries:
         return ""
-    found = "; ".join(parts)
-    return f"quality control found {found}. `radcop check` explains, --no-qc keeps them"
+    found = "; ".join(summaries)
+    return f"quality control found {found}. `radcop check` explains, {_NO_QC.flag} keeps them"
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:
     table = pd.DataFrame(list(findings), columns=_COLUMNS).astype(_TYPES)
     return table.sort_values(["test", "station", "first"], ignore_index=True)
-
-
-# JOINED: Gauges together with an account of every value that was taken from them.
-
-
-class _Entry(NamedTuple):
-    test: Fault
-    gauge: int
-    times: NDArray[np.datetime64]
-
-
-class QCLog:
-    """Removes values. The given gauges stay whole: they are copied at the first removal."""
-
-    def __init__(self, gauges: xr.DataArray) -> None:
-        self.gauges = gauges
-        self.limits = Limits.of(gauges)
-        self.buddies = Buddies.of(gauge_points(gauges))
-        self._entries: list[_Entry] = []
-        self._is_copy = False
-
-    @property
-    def values(self) -> Floats:
-        """What is left, on `(time, gauge)`."""
-        return self.gauges.values
-
-    @property
-    def times(self) -> NDArray[np.datetime64]:
-        """The interval ends."""
-        return self.gauges.indexes["time"].values
-
-    def remove_period(self, test: Fault, gauge: int, first: int, last: int) -> None:
-        """Remove a gauge's values from one step to another, as one finding."""
-        valid = ~np.isnan(self.values[first : last + 1, gauge])
-        self._remove(test, gauge, first + np.flatnonzero(valid))
-
-    def remove_values(self, test: Fault, steps: Integers, gauges: Integers) -> None:
-        """Remove single values, given in the order of time, as one finding a gauge."""
-        order = np.argsort(gauges, kind="stable")
-        found, starts = np.unique(gauges[order], return_index=True)
-        for gauge, own in zip(found, np.split(steps[order], starts)[1:], strict=True):
-            self._remove(test, gauge, own)
-
-    def on_steps_of(self, other: xr.DataArray) -> Self:
-        """Go on in a new ledger, with the values and entries of some steps only."""
-        part = object.__new__(type(self))
-        part.limits, part.buddies = self.limits, self.buddies
-        part.gauges, part._is_copy, part._entries = on_times(self.gauges, other), False, []
-        steps = part.gauges.indexes["time"]
-        for entry in self._entries:
-            if (kept := steps.get_indexer(entry.times) >= 0).any():
-                part._entries.append(entry._replace(times=entry.times[kept]))
-        return part
-
-    def findings(self) -> list[Finding]:
-        """Return the account."""
-        stations = self.gauges["station"].values
-        return [
-            Finding(str(stations[gauge]), test, len(times), times[0], times[-1])
-            for test, gauge, times in self._entries
-        ]
-
-    def _remove(self, test: Fault, gauge: int, steps: Integers) -> None:
-        if not len(steps):
-            return
-        if not self._is_copy:
-            self.gauges, self._is_copy = self.gauges.copy(data=self.values.copy()), True
-        self.values[steps, gauge] = np.nan
-        self._entries.append(_Entry(test, gauge, self.times[steps]))

@@ -14,20 +14,22 @@ NO_LAG, HOUR = pd.Timedelta(0), pd.Timedelta(hours=1)
 _FURTHEST_ZONE = 14 * HOUR
 _MOST_STEPS, _MOST_PAIRS, _FEWEST_GAUGES = 12_000, 60_000, 5
 _FEWEST_WET_STEPS = 5
-# A shift must end this share of the misfit, by so many standard errors, and correlate this well.
-_GAIN, _ERRORS, _LEAST_CORRELATION = 0.1, 2.5, 0.2
+# A lag must remove this fraction of the unexplained variance, with a gain of more than so many
+# standard errors, and reach this correlation.
+_LEAST_GAIN, _STANDARD_ERRORS, _LEAST_CORRELATION = 0.1, 2.5, 0.2
 _LEAST_OVERLAP = 0.3
 _WINSORISED_AT = 0.98
-# The radar sees rain aloft, before it lands. So short a lag must end far more of the misfit.
+# The radar sees rain aloft, before it lands. So a lag this short must remove a far larger fraction.
 _FALL_TIME, _GAIN_IN_FALL_TIME = pd.Timedelta(minutes=15), 0.4
 # Months in which no country changes its clocks.
 _MID_YEAR, _TURN_OF_YEAR = (5, 6, 7, 8), (12, 1, 2)
 
 
 class Lag(NamedTuple):
-    """How much later the gauges stamp the same rain, and the roots' correlation with and without.
+    """How much later the gauges stamp the same rain.
 
-    With a clock that changes, `shift` holds around the turn of the year, and `mid_year` in between.
+    The correlations are those of the amounts' square roots, with the shift and without it. With a
+    clock that changes, `shift` holds around the turn of the year, and `mid_year` in between.
     """
 
     shift: pd.Timedelta
@@ -36,16 +38,47 @@ class Lag(NamedTuple):
     mid_year: pd.Timedelta | None = None
 
 
+def find_lag(cells: xr.DataArray, gauges: xr.DataArray) -> Lag | None:
+    """Compare the same stations, each side at its own step. None if there is too little rain."""
+    if min((side.values > 0).any(axis=1).sum() for side in (cells, gauges)) < _FEWEST_WET_STEPS:
+        return None
+    comparison = _Comparison(cells, gauges)
+    step = comparison.step
+    misfits = {lag: comparison.misfit(lag) for lag in _whole_steps(step)}
+    shift, unshifted = _best(misfits, NO_LAG), 1 - misfits[NO_LAG].unexplained
+    if step <= HOUR and (seasonal := _by_season(misfits, comparison.ends.month)):
+        return Lag(seasonal[0], 1 - misfits[shift].unexplained, unshifted, seasonal[1])
+
+    finest = comparison.fine_step * max(min(step / 12, HOUR) // comparison.fine_step, 1)
+    if (divisions := step // finest) > 1:
+        nearest = min(misfits, key=lambda lag: misfits[lag].unexplained)
+        finer = (nearest + count * finest for count in range(1 - divisions, divisions))
+        misfits |= {lag: comparison.misfit(lag) for lag in finer}
+        shift = _best(misfits, shift)
+    is_slight = misfits[shift].unexplained > (1 - _GAIN_IN_FALL_TIME) * misfits[NO_LAG].unexplained
+    if NO_LAG < shift <= _FALL_TIME and is_slight:
+        shift = NO_LAG
+    return Lag(shift, 1 - misfits[shift].unexplained, unshifted)
+
+
+def informative_stations(cells: xr.DataArray, gauges: xr.DataArray) -> Integers:
+    """Choose a bounded number of the stations with rain on both sides, given on the same steps."""
+    wet = np.minimum(*(np.count_nonzero(side.values > 0, axis=0) for side in (cells, gauges)))
+    rainy = np.flatnonzero(wet >= np.median(wet[wet > 0]) / 2) if wet.any() else np.arange(len(wet))
+    count = max(_MOST_PAIRS // len(cells), _FEWEST_GAUGES)
+    return rainy[np.unique(np.arange(count) * len(rainy) // count)]
+
+
 class _Misfit(NamedTuple):
-    """For each step: the standardised roots' squared differences, their squares, the pairs."""
+    """Each step's sums of squared differences and of squares, and its number of pairs."""
 
     errors: Floats
     squares: Floats
     pairs: Integers
 
     @property
-    def share(self) -> float:
-        """About 1 less the correlation."""
+    def unexplained(self) -> float:
+        """The fraction of the variance that is unexplained: about 1 less the correlation."""
         return float(self.errors.sum() / self.squares.sum()) if self.squares.any() else 1.0
 
     def during(self, steps: Mask) -> "_Misfit":
@@ -54,12 +87,15 @@ class _Misfit(NamedTuple):
 
     def beats(self, other: "_Misfit") -> bool:
         """Tell whether this fits better than the other, by more than chance."""
-        if 1 - self.share < _LEAST_CORRELATION or self.share > (1 - _GAIN) * other.share:
+        if (
+            1 - self.unexplained < _LEAST_CORRELATION
+            or self.unexplained > (1 - _LEAST_GAIN) * other.unexplained
+        ):
             return False
         if other.pairs.sum() < _LEAST_OVERLAP * self.pairs.sum():
-            return self.share < 0.5
-        gains = other.errors - self.errors - self.share * (other.squares - self.squares)
-        return bool(gains.sum() > _ERRORS * np.linalg.norm(gains))
+            return self.unexplained < 0.5
+        gains = other.errors - self.errors - self.unexplained * (other.squares - self.squares)
+        return bool(gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
 
 
 class _Comparison:
@@ -71,15 +107,17 @@ class _Comparison:
         self.step, self.fine_step = step_of(coarse), step_of(fine)
         some = slice(None, None, 1 + len(coarse) // _MOST_STEPS)
         self.ends, self._fine_ends = coarse.indexes["time"][some], fine.indexes["time"]
-        self._coarse = _Standard(coarse.values)(coarse.values[some])
+        self._coarse = _Standardiser(coarse.values)(coarse.values[some])
         padded = np.pad(fine.values, ((1, 0), (0, 0)))
         self._totals = np.cumsum(np.nan_to_num(padded), axis=0, dtype=float)
         self._counts = np.cumsum(~np.isnan(padded), axis=0, dtype=np.int32)
-        self._standard = _Standard(self._summed(self._fine_ends[:: self.step // self.fine_step]))
+        self._standardise = _Standardiser(
+            self._summed(self._fine_ends[:: self.step // self.fine_step])
+        )
 
     def misfit(self, lag: pd.Timedelta) -> _Misfit:
         """Compare the two as if the gauges' stamps were late by so much."""
-        fine = self._standard(self._summed(self.ends + self._sign * lag))
+        fine = self._standardise(self._summed(self.ends + self._sign * lag))
         errors, squares = (fine - self._coarse) ** 2, fine**2 + self._coarse**2
         paired = ~np.isnan(errors)
         return _Misfit(errors.sum(1, where=paired), squares.sum(1, where=paired), paired.sum(1))
@@ -91,50 +129,20 @@ class _Comparison:
         return sums
 
 
-class _Standard:
-    """Turns amounts into roots of mean 0 and variance 1. Neither units nor wild values matter."""
+class _Standardiser:
+    """Standardises the square roots of capped amounts, so that units and outliers do not matter."""
 
     def __init__(self, values: Floats) -> None:
         values = values[~np.isnan(values)]
         self._cap, self._mean, self._deviation = 1.0, 0.0, 1.0
         if values.any():
             self._cap = float(np.quantile(values[values > 0], _WINSORISED_AT))
-            roots = self(values)
-            self._mean, self._deviation = float(roots.mean()), float(roots.std()) or 1.0
+            transformed = self(values)
+            self._mean = float(transformed.mean())
+            self._deviation = float(transformed.std()) or 1.0
 
     def __call__(self, values: Floats) -> Floats:
         return (np.sqrt(np.minimum(values, self._cap)) - self._mean) / self._deviation
-
-
-def informative_stations(cells: xr.DataArray, gauges: xr.DataArray) -> Integers:
-    """Choose a bounded number of the stations with rain on both sides, given on the same steps."""
-    wet = np.minimum(*(np.count_nonzero(side.values > 0, axis=0) for side in (cells, gauges)))
-    rainy = np.flatnonzero(wet >= np.median(wet[wet > 0]) / 2) if wet.any() else np.arange(len(wet))
-    count = max(_MOST_PAIRS // len(cells), _FEWEST_GAUGES)
-    return rainy[np.unique(np.arange(count) * len(rainy) // count)]
-
-
-def find_lag(cells: xr.DataArray, gauges: xr.DataArray) -> Lag | None:
-    """Compare the same stations, each side at its own step. None if there is too little rain."""
-    if min((side.values > 0).any(axis=1).sum() for side in (cells, gauges)) < _FEWEST_WET_STEPS:
-        return None
-    comparison = _Comparison(cells, gauges)
-    step = comparison.step
-    misfits = {lag: comparison.misfit(lag) for lag in _whole_steps(step)}
-    shift, unshifted = _best(misfits, NO_LAG), 1 - misfits[NO_LAG].share
-    if step <= HOUR and (seasonal := _by_season(misfits, comparison.ends.month)):
-        return Lag(seasonal[0], 1 - misfits[shift].share, unshifted, seasonal[1])
-
-    finest = comparison.fine_step * max(min(step / 12, HOUR) // comparison.fine_step, 1)
-    if (parts := step // finest) > 1:
-        nearest = min(misfits, key=lambda lag: misfits[lag].share)
-        finer = (nearest + part * finest for part in range(1 - parts, parts))
-        misfits |= {lag: comparison.misfit(lag) for lag in finer}
-        shift = _best(misfits, shift)
-    is_slight = misfits[shift].share > (1 - _GAIN_IN_FALL_TIME) * misfits[NO_LAG].share
-    if NO_LAG < shift <= _FALL_TIME and is_slight:
-        shift = NO_LAG
-    return Lag(shift, 1 - misfits[shift].share, unshifted)
 
 
 def _whole_steps(step: pd.Timedelta) -> list[pd.Timedelta]:
@@ -146,8 +154,8 @@ def _whole_steps(step: pd.Timedelta) -> list[pd.Timedelta]:
 
 def _best(misfits: dict[pd.Timedelta, _Misfit], default: pd.Timedelta) -> pd.Timedelta:
     enough = _LEAST_OVERLAP * max(misfit.pairs.sum() for misfit in misfits.values())
-    fair = [lag for lag, misfit in misfits.items() if misfit.pairs.sum() >= enough]
-    best = min(fair, key=lambda lag: misfits[lag].share)
+    overlapping = [lag for lag, misfit in misfits.items() if misfit.pairs.sum() >= enough]
+    best = min(overlapping, key=lambda lag: misfits[lag].unexplained)
     return best if misfits[best].beats(misfits[default]) else default
 
 

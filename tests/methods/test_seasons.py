@@ -38,11 +38,11 @@ def test_each_step_is_corrected_by_a_fit_of_its_season_alone(archive, tmp_path, 
     corrected = rc.correct(radar, model, **options)
     assert corrected["precipitation"].chunks == radar.chunks
     for name, months in [("6", [6]), ("JA", [7, 8])]:
-        part = rc.open_radar(radar, months=months)
-        alone = rc.fit(part, archive.gauges)
+        season_radar = rc.open_radar(radar, months=months)
+        alone = rc.fit(season_radar, archive.gauges)
         xr.testing.assert_equal(model.max_theta.sel(season=name, drop=True), alone.max_theta)
         xr.testing.assert_equal(
-            corrected.sel(time=part["time"]), rc.correct(part, alone, **options)
+            corrected.sel(time=season_radar["time"]), rc.correct(season_radar, alone, **options)
         )
 
 
@@ -51,9 +51,9 @@ def test_a_season_without_enough_rain_is_fitted_on_the_whole_record_and_flagged(
         seasonal = rc.fit(archive.radar, archive.gauges, seasons=True)
     summer = archive.radar[:100]
     winter = summer.assign_coords(time=summer["time"] + np.timedelta64(200, "D"))
-    found = rc.correct(winter, seasonal).compute()
-    xr.testing.assert_equal(found["precipitation"], rc.correct(winter, model)["precipitation"])
-    np.testing.assert_array_equal(found["quality_flag"] == ALL_SEASONS, winter.notnull())
+    corrected = rc.correct(winter, seasonal).compute()
+    xr.testing.assert_equal(corrected["precipitation"], rc.correct(winter, model)["precipitation"])
+    np.testing.assert_array_equal(corrected["quality_flag"] == ALL_SEASONS, winter.notnull())
     assert not rc.correct(summer, seasonal)["quality_flag"].any()
 
 

@@ -26,7 +26,7 @@ def test_the_finer_input_follows_the_coarser_ones_clock(archive):
     np.testing.assert_allclose(aligned.radar[0], 24 * archive.radar[6:30].mean("time"), atol=1e-4)
 
 
-def test_clocks_that_cannot_meet_are_named(archive):
+def test_clocks_that_cannot_be_aligned_are_named(archive):
     late = archive.gauges.assign_coords(time=archive.gauges["time"] + HOUR / 6)
     with pytest.raises(rc.RadcopError, match="00:10:00"):
         align(archive.radar, late)
@@ -84,13 +84,11 @@ def test_markers_put_into_opened_data_are_missing(archive):
     )
 
 
-def test_full_hours_meet_minute_50_only_when_shifted(archive):
+def test_full_hours_match_minute_50_only_when_shifted(archive):
     radar = archive.radar.assign_coords(time=archive.radar["time"] - np.timedelta64(10, "m"))
     with pytest.raises(rc.RadcopError, match="--gauge-shift"):
         open_collocated(radar, archive.gauges)
-    collocation = open_collocated(
-        radar, rc.open_gauges(archive.gauges, gauge_shift="-10min")
-    ).gauges
-    np.testing.assert_array_equal(collocation, archive.gauges)
+    gauges = open_collocated(radar, rc.open_gauges(archive.gauges, gauge_shift="-10min")).gauges
+    np.testing.assert_array_equal(gauges, archive.gauges)
     with pytest.raises(rc.RadcopError, match="like -10min"):
         rc.open_gauges(archive.gauges, gauge_shift="early")

@@ -21,16 +21,16 @@ def radar(archive):
 
 @pytest.fixture(scope="module")
 def expected(radar):
-    """The mended radar, cell by cell."""
+    """The despiked radar, cell by cell."""
 
-    def mend(window):
+    def despike(window):
         value, around = window[4], np.delete(window, 4)
         around = around[around <= 425]
         largest = around.max(initial=0)
         is_spike = len(around) >= 3 and value > (3 * largest if largest > 25 else largest + 25)
         return np.median(around) if is_spike or value > 425 else value
 
-    return generic_filter(radar.values, mend, (1, 3, 3), mode="constant", cval=np.nan)
+    return generic_filter(radar.values, despike, (1, 3, 3), mode="constant", cval=np.nan)
 
 
 def chunked(radar, chunks):
@@ -45,27 +45,31 @@ def test_spikes_are_found_across_any_blocks(radar, expected, chunks):
 
 
 @pytest.mark.parametrize("chunks", CHUNKS)
-def test_the_survey_is_exact_in_any_blocks(radar, expected, chunks):
+def test_the_first_pass_is_exact_in_any_blocks(radar, expected, chunks):
     rows, columns = np.divmod(np.random.default_rng(1).permutation(99)[:60], 11)
-    found = run_first_pass(chunked(radar, chunks), rows, columns, 0.1, qc=True)
+    first_pass = run_first_pass(chunked(radar, chunks), rows, columns, 0.1, qc=True)
     is_spike = expected < radar.values
     kept = radar.where(~is_spike).values
-    roots = np.nansum(np.rint(np.sqrt(kept) * ROOT_UNIT), axis=0, dtype=float)
-    np.testing.assert_array_equal(found.sums, [roots, (kept >= 0).sum(0), (kept >= 0.1).sum(0)])
+    sqrt_sum = np.nansum(np.rint(np.sqrt(kept) * ROOT_UNIT), axis=0, dtype=float)
+    np.testing.assert_array_equal(
+        first_pass.sums, [sqrt_sum, (kept >= 0).sum(0), (kept >= 0.1).sum(0)]
+    )
     counted = (kept > 0) & (kept < 0.1), is_spike & (radar < 425), radar > 425
-    np.testing.assert_array_equal(found.counts.T, np.sum(counted, axis=(2, 3)))
-    np.testing.assert_array_equal(found.measured, radar.values[:, rows, columns])
-    np.testing.assert_allclose(found.despiked, expected[:, rows, columns], rtol=1e-6)
-    np.testing.assert_allclose(found.boxes, box_mean(expected)[:, rows, columns], rtol=1e-6)
+    np.testing.assert_array_equal(first_pass.counts.T, np.sum(counted, axis=(2, 3)))
+    np.testing.assert_array_equal(first_pass.measured, radar.values[:, rows, columns])
+    np.testing.assert_allclose(first_pass.despiked, expected[:, rows, columns], rtol=1e-6)
+    np.testing.assert_allclose(first_pass.boxes, box_mean(expected)[:, rows, columns], rtol=1e-6)
 
 
 @pytest.mark.parametrize("steps_a_block", [1, 20, 40])
 def test_sums_beyond_32_bits_are_exact(archive, steps_a_block):
     radar = archive.radar[:40, :2, :2].copy(data=np.full((40, 2, 2), 1e6, np.float32))
     corner = np.array([0])
-    found = run_first_pass(chunked(radar, (steps_a_block, 2, 2)), corner, corner, 0.1, qc=False)
-    assert (found.sums[0] == 40 * 1000 * ROOT_UNIT).all()
-    assert found.sums.max() > 2**31
+    first_pass = run_first_pass(
+        chunked(radar, (steps_a_block, 2, 2)), corner, corner, 0.1, qc=False
+    )
+    assert (first_pass.sums[0] == 40 * 1000 * ROOT_UNIT).all()
+    assert first_pass.sums.max() > 2**31
 
 
 @pytest.mark.parametrize(

@@ -24,25 +24,25 @@ def cuts(size, length):
 
 
 @given(st.integers(1, 12), sides, sides, st.sampled_from([0, 0.1, 0.6, 1]), st.floats(0, 1))
-def test_every_series_comes_back_whatever_the_blocks_and_patches(steps, block, patch, wet, lost):
+def test_every_series_comes_back_whatever_the_blocks_and_tiles(steps, block, tile, wet, lost):
     random = np.random.default_rng(steps)
     cube = np.where(random.random(SHAPE) < wet, random.gamma(1, 1, SHAPE), 0).astype(np.float32)
     cube[random.random(SHAPE) < lost * (np.arange(9) % 3) / 2] = np.nan
-    shelf, boxes, offsets = {}, [], []
+    files, boxes, offsets = {}, [], []
     for box in map(np.array, itertools.product(*map(cuts, SHAPE, (3 * steps, *block)))):
         maps = cube[tuple(slice(*axis) for axis in box)]
         periods = [encode(maps[first:end], 0.1) for first, end in cuts(len(maps), steps)]
-        shelf[chunk_name(box)], ends = pack_chunk(periods, box, patch)
+        files[chunk_name(box)], ends = pack_chunk(periods, box, tile)
         boxes.append(box)
         offsets.append(np.array(ends))
 
     expected = np.where(cube < np.float64(0.1), 0, cube)
-    for rows, columns in itertools.product(*map(cuts, SHAPE[1:], patch)):
+    for rows, columns in itertools.product(*map(cuts, SHAPE[1:], tile)):
         whole = np.array([(0, len(cube)), rows, columns])
-        series = TileIndex.find(whole, patch, np.array(boxes), offsets).load(shelf)
-        for tile in (whole, np.array([whole[0], (rows[1] - 1, rows[1]), columns])):
-            part = expected[tuple(slice(*axis) for axis in tile)]
-            np.testing.assert_array_equal(series.tile(tile), part.reshape(len(cube), -1).T)
+        series = TileIndex.find(whole, tile, np.array(boxes), offsets).load(files)
+        for subtile in (whole, np.array([whole[0], (rows[1] - 1, rows[1]), columns])):
+            values = expected[tuple(slice(*axis) for axis in subtile)]
+            np.testing.assert_array_equal(series.decode(subtile), values.reshape(len(cube), -1).T)
 
 
 def test_a_run_is_one_number():
@@ -52,7 +52,7 @@ def test_a_run_is_one_number():
 
 def test_a_damaged_or_missing_file_is_named(tmp_path):
     content, offsets = Packed.of(iter([b"rain" * 50]))
-    (tmp_path / "slab").write_bytes(content[:-6] + b"x" + content[-5:])
-    for name in ("slab", "absent"):
+    (tmp_path / "damaged").write_bytes(content[:-6] + b"x" + content[-5:])
+    for name in ("damaged", "absent"):
         with pytest.raises(RadcopError, match=f"{name} is missing or damaged"):
             list(read_byte_ranges(str(tmp_path), [name], np.array([offsets])))

@@ -26,7 +26,7 @@ class Spoilt(NamedTuple):
 
 @pytest.fixture(scope="module")
 def spoilt(archive):
-    """Faults of every kind, also in and beside the cells of training and held-out gauges."""
+    """Faults of every kind, also in and next to the cells of training and held-out gauges."""
     radar, gauges = archive.radar.copy(), archive.gauges.copy()
     cells = align(radar, gauges).at_gauges
     rows, columns = (radar.indexes[dim].get_indexer(cells[dim].values) for dim in "yx")
@@ -86,7 +86,7 @@ def test_faults_stay_out_of_the_fit(archive, spoilt, fitted):
     assert fitted.theta_map("synthetic-001").max() > 1.2
 
 
-def test_theta_methods_mend_spikes_and_leave_blind_cells_missing(spoilt, fitted):
+def test_theta_methods_replace_spikes_and_leave_blind_cells_missing(spoilt, fitted):
     found = rc.correct(spoilt.radar, fitted).compute()
     flags = found["quality_flag"].values
     assert np.count_nonzero(flags & QualityFlag.RADAR_SPIKE.value) == 5
@@ -139,7 +139,7 @@ def test_a_correction_leaves_out_what_the_fit_did(spoilt, training, fitted, corr
     xr.testing.assert_equal(rc.correct(spoilt.radar, fitted, gauges=cleaned), corrected)
 
 
-def test_a_dry_spell_that_only_the_radar_shows_is_remembered(archive):
+def test_a_dry_spell_that_only_the_radar_shows_is_removed_again_when_correcting(archive):
     radar, gauges = archive.radar, archive.gauges[:, :3].copy()
     gauges[200:1400, 0] = 0
     model = rc.fit(radar, gauges)

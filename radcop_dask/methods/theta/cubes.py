@@ -21,14 +21,14 @@ from radcop_dask.methods.theta.curves import CellCorrection, Parameters
 from radcop_dask.methods.theta.layout import (
     CELL_VARIABLES,
     GRID_DIMS,
-    read_links,
     read_marginals,
+    read_pairs,
     read_pooled,
 )
 from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes, flag_values
 from radcop_dask.methods.theta.marginals import FittedMarginals
 
-# Short tasks: while the curves are awaited, idle workers read radar ahead and hold it.
+# Tiles are small: while idle workers wait for curves, they read radar ahead and fill their memory.
 _TILE_CELLS = 2**14
 _CURVE_DIMS = ("curve", "node", *GRID_DIMS)
 
@@ -53,7 +53,7 @@ def theta_cubes(
         flags, rain, quantiles, _ = cubes[season[start]]
         runs.append([cube[start:stop] for cube in (flags, rain, *quantiles)])
     flags, rain, *quantiles = (
-        da.concatenate(parts).rechunk(radar.data.chunks) for parts in zip(*runs, strict=True)
+        da.concatenate(periods).rechunk(radar.data.chunks) for periods in zip(*runs, strict=True)
     )
     return Cubes(flags, rain, quantiles)
 
@@ -64,11 +64,11 @@ def _one_season(
     gauges, pooled = read_marginals(model, "gauge_"), read_pooled(model)
     correction_of = partial(_correction_of, gauges, pooled, settings, threshold)
     maps = xr.Dataset({name: model.variables[name] for name in CELL_VARIABLES})
-    like_radar = dict(zip(GRID_DIMS, radar.data.chunks[1:], strict=True))
+    radar_chunks = dict(zip(GRID_DIMS, radar.data.chunks[1:], strict=True))
     shape = 1 + len(settings.quantiles), len(curve_nodes(threshold))
     is_stored = replace(settings, draws=None, seed=0, qc=True) == MULTIPLE_THETA
     tables = _stored_tables(model) if is_stored else _tables(maps, correction_of, shape)
-    tables = tables.chunk({"node": -1, **like_radar})
+    tables = tables.chunk({"node": -1, **radar_chunks})
 
     rain, *quantiles = (
         da.map_blocks(apply_curves, radar.data, curves, threshold, meta=radar.data._meta)
@@ -77,7 +77,7 @@ def _one_season(
     if settings.draws is not None:
         places = {dim: model[dim].variable for dim in GRID_DIMS}
         cube = xr.DataArray(radar.variable, {"time": radar["time"].variable, **places})
-        blocks = [maps.chunk({"neighbour": -1, **like_radar}).assign_coords(places)]
+        blocks = [maps.chunk({"neighbour": -1, **radar_chunks}).assign_coords(places)]
         rain = xr.map_blocks(partial(_draw, correction_of), cube, blocks, template=cube).data
     has_own_fit = bool(model.get("season_has_own_fit", True))
     flags = da.map_blocks(
@@ -98,7 +98,7 @@ def _correction_of(
     threshold: float,
     tile: xr.Dataset,
 ) -> CellCorrection:
-    own = Parameters(read_marginals(tile, "radar_"), gauges, read_links(tile))
+    own = Parameters(read_marginals(tile, "radar_"), gauges, read_pairs(tile))
     return CellCorrection(own, pooled, settings, threshold)
 
 

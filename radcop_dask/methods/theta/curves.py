@@ -1,4 +1,8 @@
-"""From fitted pairs to correction curves: Maximum Theta and Multiple Theta on NumPy arrays."""
+"""From fitted pairs to correction curves: Maximum Theta and Multiple Theta on NumPy arrays.
+
+`Parameters` holds what a fit found for a set of cells. `PairCurves` gives each pair's curve from
+radar amount to gauge amount, at the look-up's nodes. `CellCorrection` combines a cell's curves.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -27,14 +31,16 @@ from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.numerics.random import keys_at, noise_key
 from radcop_dask.numerics.wet import lowest_wet
 
-# JOINED: What a fit finds out about a set of cells, as plain arrays.
-
 # A cell that sees almost none of the rain would otherwise put all of it into a few steps.
 VOLUME_SCALE_LIMITS = (0.1, 10.0)
 
+_PAIRS_PER_GROUP = 4096
+
+_NEAREST_KM = 1e-3
+
 
 class Links(NamedTuple):
-    """Each cell's ties to its nearest gauges, as `(cell, neighbour)`, in the stored types.
+    """Each cell's pairs with its nearest gauges, as `(cell, neighbour)`, in the stored types.
 
     A pair with too few common wet steps has NaN for theta and no copula family.
     """
@@ -60,87 +66,74 @@ class Links(NamedTuple):
         return self.transformed(lambda field: field[cells])
 
     def strongest(self) -> Self:
-        """Keep each cell's link with the largest theta; among equals, the nearest."""
+        """Keep each cell's pair with the largest theta; among equals, the nearest."""
         best = np.nan_to_num(self.theta, nan=-np.inf).argmax(axis=1, keepdims=True)
         return self.transformed(lambda field: np.take_along_axis(field, best, axis=1))
 
 
 class Parameters(NamedTuple):
-    """The marginals of cells and gauges, and the links between them."""
+    """The marginals of cells and gauges, and the parameters of their pairs."""
 
     radar: FittedMarginals
     gauges: FittedMarginals
-    links: Links
+    pairs: Links
 
     @property
-    def is_thin(self) -> Mask:
+    def lacks_copula(self) -> Mask:
         """Which cells have no copula with any gauge."""
-        return np.asarray(np.isnan(self.links.theta).all(axis=1))
+        return np.asarray(np.isnan(self.pairs.theta).all(axis=1))
 
     def with_pooled(self, pooled: Self) -> Self:
-        """Give each thin cell the pooled marginal, and the pooled pair as its only link."""
-        thin = self.is_thin
-        if not thin.any():
+        """Give each cell without a copula the pooled marginal, and the pooled pair alone."""
+        is_pooled = self.lacks_copula
+        if not is_pooled.any():
             return self
-        first_link = thin[:, None] & (np.arange(self.links.theta.shape[1]) == 0)
-        link = pooled.links._replace(station_index=np.array(len(self.gauges.family)))
+        first_pair = is_pooled[:, None] & (np.arange(self.pairs.theta.shape[1]) == 0)
+        pair = pooled.pairs._replace(station_index=np.array(len(self.gauges.family)))
         return type(self)(
-            FittedMarginals(*map(partial(_substitute, thin), self.radar, pooled.radar)),
+            FittedMarginals(*map(partial(_substitute, is_pooled), self.radar, pooled.radar)),
             FittedMarginals(*map(_append, self.gauges, pooled.gauges)),
-            Links(*map(partial(_substitute, first_link), self.links, link)),
+            Links(*map(partial(_substitute, first_pair), self.pairs, pair)),
         )
-
-
-def _substitute(where: Mask, own: Numbers, other: Numbers) -> Numbers:
-    return np.where(where, other.astype(own.dtype), own)
-
-
-def _append(own: Numbers, other: Numbers) -> Numbers:
-    return np.append(own, other.astype(own.dtype))
-
-
-# JOINED: The curve from radar amount to gauge amount of each pair, at the look-up's nodes.
-
-_PAIRS_PER_GROUP = 4096
 
 
 class PairCurves:
     """Makes curves `(cell, neighbour, node)`, a group of cells at a time.
 
-    They are not yet scaled by volume, are level past each cell's limit, and are 0 for a pair
+    They are not yet scaled by volume, are constant past each cell's limit, and are 0 for a pair
     without a copula.
     """
 
     def __init__(self, parameters: Parameters, estimator: str, threshold: float) -> None:
-        self._radar, gauges, self._links = parameters
+        self._radar, gauges, self._pairs = parameters
         self._estimator = estimator
         self._nodes = curve_nodes(threshold)
-        self._stations = np.unique(self._links.station_index)
+        self._stations = np.unique(self._pairs.station_index)
         self._components = dict(
-            components(self._links.copula_family, self._links.degrees_of_freedom)
+            components(self._pairs.copula_family, self._pairs.degrees_of_freedom)
         )
-        neighbours = self._links.theta.shape[1]
-        cells = min(len(self._links.theta), max(1, _PAIRS_PER_GROUP // neighbours))
+        neighbours = self._pairs.theta.shape[1]
+        cells = min(len(self._pairs.theta), max(1, _PAIRS_PER_GROUP // neighbours))
         self._scratch = np.empty((cells, neighbours, len(self._nodes)))
         self.amounts = gauge_amounts(gauges.take(self._stations))
 
     def groups(self) -> list[slice]:
         """Cut the cells into groups whose curves fit the processor's cache."""
         size = len(self._scratch)
-        return [slice(start, start + size) for start in range(0, len(self._links.theta), size)]
+        return [slice(start, start + size) for start in range(0, len(self._pairs.theta), size)]
 
     def points(self, group: slice) -> Iterator[tuple[Copula, GridPoints]]:
         """Yield each copula in use, with the places of the group's pairs on its grid."""
-        links = self._links.take(group)
-        gauge = np.ascontiguousarray(np.searchsorted(self._stations, links.station_index))
+        pairs = self._pairs.take(group)
+        gauge = np.ascontiguousarray(np.searchsorted(self._stations, pairs.station_index))
         columns = columns_of(self._radar.take(group).log_survival(self._radar_amounts(group)))
         for copula, weight in self._components.items():
-            weights, rows = np.ascontiguousarray(weight[group]), rows_of(copula, links.theta)
+            weights, rows = np.ascontiguousarray(weight[group]), rows_of(copula, pairs.theta)
             yield copula, GridPoints(gauge, weights, rows, columns)
 
     def expectations(self, group: slice) -> Floats:
         """Return the estimator's curves, in an array that the next call overwrites."""
-        curves = self._scratch[: len(self._links.theta[group])]
+        curves = self._scratch[: len(self._pairs.theta[group])]
         curves[:] = 0
         for copula, points in self.points(group):
             add_expectations(self._tables[copula], points, curves)
@@ -157,7 +150,7 @@ class PairCurves:
 
     def wet_probability(self, group: slice) -> Floats:
         """Return the probability that the gauge is wet, which `rank-mean` takes to be 1."""
-        ones = np.ones((*self._links.theta[group].shape, len(self._nodes)))
+        ones = np.ones((*self._pairs.theta[group].shape, len(self._nodes)))
         return self._times_wet_probability(ones, group)
 
     def growth(self, group: slice) -> Floats:
@@ -169,8 +162,8 @@ class PairCurves:
 
     def _times_wet_probability(self, curves: Floats, group: slice) -> Floats:
         if self._estimator == "mean":
-            links = self._links.take(group)
-            intercept, slope = np.nan_to_num(links.wet_intercept), np.nan_to_num(links.wet_slope)
+            pairs = self._pairs.take(group)
+            intercept, slope = np.nan_to_num(pairs.wet_intercept), np.nan_to_num(pairs.wet_slope)
             weight_by_wet_probability(curves, intercept, slope, self._radar_amounts(group))
         return curves
 
@@ -180,58 +173,60 @@ class PairCurves:
         return {copula: make_tables(copula, self.amounts) for copula in self._components}
 
 
-# JOINED: Maximum Theta and Multiple Theta: from the pairs of a set of cells to their corrections.
-
-_NEAREST_KM = 1e-3
-
-
 class CellCorrection:
-    """Corrects a set of cells: each by its own links, or by the pooled one where it has none."""
+    """Corrects a set of cells: each by its own pairs, or by the pooled one where it has none."""
 
     def __init__(
         self, own: Parameters, pooled: Parameters, settings: CorrectionSettings, threshold: float
     ) -> None:
         self._settings, self._threshold = settings, threshold
         parameters = own.with_pooled(pooled)
-        nearness = _inverse_distance_weights(parameters.links, settings.idw_power)
-        links, self._weights = _weighted_links(parameters.links, nearness, settings)
-        self._pairs = PairCurves(parameters._replace(links=links), settings.estimator, threshold)
+        by_distance = _inverse_distance_weights(parameters.pairs, settings.idw_power)
+        pairs, self._weights = _weighted_pairs(parameters.pairs, by_distance, settings)
+        self._pair_curves = PairCurves(
+            parameters._replace(pairs=pairs), settings.estimator, threshold
+        )
         self.limit = parameters.radar.maximum
-        at_limit = np.isin(parameters.links.volume_scale, np.array(VOLUME_SCALE_LIMITS, np.float32))
-        is_limited = (settings.estimator == "mean") & ((nearness * at_limit).sum(axis=1) > 0.5)
+        at_limit = np.isin(parameters.pairs.volume_scale, np.array(VOLUME_SCALE_LIMITS, np.float32))
+        is_limited = (settings.estimator == "mean") & ((by_distance * at_limit).sum(axis=1) > 0.5)
         self.flags: Integers = (
-            own.is_thin * QualityFlag.POOLED_PARAMETERS.value
+            own.lacks_copula * QualityFlag.POOLED_PARAMETERS.value
             + is_limited * QualityFlag.VOLUME_SCALE_LIMITED.value
             + parameters.radar.prefilter_failed * QualityFlag.PREFILTER_FAILED.value
         ).astype(np.uint8)
 
     def curves(self) -> Floats:
         """Return `(curve, node, cell)`: first the estimator's curve, then each quantile's."""
-        quantiles = (partial(self._pairs.quantiles, level=q) for q in self._settings.quantiles)
-        return np.stack([self._combined(self._pairs.expectations), *map(self._combined, quantiles)])
+        quantiles = (
+            partial(self._pair_curves.quantiles, level=q) for q in self._settings.quantiles
+        )
+        return np.stack(
+            [self._combined(self._pair_curves.expectations), *map(self._combined, quantiles)]
+        )
 
     def apply(self, radar: Floats, stamps: Integers, y: Floats, x: Floats) -> Floats:
         """Correct `radar (time, cell)`. Any random draws follow from its stamps and places."""
         if self._settings.draws is None:
-            return apply_curves(radar, self._combined(self._pairs.expectations), self._threshold)
+            return apply_curves(
+                radar, self._combined(self._pair_curves.expectations), self._threshold
+            )
         series = np.ascontiguousarray(radar.T, np.float32)
         rain = np.where(np.isnan(series), np.nan, 0.0)
         key = noise_key(self._settings.seed, "theta draws")
-        for group in self._pairs.groups():
+        pair_curves = self._pair_curves
+        for group in pair_curves.groups():
             keys = keys_at(key, y[group], x[group], stamps)
-            factors = self._pairs.wet_probability(group) * self._pairs.growth(group)[:, None]
+            factors = pair_curves.wet_probability(group) * pair_curves.growth(group)[:, None]
             factors *= self._weights[group, :, None]
-            for copula, points in self._pairs.points(group):
+            for copula, points in pair_curves.points(group):
                 add_means_of_draws(
-                    *(
-                        copula,
-                        self._pairs.amounts,
-                        points,
-                        factors,
-                        series[group],
-                        keys,
-                        rain[group],
-                    ),
+                    copula,
+                    pair_curves.amounts,
+                    points,
+                    factors,
+                    series[group],
+                    keys,
+                    rain[group],
                     lowest=lowest_wet(self._threshold),
                     draws=self._settings.draws,
                     in_rank_space=self._settings.estimator == "rank-mean",
@@ -239,30 +234,39 @@ class CellCorrection:
         return rounded(rain.T)
 
     def _combined(self, curves_of: Callable[[slice], Floats]) -> Floats:
-        pairs = self._pairs
+        pair_curves = self._pair_curves
         combined = [
-            np.einsum("ck,ckn->cn", self._weights[group], curves_of(group)) * pairs.growth(group)
-            for group in pairs.groups()
+            np.einsum("ck,ckn->cn", self._weights[group], curves_of(group))
+            * pair_curves.growth(group)
+            for group in pair_curves.groups()
         ]
         return np.ascontiguousarray(np.concatenate(combined).T, np.float32)
 
 
-def _inverse_distance_weights(links: Links, power: float) -> Floats:
-    weights = np.maximum(links.distance.astype(np.float64), _NEAREST_KM) ** -power
-    weights[np.isnan(links.theta)] = 0
+def _inverse_distance_weights(pairs: Links, power: float) -> Floats:
+    weights = np.maximum(pairs.distance.astype(np.float64), _NEAREST_KM) ** -power
+    weights[np.isnan(pairs.theta)] = 0
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _weighted_links(
-    links: Links, weights: Floats, settings: CorrectionSettings
+def _weighted_pairs(
+    pairs: Links, weights: Floats, settings: CorrectionSettings
 ) -> tuple[Links, Floats]:
-    """Return the links that the method uses, and the factor on each one's curve."""
+    """Return the pairs that the method uses, and the factor on each one's curve."""
     if settings.method == "maximum-theta":
-        total = np.nansum(weights * links.total, axis=1, keepdims=True)
-        links = links.strongest()
+        total = np.nansum(weights * pairs.total, axis=1, keepdims=True)
+        pairs = pairs.strongest()
         # The most dependent gauge may stand in another climate. It gives the curve its shape,
         # and the near gauges give the total.
-        weights = total / links.total if settings.estimator == "mean" else np.ones_like(total)
+        weights = total / pairs.total if settings.estimator == "mean" else np.ones_like(total)
     if settings.estimator == "mean":
-        weights = np.nan_to_num(weights * links.volume_scale)
-    return links, weights
+        weights = np.nan_to_num(weights * pairs.volume_scale)
+    return pairs, weights
+
+
+def _substitute(where: Mask, own: Numbers, other: Numbers) -> Numbers:
+    return np.where(where, other.astype(own.dtype), own)
+
+
+def _append(own: Numbers, other: Numbers) -> Numbers:
+    return np.append(own, other.astype(own.dtype))

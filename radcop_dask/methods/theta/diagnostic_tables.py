@@ -1,4 +1,8 @@
-"""The goodness-of-fit tables of one gauge and its cell."""
+"""The goodness-of-fit tables of one gauge and its cell, which are one task's work.
+
+Each side has tables on its serial dependence and its marginals, and the pair has tables on its
+copulas. What cannot be fitted gets one row that gives the reason.
+"""
 
 import hashlib
 import itertools
@@ -32,33 +36,6 @@ from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import wet_series
 from radcop_dask.options import CRITERION, DIAGNOSIS_PREFILTER, DIAGNOSIS_SEED, REPLICATES
 
-# JOINED: The choices made when diagnosing.
-
-
-@dataclass(frozen=True, kw_only=True)
-class DiagnosisSettings(FitSettings):
-    """The options of `diagnose`, checked."""
-
-    marginal: str = AUTO
-    copula: str = AUTO
-    prefilter: str = DIAGNOSIS_PREFILTER.default
-    bootstrap: int = REPLICATES.default
-    seed: int = DIAGNOSIS_SEED.default
-    searches_orders: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        REPLICATES.check(self.bootstrap)
-        DIAGNOSIS_SEED.check(self.seed)
-
-    def generator(self, station: str) -> np.random.Generator:
-        """Return a station's random numbers, which do not depend on the other stations."""
-        digest = hashlib.sha256(station.encode()).digest()
-        return np.random.default_rng([self.seed, int.from_bytes(digest)])
-
-
-# JOINED: The columns of the tables, and how their parts are put together.
-
 OK = "ok"
 
 # Some rows of a table: each column as an array, or as one value for all of them.
@@ -84,12 +61,60 @@ _COLUMNS = {
 # Nullable types, so that a row which only gives a reason does not turn a column into floats.
 _TYPES = dict.fromkeys(("n", "lag", "p", "q"), "Int64") | {"best": "boolean"}
 
+_SERIAL_TABLES = ("filters", "autocorrelation", "ljung_box", "orders")
 
-def assemble(parts: Iterable[RowsByTable]) -> dict[str, pd.DataFrame]:
-    """Join the parts into tables, which have all their columns whatever could be computed."""
+_LAGS = np.arange(1, 21)
+_TESTED = np.isin(_LAGS, (1, 5, 10, 15, 20))
+_PARAMETERS = ("mean", "ar", "ma", "omega", "alpha", "beta")
+
+_MARGINAL_TABLES = ("marginals", "marginal_cdfs")
+
+_CURVE_POINTS = 50
+
+_COPULA_TABLES = ("copulas", "copula_grids", "k_functions")
+
+_GRID = np.arange(1, 11) / 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiagnosisSettings(FitSettings):
+    """The options of `diagnose`, checked."""
+
+    marginal: str = AUTO
+    copula: str = AUTO
+    prefilter: str = DIAGNOSIS_PREFILTER.default
+    bootstrap: int = REPLICATES.default
+    seed: int = DIAGNOSIS_SEED.default
+    searches_orders: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        REPLICATES.check(self.bootstrap)
+        DIAGNOSIS_SEED.check(self.seed)
+
+    def generator(self, station: str) -> np.random.Generator:
+        """Return a station's random numbers, which do not depend on the other stations."""
+        digest = hashlib.sha256(station.encode()).digest()
+        return np.random.default_rng([self.seed, int.from_bytes(digest)])
+
+
+def diagnose_station(
+    station: str, place: Rows, cell: Floats, record: Floats, settings: DiagnosisSettings
+) -> list[RowsByTable]:
+    """Return the station's rows of every table but the family shares."""
+    rng = settings.generator(station)
+    gauge, radar = _Side("gauge", record, settings), _Side("radar", cell, settings)
+    groups: list[RowsByTable] = [{"stations": [place | _summarise(gauge, radar)]}]
+    groups += [_labelled(_diagnose_side(s, settings, rng), side=s.name) for s in (gauge, radar)]
+    groups.append(_diagnose_pair(gauge, radar, settings, rng))
+    return [_labelled(group, station=station) for group in groups]
+
+
+def assemble(groups: Iterable[RowsByTable]) -> dict[str, pd.DataFrame]:
+    """Join the rows into tables, which have all their columns whatever could be computed."""
     frames: dict[str, list[pd.DataFrame]] = {name: [] for name in _COLUMNS}
-    for part in parts:
-        for name, blocks in part.items():
+    for group in groups:
+        for name, blocks in group.items():
             frames[name] += [_frame({"status": OK} | rows) for rows in blocks]
     tables = {}
     for name, columns in _COLUMNS.items():
@@ -99,50 +124,83 @@ def assemble(parts: Iterable[RowsByTable]) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def labelled(parts: RowsByTable, **labels: str) -> RowsByTable:
-    """Add the same columns to all rows."""
-    return {name: [labels | rows for rows in blocks] for name, blocks in parts.items()}
+class _Side:
+    """The record of a gauge, or of its cell."""
+
+    def __init__(self, name: str, record: Floats, settings: DiagnosisSettings) -> None:
+        self.name, self.record = name, record
+        self.wet = wet_series(record[None], settings.wet_threshold)
+        self.filter = fit_arma_garch(self.wet.samples)
+        self.is_filtered = settings.prefilter != "none" and not self.filter.failed[0]
+        residuals = self.wet._replace(values=self.filter.residuals)
+        self.to_rank = residuals if self.is_filtered else self.wet
+
+    def reason_to_skip(self, least: int) -> str | None:
+        """Say why the wet values cannot be fitted, where at least `least` are needed."""
+        if np.isnan(self.record).all():
+            return f"no {self.name} data"
+        if not len(self.wet.values):
+            return f"the {self.name} is never wet"
+        if len(self.wet.values) < least:
+            return f"fewer than {least} wet {self.name} values"
+        if is_constant(self.wet.values):
+            return f"the wet {self.name} values are all the same"
+        return None
 
 
-def skipped(tables: Iterable[str], reason: str) -> RowsByTable:
-    """Give each of the tables one row that says why there are no others."""
-    return {name: [{"status": reason}] for name in tables}
+def _summarise(gauge: _Side, radar: _Side) -> Rows:
+    common = np.intersect1d(gauge.wet.steps, radar.wet.steps)
+    row: Rows = {
+        "valid_steps": np.isfinite(gauge.record + radar.record).sum(),
+        "gauge_wet": len(gauge.wet.values),
+        "radar_wet": len(radar.wet.values),
+        "wet_pairs": len(common),
+        "status": OK,
+    }
+    if len(common) < 2:
+        reason = gauge.reason_to_skip(1) or radar.reason_to_skip(1)
+        return row | {"status": reason or "fewer than 2 wet pairs"}
+    for side in (gauge, radar):
+        values = side.record[common].astype(np.float64)
+        row |= {f"{side.name}_mean": values.mean(), f"{side.name}_std": values.std(ddof=1)}
+    return row
 
 
-def with_criteria(fits: Iterable[Mapping[str, Any]], n: int, criterion: str) -> Rows:
-    """Rank rival fits, each with a `log_likelihood` and a `parameter_count`, and mark the best."""
-    table = pd.DataFrame(fits).assign(n=n)
-    for name in CRITERION.choices:
-        table[name] = information_criterion(
-            name, table["log_likelihood"], table["parameter_count"], table["n"]
-        )
-    eligible = table[table["status"] == OK] if "status" in table else table
-    table["best"] = table.index == eligible[criterion].idxmin()
-    return {name: column.to_numpy() for name, column in table.items()}
+def _diagnose_side(
+    side: _Side, settings: DiagnosisSettings, rng: np.random.Generator
+) -> RowsByTable:
+    if side.filter.failed[0]:
+        tables = _skipped(_SERIAL_TABLES, side.reason_to_skip(MIN_LENGTH) or "the filter failed")
+    else:
+        tables = _serial_tables(side.wet.values, side.filter, settings)
+    if reason := side.reason_to_skip(settings.min_pairs):
+        return tables | _skipped(_MARGINAL_TABLES, reason)
+    return tables | _marginal_tables(side.wet.values, settings, rng)
 
 
-def _frame(rows: Rows) -> pd.DataFrame:
-    is_single = all(map(pd.api.types.is_scalar, rows.values()))
-    return pd.DataFrame([rows] if is_single else rows)
+def _diagnose_pair(
+    gauge: _Side, radar: _Side, settings: DiagnosisSettings, rng: np.random.Generator
+) -> RowsByTable:
+    least = settings.min_pairs
+    if reason := gauge.reason_to_skip(least) or radar.reason_to_skip(least):
+        return _skipped(_COPULA_TABLES, reason)
+    (pair,) = rank_pairs(radar.to_rank, gauge.to_rank, np.zeros((1, 1), int), least)
+    if pair.counts[0] < least:
+        return _skipped(_COPULA_TABLES, f"fewer than {least} wet pairs")
+    if np.isnan(pair.tau[0]):
+        return _skipped(_COPULA_TABLES, "one side is constant over the wet pairs")
+    filtered = " and ".join(side.name for side in (gauge, radar) if side.is_filtered)
+    return _labelled(_copula_tables(pair, settings, rng), filtered=filtered or "neither")
 
 
-# JOINED: The tables on the serial dependence of one wet series.
-
-SERIAL_TABLES = ("filters", "autocorrelation", "ljung_box", "orders")
-
-_LAGS = np.arange(1, 21)
-_TESTED = np.isin(_LAGS, (1, 5, 10, 15, 20))
-_PARAMETERS = ("mean", "ar", "ma", "omega", "alpha", "beta")
-
-
-def serial_tables(values: Floats, fitted: ArmaGarch, settings: DiagnosisSettings) -> RowsByTable:
+def _serial_tables(values: Floats, fitted: ArmaGarch, settings: DiagnosisSettings) -> RowsByTable:
     """Describe a series that the filter has fitted, before and after it."""
     n = len(values)
     parameters = {name: getattr(fitted, name) for name in _PARAMETERS}
-    parts: RowsByTable = {name: [] for name in SERIAL_TABLES}
-    parts["filters"].append({"n": n} | parameters)
+    tables: RowsByTable = {name: [] for name in _SERIAL_TABLES}
+    tables["filters"].append({"n": n} | parameters)
     if settings.searches_orders:
-        parts["orders"] += _search_orders(values, settings.criterion)
+        tables["orders"] += _search_orders(values, settings.criterion)
     stages = {"before": values, "after": fitted.residuals}
     for stage, (series, power) in itertools.product(stages, (("values", 1), ("squares", 2))):
         labels: Rows = {"stage": stage, "series": series, "n": n}
@@ -151,9 +209,9 @@ def serial_tables(values: Floats, fitted: ArmaGarch, settings: DiagnosisSettings
             correlations, test = ({"status": f"the {series} are all the same"},) * 2
         else:
             correlations, test = _correlate(tested)
-        parts["autocorrelation"].append(labels | correlations)
-        parts["ljung_box"].append(labels | test)
-    return parts
+        tables["autocorrelation"].append(labels | correlations)
+        tables["ljung_box"].append(labels | test)
+    return tables
 
 
 def _correlate(series: Floats) -> tuple[Rows, Rows]:
@@ -172,21 +230,14 @@ def _search_orders(values: Floats, criterion: str) -> list[Rows]:
         rows = [
             fit._asdict() | {"status": OK if fit.converged else "not converged"} for fit in fits
         ]
-        return {"model": model} | with_criteria(rows, len(values), criterion)
+        return {"model": model} | _with_criteria(rows, len(values), criterion)
 
     fits, errors = fit_arma_orders(values)
     arma = compare("arma", fits)
     return [arma, compare("garch", fit_garch_orders(errors[arma["best"].argmax()]))]
 
 
-# JOINED: The tables on the marginals of one wet series.
-
-MARGINAL_TABLES = ("marginals", "marginal_cdfs")
-
-_CURVE_POINTS = 50
-
-
-def marginal_tables(
+def _marginal_tables(
     values: Floats, settings: DiagnosisSettings, rng: np.random.Generator
 ) -> RowsByTable:
     """Fit and test every family on values that are not all the same."""
@@ -202,19 +253,12 @@ def marginal_tables(
         fitted = marginal_cdf(family, curve["amount"], parameters)
         curves.append(curve | {"family": name, "fitted": fitted})
     return {
-        "marginals": [with_criteria(fits, len(values), settings.criterion)],
+        "marginals": [_with_criteria(fits, len(values), settings.criterion)],
         "marginal_cdfs": curves,
     }
 
 
-# JOINED: The tables on the copula of one gauge and its cell.
-
-COPULA_TABLES = ("copulas", "copula_grids", "k_functions")
-
-_GRID = np.arange(1, 11) / 10
-
-
-def copula_tables(
+def _copula_tables(
     pair: RankedPairs, settings: DiagnosisSettings, rng: np.random.Generator
 ) -> RowsByTable:
     """Fit and test every family on a pair that has a tau."""
@@ -234,7 +278,7 @@ def copula_tables(
             {"family": name, "w": K_LEVELS, "empirical": test.empirical_k, "fitted": test.fitted_k}
         )
     return {
-        "copulas": [with_criteria(fits, len(pair.u), settings.criterion)],
+        "copulas": [_with_criteria(fits, len(pair.u), settings.criterion)],
         "copula_grids": grids,
         "k_functions": k_functions,
     }
@@ -246,84 +290,28 @@ def _on_grid(kind: str, cdf: Floats) -> Rows:
     return {f"{kind}_cdf": cdf.ravel(), f"{kind}_density": np.maximum(mass, 0).ravel() * cdf.size}
 
 
-# JOINED: All the rows of one station: one task's work, and the reasons for those that are left out.
+def _with_criteria(fits: Iterable[Mapping[str, Any]], n: int, criterion: str) -> Rows:
+    """Add AIC and BIC to fits with a `log_likelihood` and `parameter_count`, and mark the best."""
+    table = pd.DataFrame(fits).assign(n=n)
+    for name in CRITERION.choices:
+        table[name] = information_criterion(
+            name, table["log_likelihood"], table["parameter_count"], table["n"]
+        )
+    eligible = table[table["status"] == OK] if "status" in table else table
+    table["best"] = table.index == eligible[criterion].idxmin()
+    return {name: column.to_numpy() for name, column in table.items()}
 
 
-class _Side:
-    """The record of a gauge, or of its cell."""
-
-    def __init__(self, name: str, record: Floats, settings: DiagnosisSettings) -> None:
-        self.name, self.record = name, record
-        self.wet = wet_series(record[None], settings.wet_threshold)
-        self.filter = fit_arma_garch(self.wet.samples)
-        self.is_filtered = settings.prefilter != "none" and not self.filter.failed[0]
-        residuals = self.wet._replace(values=self.filter.residuals)
-        self.to_rank = residuals if self.is_filtered else self.wet
-
-    def obstacle(self, least: int) -> str | None:
-        """Say why the wet values cannot be fitted, where at least `least` are needed."""
-        if np.isnan(self.record).all():
-            return f"no {self.name} data"
-        if not len(self.wet.values):
-            return f"the {self.name} is never wet"
-        if len(self.wet.values) < least:
-            return f"fewer than {least} wet {self.name} values"
-        if is_constant(self.wet.values):
-            return f"the wet {self.name} values are all the same"
-        return None
+def _labelled(tables: RowsByTable, **labels: str) -> RowsByTable:
+    """Add the same columns to all rows."""
+    return {name: [labels | rows for rows in blocks] for name, blocks in tables.items()}
 
 
-def diagnose_station(
-    station: str, place: Rows, cell: Floats, record: Floats, settings: DiagnosisSettings
-) -> list[RowsByTable]:
-    """Return the station's part of every table but the family shares."""
-    rng = settings.generator(station)
-    gauge, radar = _Side("gauge", record, settings), _Side("radar", cell, settings)
-    parts: list[RowsByTable] = [{"stations": [place | _summarise(gauge, radar)]}]
-    parts += [labelled(_diagnose_side(s, settings, rng), side=s.name) for s in (gauge, radar)]
-    parts.append(_diagnose_pair(gauge, radar, settings, rng))
-    return [labelled(part, station=station) for part in parts]
+def _skipped(tables: Iterable[str], reason: str) -> RowsByTable:
+    """Give each of the tables one row that says why there are no others."""
+    return {name: [{"status": reason}] for name in tables}
 
 
-def _summarise(gauge: _Side, radar: _Side) -> Rows:
-    common = np.intersect1d(gauge.wet.steps, radar.wet.steps)
-    row: Rows = {
-        "valid_steps": np.isfinite(gauge.record + radar.record).sum(),
-        "gauge_wet": len(gauge.wet.values),
-        "radar_wet": len(radar.wet.values),
-        "wet_pairs": len(common),
-        "status": OK,
-    }
-    if len(common) < 2:
-        return row | {"status": gauge.obstacle(1) or radar.obstacle(1) or "fewer than 2 wet pairs"}
-    for side in (gauge, radar):
-        values = side.record[common].astype(np.float64)
-        row |= {f"{side.name}_mean": values.mean(), f"{side.name}_std": values.std(ddof=1)}
-    return row
-
-
-def _diagnose_side(
-    side: _Side, settings: DiagnosisSettings, rng: np.random.Generator
-) -> RowsByTable:
-    if side.filter.failed[0]:
-        parts = skipped(SERIAL_TABLES, side.obstacle(MIN_LENGTH) or "the filter failed")
-    else:
-        parts = serial_tables(side.wet.values, side.filter, settings)
-    if reason := side.obstacle(settings.min_pairs):
-        return parts | skipped(MARGINAL_TABLES, reason)
-    return parts | marginal_tables(side.wet.values, settings, rng)
-
-
-def _diagnose_pair(
-    gauge: _Side, radar: _Side, settings: DiagnosisSettings, rng: np.random.Generator
-) -> RowsByTable:
-    least = settings.min_pairs
-    if reason := gauge.obstacle(least) or radar.obstacle(least):
-        return skipped(COPULA_TABLES, reason)
-    (pair,) = rank_pairs(radar.to_rank, gauge.to_rank, np.zeros((1, 1), int), least)
-    if pair.counts[0] < least:
-        return skipped(COPULA_TABLES, f"fewer than {least} wet pairs")
-    if np.isnan(pair.tau[0]):
-        return skipped(COPULA_TABLES, "one side is constant over the wet pairs")
-    filtered = " and ".join(side.name for side in (gauge, radar) if side.is_filtered)
-    return labelled(copula_tables(pair, settings, rng), filtered=filtered or "neither")
+def _frame(rows: Rows) -> pd.DataFrame:
+    is_single = all(map(pd.api.types.is_scalar, rows.values()))
+    return pd.DataFrame([rows] if is_single else rows)

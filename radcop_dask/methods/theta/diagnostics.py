@@ -41,11 +41,12 @@ from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.qc.control import run_quality_control
 from radcop_dask.summary import Summarised, Summary
 
-# JOINED: Diagnosing an archive: every station as one task, and then the grid.
-
-# A batch's records travel in its graph.
+# Batches are small, since the stations' series are embedded in the graph.
 _STATIONS_PER_BATCH = 64
-_OF_THE_FIT = ("copula", "criterion", "prefilter", "wet_threshold", "min_pairs")
+_SETTINGS_FROM_FIT = ("copula", "criterion", "prefilter", "wet_threshold", "min_pairs")
+
+MOST_CELLS = 2500
+_CELLS_PER_TASK = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,9 +64,9 @@ class Diagnosis(Summarised):
     orders
         AIC and BIC of the ARMA and GARCH orders 0 to 3.
     marginals, marginal_cdfs
-        Each marginal's fit and tests, and its CDF beside the empirical one.
+        Each marginal's fit and tests, and its CDF with the empirical one.
     copulas, copula_grids, k_functions
-        Each copula's fit and tests, and its CDF, density and K-function beside the empirical ones.
+        Each copula's fit and tests, and its CDF, density and K-function with the empirical ones.
     family_shares
         The share of the cells, gauges and pairs that each family wins.
     """
@@ -135,20 +136,20 @@ def diagnose(
         qc=qc,
     )
     aligned = run_quality_control(open_collocated(radar, gauges), wet_threshold, qc=qc).aligned
-    parts = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
-    return Diagnosis(**assemble([*parts, family_shares(aligned.radar, aligned.gauges, settings)]))
+    rows = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
+    return Diagnosis(**assemble([*rows, _family_shares(aligned.radar, aligned.gauges, settings)]))
 
 
 def diagnose_briefly(cells: xr.DataArray, gauges: xr.DataArray, fit: FitSettings) -> Diagnosis:
-    """Give what pictures of a fit need: its own copula, and neither orders nor shares."""
-    own = {name: getattr(fit, name) for name in _OF_THE_FIT}
+    """Diagnose for the plots of a fit: only its own copula, and no orders or family shares."""
+    own = {name: getattr(fit, name) for name in _SETTINGS_FROM_FIT}
     settings = DiagnosisSettings(**own, bootstrap=int(REPLICATES.limits[0]), searches_orders=False)
-    parts = [
-        part
+    groups = [
+        group
         for arguments in _records(cells, gauges)
-        for part in diagnose_station(*arguments, settings)
+        for group in diagnose_station(*arguments, settings)
     ]
-    return Diagnosis(**assemble(parts))
+    return Diagnosis(**assemble(groups))
 
 
 def _records(
@@ -165,24 +166,18 @@ def _diagnose_stations(
 ) -> list[RowsByTable]:
     tasks = [dask.delayed(diagnose_station)(*each, settings) for each in _records(cells, gauges)]
     starts = range(0, len(tasks), _STATIONS_PER_BATCH)
-    parts: list[RowsByTable] = []
+    groups: list[RowsByTable] = []
     for index, start in enumerate(starts):
         stage = Stage("Diagnosing stations", index, len(starts))
         for of_station in compute(stage, *tasks[start : start + _STATIONS_PER_BATCH]):
-            parts += of_station
-    return parts
+            groups += of_station
+    return groups
 
 
-# JOINED: The share of cells, gauges and pairs that each family wins, on an even sample of the grid.
-
-MOST_CELLS = 2500
-_CELLS_PER_TASK = 100
-
-
-def family_shares(
+def _family_shares(
     radar: xr.DataArray, gauges: xr.DataArray, settings: DiagnosisSettings
 ) -> RowsByTable:
-    """Count the choices that `fit` makes with "auto", given aligned radar and gauges."""
+    """Count the families that `fit` chooses with "auto", on an even sample of the grid."""
     records = by_station(gauges)
     gauge_codes = fit_series(records, settings)[0].family
     usable = gauge_codes != NO_FAMILY
@@ -198,7 +193,7 @@ def family_shares(
     series = sample.data.rechunk((-1, *tile), method="tasks")
     blocks = zip(series.to_delayed().ravel(), slices_from_chunks(series.chunks), strict=True)
     tasks = [
-        dask.delayed(_choose)(block, centres[:, rows, columns], shared, settings)
+        dask.delayed(_choose_families)(block, centres[:, rows, columns], shared, settings)
         for block, (_, rows, columns) in blocks
     ]
     radar_codes, copula_codes = zip(*compute(Stage("Choosing families"), *tasks), strict=True)
@@ -219,7 +214,7 @@ def _thinned(radar: xr.DataArray) -> xr.DataArray:
     return radar[:, ::stride, ::stride]
 
 
-def _choose(
+def _choose_families(
     tile: Floats,
     centres: Floats,
     gauges: tuple[WetSeries, tuple[Floats, Floats]],

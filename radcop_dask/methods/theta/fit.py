@@ -1,14 +1,24 @@
-"""Fitting marginals and thetas on NumPy arrays: any cells against their nearest gauges."""
+"""Fitting marginals and thetas on NumPy arrays: any cells against their nearest gauges.
+
+`fit_cells` is the whole fit. `curves_at_gauges` and `estimate_held_out` apply it to the cells that
+hold gauges, without the help of those gauges, for the conditional method and for validation.
+"""
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from radcop_dask.errors import MessagePart, RadcopError, SmallSampleWarning
-from radcop_dask.methods.settings import MULTIPLE_THETA, FitSettings, season_of_steps
+from radcop_dask.methods.settings import (
+    MULTIPLE_THETA,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
 from radcop_dask.methods.theta.copulas import fit_copulas
 from radcop_dask.methods.theta.curves import (
     VOLUME_SCALE_LIMITS,
@@ -29,7 +39,10 @@ from radcop_dask.options import MIN_PAIRS
 from radcop_dask.preprocess.collocation import Aligned, by_station
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 
-# JOINED: Fitting a set of cells against their nearest gauges, on NumPy arrays.
+_MOST_POOLED_VALUES = 500_000
+COMFORTABLE_PAIRS = 100
+
+_CELLS_AT_ONCE = 160
 
 
 class Neighbours(NamedTuple):
@@ -49,6 +62,22 @@ class Neighbours(NamedTuple):
         return used, type(self)(position.reshape(len(cells), -1), self.distance[cells])
 
 
+def fit_cells(
+    cells: Floats, gauges: Floats, neighbours: Neighbours, settings: FitSettings
+) -> Parameters:
+    """Fit `cells (cell, time)` against `gauges (gauge, time)`. Cells do not affect each other."""
+    cell_marginals, cell_values = fit_series(cells, settings)
+    gauge_marginals, gauge_values = fit_series(gauges, settings)
+    pairs = _fit_pairs(cell_values, gauge_values, neighbours, settings)
+    # A nearly constant series has ranks, but no marginal to turn them back into rain.
+    unusable = gauge_marginals.family[pairs.station_index] == NO_FAMILY
+    unusable |= cell_marginals.family[:, None] == NO_FAMILY
+    pairs.copula_family[unusable], pairs.theta[unusable] = NO_FAMILY, np.nan
+    parameters = Parameters(cell_marginals, gauge_marginals, pairs)
+    _fit_volumes(parameters, cells, gauges, settings.wet_threshold)
+    return parameters
+
+
 def fit_series(series: Floats, settings: FitSettings) -> tuple[FittedMarginals, WetSeries]:
     """Return the marginals of `series (series, time)`, and the values that copulas will rank."""
     wet = wet_series(series, settings.wet_threshold)
@@ -60,31 +89,16 @@ def fit_series(series: Floats, settings: FitSettings) -> tuple[FittedMarginals, 
     return marginals, wet._replace(values=filtered.residuals)
 
 
-def fit_cells(
-    cells: Floats, gauges: Floats, neighbours: Neighbours, settings: FitSettings
-) -> Parameters:
-    """Fit `cells (cell, time)` against `gauges (gauge, time)`. Each cell's result is its own."""
-    cell_marginals, cell_values = fit_series(cells, settings)
-    gauge_marginals, gauge_values = fit_series(gauges, settings)
-    links = _fit_links(cell_values, gauge_values, neighbours, settings)
-    # A nearly constant series has ranks, but no marginal to turn them back into rain.
-    unusable = gauge_marginals.family[links.station_index] == NO_FAMILY
-    unusable |= cell_marginals.family[:, None] == NO_FAMILY
-    links.copula_family[unusable], links.theta[unusable] = NO_FAMILY, np.nan
-    parameters = Parameters(cell_marginals, gauge_marginals, links)
-    _fit_volumes(parameters, cells, gauges, settings.wet_threshold)
-    return parameters
-
-
-def _fit_links(
+def _fit_pairs(
     cells: WetSeries, gauges: WetSeries, neighbours: Neighbours, settings: FitSettings
 ) -> Links:
+    """Rank each pair and fit its copula. `_fit_volumes` fills in the other fields."""
     choices = settings.copula, settings.estimation, settings.criterion
     batches = rank_pairs(cells, gauges, neighbours.station_index, settings.min_pairs)
-    fitted = [(*fit_copulas(pairs, *choices), pairs.tau, pairs.counts) for pairs in batches]
+    fitted = [(*fit_copulas(ranked, *choices), ranked.tau, ranked.counts) for ranked in batches]
     shape = neighbours.station_index.shape
     family, theta, freedom, tau, count = (
-        np.concatenate(parts).reshape(shape) for parts in zip(*fitted, strict=True)
+        np.concatenate(field).reshape(shape) for field in zip(*fitted, strict=True)
     )
     return Links(
         station_index=neighbours.station_index.astype(np.int32),
@@ -102,33 +116,30 @@ def _fit_links(
 
 
 def _fit_volumes(parameters: Parameters, cells: Floats, gauges: Floats, threshold: float) -> None:
-    """Fill in each link's wet probability, and the scale at which its total meets the gauge's."""
-    links = parameters.links
-    pairs = PairCurves(parameters, "mean", threshold)
+    """Fill in each pair's wet probability, and the scale at which its total equals the gauge's."""
+    pairs = parameters.pairs
+    pair_curves = PairCurves(parameters, "mean", threshold)
     record = GaugeRecord(gauges, threshold)
-    for group in pairs.groups():
-        tallies = record.tally(cells[group], links.station_index[group])
-        links.wet_intercept[group], links.wet_slope[group] = fit_wet_probability(tallies, threshold)
-        curves = pairs.expectations(group)
-        curves *= pairs.growth(group)[:, None]
-        unscaled_total = np.einsum("ckn,ckn->ck", curves, tallies.radar_wet)
+    for group in pair_curves.groups():
+        sums = record.pair_sums(cells[group], pairs.station_index[group])
+        pairs.wet_intercept[group], pairs.wet_slope[group] = fit_wet_probability(sums, threshold)
+        curves = pair_curves.expectations(group)
+        curves *= pair_curves.growth(group)[:, None]
+        unscaled_total = np.einsum("ckn,ckn->ck", curves, sums.radar_wet)
         with np.errstate(divide="ignore", invalid="ignore"):
-            scale = tallies.gauge_total / unscaled_total
-        links.volume_scale[group] = np.clip(scale, *VOLUME_SCALE_LIMITS)
-        whole_record = np.einsum("ckn,cn->ck", curves, tallies.cell_wet)
-        links.total[group] = links.volume_scale[group] * whole_record
-    for field in (links.wet_intercept, links.wet_slope, links.volume_scale, links.total):
-        field[np.isnan(links.theta)] = np.nan
-
-
-# JOINED: The gauges beside their own cells: whether that is enough to fit, and what it gives pooled.
-
-_MOST_POOLED_VALUES = 500_000
-COMFORTABLE_PAIRS = 100
+            scale = sums.gauge_total / unscaled_total
+        pairs.volume_scale[group] = np.clip(scale, *VOLUME_SCALE_LIMITS)
+        whole_record = np.einsum("ckn,cn->ck", curves, sums.cell_wet)
+        pairs.total[group] = pairs.volume_scale[group] * whole_record
+    for field in (pairs.wet_intercept, pairs.wet_slope, pairs.volume_scale, pairs.total):
+        field[np.isnan(pairs.theta)] = np.nan
 
 
 class Record(NamedTuple):
-    """`cells` and `gauges` as `(gauge, time)`, and the season of each step."""
+    """The gauges and their own cells as `(gauge, time)`, and the season of each step.
+
+    It tells whether there is enough rain to fit theta maps, and gives the pooled parameters.
+    """
 
     cells: Floats
     gauges: Floats
@@ -175,7 +186,7 @@ class Record(NamedTuple):
         stride = 1 + int(rained.sum()) // _MOST_POOLED_VALUES
         cell, gauge = self.cells[rained][None, ::stride], self.gauges[rained][None, ::stride]
         pooled = fit_cells(cell, gauge, Neighbours.one_to_one(1), self.settings)
-        if pooled.is_thin[0]:
+        if pooled.lacks_copula[0]:
             raise RadcopError(
                 "the wet values of the radar or of the gauges are all the same, so no copula can "
                 "be fitted; check that both hold rain amounts"
@@ -208,11 +219,6 @@ class Record(NamedTuple):
             warnings.warn(message, SmallSampleWarning, stacklevel=3)
 
 
-# JOINED: Theta corrections of the gauges' own cells, made from other gauges alone.
-
-_CELLS_AT_ONCE = 160
-
-
 def neighbours_of(cells: Aligned, gauges: Aligned, usable: Mask, count: int) -> Neighbours:
     """Return the nearest usable ones of `gauges`, for the cells that hold the gauges of `cells`."""
     y, x = cells.centres
@@ -242,8 +248,40 @@ def curves_at_gauges(aligned: Aligned, record: Record) -> Floats:
         for group in groups:
             used, numbered = neighbours.of_cells(group)
             own = fit_cells(season.cells[group], season.gauges[used], numbered, settings)
-            own.links.theta[is_own[group]] = np.nan
-            own.links.copula_family[is_own[group]] = NO_FAMILY
+            own.pairs.theta[is_own[group]] = np.nan
+            own.pairs.copula_family[is_own[group]] = NO_FAMILY
             correction = CellCorrection(own, pooled, MULTIPLE_THETA, settings.wet_threshold)
             of_season[:, group] = correction.curves()[0]
     return curves
+
+
+def estimate_held_out(
+    training: Aligned,
+    record: Record,
+    past: Aligned,
+    cells: Aligned,
+    corrections: Sequence[CorrectionSettings],
+) -> Floats:
+    """Fit the held-out cells on their `past`, and correct them as `(correction, time, cell)`.
+
+    `record` is that of the `training` gauges. If it is not sufficient, the result is all NaN.
+    """
+    settings, radar = record.settings, cells.at_gauges
+    estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
+    if not record.is_sufficient():
+        return estimates
+    neighbours = neighbours_of(past, training, record.usable(), settings.neighbours)
+    stamps = radar["time"].values.view(np.int64)
+    season = season_of_steps(radar, settings.seasons)
+    for index, (steps, _) in enumerate(record.season_steps()):
+        if not (now := season == index).any():
+            continue
+        fitted_on = record.at_steps(steps)
+        own = fit_cells(
+            by_station(past.at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
+        )
+        pooled = fitted_on.pooled()
+        for estimate, options in zip(estimates, corrections, strict=True):
+            correction = CellCorrection(own, pooled, options, settings.wet_threshold)
+            estimate[now] = correction.apply(radar.values[now], stamps[now], *cells.centres)
+    return estimates

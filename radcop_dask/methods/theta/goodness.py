@@ -1,10 +1,11 @@
 """Goodness of fit of marginals, copulas and the prefilter.
 
-Their textbook p-values hold for known parameters and no ties, and rain has neither. So each
-replicate is drawn from the fitted model, given the sample's ties, and fitted anew.
+Marginals and copulas are tested by a parametric bootstrap. Textbook p-values hold for known
+parameters and no ties, and rain has neither. So each replicate is drawn from the fitted model,
+given the sample's ties, and fitted anew.
 
-Ties are respected throughout: theta is fitted to average ranks, the statistic is taken
-at maximum ranks, and every replicate is given the ties of the sample.
+The prefilter is assessed by the Ljung-Box test, and by fitting ARMA and GARCH models of every order
+up to 3 by Gaussian quasi-likelihood.
 """
 
 import itertools
@@ -23,30 +24,15 @@ from radcop_dask.methods.theta.ranks import RankedPairs
 from radcop_dask.numerics.arrays import Floats, Integers, Samples
 from radcop_dask.numerics.compiled import kernel
 
-# JOINED: What the parametric bootstraps share.
-
 # Bounds the memory, and keeps NumPy's temporaries in the processor's cache.
 _VALUES_PER_BATCH = 2**16
 
-
-def batch_sizes(replicates: int, n: int) -> list[int]:
-    """Split the replicates of a sample of `n` values into batches."""
-    most = max(1, _VALUES_PER_BATCH // n)
-    return [min(most, replicates - done) for done in range(0, replicates, most)]
-
-
-def p_value(observed: float, replicated: Floats) -> float:
-    """Return the share of statistics at least as large, counting the observed one among them.
-
-    A replicate that could not be fitted counts as larger, so it never speaks against the model.
-    """
-    return float(1 - np.sum(replicated < observed) / (len(replicated) + 1))
-
-
-# JOINED: Kolmogorov-Smirnov and chi-squared tests of a marginal.
-
 _MOST_CLASSES, _LEAST_PER_CLASS = 10, 5
 _SAME_READING = 1e-6  # Sums of tips differ in their last float32 digits.
+
+K_LEVELS = (np.arange(50) + 0.5) / 50
+
+_ORDERS = range(4)
 
 
 class MarginalTest(NamedTuple):
@@ -62,23 +48,16 @@ class MarginalTest(NamedTuple):
     chi_squared_p_value: float
 
 
-def readings(sample: Floats) -> tuple[Floats, Integers]:
-    """Return the distinct values in ascending order, and how many of the sample are up to each."""
-    ordered = np.sort(sample)
-    is_last = np.append(np.diff(ordered) > _SAME_READING * np.abs(ordered[1:]), True)
-    return ordered[is_last], np.flatnonzero(is_last) + 1
-
-
 def assess_marginal(
     family: Marginal, sample: Floats, replicates: int, rng: np.random.Generator
 ) -> MarginalTest:
-    """Fit and test a sample that is not constant."""
+    """Fit a sample that is not constant, and test it by Kolmogorov-Smirnov and chi-squared."""
     values, up_to = readings(sample)
     ranges = np.broadcast_to(values, (1, 2, len(values)))
     parameters, log_likelihood, (ks, chi_squared) = _fit_and_measure(family, ranges, up_to)
     batches = (
         _draw_ranges(family, parameters, up_to, size, rng)
-        for size in batch_sizes(replicates, len(sample))
+        for size in _batch_sizes(replicates, len(sample))
     )
     replicated = np.hstack([_fit_and_measure(family, batch, up_to)[2] for batch in batches])
     shape, location, scale = (parameter.item() for parameter in parameters)
@@ -88,10 +67,17 @@ def assess_marginal(
         scale=scale,
         log_likelihood=log_likelihood.item(),
         ks=ks.item(),
-        ks_p_value=p_value(ks.item(), replicated[0]),
+        ks_p_value=_p_value(ks.item(), replicated[0]),
         chi_squared=chi_squared.item(),
-        chi_squared_p_value=p_value(chi_squared.item(), replicated[1]),
+        chi_squared_p_value=_p_value(chi_squared.item(), replicated[1]),
     )
+
+
+def readings(sample: Floats) -> tuple[Floats, Integers]:
+    """Return the distinct values in ascending order, and how many of the sample are up to each."""
+    ordered = np.sort(sample)
+    is_last = np.append(np.diff(ordered) > _SAME_READING * np.abs(ordered[1:]), True)
+    return ordered[is_last], np.flatnonzero(is_last) + 1
 
 
 def marginal_cdf(family: Marginal, x: Floats, parameters: MarginalParameters) -> Floats:
@@ -145,11 +131,6 @@ def _class_ends(up_to: Integers) -> Integers:
     return np.unique(np.abs(up_to[:-1, None] - targets).argmin(axis=0))
 
 
-# JOINED: The empirical copula, and the distances of a fitted copula from it.
-
-K_LEVELS = (np.arange(50) + 0.5) / 50
-
-
 class CopulaTest(NamedTuple):
     """A family's fit to one pair, and Kendall's function `P(C(U, V) <= w)` at `K_LEVELS`."""
 
@@ -170,13 +151,17 @@ class CopulaTest(NamedTuple):
 def assess_copula(
     family: Copula, pair: RankedPairs, replicates: int, rng: np.random.Generator
 ) -> CopulaTest:
-    """Fit and test a single pair that has a tau."""
+    """Fit a single pair that has a tau, and test it by Cramér-von Mises.
+
+    Ties are respected throughout: theta is fitted to average ranks, the statistic is taken at
+    maximum ranks, and every replicate is given the ties of the sample.
+    """
     ranks = _Ranks(pair)
     fit, statistic, empirical_k = ranks.fit_and_measure(family, _pairing(pair.u, pair.v)[None])
     theta, freedom, log_likelihood = (field.item() for field in fit)
     fitted, n = family.with_freedom(freedom), len(pair.u)
     statistics, k_functions = [], []
-    for size in batch_sizes(replicates, n):
+    for size in _batch_sizes(replicates, n):
         u, v = fitted.sample(size * n, fit.theta, rng)
         pairings = _pairing(u.reshape(size, n), v.reshape(size, n))
         _, replicated, k_function = ranks.fit_and_measure(family, pairings)
@@ -187,7 +172,7 @@ def assess_copula(
         degrees_of_freedom=freedom,
         log_likelihood=log_likelihood,
         cramer_von_mises=statistic.item(),
-        p_value=p_value(statistic.item(), np.concatenate(statistics)),
+        p_value=_p_value(statistic.item(), np.concatenate(statistics)),
         empirical_k=empirical_k[0],
         # The replicates' mean has the sample's ties and size, and needs no closed form.
         fitted_k=np.concatenate(k_functions).mean(axis=0),
@@ -200,11 +185,11 @@ def empirical_copula(u: Floats, v: Floats, grid: Floats) -> Floats:
     Its margins are then uniform, as those of a fitted copula are.
     """
 
-    def share_below(values: Floats) -> Floats:
+    def fraction_below(values: Floats) -> Floats:
         lowest, highest = rankdata(values, "min") - 1, rankdata(values, "max")
         return np.clip((len(values) * grid[:, None] - lowest) / (highest - lowest), 0, 1)
 
-    return share_below(u) @ share_below(v).T / len(u)
+    return fraction_below(u) @ fraction_below(v).T / len(u)
 
 
 def _pairing(u: Floats, v: Floats) -> Integers:
@@ -270,7 +255,18 @@ def _count_dominated(first: Integers, seconds: Integers) -> Integers:
     return counts
 
 
-# JOINED: Serial dependence: autocorrelation and the Ljung-Box test.
+def _batch_sizes(replicates: int, n: int) -> list[int]:
+    """Split the replicates of a sample of `n` values into batches."""
+    most = max(1, _VALUES_PER_BATCH // n)
+    return [min(most, replicates - done) for done in range(0, replicates, most)]
+
+
+def _p_value(observed: float, replicated: Floats) -> float:
+    """Return the fraction of statistics at least as large, counting the observed one among them.
+
+    A replicate that could not be fitted counts as larger, so it never speaks against the model.
+    """
+    return float(1 - np.sum(replicated < observed) / (len(replicated) + 1))
 
 
 def autocorrelation(series: Floats, max_lag: int) -> Floats:
@@ -288,11 +284,6 @@ def ljung_box(correlations: Floats, n: int) -> tuple[Floats, Floats]:
     lags = np.arange(1, len(correlations) + 1)
     statistic = n * (n + 2) * np.cumsum(correlations**2 / (n - lags))
     return statistic, chdtrc(lags, statistic)
-
-
-# JOINED: ARMA and GARCH models of every order up to 3, by Gaussian quasi-likelihood, for one series.
-
-_ORDERS = range(4)
 
 
 class OrderFit(NamedTuple):
@@ -321,8 +312,8 @@ def fit_arma_orders(series: Floats) -> tuple[list[OrderFit], list[Floats]]:
             # Starting from the models nested in it, an order never fits worse than they do.
             starts = [np.append(shapes[p, q - 1], 0.0), *([shapes[p - 1, q]] if p else [])]
             start = min(starts, key=lambda start: np.sum(_arma_errors(start, anomalies, p) ** 2))
-            found = least_squares(_arma_errors, start, args=(anomalies, p), ftol=1e-6)
-            shape, converged = found.x, found.success
+            result = least_squares(_arma_errors, start, args=(anomalies, p), ftol=1e-6)
+            shape, converged = result.x, result.success
         shapes[p, q] = shape
         errors.append(spread * _arma_errors(shape, anomalies, p))
         fits.append(OrderFit(p, q, p + q + 2, _white_log_likelihood(errors[-1]), converged))

@@ -13,7 +13,7 @@ from radcop_dask.methods.theta.likelihood import NO_FAMILY
 from radcop_dask.methods.theta.marginals import MARGINALS, FittedMarginals
 
 GRID_DIMS = ("y", "x")
-LINK_DIMS = ("neighbour", *GRID_DIMS)
+_PAIR_DIMS = ("neighbour", *GRID_DIMS)
 CELL_VARIABLES = (*(f"radar_{name}" for name in FittedMarginals._fields), *Links._fields)
 VARIABLES = (
     *CELL_VARIABLES,
@@ -53,13 +53,13 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 
 
 def grid_variables(
-    radar: FittedMarginals, links: Links, shape: tuple[int, ...]
+    radar: FittedMarginals, pairs: Links, shape: tuple[int, ...]
 ) -> dict[str, xr.Variable]:
     """Label the parameters of a tile's cells, which are in row order."""
-    by_neighbour = links.transformed(lambda field: np.ascontiguousarray(field.T))
+    by_neighbour = pairs.transformed(lambda field: np.ascontiguousarray(field.T))
     return {
         **_label("radar_", radar, GRID_DIMS, shape),
-        **_label("", by_neighbour, LINK_DIMS, (-1, *shape)),
+        **_label("", by_neighbour, _PAIR_DIMS, (-1, *shape)),
     }
 
 
@@ -82,7 +82,7 @@ def gauge_variables(gauges: FittedMarginals) -> dict[str, xr.Variable]:
 
 def pooled_variables(pooled: Parameters) -> dict[str, xr.Variable]:
     """Label the one pooled pair: a single vector, indexed by the names of the other variables."""
-    named = grid_variables(pooled.radar, pooled.links, (1, 1)) | gauge_variables(pooled.gauges)
+    named = grid_variables(pooled.radar, pooled.pairs, (1, 1)) | gauge_variables(pooled.gauges)
     values = np.array([variable.values.item() for variable in named.values()], np.float64)
     description = {"long_name": "parameters of all gauges and their cells taken as one pair"}
     return {
@@ -96,8 +96,8 @@ def read_marginals(model: Mapping[Any, Any], prefix: str) -> FittedMarginals:
     return FittedMarginals(*(np.ravel(model[prefix + name]) for name in FittedMarginals._fields))
 
 
-def read_links(model: Mapping[Any, Any]) -> Links:
-    """Return the links, with cells in row order."""
+def read_pairs(model: Mapping[Any, Any]) -> Links:
+    """Return the pairs' parameters, with cells in row order."""
     fields = (np.atleast_1d(model[name]) for name in Links._fields)
     return Links(*(field.reshape(len(field), -1).T for field in fields))
 
@@ -106,7 +106,7 @@ def read_pooled(model: xr.Dataset) -> Parameters:
     """Return the one pooled pair."""
     named = model["pooled"].to_series().to_dict()
     radar, gauge = read_marginals(named, "radar_"), read_marginals(named, "gauge_")
-    return Parameters(radar, gauge, read_links(named))
+    return Parameters(radar, gauge, read_pairs(named))
 
 
 def _label(

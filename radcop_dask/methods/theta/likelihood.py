@@ -1,6 +1,7 @@
 """Maximising a likelihood, and choosing among fitted families by an information criterion.
 
-Kernels drive it themselves, since numba cannot cache a function that takes another one:
+The search is a safeguarded Newton method in one bounded parameter. Kernels drive it themselves,
+since numba cannot cache a function that takes another one:
 
     search = start_search(guess, bounds)
     while not search.done:
@@ -15,7 +16,8 @@ import numpy as np
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper
 
-# JOINED: A safeguarded Newton search for the maximum of a likelihood in one bounded parameter.
+AUTO = "auto"
+NO_FAMILY = 0
 
 # Relative to the value. A Newton step leaves an error of about its own square.
 _LAST_NEWTON_STEP = 1e-2
@@ -53,12 +55,6 @@ def advance(search: Search, slope: float, curvature: float, bounds: tuple[float,
         following = 0.5 * (max(low, bounds[0]) + min(high, bounds[1]))
         done = high - low < _NARROWEST_BRACKET * size
     return Search(following, low, high, search.steps + 1, done or search.steps >= _MOST_STEPS)
-
-
-# JOINED: Choosing among fitted families by an information criterion.
-
-AUTO = "auto"
-NO_FAMILY = 0
 
 
 def information_criterion(

@@ -7,9 +7,9 @@ from radcop_dask.numerics.compiled import helper, kernel
 from radcop_dask.numerics.wet import lowest_wet
 
 # Nodes are the float32 numbers with only two bits of mantissa: 1, 1.25, 1.5, 1.75, 2, 2.5, ...
-# An amount's upper bits then name its node, and its lower bits the share of the way to the next.
+# An amount's upper bits then name its node, and its lower bits how far it lies past it.
 # Between them a straight line is within 0.2 % of any power law that is flatter than linear.
-_SHARE_BITS = 21
+_FRACTION_BITS = 21
 _LAST_NODE_MM = 2048.0
 _STEPS_PER_MM = 1000
 
@@ -17,40 +17,8 @@ _STEPS_PER_MM = 1000
 def curve_nodes(threshold: float) -> Floats:
     """Return the radar amounts at which curves are tabulated, from just below the threshold."""
     first, last = _upper_bits(lowest_wet(threshold)), _upper_bits(_LAST_NODE_MM)
-    bits = np.arange(first, last + 1, dtype=np.int32) << _SHARE_BITS
+    bits = np.arange(first, last + 1, dtype=np.int32) << _FRACTION_BITS
     return bits.view(np.float32).astype(np.float64)
-
-
-@helper
-def locate(amount: float, lowest: float, nodes: int) -> tuple[int, float]:
-    """Return the node below a wet amount, and the share of the way to the next one."""
-    position = np.float32(amount).view(np.int32) - (_upper_bits(lowest) << _SHARE_BITS)
-    node = min(int(position >> _SHARE_BITS), nodes - 2)
-    return node, min((position - (node << _SHARE_BITS)) / (1 << _SHARE_BITS), 1.0)
-
-
-@helper
-def growth_past_nodes(amount: float) -> float:
-    """Return the factor that carries a curve on in proportion past its last node."""
-    return max(amount / _LAST_NODE_MM, 1.0)
-
-
-def rounded(values: Floats) -> Floats:
-    """Round to thousandths, as the look-up does."""
-    return _rounded(np.ascontiguousarray(values).ravel()).reshape(values.shape)
-
-
-@kernel
-def _rounded(values: Floats) -> Floats:
-    out = np.empty(len(values), np.float32)
-    for i in range(len(values)):
-        out[i] = np.rint(float(values[i]) * _STEPS_PER_MM) / _STEPS_PER_MM
-    return out
-
-
-@helper
-def _upper_bits(amount: float) -> int:
-    return int(np.float32(amount).view(np.int32) >> _SHARE_BITS)
 
 
 def apply_curves(radar: Floats, curves: Floats, threshold: float) -> Floats:
@@ -76,6 +44,30 @@ def flag_values(radar: Floats, cell_flags: Integers, limits: Floats, beyond: int
     return flags
 
 
+def rounded(values: Floats) -> Floats:
+    """Round to thousandths, as the look-up does."""
+    return _rounded(np.ascontiguousarray(values).ravel()).reshape(values.shape)
+
+
+@helper
+def locate(amount: float, lowest: float, nodes: int) -> tuple[int, float]:
+    """Return the node below a wet amount, and the fraction of the way to the next one."""
+    position = np.float32(amount).view(np.int32) - (_upper_bits(lowest) << _FRACTION_BITS)
+    node = min(int(position >> _FRACTION_BITS), nodes - 2)
+    return node, min((position - (node << _FRACTION_BITS)) / (1 << _FRACTION_BITS), 1.0)
+
+
+@helper
+def growth_past_nodes(amount: float) -> float:
+    """Return the factor that carries a curve on in proportion past its last node."""
+    return max(amount / _LAST_NODE_MM, 1.0)
+
+
+@helper
+def _upper_bits(amount: float) -> int:
+    return int(np.float32(amount).view(np.int32) >> _FRACTION_BITS)
+
+
 def _as_cells(block: Floats) -> Floats:
     return np.ascontiguousarray(block, np.float32).reshape(len(block), -1)
 
@@ -86,9 +78,9 @@ def _apply(radar: Floats, curves: Floats, lowest: float, out: Floats) -> None:
         for cell in range(radar.shape[1]):
             amount = radar[step, cell]
             if amount >= lowest:
-                node, share = locate(amount, lowest, len(curves))
+                node, fraction = locate(amount, lowest, len(curves))
                 low, high = curves[node, cell], curves[node + 1, cell]
-                rain = (low + share * (high - low)) * growth_past_nodes(amount)
+                rain = (low + fraction * (high - low)) * growth_past_nodes(amount)
                 out[step, cell] = np.rint(rain * _STEPS_PER_MM) / _STEPS_PER_MM
             else:
                 out[step, cell] = amount if np.isnan(amount) else 0.0
@@ -101,3 +93,11 @@ def _flag(radar: Floats, cell_flags: Integers, limits: Floats, beyond: int, out:
             amount = radar[step, cell]
             flags = cell_flags[cell] | beyond * (amount > limits[cell])
             out[step, cell] = 0 if np.isnan(amount) else flags
+
+
+@kernel
+def _rounded(values: Floats) -> Floats:
+    out = np.empty(len(values), np.float32)
+    for i in range(len(values)):
+        out[i] = np.rint(float(values[i]) * _STEPS_PER_MM) / _STEPS_PER_MM
+    return out

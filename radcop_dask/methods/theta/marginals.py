@@ -30,7 +30,11 @@ from radcop_dask.numerics.arrays import Floats, Integers, Samples
 from radcop_dask.numerics.compiled import exp, helper, kernel, log, mean_and_variance
 from radcop_dask.numerics.wet import WetSeries
 
-# JOINED: What every marginal family offers.
+_WEIBULL_SHAPE_BOUNDS = (1e-2, 1e4)
+# The log of a Weibull variable has this deviation, divided by the shape.
+_LOG_DEVIATION = math.pi / math.sqrt(6.0)
+
+_SMALLEST_TAIL = 1e-300
 
 
 class MarginalParameters(NamedTuple):
@@ -68,60 +72,14 @@ class Marginal(ABC):
         """Return the `x` with the given `log P(X > x)`."""
 
 
-@helper
-def is_constant(sample: Floats) -> bool:
-    """Tell whether a sample is empty or varies by no more than float32 rounding."""
-    return len(sample) == 0 or bool(sample.max() - sample.min() <= 1e-5 * abs(sample.max()))
-
-
-# JOINED: The sample means from which the normal, exponential and gamma fits follow.
-
-
-class Moments(NamedTuple):
-    """Per sample; all NaN for one that is empty or constant."""
-
-    size: Floats
-    mean: Floats
-    variance: Floats
-    log_gap: Floats  # log(mean(x)) - mean(log(x))
-
-
-def moments_of(samples: Samples) -> Moments:
-    """Summarise each sample."""
-    return Moments(*_moments(*samples))
-
-
-@kernel
-def _moments(values: Floats, offsets: Integers) -> Floats:
-    found = np.full((4, len(offsets) - 1), np.nan)
-    for index in range(len(offsets) - 1):
-        sample = values[offsets[index] : offsets[index + 1]]
-        if is_constant(sample):
-            continue
-        mean, variance = mean_and_variance(sample)
-        logs = 0.0
-        for i in range(len(sample)):
-            logs += log(sample[i] / mean)
-        found[0, index], found[1, index] = len(sample), mean
-        found[2, index], found[3, index] = variance, -logs / len(sample)
-    return found
-
-
-# JOINED: The Weibull distribution: `P(X > x) = exp(-(x / scale)**shape)`.
-
-_SHAPE_BOUNDS = (1e-2, 1e4)
-# The log of a Weibull variable has this deviation, divided by the shape.
-_LOG_DEVIATION = math.pi / math.sqrt(6.0)
-
-
 class Weibull(Marginal):
-    """The paper's choice for radar and gauges alike."""
+    """`P(X > x) = exp(-(x / scale)**shape)`: the paper's choice for radar and gauges alike."""
 
     name = "weibull"
     code = 1
 
     def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
-        shape, scale, log_likelihood = _fit(*samples)
+        shape, scale, log_likelihood = _fit_weibull(*samples)
         return MarginalParameters(shape, np.zeros_like(scale), scale), log_likelihood
 
     def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
@@ -135,59 +93,14 @@ class Weibull(Marginal):
         return parameters.scale * (-log_survival) ** (1 / parameters.shape)
 
 
-@kernel
-def _fit(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
-    shapes = np.full(len(offsets) - 1, np.nan)
-    scales, log_likelihoods = shapes.copy(), shapes.copy()
-    for index in range(len(shapes)):
-        sample = values[offsets[index] : offsets[index + 1]]
-        if is_constant(sample):
-            continue
-        # Relative to the largest value, no power can overflow.
-        largest = sample.max()
-        logs = np.empty(len(sample))
-        for i in range(len(sample)):
-            logs[i] = log(sample[i] / largest)
-        mean_log, log_variance = mean_and_variance(logs)
-        search = start_search(_LOG_DEVIATION / math.sqrt(log_variance), _SHAPE_BOUNDS)
-        while not search.done:
-            shape = search.value
-            _, mean, variance = _tilted_moments(logs, shape)
-            slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
-            search = advance(search, slope, curvature, _SHAPE_BOUNDS)
-        shapes[index] = shape = search.value
-        mean_power = _tilted_moments(logs, shape)[0]
-        scales[index] = largest * mean_power ** (1 / shape)
-        per_value = np.log(shape / (largest * mean_power)) + (shape - 1) * mean_log - 1
-        log_likelihoods[index] = len(sample) * per_value
-    return shapes, scales, log_likelihoods
-
-
-@helper
-def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
-    """Return the mean of `x**shape`, and the mean and variance of `log x` weighted by it."""
-    total = first = second = 0.0
-    for i in range(len(logs)):
-        weight = exp(shape * logs[i])
-        total += weight
-        first += weight * logs[i]
-        second += weight * logs[i] * logs[i]
-    return total / len(logs), first / total, second / total - (first / total) ** 2
-
-
-# JOINED: The gamma distribution, whose density is proportional to `x**(shape - 1) exp(-x / scale)`.
-
-_SMALLEST_TAIL = 1e-300
-
-
 class Gamma(Marginal):
-    """The paper's second choice."""
+    """A density proportional to `x**(shape - 1) exp(-x / scale)`: the paper's second choice."""
 
     name = "gamma"
     code = 2
 
     def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
-        size, mean, _, gap = moments_of(samples)
+        size, mean, _, gap = _moments_of(samples)
         # log(shape) - digamma(shape) = gap. This start is within 2 % of the root.
         shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
         for _ in range(3):
@@ -211,33 +124,27 @@ class Gamma(Marginal):
         return parameters.scale * gammainccinv(parameters.shape, np.exp(log_survival))
 
 
-# JOINED: The exponential distribution: `P(X > x) = exp(-x / scale)`.
-
-
 class Exponential(Weibull):
-    """The Weibull distribution with its shape held at 1."""
+    """`P(X > x) = exp(-x / scale)`: the Weibull distribution with its shape fixed at 1."""
 
     name = "exponential"
     code = 3
     parameter_count = 1
 
     def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
-        size, mean, *_ = moments_of(samples)
+        size, mean, *_ = _moments_of(samples)
         parameters = MarginalParameters(np.ones_like(mean), np.zeros_like(mean), mean)
         return parameters, -size * (np.log(mean) + 1)
 
 
-# JOINED: The normal distribution, with mean `location` and deviation `scale`.
-
-
 class Normal(Marginal):
-    """A poor model of rain, which the paper tests and rejects."""
+    """Mean `location` and deviation `scale`: a poor model of rain, which the paper rejects."""
 
     name = "normal"
     code = 4
 
     def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
-        size, mean, variance, _ = moments_of(samples)
+        size, mean, variance, _ = _moments_of(samples)
         log_likelihood = -size / 2 * (np.log(2 * np.pi * variance) + 1)
         return MarginalParameters(np.ones_like(mean), mean, np.sqrt(variance)), log_likelihood
 
@@ -252,20 +159,16 @@ class Normal(Marginal):
         return parameters.location - parameters.scale * ndtri_exp(log_survival)
 
 
-# JOINED: Distributions of wet amounts. A new family is one module and one entry in `MARGINALS`.
-
-__all__ = ["MARGINALS", "Marginal", "MarginalParameters"]
-
 MARGINALS: dict[str, Marginal] = {
     family.name: family for family in (Weibull(), Gamma(), Exponential(), Normal())
 }
 
 
-# JOINED: The marginals of many series at once, each with its own family.
-
-
 class FittedMarginals(NamedTuple):
-    """One entry per series, in the types that are stored, so a reopened model acts the same."""
+    """The marginals of many series, each with its own family.
+
+    The fields have the types that are stored, so a reopened model acts the same.
+    """
 
     family: Integers
     shape: Floats
@@ -327,3 +230,79 @@ def fit_marginals(
         wet_count=series.counts.astype(np.int32),
         prefilter_failed=np.zeros(len(fitted), np.int8),
     )
+
+
+@helper
+def is_constant(sample: Floats) -> bool:
+    """Tell whether a sample is empty or varies by no more than float32 rounding."""
+    return len(sample) == 0 or bool(sample.max() - sample.min() <= 1e-5 * abs(sample.max()))
+
+
+class _Moments(NamedTuple):
+    """What the gamma, exponential and normal fits need; NaN for an empty or constant sample."""
+
+    size: Floats
+    mean: Floats
+    variance: Floats
+    log_gap: Floats  # log(mean(x)) - mean(log(x))
+
+
+def _moments_of(samples: Samples) -> _Moments:
+    """Summarise each sample."""
+    return _Moments(*_moments(*samples))
+
+
+@kernel
+def _moments(values: Floats, offsets: Integers) -> Floats:
+    moments = np.full((4, len(offsets) - 1), np.nan)
+    for index in range(len(offsets) - 1):
+        sample = values[offsets[index] : offsets[index + 1]]
+        if is_constant(sample):
+            continue
+        mean, variance = mean_and_variance(sample)
+        logs = 0.0
+        for i in range(len(sample)):
+            logs += log(sample[i] / mean)
+        moments[0, index], moments[1, index] = len(sample), mean
+        moments[2, index], moments[3, index] = variance, -logs / len(sample)
+    return moments
+
+
+@kernel
+def _fit_weibull(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
+    shapes = np.full(len(offsets) - 1, np.nan)
+    scales, log_likelihoods = shapes.copy(), shapes.copy()
+    for index in range(len(shapes)):
+        sample = values[offsets[index] : offsets[index + 1]]
+        if is_constant(sample):
+            continue
+        # Relative to the largest value, no power can overflow.
+        largest = sample.max()
+        logs = np.empty(len(sample))
+        for i in range(len(sample)):
+            logs[i] = log(sample[i] / largest)
+        mean_log, log_variance = mean_and_variance(logs)
+        search = start_search(_LOG_DEVIATION / math.sqrt(log_variance), _WEIBULL_SHAPE_BOUNDS)
+        while not search.done:
+            shape = search.value
+            _, mean, variance = _tilted_moments(logs, shape)
+            slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
+            search = advance(search, slope, curvature, _WEIBULL_SHAPE_BOUNDS)
+        shapes[index] = shape = search.value
+        mean_power = _tilted_moments(logs, shape)[0]
+        scales[index] = largest * mean_power ** (1 / shape)
+        per_value = np.log(shape / (largest * mean_power)) + (shape - 1) * mean_log - 1
+        log_likelihoods[index] = len(sample) * per_value
+    return shapes, scales, log_likelihoods
+
+
+@helper
+def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
+    """Return the mean of `x**shape`, and the mean and variance of `log x` weighted by it."""
+    total = first = second = 0.0
+    for i in range(len(logs)):
+        weight = exp(shape * logs[i])
+        total += weight
+        first += weight * logs[i]
+        second += weight * logs[i] * logs[i]
+    return total / len(logs), first / total, second / total - (first / total) ** 2

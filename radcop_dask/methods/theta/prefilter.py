@@ -1,7 +1,6 @@
 """The ARMA-GARCH filter, which takes the serial dependence out of a series of wet values.
 
-The search runs over `(omega, alpha, share)`, where `beta` is that share of the persistence which
-`alpha` leaves. The stationary models are then a box, and its faces are valid fits.
+An ARMA(1,1) is fitted first, and then a GARCH(1,1) to its errors:
 
     x[t] - mean = ar * (x[t-1] - mean) + ma * e[t-1] + e[t]
     variance[t] = omega + alpha * e[t-1]**2 + beta * variance[t-1]
@@ -17,9 +16,16 @@ import numpy as np
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Samples
 from radcop_dask.numerics.compiled import helper, kernel, mean_and_variance
 
-# JOINED: GARCH(1,1) by Gaussian quasi-likelihood, on squared errors whose mean is 1.
+MIN_LENGTH = 30
+# A spread below this share of the values is float32 rounding: the series is constant.
+_LEAST_SPREAD = 1e-6
+_LARGEST_ROOT = 0.999
+_CANDIDATES = 32
+_ZOOMS = 4
 
-MAX_PERSISTENCE = 0.9999
+# The GARCH search runs over `(omega, alpha, share)`, where `beta` is that share of the persistence
+# which `alpha` leaves. The stationary models are then a box, and its faces are valid fits.
+_MAX_PERSISTENCE = 0.9999
 _LOWER = (1e-6, 0.0, 0.0)
 _UPPER = (10.0, 0.999, 1.0)  # Alpha always leaves some room, or the share would have no slope.
 # Rain often has one optimum with a short memory and another with a long one.
@@ -29,9 +35,110 @@ _TOLERANCE = 1e-4  # Of the deviance, where a difference of 1 begins to matter.
 _VALUES_PER_LOG = 16
 
 
+class ArmaGarch(NamedTuple):
+    """Each series' parameters, and the standardised residuals in the layout of its values.
+
+    A series that is constant, too short or not finite has `failed`. Its parameters are NaN, and
+    its residuals are its values.
+    """
+
+    mean: Floats
+    ar: Floats
+    ma: Floats
+    omega: Floats
+    alpha: Floats
+    beta: Floats
+    failed: Mask
+    residuals: Floats
+
+
+def fit_arma_garch(samples: Samples) -> ArmaGarch:
+    """Fit and filter each series on its own. The result is stationary and invertible."""
+    residuals = np.array(samples.values, np.float64)
+    mean, ar, ma, omega, alpha, beta = _filter_in_place(residuals, samples.offsets)
+    return ArmaGarch(mean, ar, ma, omega, alpha, beta, np.isnan(mean), residuals)
+
+
+# These loop where array expressions would do, since numba compiles each of those on its own.
 @kernel
-def fit_garch(squares: Floats) -> tuple[float, float, float]:
-    """Return `omega`, `alpha` and `beta`."""
+def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
+    parameters = np.full((6, len(offsets) - 1), np.nan)
+    for index in range(len(offsets) - 1):
+        series = values[offsets[index] : offsets[index + 1]]
+        if len(series) < MIN_LENGTH:
+            continue
+        mean, variance = mean_and_variance(series)
+        spread = math.sqrt(variance)
+        if not _LEAST_SPREAD * abs(mean) < spread < np.inf:
+            continue
+        # Each stage sees unit variance, so no tolerance or bound depends on the unit.
+        for step in range(len(series)):
+            series[step] = (series[step] - mean) / spread
+        ar, ma = _fit_arma(series)
+        error_variance, squares = _to_errors(series, ar, ma), np.empty(len(series))
+        for step in range(len(series)):
+            squares[step] = series[step] ** 2 / error_variance
+        omega, alpha, beta = _fit_garch(squares)
+        variances = _conditional_variances(squares, omega, alpha, beta)
+        for step in range(len(series)):
+            series[step] /= math.sqrt(error_variance * variances[step])
+        for row, value in enumerate((mean, ar, ma, omega * error_variance * variance, alpha, beta)):
+            parameters[row, index] = value
+    return parameters
+
+
+@helper
+def _fit_arma(anomalies: Floats) -> tuple[float, float]:
+    """Minimise the squared errors, on a grid of `ma` that zooms in on its best point.
+
+    Near `ar = -ma` the sum has several minima, and a grid finds the lowest. It is also cheap,
+    since the candidates run side by side in the processor's vectors.
+    """
+    low, high, ma = -_LARGEST_ROOT, _LARGEST_ROOT, np.empty(_CANDIDATES)
+    for _ in range(_ZOOMS):
+        for candidate in range(_CANDIDATES):
+            ma[candidate] = low + (high - low) * candidate / (_CANDIDATES - 1)
+        best, ar = _best_candidate(anomalies, ma)
+        low, high = ma[max(best - 1, 0)], ma[min(best + 1, _CANDIDATES - 1)]
+    return ar, ma[best]
+
+
+@helper
+def _best_candidate(anomalies: Floats, ma: Floats) -> tuple[int, float]:
+    """Return the place of the `ma` with the least squared errors, and the `ar` that goes with it.
+
+    With the moving average undone, `ar` is the slope of each value on the one before.
+    """
+    latest, squares, products = np.zeros(len(ma)), np.zeros(len(ma)), np.zeros(len(ma))
+    for anomaly in anomalies:
+        for candidate in range(len(ma)):
+            previous = latest[candidate]
+            latest[candidate] = current = anomaly - ma[candidate] * previous
+            squares[candidate] += previous * previous
+            products[candidate] += previous * current
+    best, best_ar, least = 0, 0.0, np.inf
+    for candidate in range(len(ma)):
+        square, product = squares[candidate], products[candidate]
+        ar = min(max(product / square, -_LARGEST_ROOT), _LARGEST_ROOT)
+        errors = square + latest[candidate] ** 2 - 2.0 * ar * product + ar * ar * square
+        if errors < least:
+            best, best_ar, least = candidate, ar, errors
+    return best, best_ar
+
+
+@helper
+def _to_errors(anomalies: Floats, ar: float, ma: float) -> float:
+    """Replace the anomalies by the errors, and return their mean square."""
+    previous = error = squares = 0.0
+    for step, anomaly in enumerate(anomalies):
+        anomalies[step] = error = anomaly - ar * previous - ma * error
+        previous, squares = anomaly, squares + error * error
+    return squares / len(anomalies)
+
+
+@kernel
+def _fit_garch(squares: Floats) -> tuple[float, float, float]:
+    """Fit GARCH(1,1) to squared errors whose mean is 1, and return `omega`, `alpha` and `beta`."""
     best, lowest = np.array(_STARTS[0]), np.inf
     for start in _STARTS:
         point, deviance = _descend(squares, np.array(start))
@@ -41,10 +148,10 @@ def fit_garch(squares: Floats) -> tuple[float, float, float]:
 
 
 @helper
-def conditional_variances(squares: Floats, omega: float, alpha: float, beta: float) -> Floats:
+def _conditional_variances(squares: Floats, omega: float, alpha: float, beta: float) -> Floats:
     """Return each step's variance, given the steps before it."""
     variances = np.empty(len(squares))
-    previous = variance = _opening_variance(squares)
+    previous = variance = _backcast(squares)
     for step, square in enumerate(squares):
         variances[step] = variance = omega + alpha * previous + beta * variance
         previous = square
@@ -52,8 +159,8 @@ def conditional_variances(squares: Floats, omega: float, alpha: float, beta: flo
 
 
 @helper
-def _opening_variance(squares: Floats) -> float:
-    """Stand in for the steps before the first with a fading mean of the next, as `arch` does."""
+def _backcast(squares: Floats) -> float:
+    """Stand in for the steps before the first with a weighted mean of the next, as `arch` does."""
     total, weights, weight = 0.0, 0.0, 1.0
     for square in squares[:75]:
         total += weight * square
@@ -64,7 +171,7 @@ def _opening_variance(squares: Floats) -> float:
 
 @helper
 def _parameters(point: Floats) -> tuple[float, float, float]:
-    return point[0], point[1], point[2] * (MAX_PERSISTENCE - point[1])
+    return point[0], point[1], point[2] * (_MAX_PERSISTENCE - point[1])
 
 
 @helper
@@ -123,7 +230,7 @@ def _solve_in_place(system: Floats, right: Floats) -> None:
 def _deviance(squares: Floats, point: Floats) -> tuple[float, Floats, Floats]:
     """Return the sum of `log(variance) + square / variance`, its gradient and its Hessian."""
     omega, alpha, beta = _parameters(point)
-    previous = variance = _opening_variance(squares)
+    previous = variance = _backcast(squares)
     # The variance's derivatives by omega, alpha and beta, and the second ones that are not 0.
     by_o = by_a = by_b = by_ob = by_ab = by_bb = 0.0
     # The deviance, and its first and second derivatives by the same three.
@@ -147,119 +254,8 @@ def _deviance(squares: Floats, point: Floats) -> tuple[float, Floats, Floats]:
         total += np.log(product)
 
     # The chain rule, from beta to its share of the room that alpha leaves.
-    share, room = point[2], MAX_PERSISTENCE - alpha
+    share, room = point[2], _MAX_PERSISTENCE - alpha
     oa, aa, ab = oa - share * ob, aa - share * (2.0 * ab - share * bb), room * (ab - share * bb) - b
     ob, bb = room * ob, room * room * bb
     gradient = np.array((o, a - share * b, room * b))
     return total, gradient, np.array(((oo, oa, ob), (oa, aa, ab), (ob, ab, bb)))
-
-
-# JOINED: The filter that takes the serial dependence out of a series: ARMA(1,1), then GARCH(1,1).
-
-MIN_LENGTH = 30
-# A spread below this share of the values is float32 rounding: the series is constant.
-_LEAST_SPREAD = 1e-6
-_LARGEST_ROOT = 0.999
-_CANDIDATES = 32
-_ZOOMS = 4
-
-
-class ArmaGarch(NamedTuple):
-    """Each series' parameters, and the standardised residuals in the layout of its values.
-
-    A series that is constant, too short or not finite has `failed`. Its parameters are NaN, and
-    its residuals are its values.
-    """
-
-    mean: Floats
-    ar: Floats
-    ma: Floats
-    omega: Floats
-    alpha: Floats
-    beta: Floats
-    failed: Mask
-    residuals: Floats
-
-
-def fit_arma_garch(samples: Samples) -> ArmaGarch:
-    """Fit and filter each series on its own. The result is stationary and invertible."""
-    residuals = np.array(samples.values, np.float64)
-    mean, ar, ma, omega, alpha, beta = _filter_in_place(residuals, samples.offsets)
-    return ArmaGarch(mean, ar, ma, omega, alpha, beta, np.isnan(mean), residuals)
-
-
-# These loop where array expressions would do, since numba compiles each of those on its own.
-@kernel
-def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
-    parameters = np.full((6, len(offsets) - 1), np.nan)
-    for index in range(len(offsets) - 1):
-        series = values[offsets[index] : offsets[index + 1]]
-        if len(series) < MIN_LENGTH:
-            continue
-        mean, variance = mean_and_variance(series)
-        spread = math.sqrt(variance)
-        if not _LEAST_SPREAD * abs(mean) < spread < np.inf:
-            continue
-        # Each stage sees unit variance, so no tolerance or bound depends on the unit.
-        for step in range(len(series)):
-            series[step] = (series[step] - mean) / spread
-        ar, ma = _fit_arma(series)
-        error_variance, squares = _to_errors(series, ar, ma), np.empty(len(series))
-        for step in range(len(series)):
-            squares[step] = series[step] ** 2 / error_variance
-        omega, alpha, beta = fit_garch(squares)
-        variances = conditional_variances(squares, omega, alpha, beta)
-        for step in range(len(series)):
-            series[step] /= math.sqrt(error_variance * variances[step])
-        for row, found in enumerate((mean, ar, ma, omega * error_variance * variance, alpha, beta)):
-            parameters[row, index] = found
-    return parameters
-
-
-@helper
-def _fit_arma(anomalies: Floats) -> tuple[float, float]:
-    """Minimise the squared errors, on a grid of `ma` that zooms in on its best point.
-
-    Near `ar = -ma` the sum has several minima, and a grid finds the lowest. It is also cheap,
-    since the candidates run side by side in the processor's vectors.
-    """
-    low, high, ma = -_LARGEST_ROOT, _LARGEST_ROOT, np.empty(_CANDIDATES)
-    for _ in range(_ZOOMS):
-        for candidate in range(_CANDIDATES):
-            ma[candidate] = low + (high - low) * candidate / (_CANDIDATES - 1)
-        best, ar = _best_candidate(anomalies, ma)
-        low, high = ma[max(best - 1, 0)], ma[min(best + 1, _CANDIDATES - 1)]
-    return ar, ma[best]
-
-
-@helper
-def _best_candidate(anomalies: Floats, ma: Floats) -> tuple[int, float]:
-    """Return the place of the `ma` with the least squared errors, and the `ar` that goes with it.
-
-    With the moving average undone, `ar` is the slope of each value on the one before.
-    """
-    latest, squares, products = np.zeros(len(ma)), np.zeros(len(ma)), np.zeros(len(ma))
-    for anomaly in anomalies:
-        for candidate in range(len(ma)):
-            previous = latest[candidate]
-            latest[candidate] = current = anomaly - ma[candidate] * previous
-            squares[candidate] += previous * previous
-            products[candidate] += previous * current
-    best, best_ar, least = 0, 0.0, np.inf
-    for candidate in range(len(ma)):
-        square, product = squares[candidate], products[candidate]
-        ar = min(max(product / square, -_LARGEST_ROOT), _LARGEST_ROOT)
-        errors = square + latest[candidate] ** 2 - 2.0 * ar * product + ar * ar * square
-        if errors < least:
-            best, best_ar, least = candidate, ar, errors
-    return best, best_ar
-
-
-@helper
-def _to_errors(anomalies: Floats, ar: float, ma: float) -> float:
-    """Replace the anomalies by the errors, and return their mean square."""
-    previous = error = squares = 0.0
-    for step, anomaly in enumerate(anomalies):
-        anomalies[step] = error = anomaly - ar * previous - ma * error
-        previous, squares = anomaly, squares + error * error
-    return squares / len(anomalies)

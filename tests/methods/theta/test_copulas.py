@@ -122,10 +122,12 @@ def test_the_conditional_quantile_inverts_the_conditional_cdf(name, theta):
 @pytest.mark.parametrize(("name", "theta"), [case for case in CASES if case[1] > 0])
 def test_conditional_ranks_stay_finite_and_ordered_far_into_the_tail(name, theta):
     given = -np.geomspace(1e-6, 200, 300)
-    found = both(name, theta)[0].conditional_log_survival(np.array([[0.01], [0.99]]), given, theta)
-    assert np.isfinite(found).all()
+    log_survival = both(name, theta)[0].conditional_log_survival(
+        np.array([[0.01], [0.99]]), given, theta
+    )
+    assert np.isfinite(log_survival).all()
     # Given an extreme radar value, a Student-t copula also allows an extremely dry gauge.
-    assert (np.diff(found[1 if name == "student" else slice(None), 220:]) <= 1e-9).all()
+    assert (np.diff(log_survival[1 if name == "student" else slice(None), 220:]) <= 1e-9).all()
 
 
 @pytest.mark.parametrize(("name", "theta"), CASES)

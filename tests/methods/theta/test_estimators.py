@@ -22,23 +22,23 @@ def marginal(fitted, side):
     )
 
 
-def by_one_gauge(link, estimator, x, level=None):
+def by_one_gauge(pair, estimator, x, level=None):
     """One gauge's estimate at the radar amounts `x`, or its quantile."""
-    gauge = marginal(link.isel(station=int(link["station_index"])), "gauge")
-    family = next(copula for copula in COPULAS.values() if copula.code == link["copula_family"])
-    parameters = (link["theta"], link["degrees_of_freedom"])[: family.parameter_count]
+    gauge = marginal(pair.isel(station=int(pair["station_index"])), "gauge")
+    family = next(copula for copula in COPULAS.values() if copula.code == pair["copula_family"])
+    parameters = (pair["theta"], pair["degrees_of_freedom"])[: family.parameter_count]
 
     def ranks(probabilities):
         points = np.stack(
-            np.broadcast_arrays(marginal(link, "radar").cdf(x)[:, None], probabilities), -1
+            np.broadcast_arrays(marginal(pair, "radar").cdf(x)[:, None], probabilities), -1
         )
         v = bicop(family.name, *parameters).hinv1(np.asfortranarray(points.reshape(-1, 2)))
         return v.reshape(len(x), -1).clip(max=1 - 1e-15)
 
     wet, scale = np.ones_like(x), 1
     if estimator == "mean":
-        wet = expit(float(link["wet_intercept"]) + float(link["wet_slope"]) * np.log(x))
-        scale = float(link["volume_scale"])
+        wet = expit(float(pair["wet_intercept"]) + float(pair["wet_slope"]) * np.log(x))
+        scale = float(pair["volume_scale"])
     if level is not None:
         among_wet = 1 - (1 - level) / wet
         return (
@@ -70,7 +70,7 @@ def test_both_methods_and_their_quantiles_follow_the_formulas(archive, families,
     cell, x = model.dataset.isel(at), radar.isel(at).values.astype(float)
     steps = np.argsort(np.nan_to_num(x))[-240::8]
     assert x[steps].min() > 0.1
-    links = [cell.isel(neighbour=k) for k in range(4)]
+    pairs = [cell.isel(neighbour=k) for k in range(4)]
     weights = {
         "multiple-theta": cell["distance"].values ** -1.5 / (cell["distance"].values ** -1.5).sum()
     }
@@ -90,13 +90,13 @@ def test_both_methods_and_their_quantiles_follow_the_formulas(archive, families,
             "idw_power": 1.5,
             "quantiles": [0.5, 0.95],
         }
-        found = rc.correct(radar, model, **options).isel(at).isel(time=steps).compute()
-        expected = weight @ [by_one_gauge(link, estimator, x[steps]) for link in links]
-        np.testing.assert_allclose(found["precipitation"], expected, rtol=rtol, atol=2e-3)
+        actual = rc.correct(radar, model, **options).isel(at).isel(time=steps).compute()
+        expected = weight @ [by_one_gauge(pair, estimator, x[steps]) for pair in pairs]
+        np.testing.assert_allclose(actual["precipitation"], expected, rtol=rtol, atol=2e-3)
         for level in (0.5, 0.95):
-            expected = weight @ [by_one_gauge(link, estimator, x[steps], level) for link in links]
+            expected = weight @ [by_one_gauge(pair, estimator, x[steps], level) for pair in pairs]
             np.testing.assert_allclose(
-                found["precipitation_quantile"].sel(quantile=level), expected, rtol=1e-2, atol=1e-2
+                actual["precipitation_quantile"].sel(quantile=level), expected, rtol=1e-2, atol=1e-2
             )
 
 
@@ -155,6 +155,6 @@ def test_a_radar_that_reads_half_is_doubled(archive):
     gauges = cells.drop_vars(["y", "x"]).where(cells >= 0.2, 0)
     radar = (archive.truth.where(archive.truth >= 0.2, 0) / 2).assign_attrs(units="mm")
     corrected = rc.correct(radar, rc.fit(radar, gauges), estimator="rank-mean")["precipitation"]
-    found = corrected.sel(y=cells["y"], x=cells["x"]).values
+    actual = corrected.sel(y=cells["y"], x=cells["x"]).values
     usual = gauges.values < 10
-    np.testing.assert_allclose(found[usual], gauges.values[usual], rtol=0.03)
+    np.testing.assert_allclose(actual[usual], gauges.values[usual], rtol=0.03)

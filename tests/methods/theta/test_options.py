@@ -16,9 +16,9 @@ PREFILTER_FAILED = 8
 
 
 def residuals(series):
-    wet, found = wet_series(series[None], 0.1), np.full(len(series), np.nan)
-    found[wet.steps] = fit_arma_garch(wet.samples).residuals
-    return found
+    wet, residuals = wet_series(series[None], 0.1), np.full(len(series), np.nan)
+    residuals[wet.steps] = fit_arma_garch(wet.samples).residuals
+    return residuals
 
 
 def test_the_prefilter_changes_what_theta_is_fitted_to_but_not_the_marginals(archive, model):

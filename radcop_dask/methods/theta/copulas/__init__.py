@@ -11,16 +11,11 @@ from radcop_dask.methods.theta.likelihood import AUTO, NO_FAMILY, best_of, infor
 from radcop_dask.methods.theta.ranks import RankedPairs
 from radcop_dask.numerics.arrays import Floats, Integers
 
-# JOINED: Bivariate copulas. A new family is one module and one entry in `COPULAS`.
-
-__all__ = ["COPULAS", "Copula"]
+__all__ = ["COPULAS", "Copula", "components", "fit_copulas"]
 
 COPULAS: dict[str, Copula] = {
     family.name: family for family in (Gumbel(), Frank(), Clayton(), Gaussian(), Student())
 }
-
-
-# JOINED: Copulas of many pairs at once, each with its own family.
 
 _FREEDOM_NODES = 1 / np.linspace(1 / FREEDOM_BOUNDS[0], 1 / FREEDOM_BOUNDS[1], 9)
 

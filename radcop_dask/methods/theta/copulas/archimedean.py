@@ -1,7 +1,6 @@
 """The Gumbel-Hougaard, Frank and Clayton copulas.
 
-Throughout, `a = -log u` and `b = -log v`.
-
+Each class follows the three functions from which `compile_fit` builds its likelihood search.
 Throughout, `a = -log u` and `b = -log v`.
 """
 
@@ -15,9 +14,9 @@ from radcop_dask.methods.theta.copulas.family import Archimedean, compile_fit, l
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.compiled import exp, helper, kernel, log
 
-# JOINED: The Gumbel-Hougaard copula: `C = exp(-r)`, with `r**theta = a**theta + b**theta`.
-
 _GUMBEL_BOUNDS = (1.0, 20.0)  # Up to a tau of 0.95, as far as vinecopulib searches.
+_FRANK_BOUNDS = (-35.0, 35.0)
+_CLAYTON_BOUNDS = (1e-10, 28.0)
 
 
 @helper
@@ -61,9 +60,9 @@ def _gumbel_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[fl
     for i in range(len(gap)):
         rs[i] = larger[i] * exp(ws[i])
     for i in range(len(gap)):
-        share, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
-        w1 = -(gap[i] * share + w) * inverse
-        w2 = (gap[i] * gap[i] * share * (1 - share) - 2 * w1) * inverse
+        weight, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
+        w1 = -(gap[i] * weight + w) * inverse
+        w2 = (gap[i] * gap[i] * weight * (1 - weight) - 2 * w1) * inverse
         r1, r2 = r * w1, r * (w1 * w1 + w2)
         reciprocal = 1 / (r + theta - 1)
         last = (r1 + 1) * reciprocal
@@ -73,7 +72,10 @@ def _gumbel_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[fl
 
 
 class Gumbel(Archimedean):
-    """Dependence that is strongest in heavy rain; the final paper's choice."""
+    """Dependence that is strongest in heavy rain; the final paper's choice.
+
+    `C = exp(-r)`, with `r**theta = a**theta + b**theta`.
+    """
 
     name = "gumbel"
     code = 1
@@ -106,7 +108,9 @@ class Gumbel(Archimedean):
     ) -> Floats:
         a = -log_complement(given_log_survival)
         columns = np.broadcast_arrays(-np.log(probability), a, theta)
-        b = _invert_conditional(*(np.array(column, np.float64).ravel() for column in columns))
+        b = _gumbel_invert_conditional(
+            *(np.array(column, np.float64).ravel() for column in columns)
+        )
         return log_complement(-b.reshape(columns[0].shape))
 
     def tau_from_theta(self, theta: Floats) -> Floats:
@@ -121,12 +125,12 @@ def _gumbel_norm(a: Floats, b: Floats, theta: Floats) -> Floats:
 
 
 @kernel
-def _invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floats:
-    """Return the `b` at which `-log P(V <= v | U = u)` meets the target."""
+def _gumbel_invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floats:
+    """Return the `b` at which `-log P(V <= v | U = u)` equals the target."""
     b = np.empty_like(a)
     for i in range(len(a)):
         # With w = log(r / a), the equation is a * expm1(w) + (theta - 1) * w = target. That is
-        # convex in w, so Newton's method descends safely from where one term alone meets it.
+        # convex in w, so Newton's method descends safely from where one term alone equals it.
         w = min(np.log1p(target[i] / a[i]), target[i] / (theta[i] - 1 + a[i]))
         step = w
         while step > 1e-8 * min(w, 1.0):
@@ -135,11 +139,6 @@ def _invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floats:
             w -= step
         b[i] = a[i] * np.exp(w + np.log(-np.expm1(-theta[i] * w)) / theta[i])
     return b
-
-
-# JOINED: The Frank copula: `C = -log1p(expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta`.
-
-_FRANK_BOUNDS = (-35.0, 35.0)
 
 
 @helper
@@ -178,7 +177,10 @@ def _frank_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[flo
 
 
 class Frank(Archimedean):
-    """Symmetric dependence without tails; the choice of the paper's earlier version."""
+    """Symmetric dependence without tails; the choice of the paper's earlier version.
+
+    `C = -log1p(expm1(-theta u) expm1(-theta v) / expm1(-theta)) / theta`.
+    """
 
     name = "frank"
     code = 2
@@ -197,17 +199,17 @@ class Frank(Archimedean):
     def cdf(self, u: Floats, v: Floats, theta: Floats) -> Floats:
         theta = _off_zero(theta)
         term = np.expm1(-theta * u) * np.expm1(-theta * v) / np.expm1(-theta)
-        one_plus_term = sum(_denominator_terms(u, v, theta)) / -np.expm1(-theta)
+        one_plus_term = sum(_frank_denominator_terms(u, v, theta)) / -np.expm1(-theta)
         small = np.abs(term) < 0.5
         return -np.where(small, np.log1p(term * small), np.log(one_plus_term)) / theta
 
     def log_density(self, u: Floats, v: Floats, theta: Floats) -> Floats:
         theta = _off_zero(theta)
-        denominator = sum(_denominator_terms(u, v, theta))
+        denominator = sum(_frank_denominator_terms(u, v, theta))
         return np.log(-theta * np.expm1(-theta) / denominator**2) - theta * (u + v)
 
     def conditional_cdf(self, v: Floats, given_u: Floats, theta: Floats) -> Floats:
-        below, above = _denominator_terms(given_u, v, _off_zero(theta))
+        below, above = _frank_denominator_terms(given_u, v, _off_zero(theta))
         return below / (below + above)
 
     def conditional_log_survival(
@@ -230,12 +232,12 @@ class Frank(Archimedean):
         return np.where(np.abs(theta) < 0.1, series, closed_form)
 
     def theta_from_tau(self, tau: Floats) -> Floats:
-        spline = _inverse_tau()
+        spline = _frank_inverse_tau()
         return spline(np.clip(tau, spline.x[0], spline.x[-1]))
 
 
 @cache
-def _inverse_tau() -> CubicSpline:
+def _frank_inverse_tau() -> CubicSpline:
     theta = np.linspace(*_FRANK_BOUNDS, 1401)
     return CubicSpline(Frank().tau_from_theta(theta), theta)
 
@@ -245,17 +247,12 @@ def _off_zero(theta: Floats) -> Floats:
     return np.where(np.abs(theta) < 1e-12, 1e-12, theta)
 
 
-def _denominator_terms(u: Floats, v: Floats, theta: Floats) -> tuple[Floats, Floats]:
+def _frank_denominator_terms(u: Floats, v: Floats, theta: Floats) -> tuple[Floats, Floats]:
     """Split the density's denominator into two terms of one sign, so that nothing cancels."""
     return (
         -np.exp(-theta * u) * np.expm1(-theta * v),
         -np.exp(-theta * v) * np.expm1(-theta * (1 - v)),
     )
-
-
-# JOINED: The Clayton copula: `C = (u**-theta + v**-theta - 1)**(-1 / theta)`.
-
-_CLAYTON_BOUNDS = (1e-10, 28.0)
 
 
 @helper
@@ -306,7 +303,10 @@ def _clayton_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[f
 
 
 class Clayton(Archimedean):
-    """Dependence that is strongest in light rain."""
+    """Dependence that is strongest in light rain.
+
+    `C = (u**-theta + v**-theta - 1)**(-1 / theta)`.
+    """
 
     name = "clayton"
     code = 3

@@ -1,8 +1,4 @@
-"""The Gaussian and Student-t copulas.
-
-Scores depend on the degrees of freedom, and are costly. So the likelihood is maximised over theta
-at a few fixed degrees, whose scores are tabulated, and that smooth profile is interpolated.
-"""
+"""The Gaussian and Student-t copulas, whose theta is a correlation."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -22,19 +18,22 @@ from radcop_dask.methods.theta.ranks import RankedPairs
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel, log
 
-# JOINED: What the Gaussian and the Student-t copula share. Their theta is a correlation.
-
-BOUNDS = (-0.9999, 0.9999)
+_BOUNDS = (-0.9999, 0.9999)
 
 # A symmetric quantile function is (2u - 1) times a gentle function of w = -log(4u(1 - u)).
 _ENTRIES_PER_W = 256
 _TABLE_SIZE = 16 * _ENTRIES_PER_W  # Reaches the extreme ranks of 30 million values.
 
+FREEDOM_BOUNDS = (2.0, 50.0)
+_PROFILE_NODES = 12
+_CANDIDATES = 4096
+_FISHER_BOUNDS = (float(np.arctanh(_BOUNDS[0])), float(np.arctanh(_BOUNDS[1])))
+
 
 class Elliptical(Copula):
     """The copula of two correlated scores with one symmetric distribution."""
 
-    bounds = BOUNDS
+    bounds = _BOUNDS
 
     @abstractmethod
     def score(self, u: Floats) -> Floats:
@@ -58,12 +57,11 @@ class Elliptical(Copula):
         x, y, reach = self.score(u), self.score(mirrored), np.arccos(np.abs(theta))
         below = np.minimum(u, mirrored)
         for node, weight in zip(*leggauss(32), strict=True):
-            share = (node + 1) / 2  # Cubed, it crowds towards 0, where the integrand is steep.
-            angle = reach * share**3
+            fraction = (node + 1) / 2  # Cubed, it crowds towards 0, where the integrand is steep.
+            angle = reach * fraction**3
             square = ((x - y) / np.sin(angle)) ** 2 + 2 * x * y / (1 + np.cos(angle))
-            below = below - weight * 3 * share**2 * reach / (4 * np.pi) * self.radial_survival(
-                square
-            )
+            survival = self.radial_survival(square)
+            below = below - weight * 3 * fraction**2 * reach / (4 * np.pi) * survival
         return np.where(theta < 0, u - below, below)
 
     def conditional_log_survival(
@@ -79,41 +77,36 @@ class Elliptical(Copula):
         return 2 / np.pi * np.arcsin(theta)
 
     def theta_from_tau(self, tau: Floats) -> Floats:
-        return np.clip(np.sin(np.pi / 2 * tau), *BOUNDS)
+        return np.clip(np.sin(np.pi / 2 * tau), *_BOUNDS)
 
 
 def score_table(score: Callable[[Floats], Floats]) -> Floats:
-    """Tabulate a quantile function for `look_up_scores`, which is then good to about 1e-6."""
+    """Tabulate a quantile function for `_look_up_scores`, which is then good to about 1e-6."""
     w = np.maximum(np.arange(_TABLE_SIZE + 1) / _ENTRIES_PER_W, 1e-6)
     spread = np.sqrt(-np.expm1(-w))
     return -score(np.exp(-w) / (2 + 2 * spread)) / spread
 
 
 @helper
-def table_places(u: Floats) -> tuple[Integers, Floats]:
-    """Return the entries of a score table below these ranks, and the shares of the way on."""
-    entries, shares = np.empty(len(u), np.uint32), np.empty(len(u))
+def _table_places(u: Floats) -> tuple[Integers, Floats]:
+    """Return the entries of a score table below these ranks, and the fractions past them."""
+    entries, fractions = np.empty(len(u), np.uint32), np.empty(len(u))
     for i in range(len(u)):
         place = min(max(-log(4 * u[i] * (1 - u[i])) * _ENTRIES_PER_W, 0.0), _TABLE_SIZE - 1.0)
         entries[i] = np.int32(place)
-        shares[i] = place - np.int32(place)
-    return entries, shares
+        fractions[i] = place - np.int32(place)
+    return entries, fractions
 
 
 @helper
-def look_up_scores(u: Floats, places: tuple[Integers, Floats], table: Floats) -> Floats:
-    """Return the scores of ranks, given their `table_places`."""
-    entries, shares = places
+def _look_up_scores(u: Floats, places: tuple[Integers, Floats], table: Floats) -> Floats:
+    """Return the scores of ranks, given their `_table_places`."""
+    entries, fractions = places
     scores = np.empty(len(u))
     for i in range(len(u)):
         low, high = table[entries[i]], table[entries[i] + np.uint32(1)]
-        scores[i] = (2 * u[i] - 1) * (low + shares[i] * (high - low))
+        scores[i] = (2 * u[i] - 1) * (low + fractions[i] * (high - low))
     return scores
-
-
-# JOINED: The Gaussian copula.
-
-_TABLE = score_table(ndtri)
 
 
 class Gaussian(Elliptical):
@@ -125,9 +118,9 @@ class Gaussian(Elliptical):
     def fit(
         self, pairs: RankedPairs, estimation: str = "likelihood", *, scored: bool = False
     ) -> CopulaFit:
-        squares, products = _mean_moments(pairs.u, pairs.v, pairs.offsets, _TABLE)
+        squares, products = _mean_moments(pairs.u, pairs.v, pairs.offsets, _normal_score_table())
         by_tau = estimation == "tau"
-        theta = self.theta_from_tau(pairs.tau) if by_tau else _maximise(squares, products)
+        theta = self.theta_from_tau(pairs.tau) if by_tau else _fit_gaussian(squares, products)
         misfit = (theta**2 * squares - 2 * theta * products) / (1 - theta**2)
         log_likelihood = -pairs.counts / 2 * (np.log1p(-(theta**2)) + misfit)
         return CopulaFit(theta, np.full_like(theta, np.nan), log_likelihood)
@@ -152,14 +145,19 @@ class Gaussian(Elliptical):
         return theta * given + np.sqrt(1 - theta**2) * ndtri(probability)
 
 
+@cache
+def _normal_score_table() -> Floats:
+    return score_table(ndtri)
+
+
 @kernel
 def _mean_moments(u: Floats, v: Floats, offsets: Integers, table: Floats) -> tuple[Floats, Floats]:
     """Return each pair's means of `x**2 + y**2` and of `x * y`: all that the likelihood needs."""
     squares, products = np.empty(len(offsets) - 1), np.empty(len(offsets) - 1)
     for pair in range(len(squares)):
         first, second = u[offsets[pair] : offsets[pair + 1]], v[offsets[pair] : offsets[pair + 1]]
-        x = look_up_scores(first, table_places(first), table)
-        y = look_up_scores(second, table_places(second), table)
+        x = _look_up_scores(first, _table_places(first), table)
+        y = _look_up_scores(second, _table_places(second), table)
         square = product = 0.0
         for i in range(len(x)):
             square += x[i] * x[i] + y[i] * y[i]
@@ -169,7 +167,7 @@ def _mean_moments(u: Floats, v: Floats, offsets: Integers, table: Floats) -> tup
 
 
 @kernel
-def _maximise(squares: Floats, products: Floats) -> Floats:
+def _fit_gaussian(squares: Floats, products: Floats) -> Floats:
     """Solve the likelihood's cubic, which is convex from its root of the right sign up to 1."""
     thetas = np.empty_like(squares)
     for pair in range(len(thetas)):
@@ -179,21 +177,17 @@ def _maximise(squares: Floats, products: Floats) -> Floats:
             cubic = ((theta - product) * theta + linear) * theta - product
             step = cubic / ((3 * theta - 2 * product) * theta + linear)
             theta -= step
-        thetas[pair] = np.copysign(np.minimum(theta, BOUNDS[1]), products[pair])
+        thetas[pair] = np.copysign(np.minimum(theta, _BOUNDS[1]), products[pair])
     return thetas
-
-
-# JOINED: The Student-t copula, with a correlation theta and degrees of freedom.
-
-FREEDOM_BOUNDS = (2.0, 50.0)
-_PROFILE_NODES = 12
-_CANDIDATES = 4096
-_FISHER_BOUNDS = (float(np.arctanh(BOUNDS[0])), float(np.arctanh(BOUNDS[1])))
 
 
 @dataclass(frozen=True)
 class Student(Elliptical):
-    """Symmetric dependence that lasts into both tails. `with_freedom` sets the second parameter."""
+    """Symmetric dependence that lasts into both tails. `with_freedom` sets the second parameter.
+
+    Scores depend on the degrees of freedom, and are costly. So the likelihood is maximised over
+    theta at a few fixed degrees, whose scores are tabulated, and that profile is interpolated.
+    """
 
     degrees_of_freedom: float = np.nan
 
@@ -209,7 +203,9 @@ class Student(Elliptical):
     ) -> CopulaFit:
         guesses = np.arctanh(self.theta_from_tau(pairs.tau))
         search = estimation == "likelihood"
-        return CopulaFit(*_fit(pairs.u, pairs.v, pairs.offsets, guesses, search, _profile()))
+        return CopulaFit(
+            *_fit_student(pairs.u, pairs.v, pairs.offsets, guesses, search, _profile())
+        )
 
     def log_density(self, u: Floats, v: Floats, theta: Floats) -> Floats:
         return self.log_density_at_scores(self.score(u), self.score(v), theta)
@@ -270,7 +266,7 @@ def _profile() -> _Profile:
 
 
 @kernel
-def _fit(
+def _fit_student(
     u: Floats, v: Floats, offsets: Integers, guesses: Floats, search: bool, profile: _Profile
 ) -> tuple[Floats, Floats, Floats]:
     thetas, freedoms = np.full(len(guesses), np.nan), np.full(len(guesses), np.nan)
@@ -279,24 +275,25 @@ def _fit(
         first, second = u[offsets[pair] : offsets[pair + 1]], v[offsets[pair] : offsets[pair + 1]]
         if not len(first):
             continue
-        first_places, second_places = table_places(first), table_places(second)
+        first_places, second_places = _table_places(first), _table_places(second)
         fishers, likelihoods = np.empty(len(profile.nodes)), np.zeros(len(profile.candidates))
         for node, freedom in enumerate(profile.nodes):
-            x = look_up_scores(first, first_places, profile.score_tables[node])
-            y = look_up_scores(second, second_places, profile.score_tables[node])
+            x = _look_up_scores(first, first_places, profile.score_tables[node])
+            y = _look_up_scores(second, second_places, profile.score_tables[node])
             state = start_search(fishers[node - 1] if node else guesses[pair], _FISHER_BOUNDS)
             while search and not state.done:
-                slope, curvature = _derivatives(x, y, state.value, freedom)
+                slope, curvature = _student_derivatives(x, y, state.value, freedom)
                 state = advance(state, slope, curvature, _FISHER_BOUNDS)
             fishers[node] = state.value
             score = (
-                _log_likelihood(x, y, state.value, freedom) + len(x) * profile.log_constants[node]
+                _student_log_likelihood(x, y, state.value, freedom)
+                + len(x) * profile.log_constants[node]
             )
             for candidate in range(len(likelihoods)):
                 likelihoods[candidate] += score * profile.interpolation[node, candidate]
         best = likelihoods.argmax()
         theta = np.tanh((fishers * profile.interpolation[:, best]).sum())
-        thetas[pair] = min(max(theta, BOUNDS[0]), BOUNDS[1])
+        thetas[pair] = min(max(theta, _BOUNDS[0]), _BOUNDS[1])
         freedoms[pair], scores[pair] = profile.candidates[best], likelihoods[best]
     return thetas, freedoms, scores
 
@@ -311,7 +308,7 @@ def _squares(x: float, y: float, growth: float) -> tuple[float, float]:
 
 
 @helper
-def _log_likelihood(x: Floats, y: Floats, fisher: float, freedom: float) -> float:
+def _student_log_likelihood(x: Floats, y: Floats, fisher: float, freedom: float) -> float:
     growth, inverse = np.exp(2 * fisher), 1 / freedom
     joint = margins = 0.0
     for i in range(len(x)):
@@ -325,7 +322,9 @@ def _log_likelihood(x: Floats, y: Floats, fisher: float, freedom: float) -> floa
 
 
 @helper
-def _derivatives(x: Floats, y: Floats, fisher: float, freedom: float) -> tuple[float, float]:
+def _student_derivatives(
+    x: Floats, y: Floats, fisher: float, freedom: float
+) -> tuple[float, float]:
     growth = np.exp(2 * fisher)
     slope = curvature = 0.0
     for i in range(len(x)):

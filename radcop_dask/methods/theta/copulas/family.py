@@ -11,7 +11,7 @@ from radcop_dask.methods.theta.ranks import RankedPairs
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import kernel
 
-# JOINED: What every copula family offers.
+_FitKernel = Callable[[Floats, Floats, Integers, Floats, bool, bool], tuple[Floats, Floats]]
 
 
 class CopulaFit(NamedTuple):
@@ -99,21 +99,6 @@ class Archimedean(Copula):
         return CopulaFit(theta, np.full_like(theta, np.nan), score)
 
 
-def log_complement(log_probability: Floats) -> Floats:
-    """Return `log(1 - p)` from `log(p)`, exact at both ends."""
-    with np.errstate(divide="ignore"):
-        return np.where(
-            log_probability > -np.log(2),
-            np.log(-np.expm1(log_probability)),
-            np.log1p(-np.exp(log_probability)),
-        )
-
-
-# JOINED: Compiling the likelihood search of a one-parameter family from its three formulas.
-
-FitKernel = Callable[[Floats, Floats, Integers, Floats, bool, bool], tuple[Floats, Floats]]
-
-
 def compile_fit(
     prepare: Callable[[Floats, Floats], Any],
     derivatives: Callable[[Any, float], tuple[float, float]],
@@ -122,12 +107,12 @@ def compile_fit(
     bounds: tuple[float, float],
     independence: float,
     cancels_within: float = 0.0,
-) -> FitKernel:
+) -> _FitKernel:
     """Return `fit(u, v, offsets, thetas, search, scored) -> (thetas, log-likelihoods)`.
 
     `prepare(u, v)` computes what does not depend on theta, for the other two helpers. Steps are
-    judged by their distance from `independence`, where likelihoods bend most sharply. Nearer to it
-    than `cancels_within`, the formulas are rounding noise, and are extrapolated from that edge.
+    measured by their distance from `independence`, where likelihoods bend most sharply. Nearer to
+    it than `cancels_within`, the formulas are rounding noise, and are extrapolated from that edge.
     """
     limits = (bounds[0] - independence, bounds[1] - independence)
 
@@ -152,5 +137,16 @@ def compile_fit(
                 scores[pair] = log_likelihood(sample, independence + safe) * state.value / safe
         return thetas, scores
 
-    fit.__qualname__ = f"fit_{prepare.__module__.rpartition('.')[2]}"  # One cache per family.
+    # Numba names a cache after its function, and each family needs its own.
+    fit.__qualname__ = f"fit_{log_likelihood.__name__.lstrip('_')}"
     return kernel(fit)
+
+
+def log_complement(log_probability: Floats) -> Floats:
+    """Return `log(1 - p)` from `log(p)`, exact at both ends."""
+    with np.errstate(divide="ignore"):
+        return np.where(
+            log_probability > -np.log(2),
+            np.log(-np.expm1(log_probability)),
+            np.log1p(-np.exp(log_probability)),
+        )
