@@ -1,4 +1,4 @@
-"""Correcting a radar cube with a model."""
+"""Correcting radar with a model: checking and cleaning the inputs, and applying a method."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -17,9 +17,9 @@ from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import CORRECTED, describe
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.cubes import ConditionalInputs, Conditioned, condition_cube
+from radcop_dask.methods.conditional.cubes import Conditioned, conditional_cubes
 from radcop_dask.methods.results import Cubes, label
-from radcop_dask.methods.settings import CONDITIONAL, MULTIPLE_THETA, CorrectionSettings
+from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.methods.theta.cubes import theta_cubes
 from radcop_dask.model import (
     Model,
@@ -30,16 +30,21 @@ from radcop_dask.model import (
     step_of_model,
 )
 from radcop_dask.options import IDW_POWER, QC, SEED
-from radcop_dask.preprocess.collocation import Collocation, collocate, on_times
+from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.qc.findings import read_findings
 
-# Screening a gauge takes as much memory as correcting so many cells.
-_VALUES_A_GAUGE = 8
+# Screening one gauge takes as much memory as correcting this many cells.
+_VALUES_PER_GAUGE = 8
 
 
 class Correction(NamedTuple):
-    """The radar in the result's chunks, the lazy results, the inputs' digests and the removals."""
+    """The lazy results of a correction, before they are labelled.
+
+    `radar` is in the results' chunks, and only the conditional method gives `conditioned`.
+    `digests` identify the model and the gauges, and `removed` is the attribute on gauge values left
+    out.
+    """
 
     radar: xr.DataArray
     cubes: Cubes
@@ -92,7 +97,8 @@ def correct(
         Take the theta methods' expectation from this many seeded random draws, as the paper does
         with 100, instead of by quadrature.
     qc
-        Mend and flag radar spikes, treat the model's blind cells, and leave out false gauge values.
+        Replace and flag radar spikes, treat the model's blind cells, and leave out false gauge
+        values.
 
     Returns
     -------
@@ -120,8 +126,24 @@ def correct(
     return with_sources(corrected, origins(radar, model.dataset, *given))
 
 
+def on_model_step(
+    radar: xr.DataArray, model: Model, min_coverage: float | None = None
+) -> xr.DataArray:
+    """Sum the radar to the step that the model was fitted on."""
+    step, own_step = step_of_model(model), step_of(radar)
+    if step % own_step:
+        raise RadcopError(
+            f"the model was fitted on steps of {describe_step(step)}, and the radar's steps of "
+            f"{describe_step(own_step)} do not add up to those; fit a model at the radar's step"
+        )
+    # The model is valid at any offset of the steps, but its own offset matches the gauges' steps.
+    offset = (pd.Timestamp(model.dataset.attrs["calibration_end"]) - EPOCH) % step
+    can_align = not (offset - offset_of(radar)) % own_step
+    return to_step(radar, step, offset=offset if can_align else None, min_coverage=min_coverage)
+
+
 def collocate_for(model: Model, radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
-    """Collocate gauges with radar that is on the model's step, and refuse what does not suit."""
+    """Collocate gauges with radar at the model's step. Refuse another grid or coarser gauges."""
     select_cells_of(radar, model.dataset)  # Another grid is the likelier cause of no overlap.
     if step_of(gauges) > step_of(radar):
         raise RadcopError(
@@ -139,10 +161,8 @@ def corrected_cube(
     The conditional method needs that radar's `collocation` with the gauges.
     """
     radar, cubes, _, digests, removed = correction_of(radar, model, collocation, settings)
-    corrected, options = (
-        label(cubes, radar, settings),
-        asdict(settings_of(model)) | asdict(settings),
-    )
+    corrected = label(cubes, radar, settings)
+    options = asdict(settings_of(model)) | asdict(settings)
     corrected.attrs = describe(CORRECTED, options, **digests) | removed
     return corrected
 
@@ -150,46 +170,24 @@ def corrected_cube(
 def correction_of(
     radar: xr.DataArray, model: Model, collocation: Collocation | None, settings: CorrectionSettings
 ) -> Correction:
-    """Do the same, but for labelling the result."""
-    per_step = 0 if collocation is None else _VALUES_A_GAUGE * collocation.given.sizes["station"]
+    """Clean the inputs and apply the method, as `corrected_cube` does, but label nothing."""
+    per_step = 0 if collocation is None else _VALUES_PER_GAUGE * collocation.given.sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
-    whole, fitted_with, qc = model.dataset, settings_of(model), settings.qc
+    dataset, fitted_with = model.dataset, settings_of(model)
     digests = {"model": digest_of_model(model)}
-    cells = select_cells_of(radar, whole)
-    clean = (
-        CleanRadar.of(radar, RadarClimatology.read(cells, qc=qc).blind) if qc else CleanRadar(radar)
-    )
-    removed: dict[str, str] = {}
-    conditioned = None
+    cells = select_cells_of(radar, dataset)
+    clean = CleanRadar(radar)
+    if settings.qc:
+        clean = CleanRadar.of(radar, RadarClimatology.read(cells, qc=True).blind)
     if collocation is None or settings.method != CONDITIONAL:
-        cubes = theta_cubes(
-            clean.without_blind_cells, require_theta_maps(cells), settings, fitted_with
-        )
-    else:
-        record = collocation.record
-        digests["gauges"] = digest_of_loaded(record)
-        if qc:
-            record, removed = clean_gauges(record, radar, read_findings(whole))
-        theta = None
-        if "theta" in cells:
-            theta = theta_cubes(clean.despiked, cells, MULTIPLE_THETA, fitted_with)
-        centres = cells["y"].values, cells["x"].values
-        inputs = ConditionalInputs(clean.despiked, on_times(record, radar), theta, *centres)
-        cubes, conditioned = condition_cube(inputs, whole, settings, fitted_with)
+        maps = require_theta_maps(cells)
+        cubes = theta_cubes(clean.without_blind_cells, maps, settings, fitted_with)
+        return Correction(radar, clean.flagged(cubes), None, digests, {})
+
+    gauges = collocation.record
+    digests["gauges"] = digest_of_loaded(gauges)
+    removed: dict[str, str] = {}
+    if settings.qc:
+        gauges, removed = clean_gauges(gauges, radar, read_findings(dataset))
+    cubes, conditioned = conditional_cubes(clean.despiked, gauges, dataset, settings, fitted_with)
     return Correction(radar, clean.flagged(cubes), conditioned, digests, removed)
-
-
-def on_model_step(
-    radar: xr.DataArray, model: Model, min_coverage: float | None = None
-) -> xr.DataArray:
-    """Sum the radar to the step that the model was fitted on."""
-    step, own_step = step_of_model(model), step_of(radar)
-    if step % own_step:
-        raise RadcopError(
-            f"the model was fitted on steps of {describe_step(step)}, and the radar's steps of "
-            f"{describe_step(own_step)} do not add up to those; fit a model at the radar's step"
-        )
-    # The model holds for any clock, but its own gives intervals that match the gauges'.
-    offset = (pd.Timestamp(model.dataset.attrs["calibration_end"]) - EPOCH) % step
-    fits_clock = not (offset - offset_of(radar)) % own_step
-    return to_step(radar, step, offset=offset if fits_clock else None, min_coverage=min_coverage)

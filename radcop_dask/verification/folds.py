@@ -1,6 +1,8 @@
 """Holding gauges and periods out, and correcting the held-out cells from a training fold.
 
-Each gives what `fit` and `correct` would give in the cells of gauges withheld from them.
+A training fold has the radar and the other gauges, and repeats quality control on those alone, so
+nothing of a held-out gauge leaks into it. Its estimates are what `fit` and `correct` would give in
+the held-out gauges' cells, and only those cells are computed.
 """
 
 import warnings
@@ -12,12 +14,10 @@ import xarray as xr
 
 from radcop_dask.engine.batches import map_in_threads
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.errors import RadcopError, RadcopWarning
+from radcop_dask.errors import Hint, RadcopError, RadcopWarning
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.distribution import SquaredLogistic
-from radcop_dask.methods.conditional.fit import Trained, train
-from radcop_dask.methods.conditional.predict import Lattice, predict
+from radcop_dask.methods.conditional.fit import Trained, predict_held_out, train
 from radcop_dask.methods.settings import (
     CONDITIONAL,
     MULTIPLE_THETA,
@@ -50,16 +50,23 @@ from radcop_dask.verification.scores import (
     score_distribution,
 )
 
-# JOINED: Holding gauges and periods out, so that a training fold knows nothing of them.
+LEAVE_ONE_OUT = "loo"
 
-# JOINED: The period that methods are fitted on, and the one that they are scored on.
-
+# A period's first and last step; None leaves that end open.
 Span = tuple[Moment | None, Moment | None]
+# From the held-out gauges to each method's estimate in their cells.
+Estimator = Callable[[Mask], dict[str, Estimate]]
+Result = TypeVar("Result")
+
 _WHOLE_RECORD = (None, None), (None, None)
+# For this long before and after a fault, a gauge's high values are not scored.
+_FAULT_MARGIN = np.timedelta64(7, "D")
+# A fold needs the memory of about this many copies of the gauges' record.
+_RECORDS_PER_FOLD = 16
 
 
 class Periods(NamedTuple):
-    """The same stations in both periods."""
+    """The period that methods are fitted on and the one they are scored on, at the same gauges."""
 
     calibration: Aligned
     validation: Aligned
@@ -72,16 +79,119 @@ class Periods(NamedTuple):
         }
 
 
-def split_periods(aligned: Aligned, calibration: Span, validation: Span) -> Periods:
-    """Cut the record. A period without limits is what the other leaves, or else all of it."""
+class TrainingFold(NamedTuple):
+    """Both periods as `fit` and `correct` would have them. Held-out gauges' values are not for use.
+
+    `alone` are the other gauges in both periods after quality control without the radar, as `krige`
+    would have them.
+    """
+
+    periods: Periods
+    climatology: RadarClimatology
+    alone: tuple[Floats, Floats]
+
+
+class ValidationData(NamedTuple):
+    """What all folds share: the despiked periods, and the calibration period's first pass."""
+
+    collocation: Collocation
+    periods: Periods
+    first_pass: FirstPass
+    settings: FitSettings
+
+    def without(self, held_out: Mask) -> TrainingFold:
+        """Return the training fold that lacks these gauges."""
+        calibration, validation = self.periods
+        kept = ~held_out
+        if not self.settings.qc or held_out.all():
+            no_cells = np.zeros(calibration.radar.shape[1:], bool)
+            climatology = RadarClimatology.of(calibration.radar, self.first_pass, no_cells)
+            alone = calibration.gauges.values[:, kept], validation.gauges.values[:, kept]
+            return TrainingFold(self.periods, climatology, alone)
+
+        qc_log = clean_alone(self.collocation.record.isel(station=kept))
+        fitting = qc_log.on_steps_of(calibration.gauges)
+        correcting = qc_log.on_steps_of(validation.gauges)
+        alone = fitting.values, correcting.values
+
+        # As `fit` cleans the calibration period.
+        blind = blind_cells(
+            calibration.radar, self.first_pass, fitting, self.settings.wet_threshold
+        )
+        is_blind = blind_gauges(self.collocation.gauges, blind)
+        clean_with_radar(fitting, self.first_pass.at_stations(kept), blind)
+        cells = cells_to_fit(self.first_pass.measured, self.first_pass.despiked, is_blind)
+        calibration = calibration._replace(at_gauges=calibration.at_gauges.copy(data=cells))
+
+        # As `correct` cleans the validation period.
+        remove_known_spells(correcting, fitting.findings())
+        cell, box = (series.values[:, kept] for series in validation[2:])
+        rain = without_unconfirmed(
+            correcting.values, unless(cell, is_blind[kept]), box, qc_log.buddies, qc_log.limits
+        )
+        periods = Periods(
+            _with_gauges(calibration, kept, fitting.values), _with_gauges(validation, kept, rain)
+        )
+        climatology = RadarClimatology.of(calibration.radar, self.first_pass, blind)
+        return TrainingFold(periods, climatology, alone)
+
+
+def _with_gauges(aligned: Aligned, stations: Mask, values: Floats) -> Aligned:
+    """Give some stations these values, and make the others missing."""
+    gauges = xr.full_like(aligned.gauges, np.nan)
+    gauges.values[:, stations] = values
+    return aligned._replace(gauges=gauges)
+
+
+def prepare_validation(
+    controlled: Controlled, settings: FitSettings, limits: tuple[Span, Span] = _WHOLE_RECORD
+) -> tuple[ValidationData, Periods]:
+    """Return what the folds draw on, and the gauges and raw cells to score."""
+    collocation, first_pass = controlled.collocation, controlled.first_pass
+    threshold, qc = settings.wet_threshold, settings.qc
+    despiked = Aligned.of(
+        collocation.radar, collocation.gauges, first_pass.despiked, first_pass.boxes
+    )
+    periods = _split_periods(despiked, *limits)
+    observed = collocation.gauges
+    if qc:
+        observed = on_times(_gauges_to_score(collocation.record), collocation.gauges)
+    raw = Aligned.of(collocation.radar, observed, first_pass.measured, first_pass.boxes)
+    scored = Periods(*(_on_steps_of(raw, period) for period in periods))
+    # The fit may know the radar of the calibration period only.
+    if len(radar := periods.calibration.radar) < len(collocation.radar):
+        first_pass = collocation._replace(radar=radar).first_pass(threshold, qc=qc)
+    return ValidationData(collocation, periods, first_pass, settings), scored
+
+
+def _on_steps_of(aligned: Aligned, period: Aligned) -> Aligned:
+    return Aligned(period.radar, *(on_times(series, period.gauges) for series in aligned[1:]))
+
+
+def _gauges_to_score(record: xr.DataArray) -> xr.DataArray:
+    """Check each gauge against its own series alone, which favours neither radar nor neighbours.
+
+    Around the time of a proven fault, a gauge's high values are left out too.
+    """
+    qc_log = clean_each(record)
+    for station, test, _, first, last in qc_log.findings():
+        gauge = record.indexes["station"].get_loc(station)
+        start, stop = qc_log.times.searchsorted([first - _FAULT_MARGIN, last + _FAULT_MARGIN])
+        steps = start + np.flatnonzero(qc_log.values[start:stop, gauge] > qc_log.limits.high)
+        qc_log.remove_values(test, steps, np.full_like(steps, gauge))
+    return qc_log.gauges
+
+
+def _split_periods(aligned: Aligned, calibration: Span, validation: Span) -> Periods:
+    """Split the record. A period without limits is what the other leaves, or else all of it."""
     fitted = _steps_within(aligned.gauges, "calibration", calibration)
     scored = _steps_within(aligned.gauges, "validation", validation)
     if fitted is None:
         if scored is None:
             return Periods(aligned, aligned)
-        fitted = _rest(scored, "validation")
+        fitted = _remaining_steps(scored, "validation")
     elif scored is None:
-        scored = _rest(fitted, "calibration")
+        scored = _remaining_steps(fitted, "calibration")
     if shared := (fitted & scored).sum():
         message = (
             f"{shared} of the {scored.sum()} validation steps are also in the calibration period; "
@@ -100,131 +210,31 @@ def _steps_within(gauges: xr.DataArray, period: str, limits: Span) -> Mask | Non
         return steps.isin(select_period(gauges, start, end, None).indexes["time"])
     except RadcopError as error:
         raise RadcopError(
-            f"{period}_start and {period}_end (--{period}-start, --{period}-end) are {start} and "
-            f"{end}, which select no step; give times from {steps[0]:%Y-%m-%dT%H:%M} to "
-            f"{steps[-1]:%Y-%m-%dT%H:%M}, written like those"
+            f"{period}_start and {period}_end ",
+            *_flags_of(period),
+            f" are {start} and {end}, which select no step; give times from "
+            f"{steps[0]:%Y-%m-%dT%H:%M} to {steps[-1]:%Y-%m-%dT%H:%M}, written like those",
         ) from error
 
 
-def _rest(taken: Mask, period: str) -> Mask:
+def _remaining_steps(taken: Mask, period: str) -> Mask:
     if taken.all():
         raise RadcopError(
             f"the {period} period takes the whole record and leaves no step for the other; "
-            f"shorten it (--{period}-start, --{period}-end), or give both periods"
+            "shorten it ",
+            *_flags_of(period),
+            ", or give both periods",
         )
     return ~taken
 
 
+def _flags_of(period: str) -> tuple[str | Hint, ...]:
+    """Return the part of a message that names both flags of a period, in one bracket."""
+    return "(", Hint(f"{period}_start").as_flag, ", ", Hint(f"{period}_end").as_flag, ")"
+
+
 def _select(aligned: Aligned, steps: Mask) -> Aligned:
-    return Aligned(*(part.isel(time=as_slice(np.flatnonzero(steps))) for part in aligned))
-
-
-# JOINED: What a fold may know: the radar, and the other gauges after a quality control of their own.
-
-_DISTRUST = np.timedelta64(7, "D")
-
-
-class TrainingFold(NamedTuple):
-    """Both periods as `fit` and `correct` would have them. Held-out gauges' values are not for use.
-
-    `alone` are the other gauges in both periods, as `krige` would have them without the radar.
-    """
-
-    periods: Periods
-    climatology: RadarClimatology
-    alone: tuple[Floats, Floats]
-
-
-class ValidationData(NamedTuple):
-    """The periods with the radar's spikes mended, and the survey of the calibration period."""
-
-    collocation: Collocation
-    periods: Periods
-    found: FirstPass
-    settings: FitSettings
-
-    def without(self, held_out: Mask) -> TrainingFold:
-        """Take the steps of `fit`, and then those of `correct`, on the other gauges."""
-        past, present = self.periods
-        kept = ~held_out
-        if not self.settings.qc or held_out.all():
-            climatology = RadarClimatology.of(
-                past.radar, self.found, np.zeros(past.radar.shape[1:], bool)
-            )
-            alone = past.gauges.values[:, kept], present.gauges.values[:, kept]
-            return TrainingFold(self.periods, climatology, alone)
-
-        whole = clean_alone(self.collocation.record.isel(station=kept))
-        fitting, correcting = whole.on_steps_of(past.gauges), whole.on_steps_of(present.gauges)
-        alone = fitting.values, correcting.values
-        blind = blind_cells(past.radar, self.found, fitting, self.settings.wet_threshold)
-        is_blind = blind_gauges(self.collocation.gauges, blind)
-        clean_with_radar(fitting, self.found.at_stations(kept), blind)
-        cells = cells_to_fit(self.found.measured, self.found.despiked, is_blind)
-        past = past._replace(at_gauges=past.at_gauges.copy(data=cells))
-
-        remove_known_spells(correcting, fitting.findings())
-        cell, box = (side.values[:, kept] for side in present[2:])
-        rain = without_unconfirmed(
-            correcting.values, unless(cell, is_blind[kept]), box, whole.buddies, whole.limits
-        )
-        periods = Periods(_with(past, kept, fitting.values), _with(present, kept, rain))
-        return TrainingFold(periods, RadarClimatology.of(past.radar, self.found, blind), alone)
-
-
-def prepare_validation(
-    controlled: Controlled, settings: FitSettings, limits: tuple[Span, Span] = _WHOLE_RECORD
-) -> tuple[ValidationData, Periods]:
-    """Return what the folds draw on, and the gauges and raw cells to score."""
-    collocation, found = controlled.collocation, controlled.first_pass
-    threshold, qc = settings.wet_threshold, settings.qc
-    periods = split_periods(
-        Aligned.of(collocation.radar, collocation.gauges, found.despiked, found.boxes), *limits
-    )
-    observed = (
-        on_times(_fit_to_score(collocation.record), collocation.gauges)
-        if qc
-        else collocation.gauges
-    )
-    raw = Aligned.of(collocation.radar, observed, found.measured, found.boxes)
-    scored = Periods(
-        *(Aligned(p.radar, *(on_times(s, p.gauges) for s in raw[1:])) for p in periods)
-    )
-    if len(past := periods.calibration.radar) < len(collocation.radar):
-        found = collocation._replace(radar=past).first_pass(threshold, qc=qc)
-    return ValidationData(collocation, periods, found, settings), scored
-
-
-def _fit_to_score(record: xr.DataArray) -> xr.DataArray:
-    """Judge each gauge by its own series alone, which favours neither radar nor neighbours.
-
-    Around the time of a proven fault, a gauge's high values are not believed either.
-    """
-    qc_log = clean_each(record)
-    for station, test, _, first, last in qc_log.findings():
-        gauge = record.indexes["station"].get_loc(station)
-        start, stop = qc_log.times.searchsorted([first - _DISTRUST, last + _DISTRUST])
-        steps = start + np.flatnonzero(qc_log.values[start:stop, gauge] > qc_log.limits.high)
-        qc_log.remove_values(test, steps, np.full_like(steps, gauge))
-    return qc_log.gauges
-
-
-def _with(aligned: Aligned, stations: Mask, values: Floats) -> Aligned:
-    gauges = xr.full_like(aligned.gauges, np.nan)
-    gauges.values[:, stations] = values
-    return aligned._replace(gauges=gauges)
-
-
-# JOINED: Holding gauges out, fold by fold.
-
-LEAVE_ONE_OUT = "loo"
-# A fold holds about so many arrays of the gauges' size.
-_RECORDS_A_FOLD = 16
-
-Result = TypeVar("Result")
-
-# From the held-out gauges to each method's estimate in their cells.
-Estimator = Callable[[Mask], dict[str, Estimate]]
+    return Aligned(*(series.isel(time=as_slice(np.flatnonzero(steps))) for series in aligned))
 
 
 def assign_folds(gauges: xr.DataArray, folds: int | str) -> xr.DataArray:
@@ -246,9 +256,9 @@ def estimate_by_fold(
     record: xr.DataArray,
     seed: int,
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Return each method's rain on `(time, station)`, and how well its distribution did.
+    """Return each method's rain on `(time, station)`, and the scores of its distribution, if any.
 
-    `record` is all that a fold reads of the gauges.
+    `record` is all that a fold reads of the gauges. Its size limits how many folds run at once.
     """
     observed, has_radar = scored.gauges.values, scored.at_gauges.notnull().any("time").values
     if not has_radar.any():
@@ -257,20 +267,22 @@ def estimate_by_fold(
     estimates: dict[str, Floats] = {name: np.full_like(observed, np.nan) for name in methods}
     distribution_scores: dict[str, Floats] = {}
 
-    def of_fold(at: Mask) -> dict[str, Floats]:
-        found = {}
-        for name, (rain, distribution) in estimator(at).items():
-            found[name] = rain
+    def of_fold(held_out: Mask) -> dict[str, Floats]:
+        results = {}
+        for name, (rain, distribution) in estimator(held_out).items():
+            results[name] = rain
             if distribution is not None:
-                scores = score_distribution(distribution, observed[:, at], uniform[:, at])
-                found |= zip(distribution_score_names(name), scores, strict=True)
-        return found
+                scores = score_distribution(
+                    distribution, observed[:, held_out], uniform[:, held_out]
+                )
+                results |= zip(distribution_score_names(name), scores, strict=True)
+        return results
 
-    for at, found in each_fold("Cross-validating", of_fold, fold, record):
-        for name, values in found.items():
+    for held_out, results in each_fold("Cross-validating", of_fold, fold, record):
+        for name, values in results.items():
             if name not in estimates and name not in distribution_scores:
                 distribution_scores[name] = np.full_like(observed, np.nan)
-            (estimates | distribution_scores)[name][:, at] = values
+            (estimates | distribution_scores)[name][:, held_out] = values
     _report_unscored(estimates, has_radar)
     return estimates, distribution_scores
 
@@ -278,9 +290,9 @@ def estimate_by_fold(
 def each_fold(
     stage: str, work: Callable[[Mask], Result], fold: Integers, record: xr.DataArray
 ) -> Iterator[tuple[Mask, Result]]:
-    """Yield the gauges that each fold holds out, and what comes of it."""
+    """Run `work` on the folds in threads. Yield each fold's held-out gauges and its result."""
     held_out = [fold == number for number in np.unique(fold)]
-    results = map_in_threads(stage, work, held_out, _RECORDS_A_FOLD * record.nbytes)
+    results = map_in_threads(stage, work, held_out, _RECORDS_PER_FOLD * record.nbytes)
     return zip(held_out, results, strict=True)
 
 
@@ -299,11 +311,8 @@ def _report_unscored(estimates: dict[str, Floats], has_radar: Mask) -> None:
         warnings.warn(message, RadcopWarning, stacklevel=4)
 
 
-# JOINED: Our methods at gauges that the fit has not seen, from the gauges' cells alone.
-
-
 def estimate_corrections(
-    known: TrainingFold,
+    fold: TrainingFold,
     settings: FitSettings,
     corrections: Sequence[CorrectionSettings],
     held_out: Mask,
@@ -313,7 +322,7 @@ def estimate_corrections(
 
     `trained` is the conditional method on the other gauges, where the caller has it already.
     """
-    periods, climatology, _ = known
+    periods, climatology, _ = fold
     training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
@@ -327,7 +336,8 @@ def estimate_corrections(
         if each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
             trained = trained or train(training, record, climatology)
-            estimates[each.method] = _conditional(trained, settings, others, cells, rain)
+            distribution = predict_held_out(trained, settings, others, cells, rain)
+            estimates[each.method] = Estimate(rounded(distribution.mean()), distribution)
         else:
             estimates[each.method] = Estimate(unless(rain, climatology.is_blind(*cells.centres)))
     return estimates
@@ -360,16 +370,3 @@ def _theta(
             correction = CellCorrection(own, pooled, options, settings.wet_threshold)
             estimate[now] = correction.apply(radar.values[now], stamps[now], *cells.centres)
     return estimates
-
-
-def _conditional(
-    trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
-) -> Estimate:
-    regression, climatology = trained.conditional.regression, trained.climatology
-    network, roots = trained.screened(others, settings)
-    parts = Lattice(climatology, network, others.centres, regression.sight_tolerance).hang(
-        *cells.centres, network
-    )
-    radar = cells.at_gauges.values, cells.around_gauges.values, theta
-    distribution = SquaredLogistic(*predict(radar, roots, parts, regression, network)[:2])
-    return Estimate(rounded(distribution.mean()), distribution)

@@ -57,5 +57,6 @@ def test_overlapping_periods_warn(archive):
     ],
 )
 def test_a_useless_period_is_refused(archive, limit, message):
-    with pytest.raises(rc.RadcopError, match=message):
+    with pytest.raises(rc.RadcopError, match=message) as refusal:
         rc.validate(archive.radar, archive.gauges, **limit)
+    assert set(limit) < set(refusal.value.options)

@@ -10,7 +10,7 @@ from radcop_dask.numerics.compiled import helper, kernel
 
 _ENTRIES_PER_SPREAD = 64
 _TABLE_SPREADS = 16
-# E[max(L - k, 0)²] of a standard logistic L is a dilogarithm.
+# A table over k of E[max(L - k, 0)²], which for a standard logistic L is a dilogarithm.
 _TAIL = -2 * spence(
     1 + np.exp(-np.arange(_TABLE_SPREADS * _ENTRIES_PER_SPREAD + 2) / _ENTRIES_PER_SPREAD)
 )
@@ -24,7 +24,7 @@ class SquaredLogistic(NamedTuple):
 
     def mean(self) -> Floats:
         """Return the expected rain."""
-        location, spread = (np.ascontiguousarray(part).ravel() for part in self)
+        location, spread = (np.ascontiguousarray(array).ravel() for array in self)
         return _means(location, spread).reshape(self.location.shape)
 
     def quantile(self, level: float) -> Floats:
@@ -37,18 +37,24 @@ class SquaredLogistic(NamedTuple):
 
 
 def quantile_levels(count: int) -> tuple[Floats, Floats]:
-    """Return levels and weights that integrate over probabilities, crowding towards the tails."""
+    """Return levels and weights of a quadrature over probabilities, densest in the tails."""
     angles = np.pi * (np.arange(count) + 0.5) / count
     return (1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum()
 
 
 @helper
 def squared_logistic_mean(location: float, spread: float) -> float:
-    """Do what `SquaredLogistic.mean` does, for one valid distribution."""
-    place = min(abs(location) / max(spread, 1e-12), _TABLE_SPREADS) * _ENTRIES_PER_SPREAD
-    entry = int(place)
-    tail = spread**2 * float(_TAIL[entry] + (place - entry) * (_TAIL[entry + 1] - _TAIL[entry]))
+    """Return the expected rain of one distribution, by interpolating in the table."""
+    position = min(abs(location) / max(spread, 1e-12), _TABLE_SPREADS) * _ENTRIES_PER_SPREAD
+    entry = int(position)
+    tail = spread**2 * float(_TAIL[entry] + (position - entry) * (_TAIL[entry + 1] - _TAIL[entry]))
     return location**2 + (spread * np.pi) ** 2 / 3 - tail if location > 0 else tail
+
+
+def standardised(excess: Floats, spread: Floats) -> Floats:
+    """Divide by the spread. Where that is 0, the result is infinite: exceeded for sure, or not."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((spread == 0) & (excess == 0), -np.inf, excess / spread)
 
 
 @kernel
@@ -57,12 +63,6 @@ def _means(location: Floats, spread: Floats) -> Floats:
     for i in range(len(means)):
         if spread[i] > 0:
             means[i] = squared_logistic_mean(location[i], spread[i])
-        else:  # Certain, or missing.
+        else:  # Without a spread, the rain is certain or missing.
             means[i] = 0 if location[i] < 0 else location[i] * location[i]
     return means
-
-
-def standardised(excess: Floats, spread: Floats) -> Floats:
-    """Divide by the spread. Without any, an amount is either exceeded or not."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where((spread == 0) & (excess == 0), -np.inf, excess / spread)

@@ -1,4 +1,8 @@
-"""The link: a location and a spread, each linear in a cell's radar and its kriged surroundings."""
+"""The censored regression: a location and a spread, each linear in radar and kriged gauges.
+
+The package's docstring has the formulas. Amounts are scaled square roots unless they are said to be
+in mm, and `kriged` or `fields` hold what `Network.krige` returns.
+"""
 
 from typing import NamedTuple
 
@@ -24,7 +28,7 @@ from radcop_dask.methods.conditional.kriging import (
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel
 
-# Each term's name, and the coefficient that a short record is drawn towards.
+# Each term's name, and the coefficient that the fit on a short record is shrunk towards.
 LOCATION_PRIOR = {
     "location_constant": -0.1,
     "location_gauges": 1.0,
@@ -42,66 +46,83 @@ SPREAD_PRIOR = {
 }
 PRIOR = np.array([*LOCATION_PRIOR.values(), *SPREAD_PRIOR.values()])
 
-_SPLIT, _TERMS = len(LOCATION_PRIOR), len(PRIOR)
-_PRIOR_ROWS = 30.0
+_LOCATION_TERMS, _TERMS = len(LOCATION_PRIOR), len(PRIOR)
+_PRIOR_ROWS = 30.0  # The prior weighs as much as this many observations.
 _LIKELIHOOD_WEIGHT = 0.03
 _WIDENING = 1.1  # A fit to the CRPS leaves the tails a little narrow.
-_GATE = 0.05
+_RAMP_END = 0.05  # The sum of gauge and radar signals from which the terms count in full.
 _MOST_GAIN = 2.0
 _FAR_SHAPES = (4.0, 6.0, 3.0, 2.0, 1.0, 0.0, -1.0)
 _LEVELS, _LEVEL_WEIGHTS = quantile_levels(24)
-_NOISE = logit(_LEVELS)
+_LOGISTIC_QUANTILES = logit(_LEVELS)
 
 
 class CensoredRegression(NamedTuple):
-    """The fitted numbers. The scales are the amounts in mm whose roots are 1."""
+    """The fitted numbers.
+
+    Attributes
+    ----------
+    coefficients
+        Those of the location and then of the spread, in the order of `PRIOR`.
+    gauge_scale, radar_scale
+        The amounts in mm by which gauges and radar are divided before the square root.
+    volume
+        The factor on rain that makes the leave-one-out total match the gauges'.
+    far_shape
+        Location over spread where no gauge is in reach.
+    bias_tolerance
+        The log bias ratio up to which a cell's radar is not adjusted.
+    """
 
     coefficients: Floats
     gauge_scale: float
     radar_scale: float
     volume: float
-    far_shape: float  # Location over spread, with no gauge in reach.
-    sight_tolerance: float
-
-
-@helper
-def _bias_adjusted(own: float, kriged: float, shortfall: float) -> tuple[float, float]:
-    """Put a cell's root and the gauges' on one level. A blind cell then differs by nothing."""
-    gain = min(shortfall, _MOST_GAIN)
-    return gain * own, gain / shortfall * kriged
+    far_shape: float
+    bias_tolerance: float
 
 
 @helper
 def _terms(
-    kriged: Floats, cell: float, box: float, theta: float, shortfall: Floats
+    kriged: Floats, cell: float, box: float, theta: float, bias_ratio: Floats
 ) -> tuple[float, ...]:
     """Return the terms, in the order of `PRIOR`. All fade to 0 where radar and gauges are dry."""
-    cell, cell_at_gauges = _bias_adjusted(cell, kriged[CELL], shortfall[0])
-    box, box_at_gauges = _bias_adjusted(box, kriged[BOX], shortfall[1])
-    gate = min((kriged[RAIN] + kriged[SCATTER] + (cell + box) / 2) / _GATE, 1.0)
+    cell, cell_at_gauges = _bias_adjusted(cell, kriged[CELL], bias_ratio[0])
+    box, box_at_gauges = _bias_adjusted(box, kriged[BOX], bias_ratio[1])
+    ramp = min((kriged[RAIN] + kriged[SCATTER] + (cell + box) / 2) / _RAMP_END, 1.0)
     return (
-        gate,
-        gate * kriged[RAIN],
-        gate * (cell - cell_at_gauges),
-        gate * (box - box_at_gauges),
-        gate * (theta - kriged[THETA]),
-        gate * (kriged[CELL] + kriged[BOX]) / 2,
-        gate * kriged[WET],
-        gate,
-        gate * kriged[SCATTER],
-        gate * kriged[WET_SCATTER],
-        gate * abs(cell + box - cell_at_gauges - box_at_gauges) / 2,
+        ramp,
+        ramp * kriged[RAIN],
+        ramp * (cell - cell_at_gauges),
+        ramp * (box - box_at_gauges),
+        ramp * (theta - kriged[THETA]),
+        ramp * (kriged[CELL] + kriged[BOX]) / 2,
+        ramp * kriged[WET],
+        ramp,
+        ramp * kriged[SCATTER],
+        ramp * kriged[WET_SCATTER],
+        ramp * abs(cell + box - cell_at_gauges - box_at_gauges) / 2,
     )
 
 
+@helper
+def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float, float]:
+    """Return a cell's radar and that kriged from the gauges' cells, adjusted for their bias ratio.
+
+    The cell is scaled up by at most `_MOST_GAIN`, and the kriged value is scaled down by the rest.
+    """
+    gain = min(bias_ratio, _MOST_GAIN)
+    return gain * own, gain / bias_ratio * kriged
+
+
 @kernel
-def design_matrix(kriged: Floats, roots: Floats, shortfall: Floats) -> Floats:
-    """Return `(row, term)`, from kriged fields and each row's own roots and shortfall."""
+def design_matrix(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats) -> Floats:
+    """Return `(row, term)`, from each row's kriged fields, own values and bias ratios."""
     design = np.empty((len(kriged), _TERMS))
     for row in range(len(kriged)):
-        own = roots[row].astype(np.float64)
+        own = sqrt_values[row].astype(np.float64)
         terms = _terms(
-            kriged[row].astype(np.float64), own[CELL], own[BOX], own[THETA], shortfall[row]
+            kriged[row].astype(np.float64), own[CELL], own[BOX], own[THETA], bias_ratio[row]
         )
         for term in range(_TERMS):  # Assigning the whole row would take seconds to compile.
             design[row, term] = terms[term]
@@ -111,31 +132,85 @@ def design_matrix(kriged: Floats, roots: Floats, shortfall: Floats) -> Floats:
 def distribution_of(design: Floats, coefficients: Floats) -> SquaredLogistic:
     """Return each row's distribution, in scaled rain."""
     terms = design * coefficients
-    return SquaredLogistic(terms[:, :_SPLIT].sum(axis=1), terms[:, _SPLIT:].sum(axis=1))
+    return SquaredLogistic(
+        terms[:, :_LOCATION_TERMS].sum(axis=1), terms[:, _LOCATION_TERMS:].sum(axis=1)
+    )
+
+
+@kernel
+def condition_cells(
+    regression: CensoredRegression,
+    fields: Floats,
+    corners: Integers,
+    weights: Floats,
+    bias_ratio: Floats,
+    radar: tuple[Floats, Floats, Floats],
+    first: int,
+    out: tuple[Floats, Floats, Floats],
+) -> None:
+    """Write location and spread, in sqrt(mm), and the taper weight to `out`, each `(time, cell)`.
+
+    `radar` is each cell, its box mean and its theta estimate in mm, also `(time, cell)`. The cells
+    from `first` on are computed. Each interpolates `fields (time, node, field)` between its four
+    `corners`, with bilinear `weights`.
+    """
+    unit = np.sqrt(regression.gauge_scale * regression.volume)
+    far_unit = np.sqrt(regression.gauge_scale / squared_logistic_mean(regression.far_shape, 1.0))
+    per_radar, per_gauge = 1 / regression.radar_scale, 1 / regression.gauge_scale
+    (cells, boxes, thetas), (locations, spreads, tapers) = radar, out
+    kriged = np.empty(FIELDS)
+    for step in range(len(fields)):
+        for index in range(len(corners)):
+            at = first + index
+            if np.isnan(cells[step, at]):
+                locations[step, at] = spreads[step, at] = tapers[step, at] = np.nan
+                continue
+            a, b, c, d = corners[index]
+            for k in range(FIELDS):
+                kriged[k] = (
+                    weights[index, 0] * fields[step, a, k]
+                    + weights[index, 1] * fields[step, b, k]
+                    + weights[index, 2] * fields[step, c, k]
+                    + weights[index, 3] * fields[step, d, k]
+                )
+            cell = np.sqrt(cells[step, at] * per_radar)
+            box = np.sqrt(boxes[step, at] * per_radar)
+            theta = cell if np.isnan(thetas[step, at]) else np.sqrt(thetas[step, at] * per_gauge)
+            terms = _terms(kriged, cell, box, theta, bias_ratio[index])
+            location = spread = 0.0
+            for k in range(_LOCATION_TERMS):
+                location += regression.coefficients[k] * terms[k]
+            for k in range(_LOCATION_TERMS, _TERMS):
+                spread += regression.coefficients[k] * terms[k]
+            # Away from the gauges, fade into the distribution whose mean is the theta estimate.
+            taper = min(kriged[TAPER], 1.0)
+            far = (1 - taper) * far_unit * theta
+            locations[step, at] = taper * unit * location + far * regression.far_shape
+            spreads[step, at], tapers[step, at] = taper * unit * spread + far, taper
 
 
 def fit_coefficients(design: Floats, target: Floats) -> Floats:
-    """Minimise the loss on the target roots, plus the squared distance from the prior."""
+    """Minimise `_loss` on the targets, plus the squared distance from the prior."""
     from scipy.optimize import minimize  # Slow to import, and workers never need it.
 
     def objective(coefficients: Floats) -> tuple[float, Floats]:
         shift = coefficients - PRIOR
         distribution = distribution_of(design, coefficients)
-        loss, slopes = _loss(*distribution, target, _LIKELIHOOD_WEIGHT)
-        by_term = np.repeat(slopes, [_SPLIT, _TERMS - _SPLIT], axis=1)
-        slope = (by_term * design).sum(axis=0) + 2 * _PRIOR_ROWS * shift
+        loss, gradients = _loss(*distribution, target, _LIKELIHOOD_WEIGHT)
+        by_term = np.repeat(gradients, [_LOCATION_TERMS, _TERMS - _LOCATION_TERMS], axis=1)
+        gradient = (by_term * design).sum(axis=0) + 2 * _PRIOR_ROWS * shift
         rows = len(target) + _PRIOR_ROWS
-        return (loss + _PRIOR_ROWS * (shift**2).sum()) / rows, slope / rows
+        return (loss + _PRIOR_ROWS * (shift**2).sum()) / rows, gradient / rows
 
-    lowest = [-np.inf] * _SPLIT + [0.01] + [0.0] * (_TERMS - _SPLIT - 1)
+    lowest = [-np.inf] * _LOCATION_TERMS + [0.01] + [0.0] * (_TERMS - _LOCATION_TERMS - 1)
     bounds = [(low, np.inf) for low in lowest]
     coefficients = minimize(objective, PRIOR, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
-    coefficients[_SPLIT:] *= _WIDENING
+    coefficients[_LOCATION_TERMS:] *= _WIDENING
     return coefficients
 
 
 def fit_far_shape(theta: Floats, target: Floats) -> float:
-    """Choose the shape of the distribution whose mean is the squared `theta` root."""
+    """Choose location over spread for a distribution whose mean is `theta` squared."""
 
     def loss(shape: float) -> float:
         spread = theta / np.sqrt(squared_logistic_mean(shape, 1.0))
@@ -145,77 +220,32 @@ def fit_far_shape(theta: Floats, target: Floats) -> float:
 
 
 @kernel
-def condition_cells(
-    regression: CensoredRegression,
-    fields: Floats,
-    corners: Integers,
-    shares: Floats,
-    shortfall: Floats,
-    radar: tuple[Floats, Floats, Floats],
-    first: int,
-    out: tuple[Floats, Floats, Floats],
-) -> None:
-    """Write location and spread, in roots of mm, and trust to `out`, each `(time, cell)`.
-
-    The cells from `first` on hang between four `corners` among the places of `fields`. `radar` is
-    each cell, its box mean and its theta estimate in mm, as `(time, cell)`.
-    """
-    unit = np.sqrt(regression.gauge_scale * regression.volume)
-    far_unit = np.sqrt(regression.gauge_scale / squared_logistic_mean(regression.far_shape, 1.0))
-    per_radar, per_gauge = 1 / regression.radar_scale, 1 / regression.gauge_scale
-    (cells, boxes, thetas), (locations, spreads, trusts) = radar, out
-    kriged = np.empty(FIELDS)
-    for step in range(len(fields)):
-        for index in range(len(corners)):
-            at = first + index
-            if np.isnan(cells[step, at]):
-                locations[step, at] = spreads[step, at] = trusts[step, at] = np.nan
-                continue
-            a, b, c, d = corners[index]
-            for k in range(FIELDS):
-                kriged[k] = (
-                    shares[index, 0] * fields[step, a, k]
-                    + shares[index, 1] * fields[step, b, k]
-                    + shares[index, 2] * fields[step, c, k]
-                    + shares[index, 3] * fields[step, d, k]
-                )
-            cell, box = np.sqrt(cells[step, at] * per_radar), np.sqrt(boxes[step, at] * per_radar)
-            theta = cell if np.isnan(thetas[step, at]) else np.sqrt(thetas[step, at] * per_gauge)
-            terms = _terms(kriged, cell, box, theta, shortfall[index])
-            location = spread = 0.0
-            for k in range(_SPLIT):
-                location += regression.coefficients[k] * terms[k]
-            for k in range(_SPLIT, _TERMS):
-                spread += regression.coefficients[k] * terms[k]
-            trust = min(kriged[TAPER], 1.0)
-            far = (1 - trust) * far_unit * theta
-            locations[step, at] = trust * unit * location + far * regression.far_shape
-            spreads[step, at], trusts[step, at] = trust * unit * spread + far, trust
-
-
-@kernel
 def _loss(
     location: Floats, spread: Floats, target: Floats, likelihood_weight: float
 ) -> tuple[float, Floats]:
-    """Return the smoothed CRPS in rain plus a little censored likelihood, and `(row, 2)` slopes."""
-    total, slopes = 0.0, np.empty((len(target), 2))
+    """Return the smoothed CRPS of the rain, plus the weighted censored negative log-likelihood.
+
+    The CRPS is integrated as a quantile loss over levels. The second result is `(row, 2)`, the
+    derivatives by location and by spread.
+    """
+    total, gradients = 0.0, np.empty((len(target), 2))
     for row in range(len(target)):
         rain, by_location, by_spread = target[row] ** 2, 0.0, 0.0
         for k in range(len(_LEVELS)):
-            root = max(location[row] + spread[row] * _NOISE[k], 0.0)
-            error, tilt = rain - root**2, 2 * _LEVELS[k] - 1
-            size = np.sqrt(error**2 + (0.02 + 0.03 * rain) ** 2)  # |error|, without its kink.
-            total += _LEVEL_WEIGHTS[k] * (size + tilt * error)
-            slope = -2 * root * _LEVEL_WEIGHTS[k] * (error / size + tilt)
-            by_location += slope
-            by_spread += slope * _NOISE[k]
-        # The CRPS hardly sees whether light rain is rain at all, and the likelihood does.
+            sqrt_rain = max(location[row] + spread[row] * _LOGISTIC_QUANTILES[k], 0.0)
+            error, asymmetry = rain - sqrt_rain**2, 2 * _LEVELS[k] - 1
+            smooth_abs = np.sqrt(error**2 + (0.02 + 0.03 * rain) ** 2)  # |error|, without its kink.
+            total += _LEVEL_WEIGHTS[k] * (smooth_abs + asymmetry * error)
+            derivative = -2 * sqrt_rain * _LEVEL_WEIGHTS[k] * (error / smooth_abs + asymmetry)
+            by_location += derivative
+            by_spread += derivative * _LOGISTIC_QUANTILES[k]
+        # The CRPS hardly tells light rain from none, and the likelihood does.
         width, is_wet = spread[row] + 0.005, target[row] > 0
         score = (target[row] - location[row]) / width
-        soft = np.log1p(np.exp(-abs(score)))
-        cost = abs(score) + 2 * soft + np.log(width) if is_wet else max(-score, 0.0) + soft
-        slope = np.tanh(score / 2) if is_wet else (np.tanh(score / 2) - 1) / 2
+        softplus = np.log1p(np.exp(-abs(score)))
+        cost = abs(score) + 2 * softplus + np.log(width) if is_wet else max(-score, 0.0) + softplus
+        derivative = np.tanh(score / 2) if is_wet else (np.tanh(score / 2) - 1) / 2
         total += likelihood_weight * cost
-        slopes[row, 0] = by_location - likelihood_weight * slope / width
-        slopes[row, 1] = by_spread + likelihood_weight * (is_wet - slope * score) / width
-    return total, slopes
+        gradients[row, 0] = by_location - likelihood_weight * derivative / width
+        gradients[row, 1] = by_spread + likelihood_weight * (is_wet - derivative * score) / width
+    return total, gradients

@@ -22,14 +22,14 @@ from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.random import generator
 from radcop_dask.preprocess.geometry import cell_points, crs_of
 
-# On a small grid, the number of maps sets a task's time, and not their size.
+# On a small grid, the number of maps sets a task's run time, and not their size.
 _MOST_MAPS = 4096
 
 
 class _Grid(NamedTuple):
     """The size of a map and of its cells, and the gauges' cells, counted row by row.
 
-    Tasks carry only this. Each worker makes the spectra and maps that follow from it, once.
+    Tasks carry only this. Each worker derives the spectra and weight maps from it, and caches them.
     """
 
     shape: tuple[int, int]
@@ -49,10 +49,11 @@ class _Grid(NamedTuple):
 
 
 def in_whole_maps(radar: xr.DataArray) -> xr.DataArray:
-    """Give the radar the blocks of its members, as the functions below expect it.
+    """Rechunk the radar into the whole maps that the functions below expect.
 
-    This comes before any other work, which each batch would repeat on a long chunk of time. Such a
-    chunk is cut into few, equal parts, since the steps of a block share their noise.
+    Call this before any other work, which each batch would otherwise repeat on a long chunk of
+    time. Such a chunk is cut into a few equal ones, since the steps of a block reuse their layers
+    of noise.
     """
     longest = radar.data.chunksize[0]
     steps = math.ceil(longest / math.ceil(longest / _most_maps(radar)))
@@ -90,6 +91,7 @@ def _most_maps(radar: xr.DataArray) -> int:
 def _members(
     draw: Callable[..., Floats], radar: xr.DataArray, members: int, *inputs: object
 ) -> da.Array:
+    """Map `draw(members, steps, *blocks)` over `inputs`, given as for `dask.array.blockwise`."""
     steps = radar.data.chunksize[0]
     return da.blockwise(
         draw,
@@ -113,8 +115,8 @@ def _noise(grid: _Grid, correlation: Correlation) -> GridNoise:
 
 
 @lru_cache(maxsize=1)
-def _weights(grid: _Grid, spacing: float) -> Floats:
-    """Return those of the near and the far noise as `(2, y, x)`. Their squares add up to 1."""
+def _near_and_far_weights(grid: _Grid, spacing: float) -> Floats:
+    """Return the weights of the near and far noise as `(2, y, x)`. Their squares add up to 1."""
     is_empty = np.ones(grid.shape, bool)
     is_empty.flat[list(grid.gauges)] = False
     share = far_share(distance_transform_edt(is_empty, grid.spacing), spacing)
@@ -134,13 +136,13 @@ def _conditional_block(
     block = np.empty((len(members), *location.shape), np.float32)
     is_uncertain = (spread > 0).any(axis=(1, 2))
     block[:, ~is_uncertain] = rounded(np.maximum(location[~is_uncertain], 0) ** 2)
-    drawn, weights = np.flatnonzero(is_uncertain), _weights(grid, spacing)
+    drawn, weights = np.flatnonzero(is_uncertain), _near_and_far_weights(grid, spacing)
     for maps, member in zip(block, members, strict=True):
         near, far = (
             persistent_fields(
-                _fields(grid, one), fitted.persistence, (seed, name, member), steps[drawn]
+                _fields(grid, correlation), fitted.persistence, (seed, name, member), steps[drawn]
             )
-            for name, one in (("near", fitted.near), ("far", fitted.far))
+            for name, correlation in (("near", fitted.near), ("far", fitted.far))
         )
         for step in drawn:
             scores = weights[0] * next(near) + weights[1] * next(far)

@@ -31,8 +31,8 @@ from radcop_dask.methods.ensemble.fit import (
     ENSEMBLE,
     EnsembleSettings,
     ErrorFit,
+    GaugePredictor,
     NoiseFit,
-    Predictor,
     fit_errors,
     fit_noise,
     open_parameters,
@@ -49,11 +49,9 @@ from radcop_dask.preprocess.collocation import Collocation, collocate, on_one_st
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.control import run_quality_control
 
-# JOINED: Each method's way from its inputs, through the fit, to lazy members.
 
-
-class Inputs(NamedTuple):
-    """What goes together: radar on the result's step, and any model and earlier ensemble."""
+class _Inputs(NamedTuple):
+    """The checked inputs. `radar` is at the result's step, and `earlier` holds given parameters."""
 
     radar: xr.DataArray
     collocation: Collocation
@@ -63,72 +61,13 @@ class Inputs(NamedTuple):
     sources: tuple[str, ...]
 
 
-class Drawn(NamedTuple):
-    """The lazy members and flags, what was fitted, and the result's attributes."""
+class _LazyEnsemble(NamedTuple):
+    """The lazy members and flags, the fitted parameters, and the result's attributes."""
 
     members: da.Array
     flags: da.Array
     fitted: xr.Dataset
     attrs: dict[str, object]
-
-
-def conditional_members(inputs: Inputs) -> Drawn:
-    """Fit what is not given, and draw from the conditional method's distributions."""
-    radar, collocation, model, earlier, settings, _ = inputs
-    model = model or fit_model(collocation, settings.for_fit())
-    maps, options = in_whole_maps(radar), CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
-    _, cubes, conditioned, digests, removed = correction_of(maps, model, collocation, options)
-    assert conditioned is not None
-    fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
-    members = draw_conditional(maps, conditioned, fitted, settings)
-    attrs = describe(ENSEMBLE, asdict(settings), **digests) | removed
-    return Drawn(members, cubes.flags, fitted.labelled(), attrs)
-
-
-def perturbed_members(inputs: Inputs) -> Drawn:
-    """Survey the radar, fit unless parameters are given, and draw with the paper's generator."""
-    radar, collocation, _, earlier, settings, _ = inputs
-    threshold, qc = settings.wet_threshold, settings.qc
-    controlled = run_quality_control(collocation, threshold, qc=qc)
-    aligned, blind = controlled.aligned, controlled.blind
-    rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
-    if earlier is None:
-        fitted = fit_errors(rain, cells, gauge_points(collocation.gauges), settings.method)
-    else:
-        fitted, blind = ErrorFit.read(earlier), blind | _blind_in(earlier, radar)
-    maps = in_whole_maps(radar)
-    clean = CleanRadar.of(maps, blind) if qc else CleanRadar(maps)
-    trusted = on_times(collocation.gauges.copy(data=rain), radar)
-    members = draw_perturbed(clean.without_blind_cells, trusted, fitted, settings)
-    flags = clean.flagged(Cubes(da.zeros_like(maps.data, np.uint16), maps.data)).flags
-    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(collocation.record))
-    return Drawn(members, flags, fitted.labelled(), attrs)
-
-
-def _fit_noise(conditioned: Conditioned) -> NoiseFit:
-    """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
-    _, roots, regression, network, climatology, (radar, gauges, _, y, x) = conditioned
-    steps = wettest_steps(gauges.values)
-    chunk = np.searchsorted(np.cumsum(roots.chunks[0]), steps, side="right")
-    batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
-    read = run_batches(
-        "Fitting the ensemble", batches, lambda batch: [roots[steps[np.isin(chunk, batch)]]]
-    )
-    screened = np.concatenate([values for _, (values,) in read])
-    seen = climatology.at(y[gauges["row"].values], x[gauges["column"].values])
-    return fit_noise(Predictor(regression, network, seen), screened, step_numbers(radar)[steps])
-
-
-def _blind_in(earlier: xr.Dataset, radar: xr.DataArray) -> Mask:
-    """Return the cells that an earlier ensemble knew to be blind. One event cannot show them."""
-    try:
-        flags = select_cells_of(radar, earlier)["quality_flag"]
-    except (RadcopError, KeyError):  # Parameters also serve on another grid, or without their own.
-        return np.zeros(radar.shape[1:], bool)
-    return flags[-1].values & QualityFlag.BLIND_CELL.value > 0
-
-
-# JOINED: Checking an ensemble's inputs, and laying its members out.
 
 
 def ensemble(
@@ -167,10 +106,10 @@ def ensemble(
     wet_threshold
         The least amount that counts as rain, in mm per step. A `model` has its own.
     qc
-        Leave out false gauge values, mend radar spikes and treat blind cells, as `correct` does.
+        Leave out false gauge values, replace radar spikes and treat blind cells, as in `correct`.
     append_to
         The store that `write` will append the result to. If it exists, its parameters are used,
-        so that the members go on as they began. The conditional method then needs a `model`.
+        so that the new steps continue its members. The conditional method then needs a `model`.
 
     Returns
     -------
@@ -179,8 +118,8 @@ def ensemble(
         parameters as small variables. Missing radar stays missing.
     """
     settings = EnsembleSettings(members, method, seed, wet_threshold, qc)
-    inputs = _checked(radar, gauges, model, parameters, append_to, settings)
-    draw = conditional_members if method == CONDITIONAL else perturbed_members
+    inputs = _checked_inputs(radar, gauges, model, parameters, append_to, settings)
+    draw = _conditional_members if method == CONDITIONAL else _perturbed_members
     return _labelled(draw(inputs), inputs)
 
 
@@ -192,11 +131,11 @@ def dry_run_ensemble(
     append_to: Location | None,
     settings: EnsembleSettings,
 ) -> xr.Dataset:
-    """Check what `ensemble` is given, and return a stand-in with its chunks, without any fit."""
-    inputs = _checked(radar, gauges, model, parameters, append_to, settings)
+    """Check the inputs of `ensemble`, and return a placeholder with its chunks. Fit nothing."""
+    inputs = _checked_inputs(radar, gauges, model, parameters, append_to, settings)
     maps = in_whole_maps(inputs.radar)
     members, flags = repeat_radar(maps, settings.members), da.zeros_like(maps.data, np.uint16)
-    return _labelled(Drawn(members, flags, xr.Dataset(), {}), inputs)
+    return _labelled(_LazyEnsemble(members, flags, xr.Dataset(), {}), inputs)
 
 
 def check_appendable(settings: EnsembleSettings, *, has_model: bool) -> None:
@@ -209,14 +148,15 @@ def check_appendable(settings: EnsembleSettings, *, has_model: bool) -> None:
         )
 
 
-def _checked(
+def _checked_inputs(
     radar: xr.DataArray,
     gauges: xr.DataArray,
     model: Model | None,
     parameters: xr.Dataset | Location | None,
     append_to: Location | None,
     settings: EnsembleSettings,
-) -> Inputs:
+) -> _Inputs:
+    """Open and collocate the inputs, and refuse options that do not go together."""
     if append_to is not None:
         check_appendable(settings, has_model=model is not None)
         if parameters is None and is_appended_to(append_to, overwrite=False, append=True):
@@ -231,19 +171,20 @@ def _checked(
         radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
         collocation = collocate_for(model, radar, gauges)
     earlier = None if parameters is None else open_parameters(parameters, settings, radar)
-    return Inputs(radar, collocation, model, earlier, settings, sources)
+    return _Inputs(radar, collocation, model, earlier, settings, sources)
 
 
 def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSettings:
+    """Adopt the model's wet threshold. Refuse another one, or a method that takes no model."""
     if settings.method != CONDITIONAL:
         raise RadcopError(
-            f"the {settings.method} method works on the radar as it is, without a model; leave "
-            "out ",
+            f"the {settings.method} method works on the radar as it is, without a model; "
+            "leave out ",
             MODEL,
             ", or use the conditional method",
         )
     own = settings_of(model).wet_threshold
-    if settings.wet_threshold not in (own, EnsembleSettings.wet_threshold):
+    if settings.wet_threshold not in (own, WET_THRESHOLD.default):
         raise RadcopError(
             f"the model was fitted with a wet threshold of {own:g}; leave out ",
             WET_THRESHOLD,
@@ -252,7 +193,64 @@ def _with_threshold_of(model: Model, settings: EnsembleSettings) -> EnsembleSett
     return replace(settings, wet_threshold=own)
 
 
-def _labelled(drawn: Drawn, inputs: Inputs) -> xr.Dataset:
+def _conditional_members(inputs: _Inputs) -> _LazyEnsemble:
+    """Fit what is not given, and draw from the conditional method's distributions."""
+    radar, collocation, model, earlier, settings, _ = inputs
+    model = model or fit_model(collocation, settings.for_fit())
+    maps, options = in_whole_maps(radar), CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
+    _, cubes, conditioned, digests, removed = correction_of(maps, model, collocation, options)
+    assert conditioned is not None
+    fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
+    members = draw_conditional(maps, conditioned, fitted, settings)
+    attrs = describe(ENSEMBLE, asdict(settings), **digests) | removed
+    return _LazyEnsemble(members, cubes.flags, fitted.labelled(), attrs)
+
+
+def _fit_noise(conditioned: Conditioned) -> NoiseFit:
+    """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
+    inputs, sqrt_values = conditioned.inputs, conditioned.sqrt_values
+    radar, steps = inputs.radar, wettest_steps(inputs.gauges.values)
+    chunk = np.searchsorted(np.cumsum(sqrt_values.chunks[0]), steps, side="right")
+    batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
+    read = run_batches(
+        "Fitting the ensemble", batches, lambda batch: [sqrt_values[steps[np.isin(chunk, batch)]]]
+    )
+    screened = np.concatenate([values for _, (values,) in read])
+    climatology = conditioned.climatology.at(*inputs.gauge_centres)
+    predictor = GaugePredictor(conditioned.regression, conditioned.network, climatology)
+    return fit_noise(predictor, screened, step_numbers(radar)[steps])
+
+
+def _perturbed_members(inputs: _Inputs) -> _LazyEnsemble:
+    """Run quality control, fit unless parameters are given, and draw with the paper's generator."""
+    radar, collocation, _, earlier, settings, _ = inputs
+    threshold, qc = settings.wet_threshold, settings.qc
+    controlled = run_quality_control(collocation, threshold, qc=qc)
+    aligned, blind = controlled.aligned, controlled.blind
+    rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
+    if earlier is None:
+        fitted = fit_errors(rain, cells, gauge_points(collocation.gauges), settings.method)
+    else:
+        fitted, blind = ErrorFit.read(earlier), blind | _blind_in(earlier, radar)
+    maps = in_whole_maps(radar)
+    clean = CleanRadar.of(maps, blind) if qc else CleanRadar(maps)
+    gauges = on_times(collocation.gauges.copy(data=rain), radar)
+    members = draw_perturbed(clean.without_blind_cells, gauges, fitted, settings)
+    flags = clean.flagged(Cubes(da.zeros_like(maps.data, np.uint16), maps.data)).flags
+    attrs = describe(ENSEMBLE, asdict(settings), gauges=digest_of_loaded(collocation.record))
+    return _LazyEnsemble(members, flags, fitted.labelled(), attrs)
+
+
+def _blind_in(earlier: xr.Dataset, radar: xr.DataArray) -> Mask:
+    """Return an earlier ensemble's blind cells, since one event is too short to reveal them."""
+    try:
+        flags = select_cells_of(radar, earlier)["quality_flag"]
+    except (RadcopError, KeyError):  # The parameters may come with another grid, or with none.
+        return np.zeros(radar.shape[1:], bool)
+    return flags[-1].values & QualityFlag.BLIND_CELL.value > 0
+
+
+def _labelled(drawn: _LazyEnsemble, inputs: _Inputs) -> xr.Dataset:
     radar = inputs.radar
     flags = drawn.flags.rechunk(drawn.members.chunks[1:], method="tasks")
     result = label(Cubes(flags, radar.data), radar, CorrectionSettings())

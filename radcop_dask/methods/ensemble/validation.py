@@ -1,7 +1,11 @@
 """`validate_ensemble`: members at held-out gauges, and their scores.
 
-They have the distribution of `ensemble`'s at each step, though not its random numbers. Every fold
-uses the same ones, so that the folds' cells together stand for one field.
+Members are drawn in the gauges' cells alone. At each step they have the distribution of those of
+`ensemble`, though not its random numbers. Every fold uses the same random numbers, so that the
+folds' cells together stand for one field.
+
+The scores are those of AghaKouchak et al. (2010), and proper ones. They take members along the
+first axis, and all but `score_members` expect no missing value.
 """
 
 import math
@@ -22,7 +26,7 @@ from radcop_dask.methods.conditional.fit import Trained, rainy_steps, train
 from radcop_dask.methods.ensemble.correlation import far_share
 from radcop_dask.methods.ensemble.fit import (
     EnsembleSettings,
-    Predictor,
+    GaugePredictor,
     TooFewErrorsError,
     fit_errors,
     fit_noise,
@@ -51,39 +55,6 @@ from radcop_dask.verification.folds import (
 )
 from radcop_dask.verification.scores import Sample
 
-# JOINED: Scores of an ensemble. Members lie along the first axis, and nothing is missing.
-
-
-def ensemble_crps(members: Floats, observed: Floats) -> Floats:
-    """Return the CRPS of the members' own distribution, `E|X - o| - E|X - X'| / 2`."""
-    count = len(members)
-    weights = (2 * np.arange(count) + 1 - count) / count**2
-    return np.abs(members - observed).mean(axis=0) - weights @ np.sort(members, axis=0)
-
-
-def ranks_among(members: Floats, observed: Floats, random: np.random.Generator) -> Integers:
-    """Return how many members lie below each value. Ties, such as all dry, are broken by lot."""
-    below, tied = (members < observed).sum(axis=0), (members == observed).sum(axis=0)
-    return below + random.integers(tied + 1)
-
-
-def coverage(members: Floats, observed: Floats, level: float) -> float:
-    """Return the share within the central interval, which is `level` for any exact ensemble.
-
-    A value is spread evenly over the ranks that it ties with, and may so count in part.
-    """
-    first, last = (members < observed).sum(axis=0), (members <= observed).sum(axis=0) + 1
-    ends = (len(members) + 1) * (1 - level) / 2, (len(members) + 1) * (1 + level) / 2
-    return float(np.mean((np.clip(last, *ends) - np.clip(first, *ends)) / (last - first)))
-
-
-def is_outside(members: Floats, observed: Floats) -> Mask:
-    """Tell which values lie below or above all members."""
-    return (observed < members.min(axis=0)) | (observed > members.max(axis=0))
-
-
-# JOINED: The scores of one ensemble at the gauges: those of AghaKouchak et al. (2010), and proper ones.
-
 DESCRIPTIONS = {
     "n": "scored values",
     "crps": "continuous ranked probability score, in mm",
@@ -95,73 +66,21 @@ DESCRIPTIONS = {
     "extremes_error_radar": "the same against the radar without its bias",
 }
 
+# The fractions of the other gauges that a fold is fitted and drawn with.
+_GAUGE_SHARES = (1.0, 0.5, 0.125)
+# Bounds one method's members at the gauges. A longer record is scored at some of its rainy steps.
+_MOST_VALUES = 2**24
+# The gauges in a Spearman matrix, and the common steps that a pair of them needs.
 _MATRIX_GAUGES, _FEWEST_STEPS = 32, 10
 _EXTREME_LEVEL = 0.9
 
 
-class Observations(NamedTuple):
-    """Gauges and raw radar on `(step, gauge)`, the pairs to score, and the wet threshold."""
-
-    gauges: Floats
-    radar: Floats
-    sample: Sample
-    threshold: float
-
-
-def score_members(members: Floats, seen: Observations, seed: int) -> tuple[list[float], Integers]:
-    """Return the scores in the order of `DESCRIPTIONS`, and the rank histogram."""
-    gauges, radar, (valid, wet), threshold = seen
-    wet = wet & np.isfinite(members[0])  # A method without any fit has no values.
-    drawn, observed = members[:, wet], gauges[wet]
-    ranks = ranks_among(drawn, observed, generator(seed, "ties"))
-    histogram = np.bincount(ranks, minlength=len(members) + 1)
-    if not wet.any():
-        return [0] + [np.nan] * (len(DESCRIPTIONS) - 1), histogram
-    unbiased = radar[valid] * (gauges[valid].sum() / (radar[valid].sum() or np.inf))
-    chosen = np.argsort(-wet.sum(axis=0), kind="stable")[:_MATRIX_GAUGES]
-    of_gauges, of_radar, *of_members = (
-        _spearman(np.where(valid[:, chosen], side[:, chosen], np.nan))
-        for side in (gauges, radar, *members)
-    )
-    scores = [
-        len(observed),
-        float(ensemble_crps(drawn, observed).mean()),
-        coverage(drawn, observed, 0.9),
-        float(is_outside(drawn, observed).mean()),
-        *(_mean_distance(np.array(of_members), matrix) for matrix in (of_gauges, of_radar)),
-        *(
-            _extremes_error(members[:, valid], side, threshold)
-            for side in (gauges[valid], unbiased)
-        ),
-    ]
-    return scores, histogram
-
-
-def _spearman(series: Floats) -> Floats:
-    """Return the rank correlation of every pair of gauges; NaN for too few or constant values."""
-    matrix = pd.DataFrame(series).rank().corr(min_periods=_FEWEST_STEPS).to_numpy()
-    return matrix[np.triu_indices(len(matrix), 1)]
-
-
-def _mean_distance(values: Floats, reference: Floats) -> float:
-    misses = np.abs(values - reference)
-    return float(np.nanmean(misses)) if np.isfinite(misses).any() else np.nan
-
-
-def _extremes_error(members: Floats, reference: Floats, threshold: float) -> float:
-    """Compare a member's mean count with the reference's, above a percentile of its wet values."""
-    wet = reference[reference >= lowest_wet(threshold)]
-    limit = np.quantile(wet, _EXTREME_LEVEL) if wet.size else np.inf
-    if not (count := np.count_nonzero(reference > limit)):
-        return np.nan
-    return np.count_nonzero(members > limit) / len(members) / count - 1
-
-
-# JOINED: Members in the cells of gauges that the fit has not seen, from the gauges' cells alone.
-
-
 class Sites(NamedTuple):
-    """The steps to draw at, each gauge's cell, a gauge of each cell, and the cells' distances."""
+    """Where and when to draw.
+
+    `cell` is each gauge's index among the distinct cells, `gauge` is one gauge in each of those,
+    and `km` is the matrix of their distances.
+    """
 
     steps: Integers
     cell: Integers
@@ -178,83 +97,13 @@ class Sites(NamedTuple):
         return cls(steps, cell.ravel(), gauge, cdist(points, points))
 
 
-def draw_held_out(
-    known: TrainingFold, unknown: Mask, wanted: Mask, sites: Sites, settings: EnsembleSettings
-) -> Floats:
-    """Return `(member, step, gauge)` at the `wanted` of the `unknown` gauges; NaN without a fit."""
-    members = np.full((settings.members, len(sites.steps), wanted.sum()), np.nan, np.float32)
-    if not unknown.all():
-        fill = _fill_conditional if settings.method == CONDITIONAL else _fill_perturbed
-        fill(members, known, unknown, wanted, sites, settings)
-    return rounded(members)
+class Observations(NamedTuple):
+    """Gauges and raw radar on `(step, gauge)`, the pairs to score, and the wet threshold."""
 
-
-def _fill_conditional(
-    members: Floats,
-    known: TrainingFold,
-    unknown: Mask,
-    wanted: Mask,
-    sites: Sites,
-    settings: EnsembleSettings,
-) -> None:
-    past, present = (period.at_stations(~unknown) for period in known.periods)
-    fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
-    trained = train(past, Record.of(past, fitting), known.climatology)
-    estimate = estimate_corrections(known, fitting, [correction], unknown, trained)[CONDITIONAL]
-    assert estimate.distribution is not None
-    location, spread = (part[sites.steps][:, wanted[unknown]] for part in estimate.distribution)
-    noise = PointNoise.of(_correlation(trained, present, unknown, sites, settings), len(members))
-    for at, step in enumerate(sites.steps):
-        scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[wanted]]
-        centre, width = (np.broadcast_to(part[at], scores.shape) for part in (location, spread))
-        members[:, at] = rain_at_scores(centre, width, scores)
-
-
-def _correlation(
-    trained: Trained, present: Aligned, unknown: Mask, sites: Sites, settings: EnsembleSettings
-) -> Floats:
-    """Fit the conditional method's noise at the known gauges, and return the cells' matrix."""
-    regression, spacing, _ = trained.conditional
-    steps = wettest_steps(present.gauges.values)
-    wettest = Aligned(present.radar, *(side.isel(time=steps) for side in present[1:]))
-    network, roots = trained.screened(wettest, settings.for_fit())
-    predictor = Predictor(regression, network, trained.climatology.at(*present.centres))
-    near, far, _ = fit_noise(predictor, roots, step_numbers(present.gauges)[steps])
-    share = far_share(sites.km[:, sites.cell[~unknown]].min(axis=1), spacing)
-    parts = (1 - share, near), (share, far)
-    return np.sum([np.sqrt(np.outer(part, part)) * one(sites.km) for part, one in parts], axis=0)
-
-
-def _fill_perturbed(
-    members: Floats,
-    known: TrainingFold,
-    unknown: Mask,
-    wanted: Mask,
-    sites: Sites,
-    settings: EnsembleSettings,
-) -> None:
-    past, present = known.periods.calibration.at_stations(~unknown), known.periods.validation
-    rain, cells = past.gauges.values, wet_only(past.at_gauges.values, settings.wet_threshold)
-    try:
-        fitted = fit_errors(rain, cells, gauge_points(past.gauges), settings.method)
-    except TooFewErrorsError:
-        return
-    noise = PointNoise.of(fitted.correlation(sites.km), len(members))
-    perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
-    without_blind_cells = unless(
-        present.at_gauges.values[sites.steps], known.climatology.is_blind(*present.centres)
-    )
-    radar = wet_only(without_blind_cells[:, sites.gauge], settings.wet_threshold)
-    for at, step in enumerate(sites.steps):
-        draw = perturbation.of_step(radar[at], sites.cell[~unknown], rain[step])
-        members[:, at] = draw(generator(settings.seed, "check", step))[..., sites.cell[wanted]]
-
-
-# JOINED: Cross-validation of ensembles, with all, half and an eighth of the other gauges.
-
-_SHARES = (1.0, 0.5, 0.125)
-# Of one method's members at the gauges. A longer record is scored at some of its rainy steps.
-_MOST_VALUES = 2**24
+    gauges: Floats
+    radar: Floats
+    sample: Sample
+    threshold: float
 
 
 def validate_ensemble(
@@ -287,11 +136,11 @@ def validate_ensemble(
         ``rank_histogram`` counts the values by how many members lie below them.
     """
     names = dict.fromkeys([method] if isinstance(method, str) else method or METHOD.choices)
-    each = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]
+    all_settings = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]
     collocation = open_collocated(radar, gauges)
     all_folds = assign_folds(collocation.given, folds)
     controlled = run_quality_control(collocation, wet_threshold, qc=qc)
-    source, periods = prepare_validation(controlled, each[0].for_fit())
+    data, periods = prepare_validation(controlled, all_settings[0].for_fit())
     observed, raw = periods.validation.gauges, periods.validation.at_gauges.values
     fold = all_folds.sel(station=observed["station"].values).values
     steps = rainy_steps(observed.values, raw, wet_threshold)
@@ -299,10 +148,12 @@ def validate_ensemble(
     sites = Sites.of(periods.validation, steps)
 
     scored = []
-    for share in _SHARES:
-        drawn = _draw_by_fold(source, fold, share, sites, each)
-        seen = _observations(rounded(observed.values[steps]), raw[steps], drawn, wet_threshold)
-        scored.append([score_members(one, seen, seed) for one in drawn])
+    for share in _GAUGE_SHARES:
+        drawn = _draw_by_fold(data, fold, share, sites, all_settings)
+        observations = _observations(
+            rounded(observed.values[steps]), raw[steps], drawn, wet_threshold
+        )
+        scored.append([score_members(of_method, observations, seed) for of_method in drawn])
     scores, ranks = (np.array([[pair[k] for pair in row] for row in scored]).T for k in (0, 1))
     if not scores[0].any():
         raise RadcopError(
@@ -311,36 +162,201 @@ def validate_ensemble(
     if np.ptp(scores[0]):
         message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
         warnings.warn(message, RadcopWarning, stacklevel=2)
-    return _labelled(scores, ranks, list(names)).assign_attrs(
-        describe("ensemble_scores", asdict(each[0]) | {"method": list(names), "folds": folds})
-    )
+    stored = asdict(all_settings[0]) | {"method": list(names), "folds": folds}
+    return _labelled(scores, ranks, list(names)).assign_attrs(describe("ensemble_scores", stored))
 
 
 def _draw_by_fold(
-    source: ValidationData, fold: Integers, share: float, sites: Sites, each: list[EnsembleSettings]
+    data: ValidationData,
+    fold: Integers,
+    share: float,
+    sites: Sites,
+    all_settings: list[EnsembleSettings],
 ) -> Floats:
     """Return `(method, member, step, gauge)`, each gauge's cell drawn without its fold."""
-    drawn = np.empty((len(each), each[0].members, len(sites.steps), len(fold)), np.float32)
-    order = generator(each[0].seed, "network").permutation(len(fold))
+    first = all_settings[0]
+    drawn = np.empty((len(all_settings), first.members, len(sites.steps), len(fold)), np.float32)
+    order = generator(first.seed, "network").permutation(len(fold))
 
     def draw(held_out: Mask) -> None:
         others = order[~held_out[order]]
-        unknown = ~np.isin(np.arange(len(fold)), others[: math.ceil(share * len(others))])
-        known = source.without(unknown)
-        for members, settings in zip(drawn, each, strict=True):
-            members[..., held_out] = draw_held_out(known, unknown, held_out, sites, settings)
+        withheld = ~np.isin(np.arange(len(fold)), others[: math.ceil(share * len(others))])
+        training = data.without(withheld)
+        for members, settings in zip(drawn, all_settings, strict=True):
+            members[..., held_out] = draw_held_out(training, withheld, held_out, sites, settings)
 
     stage = f"Cross-validating with {share:.0%} of the gauges"
-    list(each_fold(stage, draw, fold, source.collocation.record))
+    list(each_fold(stage, draw, fold, data.collocation.record))
     return drawn
 
 
+def draw_held_out(
+    training: TrainingFold, withheld: Mask, scored: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Return `(member, step, gauge)` at the `scored` gauges; NaN where nothing can be fitted.
+
+    They are among the `withheld` gauges, which the training fold lacks.
+    """
+    members = np.full((settings.members, len(sites.steps), scored.sum()), np.nan, np.float32)
+    if not withheld.all():
+        fill = _fill_conditional if settings.method == CONDITIONAL else _fill_perturbed
+        fill(members, training, withheld, scored, sites, settings)
+    return rounded(members)
+
+
+def _fill_conditional(
+    members: Floats,
+    training: TrainingFold,
+    withheld: Mask,
+    scored: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    calibration, validation = (period.at_stations(~withheld) for period in training.periods)
+    fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
+    trained = train(calibration, Record.of(calibration, fitting), training.climatology)
+    estimate = estimate_corrections(training, fitting, [correction], withheld, trained)[CONDITIONAL]
+    assert estimate.distribution is not None
+    location, spread = (
+        values[sites.steps][:, scored[withheld]] for values in estimate.distribution
+    )
+    correlation = _correlation(trained, validation, withheld, sites, settings)
+    noise = PointNoise.of(correlation, len(members))
+    for at, step in enumerate(sites.steps):
+        scores = noise.draw(generator(settings.seed, "check", step))[:, sites.cell[scored]]
+        locations, spreads = (
+            np.broadcast_to(values[at], scores.shape) for values in (location, spread)
+        )
+        members[:, at] = rain_at_scores(locations, spreads, scores)
+
+
+def _correlation(
+    trained: Trained, validation: Aligned, withheld: Mask, sites: Sites, settings: EnsembleSettings
+) -> Floats:
+    """Fit the conditional method's noise at the training gauges; return the cells' matrix."""
+    regression, spacing, _ = trained.parameters
+    steps = wettest_steps(validation.gauges.values)
+    wettest = Aligned(validation.radar, *(series.isel(time=steps) for series in validation[1:]))
+    network, sqrt_values = trained.screened(wettest, settings.for_fit())
+    predictor = GaugePredictor(regression, network, trained.climatology.at(*validation.centres))
+    near, far, _ = fit_noise(predictor, sqrt_values, step_numbers(validation.gauges)[steps])
+    share = far_share(sites.km[:, sites.cell[~withheld]].min(axis=1), spacing)
+    among_gauges = np.sqrt(np.outer(1 - share, 1 - share)) * near(sites.km)
+    return among_gauges + np.sqrt(np.outer(share, share)) * far(sites.km)
+
+
+def _fill_perturbed(
+    members: Floats,
+    training: TrainingFold,
+    withheld: Mask,
+    scored: Mask,
+    sites: Sites,
+    settings: EnsembleSettings,
+) -> None:
+    calibration = training.periods.calibration.at_stations(~withheld)
+    validation = training.periods.validation
+    rain = calibration.gauges.values
+    cells = wet_only(calibration.at_gauges.values, settings.wet_threshold)
+    try:
+        fitted = fit_errors(rain, cells, gauge_points(calibration.gauges), settings.method)
+    except TooFewErrorsError:
+        return
+    noise = PointNoise.of(fitted.correlation(sites.km), len(members))
+    perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
+    without_blind_cells = unless(
+        validation.at_gauges.values[sites.steps], training.climatology.is_blind(*validation.centres)
+    )
+    radar = wet_only(without_blind_cells[:, sites.gauge], settings.wet_threshold)
+    for at, step in enumerate(sites.steps):
+        draw = perturbation.of_step(radar[at], sites.cell[~withheld], rain[step])
+        members[:, at] = draw(generator(settings.seed, "check", step))[..., sites.cell[scored]]
+
+
 def _observations(gauges: Floats, radar: Floats, drawn: Floats, threshold: float) -> Observations:
-    """Find the sample that the methods share, but for those that could not be fitted at all."""
+    """Find the sample that all methods have in common, ignoring any without a single value."""
     has_values = np.isfinite(drawn[:, 0])
     valid = np.isfinite(gauges + radar) & has_values[has_values.any(axis=(1, 2))].all(axis=0)
     wet = valid & (np.fmax(gauges, radar) >= lowest_wet(threshold))
     return Observations(gauges, radar, Sample(valid, wet), threshold)
+
+
+def score_members(
+    members: Floats, observations: Observations, seed: int
+) -> tuple[list[float], Integers]:
+    """Return the scores in the order of `DESCRIPTIONS`, and the rank histogram."""
+    gauges, radar, (valid, wet), threshold = observations
+    wet = wet & np.isfinite(members[0])  # A method without any fit has no values.
+    drawn, observed = members[:, wet], gauges[wet]
+    ranks = ranks_among(drawn, observed, generator(seed, "ties"))
+    histogram = np.bincount(ranks, minlength=len(members) + 1)
+    if not wet.any():
+        return [0] + [np.nan] * (len(DESCRIPTIONS) - 1), histogram
+    unbiased = radar[valid] * (gauges[valid].sum() / (radar[valid].sum() or np.inf))
+    chosen = np.argsort(-wet.sum(axis=0), kind="stable")[:_MATRIX_GAUGES]
+    of_gauges, of_radar, *of_members = (
+        _spearman(np.where(valid[:, chosen], values[:, chosen], np.nan))
+        for values in (gauges, radar, *members)
+    )
+    scores = [
+        len(observed),
+        float(ensemble_crps(drawn, observed).mean()),
+        coverage(drawn, observed, 0.9),
+        float(is_outside(drawn, observed).mean()),
+        *(_mean_distance(np.array(of_members), matrix) for matrix in (of_gauges, of_radar)),
+        *(
+            _extremes_error(members[:, valid], values, threshold)
+            for values in (gauges[valid], unbiased)
+        ),
+    ]
+    return scores, histogram
+
+
+def ensemble_crps(members: Floats, observed: Floats) -> Floats:
+    """Return the CRPS of the members' own distribution, `E|X - o| - E|X - X'| / 2`."""
+    count = len(members)
+    weights = (2 * np.arange(count) + 1 - count) / count**2
+    return np.abs(members - observed).mean(axis=0) - weights @ np.sort(members, axis=0)
+
+
+def ranks_among(members: Floats, observed: Floats, random: np.random.Generator) -> Integers:
+    """Return how many members lie below each value. Ties, such as zeros, are broken at random."""
+    below, tied = (members < observed).sum(axis=0), (members == observed).sum(axis=0)
+    return below + random.integers(tied + 1)
+
+
+def coverage(members: Floats, observed: Floats, level: float) -> float:
+    """Return the share within the central interval, which is `level` for any exact ensemble.
+
+    A value is spread evenly over the ranks that it ties with, and may so count in part.
+    """
+    first, last = (members < observed).sum(axis=0), (members <= observed).sum(axis=0) + 1
+    ends = (len(members) + 1) * (1 - level) / 2, (len(members) + 1) * (1 + level) / 2
+    return float(np.mean((np.clip(last, *ends) - np.clip(first, *ends)) / (last - first)))
+
+
+def is_outside(members: Floats, observed: Floats) -> Mask:
+    """Tell which values lie below or above all members."""
+    return (observed < members.min(axis=0)) | (observed > members.max(axis=0))
+
+
+def _spearman(series: Floats) -> Floats:
+    """Return the rank correlation of every pair of gauges; NaN for too few or constant values."""
+    matrix = pd.DataFrame(series).rank().corr(min_periods=_FEWEST_STEPS).to_numpy()
+    return matrix[np.triu_indices(len(matrix), 1)]
+
+
+def _mean_distance(values: Floats, reference: Floats) -> float:
+    errors = np.abs(values - reference)
+    return float(np.nanmean(errors)) if np.isfinite(errors).any() else np.nan
+
+
+def _extremes_error(members: Floats, reference: Floats, threshold: float) -> float:
+    """Compare a member's mean count with the reference's, above a percentile of its wet values."""
+    wet = reference[reference >= lowest_wet(threshold)]
+    limit = np.quantile(wet, _EXTREME_LEVEL) if wet.size else np.inf
+    if not (count := np.count_nonzero(reference > limit)):
+        return np.nan
+    return np.count_nonzero(members > limit) / len(members) / count - 1
 
 
 def _labelled(scores: Floats, ranks: Integers, methods: list[str]) -> xr.Dataset:
@@ -350,5 +366,5 @@ def _labelled(scores: Floats, ranks: Integers, methods: list[str]) -> xr.Dataset
         for (name, description), values in zip(DESCRIPTIONS.items(), scores, strict=True)
     }
     variables["rank_histogram"] = (*dims, "rank"), np.moveaxis(ranks, 0, -1)
-    coords = {"method": methods, "gauge_share": list(_SHARES), "rank": np.arange(len(ranks))}
+    coords = {"method": methods, "gauge_share": list(_GAUGE_SHARES), "rank": np.arange(len(ranks))}
     return xr.Dataset(variables, coords)

@@ -44,8 +44,13 @@ def test_the_field_is_nearer_the_truth_than_radar_theta_maps_and_kriging(
     assert error(corrected["precipitation"], archive) < 0.9 * min(error(o, archive) for o in others)
     # The theta maps restore the blocked sector, and conditioning must not undo that.
     for area in (archive.blocked, ~archive.blocked):
-        share = corrected["precipitation"].where(area).sum() / others[1].where(area).sum()
-        assert float(share) == pytest.approx(1, abs=0.15)
+        ratio = corrected["precipitation"].where(area).sum() / others[1].where(area).sum()
+        assert float(ratio) == pytest.approx(1, abs=0.15)
+
+
+def test_the_stored_names_of_the_scalars_do_not_change(model):
+    names = ["gauge_scale", "radar_scale", "volume", "far_shape", "sight_tolerance", "spacing"]
+    assert model.dataset["term"].values[-6:].tolist() == names
 
 
 def test_missing_stays_missing_and_a_dry_step_stays_dry(archive, model):
@@ -130,7 +135,7 @@ def test_far_from_the_gauges_the_field_fades_into_the_theta_maps():
     assert not flagged[:40].any()
 
 
-def test_one_wild_value_is_capped(archive, radar, model, corrected):
+def test_one_outlier_is_capped(archive, radar, model, corrected):
     def with_value(value):
         gauges = archive.gauges.copy()
         gauges[STEPS, 5] = value
@@ -140,7 +145,7 @@ def test_one_wild_value_is_capped(archive, radar, model, corrected):
     assert (with_value(2000) - corrected["precipitation"]).mean() < 0.5
 
 
-def test_a_wild_gauge_hardly_changes_the_fit(archive, radar, corrected):
+def test_an_outlier_hardly_changes_the_fit(archive, radar, corrected):
     gauges = archive.gauges.copy()
     gauges[900, 5] = 2000
     found = rain(radar, rc.fit(archive.radar, gauges, qc=False), archive.gauges)

@@ -85,7 +85,7 @@ def test_the_t_copula_has_more_joint_extremes_and_the_same_margins():
 
 
 @pytest.mark.parametrize("degrees", [4, np.inf])
-def test_a_cell_beside_gauges_has_the_textbook_conditional_distribution(degrees):
+def test_a_cell_near_gauges_has_the_textbook_conditional_distribution(degrees):
     gauges, levels, cell = np.array([0, 3, 85]), LEVELS[[1950, 1700, 300]], 41
     errors = errors_with(0)
     rain = 1.5 * (1 + errors.errors[[1950, 1700, 300]].astype(float))

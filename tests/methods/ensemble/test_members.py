@@ -8,7 +8,7 @@ from scipy import stats
 
 import radcop_dask as rc
 from radcop_dask.io.store.partial import PartialStore
-from radcop_dask.methods.conditional import cubes as conditional_cubes
+from radcop_dask.methods.conditional import predict
 from radcop_dask.methods.ensemble import cubes
 from radcop_dask.preprocess.collocation import open_collocated
 
@@ -93,7 +93,7 @@ def test_members_are_coherent_as_fitted_in_space_and_time(fitted, draw, storm):
     assert np.nanmean(scores[:, 1:] * scores[:, :-1]) == pytest.approx(0.6 * 0.75, abs=0.05)
 
 
-def test_the_fit_finds_coherence_although_neighbours_err_in_opposite_ways(fitted):
+def test_the_fit_finds_coherence_although_neighbours_have_errors_of_opposite_sign(fitted):
     found = fitted["conditional"]
     assert found["nugget"] < 0.5
     assert found["sill"] @ found["range"] > 3
@@ -151,8 +151,8 @@ def test_an_event_keeps_the_blind_cells_of_its_season(archive, storm):
 def test_a_long_chunk_is_not_worked_on_again_for_each_batch(archive, model, tmp_path, monkeypatch):
     radar, kernels = archive.radar[:400].chunk(y=15), {}
     for name in ("screen", "predict"):
-        kernels[name] = Mock(wraps=getattr(conditional_cubes, name))
-        monkeypatch.setattr(conditional_cubes, name, kernels[name])
+        kernels[name] = Mock(wraps=getattr(predict, name))
+        monkeypatch.setattr(f"radcop_dask.methods.conditional.cubes.{name}", kernels[name])
     monkeypatch.setattr(cubes, "_MOST_MAPS", 50)
     with dask.config.set(scheduler="synchronous", num_workers=1):
         members = rc.ensemble(radar, archive.gauges, members=1, model=model)
@@ -188,6 +188,35 @@ def test_a_rerun_after_a_crash_fits_the_same_and_goes_on(
         stored = xr.open_zarr(store, decode_coords="all")
         assert stored["precipitation"].encoding["chunks"][1] == 32
         xr.testing.assert_equal(stored.compute(), unbroken.compute())
+
+
+@pytest.mark.parametrize("method", ["conditional", "student"])
+def test_appending_equals_one_run_with_the_stores_parameters(method, archive, model, tmp_path):
+    store = tmp_path / "e.zarr"
+
+    def ensemble(steps, **options):
+        options["model"] = model if method == "conditional" else None
+        return rc.ensemble(
+            archive.radar[steps], archive.gauges, members=2, method=method, **options
+        )
+
+    for steps in (slice(100), slice(100, 160)):
+        rc.write(ensemble(steps, append_to=store), store, append=True)
+    stored = xr.open_zarr(store, decode_coords="all").compute()
+    assert stored["precipitation"][:, 100:].std("member").max() > 0
+    xr.testing.assert_equal(stored, ensemble(slice(160), parameters=ensemble(slice(100))).compute())
+
+
+def test_appending_conditional_members_needs_a_model(archive, tmp_path):
+    with pytest.raises(rc.RadcopError, match="needs the same model every time") as refusal:
+        rc.ensemble(archive.radar, archive.gauges, members=2, append_to=tmp_path / "e.zarr")
+    assert "model" in refusal.value.options
+
+
+def test_an_error_on_other_parameters_names_the_option_that_differs(archive, fitted, storm):
+    with pytest.raises(rc.RadcopError, match="earlier ensemble do not serve") as refusal:
+        rc.ensemble(storm, archive.gauges, members=2, parameters=fitted["student"])
+    assert refusal.value.options == ("method",)
 
 
 def test_with_a_model_and_parameters_nothing_is_computed(draw, storm):

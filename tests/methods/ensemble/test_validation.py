@@ -26,9 +26,9 @@ def held_out_members(radar, gauges, steps, settings):
     controlled = run_quality_control(
         open_collocated(radar, gauges), settings.wet_threshold, qc=True
     )
-    source, periods = prepare_validation(controlled, settings.for_fit())
+    data, periods = prepare_validation(controlled, settings.for_fit())
     sites = Sites.of(periods.validation, steps)
-    return draw_held_out(source.without(HELD_OUT), HELD_OUT, HELD_OUT, sites, settings)
+    return draw_held_out(data.without(HELD_OUT), HELD_OUT, HELD_OUT, sites, settings)
 
 
 @pytest.mark.parametrize("method", ["conditional", "student"])
@@ -55,13 +55,15 @@ def test_held_out_members_are_those_of_an_ensemble_without_the_gauges(method, ar
 def test_the_papers_checks_on_known_members():
     gauges = np.random.default_rng(0).gamma(2, size=(200, 1)) + np.zeros((1, 3)) + 0.1
     everywhere = Sample(*np.ones((2, 200, 3), bool))
-    seen = Observations(gauges, 2 * gauges, everywhere, 0.1)
-    exact = dict(zip(DESCRIPTIONS, score_members(np.stack([gauges] * 2), seen, 0)[0], strict=True))
+    observations = Observations(gauges, 2 * gauges, everywhere, 0.1)
+    exact = dict(
+        zip(DESCRIPTIONS, score_members(np.stack([gauges] * 2), observations, 0)[0], strict=True)
+    )
     assert [exact[name] for name in ("crps", "outside", "spearman_error")] == [0, 0, 0]
     assert exact["extremes_error"] == exact["extremes_error_radar"] == 0
     wrong = gauges + 100
     wrong[:, 0] = 200 - gauges[:, 0]
-    found, ranks = score_members(np.stack([wrong] * 2), seen, 0)
+    found, ranks = score_members(np.stack([wrong] * 2), observations, 0)
     found = dict(zip(DESCRIPTIONS, found, strict=True))
     assert (found["outside"], ranks.tolist()) == (1, [600, 0, 0])
     assert found["spearman_error"] == pytest.approx(4 / 3)
