@@ -1,4 +1,8 @@
-"""`downscale`: fine rain and sub-pixel distributions from a coarse cube, block by block."""
+"""`downscale`: fine rain and sub-pixel distributions from a coarse cube, block by block.
+
+The tiles depend on the grid and the factor alone. Each is read with a halo of coarse cells, so its
+values are those that the whole map would give.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -14,118 +18,15 @@ from radcop_dask.io.sources import origins, with_sources
 from radcop_dask.io.steps import step_numbers
 from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import describe
-from radcop_dask.methods.downscaling.fields import HALO, MARGIN, Draw, Fields, Texture
-from radcop_dask.methods.downscaling.interpolation import REACH
+from radcop_dask.methods.downscaling.fields import HALO, MARGIN, FieldGenerator, NoiseIndex, Texture
+from radcop_dask.methods.downscaling.interpolation import SHIFT_RADIUS
 from radcop_dask.methods.downscaling.model import Downscaling, ModelParameters, settings_of
 from radcop_dask.methods.downscaling.options import MEMBERS, QUANTILES, SEED
 from radcop_dask.methods.downscaling.scales import SubPixel
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.preprocess.geometry import with_crs_of
 
-# JOINED: Downscaling block by block, on tiles that depend on the grid and the factor alone.
-
 BLOCK_VALUES = 2048**2  # 16 MiB of float32
-
-
-class Span(NamedTuple):
-    """A tile's coarse cells along an axis of `size` cells."""
-
-    start: int
-    stop: int
-    size: int
-
-    def widened(self, cells: int) -> Self:
-        """Add cells on both sides, as far as the grid goes."""
-        return type(self)(max(self.start - cells, 0), min(self.stop + cells, self.size), self.size)
-
-
-class BlockDownscaler(NamedTuple):
-    """All that a block of fine rain needs, but for its coarse cells."""
-
-    fields: Fields
-    texture: Texture
-    seed: int
-    origin: tuple[int, int]
-
-
-def in_blocks(coarse: da.Array, factor: int) -> da.Array:
-    """Chunk a coarse cube so that each chunk gives at most `BLOCK_VALUES` fine values."""
-    rows, columns = tile_shape(coarse.shape[1:], BLOCK_VALUES // factor**2)
-    steps = max(BLOCK_VALUES // (rows * columns * factor**2), 1)
-    return coarse.rechunk((steps, rows, columns))
-
-
-def fine_rain(coarse: da.Array, steps: Integers, members: int, maker: BlockDownscaler) -> da.Array:
-    """Return `(member, time, y, x)` from what `in_blocks` gives."""
-    lengths, *tiles = coarse.chunks
-    rows, columns = (_spans(sizes) for sizes in tiles)
-    surrounded = coarse
-    for axis, spans in ((1, rows), (2, columns)):
-        windows = (slice(*span.widened(HALO)[:2]) for span in spans)
-        pieces = [surrounded[(slice(None),) * axis + (window,)] for window in windows]
-        surrounded = da.concatenate([piece.rechunk({axis: -1}) for piece in pieces], axis)
-    factor = maker.fields.factor
-    return da.blockwise(
-        partial(_fine_block, maker=maker),
-        "mtyx",
-        *(surrounded, "tyx"),
-        *(da.arange(members, chunks=1), "m"),
-        *(da.from_array(steps, (lengths,)), "t"),
-        *(da.from_array(np.array(rows), (1, -1)), "yc"),
-        *(da.from_array(np.array(columns), (1, -1)), "xc"),
-        adjust_chunks={
-            dim: tuple(size * factor for size in sizes)
-            for dim, sizes in zip("yx", tiles, strict=True)
-        },
-        align_arrays=False,
-        concatenate=True,
-        token="downscale",
-        meta=np.empty((0, 0, 0, 0), np.float32),
-    )
-
-
-def quantile_block(coarse: Floats, subpixel: SubPixel, level: float) -> Floats:
-    """Return one quantile of each coarse cell's fine values."""
-    quantile = coarse.copy()
-    quantile[coarse > 0] = subpixel.quantiles(coarse[coarse > 0], np.array([level]))[:, 0]
-    return quantile
-
-
-def dry_block(coarse: Floats, subpixel: SubPixel) -> Floats:
-    """Return the share of each coarse cell that is dry."""
-    return subpixel.dry_fraction(coarse).astype(np.float32)
-
-
-def _spans(sizes: tuple[int, ...]) -> list[Span]:
-    stops = np.cumsum(sizes).tolist()
-    return [Span(stop - size, stop, stops[-1]) for size, stop in zip(sizes, stops, strict=True)]
-
-
-def _fine_block(
-    coarse: Floats,
-    member: Integers,
-    steps: Integers,
-    y: Integers,
-    x: Integers,
-    *,
-    maker: BlockDownscaler,
-) -> Floats:
-    factor = maker.fields.factor
-    padding, first, kept = [], [], []
-    for span, origin in zip((Span(*y[0]), Span(*x[0])), maker.origin, strict=True):
-        given, made = span.widened(HALO), span.widened(REACH)
-        padding.append((MARGIN - made.start + given.start, MARGIN - given.stop + made.stop))
-        first.append(origin + made.start)
-        kept.append(slice((span.start - made.start) * factor, (span.stop - made.start) * factor))
-    block = np.empty((1, len(steps), *(part.stop - part.start for part in kept)), np.float32)
-    for fine, depths, step in zip(block[0], coarse, steps, strict=True):
-        surrounded = np.pad(depths, padding, constant_values=np.nan)
-        draw = Draw(maker.seed, int(member[0]), int(step), *first)
-        fine[:] = maker.fields.make(surrounded, maker.texture, draw)[*kept]
-    return block
-
-
-# JOINED: Fine rain and sub-pixel distributions from a coarse cube.
 
 _COARSE_DIMS = ("time", "y_coarse", "x_coarse")
 _RAIN = {
@@ -171,24 +72,25 @@ def downscale(
     MEMBERS.check(members)
     SEED.check(seed)
     levels = list(QUANTILES.sorted_numbers(quantiles))
-    parts, coarse = ModelParameters.of(model), open_radar(coarse)
-    grid = parts.check_cube(coarse, "coarse")
-    depths = in_blocks(coarse.data, parts.factor)
+    parameters, coarse = ModelParameters.of(model), open_radar(coarse)
+    grid = parameters.check_cube(coarse, "coarse")
+    depths = _rechunk(coarse.data, parameters.factor)
     origin = grid.y.origin, grid.x.origin
-    maker = BlockDownscaler(Fields.of(parts.scales), parts.texture, int(seed), origin)
-    rain = fine_rain(depths, step_numbers(coarse), members or 1, maker)
+    generator = FieldGenerator.of(parameters.scales)
+    inputs = _BlockInputs(generator, parameters.texture, int(seed), origin)
+    rain = _fine_rain(depths, step_numbers(coarse), members or 1, inputs)
 
-    labelled: dict[str, Any] = {"time": coarse["time"].variable}
+    variables: dict[str, Any] = {"time": coarse["time"].variable}
     for dim, axis in (("y", grid.y), ("x", grid.x)):
-        labelled[dim] = (dim, axis.refined(parts.factor), coarse[dim].attrs)
+        variables[dim] = (dim, axis.refined(parameters.factor), coarse[dim].attrs)
     if members is None:
-        labelled["precipitation"] = (coarse.dims, rain[0], _RAIN)
+        variables["precipitation"] = (coarse.dims, rain[0], _RAIN)
     else:
-        labelled["member"] = ("member", np.arange(members), {"standard_name": "realization"})
-        labelled["precipitation"] = (("member", *coarse.dims), rain, _RAIN)
+        variables["member"] = ("member", np.arange(members), {"standard_name": "realization"})
+        variables["precipitation"] = (("member", *coarse.dims), rain, _RAIN)
     if levels:
-        labelled |= _distributions(coarse, depths, parts.scales.subpixel(), levels)
-    result = with_crs_of(coarse, xr.Dataset(labelled))
+        variables |= _distributions(coarse, depths, parameters.scales.subpixel(), levels)
+    result = with_crs_of(coarse, xr.Dataset(variables))
     # A transform that the coarse cube brought along would give the wrong cell size.
     reference = result.variables["spatial_ref"]
     reference.attrs = {k: v for k, v in reference.attrs.items() if k != "GeoTransform"}
@@ -198,16 +100,106 @@ def downscale(
     return with_sources(result, origins(coarse, model.dataset))
 
 
+def _rechunk(coarse: da.Array, factor: int) -> da.Array:
+    """Chunk a coarse cube so that each chunk gives at most `BLOCK_VALUES` fine values."""
+    rows, columns = tile_shape(coarse.shape[1:], BLOCK_VALUES // factor**2)
+    steps = max(BLOCK_VALUES // (rows * columns * factor**2), 1)
+    return coarse.rechunk((steps, rows, columns))
+
+
+class _Span(NamedTuple):
+    """A tile's coarse cells along an axis of `size` cells."""
+
+    start: int
+    stop: int
+    size: int
+
+    def widened(self, cells: int) -> Self:
+        """Add cells on both sides, as far as the grid goes."""
+        return type(self)(max(self.start - cells, 0), min(self.stop + cells, self.size), self.size)
+
+
+class _BlockInputs(NamedTuple):
+    """All that a block of fine rain needs besides its coarse cells."""
+
+    generator: FieldGenerator
+    texture: Texture
+    seed: int
+    origin: tuple[int, int]
+
+
+def _fine_rain(coarse: da.Array, steps: Integers, members: int, inputs: _BlockInputs) -> da.Array:
+    """Return `(member, time, y, x)` from the result of `_rechunk`."""
+    lengths, *tiles = coarse.chunks
+    rows, columns = (_spans(sizes) for sizes in tiles)
+    with_halo = coarse
+    for axis, spans in ((1, rows), (2, columns)):
+        windows = (slice(*span.widened(HALO)[:2]) for span in spans)
+        windowed = [with_halo[(slice(None),) * axis + (window,)] for window in windows]
+        with_halo = da.concatenate([tile.rechunk({axis: -1}) for tile in windowed], axis)
+    factor = inputs.generator.factor
+    return da.blockwise(
+        partial(_fine_block, inputs=inputs),
+        "mtyx",
+        *(with_halo, "tyx"),
+        *(da.arange(members, chunks=1), "m"),
+        *(da.from_array(steps, (lengths,)), "t"),
+        *(da.from_array(np.array(rows), (1, -1)), "yc"),
+        *(da.from_array(np.array(columns), (1, -1)), "xc"),
+        adjust_chunks={
+            dim: tuple(size * factor for size in sizes)
+            for dim, sizes in zip("yx", tiles, strict=True)
+        },
+        align_arrays=False,
+        concatenate=True,
+        token="downscale",
+        meta=np.empty((0, 0, 0, 0), np.float32),
+    )
+
+
+def _spans(sizes: tuple[int, ...]) -> list[_Span]:
+    stops = np.cumsum(sizes).tolist()
+    return [_Span(stop - size, stop, stops[-1]) for size, stop in zip(sizes, stops, strict=True)]
+
+
+def _fine_block(
+    coarse: Floats,
+    member: Integers,
+    steps: Integers,
+    y: Integers,
+    x: Integers,
+    *,
+    inputs: _BlockInputs,
+) -> Floats:
+    """Downscale one member of one tile. `y` and `x` each hold the tile's `_Span`."""
+    factor = inputs.generator.factor
+    padding, first, kept = [], [], []
+    for span, origin in zip((_Span(*y[0]), _Span(*x[0])), inputs.origin, strict=True):
+        read, output = span.widened(HALO), span.widened(SHIFT_RADIUS)
+        padding.append((MARGIN - output.start + read.start, MARGIN - read.stop + output.stop))
+        first.append(origin + output.start)
+        kept.append(
+            slice((span.start - output.start) * factor, (span.stop - output.start) * factor)
+        )
+    block = np.empty((1, len(steps), *(side.stop - side.start for side in kept)), np.float32)
+    for fine, depths, step in zip(block[0], coarse, steps, strict=True):
+        padded = np.pad(depths, padding, constant_values=np.nan)
+        index = NoiseIndex(inputs.seed, int(member[0]), int(step), *first)
+        fine[:] = inputs.generator.generate(padded, inputs.texture, index)[*kept]
+    return block
+
+
 def _distributions(
     coarse: xr.DataArray, depths: da.Array, subpixel: SubPixel, levels: list[float]
 ) -> dict[str, Any]:
+    """Return the sub-pixel quantiles and the dry fraction, with their coordinates."""
     meta = np.empty((0, 0, 0), np.float32)
     quantiles = [
-        depths.map_blocks(partial(quantile_block, subpixel=subpixel, level=level), meta=meta)
+        depths.map_blocks(partial(_quantile_block, subpixel=subpixel, level=level), meta=meta)
         for level in levels
     ]
-    dry = depths.map_blocks(partial(dry_block, subpixel=subpixel), meta=meta)
-    labelled = {
+    dry = depths.map_blocks(partial(_dry_block, subpixel=subpixel), meta=meta)
+    variables = {
         "quantile": ("quantile", levels, {"units": "1"}),
         "subpixel_quantile": (("quantile", *_COARSE_DIMS), da.stack(quantiles), _QUANTILE),
         "dry_fraction": (_COARSE_DIMS, dry, _DRY),
@@ -218,5 +210,17 @@ def _distributions(
             "long_name": f"{dim} of the coarse cells",
             "units": coarse[dim].attrs.get("units", ""),
         }
-        labelled[f"{dim}_coarse"] = (f"{dim}_coarse", coarse[dim].values, attrs)
-    return labelled
+        variables[f"{dim}_coarse"] = (f"{dim}_coarse", coarse[dim].values, attrs)
+    return variables
+
+
+def _quantile_block(coarse: Floats, subpixel: SubPixel, level: float) -> Floats:
+    """Return one quantile of each coarse cell's fine values."""
+    quantile = coarse.copy()
+    quantile[coarse > 0] = subpixel.quantiles(coarse[coarse > 0], np.array([level]))[:, 0]
+    return quantile
+
+
+def _dry_block(coarse: Floats, subpixel: SubPixel) -> Floats:
+    """Return the dry fraction of each coarse cell."""
+    return subpixel.dry_fraction(coarse).astype(np.float32)

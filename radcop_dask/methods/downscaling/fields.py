@@ -1,4 +1,9 @@
-"""Fine maps from a random rank field, and the fit that makes them as rough as real ones."""
+"""Fine maps from a coarse map and a random rank field, and the fit of that field.
+
+Each fine cell takes a quantile of the sub-pixel distribution at its interpolated coarse depth. The
+rank field says which quantile, and so where in a coarse cell the high and low values fall. It is
+fitted so that downscaled patches are as rough, and as persistent in time, as observed ones.
+"""
 
 from typing import NamedTuple, Self
 
@@ -8,31 +13,48 @@ from scipy.special import ndtri
 
 from radcop_dask.methods.downscaling.interpolation import (
     LANCZOS_RADIUS,
-    REACH,
+    SHIFT_RADIUS,
     Interpolation,
+    conserve_means,
     fill_missing,
-    with_means,
 )
 from radcop_dask.methods.downscaling.scales import (
     LEAST_CELLS,
-    MASSES,
+    NORMAL_SCORES,
     PROBABILITIES,
-    SCORES,
+    QUADRATURE_WEIGHTS,
     Scales,
     coarsen,
 )
-from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.compiled import kernel
 from radcop_dask.numerics.random import noise_key, smooth_noise, uniform_noise
 
-# JOINED: The random rank field, which says where in a coarse cell the high and low quantiles fall.
+# The coarse cells that the interpolation reads on each side, and as many again to fill their gaps.
+MARGIN = 2 * LANCZOS_RADIUS
+HALO = MARGIN + SHIFT_RADIUS  # No coarse cell further away changes a fine one.
 
-_OFF_GRID = 0.93  # Keeps the noise's lattice from lining up with the coarse cells.
-_INDEPENDENT = 4.0  # Smooth noise is uncorrelated from this distance on.
+_LATTICE_STRETCH = 0.93  # Keeps the noise's lattice from lining up with the coarse cells.
+_UNCORRELATED_LAG = 4.0  # Smooth noise is uncorrelated from this distance on.
+
+_LEVELS = 256
+_DRY_SLOPE = 0.3  # The table's slope in its dry part, in units of `typical` per normal score.
+_RUGGEDNESS_BOUNDS = (0.1, 8.0)
+
+_TRIAL_WEIGHT = 0.4  # A typical weight, at which each noise's effect on the roughness is measured.
+_ITERATIONS = 3
+_RIDGE = 0.1  # Neighbouring octaves have similar effects; this spreads the weight over them.
+_BORDER_WEIGHT = 2.0
+_LARGEST_WEIGHT = 2.0
+_MOST_PERSISTENCE = 0.95
+_OUTLIER_FRACTION = 0.001  # The fraction of wet values that may lie below the detection limit.
 
 
-class Draw(NamedTuple):
-    """Which random numbers a map takes: its step and first coarse cell count from fixed origins."""
+class NoiseIndex(NamedTuple):
+    """Selects a map's random numbers.
+
+    The step and the first coarse cell count from fixed origins, whatever the chunks.
+    """
 
     seed: int
     member: int
@@ -42,30 +64,30 @@ class Draw(NamedTuple):
 
 
 class Texture(NamedTuple):
-    """A sum of noises, one for each of `noise_scales`, and the depth at which rain sets in."""
+    """The rank field, a weighted sum of noises at the `noise_scales`, and the detection limit."""
 
     weights: Floats
     persistence: float  # The smooth noises' correlation from one step to the next.
     detection_limit: float = 0.0  # In mm.
 
-    def scores(self, draw: Draw, shape: tuple[int, ...], factor: int) -> Floats:
-        """Return the field on a fine map, as normal scores."""
-        rows = draw.row * factor + np.arange(shape[0])
-        columns = draw.column * factor + np.arange(shape[1])
+    def scores(self, index: NoiseIndex, shape: tuple[int, ...], factor: int) -> Floats:
+        """Return the rank field on a fine map, as normal scores."""
+        rows = index.row * factor + np.arange(shape[0])
+        columns = index.column * factor + np.arange(shape[1])
         # The noise's correlation is close to 2**-distance².
-        pace = np.sqrt(-np.log2(self.persistence)) if self.persistence > 0 else _INDEPENDENT
+        speed = np.sqrt(-np.log2(self.persistence)) if self.persistence > 0 else _UNCORRELATED_LAG
         total = np.zeros(shape, np.float32)
         for scale, weight in zip(noise_scales(factor), self.weights, strict=True):
             if weight == 0:
                 continue
-            key = noise_key(draw.seed, f"downscaling/{draw.member}/{scale:g}")
+            key = noise_key(index.seed, f"downscaling/{index.member}/{scale:g}")
             if scale == 0:
-                uniform = uniform_noise(key, np.array([draw.step]), rows, columns)[0]
+                uniform = uniform_noise(key, np.array([index.step]), rows, columns)[0]
                 noise = np.log((uniform + np.float32(2**-24)) / (1 - uniform))
                 _standardise_cells(noise, factor)
             else:
-                places = (axis[None] / (scale * _OFF_GRID) for axis in (rows, columns))
-                noise = smooth_noise(key, np.array([draw.step * pace]), *places)[0]
+                positions = (axis[None] / (scale * _LATTICE_STRETCH) for axis in (rows, columns))
+                noise = smooth_noise(key, np.array([index.step * speed]), *positions)[0]
             noise *= np.float32(weight)
             total += noise
         return total
@@ -79,10 +101,10 @@ def noise_scales(factor: int) -> Floats:
 
 @kernel
 def _standardise_cells(white: Floats, factor: int) -> None:
-    """Give each coarse cell's noise the mean 0 and the variance 1.
+    """Give each coarse cell's white noise the mean 0 and the variance 1.
 
-    A cell of few values then gets its distribution's spread, and not a chance sample's. White noise
-    has no continuity that this could break at the borders.
+    A cell of few values then has the spread of its distribution, without sampling error. White
+    noise has no continuity that this could break at the borders.
     """
     for top in range(0, white.shape[0], factor):
         for left in range(0, white.shape[1], factor):
@@ -100,26 +122,16 @@ def _standardise_cells(white: Floats, factor: int) -> None:
                     white[y, x] = (white[y, x] - mean) * gain
 
 
-# JOINED: Fine maps: the sub-pixel distribution of the interpolated coarse depth, read at random ranks.
+class FieldGenerator(NamedTuple):
+    """Downscales maps with a table of the square roots of the sub-pixel quantiles.
 
-# Coarse cells that the interpolation reads, and as many again that fill missing ones among them.
-MARGIN = 2 * LANCZOS_RADIUS
-HALO = MARGIN + REACH  # No coarse cell further away changes a fine one.
-
-_LEVELS = 256
-_DRY_SLOPE = 0.3  # Of the root below 0, in typical roots per normal score.
-_RUGGEDNESS_BOUNDS = (0.1, 8.0)
-
-
-class Fields(NamedTuple):
-    """The square roots of the sub-pixel quantiles, tabulated by the coarse root `r`.
-
-    Rows are even in `r / (r + typical)`, and divided by `r + typical`, to cover all depths.
+    With `r` the square root of the coarse depth, the rows are evenly spaced in `r / (r + typical)`
+    and divided by `r + typical`. The table thus covers all depths.
     """
 
-    roots: Floats  # (level, score); negative where dry
-    deviations: Floats  # The standard deviation of each row's roots.
-    typical: float
+    sqrt_quantiles: Floats  # (level, score); negative where dry
+    deviations: Floats  # The standard deviation of each row.
+    typical: float  # The square root of the mean wet coarse depth.
     factor: int
 
     @classmethod
@@ -127,213 +139,162 @@ class Fields(NamedTuple):
         """Tabulate the sub-pixel distribution."""
         subpixel, marginals = scales.subpixel(), scales.marginals
         typical = float(np.sqrt(marginals.shape * marginals.coarse_scale))
-        share = np.clip(np.arange(_LEVELS + 1), 0.1, _LEVELS - 0.5) / _LEVELS
-        coarse = (typical * share / (1 - share))[:, None]
+        fraction = np.clip(np.arange(_LEVELS + 1), 0.1, _LEVELS - 0.5) / _LEVELS
+        coarse = (typical * fraction / (1 - fraction))[:, None]
         depths = coarse[:, 0] ** 2
         wet = np.sqrt(subpixel.quantiles(depths, PROBABILITIES)) / (coarse + typical)
-        below = np.minimum(SCORES - ndtri(subpixel.dry_fraction(depths))[:, None], 0)
-        roots = wet + below * _DRY_SLOPE * typical / (coarse + typical)
-        deviations = np.sqrt((wet - (wet @ MASSES)[:, None]) ** 2 @ MASSES)
+        below = np.minimum(NORMAL_SCORES - ndtri(subpixel.dry_fraction(depths))[:, None], 0)
+        table = wet + below * _DRY_SLOPE * typical / (coarse + typical)
+        deviations = np.sqrt((wet - (wet @ QUADRATURE_WEIGHTS)[:, None]) ** 2 @ QUADRATURE_WEIGHTS)
         deviations = np.maximum(deviations, 1e-6).astype(np.float32)
-        return cls(roots.astype(np.float32), deviations, typical, subpixel.factor)
+        return cls(table.astype(np.float32), deviations, typical, subpixel.factor)
 
-    def make(self, surrounded: Floats, texture: Texture, draw: Draw) -> Floats:
-        """Downscale one map, without its `MARGIN` of cells on each side, which may be missing."""
-        coarse = np.ascontiguousarray(surrounded[MARGIN:-MARGIN, MARGIN:-MARGIN], np.float32)
+    def generate(self, padded: Floats, texture: Texture, index: NoiseIndex) -> Floats:
+        """Downscale one map. Its `MARGIN` of cells on each side may be NaN, and is cut off."""
+        coarse = np.ascontiguousarray(padded[MARGIN:-MARGIN, MARGIN:-MARGIN], np.float32)
         if not (coarse > 0).any():
             return coarse.repeat(self.factor, axis=1).repeat(self.factor, axis=0)
-        roots = known_roots(surrounded)
-        field = smooth_roots(roots, self.factor)
-        scores = texture.scores(draw, field.shape, self.factor)
-        scores *= Interpolation.spline(self.factor)(self._spread(roots))
-        _look_up(field, scores, self.roots, np.float32(self.typical))
-        return with_means(field, coarse, self.factor, texture.detection_limit)
+        sqrt_rain = _filled_sqrt(padded)
+        field = _interpolate_sqrt(sqrt_rain, self.factor)
+        scores = texture.scores(index, field.shape, self.factor)
+        scores *= Interpolation.spline(self.factor)(self._spread(sqrt_rain))
+        _look_up(field, scores, self.sqrt_quantiles, np.float32(self.typical))
+        return conserve_means(field, coarse, self.factor, texture.detection_limit)
 
-    def _spread(self, roots: Floats) -> Floats:
-        """Widen the ranks where the coarse map is rugged for its depth, as in showers."""
-        rows, columns = (size - 2 * (LANCZOS_RADIUS - 1) for size in roots.shape)
+    def _spread(self, sqrt_rain: Floats) -> Floats:
+        """Return a factor that widens the ranks where the coarse map is rugged, as in showers."""
+        rows, columns = (size - 2 * (LANCZOS_RADIUS - 1) for size in sqrt_rain.shape)
 
         def shifted(down: int, across: int) -> Floats:
-            return roots[LANCZOS_RADIUS - 1 + down :, LANCZOS_RADIUS - 1 + across :][
-                :rows, :columns
-            ]
+            top, left = LANCZOS_RADIUS - 1 + down, LANCZOS_RADIUS - 1 + across
+            return sqrt_rain[top : top + rows, left : left + columns]
 
         centre = shifted(0, 0)
-        bends = sum(
+        curvature = sum(
             (shifted(down, across) + shifted(-down, -across) - 2 * centre) ** 2
             for down, across in ((0, 1), (1, 0), (1, 1), (1, -1))
         )
         unit = centre + np.float32(self.typical)
         usual = self.deviations[np.rint(centre / unit * _LEVELS).astype(np.intp)] * unit
-        return np.cbrt(np.clip(np.sqrt(bends / 8) / usual, *_RUGGEDNESS_BOUNDS))
+        return np.cbrt(np.clip(np.sqrt(curvature / 8) / usual, *_RUGGEDNESS_BOUNDS))
 
 
-def surround(coarse: Floats) -> Floats:
-    """Give a whole map the margin that `Fields.make` takes."""
+def pad_margin(coarse: Floats) -> Floats:
+    """Give a whole map the margin that `FieldGenerator.generate` expects."""
     return np.pad(coarse, MARGIN, constant_values=np.nan)
 
 
-def known_roots(surrounded: Floats) -> Floats:
-    """Return the roots of the depths with the gaps filled, and with half the margin."""
-    filled = fill_missing(np.sqrt(surrounded, dtype=np.float32), LANCZOS_RADIUS)
+def _filled_sqrt(padded: Floats) -> Floats:
+    """Return the square roots of the depths, with the gaps filled and half of the margin."""
+    filled = fill_missing(np.sqrt(padded, dtype=np.float32), LANCZOS_RADIUS)
     return filled[LANCZOS_RADIUS:-LANCZOS_RADIUS, LANCZOS_RADIUS:-LANCZOS_RADIUS]
 
 
-def smooth_roots(roots: Floats, factor: int) -> Floats:
-    """Interpolate what `known_roots` gives."""
-    return Interpolation.lanczos(factor).keeping_means()(roots)
+def _interpolate_sqrt(sqrt_rain: Floats, factor: int) -> Floats:
+    """Interpolate the result of `_filled_sqrt` to the fine grid."""
+    return Interpolation.lanczos(factor).mean_preserving()(sqrt_rain)
 
 
 @kernel
 def _look_up(field: Floats, scores: Floats, table: Floats, typical: np.float32) -> None:
-    """Replace each interpolated coarse root by the fine root at its score."""
+    """Replace each interpolated square root by the table's value at its depth and score."""
     zero, levels = np.float32(0), np.float32(_LEVELS)
-    lowest, per_score = np.float32(SCORES[0]), np.float32(1 / (SCORES[1] - SCORES[0]))
-    last_row, last_column = np.float32(_LEVELS - 1e-3), np.float32(len(SCORES) - 1.001)
+    lowest = np.float32(NORMAL_SCORES[0])
+    per_score = np.float32(1 / (NORMAL_SCORES[1] - NORMAL_SCORES[0]))
+    last_row, last_column = np.float32(_LEVELS - 1e-3), np.float32(len(NORMAL_SCORES) - 1.001)
     for y in range(field.shape[0]):
         for x in range(field.shape[1]):
-            root = max(field[y, x], zero)
-            down = min(root / (root + typical) * levels, last_row)
+            sqrt_depth = max(field[y, x], zero)
+            down = min(sqrt_depth / (sqrt_depth + typical) * levels, last_row)
             across = min(max((scores[y, x] - lowest) * per_score, zero), last_column)
             row, column = np.uint32(down), np.uint32(across)
             down, across = down - np.float32(row), across - np.float32(column)
             upper, lower = table[row, column], table[row + 1, column]
             upper += across * (table[row, column + 1] - upper)
             lower += across * (table[row + 1, column + 1] - lower)
-            field[y, x] = (upper + down * (lower - upper)) * (root + typical)
+            field[y, x] = (upper + down * (lower - upper)) * (sqrt_depth + typical)
 
 
-# JOINED: A bounded random sample of rainy patches, which is the same however the archive is cut.
-
-_SAMPLE_CELLS = 600_000
-_LEAST_PATCHES = 4
-_USUAL_SIDE = 96
-_LEAST_COARSE_SIDE = 5
-
-
-def patch_side(factor: int) -> int:
-    """Return the side of a patch in fine cells."""
-    return max(_USUAL_SIDE // factor, _LEAST_COARSE_SIDE) * factor
-
-
-class Candidates(NamedTuple):
-    """The patches with the earliest exponential waits, each at the rate of its wet cell count."""
-
-    waits: Floats
-    places: Integers  # (patch, 3): the step number, the first fine row and the first fine column
-    size: int
-
-    @classmethod
-    def of(cls, fine: Floats, steps: Integers, corner: tuple[int, int], factor: int) -> Self:
-        """Choose among maps `(step, y, x)` whose first cell, `corner`, is that of a patch."""
-        side = patch_side(factor)
-        wet = (coarsen(fine, factor) > 0).astype(np.int32)
-        for axis in (1, 2):
-            wet = np.add.reduceat(wet, range(0, wet.shape[axis], side // factor), axis)
-        rows, columns = (corner[axis] + side * np.arange(wet.shape[axis + 1]) for axis in (0, 1))
-        uniform = uniform_noise(noise_key(0, "patches"), steps.astype(np.int64), rows, columns)
-        t, y, x = np.nonzero(wet)
-        waits = -np.log1p(-uniform[t, y, x].astype(np.float64)) / wet[t, y, x]
-        size = max(_SAMPLE_CELLS // side**2, _LEAST_PATCHES)
-        return cls._earliest(waits, np.column_stack([steps[t], rows[y], columns[x]]), size)
-
-    def merged(self, other: Self) -> Self:
-        """Return the choice among both."""
-        waits = np.concatenate([self.waits, other.waits])
-        return self._earliest(waits, np.concatenate([self.places, other.places]), self.size)
-
-    @classmethod
-    def _earliest(cls, waits: Floats, places: Integers, size: int) -> Self:
-        kept = np.lexsort([*places.T, waits])[:size]
-        return cls(waits[kept], places[kept], size)
-
-
-# JOINED: Fitting the rank field, so that downscaled patches are as rough and as steady as real ones.
-
-_PROBE = 0.4  # A usual weight, at which each noise's effect is measured.
-_ROUNDS = 3
-_RIDGE = 0.1  # Neighbouring octaves have like effects; this shares the weight between them.
-_BORDER_EMPHASIS = 2.0
-_LARGEST_WEIGHT = 2.0
-_MOST_PERSISTENCE = 0.95
-_STRAYS = 0.001  # The share of wet values that may lie below the detection limit.
-
-
-def fit_texture(fields: Fields, patches: Floats, earlier: Floats) -> Texture:
-    """Fit to fine patches `(patch, y, x)`, and to the same places one step earlier.
+def fit_texture(generator: FieldGenerator, patches: Floats, earlier: Floats) -> Texture:
+    """Fit to fine patches `(patch, y, x)`, and to the same patches one step earlier.
 
     Both may hold missing values.
     """
-    limit = _detection_limit(patches, fields.factor)
-    now, before = (_Patches(fields, fine, limit) for fine in (patches, earlier))
+    limit = _detection_limit(patches, generator.factor)
+    now, before = (_Patches(generator, fine, limit) for fine in (patches, earlier))
     weights = _fit_weights(now)
     return Texture(weights, _fit_persistence(now, before, weights), limit)
 
 
 def _detection_limit(patches: Floats, factor: int) -> float:
-    """Return the depth at which rain sets in, or 0 if the patches show too little of its rim."""
-    is_rim = (coarsen(patches, factor) > 0) & (coarsen(patches == 0, factor) > 0)
-    if np.count_nonzero(is_rim) < LEAST_CELLS:
+    """Return the depth at which rain sets in, or 0 if too few coarse cells are partly wet."""
+    is_partly_wet = (coarsen(patches, factor) > 0) & (coarsen(patches == 0, factor) > 0)
+    if np.count_nonzero(is_partly_wet) < LEAST_CELLS:
         return 0.0
-    return float(np.quantile(patches[patches > 0], _STRAYS, method="lower"))
+    return float(np.quantile(patches[patches > 0], _OUTLIER_FRACTION, method="lower"))
 
 
 class _Patches:
-    """Real roots in complete coarse cells, and what downscaling makes of those cells."""
+    """Observed patches and their downscaled versions, as square roots, in complete cells."""
 
-    def __init__(self, fields: Fields, fine: Floats, detection_limit: float) -> None:
-        self.fields, self.detection_limit, factor = fields, detection_limit, fields.factor
+    def __init__(self, generator: FieldGenerator, fine: Floats, detection_limit: float) -> None:
+        self.generator, self.detection_limit, factor = generator, detection_limit, generator.factor
         coarse = coarsen(fine, factor)
-        self.surrounded = [surround(patch) for patch in coarse]
+        self.padded = [pad_margin(patch) for patch in coarse]
         gaps = np.isnan(coarse).repeat(factor, axis=1).repeat(factor, axis=2)
-        self.real = np.where(gaps, np.float32(np.nan), np.sqrt(fine))
+        self.observed = np.where(gaps, np.float32(np.nan), np.sqrt(fine))
 
     def simulated(self, weights: Floats, persistence: float = 0.0, step: int = 0) -> Floats:
         texture = Texture(weights, persistence, self.detection_limit)
-        made = [
-            self.fields.make(patch, texture, Draw(0, member, step))
-            for member, patch in enumerate(self.surrounded)
+        simulated = [
+            self.generator.generate(patch, texture, NoiseIndex(0, member, step))
+            for member, patch in enumerate(self.padded)
         ]
-        return np.sqrt(made)
+        return np.sqrt(simulated)
 
     def smooth(self) -> Floats:
-        factor = self.fields.factor
-        return np.maximum([smooth_roots(known_roots(p), factor) for p in self.surrounded], 0)
+        factor = self.generator.factor
+        return np.maximum([_interpolate_sqrt(_filled_sqrt(p), factor) for p in self.padded], 0)
 
 
 def _fit_weights(patches: _Patches) -> Floats:
-    """Match the roughness. It is nearly linear in the squared weights, and rounds mend the rest."""
-    factor = patches.fields.factor
-    wanted, count = _roughness(patches.real, factor), len(noise_scales(factor))
-    if not wanted[1]:  # Every coarse cell is even inside.
+    """Match the roughness. It is nearly linear in the squared weights, so few iterations do."""
+    factor = patches.generator.factor
+    observed, count = _roughness(patches.observed, factor), len(noise_scales(factor))
+    if not observed[1]:  # The rain is uniform within every coarse cell.
         return np.zeros(count)
-    is_seen = wanted > 0
-    emphasis = np.eye(len(wanted))
-    # The first row compares borders with insides: any difference would show the coarse grid.
-    emphasis[0, :2] = _BORDER_EMPHASIS, -_BORDER_EMPHASIS
-    emphasis = emphasis[np.ix_(is_seen, is_seen)]
+    is_positive = observed > 0
+    weighting = np.eye(len(observed))
+    # The first row compares borders with interiors: any difference would show the coarse grid.
+    weighting[0, :2] = _BORDER_WEIGHT, -_BORDER_WEIGHT
+    weighting = weighting[np.ix_(is_positive, is_positive)]
 
-    def misfit(weights: Floats) -> Floats:
-        made = _roughness(patches.simulated(weights), factor)
-        return emphasis @ (made[is_seen] / wanted[is_seen] - 1)
+    def residuals(weights: Floats) -> Floats:
+        simulated = _roughness(patches.simulated(weights), factor)
+        return weighting @ (simulated[is_positive] / observed[is_positive] - 1)
 
     weights = np.zeros(count)
-    plain = misfit(weights)
-    effects = np.transpose([misfit(_PROBE * unit) - plain for unit in np.eye(count)]) / _PROBE**2
+    noiseless = residuals(weights)
+    trials = [residuals(_TRIAL_WEIGHT * unit) - noiseless for unit in np.eye(count)]
+    effects = np.transpose(trials) / _TRIAL_WEIGHT**2
     system = np.vstack([effects, _RIDGE * np.eye(count)])
-    for index in range(_ROUNDS):
-        target = effects @ weights**2 - (misfit(weights) if index else plain)
+    for iteration in range(_ITERATIONS):
+        target = effects @ weights**2 - (residuals(weights) if iteration else noiseless)
         squares = nnls(system, np.concatenate([target, np.zeros(count)]))[0]
         weights = np.minimum(np.sqrt(squares), _LARGEST_WEIGHT)
     return weights
 
 
-def _roughness(roots: Floats, factor: int) -> Floats:
-    """Return squared mean sizes: of steps across borders, steps inside, and bends by octave."""
-    both = np.concatenate([roots, roots.swapaxes(1, 2)])
-    steps = np.abs(np.diff(both, axis=1))
+def _roughness(sqrt_rain: Floats, factor: int) -> Floats:
+    """Return squares of mean absolute differences.
+
+    These are the first differences across coarse borders and within coarse cells, and then the
+    second differences at each octave.
+    """
+    both = np.concatenate([sqrt_rain, sqrt_rain.swapaxes(1, 2)])
+    differences = np.abs(np.diff(both, axis=1))
     is_border = np.arange(1, both.shape[1]) % factor == 0
-    sizes = [_mean(steps[:, is_border]), _mean(steps[:, ~is_border])]
+    sizes = [_mean(differences[:, is_border]), _mean(differences[:, ~is_border])]
     for lag in 2 ** np.arange(int(np.log2(factor))):
         sizes.append(
             _mean(np.abs(both[:, 2 * lag :] + both[:, : -2 * lag] - 2 * both[:, lag:-lag]))
@@ -342,20 +303,26 @@ def _roughness(roots: Floats, factor: int) -> Floats:
 
 
 def _fit_persistence(now: _Patches, before: _Patches, weights: Floats) -> float:
-    """Place the real details' correlation in time between that of new and of frozen noise."""
+    """Find the correlation in time of the fine detail.
+
+    The observed one is interpolated between those of independent noise (0) and frozen noise (1).
+    """
     smooth_now, smooth_before = now.smooth(), before.smooth()
 
     def correlation(first: Floats, second: Floats) -> float:
         first, second = first - smooth_now, second - smooth_before
-        first, second = first + 0 * second, second + 0 * first  # Missing in both alike.
+        first, second = first + 0 * second, second + 0 * first  # Give both the same NaNs.
         return _mean(first * second) / max(np.sqrt(_mean(first**2) * _mean(second**2)), 1e-30)
 
-    made = now.simulated(weights)
-    fresh, frozen = (correlation(made, before.simulated(weights, p, step=1)) for p in (0, 1))
-    if frozen <= fresh:
+    simulated = now.simulated(weights)
+    independent, frozen = (
+        correlation(simulated, before.simulated(weights, p, step=1)) for p in (0, 1)
+    )
+    if frozen <= independent:
         return 0.0
-    share = (correlation(now.real, before.real) - fresh) / (frozen - fresh)
-    return float(np.clip(share, 0, _MOST_PERSISTENCE))
+    observed = correlation(now.observed, before.observed)
+    persistence = (observed - independent) / (frozen - independent)
+    return float(np.clip(persistence, 0, _MOST_PERSISTENCE))
 
 
 def _mean(values: Floats) -> float:

@@ -1,7 +1,8 @@
-"""Smooth interpolation from coarse cells to fine ones, and keeping the coarse means.
+"""Smooth interpolation from coarse cells to fine ones, and conservation of the coarse means.
 
-Rain is `max(root, 0)**2`. Shifting the root moves the edge of the rain along with its depth, so a
-cell that needs little rain gets a small wet area, and rain fades out before a dry cell.
+The means are restored on the square-root scale, where rain is `max(sqrt_rain, 0)**2`. A shift on
+that scale moves the edge of the rain along with its depth. So a cell that needs little rain gets a
+small wet area, and rain fades out before a dry cell.
 """
 
 from functools import cache
@@ -12,13 +13,16 @@ import numpy as np
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.compiled import helper, kernel
 
-# JOINED: Smooth interpolation from coarse cells to fine ones.
-
 LANCZOS_RADIUS = 3
+SHIFT_RADIUS = 4  # In coarse cells. Each smooth shift of `conserve_means` spreads by one.
+
+# Rounding to 14 bits helps compression, and changes a mean by at most 3.1e-5 of itself.
+_DROPPED_BITS = 23 - 14
+_BISECTIONS = 10
 
 
 class Interpolation(NamedTuple):
-    """A separable kernel: the weights `(coarse neighbour, fine place in the cell)`."""
+    """A separable kernel, with weights `(coarse neighbour, fine position in the cell)`."""
 
     weights: Floats
 
@@ -29,33 +33,35 @@ class Interpolation(NamedTuple):
 
     @classmethod
     def spline(cls, factor: int) -> Self:
-        """Blend by the quadratic B-spline, which has no kinks and never overshoots."""
-        place = _places(factor)
-        weights = [(1 - place) ** 2 / 2, 0.5 + place * (1 - place), place**2 / 2]
+        """Use the quadratic B-spline, which has no kinks and never overshoots."""
+        offset = _fine_centres(factor)
+        weights = [(1 - offset) ** 2 / 2, 0.5 + offset * (1 - offset), offset**2 / 2]
         return cls(np.array(weights, np.float32))
 
     @classmethod
     def lanczos(cls, factor: int) -> Self:
-        """Blend by a windowed sinc. Narrower kernels crowd their slopes at the cells' borders."""
-        distance = _places(factor) - 0.5 - np.arange(-LANCZOS_RADIUS, LANCZOS_RADIUS + 1)[:, None]
+        """Use a windowed sinc. Narrower kernels would be steepest at the cells' borders."""
+        distance = (
+            _fine_centres(factor) - 0.5 - np.arange(-LANCZOS_RADIUS, LANCZOS_RADIUS + 1)[:, None]
+        )
         weights = np.sinc(distance) * np.sinc(distance / (LANCZOS_RADIUS + 0.5))
         weights /= weights.sum(axis=0)
-        # The window ripples an even slope, which a central difference straightens.
+        # The window puts ripples on a linear ramp. Adding a central difference removes them.
         lag = (weights * distance).sum(axis=0)
         weights[LANCZOS_RADIUS + 1] += lag / 2
         weights[LANCZOS_RADIUS - 1] -= lag / 2
         return cls(weights.astype(np.float32))
 
-    def keeping_means(self) -> Self:
+    def mean_preserving(self) -> Self:
         """Add the parabola that restores each cell's mean, and that vanishes at its borders."""
         taps, factor = self.weights.shape
-        parabola = _places(factor) * (1 - _places(factor))
-        lacking = np.eye(taps)[taps // 2] - self.weights.mean(axis=1)
-        weights = self.weights + np.outer(lacking, parabola / parabola.mean())
+        parabola = _fine_centres(factor) * (1 - _fine_centres(factor))
+        deficit = np.eye(taps)[taps // 2] - self.weights.mean(axis=1)
+        weights = self.weights + np.outer(deficit, parabola / parabola.mean())
         return type(self)(weights.astype(np.float32))
 
     def add(self, coarse: Floats, fine: Floats) -> None:
-        """Add to a fine map. The coarse one has a margin of the kernel's radius, or repeats."""
+        """Add the interpolated map to `fine`. Where `coarse` has no margin, its edge repeats."""
         taps, factor = self.weights.shape
         margin = (len(coarse) - len(fine) // factor) // 2
         padded = np.pad(coarse.astype(np.float32, copy=False), taps // 2 - margin, "edge")
@@ -69,7 +75,8 @@ class Interpolation(NamedTuple):
         return fine
 
 
-def _places(factor: int) -> Floats:
+def _fine_centres(factor: int) -> Floats:
+    """Return the centres of the fine cells within a coarse cell of width 1."""
     return (np.arange(factor) + 0.5) / factor
 
 
@@ -80,12 +87,12 @@ def _add(coarse: Floats, weights: Floats, fine: Floats) -> None:
     lines = np.empty((len(coarse), width), np.float32)
     phase = np.empty(width // factor, np.float32)
     for row in range(len(coarse)):
-        for place in range(factor):
+        for offset in range(factor):
             phase[:] = 0
             for tap in range(taps):
-                _add_scaled(phase, coarse[row, tap:], weights[tap, place])
+                _add_scaled(phase, coarse[row, tap:], weights[tap, offset])
             for column in range(len(phase)):
-                lines[row, column * factor + place] = phase[column]
+                lines[row, column * factor + offset] = phase[column]
     for y in range(height):
         for tap in range(taps):
             _add_scaled(fine[y], lines[y // factor + tap], weights[tap, y % factor])
@@ -99,7 +106,7 @@ def _add_scaled(total: Floats, values: Floats, weight: float) -> None:
 
 @kernel
 def fill_missing(coarse: Floats, rings: int) -> Floats:
-    """Grow the known values into missing cells, ring by ring, and set those further away to 0."""
+    """Fill missing cells with their neighbours' mean, ring by ring, and the rest with 0."""
     filled = coarse.copy()
     for _ in range(rings):
         known = filled.copy()
@@ -114,74 +121,71 @@ def fill_missing(coarse: Floats, rings: int) -> Floats:
     return np.where(np.isnan(filled), np.float32(0), filled)
 
 
-# JOINED: Giving a fine field the coarse cells' means, without steps at their borders.
+def conserve_means(
+    sqrt_rain: Floats, coarse: Floats, factor: int, detection_limit: float = 0
+) -> Floats:
+    """Turn a float32 map of square roots, in place, into rain that averages to the coarse map.
 
-REACH = 4  # Coarse cells: one for each smooth shift.
-
-# Rounding to 14 bits helps compression, and changes a mean by at most 3.1e-5 of itself.
-_DROPPED_BITS = 23 - 14
-_HALVINGS = 10
-
-
-def with_means(roots: Floats, coarse: Floats, factor: int, detection_limit: float = 0) -> Floats:
-    """Turn a float32 map of roots, in place, into rain that averages to the coarse map."""
-    for interpolation in _passes(factor):
-        interpolation.add(_shifts(roots, coarse, factor), roots)
-    _square_and_scale(roots, coarse, factor)
+    The corrections are smooth, so that they leave no steps at the coarse cells' borders.
+    """
+    for interpolation in _shift_kernels(factor):
+        interpolation.add(_shifts(sqrt_rain, coarse, factor), sqrt_rain)
+    _square_and_scale(sqrt_rain, coarse, factor)
     if detection_limit > 0:
-        _dry_drizzle(roots, coarse, factor, detection_limit / 2)
-    bits = roots.view(np.uint32)
+        _dry_drizzle(sqrt_rain, coarse, factor, detection_limit / 2)
+    bits = sqrt_rain.view(np.uint32)
     bits += 1 << (_DROPPED_BITS - 1)
     bits &= ~np.uint32((1 << _DROPPED_BITS) - 1)
-    return roots
+    return sqrt_rain
 
 
 @cache
-def _passes(factor: int) -> tuple[Interpolation, ...]:
-    """Go from the smoothest shift to the most local, which then has next to nothing left to do."""
+def _shift_kernels(factor: int) -> tuple[Interpolation, ...]:
+    """Order the kernels from the smoothest to the most local, which has little left to do."""
     spline = Interpolation.spline(factor)
-    parabolic, flat = spline.keeping_means(), Interpolation.flat(factor)
+    parabolic, flat = spline.mean_preserving(), Interpolation.flat(factor)
     return spline, spline, parabolic, parabolic, flat
 
 
 @kernel
-def _shifts(roots: Floats, coarse: Floats, factor: int) -> Floats:
-    """Return by how much each cell's roots should rise: a Newton step on their wet norm."""
+def _shifts(sqrt_rain: Floats, coarse: Floats, factor: int) -> Floats:
+    """Return each cell's shift towards its coarse mean: a Newton step on its wet part's RMS."""
     shifts = np.zeros(coarse.shape, np.float32)
-    width, area = roots.shape[1], np.float32(factor**2)
-    sums, wets = np.empty(width, np.float32), np.empty(width, np.float32)
-    squares, tops = np.empty(width, np.float32), np.empty(width, np.float32)
+    width, area = sqrt_rain.shape[1], np.float32(factor**2)
+    sums, wet_sums = np.empty(width, np.float32), np.empty(width, np.float32)
+    squares, maxima = np.empty(width, np.float32), np.empty(width, np.float32)
     for row in range(len(coarse)):
-        sums[:], wets[:], squares[:], tops[:] = 0, 0, 0, -np.inf
-        for line in roots[row * factor : (row + 1) * factor]:
+        sums[:], wet_sums[:], squares[:], maxima[:] = 0, 0, 0, -np.inf
+        for line in sqrt_rain[row * factor : (row + 1) * factor]:
             for x in range(width):
                 positive = line[x] if line[x] > 0 else np.float32(0)
                 sums[x] += line[x]
-                wets[x] += positive
+                wet_sums[x] += positive
                 squares[x] += positive * positive
-                tops[x] = line[x] if line[x] > tops[x] else tops[x]
+                maxima[x] = line[x] if line[x] > maxima[x] else maxima[x]
         for column in range(coarse.shape[1]):
             total = wet = square = np.float32(0)
-            top = np.float32(-np.inf)
+            maximum = np.float32(-np.inf)
             for x in range(np.uint64(column * factor), np.uint64((column + 1) * factor)):
-                total, wet, square = total + sums[x], wet + wets[x], square + squares[x]
-                top = max(top, tops[x])
-            wanted = np.sqrt(coarse[row, column])
-            if wanted == 0:
-                shifts[row, column] = -max(top, np.float32(0))
-            elif wanted > 0 and square == 0:
-                shifts[row, column] = wanted - top
-            elif wanted > 0:
+                total, wet, square = total + sums[x], wet + wet_sums[x], square + squares[x]
+                maximum = max(maximum, maxima[x])
+            target = np.sqrt(coarse[row, column])
+            if target == 0:
+                shifts[row, column] = -max(maximum, np.float32(0))
+            elif target > 0 and square == 0:
+                shifts[row, column] = target - maximum
+            elif target > 0:
                 norm = np.sqrt(square / area)
-                # Both overshoot, since the norm is convex, so the smaller one is the better.
+                # The norm is convex, so both estimates overshoot and the smaller one is closer.
                 shifts[row, column] = min(
-                    (wanted - norm) * norm * area / wet, wanted - total / area
+                    (target - norm) * norm * area / wet, target - total / area
                 )
     return shifts
 
 
 @kernel
 def _square_and_scale(field: Floats, coarse: Floats, factor: int) -> None:
+    """Square the positive values in place, and scale each cell exactly to its coarse mean."""
     width = field.shape[1]
     sums, gains, floors = np.empty(width), np.empty(width), np.empty(width)
     for row in range(len(coarse)):
@@ -196,7 +200,7 @@ def _square_and_scale(field: Floats, coarse: Floats, factor: int) -> None:
             total, depth = 0.0, coarse[row, column]
             for x in cell:
                 total += sums[x]
-            # A depth too small to show in the roots is spread evenly.
+            # A depth so small that all its fine values are 0 is spread evenly.
             gain, floor = (depth * factor**2 / total, 0.0) if total > 0 else (0.0, depth)
             if np.isnan(depth):  # Some NaNs have all bits set, and rounding would carry them to 0.
                 gain, floor = 0.0, np.nan
@@ -209,9 +213,9 @@ def _square_and_scale(field: Floats, coarse: Floats, factor: int) -> None:
 
 @kernel
 def _dry_drizzle(field: Floats, coarse: Floats, factor: int, least: float) -> None:
-    """Dry a cell's smallest values until the others, which get their water, reach `least`.
+    """Set a cell's smallest values to 0 until the others, scaled to keep the mean, reach `least`.
 
-    A fixed cut would heap a cell of even drizzle onto the few values above it.
+    A fixed threshold would put all the rain of a cell of even drizzle on the few values above it.
     """
     for row, column in np.ndindex(coarse.shape):
         if not coarse[row, column] > 0:
@@ -224,23 +228,24 @@ def _dry_drizzle(field: Floats, coarse: Floats, factor: int, least: float) -> No
                 largest = max(largest, cell[y, x])
         if smallest >= least:
             continue
-        total, low, cut = _water_from(cell, 0.0), smallest, min(least, largest)
-        for _ in range(_HALVINGS):
+        total, low, cut = _sum_from(cell, 0.0), smallest, min(least, largest)
+        for _ in range(_BISECTIONS):
             middle = (low + cut) / 2
-            if middle * total < least * _water_from(cell, middle):
+            if middle * total < least * _sum_from(cell, middle):
                 low = middle
             else:
                 cut = middle
-        gain = total / _water_from(cell, cut)
+        gain = total / _sum_from(cell, cut)
         for y in range(factor):
             for x in range(factor):
                 cell[y, x] = cell[y, x] * gain if cell[y, x] >= cut else 0
 
 
 @helper
-def _water_from(cell: Floats, cut: float) -> float:
-    water = 0.0
+def _sum_from(cell: Floats, cut: float) -> float:
+    """Sum the values that are at least `cut`."""
+    total = 0.0
     for y in range(len(cell)):
         for x in range(len(cell)):
-            water += cell[y, x] if cell[y, x] >= cut else 0
-    return water
+            total += cell[y, x] if cell[y, x] >= cut else 0
+    return total

@@ -1,4 +1,4 @@
-"""A fitted downscaling, and the coarse and fine grids that it belongs to."""
+"""A fitted downscaling, its stored layout, and the coarse and fine grids that it applies to."""
 
 import json
 from typing import NamedTuple, Self
@@ -16,99 +16,14 @@ from radcop_dask.methods.downscaling.fields import Texture, noise_scales
 from radcop_dask.methods.downscaling.options import FACTOR
 from radcop_dask.methods.downscaling.scales import PROBABILITIES, Marginals, Scales
 from radcop_dask.numerics.arrays import Floats
+from radcop_dask.options import STEP
 from radcop_dask.preprocess.geometry import crs_of, in_space, to_lon_lat
 from radcop_dask.summary import Summarised, Summary
 
-# JOINED: The geometry of a coarse grid and of the fine one inside it.
-
-_UNEVENNESS = 0.05  # Allows for Gaussian latitudes, and for axes that were stored in float32.
+_SPACING_TOLERANCE = (
+    0.05  # Allows for Gaussian latitudes, and for axes that were stored in float32.
+)
 _SIZE_TOLERANCE = 1.15  # Allows for a projection's scale, which changes from place to place.
-
-
-class Axis(NamedTuple):
-    """Cell centres, and their mean, signed distance."""
-
-    centres: Floats
-    spacing: float
-
-    @property
-    def origin(self) -> int:
-        """The first cell's number, counted from coordinate 0 so that a cut-out keeps it."""
-        # Centres tend to lie at whole or half spacings, where rounding would be a toss-up.
-        return int(np.floor(self.centres[0] / self.spacing + 0.26))
-
-    def coarsened(self, factor: int) -> Self:
-        """Return the axis of cells that are `factor` times as wide."""
-        return type(self)(self.centres.reshape(-1, factor).mean(axis=1), self.spacing * factor)
-
-    def refined(self, factor: int) -> Floats:
-        """Return the centres of the fine cells."""
-        widths = np.gradient(self.centres) if len(self.centres) > 1 else np.array([self.spacing])
-        offsets = (np.arange(factor) + 0.5) / factor - 0.5
-        return (self.centres[:, None] + widths[:, None] * offsets).ravel()
-
-
-class EvenGrid(NamedTuple):
-    """The axes of a cube whose cells have one size."""
-
-    y: Axis
-    x: Axis
-    cell_km: float  # The longer side in the grid's middle. In degrees, only that one is constant.
-
-    @classmethod
-    def of(cls, cube: xr.DataArray) -> Self:
-        """Measure a grid. The cells of a single row or column are taken as square."""
-        spacings = {dim: _spacing(cube, dim) for dim in "yx" if cube.sizes[dim] > 1}
-        if not spacings:
-            raise RadcopError(
-                "the grid has a single cell, whose size is unknown; pass a larger area"
-            )
-        square = abs(next(iter(spacings.values())))
-        y, x = (Axis(cube[dim].values.astype(float), spacings.get(dim, square)) for dim in "yx")
-        across, down = np.array([[-0.5, 0.5, 0, 0], [0, 0, -0.5, 0.5]])
-        sides = x.centres.mean() + across * x.spacing, y.centres.mean() + down * y.spacing
-        points = in_space(*to_lon_lat(crs_of(cube), *sides))
-        return cls(y, x, float(np.linalg.norm(points[1::2] - points[::2], axis=1).max()))
-
-    def check_size(self, scale: str, fine_km: float, factor: int) -> None:
-        """Refuse cells that are not those of a downscaling's "coarse" or "fine" scale."""
-        expected = fine_km * (factor if scale == "coarse" else 1)
-        if not 1 / _SIZE_TOLERANCE <= self.cell_km / expected <= _SIZE_TOLERANCE:
-            cure = (
-                "fit one whose factor (--factor) times the training's cell size is the coarse one"
-                if scale == "coarse"
-                else "compare with fields of the training's cell size"
-            )
-            raise RadcopError(
-                f"the {scale} cube has cells of {self.cell_km:.3g} km, and the downscaling goes "
-                f"from {fine_km * factor:.3g} km to {fine_km:.3g} km; {cure}"
-            )
-
-
-def whole_cells(fine: xr.DataArray, factor: int) -> xr.DataArray:
-    """Leave out the last rows and columns, where they fill no coarse cell."""
-    rows, columns = fine.sizes["y"], fine.sizes["x"]
-    if factor > min(rows, columns):
-        raise RadcopError(
-            f"a coarse cell of {factor} x {factor} does not fit into the {rows} x {columns} fine "
-            "cells; use a smaller ",
-            FACTOR,
-            " or a larger area",
-        )
-    return fine.isel(y=slice(rows - rows % factor), x=slice(columns - columns % factor))
-
-
-def _spacing(cube: xr.DataArray, dim: str) -> float:
-    steps = np.diff(cube[dim].values.astype(float))
-    if np.abs(steps - steps.mean()).max() > _UNEVENNESS * abs(steps.mean()):
-        raise RadcopError(
-            f"the cells are {np.abs(steps).min():g} to {np.abs(steps).max():g} apart along {dim}; "
-            "downscaling needs an even grid, so regrid it first"
-        )
-    return float(steps.mean())
-
-
-# JOINED: A fitted downscaling: a small labelled dataset that can be looked at, saved and opened.
 
 _MAY_BE_MISSING = ("theta", "degrees_of_freedom")
 _VARIABLES = {
@@ -182,8 +97,17 @@ class Downscaling(Summarised):
         }
 
 
+def settings_of(model: Downscaling) -> dict[str, int | str]:
+    """Return the options that a model was fitted with."""
+    return json.loads(model.dataset.attrs["radcop_settings"])
+
+
+def _is_usable(dataset: xr.Dataset, name: str) -> bool:
+    return name in dataset and (name in _MAY_BE_MISSING or bool(np.isfinite(dataset[name]).all()))
+
+
 class ModelParameters(NamedTuple):
-    """A model as the mathematics takes it."""
+    """A model's parameters as plain numbers and arrays, for the numerical code."""
 
     scales: Scales
     texture: Texture
@@ -219,8 +143,8 @@ class ModelParameters(NamedTuple):
         """Fine cells along a coarse cell's side."""
         return self.scales.marginals.factor
 
-    def labelled(self, copula: str, wet_cells: int) -> xr.Dataset:
-        """Lay the parts out as in the store."""
+    def to_dataset(self, copula: str, wet_cells: int) -> xr.Dataset:
+        """Lay the parameters out as in the store."""
         scales, marginals = self.scales, self.scales.marginals
         values = {
             "gamma_shape": marginals.shape,
@@ -252,24 +176,101 @@ class ModelParameters(NamedTuple):
         attrs = describe(DOWNSCALING, {"factor": self.factor, "copula": copula})
         return xr.Dataset(variables, coords, attrs | {STEP_ATTRIBUTE: describe_step(self.step)})
 
-    def check_cube(self, cube: xr.DataArray, scale: str) -> EvenGrid:
+    def check_cube(self, cube: xr.DataArray, scale: str) -> "EvenGrid":
         """Refuse a cube of the "coarse" or "fine" scale that has another step or cell size."""
         if (step := step_of(cube)) != self.step:
             found, fitted = describe_step(step), describe_step(self.step)
-            summing = f"sum it with step (--step {fitted}), or " if not self.step % step else ""
+            summing = ("sum it with step (", STEP.as_flag, f" {fitted}), or ")
             raise RadcopError(
                 f"the {scale} cube has steps of {found} and the downscaling was fitted on "
-                f"{fitted}; {summing}fit one on steps of {found}"
+                f"{fitted}; ",
+                *(() if self.step % step else summing),
+                f"fit one on steps of {found}",
             )
         grid = EvenGrid.of(cube)
         grid.check_size(scale, self.cell_km, self.factor)
         return grid
 
 
-def settings_of(model: Downscaling) -> dict[str, int | str]:
-    """Return the options that a model was fitted with."""
-    return json.loads(model.dataset.attrs["radcop_settings"])
+class _Axis(NamedTuple):
+    """Cell centres, and their mean, signed distance."""
+
+    centres: Floats
+    spacing: float
+
+    @property
+    def origin(self) -> int:
+        """The first cell's number, counted from coordinate 0 so that a subset keeps it."""
+        # Centres tend to lie at whole or half spacings. The offset keeps both clear of a tie.
+        return int(np.floor(self.centres[0] / self.spacing + 0.26))
+
+    def coarsened(self, factor: int) -> Self:
+        """Return the axis of cells that are `factor` times as wide."""
+        return type(self)(self.centres.reshape(-1, factor).mean(axis=1), self.spacing * factor)
+
+    def refined(self, factor: int) -> Floats:
+        """Return the centres of the fine cells."""
+        widths = np.gradient(self.centres) if len(self.centres) > 1 else np.array([self.spacing])
+        offsets = (np.arange(factor) + 0.5) / factor - 0.5
+        return (self.centres[:, None] + widths[:, None] * offsets).ravel()
 
 
-def _is_usable(dataset: xr.Dataset, name: str) -> bool:
-    return name in dataset and (name in _MAY_BE_MISSING or bool(np.isfinite(dataset[name]).all()))
+class EvenGrid(NamedTuple):
+    """The axes of a cube whose cells have one size."""
+
+    y: _Axis
+    x: _Axis
+    cell_km: float  # The longer side in the grid's middle. In degrees, only that one is constant.
+
+    @classmethod
+    def of(cls, cube: xr.DataArray) -> Self:
+        """Measure a grid. The cells of a single row or column are taken as square."""
+        spacings = {dim: _spacing(cube, dim) for dim in "yx" if cube.sizes[dim] > 1}
+        if not spacings:
+            raise RadcopError(
+                "the grid has a single cell, whose size is unknown; pass a larger area"
+            )
+        square = abs(next(iter(spacings.values())))
+        y, x = (_Axis(cube[dim].values.astype(float), spacings.get(dim, square)) for dim in "yx")
+        across, down = np.array([[-0.5, 0.5, 0, 0], [0, 0, -0.5, 0.5]])
+        sides = x.centres.mean() + across * x.spacing, y.centres.mean() + down * y.spacing
+        points = in_space(*to_lon_lat(crs_of(cube), *sides))
+        return cls(y, x, float(np.linalg.norm(points[1::2] - points[::2], axis=1).max()))
+
+    def check_size(self, scale: str, fine_km: float, factor: int) -> None:
+        """Refuse cells that are not those of a downscaling's "coarse" or "fine" scale."""
+        expected = fine_km * (factor if scale == "coarse" else 1)
+        if not 1 / _SIZE_TOLERANCE <= self.cell_km / expected <= _SIZE_TOLERANCE:
+            cure = (
+                ("fit one whose ", FACTOR, " times the training's cell size is the coarse one")
+                if scale == "coarse"
+                else ("compare with fields of the training's cell size",)
+            )
+            raise RadcopError(
+                f"the {scale} cube has cells of {self.cell_km:.3g} km, and the downscaling goes "
+                f"from {fine_km * factor:.3g} km to {fine_km:.3g} km; ",
+                *cure,
+            )
+
+
+def whole_cells(fine: xr.DataArray, factor: int) -> xr.DataArray:
+    """Leave out the last rows and columns, where they fill no coarse cell."""
+    rows, columns = fine.sizes["y"], fine.sizes["x"]
+    if factor > min(rows, columns):
+        raise RadcopError(
+            f"a coarse cell of {factor} x {factor} does not fit into the {rows} x {columns} fine "
+            "cells; use a smaller ",
+            FACTOR,
+            " or a larger area",
+        )
+    return fine.isel(y=slice(rows - rows % factor), x=slice(columns - columns % factor))
+
+
+def _spacing(cube: xr.DataArray, dim: str) -> float:
+    steps = np.diff(cube[dim].values.astype(float))
+    if np.abs(steps - steps.mean()).max() > _SPACING_TOLERANCE * abs(steps.mean()):
+        raise RadcopError(
+            f"the cells are {np.abs(steps).min():g} to {np.abs(steps).max():g} apart along {dim}; "
+            "downscaling needs an even grid, so regrid it first"
+        )
+    return float(steps.mean())

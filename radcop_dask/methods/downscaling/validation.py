@@ -1,4 +1,8 @@
-"""The evaluation of van den Berg et al. (2011): fine fields are coarsened and restored."""
+"""`validate_downscaling`: the evaluation of van den Berg et al. (2011).
+
+Fine fields are coarsened and restored. The score is the earth mover's distance between the observed
+values in a coarse cell and each estimate of their distribution.
+"""
 
 from collections import ChainMap
 from collections.abc import Iterable
@@ -16,7 +20,7 @@ from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.steps import step_numbers
-from radcop_dask.methods.downscaling.fields import Draw, Fields, surround
+from radcop_dask.methods.downscaling.fields import FieldGenerator, NoiseIndex, pad_margin
 from radcop_dask.methods.downscaling.model import Downscaling, ModelParameters, whole_cells
 from radcop_dask.methods.downscaling.options import LAGS, SCORED_SEED
 from radcop_dask.methods.downscaling.scales import (
@@ -32,13 +36,12 @@ from radcop_dask.methods.downscaling.scales import (
 )
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 
-# JOINED: The evaluation of van den Berg et al. (2011): fine fields are coarsened and restored.
-
-
 _ALL = "all"
 _DECILES = 10
 _COLUMNS = ["n", "field_wide", "pooled", "member", "lagged"]
 _MOST_STEPS_PER_BLOCK = 256  # So that a small grid, too, gives every worker something to do.
+_LEAST_LEVELS = 64
+_BATCH_VALUES = 2**18
 
 
 def validate_downscaling(
@@ -72,11 +75,11 @@ def validate_downscaling(
     """
     lags = list(LAGS.sorted_numbers(lags))
     SCORED_SEED.check(seed)
-    parts = ModelParameters.of(model)
-    fine = whole_cells(open_radar(fine), parts.factor)
-    grid = parts.check_cube(fine, "fine")
-    origin = (axis.coarsened(parts.factor).origin for axis in (grid.y, grid.x))
-    sums = _sum_distances(fine, parts, lags, Draw(int(seed), 0, 0, *origin))
+    parameters = ModelParameters.of(model)
+    fine = whole_cells(open_radar(fine), parameters.factor)
+    grid = parameters.check_cube(fine, "fine")
+    origin = (axis.coarsened(parameters.factor).origin for axis in (grid.y, grid.x))
+    sums = _sum_distances(fine, parameters, lags, NoiseIndex(int(seed), 0, 0, *origin))
     if not sums.any():
         raise RadcopError("no complete coarse cell is wet; evaluate on a period with rain")
     sums = np.concatenate([sums.sum(axis=1, keepdims=True), sums], axis=1)
@@ -89,14 +92,17 @@ def validate_downscaling(
 
 
 def _sum_distances(
-    fine: xr.DataArray, parts: ModelParameters, lags: list[int], draw: Draw
+    fine: xr.DataArray, parameters: ModelParameters, lags: list[int], noise_index: NoiseIndex
 ) -> Floats:
-    """Return sums `(all and each lag, decile, column)`. Ranks need whole maps, so blocks are."""
+    """Return sums `(all and each lag, decile, column)`.
+
+    Each block holds whole maps, since the deciles rank a cell within its map.
+    """
     length = int(np.clip(block_values() // (fine.size // len(fine)), 1, _MOST_STEPS_PER_BLOCK))
     blocks = fine.data.rechunk((length, -1, -1)).to_delayed().ravel()
     numbers = pd.Index(step_numbers(fine))
     steps = np.split(numbers.to_numpy(), range(length, len(fine), length))
-    score = partial(_score_block, parts=parts, lags=lags, draw=draw)
+    score = partial(_score_block, parameters=parameters, lags=lags, noise_index=noise_index)
 
     def lagged_blocks(index: int) -> list[int]:
         positions = numbers.get_indexer(np.subtract.outer(steps[index], lags).ravel())
@@ -105,7 +111,7 @@ def _sum_distances(
     def tasks(batch: range) -> list[Any]:
         needs = {index: lagged_blocks(index) for index in batch}
         fits = {
-            i: dask.delayed(_fit_maps)(blocks[i], steps[i], parts.factor)
+            i: dask.delayed(_fit_maps)(blocks[i], steps[i], parameters.factor)
             for i in set().union(*needs.values())
         }
         return [
@@ -117,13 +123,15 @@ def _sum_distances(
 
 
 def _fit_maps(block: Floats, steps: Integers, factor: int) -> dict[int, SubPixel]:
-    """Return the distributions that each map gives by itself, where it has enough rain."""
+    """Fit a distribution to each single map that has enough rain, by step number."""
     maps = zip(steps.tolist(), without_traces(block), strict=True)
-    tallies = ((step, JointHistogram.of(fine, factor)) for step, fine in maps if (fine > 0).any())
+    histograms = (
+        (step, JointHistogram.of(fine, factor)) for step, fine in maps if (fine > 0).any()
+    )
     return {
-        step: empirical_subpixel(tally, factor)
-        for step, tally in tallies
-        if tally.cells.sum() >= LEAST_CELLS
+        step: empirical_subpixel(histogram, factor)
+        for step, histogram in histograms
+        if histogram.cells.sum() >= LEAST_CELLS
     }
 
 
@@ -132,40 +140,35 @@ def _score_block(
     steps: Integers,
     fitted: list[dict[int, SubPixel]],
     *,
-    parts: ModelParameters,
+    parameters: ModelParameters,
     lags: list[int],
-    draw: Draw,
+    noise_index: NoiseIndex,
 ) -> Floats:
     sums = np.zeros((1 + len(lags), _DECILES, len(_COLUMNS)))
     if not (block > 0).any():
         return sums
-    pooled, fields, earlier = parts.scales.subpixel(), Fields.of(parts.scales), ChainMap(*fitted)
+    scales, texture, factor = parameters.scales, parameters.texture, parameters.factor
+    pooled, generator, earlier = scales.subpixel(), FieldGenerator.of(scales), ChainMap(*fitted)
     for step, fine in zip(steps.tolist(), without_traces(block), strict=True):
-        coarse = coarsen(fine, parts.factor)
+        coarse = coarsen(fine, factor)
         if not (is_wet := coarse > 0).any():
             continue
-        depths, real = coarse[is_wet], sorted_values(fine, parts.factor, is_wet)
-        member = fields.make(surround(coarse), parts.texture, draw._replace(step=step))
+        depths, observed = coarse[is_wet], sorted_values(fine, factor, is_wet)
+        member = generator.generate(pad_margin(coarse), texture, noise_index._replace(step=step))
         columns = [
             np.ones(len(depths)),
-            to_distribution(real, depths, field_wide(depths, parts.scales)),
-            to_distribution(real, depths, pooled.quantiles),
-            between_samples(real, sorted_values(member, parts.factor, is_wet)),
+            to_distribution(observed, depths, field_wide(depths, scales)),
+            to_distribution(observed, depths, pooled.quantiles),
+            between_samples(observed, sorted_values(member, factor, is_wet)),
         ]
         decile = ((rankdata(depths) - 0.5) / len(depths) * _DECILES).astype(np.intp)
         common = np.transpose([np.bincount(decile, column, _DECILES) for column in columns])
         sums[0, :, :-1] += common
         for index, lag in enumerate(lags, start=1):
             if step - lag in earlier:
-                lagged = to_distribution(real, depths, earlier[step - lag].quantiles)
+                lagged = to_distribution(observed, depths, earlier[step - lag].quantiles)
                 sums[index] += np.column_stack([common, np.bincount(decile, lagged, _DECILES)])
     return sums
-
-
-# JOINED: Earth mover's distances between the real values in coarse cells and what stands in for them.
-
-_LEAST_LEVELS = 64
-_SLAB_VALUES = 2**18
 
 
 def sorted_values(fine: Floats, factor: int, chosen: Mask) -> Floats:
@@ -173,23 +176,23 @@ def sorted_values(fine: Floats, factor: int, chosen: Mask) -> Floats:
     return np.sort(as_cells(fine, factor)[chosen].reshape(-1, factor**2), axis=1)
 
 
-def between_samples(real: Floats, made: Floats) -> Floats:
+def between_samples(observed: Floats, simulated: Floats) -> Floats:
     """Return each cell's distance between two results of `sorted_values`."""
-    return np.abs(real - made).mean(axis=1, dtype=np.float64)
+    return np.abs(observed - simulated).mean(axis=1, dtype=np.float64)
 
 
-def to_distribution(real: Floats, depths: Floats, quantiles: Quantiles) -> Floats:
+def to_distribution(observed: Floats, depths: Floats, quantiles: Quantiles) -> Floats:
     """Return each cell's distance to the distribution of its depth.
 
     The area between two CDFs is that between their quantile functions, here by the midpoint rule.
     """
-    cells, size = real.shape
+    cells, size = observed.shape
     repeats = -(-_LEAST_LEVELS // size)
     levels = (np.arange(size * repeats) + 0.5) / (size * repeats)
     distances, order = np.empty(cells), np.argsort(depths)
-    for slab in np.array_split(order, cells * len(levels) // _SLAB_VALUES + 1):
-        # Radar is quantised, so that many cells have one depth.
-        distinct, places = np.unique(depths[slab], return_inverse=True)
-        expected = quantiles(distinct, levels)[places]
-        distances[slab] = between_samples(real[slab].repeat(repeats, axis=1), expected)
+    for batch in np.array_split(order, cells * len(levels) // _BATCH_VALUES + 1):
+        # Radar is quantised, so many cells have the same depth.
+        distinct, inverse = np.unique(depths[batch], return_inverse=True)
+        expected = quantiles(distinct, levels)[inverse]
+        distances[batch] = between_samples(observed[batch].repeat(repeats, axis=1), expected)
     return distances

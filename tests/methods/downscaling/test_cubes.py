@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
+from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.methods.downscaling import cubes
 
 FACTOR = 3
@@ -88,16 +89,16 @@ def test_tiles_leave_no_trace(wide, model, monkeypatch):
 
 
 def test_a_cut_out_differs_only_near_its_edge(wide, model):
-    part, halo = rain(wide[:, 5:, 8:], model), 10 * FACTOR
+    subset, halo = rain(wide[:, 5:, 8:], model), 10 * FACTOR
     expected = rain(wide, model)[:, 5 * FACTOR :, 8 * FACTOR :]
-    np.testing.assert_array_equal(part[:, halo:, halo:], expected[:, halo:, halo:])
+    np.testing.assert_array_equal(subset[:, halo:, halo:], expected[:, halo:, halo:])
 
 
 def test_coarse_borders_do_not_show(archive, model):
     made = rain(coarsened(archive.truth[300:900]), model).values
     steps = np.abs(np.diff(made[..., FACTOR:-FACTOR], axis=2)).mean(axis=(0, 1))
-    by_place = [steps[place::FACTOR].mean() for place in range(FACTOR)]
-    assert max(by_place) / min(by_place) < 1.1
+    by_position = [steps[place::FACTOR].mean() for place in range(FACTOR)]
+    assert max(by_position) / min(by_position) < 1.1
 
 
 def test_blocks_stay_small_and_nothing_is_computed(coarse, model):
@@ -153,15 +154,15 @@ def test_a_saved_model_gives_the_same_store(coarse, model, tmp_path):
 
 def test_only_a_downscaling_replaces_a_downscaling(coarse, model, tmp_path):
     kept, cube, correction = (tmp_path / f"{name}.zarr" for name in ("kept", "cube", "correction"))
-    stand_in = rc.Model(model.dataset.assign_attrs(radcop_kind="model"))
+    correction_model = rc.Model(model.dataset.assign_attrs(radcop_kind="model"))
     model.save(kept)
     rc.write(coarse, cube)
-    stand_in.save(correction)
-    for store, held in ((cube, "cube"), (correction, "model")):
-        with pytest.raises(rc.RadcopError, match=f"holds a {held}, not a downscaling model"):
+    correction_model.save(correction)
+    for store, kind in ((cube, "cube"), (correction, "model")):
+        with pytest.raises(rc.RadcopError, match=f"holds a {kind}, not a downscaling model"):
             model.save(store, overwrite=True)
     with pytest.raises(rc.RadcopError, match="holds a downscaling model, not a model"):
-        stand_in.save(kept, overwrite=True)
+        correction_model.save(kept, overwrite=True)
     for way in ("overwrite", "append"):
         with pytest.raises(rc.RadcopError, match="holds a downscaling model, not a cube"):
             rc.write(coarse, kept, **{way: True})
@@ -262,6 +263,16 @@ def test_cubes_that_do_not_suit_the_model_are_refused(fine, coarse, model):
             rc.downscale(cube, model)
     with pytest.raises(rc.RadcopError, match=r"Downscaling\.open"):
         rc.downscale(coarse, "model.zarr")
+
+
+def test_a_cube_that_does_not_suit_names_the_option_that_cures_it(fine, coarse, model):
+    with pytest.raises(rc.RadcopError, match=r"whose factor \(--factor\) times") as refusal:
+        rc.downscale(coarsened(fine, 2), model)
+    assert refusal.value.options == ("factor",)
+    longer = rc.Downscaling(model.dataset.assign_attrs({STEP_ATTRIBUTE: "3h"}))
+    with pytest.raises(rc.RadcopError, match=r"sum it with step \(--step 3h\), or fit") as refusal:
+        rc.downscale(coarse, longer)
+    assert refusal.value.options == ("step",)
 
 
 def test_a_model_serves_a_grid_in_degrees_elsewhere(coarse, model):

@@ -7,8 +7,14 @@ from scipy import stats
 
 from radcop_dask.geostat.random_fields import GaussianFields
 from radcop_dask.methods.downscaling import validation
-from radcop_dask.methods.downscaling.fields import Draw, Fields, Texture, fit_texture, surround
-from radcop_dask.methods.downscaling.interpolation import Interpolation, with_means
+from radcop_dask.methods.downscaling.fields import (
+    FieldGenerator,
+    NoiseIndex,
+    Texture,
+    fit_texture,
+    pad_margin,
+)
+from radcop_dask.methods.downscaling.interpolation import Interpolation, conserve_means
 from radcop_dask.methods.downscaling.scales import (
     PROBABILITIES,
     JointHistogram,
@@ -45,9 +51,9 @@ def scales(known):
 
 
 def smooth_depths(count, side, seed=0):
-    maker = GaussianFields.of(lambda d: np.exp(-d / 3), (side, side), (1, 1), 15)
+    gaussian = GaussianFields.of(lambda d: np.exp(-d / 3), (side, side), (1, 1), 15)
     random = np.random.default_rng(seed)
-    return np.maximum([maker.draw(random) + 0.8 for _ in range(count)], 0) ** 2
+    return np.maximum([gaussian.draw(random) + 0.8 for _ in range(count)], 0) ** 2
 
 
 def test_the_marginal_and_the_dry_rate_are_recovered(known, scales):
@@ -88,26 +94,28 @@ def test_a_gaussian_copula_is_recovered_from_its_slices():
     marginals, depths = Marginals(0.7, 2.0, -0.1, 4), np.geomspace(0.05, 15, 12)
     given = stats.norm.ppf(stats.gamma.cdf(depths, 0.7, scale=2))[:, None]
     ranks = stats.norm.cdf(0.8 * given + 0.6 * stats.norm.ppf(PROBABILITIES))
-    seen = SubPixel.of(depths, stats.gamma.ppf(ranks, 0.7), -5, 4)
-    assert _fit_family(COPULAS["gaussian"], marginals, seen, depths)[2] == pytest.approx(0.8, 1e-3)
+    empirical = SubPixel.of(depths, stats.gamma.ppf(ranks, 0.7), -5, 4)
+    assert _fit_family(COPULAS["gaussian"], marginals, empirical, depths)[2] == pytest.approx(
+        0.8, 1e-3
+    )
 
 
-def test_tallies_of_parts_add_up(known):
+def test_histograms_of_blocks_add_up(known):
     whole = JointHistogram.of(known[1], FACTOR)
-    parts = JointHistogram.of(known[1][:160], FACTOR).merged(
+    merged = JointHistogram.of(known[1][:160], FACTOR).merged(
         JointHistogram.of(known[1][160:], FACTOR)
     )
-    for first, second in zip(whole, parts, strict=True):
+    for first, second in zip(whole, merged, strict=True):
         np.testing.assert_array_equal(first, second)
 
 
 def test_distances_agree_with_scipy(known, scales):
     fine, other = known[1][:8, :160], known[1][8:16, :160]
     depths = coarsen(fine, FACTOR)
-    real, made = (validation.sorted_values(f, FACTOR, depths > 0) for f in (fine, other))
+    observed, simulated = (validation.sorted_values(f, FACTOR, depths > 0) for f in (fine, other))
     cells = as_cells(fine, FACTOR).reshape(20, -1)
-    expected = list(map(stats.wasserstein_distance, cells, made))
-    np.testing.assert_allclose(validation.between_samples(real, made), expected, rtol=1e-5)
+    expected = list(map(stats.wasserstein_distance, cells, simulated))
+    np.testing.assert_allclose(validation.between_samples(observed, simulated), expected, rtol=1e-5)
 
     shape, _, scale = stats.gamma.fit(depths[0], floc=0)
     wide = stats.gamma.ppf(LEVELS, shape, scale=scale * FACTOR**-scales.marginals.exponent)
@@ -115,13 +123,13 @@ def test_distances_agree_with_scipy(known, scales):
         stats.wasserstein_distance(cell, [0, *wide], None, [dry, *np.full(4000, (1 - dry) / 4000)])
         for cell, dry in zip(cells, scales.subpixel().dry_fraction(depths[0]), strict=True)
     ]
-    found = validation.to_distribution(real, depths[0], field_wide(depths[0], scales))
+    found = validation.to_distribution(observed, depths[0], field_wide(depths[0], scales))
     assert found.mean() == pytest.approx(np.mean(expected), rel=0.03)
 
 
 @pytest.mark.parametrize("kernel", [Interpolation.spline, Interpolation.lanczos])
 def test_interpolation_keeps_means_and_even_slopes(kernel):
-    interpolate = kernel(5).keeping_means()
+    interpolate = kernel(5).mean_preserving()
     radius = len(interpolate.weights) // 2
     coarse = np.random.default_rng(0).random((12, 14))
     inner = coarse[radius:-radius, radius:-radius]
@@ -137,14 +145,14 @@ DEPTHS = st.sampled_from(np.float32([0, 1e-30, 1e-6, 0.1, 3, 2000, np.nan]).toli
 @given(arrays(np.float32, st.tuples(st.integers(1, 5), st.integers(1, 5)), elements=DEPTHS))
 def test_any_map_keeps_its_means_its_dry_cells_and_its_gaps(scales, coarse):
     texture = Texture(np.array([0.3, 0.5, 0.5]), 0.0, 0.1)
-    fine = Fields.of(scales).make(surround(coarse), texture, Draw(0, 0, 0))
+    fine = FieldGenerator.of(scales).generate(pad_margin(coarse), texture, NoiseIndex(0, 0, 0))
     np.testing.assert_allclose(coarsen(fine, FACTOR), coarse, rtol=1e-4)
     assert not (fine < 0).any()
     assert np.isnan(as_cells(fine, FACTOR)[np.isnan(coarse)]).all()
 
 
 def test_rounding_keeps_any_kind_of_nan():
-    fine = with_means(np.ones((2, 4), np.float32), np.array([[1, ALL_BITS_SET]], np.float32), 2)
+    fine = conserve_means(np.ones((2, 4), np.float32), np.array([[1, ALL_BITS_SET]], np.float32), 2)
     np.testing.assert_array_equal(fine, [[1, 1, np.nan, np.nan]] * 2)
 
 
@@ -158,33 +166,43 @@ def test_rounding_keeps_any_kind_of_nan():
     ],
 )
 def test_drizzle_is_dried_no_further_than_the_detection_limit_asks(values, expected):
-    roots, coarse = np.sqrt(values, dtype=np.float32).reshape(2, 2), np.float32([[np.mean(values)]])
-    np.testing.assert_allclose(with_means(roots, coarse, 2, 0.1).ravel(), expected, rtol=1e-3)
+    sqrt_rain, coarse = (
+        np.sqrt(values, dtype=np.float32).reshape(2, 2),
+        np.float32([[np.mean(values)]]),
+    )
+    np.testing.assert_allclose(
+        conserve_means(sqrt_rain, coarse, 2, 0.1).ravel(), expected, rtol=1e-3
+    )
 
 
-def test_the_detection_limit_is_learnt_from_the_rim_of_the_rain(scales):
-    fields, tenths = Fields.of(scales), smooth_depths(4, 48).round(1).astype(np.float32)
+def test_the_detection_limit_is_learnt_from_the_edge_of_the_rain(scales):
+    generator, tenths = FieldGenerator.of(scales), smooth_depths(4, 48).round(1).astype(np.float32)
     tenths[0, 0, 0] = 0.003
-    assert fit_texture(fields, tenths, tenths).detection_limit == pytest.approx(0.1)
+    assert fit_texture(generator, tenths, tenths).detection_limit == pytest.approx(0.1)
     holed = tenths + 5
     holed[:, 0, 0] = 0
-    assert fit_texture(fields, holed, holed).detection_limit == 0
+    assert fit_texture(generator, holed, holed).detection_limit == 0
 
 
 def test_white_ranks_have_the_same_spread_in_every_cell():
-    cells = as_cells(Texture(np.array([0.5, 0]), 0.0).scores(Draw(0, 0, 0), (20, 30), 2), 2)
+    cells = as_cells(Texture(np.array([0.5, 0]), 0.0).scores(NoiseIndex(0, 0, 0), (20, 30), 2), 2)
     np.testing.assert_allclose(cells.mean(axis=(2, 3)), 0, atol=1e-6)
     np.testing.assert_allclose(cells.std(axis=(2, 3)), 0.5, rtol=1e-5)
 
 
-def test_the_texture_of_made_fields_is_recovered(scales):
-    fields, true = Fields.of(scales), Texture(np.array([0.2, 0.4, 0.5]), 0.6)
+def test_the_texture_of_generated_fields_is_recovered(scales):
+    generator, true = FieldGenerator.of(scales), Texture(np.array([0.2, 0.4, 0.5]), 0.6)
     coarse = smooth_depths(24, 12)
     earlier, now = (
-        np.array([fields.make(surround(c), true, Draw(7, m, step)) for m, c in enumerate(coarse)])
+        np.array(
+            [
+                generator.generate(pad_margin(c), true, NoiseIndex(7, m, step))
+                for m, c in enumerate(coarse)
+            ]
+        )
         for step in (0, 1)
     )
-    found = fit_texture(fields, now, earlier)
+    found = fit_texture(generator, now, earlier)
     np.testing.assert_allclose(found.weights, true.weights, atol=0.1)
     assert found.persistence == pytest.approx(true.persistence, abs=0.1)
-    assert fit_texture(fields, now, earlier * np.nan).persistence == 0
+    assert fit_texture(generator, now, earlier * np.nan).persistence == 0
