@@ -229,8 +229,9 @@ def _describe(header: Header, item: str | Loaded, variable: str | None, label: s
         raise RadcopError(f"{name} has no grid of numbers")
     key = maps[0] if len(maps) == 1 else variable or "precipitation"
     if key not in maps:
+        names = sorted(maps, key=str)  # A store lists its variables in no fixed order.
         raise RadcopError(
-            f"{name} has several grids; set ", Hint("covariate_variable"), f" to one of {maps}"
+            f"{name} has several grids; set ", Hint("covariate_variable"), f" to one of {names}"
         )
     data = dataset[key]
     grid, dims = read_grid(dataset, data, None, name)

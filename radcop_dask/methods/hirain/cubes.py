@@ -1,4 +1,7 @@
-"""`hirain`: lazy rain ensembles from gauges and covariates. A task is a few whole steps."""
+"""`hirain`: lazy rain ensembles from gauges and covariates.
+
+A Dask task simulates a few whole steps, and returns all their variables at once.
+"""
 
 import json
 import warnings
@@ -29,7 +32,7 @@ from radcop_dask.methods.hirain.covariates import (
     Covariate,
     Covariates,
     PerCovariate,
-    at_places,
+    interpolate_covariate,
     open_covariates,
 )
 from radcop_dask.methods.hirain.lattice import MOST_SITES, Lattice, Plane
@@ -37,11 +40,11 @@ from radcop_dask.methods.hirain.priors import LEAST_OF_EACH, estimate_priors
 from radcop_dask.methods.hirain.settings import (
     Settings,
     Variable,
-    blank_block,
-    one_step,
+    allocate_block,
+    cube_layout,
     read_prior,
     read_thresholds,
-    variables,
+    step_views,
 )
 from radcop_dask.methods.hirain.simulation import Simulation, Step
 from radcop_dask.numerics.arrays import Floats, Integers, Numbers
@@ -49,7 +52,7 @@ from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import SWAPPED, looks_swapped
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, with_crs_of
 
-# JOINED: Rain ensembles from gauges and covariates: the public function.
+_MOST_STEPS_PER_TASK = 8
 
 
 def hirain(
@@ -123,14 +126,14 @@ def hirain(
     seed
         With a step's time and a member's number, it fixes the random numbers.
     qc
-        Leave out the values that the gauges prove false, judged on their whole record.
+        Leave out the gauge values that fail quality control, which uses their whole record.
     start, end, months
         The steps to simulate, as for `open_gauges`.
     crs, bbox
         As for `open_radar`, and of `grid` alone.
     append_to
-        The store that `write` will append the result to. If it exists, the priors that were
-        estimated for it are used, and no new ones.
+        The store that `write` will append the result to. If it exists, `priors="lorelogram"` takes
+        its priors and estimates no new ones.
 
     Returns
     -------
@@ -152,8 +155,10 @@ def hirain(
         probability_cut=probability_cut,
         member_probability=bool(member_probability),
         min_wet_gauges=min_wet_gauges,
-        variance_prior=read_prior("variance_prior", variance_prior, "degrees of freedom and scale"),
-        range_prior=read_prior("range_prior", range_prior, "shape and scale in km"),
+        variance_prior=read_prior(
+            options.VARIANCE_PRIOR, variance_prior, "degrees of freedom and scale"
+        ),
+        range_prior=read_prior(options.RANGE_PRIOR, range_prior, "shape and scale in km"),
         iterations=iterations,
         burn_in=burn_in,
         thinning=thinning,
@@ -162,8 +167,8 @@ def hirain(
     cells = open_grid(grid, crs=crs, bbox=bbox)
     axes = crs_of(cells), cells["y"].values, cells["x"].values
     plane = Plane.of(*axes)
-    plane.check_reach(*axes)
-    record = gauges_within(cells, open_gauges(gauges))
+    plane.check_extent(*axes)
+    record = _gauges_within(cells, open_gauges(gauges))
     rain = select_period(record, start, end, months)
     cleaned, removed = clean_gauges(record, rain, []) if qc else (rain, {})
     rain = rain.copy(data=cleaned.values)
@@ -176,41 +181,40 @@ def hirain(
         covariate_first_time=covariate_first_time,
     )
     if priors == "lorelogram":
-        settings = with_estimated_priors(settings, rain)
-    cube = lazy_cube(rain, cells, plane, covariates, settings)
-    kinds = {found.name: found.kind for found in covariates}
-    # How stamps were read moves every map, so a store is neither resumed nor extended otherwise.
-    starts = {found.name: "start" for found in covariates if found.field.label == "start"}
-    clocks = (np.asarray(found.field.stamps) for found in covariates)
+        settings = _with_estimated_priors(settings, rain)
+    cube = _lazy_cube(rain, cells, plane, covariates, settings)
+    kinds = {each.name: each.kind for each in covariates}
+    # The label shifts every map in time. It is stored, so that resuming or appending with another
+    # one is refused.
+    starts = {each.name: "start" for each in covariates if each.field.label == "start"}
+    stamps = (np.asarray(each.field.stamps) for each in covariates)
     cube.attrs = describe(
         "hirain",
         {**asdict(settings), "covariate": kinds, "covariate_label": starts, "qc": qc},
         gauges=digest_of_loaded(rain),
-        covariates=digest_of(*clocks, [found.field.name for found in covariates]),
+        covariates=digest_of(*stamps, [each.field.name for each in covariates]),
     )
     cube.attrs |= removed
-    read = (path for found in covariates for path in found.field.sources)
+    read = (path for each in covariates for path in each.field.sources)
     return with_sources(cube, origins(cells, rain, *read))
 
 
 def _stored_settings(store: Location) -> dict[str, Any]:
-    """Return the settings of a finished store, or none if appending would begin one."""
+    """Return the settings of a finished store, or none if appending would create the store."""
     if not is_appended_to(store, overwrite=False, append=True):
         return {}
     return json.loads(attributes_of(store).get("radcop_settings", "{}"))
 
 
-# JOINED: The gauges that HIRAIN uses, and the priors that they suggest.
-
-
-def gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
+def _gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
     """Leave out the gauges beyond the grid."""
     is_outside = cells_of(grid, gauges["lon"].values, gauges["lat"].values)[0] == OUTSIDE
     if is_outside.all():
-        cure = SWAPPED if looks_swapped(grid, gauges) else "check its CRS (--crs)"
+        check_crs = "check its CRS", options.CRS.in_brackets
         raise RadcopError(
             f"none of the gauges (around lon {gauges['lon'].median():.2f}, lat "
-            f"{gauges['lat'].median():.2f}) lies within the grid; {cure}"
+            f"{gauges['lat'].median():.2f}) lies within the grid; ",
+            *(SWAPPED if looks_swapped(grid, gauges) else check_crs),
         )
     if is_outside.any():
         outside = listed(gauges["station"].values[is_outside].tolist())
@@ -218,7 +222,7 @@ def gauges_within(grid: xr.DataArray, gauges: xr.DataArray) -> xr.DataArray:
     return gauges.isel(station=~is_outside)
 
 
-def with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
+def _with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
     """Fill in the priors that are not set, from the lorelograms at the lowest threshold."""
     if settings.variance_prior and settings.range_prior:
         return settings
@@ -239,12 +243,7 @@ def with_estimated_priors(settings: Settings, gauges: xr.DataArray) -> Settings:
     )
 
 
-# JOINED: HIRAIN on Dask: a task is a few whole steps, and gives all their variables.
-
-_MOST_STEPS_PER_TASK = 8
-
-
-def lazy_cube(
+def _lazy_cube(
     gauges: xr.DataArray,
     grid: xr.DataArray,
     plane: Plane,
@@ -252,7 +251,7 @@ def lazy_cube(
     settings: Settings,
 ) -> xr.Dataset:
     """Return the labelled variables, all in the same chunks of time."""
-    layout = variables(
+    layout = cube_layout(
         settings.thresholds,
         has_covariates=bool(covariates),
         has_member_probability=settings.member_probability,
@@ -262,7 +261,7 @@ def lazy_cube(
         "threshold": ("threshold", list(settings.thresholds), {"units": "mm"}),
         "time": gauges["time"].variable,
         **{dim: grid[dim].variable for dim in "yx"},
-        **({"covariate": [found.name for found in covariates]} if covariates else {}),
+        **({"covariate": [each.name for each in covariates]} if covariates else {}),
     }
     sizes = {str(dim): size for dim, size in xr.Dataset(coords=coords).sizes.items()}
     maps = max(settings.members, len(settings.thresholds))
@@ -272,33 +271,38 @@ def lazy_cube(
 
     rain = da.from_array(gauges.values, (steps, -1))
     stamps = gauges["time"].values.astype("datetime64[s]").astype(np.int64)
-    places = [grid["y"].values, grid["x"].values, gauges["lon"].values, gauges["lat"].values]
-    lattice = dask.delayed(partial(Lattice.of, plane, crs_of(grid)), pure=True)(*places)
-    fields = [at_places(found, grid, gauges, rain.chunks[0]) for found in covariates]
+    coordinates = [grid["y"].values, grid["x"].values, gauges["lon"].values, gauges["lat"].values]
+    lattice = dask.delayed(partial(Lattice.of, plane, crs_of(grid)), pure=True)(*coordinates)
+    fields = [interpolate_covariate(each, grid, gauges, rain.chunks[0]) for each in covariates]
     blocks = da.blockwise(
         partial(_simulate_block, settings, layout, sizes | {"time": 0}),
         "t",
         *(lattice, None, rain, "tg"),
         *(da.from_array(np.column_stack([stamps, months_of(gauges)]), (steps, -1)), "tk"),
-        *(part for field in fields for part in (field, "tp")),
+        *(argument for field in fields for argument in (field, "tp")),
         concatenate=True,
         meta=np.empty(0, object),
     )
-    found = {name: _pick(blocks, name, variable, sizes) for name, variable in layout.items()}
-    cube = with_crs_of(grid, xr.Dataset(found, coords))
+    variables = {
+        name: _extract_variable(blocks, name, variable, sizes) for name, variable in layout.items()
+    }
+    cube = with_crs_of(grid, xr.Dataset(variables, coords))
     for name, variable in layout.items():
         if "x" not in variable.dims:
             cube.variables[name].encoding = {}
     return cube
 
 
-def _pick(blocks: da.Array, name: str, variable: Variable, sizes: Mapping[str, int]) -> xr.Variable:
+def _extract_variable(
+    blocks: da.Array, name: str, variable: Variable, sizes: Mapping[str, int]
+) -> xr.Variable:
+    """Take one variable out of the dictionaries that the tasks return."""
     values = da.blockwise(
         itemgetter(name),
         variable.dims,
         *(blocks, ("time",)),
         new_axes={dim: sizes[dim] for dim in variable.dims if dim != "time"},
-        meta=np.empty((0,) * len(variable.dims), variable.blank.dtype),
+        meta=np.empty((0,) * len(variable.dims), variable.fill_value.dtype),
         token=name,
     )
     return xr.Variable(variable.dims, values, variable.attrs)
@@ -310,13 +314,13 @@ def _simulate_block(
     sizes: dict[str, int],
     lattice: Lattice,
     rain: Floats,
-    clock: Integers,
+    times: Integers,
     *covariates: Floats,
 ) -> dict[str, Numbers]:
-    block = blank_block(layout, sizes | {"time": len(rain)})
+    block = allocate_block(layout, sizes | {"time": len(rain)})
     simulation, cells = Simulation(lattice, settings), len(lattice.cells)
-    for index, (stamp, month) in enumerate(clock.tolist()):
+    for index, (stamp, month) in enumerate(times.tolist()):
         values = np.array([field[index] for field in covariates]).reshape(-1, cells + rain.shape[1])
         step = Step(stamp, month, rain[index], values[:, :cells], values[:, cells:])
-        simulation.run(step, one_step(layout, block, index))
+        simulation.run(step, step_views(layout, block, index))
     return block

@@ -3,6 +3,7 @@
 It is an equidistant projection about the grid's middle, so that distances are true on any grid.
 """
 
+import itertools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from radcop_dask.preprocess.geometry import in_space, to_lon_lat
 MOST_SITES = 1200
 
 _EARTH_DIAMETER_KM = 12_742.0
-# There, distances across the line of sight are 7 % too long.
+# At that distance from the origin, distances at right angles to the radius are 7 % too long.
 _FARTHEST_KM = 4000
 
 
@@ -30,7 +31,7 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, crs: CRS, y: Floats, x: Floats) -> Self:
-        """Lay the plane on a grid's middle."""
+        """Centre the plane on a grid's middle."""
         if min(len(y), len(x)) < 2:
             raise RadcopError(f"the grid has {len(y)} x {len(x)} cells; pass at least 2 x 2")
         middle = y[len(y) // 2], x[len(x) // 2]
@@ -43,19 +44,19 @@ class Plane(NamedTuple):
         second = steps[1] - first * (first * steps[1]).sum()
         return cls(origin, np.array([first, second / np.linalg.norm(second)]), (down, across))
 
-    def check_reach(self, crs: CRS, y: Floats, x: Floats) -> None:
+    def check_extent(self, crs: CRS, y: Floats, x: Floats) -> None:
         """Refuse a grid that is too large to be taken as flat."""
-        halo = np.meshgrid(x[[0, len(x) // 2, -1]], y[[0, len(y) // 2, -1]])
+        edges = np.meshgrid(x[[0, len(x) // 2, -1]], y[[0, len(y) // 2, -1]])
         with np.errstate(invalid="ignore"):
-            reach = np.linalg.norm(self.km(*to_lon_lat(crs, *halo)), axis=-1).max()
-        if not reach <= _FARTHEST_KM:
+            farthest = np.linalg.norm(self.km(*to_lon_lat(crs, *edges)), axis=-1).max()
+        if not farthest <= _FARTHEST_KM:
             raise RadcopError(
                 f"the grid reaches further than {_FARTHEST_KM} km from its middle; cut it with ",
                 BBOX,
             )
 
     def km(self, lon: Floats, lat: Floats) -> Floats:
-        """Return the two coordinates of places, on a new last axis."""
+        """Return the two plane coordinates of points, on a new last axis."""
         offsets = in_space(lon, lat) - self.origin
         flat = np.einsum("...c,ac->...a", offsets, self.axes)
         chords = np.linalg.norm(offsets, axis=-1, keepdims=True)
@@ -75,8 +76,8 @@ class Lattice(NamedTuple):
     def of(cls, plane: Plane, crs: CRS, y: Floats, x: Floats, lon: Floats, lat: Floats) -> Self:
         """Cover the grid. The lattice does not depend on the gauges, which lie within it."""
         cells, gauges = (
-            np.rint(plane.km(*places).reshape(-1, 2) / plane.spacing).astype(np.int32)
-            for places in (to_lon_lat(crs, *np.meshgrid(x, y)), (lon, lat))
+            np.rint(plane.km(*lon_lat).reshape(-1, 2) / plane.spacing).astype(np.int32)
+            for lon_lat in (to_lon_lat(crs, *np.meshgrid(x, y)), (lon, lat))
         )
         first, last = cells.min(0), cells.max(0)
         rows, columns = (last - first + 1).tolist()
@@ -85,7 +86,7 @@ class Lattice(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """Distinct `nodes`, and the site of each gauge. Gauges at one site see the same field."""
+    """Distinct `nodes`, and the site of each gauge. The field has one value at each site."""
 
     nodes: Integers
     of_gauge: Integers
@@ -94,12 +95,11 @@ class Sites(NamedTuple):
     @classmethod
     def of(cls, gauges: Integers) -> Self:
         """Group gauges by their node, or by the smallest blocks that leave at most `MOST_SITES`."""
-        block = 1
-        while (
-            len((found := np.unique(gauges // block, axis=0, return_inverse=True))[0]) > MOST_SITES
-        ):
-            block += 1
-        sites = cls(found[0], found[1].ravel(), block > 1)
+        for block in itertools.count(1):
+            nodes, of_gauge = np.unique(gauges // block, axis=0, return_inverse=True)
+            if len(nodes) <= MOST_SITES:
+                break
+        sites = cls(nodes, of_gauge.ravel(), block > 1)
         return sites._replace(nodes=np.rint(sites.mean(gauges.T).T).astype(np.int64, order="C"))
 
     def total(self, values: Floats) -> Floats:

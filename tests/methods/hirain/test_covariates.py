@@ -13,7 +13,7 @@ from radcop_dask.engine.batches import with_culled_graph
 from radcop_dask.engine.budget import Workers
 from radcop_dask.io.fields import open_grid
 from radcop_dask.methods.hirain import covariates
-from radcop_dask.methods.hirain.covariates import at_places, open_covariates
+from radcop_dask.methods.hirain.covariates import interpolate_covariate, open_covariates
 from radcop_dask.methods.hirain.settings import FitFlag
 
 
@@ -29,7 +29,7 @@ def sampled(weather, gauges):
 
     def sample(source, **options):
         found = opened(source, **options)
-        values = at_places(found, open_grid(weather), gauges, (4, 4, 2)).compute()
+        values = interpolate_covariate(found, open_grid(weather), gauges, (4, 4, 2)).compute()
         return values[:, :-40].reshape(weather.shape)
 
     return sample
@@ -100,6 +100,11 @@ def test_bands_need_a_first_time_and_files_join(sampled, weather, tmp_path):
     )
 
 
+def test_several_grids_are_listed_in_alphabetical_order(weather):
+    with pytest.raises(rc.RadcopError, match=r"one of \['a', 'b', 'c'\]"):
+        opened(xr.Dataset(dict.fromkeys("cab", weather)))
+
+
 @pytest.mark.parametrize("name", ["a.nc", "a.nc.gz", "a.tif", "a.zarr"])
 def test_a_covariate_behind_a_url_is_read_by_the_tasks(weather, gauges, tmp_path, name):
     url, path = f"memory://{tmp_path.name}/{name}", tmp_path / name
@@ -111,7 +116,7 @@ def test_a_covariate_behind_a_url_is_read_by_the_tasks(weather, gauges, tmp_path
         with fsspec.open(url, "wb", compression="infer") as stream:
             stream.write(path.read_bytes())
     found = opened(url, first_time="2011-06-22T01")
-    lazy = at_places(found, open_grid(url), gauges, (10,))
+    lazy = interpolate_covariate(found, open_grid(url), gauges, (10,))
     assert cube.values[3, 12].tobytes() not in pickle.dumps(lazy)
     assert lazy[:, :-40].compute() ** 2 == pytest.approx(cube.values.reshape(10, -1), abs=1e-3)
 
@@ -124,7 +129,7 @@ def test_a_task_knows_only_its_own_files(weather, gauges, tmp_path, monkeypatch)
         scan.assign(start_time=weather.time.values[step] - np.timedelta64(1, "h")).to_netcdf(
             tmp_path / f"scan{step}.nc"
         )
-    lazy = at_places(opened(tmp_path), open_grid(weather), gauges, (1,) * 10)
+    lazy = interpolate_covariate(opened(tmp_path), open_grid(weather), gauges, (1,) * 10)
     (last,) = with_culled_graph([lazy[8:, :-40]])
     assert [f"scan{n}.nc".encode() in pickle.dumps(last) for n in (7, 8)] == [False, True]
     assert last.compute() ** 2 == pytest.approx(weather.values[8:].reshape(2, -1), abs=1e-3)
@@ -146,7 +151,7 @@ def test_small_workers_read_less_at_once(sampled, weather, tmp_path, monkeypatch
 
 def test_a_worker_that_does_not_see_a_store_says_so(weather, gauges, tmp_path):
     weather.rename("rain").to_zarr(store := tmp_path / "rain.zarr", consolidated=False)
-    lazy = at_places(opened(store), open_grid(weather), gauges, (10,))
+    lazy = interpolate_covariate(opened(store), open_grid(weather), gauges, (10,))
     shutil.rmtree(store)
     with pytest.raises(rc.RadcopError, match="does not see"):
         lazy.compute()
@@ -163,7 +168,7 @@ def test_longitudes_from_0_to_360_serve_a_grid_across_greenwich(weather, gauges)
     world = xr.DataArray(waves, {"lat": [40.0, 50, 60], "lon": lon})
     grid = open_grid(weather.assign_coords(x=weather.x - 10))
     moved = gauges.assign_coords(lon=gauges.lon - 10)
-    found = at_places(opened(world), grid, moved, (10,))[0, -40:].compute()
+    found = interpolate_covariate(opened(world), grid, moved, (10,))[0, -40:].compute()
     assert found == pytest.approx(np.cos(np.radians(180 * moved.lon.values)), abs=0.02)
 
 

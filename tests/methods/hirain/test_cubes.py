@@ -33,13 +33,13 @@ def test_thresholds_nest_and_depths_are_the_gauges_of_their_class(hirain, gauges
     for step in range(2):
         assert set(np.unique(cube["precipitation"][:, step])) <= set(gauges.values[step])
 
-    reaches, chance = cube["precipitation"] >= cube["threshold"], cube["member_probability"]
+    reaches, probability = cube["precipitation"] >= cube["threshold"], cube["member_probability"]
     if occurrence == "thr":
-        assert ((reaches == (chance >= 0.4)) | (abs(chance - 0.4) < 0.001)).all()
+        assert ((reaches == (probability >= 0.4)) | (abs(probability - 0.4) < 0.001)).all()
     else:
-        unsure = (chance > 0.1) & (chance < 0.35)
+        unsure = (probability > 0.1) & (probability < 0.35)
         assert reaches.where(unsure).mean() == pytest.approx(
-            chance.where(unsure).mean().item(), abs=0.03
+            probability.where(unsure).mean().item(), abs=0.03
         )
 
 
@@ -51,11 +51,11 @@ def test_a_step_and_a_member_depend_on_nothing_around_them(hirain, gauges, weath
     assert whole.chunksizes["time"] == (8, 2)
     with Client(scheduler):
         whole = whole.compute()
-    part = hirain(gauges[7:9], members=2, **options).compute()
-    xr.testing.assert_equal(part, whole.isel(time=slice(7, 9), member=slice(2)))
+    subset = hirain(gauges[7:9], members=2, **options).compute()
+    xr.testing.assert_equal(subset, whole.isel(time=slice(7, 9), member=slice(2)))
     assert not whole["precipitation"][0].equals(whole["precipitation"][1].assign_coords(member=0))
     other = hirain(gauges[7:9], members=2, seed=1, **options)
-    assert not other["precipitation"].equals(part["precipitation"])
+    assert not other["precipitation"].equals(subset["precipitation"])
 
 
 def test_dry_thin_missing_and_all_wet_steps(hirain, gauges):
@@ -74,14 +74,14 @@ def test_dry_thin_missing_and_all_wet_steps(hirain, gauges):
     ]
     assert cube["reporting_gauges"].values.tolist() == [40, 40, 0, 40, 40]
     assert cube["wet_gauges"][0].values.tolist() == [0, 2, 0, 40, 10]
-    rain, chance = cube["precipitation"], cube["probability"]
-    assert all((part[:, 0] == 0).all() for part in (rain, chance, cube["rain_class"]))
-    assert rain[:, 1:3].isnull().all() & chance[:, 1:3].isnull().all()
+    rain, probability = cube["precipitation"], cube["probability"]
+    assert all((values[:, 0] == 0).all() for values in (rain, probability, cube["rain_class"]))
+    assert rain[:, 1:3].isnull().all() & probability[:, 1:3].isnull().all()
     assert (cube["rain_class"][:, 1:3] == -1).all()
-    assert 0.9 < chance[1, 3].mean() < 1
+    assert 0.9 < probability[1, 3].mean() < 1
     assert (rain[:, 3] == 2).mean() > 0.9
     # The one heavy gauge in ten wet ones keeps its share.
-    assert chance[2, 4].values == pytest.approx(chance[0, 4].values / 10, abs=0.001)
+    assert probability[2, 4].values == pytest.approx(probability[0, 4].values / 10, abs=0.001)
     assert (rain[:, 4] == 8).sum() / (rain[:, 4] > 0).sum() == pytest.approx(0.1, abs=0.02)
     assert hirain(gauges[1:2], min_wet_gauges=1)["precipitation"].notnull().all()
 
@@ -181,6 +181,28 @@ def test_priors_can_be_set_and_estimated(hirain, gauges):
     assert scale / shape < 100  # The bands are narrower than Germany's summer rain.
 
 
+def test_appended_steps_keep_the_priors_of_the_store(hirain, gauges, tmp_path):
+    def priors_of(cube):
+        settings = json.loads(cube.attrs["radcop_settings"])
+        return settings["variance_prior"], settings["range_prior"]
+
+    store = tmp_path / "out.zarr"
+    estimate = partial(hirain, priors="lorelogram", thresholds=[1])
+    first = estimate(gauges[:3], append_to=store)  # There is no store yet.
+    assert None not in priors_of(first)
+    assert priors_of(first) == priors_of(estimate(gauges[:3])) != priors_of(estimate(gauges[3:5]))
+    rc.write(first, store, append=True)
+    with pytest.raises(rc.RadcopError, match="-prior"):
+        rc.write(estimate(gauges[3:5]), store, append=True)
+
+    rc.write(estimate(gauges[3:5], append_to=store), store, append=True)
+    stored = xr.open_zarr(store, decode_coords="all")
+    assert priors_of(stored) == priors_of(first)
+    variance_prior, range_prior = priors_of(first)
+    whole = estimate(gauges[:5], variance_prior=variance_prior, range_prior=range_prior)
+    xr.testing.assert_equal(stored, whole.compute())
+
+
 def test_gauges_at_one_place_share_a_site_and_dense_ones_are_pooled(hirain, gauges, monkeypatch):
     twice = xr.concat([gauges, gauges.assign_coords(station=gauges.station + "b")], "station")
     single, double = (hirain(g[:1], thresholds=[1]).compute() for g in (gauges, twice))
@@ -227,14 +249,24 @@ def test_grids_that_do_not_fit(hirain, gauges, weather):
         hirain(gauges, grid=world)
 
 
+def test_gauges_outside_the_grid_name_the_option_that_cures_it(hirain, gauges, weather):
+    with pytest.raises(rc.RadcopError, match=r"grid; check its CRS \(--crs\)$") as refusal:
+        hirain(gauges, grid=weather.assign_coords(x=weather.x + 50))
+    assert refusal.value.options == ("crs",)
+    swapped = gauges.assign_coords(lon=gauges["lat"].variable, lat=gauges["lon"].variable)
+    cure = "grid; lon and lat seem to be swapped, so set --gauge-columns lon=lat,lat=lon$"
+    with pytest.raises(rc.RadcopError, match=cure):
+        hirain(swapped)
+
+
 def test_skill_and_structure_on_the_german_hour(shared_data):
     radar, gauges = germany_hour(shared_data / "germany-hour")
     radar, is_training = radar[:, ::5, ::5], np.arange(gauges.sizes["station"]) % 9 == 0
-    training, misfits = gauges[:, is_training], {}
+    training, errors = gauges[:, is_training], {}
     for occurrence in ("thr", "bns"):
         cube = rc.hirain(training, radar, thresholds=[0.1], occurrence=occurrence).compute()
         near = rc.skill(cube, truth=radar).sel(distance=slice(20))
-        misfits[occurrence] = abs(near["lorelogram"] - near["observed_lorelogram"]).mean()
+        errors[occurrence] = abs(near["lorelogram"] - near["observed_lorelogram"]).mean()
     fraction = cube["wet_gauges"].item() / cube["reporting_gauges"].item()
     assert rc.skill(cube, gauges=gauges[:, ~is_training], climatology=fraction)["brier_skill"] > 0.4
-    assert misfits["thr"] < misfits["bns"] / 2
+    assert errors["thr"] < errors["bns"] / 2
