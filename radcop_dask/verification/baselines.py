@@ -1,4 +1,8 @@
-"""What the corrections are compared with: the usual ways to use gauges, and other grids."""
+"""What the corrections are compared with: baseline methods, and reference grids.
+
+The baselines are the usual ways to use gauges, estimated at the held-out ones. A reference is any
+other grid, which is read at the gauges and scored like a method.
+"""
 
 import re
 import warnings
@@ -23,11 +27,13 @@ from radcop_dask.qc.control import unless
 from radcop_dask.verification.folds import TrainingFold
 from radcop_dask.verification.scores import CensoredNormal, Estimate
 
-# JOINED: The usual ways to use gauges, against which the corrections are judged.
+Grid = RadarSource | Sequence[RadarSource]
+References = Grid | Mapping[str, Grid]
 
 _KRIGING_NEIGHBOURS, _IDW_NEIGHBOURS = KRIGING_NEIGHBOURS.default, 6
-# The record's bias weighs as much in a step's as this many gauges under average radar rain.
+# In a step's bias, the whole record's counts as much as this many gauges under average radar rain.
 _BIAS_PRIOR_GAUGES = 3
+_NOTABLE_LOSS = 0.1  # Warn if the references' gaps remove more than this fraction of the pairs.
 
 
 class PairedSeries(NamedTuple):
@@ -38,13 +44,13 @@ class PairedSeries(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """All that a baseline may know: the training gauges, and the radar in the held-out cells.
+    """All that a baseline may use: the training gauges, and the radar in the held-out cells.
 
-    `alone` are the gauges of both periods, as they are cleaned without the radar.
+    `gauges_only` holds the gauges of both periods after quality control without the radar.
     """
 
     points: Floats
-    alone: tuple[Floats, Floats]
+    gauges_only: tuple[Floats, Floats]
     calibration: PairedSeries
     validation: PairedSeries
     targets: Floats
@@ -53,21 +59,27 @@ class Fold(NamedTuple):
 
 def ordinary_kriging(fold: Fold) -> Kriged:
     """Interpolate the gauges alone."""
-    past, present = fold.alone
+    calibration, validation = fold.gauges_only
     return krige_points(
-        fold.targets, fold.points, present, fit_variogram(fold.points, past), _KRIGING_NEIGHBOURS
+        fold.targets,
+        fold.points,
+        validation,
+        fit_variogram(fold.points, calibration),
+        _KRIGING_NEIGHBOURS,
     )
 
 
 def mean_field_bias(fold: Fold) -> Floats:
-    """Scale each step by its gauges' total over their cells', drawn towards the record's ratio."""
-    past, present = _complete(fold.calibration), _complete(fold.validation)
-    wet = past.radar[past.radar > 0]
-    ratio, typical = (np.nansum(past.gauges) / wet.sum(), wet.mean()) if wet.size else (1.0, 1.0)
+    """Scale each step by its ratio of gauge to radar totals, shrunk towards the record's ratio."""
+    calibration, validation = _complete(fold.calibration), _complete(fold.validation)
+    wet = calibration.radar[calibration.radar > 0]
+    ratio, typical = (
+        (np.nansum(calibration.gauges) / wet.sum(), wet.mean()) if wet.size else (1.0, 1.0)
+    )
     prior = _BIAS_PRIOR_GAUGES * typical
-    gauges, radar = (np.nansum(values, axis=1) for values in present)
+    gauges, radar = (np.nansum(values, axis=1) for values in validation)
     bias = (gauges + prior * ratio) / (radar + prior)
-    bias[np.isnan(present.gauges).all(axis=1)] = np.nan
+    bias[np.isnan(validation.gauges).all(axis=1)] = np.nan
     return fold.radar * bias[:, None]
 
 
@@ -94,16 +106,17 @@ BASELINES: dict[str, Callable[[Fold], Floats | Kriged]] = {
 
 
 def estimate_baselines(
-    known: TrainingFold, names: Sequence[str], held_out: Mask
+    training: TrainingFold, names: Sequence[str], held_out: Mask
 ) -> dict[str, Estimate]:
-    """Return each baseline in the held-out cells: never negative, and the radar without a gauge."""
-    periods, blind = known.periods, known.climatology.is_blind(*known.periods.validation.centres)
+    """Return each baseline in the held-out cells, clipped at 0. With no gauge it is the radar."""
+    periods = training.periods
+    blind = training.climatology.is_blind(*periods.validation.centres)
     cells = periods.validation.at_gauges.isel(station=held_out)
     fold = Fold(
         points=gauge_points(periods.validation.gauges)[~held_out],
-        alone=known.alone,
-        calibration=_pairs(periods.calibration, ~held_out, blind),
-        validation=_pairs(periods.validation, ~held_out, blind),
+        gauges_only=training.alone,
+        calibration=_paired_series(periods.calibration, ~held_out, blind),
+        validation=_paired_series(periods.validation, ~held_out, blind),
         targets=cell_points(crs_of(periods.validation.radar), cells["x"].values, cells["y"].values),
         radar=cells.values,
     )
@@ -120,7 +133,7 @@ def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
     )
 
 
-def _pairs(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
+def _paired_series(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
     cells = unless(aligned.at_gauges.values, blind)
     return PairedSeries(aligned.gauges.values[:, stations], cells[:, stations])
 
@@ -128,14 +141,6 @@ def _pairs(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
 def _complete(pairs: PairedSeries) -> PairedSeries:
     missing = np.isnan(pairs.gauges + pairs.radar)
     return PairedSeries(*(np.where(missing, np.nan, values) for values in pairs))
-
-
-# JOINED: Other grids, read at the gauges so that they can be scored beside the methods.
-
-Grid = RadarSource | Sequence[RadarSource]
-References = Grid | Mapping[str, Grid]
-
-_NOTABLE_LOSS = 0.1
 
 
 def name_references(reference: References | None, taken: Collection[str]) -> Mapping[str, Grid]:
@@ -152,16 +157,14 @@ def name_references(reference: References | None, taken: Collection[str]) -> Map
         # A name becomes that of a NetCDF variable.
         if name in taken or not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):
             raise RadcopError(
-                "a ",
-                REFERENCE,
-                f" cannot be named {name!r}; choose a word of letters, digits and hyphens that "
-                "names no method or coordinate",
+                *("a ", REFERENCE, f" cannot be named {name!r}; "),
+                "choose a word of letters, digits and hyphens that names no method or coordinate",
             )
     return reference
 
 
 def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Floats]:
-    """Return each grid as `(time, station)`, and say what its gaps cost the common sample."""
+    """Return each grid as `(time, station)`, and warn if its gaps shrink the common sample."""
     series = {}
     paired = common = ~np.isnan(aligned.gauges.values + aligned.at_gauges.values)
     for name, grid in grids.items():
@@ -169,8 +172,8 @@ def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Fl
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
         except RadcopError as error:
             # A reference has no reading options of its own, so they must be set elsewhere.
-            detour = ", in radcop ingest, and score its store" if error.options else ""
-            raise RadcopError(name, REFERENCE.in_brackets, ": ", error, detour) from error
+            advice = ", in radcop ingest, and score its store" if error.options else ""
+            raise RadcopError(name, REFERENCE.in_brackets, ": ", error, advice) from error
         common = common & ~np.isnan(series[name])
         if not common.any():
             raise RadcopError(

@@ -1,4 +1,4 @@
-"""Scores of yes-or-no forecasts, their probabilities and their fractions.
+"""Scores of yes-or-no forecasts and their probabilities (Pscheidt 2017, chapter 7), and the FSS.
 
 Each is a function of sums that add up over steps and chunks. One that is undefined is NaN.
 """
@@ -9,8 +9,6 @@ import numpy as np
 
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.compiled import helper, kernel
-
-# JOINED: Scores of yes-or-no forecasts and of their probabilities (Pscheidt 2017, chapter 7).
 
 
 class Contingency(NamedTuple):
@@ -34,11 +32,11 @@ class Contingency(NamedTuple):
         return ratio(self.hits + self.false_alarms, self.hits + self.misses)
 
     def probability_of_detection(self) -> Floats:
-        """Return the share of the observed events that were forecast."""
+        """Return the fraction of the observed events that were forecast."""
         return ratio(self.hits, self.hits + self.misses)
 
     def false_alarm_ratio(self) -> Floats:
-        """Return the share of the forecast events that were not observed."""
+        """Return the fraction of the forecast events that were not observed."""
         return ratio(self.false_alarms, self.hits + self.false_alarms)
 
     def log_odds_ratio(self) -> Floats:
@@ -78,16 +76,16 @@ def best_cut(cuts: Floats, brier_scores: Floats, frequency_biases: Floats) -> fl
     return float(cuts[usable][np.abs(np.log(frequency_biases[usable])).argmin()])
 
 
-def ratio(above: Floats, below: Floats) -> Floats:
+def ratio(numerator: Floats, denominator: Floats) -> Floats:
     """Divide, with NaN for a division by 0."""
-    return above / np.where(below != 0, below, np.nan)
-
-
-# JOINED: The fractions skill score (Roberts and Lean 2008), from sums that add up over steps.
+    return numerator / np.where(denominator != 0, denominator, np.nan)
 
 
 def fractions_skill(sums: Floats) -> Floats:
-    """Return `1 - sum((f - o)**2) / sum(f**2 + o**2)`, given `fraction_sums` on the last axis."""
+    """Return the fractions skill score (FSS) of Roberts and Lean (2008).
+
+    It is `1 - sum((f - o)**2) / sum(f**2 + o**2)`, given `fraction_sums` on the last axis.
+    """
     return 1 - ratio(sums[..., 0], sums[..., 1])
 
 
@@ -98,27 +96,27 @@ def fraction_sums(members: Mask, observed: Mask, windows: Integers) -> Floats:
     There is no event beyond the grid's edge.
     """
     (rows, columns), halo = observed.shape, windows.max() // 2
-    sums, seen = np.zeros((len(windows), 2)), _summed_area(observed, halo)
+    sums, observed_area = np.zeros((len(windows), 2)), _summed_area(observed, halo)
     for member in members:
-        forecast = _summed_area(member, halo)
+        forecast_area = _summed_area(member, halo)
         for index, width in enumerate(windows):
-            first, errors, worst = halo - width // 2, 0.0, 0.0
+            first, errors, reference = halo - width // 2, 0.0, 0.0
             for row in range(first, first + rows):
-                above, below = forecast[row, first:], forecast[row + width, first:]
-                over, under = seen[row, first:], seen[row + width, first:]
+                above, below = forecast_area[row, first:], forecast_area[row + width, first:]
+                over, under = observed_area[row, first:], observed_area[row + width, first:]
                 for left in range(columns):
                     f = float(below[left + width] - below[left] - above[left + width] + above[left])
                     o = float(under[left + width] - under[left] - over[left + width] + over[left])
                     errors += (f - o) ** 2
-                    worst += f * f + o * o
+                    reference += f * f + o * o
             sums[index, 0] += errors
-            sums[index, 1] += worst
+            sums[index, 1] += reference
     return sums
 
 
 @helper
 def _summed_area(event: Mask, halo: int) -> Integers:
-    """Count the events above and to the left of each corner, on the grid with an empty rim."""
+    """Count the events above and to the left of each corner, on the grid with an empty halo."""
     rows, columns = event.shape
     table = np.zeros((rows + 2 * halo + 1, columns + 2 * halo + 1), np.int32)
     for row in range(halo, rows + 2 * halo):

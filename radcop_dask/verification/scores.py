@@ -1,6 +1,7 @@
 """Scores of estimates at gauges: every method on one sample, with bootstrap intervals.
 
-A score that is undefined for its sample, such as a correlation with a constant, is NaN.
+The scores of single values take `(estimate, observed)` without NaN, which their formulas call `m`
+and `o`. A score that is undefined for its sample, such as a correlation with a constant, is NaN.
 """
 
 import warnings
@@ -21,8 +22,51 @@ from radcop_dask.methods.conditional.distribution import (
 )
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.options import BOOTSTRAP
 
-# JOINED: Scores of estimates against observations. Each takes `(estimate, observed)` without NaN.
+OBSERVED = "observed"
+RAW = "raw"
+ALL_STATIONS = "all"
+SAMPLES = {"either-wet": np.logical_or, "both-wet": np.logical_and}
+
+_CONFIDENCE = 0.95
+_FEWEST_BLOCKS = 20
+# Errors stay correlated for as long as a rain event lasts, and for some days in daily sums.
+_SHORTEST_BLOCK = pd.Timedelta(days=1)
+_FEWEST_BLOCK_STEPS = 5
+_DIFFERENCE_COLUMNS = ["method", "score", "difference", "low", "high"]
+
+
+class CensoredNormal(NamedTuple):
+    """Rain is `max(location + spread * N, 0)`, with `N` standard normal."""
+
+    location: Floats
+    spread: Floats
+
+    def quantile(self, level: float) -> Floats:
+        """Return the rain that is not exceeded with this probability."""
+        return np.maximum(self.location + self.spread * float(ndtri(level)), 0)
+
+    def exceedance(self, rain: Floats | float) -> Floats:
+        """Return the probability of more than this rain."""
+        return ndtr(standardised(self.location - rain, self.spread))
+
+
+Distribution = SquaredLogistic | CensoredNormal
+
+
+class Estimate(NamedTuple):
+    """What a method gives on `(time, gauge)`: the rain, and its distribution if it has one."""
+
+    rain: Floats
+    distribution: Distribution | None = None
+
+
+class Sample(NamedTuple):
+    """Masks on `(time, station)`: where all methods have a value, and which of those are wet."""
+
+    valid: Mask
+    wet: Mask
 
 
 def rmse(estimate: Floats, observed: Floats) -> float:
@@ -61,13 +105,6 @@ def _vary(*samples: Floats) -> bool:
     return all(sample.size and np.ptp(sample) > 0 for sample in samples)
 
 
-# JOINED: The table of scores: every method on one sample, pooled and station by station.
-
-OBSERVED = "observed"
-RAW = "raw"
-ALL_STATIONS = "all"
-SAMPLES = {"either-wet": np.logical_or, "both-wet": np.logical_and}
-
 _ON_WET_SAMPLE = {
     "rmse": rmse,
     "mae": mae,
@@ -75,39 +112,44 @@ _ON_WET_SAMPLE = {
     "tau": kendall_tau,
     "nse": nash_sutcliffe,
 }
-_COLUMNS = ["method", "station", "n", *_ON_WET_SAMPLE, "volume_bias", "crps", "coverage_90"]
+_SCORE_COLUMNS = ["method", "station", "n", *_ON_WET_SAMPLE, "volume_bias", "crps", "coverage_90"]
 
 
-class CensoredNormal(NamedTuple):
-    """Rain is `max(location + spread * N, 0)`, with `N` standard normal."""
-
-    location: Floats
-    spread: Floats
-
-    def quantile(self, level: float) -> Floats:
-        """Return the rain that is not exceeded with this probability."""
-        return np.maximum(self.location + self.spread * float(ndtri(level)), 0)
-
-    def exceedance(self, rain: Floats | float) -> Floats:
-        """Return the probability of more than this rain."""
-        return ndtr(standardised(self.location - rain, self.spread))
+def crps(distribution: Distribution, observed: Floats) -> Floats:
+    """Return the continuous ranked probability score: twice the mean pinball loss of all levels."""
+    total = np.zeros(observed.shape)
+    for level, weight in zip(*quantile_levels(64), strict=True):
+        error = observed - distribution.quantile(level)
+        total += weight * (np.abs(error) + (2 * level - 1) * error)
+    return total
 
 
-Distribution = SquaredLogistic | CensoredNormal
+def randomised_pit(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
+    """Return `P(rain <= observed)`, and for an observed 0 a uniform random fraction of it."""
+    return (1 - distribution.exceedance(observed)) * np.where(observed > 0, 1, uniform)
 
 
-class Estimate(NamedTuple):
-    """What a method gives on `(time, gauge)`: the rain, and its distribution if it has one."""
+def score_distribution(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
+    """Return each pair's CRPS and randomised PIT."""
+    scores = np.full((2, *observed.shape), np.nan, np.float32)
+    valid = ~np.isnan(observed + distribution.location)
+    # Most pairs are dry and certain to be, and cost nothing.
+    is_certainly_dry = (
+        valid & (observed == 0) & (distribution.spread == 0) & (distribution.location <= 0)
+    )
+    scores[0, is_certainly_dry], scores[1, is_certainly_dry] = 0, uniform[is_certainly_dry]
+    rest = valid & ~is_certainly_dry
+    uncertain = type(distribution)(*(parameter[rest] for parameter in distribution))
+    scores[:, rest] = (
+        crps(uncertain, observed[rest]),
+        randomised_pit(uncertain, observed[rest], uniform[rest]),
+    )
+    return scores
 
-    rain: Floats
-    distribution: Distribution | None = None
 
-
-class Sample(NamedTuple):
-    """Where, on `(time, station)`, all methods have a value, and the wet ones among those pairs."""
-
-    valid: Mask
-    wet: Mask
+def distribution_score_names(method: str) -> tuple[str, str]:
+    """Name the variables that hold what `score_distribution` returns."""
+    return f"{method}_crps", f"{method}_pit"
 
 
 def common_sample(predictions: xr.Dataset, sample: str, threshold: float) -> Sample:
@@ -118,42 +160,13 @@ def common_sample(predictions: xr.Dataset, sample: str, threshold: float) -> Sam
     return Sample(valid, valid & wet)
 
 
-def crps(distribution: Distribution, observed: Floats) -> Floats:
-    """Return the continuous ranked probability score: twice the mean pinball loss of all levels."""
-    total = np.zeros(observed.shape)
-    for level, weight in zip(*quantile_levels(64), strict=True):
-        miss = observed - distribution.quantile(level)
-        total += weight * (np.abs(miss) + (2 * level - 1) * miss)
-    return total
-
-
-def randomised_pit(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
-    """Return `P(rain <= observed)`, and for an observed 0 a uniform share of it."""
-    return (1 - distribution.exceedance(observed)) * np.where(observed > 0, 1, uniform)
-
-
-def score_distribution(distribution: Distribution, observed: Floats, uniform: Floats) -> Floats:
-    """Return each pair's CRPS and randomised PIT."""
-    distribution_scores = np.full((2, *observed.shape), np.nan, np.float32)
-    valid = ~np.isnan(observed + distribution.location)
-    # Most pairs are dry and certain to be, and cost nothing.
-    plain = valid & (observed == 0) & (distribution.spread == 0) & (distribution.location <= 0)
-    distribution_scores[0, plain], distribution_scores[1, plain] = 0, uniform[plain]
-    rest = valid & ~plain
-    some = type(distribution)(*(part[rest] for part in distribution))
-    distribution_scores[:, rest] = (
-        crps(some, observed[rest]),
-        randomised_pit(some, observed[rest], uniform[rest]),
-    )
-    return distribution_scores
-
-
 def score_table(
     predictions: xr.Dataset, distribution_scores: xr.Dataset, sample: Sample
 ) -> pd.DataFrame:
-    """Score every other variable `(time, station)` against the observed one.
+    """Score every variable `(time, station)` against the observed one, pooled and by station.
 
-    `judged` holds `<method>_crps` and `<method>_pit` for the methods that give a distribution.
+    `distribution_scores` holds `<method>_crps` and `<method>_pit` for the methods that give a
+    distribution.
     """
     observed = predictions[OBSERVED].values.astype(np.float64)
     columns: list[tuple[str, slice | int]] = [(ALL_STATIONS, slice(None))]
@@ -176,12 +189,7 @@ def score_table(
                     "coverage_90": np.mean(abs(pit - 0.5) <= 0.45),
                 }
             rows.append({"method": method, "station": station, **row})
-    return pd.DataFrame(rows, columns=_COLUMNS)
-
-
-def distribution_score_names(method: str) -> tuple[str, str]:
-    """Name the variables that hold what `score_distribution` returns."""
-    return f"{method}_crps", f"{method}_pit"
+    return pd.DataFrame(rows, columns=_SCORE_COLUMNS)
 
 
 def _row(estimate: Floats, observed: Floats, valid: Mask, wet: Mask) -> dict[str, float]:
@@ -193,29 +201,20 @@ def _row(estimate: Floats, observed: Floats, valid: Mask, wet: Mask) -> dict[str
     }
 
 
-# JOINED: Block-bootstrap intervals for the differences of the pooled scores from the raw radar's.
-
-COLUMNS = ["method", "score", "difference", "low", "high"]
-
-_LEVEL = 0.95
-_FEWEST_BLOCKS = 20
-# Errors stay alike for as long as a rain event lasts, and for some days in daily sums.
-_SHORTEST_BLOCK = pd.Timedelta(days=1)
-_FEWEST_BLOCK_STEPS = 5
-
-
 def difference_table(
     predictions: xr.Dataset, sample: Sample, *, bootstrap: int, block_steps: int | None, seed: int
 ) -> pd.DataFrame:
-    """Resample blocks of steps, the same ones for all stations and methods."""
+    """Return the pooled scores' differences from the raw radar's, with bootstrap intervals.
+
+    Blocks of steps are resampled, the same ones for all stations and methods.
+    """
     methods = predictions.drop_vars([OBSERVED, RAW]).data_vars
     block = _block_of_each_step(predictions, block_steps)
     rainy = len(np.unique(block[sample.wet.any(axis=1)]))
     if methods and bootstrap and rainy < _FEWEST_BLOCKS:
         message = (
             f"the differences from raw radar have no intervals: {rainy} blocks of steps have "
-            f"rain, and {_FEWEST_BLOCKS} are needed; use a longer record, or set bootstrap "
-            "(--bootstrap) to 0"
+            f"rain, and {_FEWEST_BLOCKS} are needed; use a longer record, or set {BOOTSTRAP} to 0"
         )
         warnings.warn(message, NoIntervalsWarning, stacklevel=3)
         bootstrap = 0
@@ -223,7 +222,7 @@ def difference_table(
 
     def resampled_scores(method: object) -> dict[str, Floats]:
         sums = _block_sums(predictions[method].values, predictions[OBSERVED].values, sample, block)
-        return _scores(sums @ counts.T)
+        return _scores_from_sums(sums @ counts.T)
 
     raw = resampled_scores(RAW)
     rows = []
@@ -231,11 +230,11 @@ def difference_table(
         for score, values in resampled_scores(method).items():
             differences = values - raw[score]
             rows.append((method, score, differences[0], *_interval(differences[1:], rainy)))
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return pd.DataFrame(rows, columns=_DIFFERENCE_COLUMNS)
 
 
 def _block_of_each_step(predictions: xr.Dataset, block_steps: int | None) -> Integers:
-    """Cut by the clock, so that no block joins the two sides of a long gap."""
+    """Cut the blocks by time, so that none spans a long gap in the record."""
     step, ends = step_of(predictions), predictions.indexes["time"]
     block_steps = block_steps or max(_SHORTEST_BLOCK // step, _FEWEST_BLOCK_STEPS)
     return np.unique((ends - ends[0]) // step // block_steps, return_inverse=True)[1]
@@ -248,7 +247,7 @@ def _block_counts(blocks: int, resamples: int, seed: int) -> Floats:
 
 
 def _block_sums(estimate: Floats, observed: Floats, sample: Sample, block: Integers) -> Floats:
-    """Return `(sum, block)`: all that `_scores` needs to know of a block."""
+    """Return `(sum, block)`: all that `_scores_from_sums` needs of each block."""
 
     def summed(where: Mask, *terms: Floats) -> list[Numbers]:
         blocks = block[np.nonzero(where)[0]]
@@ -262,7 +261,7 @@ def _block_sums(estimate: Floats, observed: Floats, sample: Sample, block: Integ
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _scores(sums: Floats) -> dict[str, Floats]:
+def _scores_from_sums(sums: Floats) -> dict[str, Floats]:
     """Return the scores that follow from sums. Kendall's tau does not: it needs the pairs."""
     m, o, mm, oo, mo, squared_error, absolute_error = sums[1:-2] / sums[0]
     estimated_total, observed_total = np.where(sums[-1] > 0, sums[-2:], np.nan)
@@ -285,6 +284,6 @@ def _interval(differences: Floats, blocks: int) -> Floats:
     """Return percentiles, moved outwards as Student's t widens an interval from few values."""
     if not differences.size:
         return np.full(2, np.nan)
-    quantile = stats.t.ppf((1 - _LEVEL) / 2, blocks - 1) * np.sqrt(blocks / (blocks - 1))
+    quantile = stats.t.ppf((1 - _CONFIDENCE) / 2, blocks - 1) * np.sqrt(blocks / (blocks - 1))
     tail = stats.norm.cdf(quantile)
     return np.quantile(differences, [tail, 1 - tail])

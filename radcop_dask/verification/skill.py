@@ -1,4 +1,7 @@
-"""`skill`: a cube and its observations on the same steps and places, scored chunk by chunk."""
+"""`skill`: the scores of a cube at thresholds, against gauges or a true grid.
+
+The cube and its observations are brought to the same steps and cells, and summed chunk by chunk.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,10 +33,11 @@ from radcop_dask.options import CLIMATOLOGY, GAUGES, SKILL_THRESHOLDS, TRUTH, WI
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_points, to_lon_lat
 from radcop_dask.verification.skill_sums import Forecast, Scoring, SkillSums, accumulate, scores_of
 
-# JOINED: A cube and its observations, on the same steps and places.
-
 Cube = Location | xr.Dataset | xr.DataArray
 
+_CHUNKS_PER_BATCH = 128
+_WIDEST_WINDOW = 2001
+# The variables of `Forecast`, in its order.
 _DIMS = {
     "precipitation": ("time", "member", "y", "x"),
     "probability": ("time", "threshold", "y", "x"),
@@ -41,12 +45,75 @@ _DIMS = {
 }
 
 
-def open_cube(source: Cube | Sequence[Cube]) -> xr.Dataset:
+def skill(
+    cube: Cube | Sequence[Cube],
+    *,
+    gauges: GaugeSource | Sequence[GaugeSource] | None = None,
+    truth: FieldSource | None = None,
+    thresholds: Sequence[float] | None = None,
+    climatology: float | Sequence[float] | None = None,
+    windows: Sequence[int] = WINDOWS.default,
+) -> xr.Dataset:
+    """Score how well a cube tells where the rain reaches thresholds.
+
+    Parameters
+    ----------
+    cube
+        Radar, or a result of this package or its store: one field, members, or probabilities.
+    gauges, truth
+        Give one: gauges that the cube was made without, or a true grid as for `open_radar`.
+        The shorter step is summed to the longer. A grid is read at the cube's cell centres.
+    thresholds
+        In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
+    climatology
+        The probability that Brier skill is measured against, one for all thresholds or one for
+        each. By default it is the observed frequency.
+    windows
+        The odd widths in cells of the squares of the fractions skill score, which needs a grid.
+
+    Returns
+    -------
+    xarray.Dataset
+        Brier and categorical scores by ``threshold``; the same by probability ``cut``, with the
+        ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
+    """
+    if (gauges is None) == (truth is None):
+        raise RadcopError("give either ", GAUGES, " or a grid as the ", TRUTH)
+    forecast = _open_forecast(cube)
+    limits, positions = _thresholds_in(forecast, thresholds)
+    reference, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
+    actual: da.Array | Floats
+    if gauges is not None:
+        forecast, observed = _on_common_steps(forecast, open_gauges(gauges))
+        observed, cells = _cells_of_gauges(forecast, observed)
+        pairs = PointPairs.of_points(gauge_points(observed))
+        scoring = Scoring(limits, positions, widths[:0], pairs)
+        actual, sum_steps = observed.values, _sum_at_gauges
+    elif truth is not None:
+        forecast, observed = _on_common_steps(forecast, open_radar(truth))
+        actual, cells = _cells_of_truth(forecast, observed)
+        spacing = Plane.of(crs_of(forecast), forecast["y"].values, forecast["x"].values).spacing
+        scoring = Scoring(limits, positions, widths, Lags.of_grid(cells.shape, spacing))
+        sum_steps = _sum_on_grid
+
+    variables = [forecast[name].data if name in forecast else None for name in _DIMS]
+    shared = dask.delayed(partial(sum_steps, scoring, cells), pure=False)
+    sums = _sum_all(shared, variables, actual, SkillSums.empty(scoring))
+    if not sums.totals[:, 0].any():
+        raise RadcopError(
+            "the cube and the observations never have a value at the same place and time"
+        )
+    settings = {"thresholds": limits.tolist(), "windows": scoring.windows.tolist()}
+    settings["climatology"] = None if reference is None else reference.tolist()
+    return scores_of(sums, scoring, reference).assign_attrs(describe("skill", settings))
+
+
+def _open_forecast(source: Cube | Sequence[Cube]) -> xr.Dataset:
     """Return the variables of `Forecast` that a cube has, lazily and with their axes in order."""
     first, *others = expand(source)
     header = None
     if not others:
-        # The radar reader knows more formats, and names the faults.
+        # On any error fall back to the radar reader, which has more formats and better messages.
         with suppress(RadcopError), header_of(first) as header:
             pass
     if header is None or not {"member", "threshold"} & set(header.dataset.dims):
@@ -73,137 +140,107 @@ def open_cube(source: Cube | Sequence[Cube]) -> xr.Dataset:
     return with_sources(xr.Dataset(variables, {**axes, **grid.coords}), origins(first))
 
 
-def on_common_steps(cube: xr.Dataset, observed: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
-    """Sum the side with the shorter step to the other's, and keep the steps that both have."""
-    if step_of(observed) > step_of(cube):
-        if set(cube.data_vars) != {"precipitation"}:
-            raise RadcopError(
-                f"observations with steps of {describe_step(step_of(observed))} cannot judge "
-                f"probabilities for {describe_step(step_of(cube))}; make the cube at that step"
-            )
-        summed = to_step(cube["precipitation"], step_of(observed), offset=offset_of(observed))
-        cube = summed.to_dataset()
-    observed = to_step(observed, step_of(cube), offset=offset_of(cube))
-    _, own, other = np.intersect1d(cube["time"], observed["time"], return_indices=True)
-    if not own.size:
-        raise RadcopError("the cube and the observations share no step; pass the same period")
-    return cube.isel(time=as_slice(own)), observed.isel(time=as_slice(other))
-
-
-def cells_of_gauges(cube: xr.Dataset, gauges: xr.DataArray) -> tuple[xr.DataArray, Integers]:
-    """Return the gauges within the cube, and their cells in reading order."""
-    rows, columns = cells_of(_any_of(cube), gauges["lon"].values, gauges["lat"].values)
-    if not (inside := rows != OUTSIDE).any():
-        raise RadcopError("none of the gauges lies within the cube; check their lon and lat")
-    return gauges.isel(station=inside), (rows * cube.sizes["x"] + columns)[inside]
-
-
-def cells_of_truth(cube: xr.Dataset, truth: xr.DataArray) -> tuple[da.Array, Integers]:
-    """Return the part of the truth under the cube, and its cell at each centre, or -1."""
-    centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
-    rows, columns = cells_of(truth, *centres)
-    if not (inside := rows != OUTSIDE).any():
-        raise RadcopError("the cube and the ", TRUTH, " share no cell; check their CRS")
-    top, left = rows[inside].min(), columns[inside].min()
-    part = truth.data[:, top : rows.max() + 1, left : columns.max() + 1]
-    return part, np.where(inside, (rows - top) * part.shape[2] + columns - left, -1)
-
-
-def _any_of(cube: xr.Dataset) -> xr.DataArray:
-    return next(iter(cube.data_vars.values()))
-
-
 def _lazy(data: xr.DataArray, store: str | None) -> xr.DataArray:
     stored = data.encoding.get("preferred_chunks") or {"time": "auto"}
     if not data.chunks:
         data = data.chunk({dim: length for dim, length in stored.items() if dim in data.dims})
     if store is None:
         return data
-    return data.copy(data=data.data.map_blocks(_if_seen, store, meta=data.data._meta))
+    return data.copy(data=data.data.map_blocks(_require_visible, store, meta=data.data._meta))
 
 
-def _if_seen(block: Floats, store: str) -> Floats:
+def _require_visible(block: Floats, store: str) -> Floats:
+    """Fail on a worker that cannot see the store, whose chunks would else read as missing."""
     require_store(store)
     return block
 
 
-# JOINED: `skill`: tallying a cube chunk by chunk.
-
-
-_CHUNKS_PER_BATCH = 128
-_WIDEST_WINDOW = 2001
-_VARIABLES = ("precipitation", "probability", "member_probability")
-
-
-def skill(
-    cube: Cube | Sequence[Cube],
-    *,
-    gauges: GaugeSource | Sequence[GaugeSource] | None = None,
-    truth: FieldSource | None = None,
-    thresholds: Sequence[float] | None = None,
-    climatology: float | Sequence[float] | None = None,
-    windows: Sequence[int] = WINDOWS.default,
-) -> xr.Dataset:
-    """Score how well a cube tells where the rain reaches thresholds.
-
-    Parameters
-    ----------
-    cube
-        Radar, or a result of this package or its store: one field, members, or probabilities.
-    gauges, truth
-        Give one: gauges that the cube has not seen, or a true grid as for `open_radar`.
-        The shorter step is summed to the longer. A grid is read at the cube's cell centres.
-    thresholds
-        In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
-    climatology
-        The probability that Brier skill is measured against, one for all thresholds or one for
-        each. By default it is the observed frequency.
-    windows
-        The odd widths in cells of the squares of the fractions skill score, which needs a grid.
-
-    Returns
-    -------
-    xarray.Dataset
-        Brier and categorical scores by ``threshold``; the same by probability ``cut``, with the
-        ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
-    """
-    if (gauges is None) == (truth is None):
-        raise RadcopError("give either ", GAUGES, " or a grid as the ", TRUTH)
-    forecast = open_cube(cube)
-    limits, positions = _thresholds_in(forecast, thresholds)
-    chances, widths = _read_climatology(climatology, len(limits)), _read_windows(windows)
-    actual: da.Array | Floats
-    if gauges is not None:
-        forecast, observed = on_common_steps(forecast, open_gauges(gauges))
-        observed, cells = cells_of_gauges(forecast, observed)
-        scoring = Scoring(
-            limits, positions, widths[:0], PointPairs.of_points(gauge_points(observed))
-        )
-        actual, count = observed.values, _tally_at_gauges
-    elif truth is not None:
-        forecast, observed = on_common_steps(forecast, open_radar(truth))
-        actual, cells = cells_of_truth(forecast, observed)
-        spacing = Plane.of(crs_of(forecast), forecast["y"].values, forecast["x"].values).spacing
-        scoring = Scoring(limits, positions, widths, Lags.of_grid(cells.shape, spacing))
-        count = _tally_on_grid
-
-    parts = [forecast[name].data if name in forecast else None for name in _VARIABLES]
-    shared = dask.delayed(partial(count, scoring, cells), pure=False)
-    tallies = _tally_all(shared, parts, actual, SkillSums.empty(scoring))
-    if not tallies.totals[:, 0].any():
+def _thresholds_in(cube: xr.Dataset, wanted: Sequence[float] | None) -> tuple[Floats, Integers]:
+    """Return the thresholds, and where the cube's probabilities have each, or -1."""
+    stored = cube["threshold"].values.astype(float) if "threshold" in cube.dims else np.empty(0)
+    default = np.unique(stored[stored > 0]).tolist() or THRESHOLDS.default
+    limits = np.array(read_thresholds(default if wanted is None else wanted))
+    positions = np.array(
+        [next(iter(np.flatnonzero(np.isclose(stored, limit))), -1) for limit in limits]
+    )
+    if "precipitation" not in cube and ((positions < 0).any() or "probability" not in cube):
         raise RadcopError(
-            "the cube and the observations never have a value at the same place and time"
+            f"the cube has no rain, and probabilities for {stored.tolist()} mm only; choose ",
+            SKILL_THRESHOLDS,
+            " among these",
         )
-    settings = {"thresholds": limits.tolist(), "windows": scoring.windows.tolist()}
-    settings["climatology"] = None if chances is None else chances.tolist()
-    return scores_of(tallies, scoring, chances).assign_attrs(describe("skill", settings))
+    return limits, positions
 
 
-def _tally_all(
-    count: object, parts: list[da.Array | None], truth: da.Array | Floats, total: SkillSums
+def _read_climatology(climatology: float | Sequence[float] | None, count: int) -> Floats | None:
+    if climatology is None:
+        return None
+    probabilities = np.array(read_numbers(climatology))
+    if len(probabilities) not in (1, count) or ((probabilities < 0) | (probabilities > 1)).any():
+        raise RadcopError(
+            CLIMATOLOGY,
+            f" must be one probability, or one for each of the {count} thresholds, not "
+            f"{climatology!r}",
+        )
+    return probabilities
+
+
+def _read_windows(windows: Sequence[int]) -> Integers:
+    widths = np.array(read_numbers(windows))
+    if not widths.size or ((widths % 2 != 1) | (widths < 1) | (widths > _WIDEST_WINDOW)).any():
+        raise RadcopError(
+            WINDOWS,
+            f" must be odd numbers of cells up to {_WIDEST_WINDOW}, such as 1,5,21, not "
+            f"{windows!r}",
+        )
+    return widths.astype(np.int64)
+
+
+def _on_common_steps(cube: xr.Dataset, observed: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
+    """Sum the side with the shorter step to the other's, and keep the steps that both have."""
+    if step_of(observed) > step_of(cube):
+        if set(cube.data_vars) != {"precipitation"}:
+            raise RadcopError(
+                f"observations with steps of {describe_step(step_of(observed))} cannot verify "
+                f"probabilities for {describe_step(step_of(cube))}; make the cube at that step"
+            )
+        summed = to_step(cube["precipitation"], step_of(observed), offset=offset_of(observed))
+        cube = summed.to_dataset()
+    observed = to_step(observed, step_of(cube), offset=offset_of(cube))
+    _, in_cube, in_observed = np.intersect1d(cube["time"], observed["time"], return_indices=True)
+    if not in_cube.size:
+        raise RadcopError("the cube and the observations share no step; pass the same period")
+    return cube.isel(time=as_slice(in_cube)), observed.isel(time=as_slice(in_observed))
+
+
+def _cells_of_gauges(cube: xr.Dataset, gauges: xr.DataArray) -> tuple[xr.DataArray, Integers]:
+    """Return the gauges within the cube, and their cells in row-major order."""
+    rows, columns = cells_of(_any_of(cube), gauges["lon"].values, gauges["lat"].values)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("none of the gauges lies within the cube; check their lon and lat")
+    return gauges.isel(station=inside), (rows * cube.sizes["x"] + columns)[inside]
+
+
+def _cells_of_truth(cube: xr.Dataset, truth: xr.DataArray) -> tuple[da.Array, Integers]:
+    """Return the part of the truth under the cube, and its cell at each centre, or -1."""
+    centres = to_lon_lat(crs_of(cube), *np.meshgrid(cube["x"].values, cube["y"].values))
+    rows, columns = cells_of(truth, *centres)
+    if not (inside := rows != OUTSIDE).any():
+        raise RadcopError("the cube and the ", TRUTH, " share no cell; check their CRS")
+    top, left = rows[inside].min(), columns[inside].min()
+    window = truth.data[:, top : rows.max() + 1, left : columns.max() + 1]
+    return window, np.where(inside, (rows - top) * window.shape[2] + columns - left, -1)
+
+
+def _any_of(cube: xr.Dataset) -> xr.DataArray:
+    return next(iter(cube.data_vars.values()))
+
+
+def _sum_all(
+    sum_steps: object, variables: list[da.Array | None], truth: da.Array | Floats, total: SkillSums
 ) -> SkillSums:
-    """Go through runs of whole maps, in batches. A run lies within a chunk of the cube."""
-    arrays = [part for part in parts if part is not None]
+    """Accumulate runs of whole maps, in batches. A run lies within one time chunk of the cube."""
+    arrays = [array for array in variables if array is not None]
     longest = max(block_values() // max(math.prod(a.shape[1:]) for a in (*arrays, truth)), 1)
     lengths = tuple(
         min(longest, length - start)
@@ -217,13 +254,13 @@ def _tally_all(
         steps = slice(starts[first], starts[first + len(runs)])
         arguments = [
             argument
-            for part in (truth, *parts)
-            for argument in _in_runs(None if part is None else da.asarray(part[steps]), runs)
+            for array in (truth, *variables)
+            for argument in _in_runs(None if array is None else da.asarray(array[steps]), runs)
         ]
         blocks = da.blockwise(
-            _tally_block,
+            _sum_block,
             ("time",),
-            count,
+            sum_steps,
             None,
             *arguments,
             concatenate=True,
@@ -232,74 +269,33 @@ def _tally_all(
         )
         return [blocks]
 
-    for _, (found,) in run_batches("Scoring", range(0, len(lengths), _CHUNKS_PER_BATCH), build):
-        total = reduce(SkillSums.merged, found, total)
+    batches = range(0, len(lengths), _CHUNKS_PER_BATCH)
+    for _, (block_sums,) in run_batches("Scoring", batches, build):
+        total = reduce(SkillSums.merged, block_sums, total)
     return total
 
 
-def _in_runs(part: da.Array | None, runs: tuple[int, ...]) -> tuple[object, object]:
-    if part is None:
+def _in_runs(array: da.Array | None, runs: tuple[int, ...]) -> tuple[object, object]:
+    """Return an array in runs of whole maps and its index, as `da.blockwise` takes them."""
+    if array is None:
         return None, None
-    others = tuple(f"{part.name}-{axis}" for axis in range(1, part.ndim))
-    return part.rechunk((runs, *(-1 for _ in others)), method="tasks"), ("time", *others)
+    others = tuple(f"{array.name}-{axis}" for axis in range(1, array.ndim))
+    return array.rechunk((runs, *(-1 for _ in others)), method="tasks"), ("time", *others)
 
 
-def _tally_block(count: "partial[SkillSums]", truth: Floats, *parts: Floats | None) -> Floats:
+def _sum_block(sum_steps: "partial[SkillSums]", truth: Floats, *variables: Floats | None) -> Floats:
     block = np.empty(1, object)
-    block[0] = count(Forecast(*parts), truth)
+    block[0] = sum_steps(Forecast(*variables), truth)
     return block
 
 
-def _tally_at_gauges(
+def _sum_at_gauges(
     scoring: Scoring, cells: Integers, forecast: Forecast, truth: Floats
 ) -> SkillSums:
     picked = (None if p is None else p.reshape(*p.shape[:-2], -1)[..., cells] for p in forecast)
     return accumulate(Forecast(*picked), truth, scoring)
 
 
-def _tally_on_grid(
-    scoring: Scoring, cells: Integers, forecast: Forecast, truth: Floats
-) -> SkillSums:
+def _sum_on_grid(scoring: Scoring, cells: Integers, forecast: Forecast, truth: Floats) -> SkillSums:
     observed = np.where(cells >= 0, truth.reshape(len(truth), -1)[:, cells], np.nan)
     return accumulate(forecast, observed, scoring)
-
-
-def _thresholds_in(cube: xr.Dataset, wanted: Sequence[float] | None) -> tuple[Floats, Integers]:
-    """Return the thresholds, and where the cube's probabilities have each, or -1."""
-    own = cube["threshold"].values.astype(float) if "threshold" in cube.dims else np.empty(0)
-    usual = np.unique(own[own > 0]).tolist() or THRESHOLDS.default
-    limits = np.array(read_thresholds(usual if wanted is None else wanted))
-    positions = np.array(
-        [next(iter(np.flatnonzero(np.isclose(own, limit))), -1) for limit in limits]
-    )
-    if "precipitation" not in cube and ((positions < 0).any() or "probability" not in cube):
-        raise RadcopError(
-            f"the cube has no rain, and probabilities for {own.tolist()} mm only; choose ",
-            SKILL_THRESHOLDS,
-            " among these",
-        )
-    return limits, positions
-
-
-def _read_climatology(climatology: float | Sequence[float] | None, count: int) -> Floats | None:
-    if climatology is None:
-        return None
-    chances = np.array(read_numbers(climatology))
-    if len(chances) not in (1, count) or ((chances < 0) | (chances > 1)).any():
-        raise RadcopError(
-            CLIMATOLOGY,
-            f" must be one probability, or one for each of the {count} thresholds, not "
-            f"{climatology!r}",
-        )
-    return chances
-
-
-def _read_windows(windows: Sequence[int]) -> Integers:
-    widths = np.array(read_numbers(windows))
-    if not widths.size or ((widths % 2 != 1) | (widths < 1) | (widths > _WIDEST_WINDOW)).any():
-        raise RadcopError(
-            WINDOWS,
-            f" must be odd numbers of cells up to {_WIDEST_WINDOW}, such as 1,5,21, not "
-            f"{windows!r}",
-        )
-    return widths.astype(np.int64)

@@ -1,4 +1,7 @@
-"""The sums behind every threshold score, and the labelled scores that follow from them."""
+"""The sums behind every threshold score, and the labelled scores that follow from them.
+
+The sums of chunks add up to those of the whole cube.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -18,15 +21,21 @@ from radcop_dask.verification.categorical import (
     squared_errors,
 )
 
-# JOINED: The sums behind every score. Those of chunks add up to those of the whole.
-
-CUTS = np.arange(1, 10) / 10
+_CUTS = np.arange(1, 10) / 10
 # Without members, the event is forecast where it is at least as likely as not.
 _EVEN_ODDS = 0.5
+_CATEGORICAL = {
+    "frequency_bias": Contingency.frequency_bias,
+    "pod": Contingency.probability_of_detection,
+    "far": Contingency.false_alarm_ratio,
+    "log_odds_ratio": Contingency.log_odds_ratio,
+    "ets": Contingency.equitable_threat_score,
+    "hanssen_kuipers": Contingency.hanssen_kuipers,
+}
 
 
 class Forecast(NamedTuple):
-    """What a cube has for some steps. The places, a map or the gauges, are the last axes.
+    """What a cube has for some steps. The last axes are those of a map, or the gauges.
 
     The axes before are `(time, member)`, `(time, threshold)` and `(time, threshold, member)`.
     """
@@ -46,7 +55,7 @@ class Scoring(NamedTuple):
 
 
 class SkillSums(NamedTuple):
-    """Per threshold. `totals` are cases, events, and the squared errors of both Brier scores."""
+    """Sums per threshold. `totals` are cases, events, and both Brier scores' squared errors."""
 
     totals: Floats
     table: Floats
@@ -58,83 +67,75 @@ class SkillSums(NamedTuple):
 
     @classmethod
     def empty(cls, scoring: Scoring) -> Self:
-        """Return the tallies of nothing."""
-        shapes = [(4,), (4,), (len(CUTS),), (len(CUTS), 4), (len(scoring.windows), 2)]
+        """Return sums of 0."""
+        shapes = [(4,), (4,), (len(_CUTS),), (len(_CUTS), 4), (len(scoring.windows), 2)]
         shapes += [(4, BINS)] * 2
         return cls(*(np.zeros((len(scoring.thresholds), *shape)) for shape in shapes))
 
     def merged(self, other: Self) -> Self:
-        """Return the tallies of both."""
-        return type(self)(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        """Return the sums of both."""
+        return type(self)(*(first + second for first, second in zip(self, other, strict=True)))
 
 
 def accumulate(forecast: Forecast, observed: Floats, scoring: Scoring) -> SkillSums:
     """Count the cases where the observation and all of the forecast have a value."""
-    tallies = SkillSums.empty(scoring)
-    for step, seen in enumerate(observed):
-        rain, probability, by_member = (None if part is None else part[step] for part in forecast)
-        known = ~np.isnan(seen if rain is None else seen + rain.sum(0))
+    sums = SkillSums.empty(scoring)
+    for step, observation in enumerate(observed):
+        rain, probabilities, by_member = (None if each is None else each[step] for each in forecast)
+        valid = ~np.isnan(observation if rain is None else observation + rain.sum(0))
         for index, position in enumerate(scoring.positions):
             lowest = lowest_wet(scoring.thresholds[index])
-            chance = None if probability is None or position < 0 else probability[position]
+            probability = None if probabilities is None or position < 0 else probabilities[position]
             if rain is not None:
                 members = rain >= lowest
-            elif chance is not None:
-                members = chance[None] >= _EVEN_ODDS
-            chance = members.mean(0) if chance is None else chance
-            chances = chance[None] if by_member is None or position < 0 else by_member[position]
-            own = SkillSums(*(part[index] for part in tallies))
-            _add(own, members, chance, chances, seen >= lowest, known & ~np.isnan(chance), scoring)
-    return tallies
+            elif probability is not None:
+                members = probability[None] >= _EVEN_ODDS
+            probability = members.mean(0) if probability is None else probability
+            per_member = (
+                probability[None] if by_member is None or position < 0 else by_member[position]
+            )
+            at_threshold = SkillSums(*(each[index] for each in sums))
+            events, scored = observation >= lowest, valid & ~np.isnan(probability)
+            _add(at_threshold, members, probability, per_member, events, scored, scoring)
+    return sums
 
 
 def _add(
-    tallies: SkillSums,
+    sums: SkillSums,
     members: Mask,
-    chance: Floats,
-    chances: Floats,
+    probability: Floats,
+    per_member: Floats,
     events: Mask,
-    known: Mask,
+    valid: Mask,
     scoring: Scoring,
 ) -> None:
-    """Add one step at one threshold."""
-    seen, said, chances = events[known], members[:, known], chances[:, known]
-    errors = squared_errors(chance[known], seen), squared_errors(said.mean(0), seen)
-    tallies.totals[:] += seen.size, seen.sum(), *errors
-    tallies.table[:] += Contingency.of(said, seen)
-    for index, cut in enumerate(CUTS):
-        said = chances >= cut - 1e-6
-        tallies.cut_errors[index] += squared_errors(said.mean(0), seen)
-        tallies.cut_tables[index] += Contingency.of(said, seen)
-    members, events, known = map(np.ascontiguousarray, (members & known, events & known, known))
-    if len(scoring.windows):
-        tallies.fractions[:] += fraction_sums(members, events, scoring.windows)
-    tallies.observed_pairs[:] += scoring.pairs.tally(events, known)
-    for member in members:
-        tallies.forecast_pairs[:] += scoring.pairs.tally(member, known)
-
-
-# JOINED: From the tallies to labelled scores.
-
-_CATEGORICAL = {
-    "frequency_bias": Contingency.frequency_bias,
-    "pod": Contingency.probability_of_detection,
-    "far": Contingency.false_alarm_ratio,
-    "log_odds_ratio": Contingency.log_odds_ratio,
-    "ets": Contingency.equitable_threat_score,
-    "hanssen_kuipers": Contingency.hanssen_kuipers,
-}
-
-
-def scores_of(tallies: SkillSums, scoring: Scoring, climatology: Floats | None) -> xr.Dataset:
-    """Return every score. The Brier skill is against `climatology`, or else the base rate."""
-    cases = tallies.totals[:, 0]
-    base_rate, brier, ensemble_brier = ratio(tallies.totals[:, 1:].T, cases)
-    climatology = base_rate if climatology is None else climatology
-    table, by_cut = (
-        Contingency(*np.moveaxis(t, -1, 0)) for t in (tallies.table, tallies.cut_tables)
+    """Add one step at one threshold. `per_member` holds the probabilities that are cut."""
+    observed, forecast, per_member = events[valid], members[:, valid], per_member[:, valid]
+    errors = (
+        squared_errors(probability[valid], observed),
+        squared_errors(forecast.mean(0), observed),
     )
-    cut_brier = ratio(tallies.cut_errors, cases[:, None])
+    sums.totals[:] += observed.size, observed.sum(), *errors
+    sums.table[:] += Contingency.of(forecast, observed)
+    for index, cut in enumerate(_CUTS):
+        forecast = per_member >= cut - 1e-6
+        sums.cut_errors[index] += squared_errors(forecast.mean(0), observed)
+        sums.cut_tables[index] += Contingency.of(forecast, observed)
+    members, events, valid = map(np.ascontiguousarray, (members & valid, events & valid, valid))
+    if len(scoring.windows):
+        sums.fractions[:] += fraction_sums(members, events, scoring.windows)
+    sums.observed_pairs[:] += scoring.pairs.tally(events, valid)
+    for member in members:
+        sums.forecast_pairs[:] += scoring.pairs.tally(member, valid)
+
+
+def scores_of(sums: SkillSums, scoring: Scoring, climatology: Floats | None) -> xr.Dataset:
+    """Return every score. The Brier skill is against `climatology`, or else the base rate."""
+    cases = sums.totals[:, 0]
+    base_rate, brier, ensemble_brier = ratio(sums.totals[:, 1:].T, cases)
+    climatology = base_rate if climatology is None else climatology
+    table, by_cut = (Contingency(*np.moveaxis(t, -1, 0)) for t in (sums.table, sums.cut_tables))
+    cut_brier = ratio(sums.cut_errors, cases[:, None])
     by_threshold = {
         "n": cases.astype(np.int64),
         "base_rate": base_rate,
@@ -144,7 +145,7 @@ def scores_of(tallies: SkillSums, scoring: Scoring, climatology: Floats | None) 
         "ensemble_brier_skill": brier_skill(ensemble_brier, base_rate, climatology),
         **{name: score(table) for name, score in _CATEGORICAL.items()},
         "best_cut": [
-            best_cut(CUTS, *row) for row in zip(cut_brier, by_cut.frequency_bias(), strict=True)
+            best_cut(_CUTS, *row) for row in zip(cut_brier, by_cut.frequency_bias(), strict=True)
         ],
     }
     variables: dict[str, Any] = {name: ("threshold", row) for name, row in by_threshold.items()}
@@ -152,22 +153,22 @@ def scores_of(tallies: SkillSums, scoring: Scoring, climatology: Floats | None) 
     for name, score in _CATEGORICAL.items():
         variables[f"cut_{name}"] = ("threshold", "cut"), score(by_cut)
 
-    pairs = tallies.observed_pairs[:, :3].sum(1)
+    pairs = sums.observed_pairs[:, :3].sum(1)
     filled = pairs.any(0)
-    distances = tallies.observed_pairs[:, 3].sum(0)[filled] / pairs.sum(0)[filled]
+    distances = sums.observed_pairs[:, 3].sum(0)[filled] / pairs.sum(0)[filled]
     by_distance = {
-        "lorelogram": lorelogram(tallies.forecast_pairs),
-        "observed_lorelogram": lorelogram(tallies.observed_pairs),
+        "lorelogram": lorelogram(sums.forecast_pairs),
+        "observed_lorelogram": lorelogram(sums.observed_pairs),
         "pairs": pairs.astype(np.int64),
     }
     for name, values in by_distance.items():
         variables[name] = ("threshold", "distance"), values[:, filled]
     coords: dict[str, Any] = {
         "threshold": ("threshold", scoring.thresholds, {"units": "mm"}),
-        "cut": CUTS,
+        "cut": _CUTS,
         "distance": ("distance", distances, {"units": "km"}),
     }
     if len(scoring.windows):
         coords["window"] = ("window", scoring.windows, {"long_name": "width in cells"})
-        variables["fss"] = ("threshold", "window"), fractions_skill(tallies.fractions)
+        variables["fss"] = ("threshold", "window"), fractions_skill(sums.fractions)
     return xr.Dataset(variables, coords)

@@ -17,10 +17,14 @@ def predict(radar, gauges):
 
 
 def test_a_thin_step_takes_the_records_bias_and_a_rich_one_its_own():
-    past = PairedSeries(np.array([[2.0, 2, 50]]), np.array([[1.0, 1, np.nan]]))
-    present = PairedSeries(np.array([[0.0, 0, 9], [400, 400, 9]]), np.array([[0, 0, np.nan]] * 2))
-    present.radar[1, :2] = 100
-    estimates = mean_field_bias(Fold(None, None, past, present, None, radar=np.ones((2, 1))))
+    calibration = PairedSeries(np.array([[2.0, 2, 50]]), np.array([[1.0, 1, np.nan]]))
+    validation = PairedSeries(
+        np.array([[0.0, 0, 9], [400, 400, 9]]), np.array([[0, 0, np.nan]] * 2)
+    )
+    validation.radar[1, :2] = 100
+    estimates = mean_field_bias(
+        Fold(None, None, calibration, validation, None, radar=np.ones((2, 1)))
+    )
     np.testing.assert_allclose(estimates[:, 0], [2, (800 + 3 * 2) / (200 + 3)])
 
 

@@ -11,7 +11,7 @@ from radcop_dask.verification.categorical import best_cut
 
 @pytest.fixture(scope="module")
 def truth(archive):
-    """The 12 wettest steps, with a dry rim: `scores` slides its windows within the grid only."""
+    """The 12 wettest steps, with a dry border: `scores` slides its windows within the grid only."""
     wettest = np.sort(np.argsort(archive.truth.sum(["y", "x"]).values)[-12:])
     rain = archive.truth[:12].copy(data=np.zeros_like(archive.truth[:12]))
     rain[:, 4:-4, 4:-4] = archive.truth.values[wettest, 4:-4, 4:-4]
@@ -32,14 +32,14 @@ def test_scores_agree_with_the_scores_package(ensemble, truth):
     found = rc.skill(ensemble, truth=truth, climatology=[0.3, 0.1], windows=[1, 3, 5])
     for limit, climate in zip((1, 4), (0.3, 0.1), strict=True):
         own, rain = found.sel(threshold=limit), ensemble["precipitation"]
-        said, seen = (rain >= limit) * 1.0, (truth >= limit) * 1.0
-        table = categorical.BinaryContingencyManager(said, seen)
+        forecast, observed = (rain >= limit) * 1.0, (truth >= limit) * 1.0
+        table = categorical.BinaryContingencyManager(forecast, observed)
         chance = ensemble["probability"].sel(threshold=limit, drop=True)
-        brier = probability.brier_score(chance, seen)
+        brier = probability.brier_score(chance, observed)
         by_members = probability.brier_score_for_ensemble(
             rain, truth, "member", limit, fair_correction=False
         )
-        reference = probability.brier_score(xr.full_like(seen, climate), seen)
+        reference = probability.brier_score(xr.full_like(observed, climate), observed)
         expected = {
             "frequency_bias": table.frequency_bias(),
             "pod": table.probability_of_detection(),
@@ -54,13 +54,15 @@ def test_scores_agree_with_the_scores_package(ensemble, truth):
         }
         for name, value in expected.items():
             assert own[name].item() == pytest.approx(value.item(), rel=1e-4), name
-        at_cut = categorical.BinaryContingencyManager((chance >= 0.3) * 1.0, seen)
+        at_cut = categorical.BinaryContingencyManager((chance >= 0.3) * 1.0, observed)
         assert own["cut_far"].sel(cut=0.3) == pytest.approx(
             at_cut.false_alarm_ratio().item(), rel=1e-4
         )
         for width in (1, 3, 5):
             window = {"window_size": (width, width), "spatial_dims": ("y", "x")}
-            fss = spatial.fss_2d(said, seen.broadcast_like(said), event_threshold=0.5, **window)
+            fss = spatial.fss_2d(
+                forecast, observed.broadcast_like(forecast), event_threshold=0.5, **window
+            )
             assert own["fss"].sel(window=width) == pytest.approx(fss.item(), rel=1e-5)
 
 
@@ -83,19 +85,19 @@ def test_lorelogram_of_a_grid(truth):
     assert found["brier_skill"] == found["ets"] == found["fss"].min() == 1
 
 
-def test_gauges_with_gaps_judge_one_field(archive):
+def test_gauges_with_gaps_verify_one_field(archive):
     gauges = archive.gauges[:300].copy()
     gauges[::3, 0] = np.nan
     radar = archive.radar[:300].where(archive.radar.time[:300] != archive.radar.time[7])
     found = rc.skill(radar, gauges=gauges, thresholds=[0.1]).isel(threshold=0)
-    seen = np.delete(gauges.values, 7, axis=0)
-    assert found["n"] == np.isfinite(seen).sum()
-    assert found["base_rate"] == pytest.approx((seen > 0.0999).sum() / found["n"])
+    observed = np.delete(gauges.values, 7, axis=0)
+    assert found["n"] == np.isfinite(observed).sum()
+    assert found["base_rate"] == pytest.approx((observed > 0.0999).sum() / found["n"])
     assert found["brier_score"] == found["ensemble_brier_score"]
     assert found["pod"] > 0.6
     assert "fss" not in found
 
-    wet = np.where(np.isnan(seen), np.nan, seen > 0.0999)
+    wet = np.where(np.isnan(observed), np.nan, observed > 0.0999)
     sums = np.add(*(wet[:, side] for side in np.triu_indices(wet.shape[1], 1)))
     longest = found["distance"].values[found["pairs"].values.argmax()]
     bins = [np.rint(2 * np.log2(km)) for km in (pdist(gauge_points(gauges)), longest)]
@@ -143,7 +145,7 @@ def test_bad_input_is_refused(ensemble, truth):
         (ensemble, {"windows": [2]}, "odd numbers"),
         (ensemble, {"climatology": [0.1, 0.2, 0.3]}, "--climatology"),
         (ensemble[["probability"]], {"thresholds": [2]}, "among these"),
-        (ensemble, {"truth": rc.open_radar(truth, step="3h")}, "cannot judge"),
+        (ensemble, {"truth": rc.open_radar(truth, step="3h")}, "cannot verify"),
         (ensemble.isel(time=slice(4)), {"truth": truth[6:]}, "share no step"),
         (ensemble, {"truth": truth.assign_coords(x=truth.x + 1e5)}, "share no cell"),
         (ensemble, {"truth": truth.where(False)}, "never have a value"),
