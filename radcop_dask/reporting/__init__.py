@@ -1,1 +1,5 @@
-"""The HTML report."""
+"""The HTML report.
+
+`evidence` gathers its inputs, `verdict` and `sections` build its sections from the elements in
+`panels`, and `page` renders them.
+"""

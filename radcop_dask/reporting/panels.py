@@ -1,4 +1,4 @@
-"""The parts of the page: sections, their tables, and pictures that are embedded in them."""
+"""The elements of the page: sections, their tables, and the pictures embedded in them."""
 
 import base64
 import io
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from radcop_dask.errors import RadcopError
 
-_INCHES, _DOTS_AN_INCH = (4.1, 3.2), 135
+_INCHES, _DPI = (4.1, 3.2), 135
 
 
 class Panel(NamedTuple):
@@ -32,7 +32,7 @@ class Table(NamedTuple):
 
 
 class Section(NamedTuple):
-    """A title, how to read what follows, and that."""
+    """A title, a text on how to read the section, and its pictures and tables."""
 
     title: str
     text: str
@@ -52,7 +52,7 @@ def draw(
     The left and right `margins` are fixed, since a layout engine would double the time.
     """
     with matplotlib.style.context(["default", {"font.size": 8.5}]), warnings.catch_warnings():
-        # A name in another script still stands whole in the caption and the tables.
+        # A name with glyphs that the font lacks is still complete in the caption and the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(_INCHES)
         ax = figure.add_axes((margins[0], 0.14, 1 - sum(margins), 0.83))
@@ -60,10 +60,19 @@ def draw(
             plot(*arguments, ax=ax, **options)
         except RadcopError as error:
             return Panel(caption, reason=str(error))
-        figure.savefig(picture := io.BytesIO(), dpi=_DOTS_AN_INCH, metadata={"Software": None})
+        figure.savefig(picture := io.BytesIO(), dpi=_DPI, metadata={"Software": None})
     return Panel(caption, base64.b64encode(picture.getvalue()).decode())
 
 
-def number(value: float, form: str = ".3f") -> str:
-    """Spell a number in a table, where a missing one is empty."""
+def format_number(value: float, form: str = ".3f") -> str:
+    """Format a number for a table. NaN gives an empty cell."""
     return "" if value != value else format(value, form).replace("%", " %")
+
+
+def format_option(value: object) -> str:
+    """Format an option's value for a reader."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list):
+        return ", ".join(map(str, value)) or "none"
+    return "none" if value is None else str(value)

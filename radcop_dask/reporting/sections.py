@@ -28,13 +28,14 @@ from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.findings import by_test
 from radcop_dask.reporting.evidence import Evidence
-from radcop_dask.reporting.panels import Panel, Section, Table, draw
+from radcop_dask.reporting.panels import Panel, Section, Table, draw, format_option
 from radcop_dask.verification.scores import OBSERVED, RAW
-
-# JOINED: The sections that show rain: the wettest step, and the seasons' totals.
 
 _CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.9
 _SUMMING = "Summing the seasons"
+_SHOWN_STATIONS = 3
+_SIDES = {"gauge": "gauge", "radar": "its cell"}
+_MOST_FINDINGS = 500
 
 
 def wettest_section(evidence: Evidence) -> Section:
@@ -68,12 +69,18 @@ def wettest_section(evidence: Evidence) -> Section:
     )
 
 
+def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RadcopWarning)  # The fit has already given these warnings.
+        return krige_collocated(collocate(grid.chunk(), gauges), qc=qc)["precipitation"].compute()
+
+
 def totals_section(evidence: Evidence) -> Section:
     """Show each season's raw and corrected totals, and their ratio."""
     names = settings_of(evidence.model).seasons or season_names(True)
     season, panels = season_of_steps(evidence.raw, names), []
     present = list(dict.fromkeys(season.tolist()))
-    stages = (Stage(_SUMMING, part, 2 * len(present)) for part in itertools.count())
+    stages = (Stage(_SUMMING, index, 2 * len(present)) for index in itertools.count())
     for index in present:
         steps, name = np.flatnonzero(season == index), names[index]
         raw, corrected = (_total(evidence.thinned(c), steps, next(stages)) for c in evidence[:2])
@@ -94,10 +101,11 @@ def totals_section(evidence: Evidence) -> Section:
     )
 
 
-def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RadcopWarning)  # The fit has said it all.
-        return krige_collocated(collocate(grid.chunk(), gauges), qc=qc)["precipitation"].compute()
+def scale_for_totals(totals: Floats) -> PowerNorm:
+    """Put the median in the middle of the colours: a long period's totals are all far from 0."""
+    top = colour_limit(totals, share=0.995)
+    middle = np.clip(colour_limit(totals, share=0.5) / top, 0.25, 0.75)
+    return PowerNorm(np.log(0.5) / np.log(middle), 0, top)
 
 
 def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.DataArray:
@@ -105,13 +113,6 @@ def _total(cube: xr.DataArray, steps: NDArray[np.intp], stage: Stage) -> xr.Data
         sums, counts = sum_and_count(stage.name, cube.data[as_slice(steps)])
     is_covered = counts >= max(_CELL_COVERAGE * counts.max(), 1)
     return cube.isel(time=0, drop=True).copy(data=np.where(is_covered, sums, np.nan))
-
-
-def scale_for_totals(totals: Floats) -> PowerNorm:
-    """Put the median in the middle of the colours: a long period's totals are all far from 0."""
-    top = colour_limit(totals, share=0.995)
-    middle = np.clip(colour_limit(totals, share=0.5) / top, 0.25, 0.75)
-    return PowerNorm(np.log(0.5) / np.log(middle), 0, top)
 
 
 def _gauge_totals(predictions: xr.Dataset, times: xr.DataArray) -> xr.DataArray | None:
@@ -124,10 +125,23 @@ def _gauge_totals(predictions: xr.Dataset, times: xr.DataArray) -> xr.DataArray 
     return rain.sum("time").where(rain.count("time") >= needed)
 
 
-# JOINED: The sections on the model: theta maps, and the fits at a few gauges.
-
-_SHOWN_STATIONS = 3
-_SIDES = {"gauge": "gauge", "radar": "its cell"}
+def model_sections(evidence: Evidence, named: Sequence[str]) -> list[Section]:
+    """Show the theta maps and their fits, at the named or at representative gauges."""
+    if "theta" not in evidence.model.dataset:
+        reason = (
+            "The record has too few wet pairs for theta maps, marginals and copulas. The "
+            "conditional method does without them."
+        )
+        return [Section("Theta maps", reason)]
+    predictions, model = evidence.validation.predictions, evidence.model.dataset
+    stations = mapped = named or _representative_stations(_wet_pairs(evidence))
+    if not (named or set(stations) <= set(model.indexes["station"])):  # A model of other gauges.
+        mapped = _representative_stations(
+            model["gauge_wet_count"].sum(set(model.dims) & {"season"})
+        )
+    series = predictions.sel(station=predictions.indexes["station"].intersection(stations))
+    diagnosis = diagnose_briefly(series[RAW], series[OBSERVED], settings_of(evidence.model))
+    return [*_theta_sections(evidence, mapped), *_fit_sections(diagnosis, stations)]
 
 
 def _wet_pairs(evidence: Evidence) -> xr.DataArray:
@@ -137,8 +151,8 @@ def _wet_pairs(evidence: Evidence) -> xr.DataArray:
     return (is_wet[OBSERVED] & is_wet[RAW]).sum("time")
 
 
-def _telling_stations(wet: xr.DataArray) -> list[str]:
-    """Pick the gauge with the largest count, and others far from it among the better half."""
+def _representative_stations(wet: xr.DataArray) -> list[str]:
+    """Pick the gauge with the largest count, and distant ones with at least the median count."""
     counts = wet.values
     better = wet[counts >= (np.median(counts[counts > 0]) if counts.any() else 0)]
     points, chosen = gauge_points(better), [int(better.values.argmax())]
@@ -149,23 +163,6 @@ def _telling_stations(wet: xr.DataArray) -> list[str]:
     return [str(station) for station in better["station"].values[chosen]]
 
 
-def model_sections(evidence: Evidence, named: Sequence[str]) -> list[Section]:
-    """Show the theta maps and what they rest on, at the named gauges or at telling ones."""
-    if "theta" not in evidence.model.dataset:
-        reason = (
-            "The record has too few wet pairs for theta maps, marginals and copulas. The "
-            "conditional method does without them."
-        )
-        return [Section("Theta maps", reason)]
-    predictions, model = evidence.validation.predictions, evidence.model.dataset
-    stations = mapped = named or _telling_stations(_wet_pairs(evidence))
-    if not (named or set(stations) <= set(model.indexes["station"])):  # It has other gauges.
-        mapped = _telling_stations(model["gauge_wet_count"].sum(set(model.dims) & {"season"}))
-    series = predictions.sel(station=predictions.indexes["station"].intersection(stations))
-    diagnosis = diagnose_briefly(series[RAW], series[OBSERVED], settings_of(evidence.model))
-    return [*_theta_sections(evidence, mapped), *_fit_sections(diagnosis, stations)]
-
-
 def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section]:
     cells = select_cells_of(evidence.raw, evidence.model.dataset[["theta", "station_index"]])
     gauges = evidence.model.dataset["station"].coords
@@ -174,17 +171,17 @@ def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section
     seasons = {f", {name}" if name else "": name for name in settings.seasons or [None]}
     pairs = _wet_pairs(evidence).values
     typical = np.median(pairs[pairs > 0]) / len(seasons) if pairs.any() else 0
-    doubt = (
+    few_pairs_note = (
         f" A typical gauge is wet together with its cell at only {typical:.0f} steps here; below "
         f"{COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance."
     )
-    mixed = " Each cell has its own family, so thetas of different cells may not compare."
+    families_note = " Each cell has its own family, so thetas of different cells may not compare."
     maps = Section(
         "Theta maps",
         "Theta grows with the dependence between one gauge, the triangle, and each cell. It "
         "should fall off with distance. Grey cells have no copula with that gauge."
-        + (mixed if settings.copula == AUTO else "")
-        + (doubt if typical < COMFORTABLE_PAIRS else ""),
+        + (families_note if settings.copula == AUTO else "")
+        + (few_pairs_note if typical < COMFORTABLE_PAIRS else ""),
         [
             draw(f"{station}{label}", plot.theta_map, model, station, season=season)
             for label, season in seasons.items()
@@ -236,7 +233,7 @@ def _fit_sections(diagnosis: Diagnosis, stations: Sequence[str]) -> list[Section
         Section(
             "Marginal fits",
             "The wet amounts of the whole record, and the families fitted to them. The right end "
-            "shows how well heavy rain is met.",
+            "shows how well heavy rain is fitted.",
             both_sides(plot.marginal_fit),
         ),
         Section(
@@ -260,13 +257,8 @@ def _fit_sections(diagnosis: Diagnosis, stations: Sequence[str]) -> list[Section
     ]
 
 
-# JOINED: The sections that keep a record: what quality control found, and the settings.
-
-_MOST_FINDINGS = 500
-
-
 def findings_section(evidence: Evidence) -> Section:
-    """Sum the findings up by test, and list the largest."""
+    """Summarise the findings by test, and list the largest."""
     findings, title = evidence.model.findings, "Quality control"
     if not settings_of(evidence.model).qc:
         return Section(title, "It was turned off.")
@@ -312,18 +304,9 @@ def settings_section(evidence: Evidence) -> Section:
         "folds": str(len(np.unique(evidence.validation.predictions["fold"]))),
         "fitted by": f"radcop_dask {model.attrs['radcop_version']}",
     }
-    options = {name: spelled(value) for name, value in evidence.settings.items()}
+    options = {name: format_option(value) for name, value in evidence.settings.items()}
     tables = [
         Table([heading, ""], list(entries.items()), text_columns=(0, 1))
         for heading, entries in (("data", facts), ("option", options))
     ]
     return Section("Settings", "", tables=tables)
-
-
-def spelled(value: object) -> str:
-    """Write an option's value for a reader."""
-    if isinstance(value, bool):
-        return "on" if value else "off"
-    if isinstance(value, list):
-        return ", ".join(map(str, value)) or "none"
-    return "none" if value is None else str(value)

@@ -1,4 +1,7 @@
-"""What the held-out gauges say of the correction, and whether they speak for it at all."""
+"""The report's verdict and its scores at held-out gauges.
+
+A validation that the user gives is checked to be of the same data and options as the correction.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -16,76 +19,9 @@ from radcop_dask.options import PREDICTIONS, THETA_ESTIMATE
 from radcop_dask.preprocess.collocation import on_one_step
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import Evidence
-from radcop_dask.reporting.panels import Section, Table, draw, number
-from radcop_dask.reporting.sections import spelled
+from radcop_dask.reporting.panels import Section, Table, draw, format_number, format_option
 from radcop_dask.verification.scores import ALL_STATIONS, OBSERVED, RAW
 from radcop_dask.verification.validation import ADVICE, Validation, pooled_scores
-
-# JOINED: Whether a validation speaks for the correction that the page shows.
-
-_TOLERANCE_MM = 0.01
-
-
-def require_same_rain(evidence: Evidence) -> None:
-    """Refuse a validation that has other values than these gauges, or this radar at one step."""
-    scored = evidence.validation.predictions
-    gauges = on_one_step(evidence.raw, evidence.gauges)[1]
-    for name, differs in (
-        ("gauge", _differ(scored[OBSERVED], gauges)),
-        ("radar", _radar_differs(scored[RAW], evidence.raw)),
-    ):
-        if differs:
-            raise RadcopError(
-                f"the validation has other {name} values than these; read the inputs with its "
-                "options, or leave ",
-                PREDICTIONS,
-                " out",
-            )
-
-
-def mismatches(evidence: Evidence) -> Iterator[str]:
-    """Say how the fits that were scored differ from the one that was used."""
-    model, predictions = evidence.model.dataset, evidence.validation.predictions
-    scored, used = json.loads(predictions.attrs["radcop_settings"]), evidence.settings
-    names = [field.name for field in fields(FitSettings)]
-    names += [option.name for option in THETA_ESTIMATE] if evidence.method in THETA_METHODS else ()
-    if others := [
-        f"{name} {spelled(scored[name])} instead of {spelled(used[name])}"
-        for name in names
-        if scored[name] != used[name] and (name != "seed" or used["draws"])
-    ]:
-        yield f"The scores are for other options than were used: {'; '.join(others)}."
-    period = [model.attrs[f"calibration_{end}"] for end in ("start", "end")]
-    if scored["calibration"] != period:
-        yield (
-            "The scores are of fits on {:.16} to {:.16}, but the model was fitted on {:.16} to "
-            "{:.16}.".format(*scored["calibration"], *period)
-        )
-    fitted, held_out = (set(data.indexes["station"]) for data in (model, predictions))
-    if fitted != held_out:
-        yield (
-            f"The scores are of fits on other gauges: {len(fitted & held_out):,} of these "
-            f"{len(held_out):,} are among the model's {len(fitted):,}."
-        )
-
-
-def _radar_differs(scored: xr.DataArray, radar: xr.DataArray) -> bool:
-    rows, columns = cells_of(radar, scored["lon"].values, scored["lat"].values)
-    inside = rows != OUTSIDE
-    scored = scored[scored["time"].isin(radar["time"]).values, inside]
-    if not scored.size:
-        return False
-    wettest = scored[scored.sum("station").values.argmax()]
-    cells = radar.sel(time=wettest["time"].values).values[rows[inside], columns[inside]]
-    return _differ(wettest, wettest.copy(data=cells))
-
-
-def _differ(scored: xr.DataArray, given: xr.DataArray) -> bool:
-    """Compare the values that both have."""
-    return bool((np.abs(scored - given) > _TOLERANCE_MM).any())
-
-
-# JOINED: What the held-out gauges say of the correction, in plain words and in numbers.
 
 _COLUMNS = {
     "rmse": ("RMSE", ".3f"),
@@ -96,11 +32,12 @@ _COLUMNS = {
     "crps": ("CRPS", ".3f"),
     "coverage_90": ("90 % covers", ".0%"),
 }
-_FAIR_COVERAGE, _FAIR_VOLUME, _FEW_PAIRS = (0.85, 0.95), 0.1, 100
+_ACCEPTABLE_COVERAGE, _ACCEPTABLE_BIAS, _FEW_PAIRS = (0.85, 0.95), 0.1, 100
+_TOLERANCE_MM = 0.01
 
 
 class Verdict(NamedTuple):
-    """One sentence on the method that was used, and all that should give pause."""
+    """One sentence on the skill of the method that was used, and the warnings that qualify it."""
 
     headline: str
     is_good: bool
@@ -108,32 +45,71 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(method: str, validation: Validation, caveats: Iterable[str] = ()) -> Verdict:
-    """Judge a method by its pooled scores. `caveats` join the warnings."""
+    """Compare a method's pooled scores with the raw radar's. `caveats` join the warnings."""
     pooled = pooled_scores(validation)
     warnings = [
         *json.loads(validation.predictions.attrs.get(ADVICE, "[]")),
         *caveats,
         *_worse_than_raw(pooled),
     ]
-    if obstacle := _obstacle(method, pooled, validation):
-        return Verdict(f"The skill of the {method} method is unknown: {obstacle}.", False, warnings)
+    if reason := _why_not_comparable(method, pooled, validation):
+        return Verdict(f"The skill of the {method} method is unknown: {reason}.", False, warnings)
     own, raw = pooled.loc[[method, RAW], "rmse"]
     headline = (
         f"The {method} method is {'better' if own < raw else 'no better'} than the raw radar: at "
-        f"gauges that it has not seen, its RMSE is {number(abs(own / raw - 1), '.0%')} "
+        f"gauges that it has not seen, its RMSE is {format_number(abs(own / raw - 1), '.0%')} "
         f"{'lower' if own < raw else 'higher'}, {own:.3g} against {raw:.3g} mm per step."
     )
-    return Verdict(headline, own < raw, [*warnings, *_doubts(method, pooled, validation)])
+    return Verdict(headline, own < raw, [*warnings, *_skill_warnings(method, pooled, validation)])
+
+
+def _why_not_comparable(method: str, pooled: pd.DataFrame, validation: Validation) -> str | None:
+    """Say why a method cannot be compared with the raw radar."""
+    if validation.predictions.sizes["station"] == 1:
+        return "a single gauge cannot be held out"
+    if method not in pooled.index:
+        return "it was not scored at held-out gauges"
+    if not pooled.loc[RAW, "n"]:
+        return "there is no rain to score at the gauges"
+    return None if pooled.loc[RAW, "rmse"] else "the raw radar already equals the gauges"
+
+
+def _worse_than_raw(pooled: pd.DataFrame) -> Iterator[str]:
+    raw = pooled.loc[RAW]
+    for method, scores in pooled.iterrows():
+        losses = [
+            f"{_COLUMNS[name][0]} {scores[name]:.3f} against {raw[name]:.3f}"
+            for name in ("rmse", "mae")
+            if scores[name] > raw[name]
+        ]
+        if losses:
+            yield f"{method} is worse than the raw radar here: {', '.join(losses)}."
+
+
+def _skill_warnings(method: str, pooled: pd.DataFrame, validation: Validation) -> Iterator[str]:
+    own = pooled.loc[method]
+    if (best := pooled["rmse"].idxmin()) not in (method, RAW):
+        yield f"{best} has a smaller RMSE than {method}, {pooled.loc[best, 'rmse']:.3f}."
+    if own["n"] < _FEW_PAIRS:
+        yield f"The scores rest on only {own['n']:.0f} wet pairs."
+    low, high = _rmse_intervals(validation).get(method, (0, 0))
+    if low < 0 < high:
+        yield f"The difference between {method} and the raw radar may be chance."
+    if abs(own["volume_bias"]) > _ACCEPTABLE_BIAS:
+        yield f"The total of {method} is off by {format_number(own['volume_bias'], '+.0%')}."
+    covered = round(own["coverage_90"], 2)  # As it is shown.
+    if covered < _ACCEPTABLE_COVERAGE[0] or covered > _ACCEPTABLE_COVERAGE[1]:
+        yield f"The 90 % intervals of {method} hold {format_number(covered, '.0%')} of the values."
 
 
 def skill_section(evidence: Evidence) -> Section:
-    """Give every method's scores beside the raw radar's."""
+    """Tabulate and plot every method's scores, with the raw radar's."""
     validation, pooled = evidence.validation, pooled_scores(evidence.validation)
     intervals = _rmse_intervals(validation)
     rows = [
         [
             f"{method} (used)" if method == evidence.method else str(method),
-            *(number(scores[name], form) for name, (_, form) in _COLUMNS.items()),
+            *(format_number(scores[name], form) for name, (_, form) in _COLUMNS.items()),
             "{:+.3f} to {:+.3f}".format(*intervals[method]) if method in intervals else "",
         ]
         for method, scores in pooled.iterrows()
@@ -158,56 +134,6 @@ def skill_section(evidence: Evidence) -> Section:
     )
 
 
-def calibration_section(validation: Validation) -> Section:
-    """Show whether the intervals are as wide as they should be."""
-    return Section(
-        "Calibration of the intervals",
-        "A 90 % interval should hold nine in ten held-out values. Below the diagonal, intervals "
-        "are too narrow. Dry steps under dry radar are not counted, so even exact intervals lie a "
-        "little below it.",
-        [draw("Central intervals", plot.calibration, validation)],
-    )
-
-
-def _obstacle(method: str, pooled: pd.DataFrame, validation: Validation) -> str | None:
-    """Say why a method cannot be compared with the raw radar."""
-    if validation.predictions.sizes["station"] == 1:
-        return "a single gauge cannot be held out"
-    if method not in pooled.index:
-        return "it was not scored at held-out gauges"
-    if not pooled.loc[RAW, "n"]:
-        return "there is no rain to score at the gauges"
-    return None if pooled.loc[RAW, "rmse"] else "the raw radar already equals the gauges"
-
-
-def _worse_than_raw(pooled: pd.DataFrame) -> Iterator[str]:
-    raw = pooled.loc[RAW]
-    for method, scores in pooled.iterrows():
-        losses = [
-            f"{_COLUMNS[name][0]} {scores[name]:.3f} against {raw[name]:.3f}"
-            for name in ("rmse", "mae")
-            if scores[name] > raw[name]
-        ]
-        if losses:
-            yield f"{method} is worse than the raw radar here: {', '.join(losses)}."
-
-
-def _doubts(method: str, pooled: pd.DataFrame, validation: Validation) -> Iterator[str]:
-    own = pooled.loc[method]
-    if (best := pooled["rmse"].idxmin()) not in (method, RAW):
-        yield f"{best} has a smaller RMSE than {method}, {pooled.loc[best, 'rmse']:.3f}."
-    if own["n"] < _FEW_PAIRS:
-        yield f"The scores rest on only {own['n']:.0f} wet pairs."
-    low, high = _rmse_intervals(validation).get(method, (0, 0))
-    if low < 0 < high:
-        yield f"The difference between {method} and the raw radar may be chance."
-    if abs(own["volume_bias"]) > _FAIR_VOLUME:
-        yield f"The total of {method} is off by {number(own['volume_bias'], '+.0%')}."
-    covered = round(own["coverage_90"], 2)  # As it is shown.
-    if covered < _FAIR_COVERAGE[0] or covered > _FAIR_COVERAGE[1]:
-        yield f"The 90 % intervals of {method} hold {number(covered, '.0%')} of the values."
-
-
 def _rmse_intervals(validation: Validation) -> dict[str, tuple[float, float]]:
     rows = validation.differences.query("score == 'rmse'").dropna()
     return {row.method: (row.low, row.high) for row in rows.itertuples()}
@@ -224,12 +150,82 @@ def _by_station(method: str, validation: Validation) -> Iterator[Table]:
         [
             station,
             f"{own.at[station, 'n']:,}",
-            *(number(side.at[station, "rmse"]) for side in (raw, own)),
-            number(change[station], "+.0%"),
-            *(number(side.at[station, "volume_bias"], "+.0%") for side in (raw, own)),
+            *(format_number(side.at[station, "rmse"]) for side in (raw, own)),
+            format_number(change[station], "+.0%"),
+            *(format_number(side.at[station, "volume_bias"], "+.0%") for side in (raw, own)),
         ]
         for station in change.index
     ]
-    headings = "station, wet pairs, raw RMSE, RMSE, change, raw volume, volume".split(", ")  # noqa: SIM905
+    headings = ["station", "wet pairs", "raw RMSE", "RMSE", "change", "raw volume", "volume"]
     worse = f"{method} is worse than the raw radar at {(change > 0).sum():,} of {len(change):,}"
     yield Table(headings, rows, f"Gauge by gauge: {worse}")
+
+
+def calibration_section(validation: Validation) -> Section:
+    """Show whether the intervals are as wide as they should be."""
+    return Section(
+        "Calibration of the intervals",
+        "A 90 % interval should hold nine in ten held-out values. Below the diagonal, intervals "
+        "are too narrow. Dry steps under dry radar are not counted, so even exact intervals lie a "
+        "little below it.",
+        [draw("Central intervals", plot.calibration, validation)],
+    )
+
+
+def require_same_rain(evidence: Evidence) -> None:
+    """Refuse a validation that has other values than these gauges, or this radar at one step."""
+    scored = evidence.validation.predictions
+    gauges = on_one_step(evidence.raw, evidence.gauges)[1]
+    for name, differs in (
+        ("gauge", _differ(scored[OBSERVED], gauges)),
+        ("radar", _radar_differs(scored[RAW], evidence.raw)),
+    ):
+        if differs:
+            raise RadcopError(
+                f"the validation has other {name} values than these; read the inputs with its "
+                "options, or leave ",
+                PREDICTIONS,
+                " out",
+            )
+
+
+def _radar_differs(scored: xr.DataArray, radar: xr.DataArray) -> bool:
+    rows, columns = cells_of(radar, scored["lon"].values, scored["lat"].values)
+    inside = rows != OUTSIDE
+    scored = scored[scored["time"].isin(radar["time"]).values, inside]
+    if not scored.size:
+        return False
+    wettest = scored[scored.sum("station").values.argmax()]
+    cells = radar.sel(time=wettest["time"].values).values[rows[inside], columns[inside]]
+    return _differ(wettest, wettest.copy(data=cells))
+
+
+def _differ(scored: xr.DataArray, given: xr.DataArray) -> bool:
+    """Compare the values that both have."""
+    return bool((np.abs(scored - given) > _TOLERANCE_MM).any())
+
+
+def mismatches(evidence: Evidence) -> Iterator[str]:
+    """Say how the fits that were scored differ from the one that was used."""
+    model, predictions = evidence.model.dataset, evidence.validation.predictions
+    scored, used = json.loads(predictions.attrs["radcop_settings"]), evidence.settings
+    names = [field.name for field in fields(FitSettings)]
+    names += [option.name for option in THETA_ESTIMATE] if evidence.method in THETA_METHODS else ()
+    if others := [
+        f"{name} {format_option(scored[name])} instead of {format_option(used[name])}"
+        for name in names
+        if scored[name] != used[name] and (name != "seed" or used["draws"])
+    ]:
+        yield f"The scores are for other options than were used: {'; '.join(others)}."
+    period = [model.attrs[f"calibration_{end}"] for end in ("start", "end")]
+    if scored["calibration"] != period:
+        yield (
+            "The scores are of fits on {:.16} to {:.16}, but the model was fitted on {:.16} to "
+            "{:.16}.".format(*scored["calibration"], *period)
+        )
+    fitted, held_out = (set(data.indexes["station"]) for data in (model, predictions))
+    if fitted != held_out:
+        yield (
+            f"The scores are of fits on other gauges: {len(fitted & held_out):,} of these "
+            f"{len(held_out):,} are among the model's {len(fitted):,}."
+        )

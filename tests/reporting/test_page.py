@@ -48,10 +48,7 @@ def test_the_page_opens_with_the_verdict_and_has_every_picture(page):
     assert text.index("is better than the raw radar") < text.index("<h2>")
     assert "Not drawn" not in text
     assert "The scores are" not in text
-    assert {regression[:1] for regression in re.findall('(?:src|href)="([^"]*)', text)} == {
-        "d",
-        "#",
-    }
+    assert {url[:1] for url in re.findall('(?:src|href)="([^"]*)', text)} == {"d", "#"}
 
 
 def test_names_stay_text(archive, page, odd):
@@ -123,20 +120,20 @@ def test_a_method_that_loses_to_raw_radar_is_named_plainly(validation):
     assert verdict_on("conditional", validation).is_good
     scores = validation.scores.copy()
     scores.loc[scores["method"] == "conditional", ["rmse", "coverage_90"]] = 9.0, 0.5
-    headline, is_good, doubts = verdict_on("conditional", replace(validation, scores=scores))
+    headline, is_good, messages = verdict_on("conditional", replace(validation, scores=scores))
     assert "no better than the raw radar" in headline
     assert not is_good
-    assert any("conditional is worse than the raw radar here: RMSE 9.000" in w for w in doubts)
-    assert any("hold 50 %" in warning for warning in doubts)
+    assert any("conditional is worse than the raw radar here: RMSE 9.000" in w for w in messages)
+    assert any("hold 50 %" in warning for warning in messages)
 
 
 def test_a_shifted_clock_heads_the_warnings(archive):
     late = archive.gauges.shift(time=1)
     with pytest.warns(rc.RadcopWarning):
         result = rc.validate(archive.radar, late, method="raw", folds=2)
-    headline, _, doubts = verdict_on("conditional", result)
+    headline, _, messages = verdict_on("conditional", result)
     assert "not scored" in headline
-    assert "--gauge-" in doubts[0]
+    assert "--gauge-" in messages[0]
 
 
 def test_another_models_cube_and_an_existing_file_are_refused(archive, model, odd, tmp_path):
@@ -150,7 +147,7 @@ def test_another_models_cube_and_an_existing_file_are_refused(archive, model, od
 
 
 @pytest.fixture
-def words(monkeypatch, tmp_path):
+def report_text(monkeypatch, tmp_path):
     """Write a report without its pictures, and return its text."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
     monkeypatch.setattr("radcop_dask.reporting.sections._SHOWN_STATIONS", 1)
@@ -163,7 +160,7 @@ def words(monkeypatch, tmp_path):
     return write
 
 
-def test_what_belongs_to_other_data_is_refused(archive, model, validation, words):
+def test_what_belongs_to_other_data_is_refused(archive, model, validation, report_text):
     radar, gauges = archive.radar, archive.gauges
     numbered = gauges.assign_coords(
         station=[f"{100 + n}" for n in range(12)], lon=gauges["lon"].variable + 5
@@ -176,16 +173,16 @@ def test_what_belongs_to_other_data_is_refused(archive, model, validation, words
         ((radar, numbered), {"station": 100}, "'100' is outside the radar grid"),
     ):
         with pytest.raises(rc.RadcopError, match=cause):
-            words(*inputs, **{"model": model, "validation": validation} | options)
+            report_text(*inputs, **{"model": model, "validation": validation} | options)
 
 
-def test_scores_of_another_fit_are_named_as_such(archive, words):
+def test_scores_of_another_fit_are_named_as_such(archive, report_text):
     radar, gauges = archive.radar[:, :20, :20], archive.gauges
     renamed = gauges.assign_coords(station=[f"x{name}" for name in gauges["station"].values])
     with warnings.catch_warnings(action="ignore", category=rc.RadcopWarning):
         model = rc.fit(radar[700:], gauges, copula="auto", qc=False)
         validation = rc.validate(radar[:700], renamed, folds=2, method="conditional")
-        text = words(radar[700:], renamed, model=model, validation=validation)
+        text = report_text(radar[700:], renamed, model=model, validation=validation)
     assert "copula gumbel instead of auto; qc on instead of off" in text
     assert "of fits on 2006-06-01T01:00 to" in text
     assert "of fits on other gauges: 0 of these" in text
@@ -194,9 +191,9 @@ def test_scores_of_another_fit_are_named_as_such(archive, words):
     assert "Maximum Theta" not in text
 
 
-def test_a_dry_period_is_called_dry(archive, model, words):
+def test_a_dry_period_is_called_dry(archive, model, report_text):
     with pytest.warns(rc.RadcopWarning, match="too few wet pairs"):
-        text = words(archive.radar[:48] * 0, archive.gauges[:48] * 0, model=model)
+        text = report_text(archive.radar[:48] * 0, archive.gauges[:48] * 0, model=model)
     assert "unknown: there is no rain to score" in text
     assert "no gauge has rain" in text
 
