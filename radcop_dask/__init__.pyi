@@ -8,6 +8,7 @@ from .fitting import estimate_fit as estimate_fit
 from .fitting import fit as fit
 from .io.export import export as export
 from .io.gauges.opening import open_gauges as open_gauges
+from .io.ingest import ingest as ingest
 from .io.radar.opening import open_radar as open_radar
 from .io.store.write import estimate_write as estimate_write
 from .io.store.write import write as write
@@ -23,7 +24,6 @@ from .methods.theta.diagnostics import Diagnosis as Diagnosis
 from .methods.theta.diagnostics import diagnose as diagnose
 from .model import Model as Model
 from .pipeline import RunResult as RunResult
-from .pipeline import ingest as ingest
 from .pipeline import open_inputs as open_inputs
 from .pipeline import run as run
 from .qc.check import Check as Check

@@ -120,10 +120,7 @@ def correct(
         qc=qc,
     )
     radar = on_model_step(open_radar(radar), model)
-    given = [] if gauges is None else [open_gauges(gauges)]
-    collocation = collocate_for(model, radar, *given) if settings.method == CONDITIONAL else None
-    corrected = corrected_cube(radar, model, collocation, settings)
-    return with_sources(corrected, origins(radar, model.dataset, *given))
+    return corrected_cube(radar, model, None if gauges is None else open_gauges(gauges), settings)
 
 
 def on_model_step(
@@ -154,17 +151,24 @@ def collocate_for(model: Model, radar: xr.DataArray, gauges: xr.DataArray) -> Co
 
 
 def corrected_cube(
-    radar: xr.DataArray, model: Model, collocation: Collocation | None, settings: CorrectionSettings
+    radar: xr.DataArray,
+    model: Model,
+    gauges: xr.DataArray | None,
+    settings: CorrectionSettings,
+    collocation: Collocation | None = None,
 ) -> xr.Dataset:
-    """Do what `correct` does, on radar at the model's step.
+    """Do what `correct` does, on normalised inputs with the radar at the model's step.
 
-    The conditional method needs that radar's `collocation` with the gauges.
+    `collocation` is that of these inputs, where the caller has it already.
     """
+    if collocation is None and gauges is not None and settings.method == CONDITIONAL:
+        collocation = collocate_for(model, radar, gauges)
     radar, cubes, _, digests, removed = correction_of(radar, model, collocation, settings)
     corrected = label(cubes, radar, settings)
     options = asdict(settings_of(model)) | asdict(settings)
     corrected.attrs = describe(CORRECTED, options, **digests) | removed
-    return corrected
+    sources = origins(radar, model.dataset, *([] if gauges is None else [gauges]))
+    return with_sources(corrected, sources)
 
 
 def correction_of(

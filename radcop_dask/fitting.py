@@ -26,7 +26,7 @@ from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.fit import Trained, train
 from radcop_dask.methods.settings import FitSettings, Seasons
-from radcop_dask.methods.theta.curves import Links
+from radcop_dask.methods.theta.curves import PairParameters
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import curve_nodes
 from radcop_dask.methods.theta.maps import BLOCKS_A_TILE, MapPlan, cells_at_once
@@ -53,7 +53,7 @@ from radcop_dask.qc.findings import as_variables
 _SAMPLED_STEPS = 3
 _TASKS_A_BLOCK, _TASKS_A_TILE = 7, 3
 # The client holds the gauges, their cells and boxes, and working copies of these.
-_SERIES_HELD = 10
+_SERIES_IN_CLIENT = 10
 _STAGED_SHARE = 0.1
 
 
@@ -283,7 +283,9 @@ def estimate_collocated(collocation: Collocation, settings: FitSettings) -> FitE
     cube, staging = in_first_pass_blocks(collocation.radar.data), Staging(collocation.radar, None)
     tiles = len(staging.tiles())
     neighbours = min(settings.neighbours, collocation.gauges.sizes["station"])
-    values_a_cell = len(Links._fields) * neighbours + len(curve_nodes(settings.wet_threshold))
+    values_a_cell = len(PairParameters._fields) * neighbours + len(
+        curve_nodes(settings.wet_threshold)
+    )
     return FitEstimate(
         block=tuple(map(int, cube.chunksize)),
         blocks=cube.npartitions,
@@ -292,7 +294,7 @@ def estimate_collocated(collocation: Collocation, settings: FitSettings) -> FitE
         cells_at_once=cells_at_once(len(cube)),
         tasks=_TASKS_A_BLOCK * cube.npartitions + _TASKS_A_TILE * tiles,
         batches=len(plan_first_pass(cube)) + len(plan_batches(range(tiles), BLOCKS_A_TILE)),
-        client_bytes=IDLE_BYTES + _SERIES_HELD * collocation.gauges.nbytes,
+        client_bytes=IDLE_BYTES + _SERIES_IN_CLIENT * collocation.gauges.nbytes,
         staged_bytes=int(_STAGED_SHARE * cube.nbytes),
         model_bytes=4 * values_a_cell * cube[0].size * max(len(settings.seasons), 1),
     )

@@ -231,6 +231,7 @@ MONTHS = Option("months", None, "The months to use.", type=int, example="6,7,8")
 SELECTION: Group = (START, END, MONTHS)
 PERIOD: Group = (STEP, MIN_COVERAGE, *SELECTION)
 READING: Group = (*PERIOD, *RADAR_READING, *GAUGE_READING)
+INGEST: Group = (OVERWRITE, APPEND, *PERIOD, *RADAR_READING)
 
 # Fitting
 

@@ -1,4 +1,4 @@
-"""Whole jobs, from the files to the results: `open_inputs`, `ingest` and `run`."""
+"""The whole way from the files to the report: opening both inputs together, and `run`."""
 
 import posixpath
 import warnings
@@ -13,14 +13,12 @@ from radcop_dask.errors import (
     FindingsWarning,
     NoIntervalsWarning,
     RadcopError,
-    RadcopWarning,
     SmallSampleWarning,
 )
 from radcop_dask.io.gauges.opening import GaugeSource, read_gauges
-from radcop_dask.io.ingest import Ingest, plan_ingest
 from radcop_dask.io.outputs import check_output, check_outside, write_csv
-from radcop_dask.io.radar.opening import RadarSource, open_radar, read_radar
-from radcop_dask.io.sources import Location, expand, locate, origins, put, with_sources
+from radcop_dask.io.radar.opening import RadarSource, read_radar
+from radcop_dask.io.sources import Location, locate, put
 from radcop_dask.io.steps import CLEAN_NAME, describe_step, parse_step
 from radcop_dask.io.store.opening import (
     CORRECTED,
@@ -28,7 +26,6 @@ from radcop_dask.io.store.opening import (
     open_cube,
 )
 from radcop_dask.io.store.write import (
-    check_cube_output,
     outputs_in_folder,
     write_cube,
 )
@@ -41,13 +38,10 @@ from radcop_dask.methods.settings import (
 )
 from radcop_dask.model import Model, require_model, step_of_model
 from radcop_dask.options import (
-    APPEND,
     CORRECTION,
     FIT,
     GAUGE_READING,
     MIN_COVERAGE,
-    OVERWRITE,
-    PERIOD,
     RADAR_READING,
     READING,
     RUN,
@@ -60,8 +54,6 @@ from radcop_dask.options import (
     with_keywords,
 )
 from radcop_dask.preprocess.collocation import collocate, on_one_step
-from radcop_dask.reporting.evidence import gather
-from radcop_dask.reporting.page import render
 from radcop_dask.verification.validation import CrossValidation, Validation
 
 Radar = RadarSource | Sequence[RadarSource]
@@ -115,42 +107,6 @@ def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunRe
     return Run(radar, gauges, output, options).execute()
 
 
-@with_keywords((OVERWRITE, APPEND), PERIOD, RADAR_READING)
-def ingest(radar: Radar, store: Location, **options: Any) -> xr.DataArray:
-    """Turn radar files into one well-chunked Zarr store, as `radcop ingest` does.
-
-    After a crash, the same call writes only what is missing.
-
-    Parameters
-    ----------
-    radar
-        Anything that `open_radar` reads.
-    store
-        A path or URL. Its variable ``time_coverage`` tells which steps lack files.
-    overwrite
-        Replace a store that this package wrote, once the new one is complete.
-    append
-        Add the new steps to the store, if there is one, and complete those that have got more
-        files. The step is then the store's by default.
-    **options
-        Those of `open_radar`.
-
-    Returns
-    -------
-    xarray.DataArray
-        All the radar in the store, as `open_radar` returns it.
-    """
-    check_ingest_output(radar, store, options)
-    plan = prepare_ingest(radar, store, options)
-    known = len(plan.skipped.entries)
-    plan.write(store, **pick(options, (OVERWRITE, APPEND)))
-    # Opening has warned of the files whose headers are bad, but these failed while being read.
-    if late := plan.skipped.entries[known:]:
-        message = f"{len(late)} more bad files are skipped, first: {late[0]['reason']}"
-        warnings.warn(message, RadcopWarning, stacklevel=3)
-    return open_radar(store)
-
-
 @with_keywords(READING)
 def open_inputs(
     radar: Radar, gauges: Gauges, *, model: Model | None = None, **options: Any
@@ -198,7 +154,7 @@ def open_radar_for(model: Model, radar: Radar, options: Values) -> xr.DataArray:
 
 
 def open_for_check(radar: Radar, gauges: Gauges, options: Values) -> tuple[xr.DataArray, ...]:
-    """Open both unsummed, so that `check` finds lags at the finer step, unless sums are asked for."""
+    """Open both unsummed unless sums are asked for, so that lags are found at the finer step."""
     if options["step"] or options["min_coverage"] != MIN_COVERAGE.default:
         return open_inputs(radar, gauges, **pick(options, READING))
     return _in_period(_read_radar(radar, options), options), read_gauges_of(gauges, options)
@@ -232,6 +188,10 @@ class Run:
 
     def execute(self, on_scored: Callable[[Validation], object] = lambda _: None) -> RunResult:
         """Write the results. `on_scored` gets the validation as soon as there is one."""
+        # The other commands need this module for their inputs, and matplotlib is slow to import.
+        from radcop_dask.reporting.evidence import gather
+        from radcop_dask.reporting.page import render
+
         radar, gauges, outputs = self.radar, self.gauges, self.outputs
         ways = {"overwrite": self._overwrite, "reuse": outputs.are_unfinished}
         with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
@@ -241,8 +201,7 @@ class Run:
                 on_scored, store=outputs.model, **ways
             )
             warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.
-            corrected = corrected_cube(radar, model, self.collocation, self.correction)
-        corrected = with_sources(corrected, origins(radar, model.dataset, gauges))
+            corrected = corrected_cube(radar, model, gauges, self.correction, self.collocation)
         write_cube(corrected, outputs.corrected, **ways)
         stored = open_cube(outputs.corrected, CORRECTED)
         page = render(gather(radar, gauges, model, stored, validation))
@@ -270,17 +229,6 @@ class RunOutputs(NamedTuple):
         goes_on = not has_scores or has_journal(posixpath.join(folder, "corrected.zarr"))
         model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or goes_on)
         return cls(model, corrected, scores, report, goes_on)
-
-
-def check_ingest_output(radar: Radar, store: Location, options: Values) -> None:
-    """Refuse a store that `ingest` may not write, before any header is read."""
-    check_outside(store, radar)
-    check_cube_output(store, origins(*expand(radar)), **pick(options, (OVERWRITE, APPEND)))
-
-
-def prepare_ingest(radar: Radar, store: Location, options: Values) -> Ingest:
-    """Read the files' headers."""
-    return plan_ingest(radar, store, **pick(options, (OVERWRITE, APPEND), PERIOD, RADAR_READING))
 
 
 def _read_radar(radar: Radar, options: Values) -> xr.DataArray:

@@ -37,8 +37,8 @@ def test_maps_hold_what_scipy_and_pyvinecopulib_find(archive, copula):
 def test_any_chunking_tiling_and_store_give_the_same_model(
     archive, model, chunks, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(maps, "_MOST_TILE_CELLS", 200 + chunks[0])
-    monkeypatch.setattr(rechunking, "_MOST_PATCH_CELLS", 600)
+    monkeypatch.setattr(maps, "_MOST_SUBTILE_CELLS", 200 + chunks[0])
+    monkeypatch.setattr(rechunking, "_MOST_TILE_CELLS", 600)
     monkeypatch.setattr(Workers, "task_bytes", 2**23)
     radar = archive.radar.chunk(dict(zip(archive.radar.dims, chunks, strict=True)))
     store = tmp_path / "model.zarr" if chunks[0] > 0 else None

@@ -17,7 +17,7 @@ from tests.io.radar.writers import archive as small_archive
 @pytest.fixture(autouse=True)
 def plain_report(monkeypatch):
     """A report takes longer than the rest of a small run. The command's tests draw it."""
-    monkeypatch.setattr(pipeline, "render", lambda evidence: b"report")
+    monkeypatch.setattr("radcop_dask.reporting.page.render", lambda evidence: b"report")
 
 
 def counting(monkeypatch, function, *modules):

@@ -13,7 +13,7 @@ from radcop_dask.preprocess import rechunking
 def radar(archive, monkeypatch):
     """A cube that takes several batches and tiles, and that notes the blocks which are read."""
     monkeypatch.setattr(Workers, "task_bytes", 2**23)
-    monkeypatch.setattr(rechunking, "_MOST_PATCH_CELLS", 300)
+    monkeypatch.setattr(rechunking, "_MOST_TILE_CELLS", 300)
     read = []
 
     def note(block, block_id=None):

@@ -86,18 +86,20 @@ def fit(job: "Job") -> None:
 )
 def correct(job: "Job") -> None:
     """Correct radar of any period with a model."""
+    from radcop_dask.correction import corrected_cube
     from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
     from radcop_dask.model import settings_of
     from radcop_dask.pipeline import open_radar_for, read_gauges_of
 
-    model, keywords = rc.Model.open(job["model"]), job.pick(options.CORRECTION)
+    model, has_gauges = rc.Model.open(job["model"]), bool(job["gauges"])
     inputs = {"Radar": open_radar_for(model, job["radar"], job.values)}
-    has_gauges = bool(job["gauges"])
-    chosen = CorrectionSettings.from_options(settings_of(model), has_gauges=has_gauges, **keywords)
-    if chosen.method == CONDITIONAL:
+    settings = CorrectionSettings.from_options(
+        settings_of(model), has_gauges=has_gauges, **job.pick(options.CORRECTION)
+    )
+    if settings.method == CONDITIONAL:
         inputs["Gauges"] = read_gauges_of(job["gauges"], job.values)
-    _warn_of_unused_flags(chosen, has_gauges, uses_gauges="Gauges" in inputs)
-    job.write(rc.correct(inputs["Radar"], model, gauges=inputs.get("Gauges"), **keywords), inputs)
+    _warn_of_unused_flags(settings, has_gauges, uses_gauges="Gauges" in inputs)
+    job.write(corrected_cube(inputs["Radar"], model, inputs.get("Gauges"), settings), inputs)
 
 
 def _execute(work: "Run") -> None:

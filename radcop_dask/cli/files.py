@@ -20,21 +20,20 @@ _THETA_STATION = Option("station", None, "Write a model's theta map with this ga
 @command(
     RADAR,
     output("The cube's Zarr store.", "STORE"),
-    *(options.APPEND, options.DRY_RUN, options.PERIOD, options.RADAR_READING),
+    *(options.DRY_RUN, options.INGEST),
 )
 def ingest(job: "Job") -> None:
     """Turn radar files, folders or tars into one cube."""
     from radcop_dask.cli.display import describe_inputs, print_writing, say
-    from radcop_dask.io.ingest import COVERAGE, SKIPPED
-    from radcop_dask.pipeline import check_ingest_output, prepare_ingest
+    from radcop_dask.io.ingest import COVERAGE, SKIPPED, check_ingest_output, plan_ingest
 
-    check_ingest_output(job["radar"], job.output, job.values)
+    check_ingest_output(job["radar"], job.output, **job.ways)
     if job.is_dry:
-        plan = prepare_ingest(job["radar"], job.output, job.values)
+        plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
         print_writing(plan.cube, {"Radar": plan.cube["precipitation"]}, plan.chunks)
         return
     with job.working():  # The workers read the headers too.
-        plan = prepare_ingest(job["radar"], job.output, job.values)
+        plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
         describe_inputs({"Radar": plan.cube["precipitation"]})
         written = plan.write(job.output, **job.ways)
     if missing := int((plan.cube[COVERAGE] < 1).sum()):

@@ -94,7 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
-    """Drop the remark at exit that Zarr has left its sessions with S3 open."""
+    """Drop the log message at exit that Zarr has left its sessions with S3 open."""
     return not record.getMessage().startswith(("Unclosed client session", "Unclosed connector"))
 
 

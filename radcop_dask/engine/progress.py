@@ -49,7 +49,7 @@ def show_progress() -> Iterator[None]:
 
 
 class Stage(NamedTuple):
-    """A named piece of work, and which of its batches is meant."""
+    """A named step of a job, and which of its batches is meant."""
 
     name: str
     batch: int = 0

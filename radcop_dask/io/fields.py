@@ -71,8 +71,8 @@ class InMemoryMaps(NamedTuple):
 class Field(NamedTuple):
     """A variable as stored, unread and in its own units.
 
-    `stacks` has one stack of maps for each source. `stamps` is None for maps without times. `length`
-    is that of their intervals and `label` the end that the stamps mark, where these are stated.
+    `stacks` has one stack of maps for each source. `stamps` is None for maps without times.
+    `length` is that of their intervals and `label` the end that the stamps mark, where stated.
     """
 
     name: str

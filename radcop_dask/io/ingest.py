@@ -14,15 +14,16 @@ import xarray as xr
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
-from radcop_dask.io.radar.opening import Archive, RadarSource, read_archive
-from radcop_dask.io.sources import Location, origins, with_sources
+from radcop_dask.io.outputs import check_outside
+from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_archive
+from radcop_dask.io.sources import Location, expand, origins, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
 from radcop_dask.io.store.append import Appended
 from radcop_dask.io.store.opening import describe, open_cube
-from radcop_dask.io.store.write import is_appended_to, write_cube
+from radcop_dask.io.store.write import check_cube_output, is_appended_to, write_cube
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import SKIP_BAD
+from radcop_dask.options import APPEND, INGEST, OVERWRITE, SKIP_BAD, pick, with_keywords
 
 # An attribute: the files that were left out, and why.
 SKIPPED = "radcop_skipped"
@@ -37,6 +38,51 @@ _COVERAGE_ATTRS = {"long_name": "share of the step's maps that there was a file 
 _CHUNK_VALUES, _LONGEST_CHUNK, _SMALLEST_TILE = 2**21, 2**12, 2**12
 _COMPARED_STEPS = 24
 _LONGEST_GAP = 200_000
+
+
+@with_keywords(INGEST)
+def ingest(
+    radar: RadarSource | Sequence[RadarSource], store: Location, **options: Any
+) -> xr.DataArray:
+    """Turn radar files into one well-chunked Zarr store, as `radcop ingest` does.
+
+    After a crash, the same call writes only what is missing.
+
+    Parameters
+    ----------
+    radar
+        Anything that `open_radar` reads.
+    store
+        A path or URL. Its variable ``time_coverage`` tells which steps lack files.
+    overwrite
+        Replace a store that this package wrote, once the new one is complete.
+    append
+        Add the new steps to the store, if there is one, and complete those that have got more
+        files. The step is then the store's by default.
+    **options
+        Those of `open_radar`.
+
+    Returns
+    -------
+    xarray.DataArray
+        All the radar in the store, as `open_radar` returns it.
+    """
+    ways = pick(options, (OVERWRITE, APPEND))
+    check_ingest_output(radar, store, **ways)
+    plan = plan_ingest(radar, store, **options)
+    known = len(plan.skipped.entries)
+    plan.write(store, **ways)
+    # Opening has warned of the files whose headers are bad, but these failed while being read.
+    if late := plan.skipped.entries[known:]:
+        message = f"{len(late)} more bad files are skipped, first: {late[0]['reason']}"
+        warnings.warn(message, RadcopWarning, stacklevel=3)
+    return open_radar(store)
+
+
+def check_ingest_output(source: object, store: Location, *, overwrite: bool, append: bool) -> None:
+    """Refuse a store that `ingest` may not write, before any header is read."""
+    check_outside(store, source)
+    check_cube_output(store, origins(*expand(source)), overwrite=overwrite, append=append)
 
 
 class Skipped:

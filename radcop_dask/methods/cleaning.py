@@ -11,7 +11,7 @@ from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.halos import map_aligned_blocks
 from radcop_dask.preprocess.spikes import Spikes, despiked_block, spikes_of
-from radcop_dask.qc.control import clean_alone, warn_of
+from radcop_dask.qc.control import clean_without_radar, warn_of
 from radcop_dask.qc.findings import Finding, totals
 from radcop_dask.qc.gauges import remove_known_spells
 
@@ -56,7 +56,7 @@ def clean_gauges(
 
     `known` are the findings of a fit, whose dry spells are removed too.
     """
-    qc_log = clean_alone(record).on_steps_of(steps)
+    qc_log = clean_without_radar(record).on_steps_of(steps)
     remove_known_spells(qc_log, known)
     warn_of(qc_log.findings())
     return qc_log.gauges, {_REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}

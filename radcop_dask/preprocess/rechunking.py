@@ -39,7 +39,7 @@ _CODEC = Zstd(level=1, checksum=True)
 
 # The first pass's name in the journal and in staged files. It is stored, so it never changes.
 _STAGE = "survey"
-_FEWEST_TILE_CELLS, _MOST_PATCH_CELLS = 2**10, 2**14
+_FEWEST_TILE_CELLS, _MOST_TILE_CELLS = 2**10, 2**14
 # The last tile keeps all other threads waiting, so a long job has more of them.
 _TILES_PER_THREAD, _SHORT_TILE_VALUES = (2, 16), 2**25
 
@@ -248,7 +248,7 @@ def _staged_tile_shape(radar: xr.DataArray) -> tuple[int, int]:
     most, fewest = (rows * columns // (n * workers().threads) for n in _TILES_PER_THREAD)
     balanced = min(max(_SHORT_TILE_VALUES // steps, fewest), most)
     fitting = workers().task_bytes // 2 // (4 * steps)
-    cells = min(max(balanced, _FEWEST_TILE_CELLS), _MOST_PATCH_CELLS, fitting)
+    cells = min(max(balanced, _FEWEST_TILE_CELLS), _MOST_TILE_CELLS, fitting)
     return tile_shape((rows, columns), cells)
 
 

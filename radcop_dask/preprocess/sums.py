@@ -6,9 +6,9 @@ from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import kernel
 
 # The first axis of the sums: the amounts' square roots, and the counts of valid and wet values.
-ROOTS, VALID, WET = range(3)
+SQRT_SUM, VALID, WET = range(3)
 # Square roots are multiplied by this and rounded, so that they sum alike in any order.
-ROOT_UNIT = 2**16
+SQRT_UNIT = 2**16
 
 _LARGEST_MM = 1e6  # Its scaled square root still fits 32 bits.
 
@@ -22,9 +22,9 @@ def accumulate_maps(maps: Floats, lowest: float) -> tuple[Integers, Integers]:
 def _accumulate(maps: Floats, lowest: np.float32) -> tuple[Integers, Integers]:
     steps, rows, columns = maps.shape
     sums, trace = np.zeros((3, rows, columns), np.int64), np.zeros(steps, np.int64)
-    zero, largest, unit = np.float32(0), np.float32(_LARGEST_MM), np.float32(ROOT_UNIT)
+    zero, largest, unit = np.float32(0), np.float32(_LARGEST_MM), np.float32(SQRT_UNIT)
     for row in range(rows):
-        sqrt_sum, valid, wet = sums[ROOTS, row], sums[VALID, row], sums[WET, row]
+        sqrt_sum, valid, wet = sums[SQRT_SUM, row], sums[VALID, row], sums[WET, row]
         for step in range(steps):
             line, count = maps[step, row], 0
             for x in range(columns):

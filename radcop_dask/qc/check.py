@@ -17,7 +17,7 @@ from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.qc.advice import advise, describe_lag
-from radcop_dask.qc.control import clean_each, control, reading_findings
+from radcop_dask.qc.control import clean_each_gauge, control, reading_findings
 from radcop_dask.qc.findings import RADAR, as_table, by_test
 from radcop_dask.qc.lags import informative_stations
 from radcop_dask.summary import Summarised, Summary
@@ -116,7 +116,7 @@ def _without_overlap(
 ) -> Check:
     """Report on data that do not overlap, as far as each gauge alone can tell."""
     rows, _ = cells_of(radar, gauges["lon"].values, gauges["lat"].values)
-    outside, qc_log = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each(gauges)
+    outside, qc_log = gauges["station"].values[rows == OUTSIDE].tolist(), clean_each_gauge(gauges)
     findings = as_table(reading_findings(gauges, outside) + qc_log.findings())
     advice = str(error)
     if gauges.notnull().any() and not any(each.name in error.options for each in GAUGE_READING):

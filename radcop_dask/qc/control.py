@@ -77,7 +77,7 @@ def run_quality_control(
 
 def control(collocation: Collocation, first_pass: FirstPass, wet_threshold: float) -> Controlled:
     """Run every test."""
-    qc_log = clean_alone(collocation.record).on_steps_of(collocation.gauges)
+    qc_log = clean_without_radar(collocation.record).on_steps_of(collocation.gauges)
     blind = blind_cells(collocation.radar, first_pass, qc_log, wet_threshold)
     clean_with_radar(qc_log, first_pass, blind)
     radar = collocation.radar
@@ -96,7 +96,7 @@ def control(collocation: Collocation, first_pass: FirstPass, wet_threshold: floa
     return Controlled(collocation, first_pass, aligned, blind, findings)
 
 
-def clean_each(gauges: xr.DataArray) -> QCLog:
+def clean_each_gauge(gauges: xr.DataArray) -> QCLog:
     """Remove what a gauge's own series proves false."""
     qc_log = QCLog(gauges)
     remove_impossible(qc_log)
@@ -104,9 +104,9 @@ def clean_each(gauges: xr.DataArray) -> QCLog:
     return qc_log
 
 
-def clean_alone(record: xr.DataArray) -> QCLog:
+def clean_without_radar(record: xr.DataArray) -> QCLog:
     """Remove what the gauges prove false without the radar, from their whole record."""
-    qc_log = clean_each(record)
+    qc_log = clean_each_gauge(record)
     remove_zeros_among_neighbours(qc_log)
     return qc_log
 
@@ -143,7 +143,7 @@ def blind_cells(
 
 def clean_with_radar(qc_log: QCLog, first_pass: FirstPass, blind: Mask) -> None:
     """Remove what the gauges' cells prove false. The log is on the steps of the first pass."""
-    cells = unless(first_pass.despiked, blind_gauges(qc_log.gauges, blind))
+    cells = masked(first_pass.despiked, blind_gauges(qc_log.gauges, blind))
     remove_zeros_under_radar(qc_log, cells)
     high = unconfirmed(qc_log.values, cells, first_pass.boxes, qc_log.buddies, qc_log.limits)
     qc_log.remove_values(Fault.UNCONFIRMED_HIGH, *high)
@@ -156,10 +156,10 @@ def blind_gauges(gauges: xr.DataArray, blind: Mask) -> Mask:
 
 def cells_to_fit(measured: Floats, despiked: Floats, is_blind: Mask) -> Floats:
     """Return the gauges' cells without spikes, and without those that are blind."""
-    return unless(despiked, (measured > despiked) | is_blind)
+    return masked(despiked, (measured > despiked) | is_blind)
 
 
-def unless(values: Floats, is_false: Mask) -> Floats:
+def masked(values: Floats, is_false: Mask) -> Floats:
     """Make some values missing, in a copy if there are any."""
     return np.where(is_false, np.nan, values) if is_false.any() else values
 

@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.errors import Hint, listed
+from radcop_dask.errors import listed
 from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.options import QC
 from radcop_dask.preprocess.collocation import on_times
 from radcop_dask.preprocess.geometry import gauge_points
 from radcop_dask.preprocess.spikes import Limits
 from radcop_dask.qc.buddies import Buddies
 
 RADAR = "(radar)"
-_NO_QC = Hint("no_qc")
 
 _COLUMNS = ["station", "test", "count", "first", "last"]
 _TYPES: dict[str, object] = {"station": object, "test": np.int8, "count": np.int64}
@@ -204,7 +204,7 @@ def in_brief(findings: Iterable[Finding]) -> str:
     if not summaries:
         return ""
     found = "; ".join(summaries)
-    return f"quality control found {found}. `radcop check` explains, {_NO_QC.flag} keeps them"
+    return f"quality control found {found}. `radcop check` explains, {QC.negated.flag} keeps them"
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from radcop_dask.correction import collocate_for, corrected_cube, on_model_step
+from radcop_dask.correction import corrected_cube, on_model_step
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, SmallSampleWarning
 from radcop_dask.fitting import fit_model
@@ -110,8 +110,7 @@ def _corrected(radar: xr.DataArray, gauges: xr.DataArray, model: Model) -> xr.Da
     settings = CorrectionSettings.from_options(
         fitted_with, method=None, has_gauges=True, qc=fitted_with.qc
     )
-    collocation = collocate_for(model, radar, gauges) if settings.method == CONDITIONAL else None
-    return corrected_cube(radar, model, collocation, settings)
+    return corrected_cube(radar, model, gauges, settings)
 
 
 def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:

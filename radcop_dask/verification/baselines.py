@@ -20,10 +20,10 @@ from radcop_dask.geostat.variogram import fit_variogram
 from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.steps import offset_of, step_of, to_step
 from radcop_dask.numerics.arrays import Floats, Mask
-from radcop_dask.options import KRIGING_NEIGHBOURS, REFERENCE
+from radcop_dask.options import KRIGING_NEIGHBOURS, PERIOD, RADAR_READING, REFERENCE
 from radcop_dask.preprocess.collocation import Aligned, read_cells
 from radcop_dask.preprocess.geometry import OUTSIDE, cell_points, cells_of, crs_of, gauge_points
-from radcop_dask.qc.control import unless
+from radcop_dask.qc.control import masked
 from radcop_dask.verification.folds import TrainingFold
 from radcop_dask.verification.scores import CensoredNormal, Estimate
 
@@ -114,7 +114,7 @@ def estimate_baselines(
     cells = periods.validation.at_gauges.isel(station=held_out)
     fold = Fold(
         points=gauge_points(periods.validation.gauges)[~held_out],
-        gauges_only=training.alone,
+        gauges_only=training.gauges_only,
         calibration=_paired_series(periods.calibration, ~held_out, blind),
         validation=_paired_series(periods.validation, ~held_out, blind),
         targets=cell_points(crs_of(periods.validation.radar), cells["x"].values, cells["y"].values),
@@ -134,7 +134,7 @@ def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
 
 
 def _paired_series(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
-    cells = unless(aligned.at_gauges.values, blind)
+    cells = masked(aligned.at_gauges.values, blind)
     return PairedSeries(aligned.gauges.values[:, stations], cells[:, stations])
 
 
@@ -172,7 +172,8 @@ def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Fl
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
         except RadcopError as error:
             # A reference has no reading options of its own, so they must be set elsewhere.
-            advice = ", in radcop ingest, and score its store" if error.options else ""
+            is_unreadable = any(each.name in error.options for each in (*RADAR_READING, *PERIOD))
+            advice = ", in radcop ingest, and score its store" if is_unreadable else ""
             raise RadcopError(name, REFERENCE.in_brackets, ": ", error, advice) from error
         common = common & ~np.isnan(series[name])
         if not common.any():

@@ -23,24 +23,22 @@ from radcop_dask.methods.settings import (
     MULTIPLE_THETA,
     CorrectionSettings,
     FitSettings,
-    season_of_steps,
 )
-from radcop_dask.methods.theta.curves import CellCorrection
-from radcop_dask.methods.theta.fit import Record, fit_cells, neighbours_of
+from radcop_dask.methods.theta.fit import Record, estimate_held_out
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.options import FOLDS
-from radcop_dask.preprocess.collocation import Aligned, Collocation, by_station, on_times
+from radcop_dask.preprocess.collocation import Aligned, Collocation, on_times
 from radcop_dask.preprocess.first_pass import FirstPass
 from radcop_dask.qc.control import (
     Controlled,
     blind_cells,
     blind_gauges,
     cells_to_fit,
-    clean_alone,
-    clean_each,
+    clean_each_gauge,
     clean_with_radar,
-    unless,
+    clean_without_radar,
+    masked,
 )
 from radcop_dask.qc.gauges import remove_known_spells, without_unconfirmed
 from radcop_dask.verification.scores import (
@@ -82,13 +80,13 @@ class Periods(NamedTuple):
 class TrainingFold(NamedTuple):
     """Both periods as `fit` and `correct` would have them. Held-out gauges' values are not for use.
 
-    `alone` are the other gauges in both periods after quality control without the radar, as `krige`
-    would have them.
+    `gauges_only` are the other gauges in both periods after quality control without the radar, as
+    `krige` would have them.
     """
 
     periods: Periods
     climatology: RadarClimatology
-    alone: tuple[Floats, Floats]
+    gauges_only: tuple[Floats, Floats]
 
 
 class ValidationData(NamedTuple):
@@ -109,7 +107,7 @@ class ValidationData(NamedTuple):
             alone = calibration.gauges.values[:, kept], validation.gauges.values[:, kept]
             return TrainingFold(self.periods, climatology, alone)
 
-        qc_log = clean_alone(self.collocation.record.isel(station=kept))
+        qc_log = clean_without_radar(self.collocation.record.isel(station=kept))
         fitting = qc_log.on_steps_of(calibration.gauges)
         correcting = qc_log.on_steps_of(validation.gauges)
         alone = fitting.values, correcting.values
@@ -127,7 +125,7 @@ class ValidationData(NamedTuple):
         remove_known_spells(correcting, fitting.findings())
         cell, box = (series.values[:, kept] for series in validation[2:])
         rain = without_unconfirmed(
-            correcting.values, unless(cell, is_blind[kept]), box, qc_log.buddies, qc_log.limits
+            correcting.values, masked(cell, is_blind[kept]), box, qc_log.buddies, qc_log.limits
         )
         periods = Periods(
             _with_gauges(calibration, kept, fitting.values), _with_gauges(validation, kept, rain)
@@ -173,7 +171,7 @@ def _gauges_to_score(record: xr.DataArray) -> xr.DataArray:
 
     Around the time of a proven fault, a gauge's high values are left out too.
     """
-    qc_log = clean_each(record)
+    qc_log = clean_each_gauge(record)
     for station, test, _, first, last in qc_log.findings():
         gauge = record.indexes["station"].get_loc(station)
         start, stop = qc_log.times.searchsorted([first - _FAULT_MARGIN, last + _FAULT_MARGIN])
@@ -332,41 +330,13 @@ def estimate_corrections(
     # The conditional method builds on Multiple Theta.
     wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
     estimates = {}
-    for each, rain in zip(corrections, _theta(training, record, past, cells, wanted), strict=True):
+    by_theta = estimate_held_out(training, record, past, cells, wanted)
+    for each, rain in zip(corrections, by_theta, strict=True):
         if each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
             trained = trained or train(training, record, climatology)
             distribution = predict_held_out(trained, settings, others, cells, rain)
             estimates[each.method] = Estimate(rounded(distribution.mean()), distribution)
         else:
-            estimates[each.method] = Estimate(unless(rain, climatology.is_blind(*cells.centres)))
-    return estimates
-
-
-def _theta(
-    training: Aligned,
-    record: Record,
-    past: Aligned,
-    cells: Aligned,
-    corrections: Sequence[CorrectionSettings],
-) -> Floats:
-    """Fit the held-out cells on their `past`, and correct them as `(correction, time, cell)`."""
-    settings, radar = record.settings, cells.at_gauges
-    estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
-    if not record.is_sufficient():
-        return estimates
-    neighbours = neighbours_of(past, training, record.usable(), settings.neighbours)
-    stamps = radar["time"].values.view(np.int64)
-    season = season_of_steps(radar, settings.seasons)
-    for index, (steps, _) in enumerate(record.season_steps()):
-        if not (now := season == index).any():
-            continue
-        fitted_on = record.at_steps(steps)
-        own = fit_cells(
-            by_station(past.at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
-        )
-        pooled = fitted_on.pooled()
-        for estimate, options in zip(estimates, corrections, strict=True):
-            correction = CellCorrection(own, pooled, options, settings.wet_threshold)
-            estimate[now] = correction.apply(radar.values[now], stamps[now], *cells.centres)
+            estimates[each.method] = Estimate(masked(rain, climatology.is_blind(*cells.centres)))
     return estimates

@@ -303,7 +303,7 @@ class CrossValidation:
         """Leave the theta methods out on too short a record, or refuse if they were named."""
         methods = self._settings.methods
         if set(methods) & set(METHODS) and record.is_sufficient():
-            record.warn_if_thin()
+            record.warn_if_few_pairs()
         elif set(methods) & set(THETA_METHODS):
             if self._settings.options["method"]:
                 raise RadcopError(

@@ -14,7 +14,7 @@ def radcop(request, scheduler, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # A report takes longer than the rest of a small run, and its pixels as long again.
     if not request.node.get_closest_marker("with_report"):
-        monkeypatch.setattr("radcop_dask.pipeline.render", lambda evidence: b"report")
+        monkeypatch.setattr("radcop_dask.reporting.page.render", lambda evidence: b"report")
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
 
     def run(line):

@@ -6,7 +6,7 @@ from scipy.ndimage import generic_filter
 import radcop_dask as rc
 from radcop_dask.preprocess.first_pass import run_first_pass
 from radcop_dask.preprocess.spikes import Limits, despiked_block, find_spikes, without_spikes
-from radcop_dask.preprocess.sums import ROOT_UNIT, box_mean
+from radcop_dask.preprocess.sums import SQRT_UNIT, box_mean
 
 CHUNKS = [(-1, -1, -1), (2, 4, 5), (-1, 1, -1), (3, -1, 2)]
 
@@ -50,7 +50,7 @@ def test_the_first_pass_is_exact_in_any_blocks(radar, expected, chunks):
     first_pass = run_first_pass(chunked(radar, chunks), rows, columns, 0.1, qc=True)
     is_spike = expected < radar.values
     kept = radar.where(~is_spike).values
-    sqrt_sum = np.nansum(np.rint(np.sqrt(kept) * ROOT_UNIT), axis=0, dtype=float)
+    sqrt_sum = np.nansum(np.rint(np.sqrt(kept) * SQRT_UNIT), axis=0, dtype=float)
     np.testing.assert_array_equal(
         first_pass.sums, [sqrt_sum, (kept >= 0).sum(0), (kept >= 0.1).sum(0)]
     )
@@ -68,7 +68,7 @@ def test_sums_beyond_32_bits_are_exact(archive, steps_a_block):
     first_pass = run_first_pass(
         chunked(radar, (steps_a_block, 2, 2)), corner, corner, 0.1, qc=False
     )
-    assert (first_pass.sums[0] == 40 * 1000 * ROOT_UNIT).all()
+    assert (first_pass.sums[0] == 40 * 1000 * SQRT_UNIT).all()
     assert first_pass.sums.max() > 2**31
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from radcop_dask.methods.conditional.kriging import RAIN, Candidates, Network
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.first_pass import FirstPass
-from radcop_dask.preprocess.sums import ROOT_UNIT, ROOTS, box_mean
+from radcop_dask.preprocess.sums import SQRT_SUM, SQRT_UNIT, box_mean
 
 _NO_ADJUSTMENT = 100.0  # A tolerance beyond any log ratio that is used.
 _TOLERANCE_FACTOR = 1.5
@@ -29,7 +29,7 @@ class RadarClimatology(NamedTuple):
     @classmethod
     def of(cls, radar: xr.DataArray, first_pass: FirstPass, blind: Mask) -> Self:
         """Take the map from the sums of the first pass over the radar."""
-        mean_sqrt = (first_pass.per_step(ROOTS) / ROOT_UNIT).astype(np.float32)
+        mean_sqrt = (first_pass.per_step(SQRT_SUM) / SQRT_UNIT).astype(np.float32)
         attrs = {"long_name": "mean square root of the radar's rain in mm", "units": "1"}
         coords = {name: radar[name].variable for name in ("y", "x", "spatial_ref")}
         return cls(xr.DataArray(mean_sqrt, coords, ("y", "x"), attrs=attrs), blind)

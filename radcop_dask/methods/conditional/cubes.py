@@ -36,7 +36,7 @@ from radcop_dask.preprocess.halos import cells_and_boxes
 from radcop_dask.preprocess.spikes import Limits
 from radcop_dask.preprocess.sums import box_mean
 from radcop_dask.qc.buddies import Buddies
-from radcop_dask.qc.control import unless
+from radcop_dask.qc.control import masked
 from radcop_dask.qc.gauges import without_unconfirmed
 
 _LEAST_TAPER = 0.5  # A cell with a lower taper weight is flagged as out of the gauges' reach.
@@ -210,7 +210,7 @@ def _screen_block(
     """Leave out the high values that quality control finds unconfirmed, and screen the rest."""
     rain, cell, box, theta = series
     if outlier_test is not None:
-        rain = without_unconfirmed(rain, unless(cell, blind), box, *outlier_test)
+        rain = without_unconfirmed(rain, masked(cell, blind), box, *outlier_test)
     return screen(AtGauges(rain, cell, box, theta), regression, network, others, blind).sqrt_values
 
 

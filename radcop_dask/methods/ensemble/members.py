@@ -44,7 +44,7 @@ from radcop_dask.methods.results import Cubes, QualityFlag, label
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.model import Model, require_model, settings_of
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import APPEND, MODEL, QC, WET_THRESHOLD
+from radcop_dask.options import MODEL, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.control import run_quality_control
@@ -142,9 +142,7 @@ def check_appendable(settings: EnsembleSettings, *, has_model: bool) -> None:
     """Refuse to append members for which each call would fit another model."""
     if settings.method == CONDITIONAL and not has_model:
         raise RadcopError(
-            APPEND.as_flag,
-            " needs the same model every time; write one with radcop fit, and set ",
-            MODEL.as_flag,
+            "appending needs the same model every time; fit one first, and set ", MODEL
         )
 
 

@@ -44,7 +44,7 @@ from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.options import FOLDS, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Aligned, open_collocated
 from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points
-from radcop_dask.qc.control import run_quality_control, unless
+from radcop_dask.qc.control import masked, run_quality_control
 from radcop_dask.verification.folds import (
     TrainingFold,
     ValidationData,
@@ -263,7 +263,7 @@ def _fill_perturbed(
         return
     noise = PointNoise.of(fitted.correlation(sites.km), len(members))
     perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
-    without_blind_cells = unless(
+    without_blind_cells = masked(
         validation.at_gauges.values[sites.steps], training.climatology.is_blind(*validation.centres)
     )
     radar = wet_only(without_blind_cells[:, sites.gauge], settings.wet_threshold)

@@ -39,7 +39,7 @@ _PAIRS_PER_GROUP = 4096
 _NEAREST_KM = 1e-3
 
 
-class Links(NamedTuple):
+class PairParameters(NamedTuple):
     """Each cell's pairs with its nearest gauges, as `(cell, neighbour)`, in the stored types.
 
     A pair with too few common wet steps has NaN for theta and no copula family.
@@ -76,7 +76,7 @@ class Parameters(NamedTuple):
 
     radar: FittedMarginals
     gauges: FittedMarginals
-    pairs: Links
+    pairs: PairParameters
 
     @property
     def lacks_copula(self) -> Mask:
@@ -93,7 +93,7 @@ class Parameters(NamedTuple):
         return type(self)(
             FittedMarginals(*map(partial(_substitute, is_pooled), self.radar, pooled.radar)),
             FittedMarginals(*map(_append, self.gauges, pooled.gauges)),
-            Links(*map(partial(_substitute, first_pair), self.pairs, pair)),
+            PairParameters(*map(partial(_substitute, first_pair), self.pairs, pair)),
         )
 
 
@@ -243,15 +243,15 @@ class CellCorrection:
         return np.ascontiguousarray(np.concatenate(combined).T, np.float32)
 
 
-def _inverse_distance_weights(pairs: Links, power: float) -> Floats:
+def _inverse_distance_weights(pairs: PairParameters, power: float) -> Floats:
     weights = np.maximum(pairs.distance.astype(np.float64), _NEAREST_KM) ** -power
     weights[np.isnan(pairs.theta)] = 0
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _weighted_pairs(
-    pairs: Links, weights: Floats, settings: CorrectionSettings
-) -> tuple[Links, Floats]:
+    pairs: PairParameters, weights: Floats, settings: CorrectionSettings
+) -> tuple[PairParameters, Floats]:
     """Return the pairs that the method uses, and the factor on each one's curve."""
     if settings.method == "maximum-theta":
         total = np.nansum(weights * pairs.total, axis=1, keepdims=True)

@@ -23,8 +23,8 @@ from radcop_dask.methods.theta.copulas import fit_copulas
 from radcop_dask.methods.theta.curves import (
     VOLUME_SCALE_LIMITS,
     CellCorrection,
-    Links,
     PairCurves,
+    PairParameters,
     Parameters,
 )
 from radcop_dask.methods.theta.expectation import GaugeRecord, fit_wet_probability
@@ -91,7 +91,7 @@ def fit_series(series: Floats, settings: FitSettings) -> tuple[FittedMarginals, 
 
 def _fit_pairs(
     cells: WetSeries, gauges: WetSeries, neighbours: Neighbours, settings: FitSettings
-) -> Links:
+) -> PairParameters:
     """Rank each pair and fit its copula. `_fit_volumes` fills in the other fields."""
     choices = settings.copula, settings.estimation, settings.criterion
     batches = rank_pairs(cells, gauges, neighbours.station_index, settings.min_pairs)
@@ -100,7 +100,7 @@ def _fit_pairs(
     family, theta, freedom, tau, count = (
         np.concatenate(field).reshape(shape) for field in zip(*fitted, strict=True)
     )
-    return Links(
+    return PairParameters(
         station_index=neighbours.station_index.astype(np.int32),
         distance=neighbours.distance.astype(np.float32),
         copula_family=family.astype(np.int8),
@@ -205,7 +205,7 @@ class Record(NamedTuple):
             f" is {needed}",
         )
 
-    def warn_if_thin(self) -> None:
+    def warn_if_few_pairs(self) -> None:
         """Warn where the typical gauge is seldom wet together with its own cell."""
         has_data = ~np.isnan(self.cells + self.gauges).all(axis=1)
         seasons = [self.at_steps(steps) for steps, _ in self.season_steps()]

@@ -8,13 +8,13 @@ import xarray as xr
 
 from radcop_dask.methods.results import flag_attributes
 from radcop_dask.methods.theta.copulas import COPULAS
-from radcop_dask.methods.theta.curves import CellCorrection, Links, Parameters
+from radcop_dask.methods.theta.curves import CellCorrection, PairParameters, Parameters
 from radcop_dask.methods.theta.likelihood import NO_FAMILY
 from radcop_dask.methods.theta.marginals import MARGINALS, FittedMarginals
 
 GRID_DIMS = ("y", "x")
 _PAIR_DIMS = ("neighbour", *GRID_DIMS)
-CELL_VARIABLES = (*(f"radar_{name}" for name in FittedMarginals._fields), *Links._fields)
+CELL_VARIABLES = (*(f"radar_{name}" for name in FittedMarginals._fields), *PairParameters._fields)
 VARIABLES = (
     *CELL_VARIABLES,
     *(f"gauge_{name}" for name in FittedMarginals._fields),
@@ -53,7 +53,7 @@ _ATTRIBUTES: dict[str, dict[str, Any]] = {
 
 
 def grid_variables(
-    radar: FittedMarginals, pairs: Links, shape: tuple[int, ...]
+    radar: FittedMarginals, pairs: PairParameters, shape: tuple[int, ...]
 ) -> dict[str, xr.Variable]:
     """Label the parameters of a tile's cells, which are in row order."""
     by_neighbour = pairs.transformed(lambda field: np.ascontiguousarray(field.T))
@@ -96,10 +96,10 @@ def read_marginals(model: Mapping[Any, Any], prefix: str) -> FittedMarginals:
     return FittedMarginals(*(np.ravel(model[prefix + name]) for name in FittedMarginals._fields))
 
 
-def read_pairs(model: Mapping[Any, Any]) -> Links:
+def read_pairs(model: Mapping[Any, Any]) -> PairParameters:
     """Return the pairs' parameters, with cells in row order."""
-    fields = (np.atleast_1d(model[name]) for name in Links._fields)
-    return Links(*(field.reshape(len(field), -1).T for field in fields))
+    fields = (np.atleast_1d(model[name]) for name in PairParameters._fields)
+    return PairParameters(*(field.reshape(len(field), -1).T for field in fields))
 
 
 def read_pooled(model: xr.Dataset) -> Parameters:
@@ -110,7 +110,10 @@ def read_pooled(model: xr.Dataset) -> Parameters:
 
 
 def _label(
-    prefix: str, fields: FittedMarginals | Links, dims: tuple[str, ...], shape: tuple[int, ...]
+    prefix: str,
+    fields: FittedMarginals | PairParameters,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
 ) -> dict[str, xr.Variable]:
     return {
         prefix + name: xr.Variable(dims, values.reshape(shape), _ATTRIBUTES[name])

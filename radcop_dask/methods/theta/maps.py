@@ -23,7 +23,7 @@ from radcop_dask.engine.chunks import Region, regions, tile_shape
 from radcop_dask.errors import RadcopWarning, listed
 from radcop_dask.io.store.partial import PartialStore, lazy_arrays
 from radcop_dask.methods.settings import MULTIPLE_THETA, FitSettings
-from radcop_dask.methods.theta.curves import CellCorrection, Links, Parameters
+from radcop_dask.methods.theta.curves import CellCorrection, PairParameters, Parameters
 from radcop_dask.methods.theta.fit import Neighbours, Record, fit_cells, fit_series
 from radcop_dask.methods.theta.layout import (
     gauge_variables,
@@ -47,7 +47,7 @@ _GAUGES_FILE = "gauges"
 
 _STAGE = "Fitting theta maps"  # It is stored in the journal, so it never changes.
 # A subtile should stay in the processor's cache, yet be large enough to repay preparing its gauges.
-_SUBTILE_VALUES, _FEWEST_SUBTILE_CELLS, _MOST_TILE_CELLS = 2**22, 2**8, 2**12
+_SUBTILE_VALUES, _FEWEST_SUBTILE_CELLS, _MOST_SUBTILE_CELLS = 2**22, 2**8, 2**12
 # How many blocks a tile counts as. It takes so long that one for each thread makes a batch.
 BLOCKS_A_TILE = 4
 
@@ -78,7 +78,7 @@ class MapPlan:
         steps, self._has_own_fit = zip(*record.season_steps(), strict=True)
         fitted = [_fit_season(record, some) for some in steps]
         self._seasons, self._gauge_variables = zip(*fitted, strict=True)
-        record.warn_if_thin()
+        record.warn_if_few_pairs()
         self._warn_of_fallbacks()
         series = (record.gauges[number].astype("<f4").tobytes() for number in self._usable)
         self._offsets = staging.put(_GAUGES_FILE, Packed.of(series))
@@ -246,7 +246,7 @@ class TileFitter(NamedTuple):
 
 def cells_at_once(steps: int) -> int:
     """Return the cells in a subtile. Fitting them takes a few times the memory of their series."""
-    wanted = min(max(_SUBTILE_VALUES // steps, _FEWEST_SUBTILE_CELLS), _MOST_TILE_CELLS)
+    wanted = min(max(_SUBTILE_VALUES // steps, _FEWEST_SUBTILE_CELLS), _MOST_SUBTILE_CELLS)
     return max(1, min(wanted, workers().task_bytes // 8 // (4 * steps)))
 
 
@@ -259,7 +259,7 @@ def _fit_season(record: Record, steps: Mask) -> tuple[_Season, dict[str, xr.Vari
 
 def _map_variables(
     fitted: Parameters,
-    pairs: Links,
+    pairs: PairParameters,
     pooled: Parameters,
     settings: FitSettings,
     shape: tuple[int, ...],

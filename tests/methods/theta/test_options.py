@@ -74,7 +74,7 @@ def test_thetas_that_cannot_be_compared_have_no_maximum(archive, copula):
 def test_mixed_families_do_not_depend_on_tiles_and_keep_totals(archive, monkeypatch):
     options = {"copula": "auto", "marginal": "auto", "prefilter": "arma-garch", "neighbours": 3}
     model = rc.fit(archive.radar, archive.gauges, **options)
-    monkeypatch.setattr(maps, "_MOST_TILE_CELLS", 300)
+    monkeypatch.setattr(maps, "_MOST_SUBTILE_CELLS", 300)
     tiled = rc.fit(archive.radar.chunk(time=500), archive.gauges, **options)
     xr.testing.assert_identical(tiled.dataset, model.dataset)
     assert len(np.unique(model.dataset["copula_family"])) > 2
