@@ -1,6 +1,7 @@
-"""How kernels are compiled, and the `exp` and `log` that let their loops vectorise.
+"""How kernels are compiled, and the elementary functions that let their loops vectorise.
 
-A call into libm keeps a loop scalar. These are good to about 1e-10, for finite arguments only.
+Every kernel is serial, free of the GIL, and cached on disk. A call into libm keeps a loop scalar,
+so `exp` and `log` are plain arithmetic here, good to about 1e-10 and for finite arguments only.
 """
 
 import functools
@@ -17,8 +18,6 @@ from numba.extending import register_jitable
 
 from radcop_dask.numerics.arrays import Floats
 
-# JOINED: How every kernel is compiled: serial, free of the GIL, and cached on disk.
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordering sums lets loops vectorise. NaN keeps its meaning, which `fastmath=True` would end,
@@ -26,6 +25,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (radcop_dask\.[\w.]+) import", re.MULTILINE)
+
+_LOG_2 = math.log(2.0)
+_EXPONENT_BIAS = 1023
+_MANTISSA_BITS = 52
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(8, -1, -1))
+_ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
 
 
 @functools.cache
@@ -60,14 +66,12 @@ def helper(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-# JOINED: `exp` and `log` as plain arithmetic, so that the loops that call them vectorise.
+def borrowing_helper(function: Function) -> Function:
+    """Make a `helper` that counts no references to its arrays, and so cannot make or return one.
 
-_LOG_2 = math.log(2.0)
-_EXPONENT_BIAS = 1023
-_MANTISSA_BITS = 52
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(8, -1, -1))
-_ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
+    The counts are atomic operations, which take longer than a loop over a dozen gauges.
+    """
+    return cast(Function, register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 @helper
@@ -81,7 +85,7 @@ def polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 @helper
 def exp(x: float) -> float:
-    """Return `e**x`, with `x` held within +-700 so that the result is a normal number."""
+    """Return `e**x`, with `x` clipped to +-700 so that the result is a normal number."""
     x = min(max(x, -700.0), 700.0)
     doublings = np.rint(x * (1.0 / _LOG_2))
     # AVX2 converts doubles only to 32-bit integers.
@@ -101,7 +105,7 @@ def log(x: float) -> float:
 
 @helper
 def mean_and_variance(values: Floats) -> tuple[float, float]:
-    """Do what NumPy's methods do, which take numba seconds to compile."""
+    """Return both, without the NumPy methods that take numba seconds to compile."""
     total = squares = 0.0
     for index in range(len(values)):
         total += values[index]

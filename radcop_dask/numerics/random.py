@@ -1,7 +1,8 @@
 """Random numbers and noise fields that depend on a key alone, and so on no chunk or worker.
 
-The kernels work in integers. Compiled float sums may round differently in the vectorised body of a
-loop and in its remainder, which would let the edges of a block show in the last bit.
+A noise field is a pure function of its key and the position, so any block can be made alone. Its
+kernels work in integers: compiled float sums may round differently in the vectorised body of a loop
+and in its remainder, which would let the edges of a block show in the last bit.
 """
 
 import hashlib
@@ -11,23 +12,6 @@ from numpy.typing import NDArray
 
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel
-
-# JOINED: Keyed random numbers, and bounding the size of a sample.
-
-
-def some_of(count: int, most: int) -> Integers:
-    """Choose at random, since a stride could lock on to the time of day or to one gauge."""
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
-
-
-def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
-    """Return the random numbers of one purpose and, say, one member and time stamp."""
-    words = [seed, *purpose.encode(), len(counters), *(int(count) % 2**64 for count in counters)]
-    # Fixed widths, so that no two keys spell the same words.
-    return np.random.Generator(np.random.SFC64(np.array(words, np.uint64).view(np.uint32)))
-
-
-# JOINED: Random fields that are pure functions of a key and a position, so any block can be made alone.
 
 Indices = NDArray[np.int64]
 
@@ -39,16 +23,16 @@ _NODE_DEVIATION = _WORD / 3**0.5  # Of the sum of four uniform words.
 _FLOAT32_BITS = 24
 
 
-def _spline_weights() -> Indices:
-    """Tabulate the cubic B-spline, which is near enough to a Gaussian to favour no direction."""
-    distance = np.abs(np.arange(_TICKS)[:, None] / _TICKS + 1 - np.arange(_SUPPORT))
-    weights = (2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
-    # With unit norm the variance is the same on and between the nodes, which hides the lattice.
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    return np.rint(weights * _UNIT_WEIGHT).astype(np.int64)
+def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
+    """Return the random numbers of one purpose and, say, one member and time stamp."""
+    words = [seed, *purpose.encode(), len(counters), *(int(count) % 2**64 for count in counters)]
+    # Fixed widths, so that no two keys spell the same words.
+    return np.random.Generator(np.random.SFC64(np.array(words, np.uint64).view(np.uint32)))
 
 
-_WEIGHTS = _spline_weights()
+def some_of(count: int, most: int) -> Integers:
+    """Choose up to `most` indices at random: a stride could lock on to one hour or one gauge."""
+    return np.sort(np.random.default_rng(0).permutation(count)[:most])
 
 
 def noise_key(seed: int, name: str) -> np.uint64:
@@ -114,33 +98,16 @@ def smooth_noise(
     return _interpolate_lattice(key, times_, rows_, columns_)
 
 
-@helper
-def _bell_shaped(bits: np.uint64) -> np.int64:
-    total = np.int64(0)
-    for shift in (0, 16, 32, 48):
-        total += np.int64((bits >> np.uint64(shift)) & np.uint64(_WORD - 1))
-    return total - 2 * (_WORD - 1)
+def _spline_weights() -> Indices:
+    """Tabulate the cubic B-spline, which is near enough to a Gaussian to favour no direction."""
+    distance = np.abs(np.arange(_TICKS)[:, None] / _TICKS + 1 - np.arange(_SUPPORT))
+    weights = (2 - distance) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
+    # With unit norm the variance is the same on and between the nodes, which hides the lattice.
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    return np.rint(weights * _UNIT_WEIGHT).astype(np.int64)
 
 
-@helper
-def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
-    """Interpolate one node of the lattice in time."""
-    node_key = random_bits(random_bits(key, row), column)
-    total = np.int64(0)
-    for k in range(_SUPPORT):
-        total += _WEIGHTS[tick % _TICKS, k] * _bell_shaped(
-            random_bits(node_key, tick // _TICKS + k)
-        )
-    return total
-
-
-@helper
-def _most_nodes(ticks: Indices) -> int:
-    """Count the nodes under the longest line of positions."""
-    most = 0
-    for t in range(len(ticks)):
-        most = max(most, ticks[t, -1] // _TICKS - ticks[t, 0] // _TICKS)
-    return most + _SUPPORT
+_WEIGHTS = _spline_weights()
 
 
 @kernel
@@ -172,3 +139,32 @@ def _interpolate_lattice(
                     total += _WEIGHTS[tick, k] * lines[node + k, x]
                 noise[t, y, x] = np.float32(total) * scale
     return noise
+
+
+@helper
+def _most_nodes(ticks: Indices) -> int:
+    """Count the nodes under the longest line of positions."""
+    most = 0
+    for t in range(len(ticks)):
+        most = max(most, ticks[t, -1] // _TICKS - ticks[t, 0] // _TICKS)
+    return most + _SUPPORT
+
+
+@helper
+def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
+    """Interpolate one node of the lattice in time."""
+    node_key = random_bits(random_bits(key, row), column)
+    total = np.int64(0)
+    for k in range(_SUPPORT):
+        total += _WEIGHTS[tick % _TICKS, k] * _bell_shaped(
+            random_bits(node_key, tick // _TICKS + k)
+        )
+    return total
+
+
+@helper
+def _bell_shaped(bits: np.uint64) -> np.int64:
+    total = np.int64(0)
+    for shift in (0, 16, 32, 48):
+        total += np.int64((bits >> np.uint64(shift)) & np.uint64(_WORD - 1))
+    return total - 2 * (_WORD - 1)

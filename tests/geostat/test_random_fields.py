@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from radcop_dask.geostat.random_fields import GaussianFields
-from radcop_dask.numerics.random import generator
 
 
 @pytest.mark.parametrize("shape", [(6, 9), (7, 3), (1, 8)])
@@ -16,10 +15,3 @@ def test_the_covariance_is_the_one_asked_for(shape):
     y, x = (axis.ravel() for axis in np.indices(shape))
     distance = np.hypot(2 * (y[:, None] - y), x[:, None] - x)
     np.testing.assert_allclose(responses.T @ responses, np.exp(-distance / 1.5), atol=2e-3)
-
-
-def test_each_key_has_numbers_of_its_own():
-    keys = [(0, "a", 1, 2), (0, "a", 2, 1), (1, "a", 1, 2), (0, "b", 1, 2), (0, "a", 1, -2)]
-    first = [generator(*key).random() for key in keys]
-    assert len(set(first)) == len(keys)
-    assert generator(*keys[0]).random() == first[0]

@@ -2,7 +2,10 @@ import os
 import subprocess
 import sys
 
-from radcop_dask.numerics.compiled import kernel
+import numba
+import numpy as np
+
+from radcop_dask.numerics.compiled import borrowing_helper, exp, kernel, log
 
 CACHE_HITS = """
 import numpy as np
@@ -23,3 +26,34 @@ def test_a_kernel_with_nowhere_to_be_cached_still_runs():
     namespace = {}
     exec("def double(x): return 2 * x", namespace)
     assert kernel(namespace["double"])(4) == 8
+
+
+def test_a_borrowing_helper_writes_through_views_of_its_arrays():
+    @borrowing_helper
+    def double_row(matrix, row):
+        entries = matrix[row]
+        for column in range(len(entries)):
+            entries[column] *= 2
+
+    matrix = np.ones((2, 2))
+    numba.njit(lambda matrix: double_row(matrix, 1))(matrix)
+    assert matrix.tolist() == [[1, 1], [2, 2]]
+
+
+@numba.njit
+def both(x):
+    return np.array([exp(value) for value in x]), np.array([log(abs(value)) for value in x])
+
+
+def test_exp_and_log_agree_with_libm_at_every_magnitude():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([rng.uniform(-700, 700, 5000), 10 ** rng.uniform(-300, 2, 5000), [1.0]])
+    exps, logs = both(x)
+    np.testing.assert_allclose(exps, np.exp(x), rtol=5e-10)
+    np.testing.assert_allclose(logs, np.log(np.abs(x)), rtol=2e-10)
+
+
+def test_exp_stays_finite_and_positive():
+    exps, _ = both(np.array([-1e9, 1e9]))
+    assert 0 < exps[0] < 1e-300
+    assert 1e300 < exps[1] < np.inf

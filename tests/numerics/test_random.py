@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from radcop_dask.numerics.random import noise_key, smooth_noise, uniform_noise
+from radcop_dask.numerics.random import generator, noise_key, smooth_noise, uniform_noise
 
 KEY = noise_key(0, "test")
 
@@ -16,6 +16,13 @@ def sample(times, rows, columns, key=KEY):
 
 def correlation(a, b):
     return np.corrcoef(a.ravel(), b.ravel())[0, 1]
+
+
+def test_each_key_has_numbers_of_its_own():
+    keys = [(0, "a", 1, 2), (0, "a", 2, 1), (1, "a", 1, 2), (0, "b", 1, 2), (0, "a", 1, -2)]
+    first = [generator(*key).random() for key in keys]
+    assert len(set(first)) == len(keys)
+    assert generator(*keys[0]).random() == first[0]
 
 
 def test_uniform_noise_is_uniform_and_independent():
@@ -48,11 +55,11 @@ def test_correlation_halves_at_distance_one_in_any_direction(lag):
     assert correlation(sample(axis, axis, axis), shifted) == pytest.approx(0.49, abs=0.03)
 
 
-parts = st.builds(lambda a, n: slice(a, a + n), st.integers(0, 39), st.integers(1, 40))
+slices = st.builds(lambda a, n: slice(a, a + n), st.integers(0, 39), st.integers(1, 40))
 
 
 @settings(deadline=None, max_examples=50)
-@given(parts, parts, parts)
+@given(slices, slices, slices)
 def test_a_part_equals_the_whole_bit_for_bit(times, rows, columns):
     axis = 0.3 * np.arange(-20, 20)
     part = sample(axis[times], axis[rows], axis[columns])
