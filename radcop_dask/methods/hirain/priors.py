@@ -1,7 +1,8 @@
 """The priors of the latent field's variance and range: the thesis's, or estimated for a region.
 
-The thesis fits an exponential to each step's log odds ratios, finds the ranges too short, and
-lengthens them by hand. Here the pair counts behind them are matched with those of the model.
+An estimate is fitted to the lorelograms of the region's gauges. The thesis fits an exponential to
+each step's log odds ratios, finds the ranges too short, and lengthens them by hand. Here the pair
+counts behind them are matched with those of the model.
 """
 
 import math
@@ -13,11 +14,18 @@ from scipy import special
 from radcop_dask.geostat.lorelogram import PointPairs
 from radcop_dask.numerics.arrays import Floats
 
-# JOINED: The priors of the latent field's variance and range.
-
 _RANGE_COUNT = 32
-# A dense network can outvote the prior at short ranges. Long ones all look alike to any network.
+# A dense network can outweigh the prior at short ranges. Long ones all look alike to any network.
 _CUT_TAILS = (1e-9, 1e-4)
+
+# The wet gauges, and the dry ones, that a step needs to count towards an estimate.
+LEAST_OF_EACH = 3
+
+_MOST_STEPS = 300
+_VARIANCES = np.geomspace(2, 50, 15)
+_LONGEST_RANGE_KM = 9_900  # An append reads the estimate back as an option, which ends at 10,000.
+_FITTED_RANGE_COUNT = 48
+_LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 class Priors(NamedTuple):
@@ -47,17 +55,6 @@ class Priors(NamedTuple):
 def thesis_priors(month: int) -> Priors:
     """Return the priors for Germany (Pscheidt 2017, appendix A)."""
     return Priors(100.0, 10.0, 7.1, 2000.0 if 5 <= month <= 9 else 1000.0)
-
-
-# JOINED: Priors for a region, fitted to the lorelograms of its gauges.
-
-LEAST_OF_EACH = 3
-
-_MOST_STEPS = 300
-_VARIANCES = np.geomspace(2, 50, 15)
-_LONGEST_RANGE_KM = 9_900  # An append reads the estimate back as an option, which ends at 10,000.
-_FITTED_RANGE_COUNT = 48
-_LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
@@ -96,5 +93,5 @@ def _log_likelihoods(pairs: PointPairs, wet: Floats, ranges: Floats) -> Floats:
     # The chance that just one of a pair is wet, with a probit for the logit.
     level = special.ndtri(np.nanmean(wet, dtype=float))
     differ = 4 * special.owens_t(level, np.sqrt((1 - latent) / (1 + latent)))
-    # Far pairs are many and say the same thing over again, so a bin weighs as its square root.
+    # Far pairs are many and redundant, so a bin's weight is the square root of its count.
     return ((one * np.log(differ) + (total - one) * np.log1p(-differ)) / np.sqrt(total)).sum(2)

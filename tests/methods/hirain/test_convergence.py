@@ -45,12 +45,12 @@ def test_stationarity_forgives_a_start_and_half_width_needs_a_precise_mean():
 
 def test_slow_drifting_and_stuck_chains_fail():
     positions, ranges = np.random.default_rng(1).integers(0, 8, 1000), np.arange(8.0)
-    sound = autoregressive(0.4, rows=20).T
+    converged = autoregressive(0.4, rows=20).T
 
     def has_failed(fields, positions=positions):
         return assess_convergence(Trace(fields, positions, 0.6, 0.25), ranges).has_failed
 
-    assert not has_failed(sound)
+    assert not has_failed(converged)
     assert has_failed(autoregressive(0.98, rows=20).T)
-    assert has_failed(sound + np.linspace(0, 1, 1000)[:, None])
-    assert has_failed(sound, np.zeros(1000, int))
+    assert has_failed(converged + np.linspace(0, 1, 1000)[:, None])
+    assert has_failed(converged, np.zeros(1000, int))

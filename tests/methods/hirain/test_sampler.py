@@ -29,8 +29,8 @@ def brute_force(count=40_000):
         mass = stats.invgamma(PRIORS.range_shape, scale=PRIORS.range_scale).pdf(km) * km
         variance = 8 * 2 / random.chisquare(8, count)
         coefficients = random.normal(0, 2.5, (count, 2))
-        root = np.linalg.cholesky(np.exp(-10 * cdist(NODES, NODES) / km))
-        field = np.sqrt(variance)[:, None] * (random.normal(size=(count, 6)) @ root.T)
+        factor = np.linalg.cholesky(np.exp(-10 * cdist(NODES, NODES) / km))
+        field = np.sqrt(variance)[:, None] * (random.normal(size=(count, 6)) @ factor.T)
         field += coefficients @ DESIGN
         likelihood = field[:, :5] @ WET - np.logaddexp(0, field[:, :5]) @ GAUGES
         weights = mass * np.exp(likelihood + (coefficients**2).sum(1) / (2 * 2.5**2))
@@ -41,7 +41,7 @@ def brute_force(count=40_000):
 
 
 def test_sampler_and_predictions_match_brute_force_integration():
-    log_range, means, squares, coefficients, log_variance, chance = brute_force()
+    log_range, means, squares, coefficients, log_variance, probability = brute_force()
     deviations = np.sqrt(squares - means**2)
     network, random = Network.of(10.0 * NODES[:5], PRIORS), np.random.default_rng(1)
     observed = Observations(WET, GAUGES, DESIGN[:, :5].copy())
@@ -61,7 +61,7 @@ def test_sampler_and_predictions_match_brute_force_integration():
     fields, near = LatentFields((10, 10), (10, 10)), Neighbourhoods.of(10.0 * NODES[5:], network)
     mean = kriged_mean(fields, network, NODES[:5], found)[4, 4:5]
     predicted = predictive_probability(mean, DESIGN[:, 5:].astype("f4"), near, network, found)
-    assert predicted == pytest.approx(chance, abs=0.012)
+    assert predicted == pytest.approx(probability, abs=0.012)
     drawn = np.array([
         fields.conditional(fields.noise(random), variance, network, position, NODES[:5], residuals)
         for residuals, _, variance, position in zip(*(v[:2500] for v in found[:4]), strict=True)
@@ -124,7 +124,7 @@ def test_separation_is_found_and_pseudo_gauges_end_it(wet, covariate, expected):
     assert not is_separated(with_pseudo_gauges(observed))
 
 
-def test_terms_leave_out_what_the_sites_cannot_judge():
+def test_terms_leave_out_what_the_sites_cannot_estimate():
     first, second = np.random.default_rng(0).normal(size=(2, 20))
     mostly_missing = np.where(np.arange(20) < 5, second, np.nan)
     terms = Terms.of(np.array([first, np.zeros(20), 3 - 2 * first, mostly_missing, second]))
