@@ -1,6 +1,8 @@
-"""Cholesky factors, with the rows of a lower triangle packed end to end.
+"""Cholesky factors `L`, and substitution with them.
 
-LAPACK's last bits depend on its number of threads, and a Markov chain magnifies them.
+LAPACK is not used: its last bits depend on its number of threads, and a Markov chain magnifies
+them. The matrix of a whole network is packed, with the rows of its lower triangle end to end.
+The `small` functions serve the kriging of a dozen gauges, on a square array.
 """
 
 import math
@@ -8,7 +10,7 @@ import math
 import numpy as np
 
 from radcop_dask.numerics.arrays import Floats
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
 
 
 @helper
@@ -66,9 +68,8 @@ def invert(packed: Floats, size: int) -> float:
         found = columns[column, column:]
         for row in range(column, size):
             entries = row_of(packed, row)[column:]
-            found[row - column] = ((row == column) - dot(entries, found, row - column)) / entries[
-                -1
-            ]
+            remainder = (row == column) - dot(entries, found, row - column)
+            found[row - column] = remainder / entries[-1]
     for row in range(size):
         entries = row_of(packed, row)
         for column in range(row + 1):
@@ -89,3 +90,35 @@ def multiply(packed: Floats, vectors: Floats) -> Floats:
             for column in range(row):
                 product[column] += own * entries[column]
     return products
+
+
+# A small factor holds its diagonal inverted, so that substitution multiplies. Dividing row by row,
+# as above, makes the conditional method's kriging up to 45 % slower, and multiplying above would
+# change the last bits of every chain.
+@borrowing_helper
+def factorise_small_column(matrix: Floats, column: int, start: int, size: int) -> None:
+    """Turn the next column of a lower triangle into that of `L`, in the rows from `start` on."""
+    for row in range(max(column, start), size):
+        total = matrix[row, column]
+        for k in range(column):
+            total -= matrix[row, k] * matrix[column, k]
+        is_diagonal = row == column
+        matrix[row, column] = 1 / np.sqrt(total) if is_diagonal else total * matrix[column, column]
+
+
+@borrowing_helper
+def substitute_small(factor: Floats, row: int, value: float, solved: Floats) -> float:
+    """Return one entry of the `x` of `L x = v`, given that of `v` and the earlier ones of `x`."""
+    for column in range(row):
+        value -= factor[row, column] * solved[column]
+    return value * factor[row, row]
+
+
+@borrowing_helper
+def solve_small_transposed(factor: Floats, vector: Floats, size: int) -> None:
+    """Replace `v` by the `x` of `L' x = v`."""
+    for row in range(size - 1, -1, -1):
+        total = vector[row]
+        for later in range(row + 1, size):
+            total -= factor[later, row] * vector[later]
+        vector[row] = total * factor[row, row]

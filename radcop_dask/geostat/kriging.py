@@ -1,22 +1,106 @@
-"""Ordinary kriging and kriging with external drift, from the nearest gauges of each step.
+"""The kriging system of a few gauges, and on it ordinary kriging and kriging with external drift.
 
 With the Cholesky factor `L` of the gauges' correlations, `L⁻¹ v` is the whitened `v`, and kriging
-becomes a few dot products. `L` serves for as long as the same gauges report.
+becomes a few dot products. `L` serves for as long as the same gauges report. The conditional method
+and HIRAIN put their own correlations into the same `KrigingSystem`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.geostat.neighbours import distance, pick_reporting, queue_gauges
+from radcop_dask.geostat.cholesky import (
+    dot,
+    factorise_small_column,
+    solve_small_transposed,
+    substitute_small,
+)
+from radcop_dask.geostat.neighbours import distance, pick_more, pick_reporting, queue_gauges
 from radcop_dask.geostat.variogram import Variogram, correlation
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
 
 # The most variance, in sills, that an estimated slope may add. Beyond it the target's drift lies
 # far outside the gauges', and the slope would extrapolate noise.
-MOST_SLOPE_VARIANCE = 4.0
+_MOST_SLOPE_VARIANCE = 4.0
+
+
+class KrigingSystem(NamedTuple):
+    """Room for the system of one target. Its first `count` rows are in use, one for each gauge.
+
+    A model writes the gauges' covariances into the lower triangle of `factor`, and their
+    covariances with the target, whose variance is 1, into `target`. `factorise_system` turns
+    these into `L`, and into the whitened `target` and `ones`.
+    """
+
+    factor: Floats
+    ones: Floats
+    target: Floats
+    weights: Floats
+
+
+class OrdinaryTerms(NamedTuple):
+    """The variance that simple kriging explains, the mean's precision, the Lagrange multiplier."""
+
+    explained: float
+    precision: float
+    multiplier: float
+
+
+@helper
+def new_system(size: int) -> KrigingSystem:
+    """Make room for up to `size` gauges."""
+    return KrigingSystem(np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
+
+
+@borrowing_helper
+def factorise_system(system: KrigingSystem, start: int, count: int) -> None:
+    """Factorise and whiten the rows from `start` on. A row depends on the earlier ones only."""
+    factor, ones, target, _ = system
+    for column in range(count):
+        factorise_small_column(factor, column, start, count)
+        if column >= start:
+            ones[column] = substitute_small(factor, column, 1.0, ones)
+            target[column] = substitute_small(factor, column, target[column], target)
+
+
+@borrowing_helper
+def whiten(system: KrigingSystem, count: int, vector: Floats) -> None:
+    """Replace `v` by `L⁻¹ v`."""
+    for row in range(count):
+        vector[row] = substitute_small(system.factor, row, vector[row], vector)
+
+
+@borrowing_helper
+def simple_variance(system: KrigingSystem, count: int) -> float:
+    """Return the kriging variance where the mean is known."""
+    return 1 - dot(system.target, system.target, count)
+
+
+@borrowing_helper
+def ordinary_terms(system: KrigingSystem, count: int) -> OrdinaryTerms:
+    """Return what follows from making the weights add up to 1, as the mean is unknown."""
+    precision = weight_sum = explained = 0.0
+    for row in range(count):
+        precision += system.ones[row] ** 2
+        weight_sum += system.ones[row] * system.target[row]
+        explained += system.target[row] ** 2
+    multiplier = (1 - weight_sum) / precision
+    return OrdinaryTerms(explained, precision, multiplier)
+
+
+@borrowing_helper
+def ordinary_variance(terms: OrdinaryTerms) -> float:
+    """Return the kriging variance where the mean is unknown."""
+    return 1 - terms.explained + terms.multiplier**2 * terms.precision
+
+
+@borrowing_helper
+def solve_weights(system: KrigingSystem, count: int, multiplier: float) -> None:
+    """Set the weights: those of ordinary kriging, or with a multiplier of 0 of simple kriging."""
+    for row in range(count):
+        system.weights[row] = system.target[row] + multiplier * system.ones[row]
+    solve_small_transposed(system.factor, system.weights, count)
 
 
 class Kriged(NamedTuple):
@@ -33,14 +117,6 @@ class Drift(NamedTuple):
     at_targets: Floats
 
 
-class _System(NamedTuple):
-    """The factor `L`, and whitened by it a vector of ones and the correlations with the target."""
-
-    factor: Floats
-    ones: Floats
-    target: Floats
-
-
 def krige_points(
     targets: Floats,
     gauges: Floats,
@@ -49,7 +125,7 @@ def krige_points(
     neighbours: int,
     drift: Drift | None = None,
 ) -> Kriged:
-    """Krige `values (time, gauge)` to the targets. Points are as in `nearest`.
+    """Krige `values (time, gauge)` to the targets. Points are as in `neighbours`.
 
     The sill is the generalised least-squares variance of the neighbours around their trend, so the
     variance is 0 where they agree, and NaN where there is only one. Where the neighbours cannot
@@ -75,108 +151,93 @@ def _krige(
     drift: Drift,
 ) -> Floats:
     result = np.full((2, len(values), len(targets)), np.nan, np.float32)
-    order = np.empty(len(gauges), np.int64)
-    picked, solved = np.empty(neighbours, np.int64), np.empty(neighbours, np.int64)
-    system = _System(np.empty((neighbours, neighbours)), np.empty(neighbours), np.empty(neighbours))
+    near, km = np.empty(len(gauges), np.int64), np.empty(len(gauges))
+    ranks, solved = np.empty(neighbours, np.int64), np.empty(neighbours, np.int64)
+    system = new_system(neighbours)
     rain, covariate = np.empty(neighbours), np.zeros(neighbours)
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges)
+        queue = queue_gauges(targets[target], gauges, km)
         solved[:] = -1
         for step in range(len(values)):
-            count = pick_reporting(queue, order, values[step], picked)
+            count = pick_reporting(values[step], near, km, np.inf, ranks)
+            if queue and count < neighbours:
+                count = pick_more(values[step], near, km, queue, ranks, count)
             own_drift = 0.0
-            is_dry = _gather(values[step], picked, count, rain)
+            is_dry = _gather(values[step], near, ranks, count, rain)
             if len(drift.at_gauges):
                 own_drift = drift.at_targets[step, target]
-                is_dry &= _gather(drift.at_gauges[step], picked, count, covariate)
+                is_dry &= _gather(drift.at_gauges[step], near, ranks, count, covariate)
             if count == 0 or np.isnan(own_drift):
                 continue
             if is_dry and count > 1:
                 mean, variance = own_drift, 0.0
             else:
-                _update(system, solved, picked, count, targets[target], gauges, variogram)
+                _update(system, solved, ranks, count, near, km, gauges, variogram)
                 mean, variance = _estimate(system, count, rain, covariate, own_drift)
             result[0, step, target], result[1, step, target] = mean, variance
     return result
 
 
-@helper
-def _gather(values: Floats, picked: Integers, count: int, out: Floats) -> bool:
+@borrowing_helper
+def _gather(values: Floats, near: Integers, ranks: Integers, count: int, out: Floats) -> bool:
     """Copy the picked values, and tell whether all are 0."""
     is_dry = True
     for row in range(count):
-        out[row] = values[picked[row]]
+        out[row] = values[near[ranks[row]]]
         is_dry &= out[row] == 0
     return is_dry
 
 
-@helper
+@borrowing_helper
 def _update(
-    system: _System,
+    system: KrigingSystem,
     solved: Integers,
-    picked: Integers,
+    ranks: Integers,
     count: int,
-    target: Floats,
+    near: Integers,
+    km: Floats,
     gauges: Floats,
     variogram: Variogram,
 ) -> None:
-    """Turn the system of the `solved` gauges into that of the `picked` ones."""
-    factor, ones, to_target = system
-    for row in range(count):
-        # A row depends on the nearer gauges only, so those before the first change are kept.
-        if solved[row] == picked[row]:
-            continue
-        solved[row], solved[row + 1 :] = picked[row], -1
-        gauge = gauges[picked[row]]
+    """Turn the system of the `solved` ranks into that of `ranks`, from the first that differs."""
+    start = 0
+    while start < count and solved[start] == ranks[start]:
+        start += 1
+    if start == count:
+        return
+    solved[count:] = -1
+    for row in range(start, count):
+        solved[row], gauge = ranks[row], gauges[near[ranks[row]]]
         for column in range(row):
-            between = correlation(variogram, distance(gauge, gauges[picked[column]]))
-            factor[row, column] = _substitute(factor, column, between, factor[row])
-        factor[row, row] = math.sqrt(1 - _dot(factor[row], factor[row], row))
-        ones[row] = _substitute(factor, row, 1.0, ones)
-        between = correlation(variogram, distance(gauge, target))
-        to_target[row] = _substitute(factor, row, between, to_target)
+            apart = distance(gauge, gauges[near[ranks[column]]])
+            system.factor[row, column] = correlation(variogram, apart)
+        system.factor[row, row], system.target[row] = 1.0, correlation(variogram, km[ranks[row]])
+    factorise_system(system, start, count)
 
 
-@helper
+@borrowing_helper
 def _estimate(
-    system: _System, count: int, rain: Floats, drift: Floats, own_drift: float
+    system: KrigingSystem, count: int, rain: Floats, drift: Floats, own_drift: float
 ) -> tuple[float, float]:
     """Krige the rain, and add the slope times what kriging the drift misses at the target."""
-    _, ones, target = system
-    mean = _ordinary(system, count, rain)
-    missed = own_drift - _ordinary(system, count, drift)
-    variance = 1 - _dot(target, target, count)
-    variance += (1 - _dot(target, ones, count)) ** 2 / _dot(ones, ones, count)
-    spread, shared = _dot(drift, drift, count), _dot(drift, rain, count)
+    terms = ordinary_terms(system, count)
+    variance, precision = ordinary_variance(terms), terms.precision
+    mean = _ordinary(system, count, precision, rain)
+    missed = own_drift - _ordinary(system, count, precision, drift)
+    spread, covariation = dot(drift, drift, count), dot(drift, rain, count)
     slope, freedom = 1.0, count - 1
-    if count > 2 and spread > 1e-12 and missed**2 <= MOST_SLOPE_VARIANCE * spread:
-        slope, freedom = shared / spread, count - 2
+    if count > 2 and spread > 1e-12 and missed**2 <= _MOST_SLOPE_VARIANCE * spread:
+        slope, freedom = covariation / spread, count - 2
         variance += missed**2 / spread
-    squares = max(_dot(rain, rain, count) - 2 * slope * shared + slope**2 * spread, 0.0)
+    squares = max(dot(rain, rain, count) - 2 * slope * covariation + slope**2 * spread, 0.0)
     return mean + slope * missed, variance * squares / freedom if freedom else np.nan
 
 
-@helper
-def _ordinary(system: _System, count: int, values: Floats) -> float:
+@borrowing_helper
+def _ordinary(system: KrigingSystem, count: int, precision: float, values: Floats) -> float:
     """Return the ordinary kriging estimate, and leave the whitened anomalies in `values`."""
-    factor, ones, target = system
+    whiten(system, count, values)
+    mean = dot(system.ones, values, count) / precision
     for row in range(count):
-        values[row] = _substitute(factor, row, values[row], values)
-    level = _dot(ones, values, count) / _dot(ones, ones, count)
-    for row in range(count):
-        values[row] -= level * ones[row]
-    return level + _dot(target, values, count)
-
-
-@helper
-def _substitute(factor: Floats, row: int, value: float, whitened: Floats) -> float:
-    """Whiten one entry of a vector, given its whitened entries before `row`."""
-    return (value - _dot(factor[row], whitened, row)) / factor[row, row]
-
-
-@helper
-def _dot(first: Floats, second: Floats, count: int) -> float:
-    total = 0.0
-    for index in range(count):
-        total += first[index] * second[index]
-    return total
+        values[row] -= mean * system.ones[row]
+    return mean + dot(system.target, values, count)

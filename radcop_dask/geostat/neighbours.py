@@ -1,16 +1,53 @@
-"""The nearest gauges that report at a step. Points are rows of Cartesian coordinates in km."""
+"""The gauges nearest to a place, and those of them that report at a step.
+
+Points are rows of Cartesian coordinates in km. `nearest` finds a place's candidates once, and at
+each step `pick_reporting` takes the first of them that have a value. Where no number of candidates
+is sure to be enough, they come from a queue as they are needed.
+"""
 
 import heapq
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
 
-Queue = list[tuple[float, int]]
+_Queue = list[tuple[float, int]]
 
 _CLOSEST_KM = 0.001
+
+
+class Nearest(NamedTuple):
+    """Gauges and their distances as `(place, rank)`, the nearest first.
+
+    Where the gauges in reach run out, the distance is infinite and the gauge must not be used.
+    """
+
+    gauge: Integers
+    km: Floats
+
+    def without(self, excluded: Integers) -> Self:
+        """Move one gauge per place, such as the place itself, out of reach and to the row's end."""
+        # Gauges at one position come in any order, so a gauge need not be its own first.
+        km = np.where(self.gauge == excluded[:, None], np.inf, self.km)
+        order = np.argsort(km, axis=1, kind="stable")
+        gauge = np.take_along_axis(self.gauge, order, axis=1)
+        return type(self)(gauge, np.take_along_axis(km, order, axis=1))
+
+
+def nearest(
+    places: Floats, gauges: Floats, ranks: int | list[int], reach_km: float = np.inf
+) -> Nearest:
+    """Find the first `ranks` gauges of each place, or those of the listed ranks, counted from 1.
+
+    The order of equally distant gauges is repeatable, but depends on the highest rank asked for.
+    """
+    listed = ranks if isinstance(ranks, list) else range(1, ranks + 1)
+    km, gauge = KDTree(gauges).query(places, listed, distance_upper_bound=reach_km)
+    return Nearest(gauge, km)
 
 
 @helper
@@ -21,29 +58,49 @@ def distance(first: Floats, second: Floats) -> float:
     )
 
 
+@borrowing_helper
+def pick_reporting(
+    values: Floats, gauges: Integers, km: Floats, reach_km: float, ranks: Integers
+) -> int:
+    """Fill `ranks` with those of the nearest candidates that have a value, and return their count.
+
+    `gauges` and `km` are one place's candidates, and `values` has an entry for every gauge.
+    """
+    count = 0
+    for rank in range(len(gauges)):
+        if count == len(ranks) or km[rank] >= reach_km:
+            break
+        # Written always and kept only with a value, which avoids an unpredictable branch.
+        # Unsigned indices spare the test for a negative one.
+        ranks[np.uint64(count)] = rank
+        count += not np.isnan(values[np.uint64(gauges[rank])])
+    return count
+
+
 @helper
-def queue_gauges(target: Floats, gauges: Floats) -> Queue:
-    """Queue the gauges by distance. A heap sorts no more of them than the steps need."""
+def queue_gauges(target: Floats, gauges: Floats, km: Floats) -> _Queue:
+    """Queue all gauges by distance, equally distant ones by number, and start with no candidate.
+
+    `km` will hold the candidates' distances. The queue serves searches without a reach, which must
+    find their gauges however many are missing. Asking `nearest` for ever more candidates is faster
+    while most gauges report, but up to 25 % slower in an outage, and orders ties differently.
+    """
     queue = [(distance(target, gauges[gauge]), gauge) for gauge in range(len(gauges))]
     heapq.heapify(queue)
+    for rank in range(len(km)):
+        km[rank] = np.inf
     return queue
 
 
 @helper
-def pick_reporting(queue: Queue, order: Integers, values: Floats, picked: Integers) -> int:
-    """Fill `picked` with the nearest gauges that have a value, and return how many there are.
-
-    `order` keeps the gauges that have left the queue, from one call to the next.
-    """
-    count = 0
-    for place in range(len(order)):
-        if place == len(order) - len(queue):
-            order[place] = heapq.heappop(queue)[1]
-        if not np.isnan(values[order[place]]):
-            picked[count] = order[place]
-            count += 1
-            if count == len(picked):
-                break
+def pick_more(
+    values: Floats, gauges: Integers, km: Floats, queue: _Queue, ranks: Integers, count: int
+) -> int:
+    """Go on where `pick_reporting` ran out, by moving gauges from the queue to the candidates."""
+    while queue and count < len(ranks):
+        ranks[count] = rank = len(gauges) - len(queue)
+        km[rank], gauges[rank] = heapq.heappop(queue)
+        count += not np.isnan(values[gauges[rank]])
     return count
 
 
@@ -53,14 +110,18 @@ def inverse_distance_mean(
 ) -> Floats:
     """Weight `values (time, gauge)` by `distance**-2`. NaN where no gauge reports."""
     means = np.empty((len(values), len(targets)))
-    order, picked = np.empty(len(gauges), np.int64), np.empty(neighbours, np.int64)
+    near, km = np.empty(len(gauges), np.int64), np.empty(len(gauges))
+    ranks = np.empty(neighbours, np.int64)
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges)
+        queue = queue_gauges(targets[target], gauges, km)
         for step in range(len(values)):
+            count = pick_reporting(values[step], near, km, np.inf, ranks)
+            if queue and count < neighbours:
+                count = pick_more(values[step], near, km, queue, ranks, count)
             total = weights = 0.0
-            for gauge in picked[: pick_reporting(queue, order, values[step], picked)]:
-                weight = 1 / max(distance(targets[target], gauges[gauge]), _CLOSEST_KM) ** 2
-                total += weight * values[step, gauge]
+            for index in range(count):
+                weight = 1 / max(km[ranks[index]], _CLOSEST_KM) ** 2
+                total += weight * values[step, near[ranks[index]]]
                 weights += weight
             means[step, target] = total / weights if weights else np.nan
     return means

@@ -28,7 +28,7 @@ DEFAULT_VARIOGRAM = Variogram(nugget=0.3, scale_km=10.0)
 
 @helper
 def correlation(variogram: Variogram, lag_km: float) -> float:
-    """Return the correlation of two different gauges, which the nugget parts even at no lag."""
+    """Return the correlation of two gauges, which the nugget keeps below 1 at lag 0."""
     return (1 - variogram.nugget) * math.exp(-lag_km / variogram.scale_km)
 
 

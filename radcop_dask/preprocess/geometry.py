@@ -5,10 +5,10 @@ from functools import lru_cache
 import numpy as np
 import xarray as xr
 from pyproj import CRS, Transformer
-from scipy.spatial import KDTree
 
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError
+from radcop_dask.geostat.neighbours import nearest
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.options import BBOX
 
@@ -72,6 +72,12 @@ def to_grid(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Floats, Float
     return x, y
 
 
+@lru_cache(maxsize=16)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    """Look up a transformation once: PROJ searches its database, which takes longer than a tile."""
+    return Transformer.from_crs(source, target, always_xy=True)
+
+
 def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, Integers]:
     """Return the row and column of the cell around each point, both `OUTSIDE` where none is."""
     x, y = to_grid(grid, lon, lat)
@@ -80,37 +86,6 @@ def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, In
     rows, columns = _cell_along(y, y_edges), _cell_along(x, x_edges)
     inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
     return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
-
-
-def nearest_gauges(
-    lon: Floats, lat: Floats, gauge_lon: Floats, gauge_lat: Floats, count: int
-) -> tuple[Integers, Floats]:
-    """Return indices and ground distances in km, as `(point, neighbour)`, the nearest first."""
-    tree = KDTree(in_space(gauge_lon, gauge_lat))
-    chords, indices = tree.query(in_space(lon, lat), k=range(1, min(count, tree.n) + 1))
-    arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
-    return indices, arcs
-
-
-def gauge_points(gauges: xr.DataArray) -> Floats:
-    """Return the gauges' positions as the kernels take them."""
-    return in_space(gauges["lon"].values, gauges["lat"].values)
-
-
-def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
-    """Return cell centres as the kernels take them."""
-    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
-
-
-@lru_cache(maxsize=16)
-def _transformer(source: CRS, target: CRS) -> Transformer:
-    """Look up a transformation once: PROJ searches its database, which takes longer than a tile."""
-    return Transformer.from_crs(source, target, always_xy=True)
-
-
-def _cell_along(position: Floats, edges: Floats) -> Integers:
-    """Put a point on an edge into the cell of larger coordinates, whatever the rounding."""
-    return np.digitize(position + 1e-6 * abs(edges[1] - edges[0]), edges) - 1
 
 
 def cell_edges(centres: Floats, other_centres: Floats) -> Floats:
@@ -123,9 +98,34 @@ def cell_edges(centres: Floats, other_centres: Floats) -> Floats:
     return centres[0] + np.array([-0.5, 0.5]) * abs(other_centres[1] - other_centres[0])
 
 
+def _cell_along(position: Floats, edges: Floats) -> Integers:
+    """Put a point on an edge into the cell of larger coordinates, whatever the rounding."""
+    return np.digitize(position + 1e-6 * abs(edges[1] - edges[0]), edges) - 1
+
+
 def in_space(lon: Floats, lat: Floats) -> Floats:
     """Return Earth-centred coordinates in km on the WGS 84 ellipsoid."""
     lon, lat = np.radians(lon, dtype=np.float64), np.radians(lat, dtype=np.float64)
     radius = _EQUATOR_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
     ring, height = radius * np.cos(lat), radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
     return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
+
+
+def gauge_points(gauges: xr.DataArray) -> Floats:
+    """Return the gauges' positions as the kernels take them."""
+    return in_space(gauges["lon"].values, gauges["lat"].values)
+
+
+def cell_points(crs: CRS, x: Floats, y: Floats) -> Floats:
+    """Return cell centres as the kernels take them."""
+    return in_space(*to_lon_lat(crs, x, y)).reshape(-1, 3)
+
+
+def nearest_gauges(
+    lon: Floats, lat: Floats, gauge_lon: Floats, gauge_lat: Floats, count: int
+) -> tuple[Integers, Floats]:
+    """Return indices and ground distances in km, as `(point, neighbour)`, the nearest first."""
+    gauges = in_space(gauge_lon, gauge_lat)
+    indices, chords = nearest(in_space(lon, lat), gauges, min(count, len(gauges)))
+    arcs = 2 * _MEAN_RADIUS_KM * np.arcsin(np.minimum(chords / (2 * _MEAN_RADIUS_KM), 1))
+    return indices, arcs

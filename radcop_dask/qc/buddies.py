@@ -1,18 +1,21 @@
-"""Gauges held against their own past and their nearest neighbours. Values are `(time, gauge)`."""
+"""Buddy checks: gauges compared with their nearest neighbours, and runs of a constant value.
+
+Values are `(time, gauge)`.
+"""
 
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from radcop_dask.geostat.neighbours import nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, kernel
 
-# The bits of a window's state: the gauge measured rain, and a witness says that there was some.
+# The bits of a window's state: the gauge measured rain, and the neighbours or the radar did.
 MEASURED, RAIN_NEARBY = 1, 2
 MIN_BUDDIES = 3
 
-_CANDIDATES, _ASKED = 16, 5
+_CANDIDATES, _COMPARED = 16, 5
 _REACH_KM = 50.0
 
 
@@ -25,39 +28,35 @@ class Buddies(NamedTuple):
     @classmethod
     def of(cls, points: Floats) -> Self:
         """Find them among points in km."""
-        km, gauge = KDTree(points).query(points, _CANDIDATES + 1, distance_upper_bound=_REACH_KM)
-        km[gauge == np.arange(len(points))[:, None]] = np.inf
-        order = np.argsort(km, axis=1, kind="stable")[:, :-1]
-        return cls(np.take_along_axis(gauge, order, 1), np.take_along_axis(km, order, 1))
+        found = nearest(points, points, _CANDIDATES + 1, _REACH_KM).without(np.arange(len(points)))
+        return cls(found.gauge[:, :-1].copy(), found.km[:, :-1].copy())
 
 
-@helper
-def _ask(row: Floats, buddies: Buddies, gauge: int, clear: float) -> tuple[int, int, float, float]:
-    """Ask the nearest that report: how many do, how many have clear rain, and the most of it.
-
-    Last comes the distance within which a quorum reports.
-    """
-    asked = rainy = 0
-    most, quorum_km = 0.0, np.inf
-    for rank in range(_CANDIDATES):
-        if asked == _ASKED or np.isinf(buddies.km[gauge, rank]):
-            break
-        value = row[buddies.gauge[gauge, rank]]
-        if not np.isnan(value):
-            asked, rainy, most = asked + 1, rainy + (value >= clear), max(most, value)
-            if asked == MIN_BUDDIES:
-                quorum_km = buddies.km[gauge, rank]
-    return asked, rainy, most, quorum_km
+@borrowing_helper
+def _compare(
+    row: Floats, buddies: Buddies, gauge: int, clear: float, ranks: Integers
+) -> tuple[int, int, float]:
+    """Of the nearest that report: how many do, how many have clear rain, and the most of it."""
+    near, rainy, most = buddies.gauge[gauge], 0, 0.0
+    count = pick_reporting(row, near, buddies.km[gauge], np.inf, ranks)
+    for index in range(count):
+        value = row[near[ranks[index]]]
+        rainy, most = rainy + (value >= clear), max(most, value)
+    return count, rainy, most
 
 
 @kernel
 def most_nearby(
     values: Floats, buddies: Buddies, steps: Integers, gauges: Integers
 ) -> tuple[Floats, Floats]:
-    """Return for some values the most that a neighbour measured, and the quorum's distance."""
-    most, km = np.empty(len(steps)), np.empty(len(steps))
+    """Return for some values the most that a neighbour measured, and a distance.
+
+    It is that within which `MIN_BUDDIES` neighbours report, and infinite if there are fewer.
+    """
+    most, km, ranks = np.empty(len(steps)), np.empty(len(steps)), np.empty(_COMPARED, np.int64)
     for i in range(len(steps)):
-        _, _, most[i], km[i] = _ask(values[steps[i]], buddies, gauges[i], 0.0)
+        count, _, most[i] = _compare(values[steps[i]], buddies, gauges[i], 0.0, ranks)
+        km[i] = buddies.km[gauges[i], ranks[MIN_BUDDIES - 1]] if count >= MIN_BUDDIES else np.inf
     return most, km
 
 
@@ -67,27 +66,28 @@ def window_states(
 ) -> Integers:
     """Return the states on `(window, gauge)`, from the steps at which the gauge reports.
 
-    The witness is the majority of the neighbours. If `radar` has steps, it is the gauge's cell,
-    unless a quorum of the neighbours is dry.
+    Rain is nearby if most neighbours have clear rain. If `radar` has steps, the gauge's cell
+    decides instead, unless `MIN_BUDDIES` or more neighbours report and all are dry.
     """
     states = np.zeros((window[-1] + 1, values.shape[1]), np.uint8)
+    ranks = np.empty(_COMPARED, np.int64)
     for step in range(len(values)):
         row, state = values[step], states[window[step]]
-        witnesses = radar[step] if len(radar) else row
+        reference = radar[step] if len(radar) else row
         any_rain = False
         for gauge in range(len(row)):
             state[gauge] |= MEASURED * (row[gauge] > 0)
-            any_rain |= witnesses[gauge] >= clear
-        for gauge in range(len(row) * any_rain):
+            any_rain |= reference[gauge] >= clear
+        for gauge in range(len(row) if any_rain else 0):
             if np.isnan(row[gauge]) or state[gauge] & RAIN_NEARBY:
                 continue
-            if len(radar) and not witnesses[gauge] >= clear:
+            if len(radar) and not reference[gauge] >= clear:
                 continue
-            asked, rainy, most, _ = _ask(row, buddies, gauge, clear)
+            count, rainy, most = _compare(row, buddies, gauge, clear, ranks)
             if len(radar):
-                state[gauge] |= RAIN_NEARBY * (asked < MIN_BUDDIES or most > 0)
+                state[gauge] |= RAIN_NEARBY * (count < MIN_BUDDIES or most > 0)
             else:
-                state[gauge] |= RAIN_NEARBY * (asked >= MIN_BUDDIES and 2 * rainy > asked)
+                state[gauge] |= RAIN_NEARBY * (count >= MIN_BUDDIES and 2 * rainy > count)
     return states
 
 
@@ -99,17 +99,17 @@ def constant_runs(values: Floats, least: int) -> list[tuple[int, int, int]]:
     """
     steps, gauges = values.shape
     runs = [(0, 0, 0)][:0]
-    held = np.zeros(gauges, values.dtype)
+    current = np.zeros(gauges, values.dtype)
     first, last, count = np.zeros((3, gauges), np.int64)
     for step in range(steps + 1):
         for gauge in range(gauges):
             value = values[step, gauge] if step < steps else 0.0
-            if np.isnan(value) or value == held[gauge] == 0:
+            if np.isnan(value) or value == current[gauge] == 0:
                 continue
-            if value != held[gauge]:
-                if held[gauge] > 0 and count[gauge] >= least:
+            if value != current[gauge]:
+                if current[gauge] > 0 and count[gauge] >= least:
                     runs.append((gauge, first[gauge], last[gauge]))
-                held[gauge], first[gauge], count[gauge] = value, step, 0
+                current[gauge], first[gauge], count[gauge] = value, step, 0
             last[gauge] = step
             count[gauge] += 1
     return runs

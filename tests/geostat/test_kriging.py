@@ -1,10 +1,19 @@
+import numba
 import numpy as np
 import pytest
 from pykrige import OrdinaryKriging, UniversalKriging
 from scipy.spatial.distance import cdist
 
-from radcop_dask.geostat.kriging import Drift, krige_points
-from radcop_dask.geostat.neighbours import inverse_distance_mean
+from radcop_dask.geostat.kriging import (
+    Drift,
+    factorise_system,
+    krige_points,
+    new_system,
+    ordinary_terms,
+    ordinary_variance,
+    simple_variance,
+    solve_weights,
+)
 from radcop_dask.geostat.variogram import DEFAULT_VARIOGRAM, Variogram, fit_variogram
 
 VARIOGRAM = Variogram(nugget=0.2, scale_km=15.0)
@@ -38,6 +47,42 @@ def pykrige(target, points, values, drift=None, own_drift=None):
         return np.ravel(OrdinaryKriging(*data).execute(*at))
     model = UniversalKriging(*data, drift_terms=["specified"], specified_drift=[drift])
     return np.ravel(model.execute(*at, specified_drift_arrays=[np.array([own_drift])]))
+
+
+@numba.njit
+def solved(covariances, to_target, earlier, start):
+    """Solve the system on the rows that it shares with an `earlier` one."""
+    count = len(to_target)
+    system = new_system(count + 2)
+    for matrix, first in ((earlier, 0), (covariances, start)):
+        for row in range(first, count):
+            system.target[row] = to_target[row]
+            for column in range(row + 1):
+                system.factor[row, column] = matrix[row, column]
+        factorise_system(system, first, count)
+    terms = ordinary_terms(system, count)
+    solve_weights(system, count, 0.0)
+    simple = system.weights[:count].copy(), simple_variance(system, count)
+    solve_weights(system, count, terms.multiplier)
+    return simple, (system.weights[:count], ordinary_variance(terms))
+
+
+@pytest.mark.parametrize(("count", "start"), [(1, 0), (12, 0), (12, 5), (16, 16)])
+def test_the_system_gives_the_weights_and_variances_of_the_kriging_equations(count, start):
+    rng = np.random.default_rng(count)
+    points = scattered(rng, count + 1)
+    covariances, to_target = correlations(points[1:]), correlations(points)[0, 1:].copy()
+    points[1 + start :] = scattered(rng, count - start)
+    simple, ordinary = solved(covariances, to_target, correlations(points[1:]), start)
+
+    weights = np.linalg.solve(covariances, to_target)
+    np.testing.assert_allclose(simple[0], weights, atol=1e-12)
+    assert simple[1] == pytest.approx(1 - weights @ to_target)
+    bordered = np.pad(covariances, (0, 1), constant_values=1)
+    bordered[-1, -1] = 0
+    weights = np.linalg.solve(bordered, np.r_[to_target, 1])
+    np.testing.assert_allclose(ordinary[0], weights[:-1], atol=1e-12)
+    assert ordinary[1] == pytest.approx(1 - weights @ np.r_[to_target, 1])
 
 
 @pytest.mark.parametrize("has_drift", [False, True])
@@ -77,12 +122,6 @@ def test_a_drift_that_hardly_varies_has_a_slope_of_one(at_gauges):
     problem = on_a_line(0, 0), on_a_line(1, 5, 9), np.array([[1, 2, 4]]), VARIOGRAM, 12
     expected = krige_points(*problem).mean[0, 0] + 5 - at_gauges[0]
     np.testing.assert_allclose(krige_points(*problem, drift).mean, [[expected, np.nan]], atol=1e-3)
-
-
-def test_inverse_distance_takes_the_nearest_reporting_gauges():
-    values = np.array([[np.nan, 5, 10, 99], [7, 5, 10, 99], [np.nan] * 4], np.float32)
-    means = inverse_distance_mean(ORIGIN, on_a_line(0, 1, 2, 3), values, 2)
-    np.testing.assert_allclose(means[:, 0], [6, 7, np.nan], rtol=1e-5)
 
 
 @pytest.mark.parametrize("has_drift", [False, True])

@@ -1,4 +1,4 @@
-"""What the nearest reporting gauges say about a place, by ordinary kriging without seams.
+"""Ordinary kriging from the nearest reporting gauges, tapered so that the field has no seams.
 
 A gauge's nugget grows without bound as it nears the edge of the neighbourhood. Its weight is thus
 0 at the moment another gauge takes its place.
@@ -7,11 +7,19 @@ A gauge's nugget grows without bound as it nears the edge of the neighbourhood. 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from radcop_dask.geostat.neighbours import distance
+from radcop_dask.geostat.cholesky import substitute_small
+from radcop_dask.geostat.kriging import (
+    KrigingSystem,
+    factorise_system,
+    new_system,
+    ordinary_terms,
+    ordinary_variance,
+    solve_weights,
+)
+from radcop_dask.geostat.neighbours import distance, nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, kernel
 
 # The last axis of the gauges' values, and of the kriged fields, which go on with four more.
 RAIN, CELL, BOX, THETA, WET, SCATTER, WET_SCATTER, TAPER = range(8)
@@ -19,7 +27,7 @@ FIELDS = 8
 
 NUGGET = 0.3
 _NEIGHBOURS = 12
-_CANDIDATES = 64  # One bit each, in the pattern of those that report.
+_CANDIDATES = 64  # One bit each in `_pattern`.
 _RANGE_IN_SPACINGS = 4.0
 _REACH_IN_SPACINGS, _LEAST_REACH_KM = 6.0, 60.0
 _SCATTER_PER_RAIN = 0.12
@@ -45,13 +53,9 @@ class Network(NamedTuple):
     def candidates(self, places: Floats | None = None) -> Candidates:
         """Find the gauges around places, or by default the other gauges around each gauge."""
         reach = max(_REACH_IN_SPACINGS * self.spacing, _LEAST_REACH_KM)
-        around = self.points if places is None else places
-        km, gauge = KDTree(self.points).query(around, _CANDIDATES, distance_upper_bound=reach)
-        limit = np.minimum(km[:, -1] + 1e-4, reach)
-        if places is None:  # Gauges at one position come in any order, so look for each itself.
-            km[gauge == np.arange(len(gauge))[:, None]] = np.inf
-            order = np.argsort(km, axis=1, kind="stable")
-            km, gauge = (np.take_along_axis(part, order, axis=1) for part in (km, gauge))
+        found = nearest(self.points if places is None else places, self.points, _CANDIDATES, reach)
+        limit = np.minimum(found.km[:, -1] + 1e-4, reach)
+        gauge, km = found.without(np.arange(len(self.points))) if places is None else found
         return Candidates(gauge.astype(np.int32), km.astype(np.float32), limit, places is None)
 
     def krige(self, values: Floats, candidates: Candidates) -> Floats:
@@ -67,19 +71,16 @@ def usual_spacing(points: Floats) -> float:
     sites = np.unique(points, axis=0)
     if len(sites) < 5:
         return 10.0
-    return max(float(np.median(KDTree(sites).query(sites, 5)[0][:, 4])), 1.0)
+    return max(float(np.median(nearest(sites, sites, 5).km[:, 4])), 1.0)
 
 
-class _Solution(NamedTuple):
-    """Room for one place's system.
+class _Workspace(NamedTuple):
+    """Room for one place. `ranks` are those of the candidates that report, and of the next one.
 
-    `factor` is the Cholesky factor with its diagonal inverted, and below it the whitened ones and
-    correlations with the place. `between` holds the candidates' correlations, as far as needed.
+    `between` and `to_place` cache the candidates' correlations, as far as they have been needed.
     """
 
     ranks: Integers
-    factor: Floats
-    weights: Floats
     whitened: Floats
     between: Floats
     to_place: Floats
@@ -89,111 +90,100 @@ class _Solution(NamedTuple):
 def _krige(
     values: Floats, points: Floats, nugget: Floats, length: float, near: Candidates, fields: Floats
 ) -> None:
-    room = _Solution(
-        np.empty(_NEIGHBOURS, np.int64),
-        np.empty((_NEIGHBOURS + 2, _NEIGHBOURS)),
-        np.empty(_NEIGHBOURS),
+    system = new_system(_NEIGHBOURS)
+    work = _Workspace(
+        np.empty(_NEIGHBOURS + 1, np.int64),
         np.empty(_NEIGHBOURS),
         np.empty((_CANDIDATES, _CANDIDATES)),
         np.empty(_CANDIDATES),
     )
+    ranks = work.ranks
     for place in range(len(near.limit)):
         gauges, km, limit = near.gauge[place], near.km[place], near.limit[place]
         solved, correlated, scatter_scale, precision = np.uint64(0), 0, 0.0, 0.0
         for step in range(len(values)):
             if near.are_gauges and np.isnan(values[step, place, RAIN]):
                 continue
-            count, edge, pattern, is_dry = _pick(values, step, gauges, km, limit, room.ranks)
-            if count == 0:
+            picked = pick_reporting(values[step, :, RAIN], gauges, km, limit, ranks)
+            if picked == 0:
                 continue
-            closeness = min(1.5 * (1 - km[room.ranks[0]] / limit), 1.0)
+            count = min(picked, _NEIGHBOURS)
+            closeness = min(1.5 * (1 - km[ranks[0]] / limit), 1.0)
             fields[step, place, TAPER] = closeness**2 * (3 - 2 * closeness)
-            if is_dry:
+            if _is_dry(values[step], gauges, ranks, count):
                 continue
+            pattern = _pattern(ranks, picked)
             if pattern != solved:
-                while correlated <= room.ranks[count - 1]:
-                    _correlate(room, correlated, gauges, km, points, length)
+                while correlated <= ranks[count - 1]:
+                    _correlate(work, correlated, gauges, km, points, length)
                     correlated += 1
-                scatter_scale, precision = _solve(room, count, edge, gauges, km, nugget)
+                edge = km[ranks[count]] + 1e-4 if picked > count else limit
+                scatter_scale, precision = _solve(system, work, count, edge, gauges, km, nugget)
                 solved = pattern
-            _weigh(room, count, values[step], gauges, scatter_scale, precision, fields[step, place])
+            out = fields[step, place]
+            _estimate(system, work, count, values[step], gauges, scatter_scale, precision, out)
 
 
-@helper
-def _pick(
-    values: Floats, step: int, gauges: Integers, km: Floats, limit: float, ranks: Integers
-) -> tuple[int, float, np.uint64, bool]:
-    """Note the ranks of the nearest reporting gauges.
-
-    Returns their number, the distance of the next one, their pattern, and whether all is dry.
-    """
-    count, pattern, total = 0, np.uint64(0), 0.0
-    for rank in range(_CANDIDATES):
-        if km[rank] >= limit:
-            break
-        gauge = gauges[rank]
-        if np.isnan(values[step, gauge, RAIN]):
-            continue
-        pattern |= np.uint64(1) << np.uint64(rank)
-        if count == _NEIGHBOURS:
-            return count, km[rank] + 1e-4, pattern, total == 0
-        total += values[step, gauge, RAIN] + values[step, gauge, BOX]
-        ranks[count] = rank
-        count += 1
-    return count, limit, pattern, total == 0
+@borrowing_helper
+def _is_dry(values: Floats, gauges: Integers, ranks: Integers, count: int) -> bool:
+    """Tell whether neither the gauges nor the radar around them have rain."""
+    for row in range(count):
+        gauge = np.uint64(gauges[np.uint64(ranks[row])])
+        if values[gauge, RAIN] + values[gauge, BOX] != 0:
+            return False
+    return True
 
 
-@helper
+@borrowing_helper
+def _pattern(ranks: Integers, count: int) -> np.uint64:
+    """Set one bit for each rank. The system stays solved while this pattern is the same."""
+    pattern = np.uint64(0)
+    for row in range(count):
+        pattern |= np.uint64(1) << np.uint64(ranks[row])
+    return pattern
+
+
+@borrowing_helper
 def _correlate(
-    room: _Solution, rank: int, gauges: Integers, km: Floats, points: Floats, length: float
+    work: _Workspace, rank: int, gauges: Integers, km: Floats, points: Floats, length: float
 ) -> None:
-    room.to_place[rank] = np.exp(-km[rank] / length)
+    work.to_place[rank] = np.exp(-km[rank] / length)
     for nearer in range(rank):
         apart = distance(points[gauges[rank]], points[gauges[nearer]])
-        room.between[rank, nearer] = np.exp(-apart / length)
+        work.between[rank, nearer] = np.exp(-apart / length)
 
 
-@helper
+@borrowing_helper
 def _solve(
-    room: _Solution, count: int, edge: float, gauges: Integers, km: Floats, nugget: Floats
+    system: KrigingSystem,
+    work: _Workspace,
+    count: int,
+    edge: float,
+    gauges: Integers,
+    km: Floats,
+    nugget: Floats,
 ) -> tuple[float, float]:
     """Find the weights. Returns what turns squares into a variance, and the mean's precision."""
-    factor, ranks, members = room.factor, room.ranks, 0.0
+    factor, ranks, effective_count = system.factor, work.ranks, 0.0
     for row in range(count):
         rank = ranks[row]
         taper, noise = (km[rank] / edge) ** 4, nugget[gauges[rank]]
         for column in range(row):
-            factor[row, column] = room.between[rank, ranks[column]]
-        factor[row, row] = 1 + noise + (noise + 1 - room.to_place[rank]) * taper**2 / (1 - taper)
-        factor[count, row], factor[count + 1, row] = 1.0, room.to_place[rank]
-        members += 1 - taper**4
-    for column in range(count):
-        for row in range(column, count + 2):
-            total = factor[row, column]
-            for k in range(column):
-                total -= factor[row, k] * factor[column, k]
-            is_diagonal = row == column
-            factor[row, column] = (
-                1 / np.sqrt(total) if is_diagonal else total * factor[column, column]
-            )
-    precision = covered = explained = 0.0
-    for row in range(count):
-        precision += factor[count, row] ** 2
-        covered += factor[count, row] * factor[count + 1, row]
-        explained += factor[count + 1, row] ** 2
-    to_mean = (1 - covered) / precision
-    for row in range(count - 1, -1, -1):
-        total = factor[count + 1, row] + to_mean * factor[count, row]
-        for k in range(row + 1, count):
-            total -= factor[k, row] * room.weights[k]
-        room.weights[row] = total * factor[row, row]
-    variance = min(1 - explained + to_mean**2 * precision, _MOST_VARIANCE)
-    return (variance + NUGGET) / max(members, 1.0), precision
+            factor[row, column] = work.between[rank, ranks[column]]
+        factor[row, row] = 1 + noise + (noise + 1 - work.to_place[rank]) * taper**2 / (1 - taper)
+        system.target[row] = work.to_place[rank]
+        effective_count += 1 - taper**4
+    factorise_system(system, 0, count)
+    terms = ordinary_terms(system, count)
+    solve_weights(system, count, terms.multiplier)
+    variance = min(ordinary_variance(terms), _MOST_VARIANCE)
+    return (variance + NUGGET) / max(effective_count, 1.0), terms.precision
 
 
-@helper
-def _weigh(
-    room: _Solution,
+@borrowing_helper
+def _estimate(
+    system: KrigingSystem,
+    work: _Workspace,
     count: int,
     values: Floats,
     gauges: Integers,
@@ -201,22 +191,21 @@ def _weigh(
     precision: float,
     out: Floats,
 ) -> None:
-    rain = cell = box = theta = wet = squares = level = 0.0
+    """Fill one place's fields at one step. The scatter is that of the gauges around their mean."""
+    rain = cell = box = theta = wet = squares = along_mean = 0.0
     for row in range(count):
-        gauge, weight = gauges[room.ranks[row]], room.weights[row]
-        root = float(values[gauge, RAIN])
-        rain += weight * root
-        wet += weight * (root > 0)
+        gauge, weight = gauges[work.ranks[row]], system.weights[row]
+        sqrt_rain = float(values[gauge, RAIN])
+        rain += weight * sqrt_rain
+        wet += weight * (sqrt_rain > 0)
         cell += weight * values[gauge, CELL]
         box += weight * values[gauge, BOX]
         theta += weight * values[gauge, THETA]
-        for column in range(row):
-            root -= room.factor[row, column] * room.whitened[column]
-        room.whitened[row] = root * room.factor[row, row]
-        squares += room.whitened[row] ** 2
-        level += room.whitened[row] * room.factor[count, row]
+        work.whitened[row] = substitute_small(system.factor, row, sqrt_rain, work.whitened)
+        squares += work.whitened[row] ** 2
+        along_mean += work.whitened[row] * system.ones[row]
     rain = max(rain, 0.0)
-    around_mean = max(squares - level**2 / precision, 0.0)
+    around_mean = max(squares - along_mean**2 / precision, 0.0)
     out[RAIN], out[CELL], out[BOX], out[THETA], out[WET] = rain, cell, box, theta, wet
     out[SCATTER] = np.sqrt((around_mean + _SCATTER_PER_RAIN * rain) * scatter_scale)
     out[WET_SCATTER] = np.sqrt(max(wet * (1 - wet), 0.0))

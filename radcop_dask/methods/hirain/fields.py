@@ -1,9 +1,11 @@
-"""From the posterior at the gauges to latent fields, probabilities and rain on the grid.
+"""From the posterior at the sites to latent fields, probabilities and rain on the grid.
 
-An unconditional field is drawn by the FFT, and kriging adds what makes it pass through the sites.
+For a member, an unconditional field is drawn by the FFT, and kriging adds what makes it pass
+through the sites. Its fields at all thresholds give rain classes, and these the gauges' depths.
 
-The latent field's mean is kriged exactly. Its spread about that mean, between the draws and within
-each, comes from the nearest sites alone, which spares a whole field for every draw.
+The probability of rain takes all the draws of a chain. The latent field's mean is kriged exactly.
+Its spread about that mean, between the draws and within each, comes from the nearest sites alone,
+which spares a whole field for every draw.
 """
 
 import math
@@ -11,19 +13,30 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from radcop_dask.geostat.cholesky import dot, factorise, multiply, row_of, solve, solve_transposed
+from radcop_dask.geostat.cholesky import multiply
+from radcop_dask.geostat.kriging import (
+    factorise_system,
+    new_system,
+    simple_variance,
+    solve_weights,
+    whiten,
+)
+from radcop_dask.geostat.neighbours import nearest
 from radcop_dask.geostat.random_fields import GaussianFields
-from radcop_dask.methods.hirain.sampler import Network, Posterior, weigh
+from radcop_dask.methods.hirain.sampler import Network, Posterior, solve_correlations
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import exp, kernel
 from radcop_dask.numerics.wet import lowest_wet
 
-# JOINED: The latent field on a whole lattice, given its values at the sites.
-
 _CACHE_BYTES = 128 * 2**20
+
+_NEIGHBOURS = 16
+_PLACES_AT_ONCE = 2**16
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+_EMPTY_CLASS_VALUES = 16
 
 
 class Noise(NamedTuple):
@@ -83,9 +96,9 @@ class LatentFields:
         """Return a field with `values` at the network's `nodes`, at one of the prior's ranges."""
         range_km = float(network.ranges[position])
         field = self.unconditional(noise, range_km) * np.float32(np.sqrt(variance))
-        misses = values - field[nodes[:, 0], nodes[:, 1]]
+        residuals = values - field[nodes[:, 0], nodes[:, 1]]
         weights, ones = multiply(
-            network.inverses[position], np.stack([misses, np.ones(len(nodes))])
+            network.inverses[position], np.stack([residuals, np.ones(len(nodes))])
         )
         level = weights.sum() / ones.sum()
         field += np.float32(level)
@@ -107,16 +120,16 @@ class LatentFields:
     def _tabulate(self, range_km: float) -> _Tables:
         (rows, columns), (down, across), reach = self._padded, self.spacing, self._diagonal
         edge = np.exp(-reach / range_km)
-        bend = edge * reach / (2 * range_km)
+        quadratic = edge * reach / (2 * range_km)
         # One quadrant of the periodic covariance: each lag, and its images beyond the far sides.
         quadrant = np.zeros((rows // 2 + 1, columns // 2 + 1))
         for y in (np.arange(rows // 2 + 1), rows - np.arange(rows // 2 + 1)):
             for x in (np.arange(columns // 2 + 1), columns - np.arange(columns // 2 + 1)):
                 near = np.ix_(y * down < reach, x * across < reach)
                 squares = (y[near[0]] * down) ** 2 + (x[near[1]] * across) ** 2
-                share = np.minimum(squares / reach**2, 1)
-                quadrant[near] += np.exp(-np.sqrt(share) * reach / range_km) - edge
-                quadrant[near] += bend * (share - 1)
+                relative_squares = np.minimum(squares / reach**2, 1)
+                quadrant[near] += np.exp(-np.sqrt(relative_squares) * reach / range_km) - edge
+                quadrant[near] += quadratic * (relative_squares - 1)
         power = np.maximum(scipy.fft.dctn(quadrant, 1), 0) / (rows * columns)
         power[:, 1:-1] /= 2  # The real transform mirrors these columns.
         amplitude = np.sqrt(power).astype(np.float32)
@@ -126,7 +139,7 @@ class LatentFields:
 
         y, x = np.arange(self.shape[0]) * down, np.arange(self.shape[1]) * across
         half = np.exp(-np.sqrt(y[:, None] ** 2 + x**2) / range_km).astype(np.float32)
-        return _Tables(fields, np.sqrt(2 * bend) / reach, np.hstack([half[:, :0:-1], half]))
+        return _Tables(fields, np.sqrt(2 * quadratic) / reach, np.hstack([half[:, :0:-1], half]))
 
 
 @kernel
@@ -140,132 +153,6 @@ def _add_shifted(field: Floats, correlations: Floats, nodes: Integers, weights: 
             weight = weights[site]
             for column in range(columns):
                 line[column] += weight * shifted[column]
-
-
-# JOINED: The posterior predictive probability of rain, from all the draws of a chain.
-
-_NEIGHBOURS = 16
-_BLOCK = 2**16
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-
-
-class Neighbourhoods(NamedTuple):
-    """Per place, its nearest `sites` with their simple kriging `weights` at one range."""
-
-    sites: Integers
-    weights: Floats
-    variances: Floats
-    range_km: float
-
-    @classmethod
-    def of(cls, places: Floats, network: Network) -> Self:
-        """Solve at the prior's likeliest range."""
-        count, tree = min(_NEIGHBOURS, len(network.points)), KDTree(network.points)
-        sites = np.empty((len(places), count), np.int16)
-        for start in range(0, len(places), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            # In the order of their numbers, so that neighbouring places share one system.
-            sites[block] = np.sort(tree.query(places[block], k=range(1, count + 1))[1])
-        range_km = float(network.ranges[network.priors.likeliest()])
-        return cls(sites, *_krige_locally(places, network.points, sites, range_km), range_km)
-
-
-def kriged_mean(
-    fields: LatentFields, network: Network, nodes: Integers, posterior: Posterior
-) -> Floats:
-    """Return the posterior mean of the latent field less its trend, on the whole lattice."""
-    positions = posterior.range_positions
-    weights = weigh(network, positions, posterior.residuals) / len(positions)
-    mean = np.zeros(fields.shape, np.float32)
-    for position in np.unique(positions):
-        summed = weights[positions == position].sum(0)
-        fields.add_kriged(mean, float(network.ranges[position]), nodes, summed)
-    return mean
-
-
-def predictive_probability(
-    mean: Floats, design: Floats, near: Neighbourhoods, network: Network, posterior: Posterior
-) -> Floats:
-    """Average the chance of rain over the draws, given `kriged_mean` and the design at places."""
-    draws = len(posterior.variances)
-    # Each draw takes one quantile of the kriging error, and its mirror image.
-    shuffled = np.argsort(np.arange(draws) * _GOLDEN_RATIO % 1)
-    errors = np.sqrt(posterior.variances) * ndtri(0.5 + (shuffled + 0.5) / (2 * draws))
-    by_draw = (
-        (posterior.residuals - posterior.residuals.mean(0)).T,
-        posterior.coefficients.T,
-        errors,
-        near.range_km / network.ranges[posterior.range_positions],
-    )
-    return _average(mean, design, near, *(np.ascontiguousarray(v, np.float32) for v in by_draw))
-
-
-@kernel
-def _krige_locally(
-    places: Floats, points: Floats, sites: Integers, range_km: float
-) -> tuple[Floats, Floats]:
-    count = sites.shape[1]
-    weights, variances = np.empty(sites.shape, np.float32), np.empty(len(sites), np.float32)
-    factor, vector = np.empty(count * (count + 1) // 2), np.empty(count)
-    y, x = np.full(count, np.nan), np.full(count, np.nan)
-    for place in range(len(places)):
-        is_same = True
-        for row, site in enumerate(sites[place]):
-            is_same &= y[row] == points[site, 0] and x[row] == points[site, 1]
-            y[row], x[row] = points[site, 0], points[site, 1]
-        if not is_same:
-            for row in range(count):
-                entries = row_of(factor, row)
-                for column in range(row + 1):
-                    squares = (y[row] - y[column]) ** 2 + (x[row] - x[column]) ** 2
-                    entries[column] = exp(-math.sqrt(squares) / range_km)
-            factorise(factor, count)
-        for row in range(count):
-            squares = (y[row] - places[place, 0]) ** 2 + (x[row] - places[place, 1]) ** 2
-            vector[row] = exp(-math.sqrt(squares) / range_km)
-        solve(factor, vector)
-        variances[place] = max(1 - dot(vector, vector, count), 0.0)
-        solve_transposed(factor, vector)
-        for row in range(count):
-            weights[place, row] = vector[row]
-    return weights, variances
-
-
-@kernel
-def _average(
-    mean: Floats,
-    design: Floats,
-    near: Neighbourhoods,
-    anomalies: Floats,
-    coefficients: Floats,
-    errors: Floats,
-    shortness: Floats,
-) -> Floats:
-    draws = len(errors)
-    probability, centre = np.empty(len(mean), np.float32), np.empty(draws, np.float32)
-    for place in range(len(mean)):
-        centre[:] = mean[place]
-        for term in range(len(design)):
-            value = design[term, place]
-            for draw in range(draws):
-                centre[draw] += value * coefficients[term, draw]
-        for rank in range(near.sites.shape[1]):
-            weight, at_site = near.weights[place, rank], anomalies[near.sites[place, rank]]
-            for draw in range(draws):
-                centre[draw] += weight * at_site[draw]
-        variance, total = near.variances[place], 0.0
-        for draw in range(draws):
-            # Near a site the variance is inverse to the range, and far from all it is 1.
-            scaled = shortness[draw] * variance
-            error = errors[draw] * math.sqrt(scaled / (1 - variance + scaled))
-            total += 1 / (1 + exp(error - centre[draw])) + 1 / (1 + exp(-error - centre[draw]))
-        probability[place] = total / (2 * draws)
-    return probability
-
-
-# JOINED: From one member's latent fields to rain classes, and to depths that the gauges measured.
-
-_EMPTY_CLASS_VALUES = 16
 
 
 def classify(rain: Floats, thresholds: Floats) -> Integers:
@@ -311,3 +198,118 @@ def nested_depths(margins: Floats, pools: list[Floats]) -> Floats:
         picks = (2 * np.arange(len(own)) + 1) * len(pool) // (2 * max(len(own), 1))
         depths[own[np.argsort(heights)]] = pool[picks]
     return depths
+
+
+class Neighbourhoods(NamedTuple):
+    """Per place, its nearest `sites` with their simple kriging `weights` at one range."""
+
+    sites: Integers
+    weights: Floats
+    variances: Floats
+    range_km: float
+
+    @classmethod
+    def of(cls, places: Floats, network: Network) -> Self:
+        """Solve at the prior's most probable range."""
+        count = min(_NEIGHBOURS, len(network.points))
+        sites = np.empty((len(places), count), np.int16)
+        for start in range(0, len(places), _PLACES_AT_ONCE):
+            block = slice(start, start + _PLACES_AT_ONCE)
+            # In the order of their numbers, so that neighbouring places share one system.
+            sites[block] = np.sort(nearest(places[block], network.points, count).gauge)
+        range_km = float(network.ranges[network.priors.likeliest()])
+        return cls(sites, *_krige_locally(places, network.points, sites, range_km), range_km)
+
+
+@kernel
+def _krige_locally(
+    places: Floats, points: Floats, sites: Integers, range_km: float
+) -> tuple[Floats, Floats]:
+    """Return the weights and variances of simple kriging with an exponential correlation."""
+    count = sites.shape[1]
+    weights, variances = np.empty(sites.shape, np.float32), np.empty(len(sites), np.float32)
+    system = new_system(count)
+    y, x = np.full(count, np.nan), np.full(count, np.nan)
+    for place in range(len(places)):
+        is_same = True
+        for row, site in enumerate(sites[place]):
+            is_same &= y[row] == points[site, 0] and x[row] == points[site, 1]
+            y[row], x[row] = points[site, 0], points[site, 1]
+        for row in range(count):
+            squares = (y[row] - places[place, 0]) ** 2 + (x[row] - places[place, 1]) ** 2
+            system.target[row] = exp(-math.sqrt(squares) / range_km)
+        if is_same:
+            whiten(system, count, system.target)
+        else:
+            for row in range(count):
+                for column in range(row + 1):
+                    squares = (y[row] - y[column]) ** 2 + (x[row] - x[column]) ** 2
+                    system.factor[row, column] = exp(-math.sqrt(squares) / range_km)
+            factorise_system(system, 0, count)
+        variances[place] = max(simple_variance(system, count), 0.0)
+        solve_weights(system, count, 0.0)
+        for row in range(count):
+            weights[place, row] = system.weights[row]
+    return weights, variances
+
+
+def kriged_mean(
+    fields: LatentFields, network: Network, nodes: Integers, posterior: Posterior
+) -> Floats:
+    """Return the posterior mean of the latent field less its trend, on the whole lattice."""
+    positions = posterior.range_positions
+    weights = solve_correlations(network, positions, posterior.residuals) / len(positions)
+    mean = np.zeros(fields.shape, np.float32)
+    for position in np.unique(positions):
+        summed = weights[positions == position].sum(0)
+        fields.add_kriged(mean, float(network.ranges[position]), nodes, summed)
+    return mean
+
+
+def predictive_probability(
+    mean: Floats, design: Floats, near: Neighbourhoods, network: Network, posterior: Posterior
+) -> Floats:
+    """Average the probability of rain over the draws, given `kriged_mean` and the design."""
+    draws = len(posterior.variances)
+    # Each draw takes one quantile of the kriging error, and its mirror image.
+    shuffled = np.argsort(np.arange(draws) * _GOLDEN_RATIO % 1)
+    errors = np.sqrt(posterior.variances) * ndtri(0.5 + (shuffled + 0.5) / (2 * draws))
+    by_draw = (
+        (posterior.residuals - posterior.residuals.mean(0)).T,
+        posterior.coefficients.T,
+        errors,
+        near.range_km / network.ranges[posterior.range_positions],
+    )
+    return _average(mean, design, near, *(np.ascontiguousarray(v, np.float32) for v in by_draw))
+
+
+@kernel
+def _average(
+    mean: Floats,
+    design: Floats,
+    near: Neighbourhoods,
+    anomalies: Floats,
+    coefficients: Floats,
+    errors: Floats,
+    range_ratios: Floats,
+) -> Floats:
+    draws = len(errors)
+    probability, centre = np.empty(len(mean), np.float32), np.empty(draws, np.float32)
+    for place in range(len(mean)):
+        centre[:] = mean[place]
+        for term in range(len(design)):
+            value = design[term, place]
+            for draw in range(draws):
+                centre[draw] += value * coefficients[term, draw]
+        for rank in range(near.sites.shape[1]):
+            weight, at_site = near.weights[place, rank], anomalies[near.sites[place, rank]]
+            for draw in range(draws):
+                centre[draw] += weight * at_site[draw]
+        variance, total = near.variances[place], 0.0
+        for draw in range(draws):
+            # Near a site the variance is inverse to the range, and far from all it is 1.
+            scaled = range_ratios[draw] * variance
+            error = errors[draw] * math.sqrt(scaled / (1 - variance + scaled))
+            total += 1 / (1 + exp(error - centre[draw])) + 1 / (1 + exp(-error - centre[draw]))
+        probability[place] = total / (2 * draws)
+    return probability
