@@ -98,12 +98,15 @@ def multiply(packed: Floats, vectors: Floats) -> Floats:
 @borrowing_helper
 def factorise_small_column(matrix: Floats, column: int, start: int, size: int) -> None:
     """Turn the next column of a lower triangle into that of `L`, in the rows from `start` on."""
+    inverse = matrix[column, column]  # Right already if the column is before `start`.
     for row in range(max(column, start), size):
         total = matrix[row, column]
         for k in range(column):
             total -= matrix[row, k] * matrix[column, k]
-        is_diagonal = row == column
-        matrix[row, column] = 1 / np.sqrt(total) if is_diagonal else total * matrix[column, column]
+        if row == column:
+            matrix[row, column] = inverse = 1 / np.sqrt(total)
+        else:
+            matrix[row, column] = total * inverse
 
 
 @borrowing_helper

@@ -125,7 +125,7 @@ def krige_points(
     neighbours: int,
     drift: Drift | None = None,
 ) -> Kriged:
-    """Krige `values (time, gauge)` to the targets. Points are as in `neighbours`.
+    """Krige `values (time, gauge)` to the targets. Points are Cartesian, in km.
 
     The sill is the generalised least-squares variance of the neighbours around their trend, so the
     variance is 0 where they agree, and NaN where there is only one. Where the neighbours cannot
@@ -156,10 +156,11 @@ def _krige(
     system = new_system(neighbours)
     rain, covariate = np.empty(neighbours), np.zeros(neighbours)
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges, km)
+        queue = queue_gauges(targets[target], gauges)
         solved[:] = -1
         for step in range(len(values)):
-            count = pick_reporting(values[step], near, km, np.inf, ranks)
+            ranked = len(gauges) - len(queue)
+            count = pick_reporting(values[step], near[:ranked], km, np.inf, ranks)
             if queue and count < neighbours:
                 count = pick_more(values[step], near, km, queue, ranks, count)
             own_drift = 0.0

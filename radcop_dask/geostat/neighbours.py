@@ -78,17 +78,15 @@ def pick_reporting(
 
 
 @helper
-def queue_gauges(target: Floats, gauges: Floats, km: Floats) -> _Queue:
-    """Queue all gauges by distance, equally distant ones by number, and start with no candidate.
+def queue_gauges(target: Floats, gauges: Floats) -> _Queue:
+    """Queue all gauges by distance, and equally distant ones by their number.
 
-    `km` will hold the candidates' distances. The queue serves searches without a reach, which must
-    find their gauges however many are missing. Asking `nearest` for ever more candidates is faster
-    while most gauges report, but up to 25 % slower in an outage, and orders ties differently.
+    The queue serves searches that must find their gauges however many are missing. Asking
+    `nearest` for ever more candidates is faster while most gauges report, but up to 25 % slower
+    in an outage, and orders ties differently.
     """
     queue = [(distance(target, gauges[gauge]), gauge) for gauge in range(len(gauges))]
     heapq.heapify(queue)
-    for rank in range(len(km)):
-        km[rank] = np.inf
     return queue
 
 
@@ -113,9 +111,10 @@ def inverse_distance_mean(
     near, km = np.empty(len(gauges), np.int64), np.empty(len(gauges))
     ranks = np.empty(neighbours, np.int64)
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges, km)
+        queue = queue_gauges(targets[target], gauges)
         for step in range(len(values)):
-            count = pick_reporting(values[step], near, km, np.inf, ranks)
+            ranked = len(gauges) - len(queue)
+            count = pick_reporting(values[step], near[:ranked], km, np.inf, ranks)
             if queue and count < neighbours:
                 count = pick_more(values[step], near, km, queue, ranks, count)
             total = weights = 0.0

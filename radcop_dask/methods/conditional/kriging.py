@@ -78,6 +78,7 @@ class _Workspace(NamedTuple):
     """Room for one place. `ranks` are those of the candidates that report, and of the next one.
 
     `between` and `to_place` cache the candidates' correlations, as far as they have been needed.
+    Ranks and gauges are unsigned in the inner loops, which spares the test for a negative index.
     """
 
     ranks: Integers
@@ -92,7 +93,7 @@ def _krige(
 ) -> None:
     system = new_system(_NEIGHBOURS)
     work = _Workspace(
-        np.empty(_NEIGHBOURS + 1, np.int64),
+        np.empty(_NEIGHBOURS + 1, np.uint32),
         np.empty(_NEIGHBOURS),
         np.empty((_CANDIDATES, _CANDIDATES)),
         np.empty(_CANDIDATES),
@@ -128,7 +129,7 @@ def _krige(
 def _is_dry(values: Floats, gauges: Integers, ranks: Integers, count: int) -> bool:
     """Tell whether neither the gauges nor the radar around them have rain."""
     for row in range(count):
-        gauge = np.uint64(gauges[np.uint64(ranks[row])])
+        gauge = np.uint64(gauges[ranks[row]])
         if values[gauge, RAIN] + values[gauge, BOX] != 0:
             return False
     return True
@@ -148,8 +149,9 @@ def _correlate(
     work: _Workspace, rank: int, gauges: Integers, km: Floats, points: Floats, length: float
 ) -> None:
     work.to_place[rank] = np.exp(-km[rank] / length)
+    point = points[gauges[rank]]
     for nearer in range(rank):
-        apart = distance(points[gauges[rank]], points[gauges[nearer]])
+        apart = distance(point, points[np.uint64(gauges[nearer])])
         work.between[rank, nearer] = np.exp(-apart / length)
 
 
@@ -194,7 +196,7 @@ def _estimate(
     """Fill one place's fields at one step. The scatter is that of the gauges around their mean."""
     rain = cell = box = theta = wet = squares = along_mean = 0.0
     for row in range(count):
-        gauge, weight = gauges[work.ranks[row]], system.weights[row]
+        gauge, weight = np.uint64(gauges[work.ranks[row]]), system.weights[row]
         sqrt_rain = float(values[gauge, RAIN])
         rain += weight * sqrt_rain
         wet += weight * (sqrt_rain > 0)
