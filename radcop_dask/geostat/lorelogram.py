@@ -29,7 +29,7 @@ class PointPairs(NamedTuple):
         distances = np.concatenate(rows, dtype=np.float32)
         return cls(distances, np.digitize(distances, _EDGES_KM).astype(np.uint8))
 
-    def tally(self, event: Mask, known: Mask) -> Floats:
+    def count_pairs(self, event: Mask, known: Mask) -> Floats:
         """Count the pairs of which both points are known."""
         return _count_pairs(self.distances, self.bins, event, known, np.zeros((4, BINS)))
 
@@ -48,7 +48,7 @@ class Lags(NamedTuple):
         shifts = np.array([(lag, 0) for lag in down] + [(0, lag) for lag in across]).reshape(-1, 2)
         return cls(shifts, (shifts * spacing).sum(1))
 
-    def tally(self, event: Mask, known: Mask) -> Floats:
+    def count_pairs(self, event: Mask, known: Mask) -> Floats:
         """Count the pairs of which both cells are known."""
         counts = np.zeros((4, BINS))
         for (down, across), distance in zip(self.shifts, self.distances, strict=True):

@@ -30,7 +30,7 @@ def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.array(words, np.uint64).view(np.uint32)))
 
 
-def some_of(count: int, most: int) -> Integers:
+def subsample(count: int, most: int) -> Integers:
     """Choose up to `most` indices at random: a stride could lock on to one hour or one gauge."""
     return np.sort(np.random.default_rng(0).permutation(count)[:most])
 

@@ -124,9 +124,9 @@ def _add(
     members, events, valid = map(np.ascontiguousarray, (members & valid, events & valid, valid))
     if len(scoring.windows):
         sums.fractions[:] += fraction_sums(members, events, scoring.windows)
-    sums.observed_pairs[:] += scoring.pairs.tally(events, valid)
+    sums.observed_pairs[:] += scoring.pairs.count_pairs(events, valid)
     for member in members:
-        sums.forecast_pairs[:] += scoring.pairs.tally(member, valid)
+        sums.forecast_pairs[:] += scoring.pairs.count_pairs(member, valid)
 
 
 def scores_of(sums: SkillSums, scoring: Scoring, climatology: Floats | None) -> xr.Dataset:

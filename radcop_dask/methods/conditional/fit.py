@@ -40,7 +40,7 @@ from radcop_dask.methods.settings import FitSettings, season_of_steps
 from radcop_dask.methods.theta.fit import Record, curves_at_gauges
 from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.random import some_of
+from radcop_dask.numerics.random import subsample
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import Aligned
 from radcop_dask.preprocess.geometry import gauge_points
@@ -163,7 +163,7 @@ def rainy_steps(rain: Floats, cell: Floats, threshold: float) -> Integers:
     """Choose a bounded number of the steps at which any gauge or its cell has rain."""
     has_rain = ~np.isnan(rain + cell) & ((rain > 0) | (cell >= lowest_wet(threshold)))
     steps = np.flatnonzero(has_rain.any(axis=1))
-    return steps[some_of(len(steps), _MOST_VALUES // rain.shape[1])]
+    return steps[subsample(len(steps), _MOST_VALUES // rain.shape[1])]
 
 
 def theta_at_gauges(
@@ -203,13 +203,13 @@ def _fit_parameters(
     )
     designs, *rest = zip(*training_rows, strict=True)
     target, theta, far_target, totals = map(np.concatenate, rest)
-    rows = some_of(len(target), _MOST_ROWS)
+    rows = subsample(len(target), _MOST_ROWS)
     coefficients = fit_coefficients(_rows_of(designs, rows), target[rows].astype(np.float64))
 
     # The volume factor is the gauges' total over that of the predicted means.
     estimated = sum(distribution_of(design, coefficients).mean().sum() for design in designs)
     volume = (_robust_total(*totals.sum(axis=0)) + _PRIOR_VALUES) / (estimated + _PRIOR_VALUES)
-    rows = some_of(len(theta), _MOST_ROWS)
+    rows = subsample(len(theta), _MOST_ROWS)
     far_shape = fit_far_shape(theta[rows].astype(np.float64), far_target[rows].astype(np.float64))
     regression = regression._replace(
         coefficients=coefficients, volume=float(volume), far_shape=far_shape

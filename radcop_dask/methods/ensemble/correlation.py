@@ -26,7 +26,7 @@ from radcop_dask.geostat.random_fields import GaussianFields
 from radcop_dask.methods.conditional.distribution import quantile_levels
 from radcop_dask.methods.theta.copulas.elliptical import Student
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.random import generator, some_of
+from radcop_dask.numerics.random import generator, subsample
 
 # Keeps one wild gauge from setting a correlation.
 _MOST_SCORE = 3.5
@@ -85,7 +85,7 @@ def pairs_of(points: Floats) -> GaugePairs:
     near = nearest(points, points, [1, *ranks]).gauge
     both = np.stack([np.repeat(np.arange(len(points)), near.shape[1]), near.ravel()], axis=1)
     both = np.unique(np.sort(both[both[:, 0] != both[:, 1]], axis=1), axis=0)
-    first, second = both[some_of(len(both), _MOST_PAIRS)].T
+    first, second = both[subsample(len(both), _MOST_PAIRS)].T
     return GaugePairs(first, second, np.linalg.norm(points[first] - points[second], axis=1))
 
 
@@ -95,7 +95,7 @@ def steps_for(pairs: GaugePairs, scores: Floats) -> Integers:
     fraction = np.isfinite(scores[steps]).mean() if len(steps) else 1
     # Where few gauges have a score, more steps are needed for as many pairs.
     most = _MOST_PAIR_VALUES / max(fraction, 0.2) / max(len(pairs.km), 1)
-    return steps[some_of(len(steps), int(most))]
+    return steps[subsample(len(steps), int(most))]
 
 
 class Moments(NamedTuple):
@@ -195,7 +195,7 @@ def _fit_fractions(
     )
 
 
-def far_share(km: Floats, spacing: float) -> Floats:
+def far_weight(km: Floats, spacing: float) -> Floats:
     """Return how much of a cell's noise is the radar's own error, by its distance from any gauge.
 
     Among the gauges, kriging has taken the error's large scales out. Away from them it has not.

@@ -14,7 +14,7 @@ from radcop_dask.engine.budget import block_values
 from radcop_dask.geostat.random_fields import GaussianFields
 from radcop_dask.io.steps import step_numbers
 from radcop_dask.methods.conditional.cubes import Conditioned
-from radcop_dask.methods.ensemble.correlation import Correlation, far_share, persistent_fields
+from radcop_dask.methods.ensemble.correlation import Correlation, far_weight, persistent_fields
 from radcop_dask.methods.ensemble.fit import EnsembleSettings, ErrorFit, NoiseFit, wet_only
 from radcop_dask.methods.ensemble.generators import GridNoise, Perturbation, rain_at_scores
 from radcop_dask.methods.theta.lookup import rounded
@@ -119,7 +119,7 @@ def _near_and_far_weights(grid: _Grid, spacing: float) -> Floats:
     """Return the weights of the near and far noise as `(2, y, x)`. Their squares add up to 1."""
     is_empty = np.ones(grid.shape, bool)
     is_empty.flat[list(grid.gauges)] = False
-    share = far_share(distance_transform_edt(is_empty, grid.spacing), spacing)
+    share = far_weight(distance_transform_edt(is_empty, grid.spacing), spacing)
     return np.sqrt([1 - share, share], dtype=np.float32)
 
 

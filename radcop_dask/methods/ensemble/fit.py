@@ -15,6 +15,7 @@ import xarray as xr
 from scipy.special import expit
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.geostat.neighbours import Nearest
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
 from radcop_dask.io.store.fingerprint import changed_settings
@@ -228,10 +229,7 @@ def fit_noise(predictor: GaugePredictor, sqrt_values: Floats, steps: Integers) -
 
 def _without_partners(others: Candidates, gauges: Integers, partners: Integers) -> Candidates:
     """Return the candidates of these gauges, each without its partner."""
-    gauge, km = others.gauge[gauges], others.km[gauges]
-    km[gauge == partners[:, None]] = np.inf
-    order = np.argsort(km, axis=1, kind="stable")
-    gauge, km = np.take_along_axis(gauge, order, 1), np.take_along_axis(km, order, 1)
+    gauge, km = Nearest(others.gauge[gauges], others.km[gauges]).without(partners)
     return Candidates(gauge, km, others.limit[gauges], False)
 
 

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtri, stdtrit
 from radcop_dask.geostat.random_fields import GaussianFields
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import kernel
-from radcop_dask.numerics.random import some_of
+from radcop_dask.numerics.random import subsample
 
 # Normal scores are clipped at a probability of 1 in 30,000. The gauges say nothing of the tail
 # beyond, and a large ensemble would reach it.
@@ -198,7 +198,7 @@ class Perturbation:
         noise, degrees = self._noise, self._degrees
         kriged_from = np.flatnonzero(radar > 0)
         if len(kriged_from) > _MOST_KRIGED_GAUGES:
-            kriged_from = kriged_from[some_of(len(kriged_from), _MOST_KRIGED_GAUGES)]
+            kriged_from = kriged_from[subsample(len(kriged_from), _MOST_KRIGED_GAUGES)]
         cells = cells[kriged_from]
         targets = self._latent(self._errors.levels(rain, radar)[kriged_from])
         matrix = noise.correlation_matrix(cells)

@@ -23,7 +23,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.steps import step_numbers
 from radcop_dask.io.store.opening import describe
 from radcop_dask.methods.conditional.fit import Trained, rainy_steps, train
-from radcop_dask.methods.ensemble.correlation import far_share
+from radcop_dask.methods.ensemble.correlation import far_weight
 from radcop_dask.methods.ensemble.fit import (
     EnsembleSettings,
     GaugePredictor,
@@ -39,7 +39,7 @@ from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
-from radcop_dask.numerics.random import generator, some_of
+from radcop_dask.numerics.random import generator, subsample
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.options import FOLDS, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Aligned, open_collocated
@@ -144,7 +144,7 @@ def validate_ensemble(
     observed, raw = periods.validation.gauges, periods.validation.at_gauges.values
     fold = all_folds.sel(station=observed["station"].values).values
     steps = rainy_steps(observed.values, raw, wet_threshold)
-    steps = steps[some_of(len(steps), max(_MOST_VALUES // (members * len(fold)), 1))]
+    steps = steps[subsample(len(steps), max(_MOST_VALUES // (members * len(fold)), 1))]
     sites = Sites.of(periods.validation, steps)
 
     scored = []
@@ -240,7 +240,7 @@ def _correlation(
     network, sqrt_values = trained.screened(wettest, settings.for_fit())
     predictor = GaugePredictor(regression, network, trained.climatology.at(*validation.centres))
     near, far, _ = fit_noise(predictor, sqrt_values, step_numbers(validation.gauges)[steps])
-    share = far_share(sites.km[:, sites.cell[~withheld]].min(axis=1), spacing)
+    share = far_weight(sites.km[:, sites.cell[~withheld]].min(axis=1), spacing)
     among_gauges = np.sqrt(np.outer(1 - share, 1 - share)) * near(sites.km)
     return among_gauges + np.sqrt(np.outer(share, share)) * far(sites.km)
 

@@ -81,7 +81,7 @@ def estimate_priors(points: Floats, wet: Floats) -> Priors | None:
 
 def _log_likelihoods(pairs: PointPairs, wet: Floats, ranges: Floats) -> Floats:
     """Return the composite log likelihood of one step's pairs, as `(variance, range)`."""
-    counts = pairs.tally(wet == 1, ~np.isnan(wet))
+    counts = pairs.count_pairs(wet == 1, ~np.isnan(wet))
     both, one, neither, summed = counts[:, counts[:3].sum(0) > 0]
     total = both + one + neither
     correlations = np.exp(-summed / total / ranges[:, None])
