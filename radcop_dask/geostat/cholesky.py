@@ -1,8 +1,7 @@
 """Cholesky factors `L`, and substitution with them.
 
 LAPACK is not used: its last bits depend on its number of threads, and a Markov chain magnifies
-them. The matrix of a whole network is packed, with the rows of its lower triangle end to end.
-The `small` functions serve the kriging of a dozen gauges, on a square array.
+them. A matrix is packed, with the rows of its lower triangle end to end.
 """
 
 import math
@@ -14,9 +13,15 @@ from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
 
 
 @helper
+def row_start(row: int) -> int:
+    """Return where a row begins. A `borrowing_helper` slices there, as it cannot call `row_of`."""
+    return row * (row + 1) // 2
+
+
+@helper
 def row_of(packed: Floats, row: int) -> Floats:
     """Return a row up to and with its diagonal entry."""
-    start = row * (row + 1) // 2
+    start = row_start(row)
     return packed[start : start + row + 1]
 
 
@@ -34,19 +39,31 @@ def factorise(packed: Floats, size: int) -> float:
     """Replace a symmetric matrix by its factor `L`, and return the log determinant of `L`."""
     log_determinant = 0.0
     for row in range(size):
-        entries = row_of(packed, row)
-        solve(packed, entries[:row])
-        entries[row] = math.sqrt(entries[row] - dot(entries, entries, row))
-        log_determinant += math.log(entries[row])
+        log_determinant += math.log(factorise_row(packed, row))
     return log_determinant
 
 
-@helper
+@borrowing_helper
+def factorise_row(packed: Floats, row: int) -> float:
+    """Turn one row into that of `L`, given the rows above, and return its diagonal entry."""
+    entries = packed[row_start(row) :]
+    solve(packed, entries[:row])
+    entries[row] = diagonal = math.sqrt(entries[row] - dot(entries, entries, row))
+    return diagonal
+
+
+@borrowing_helper
 def solve(factor: Floats, vector: Floats) -> None:
     """Replace `v` by the `x` of `L x = v`."""
     for row in range(len(vector)):
-        entries = row_of(factor, row)
-        vector[row] = (vector[row] - dot(entries, vector, row)) / entries[row]
+        substitute(factor, vector, row)
+
+
+@borrowing_helper
+def substitute(factor: Floats, vector: Floats, row: int) -> None:
+    """Do that for one entry, given those of `x` before it."""
+    entries = factor[row_start(row) :]
+    vector[row] = (vector[row] - dot(entries, vector, row)) / entries[row]
 
 
 @helper
@@ -90,38 +107,3 @@ def multiply(packed: Floats, vectors: Floats) -> Floats:
             for column in range(row):
                 product[column] += own * entries[column]
     return products
-
-
-# A small factor holds its diagonal inverted, so that substitution multiplies. Dividing row by row,
-# as above, makes the conditional method's kriging up to 45 % slower, and multiplying above would
-# change the last bits of every chain.
-@borrowing_helper
-def factorise_small_column(matrix: Floats, column: int, start: int, size: int) -> None:
-    """Turn the next column of a lower triangle into that of `L`, in the rows from `start` on."""
-    inverse = matrix[column, column]  # Right already if the column is before `start`.
-    for row in range(max(column, start), size):
-        total = matrix[row, column]
-        for k in range(column):
-            total -= matrix[row, k] * matrix[column, k]
-        if row == column:
-            matrix[row, column] = inverse = 1 / np.sqrt(total)
-        else:
-            matrix[row, column] = total * inverse
-
-
-@borrowing_helper
-def substitute_small(factor: Floats, row: int, value: float, solved: Floats) -> float:
-    """Return one entry of the `x` of `L x = v`, given that of `v` and the earlier ones of `x`."""
-    for column in range(row):
-        value -= factor[row, column] * solved[column]
-    return value * factor[row, row]
-
-
-@borrowing_helper
-def solve_small_transposed(factor: Floats, vector: Floats, size: int) -> None:
-    """Replace `v` by the `x` of `L' x = v`."""
-    for row in range(size - 1, -1, -1):
-        total = vector[row]
-        for later in range(row + 1, size):
-            total -= factor[later, row] * vector[later]
-        vector[row] = total * factor[row, row]

@@ -11,9 +11,11 @@ import numpy as np
 
 from radcop_dask.geostat.cholesky import (
     dot,
-    factorise_small_column,
-    solve_small_transposed,
-    substitute_small,
+    factorise_row,
+    row_start,
+    solve,
+    solve_transposed,
+    substitute,
 )
 from radcop_dask.geostat.neighbours import distance, pick_more, pick_reporting, queue_gauges
 from radcop_dask.geostat.variogram import Variogram, correlation
@@ -28,7 +30,7 @@ _MOST_SLOPE_VARIANCE = 4.0
 class KrigingSystem(NamedTuple):
     """Room for the system of one target. Its first `count` rows are in use, one for each gauge.
 
-    A model writes the gauges' covariances into the lower triangle of `factor`, and their
+    A model writes the gauges' covariances into the packed rows of `factor`, and their
     covariances with the target, whose variance is 1, into `target`. `factorise_system` turns
     these into `L`, and into the whitened `target` and `ones`.
     """
@@ -50,25 +52,25 @@ class OrdinaryTerms(NamedTuple):
 @helper
 def new_system(size: int) -> KrigingSystem:
     """Make room for up to `size` gauges."""
-    return KrigingSystem(np.empty((size, size)), np.empty(size), np.empty(size), np.empty(size))
+    packed = np.empty(size * (size + 1) // 2)
+    return KrigingSystem(packed, np.empty(size), np.empty(size), np.empty(size))
 
 
 @borrowing_helper
 def factorise_system(system: KrigingSystem, start: int, count: int) -> None:
     """Factorise and whiten the rows from `start` on. A row depends on the earlier ones only."""
     factor, ones, target, _ = system
-    for column in range(count):
-        factorise_small_column(factor, column, start, count)
-        if column >= start:
-            ones[column] = substitute_small(factor, column, 1.0, ones)
-            target[column] = substitute_small(factor, column, target[column], target)
+    for row in range(start, count):
+        factorise_row(factor, row)
+        ones[row] = 1.0
+        substitute(factor, ones, row)
+        substitute(factor, target, row)
 
 
 @borrowing_helper
 def whiten(system: KrigingSystem, count: int, vector: Floats) -> None:
     """Replace `v` by `L⁻¹ v`."""
-    for row in range(count):
-        vector[row] = substitute_small(system.factor, row, vector[row], vector)
+    solve(system.factor, vector[:count])
 
 
 @borrowing_helper
@@ -96,11 +98,17 @@ def ordinary_variance(terms: OrdinaryTerms) -> float:
 
 
 @borrowing_helper
-def solve_weights(system: KrigingSystem, count: int, multiplier: float) -> None:
-    """Set the weights: those of ordinary kriging, or with a multiplier of 0 of simple kriging."""
+def whitened_weights(system: KrigingSystem, count: int, multiplier: float) -> None:
+    """Set `weights` to `L'` times the kriging weights. A multiplier of 0 is simple kriging."""
     for row in range(count):
         system.weights[row] = system.target[row] + multiplier * system.ones[row]
-    solve_small_transposed(system.factor, system.weights, count)
+
+
+@helper
+def solve_weights(system: KrigingSystem, count: int, multiplier: float) -> None:
+    """Set the weights: those of ordinary kriging, or with a multiplier of 0 of simple kriging."""
+    whitened_weights(system, count, multiplier)
+    solve_transposed(system.factor, system.weights[:count])
 
 
 class Kriged(NamedTuple):
@@ -209,10 +217,11 @@ def _update(
     solved[count:] = -1
     for row in range(start, count):
         solved[row], gauge = ranks[row], gauges[near[ranks[row]]]
+        entries = system.factor[row_start(row) :]
         for column in range(row):
             apart = distance(gauge, gauges[near[ranks[column]]])
-            system.factor[row, column] = correlation(variogram, apart)
-        system.factor[row, row], system.target[row] = 1.0, correlation(variogram, km[ranks[row]])
+            entries[column] = correlation(variogram, apart)
+        entries[row], system.target[row] = 1.0, correlation(variogram, km[ranks[row]])
     factorise_system(system, start, count)
 
 
@@ -221,8 +230,8 @@ def _estimate(
     system: KrigingSystem, count: int, rain: Floats, drift: Floats, own_drift: float
 ) -> tuple[float, float]:
     """Krige the rain, and add the slope times what kriging the drift misses at the target."""
-    terms = ordinary_terms(system, count)
-    variance, precision = ordinary_variance(terms), terms.precision
+    variance = ordinary_variance(ordinary_terms(system, count))
+    precision = dot(system.ones, system.ones, count)
     mean = _ordinary(system, count, precision, rain)
     missed = own_drift - _ordinary(system, count, precision, drift)
     spread, covariation = dot(drift, drift, count), dot(drift, rain, count)

@@ -19,28 +19,11 @@ def by_packed_factor(packed, vector):
     return log_determinant
 
 
-@numba.njit
-def by_small_factor(square, vector):
-    for row in range(len(vector)):
-        cholesky.factorise_small_column(square, row, 0, len(vector))
-        vector[row] = cholesky.substitute_small(square, row, vector[row], vector)
-    cholesky.solve_small_transposed(square, vector, len(vector))
-
-
 def test_a_packed_factor_and_its_solution_equal_lapacks(matrix):
     lower, vector = np.tril_indices(len(matrix)), np.cos(np.arange(len(matrix)))
     packed, solution = matrix[lower], vector.copy()
     assert 2 * by_packed_factor(packed, solution) == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(packed, np.linalg.cholesky(matrix)[lower], atol=1e-12)
-    np.testing.assert_allclose(solution, np.linalg.solve(matrix, vector), atol=1e-12)
-
-
-def test_a_small_factor_and_its_solution_equal_lapacks(matrix):
-    vector, expected = np.cos(np.arange(len(matrix))), np.linalg.cholesky(matrix)
-    np.fill_diagonal(expected, 1 / expected.diagonal())
-    factor, solution = np.tril(matrix), vector.copy()
-    by_small_factor(factor, solution)
-    np.testing.assert_allclose(factor, expected, atol=1e-12)
     np.testing.assert_allclose(solution, np.linalg.solve(matrix, vector), atol=1e-12)
 
 

@@ -4,6 +4,7 @@ import pytest
 from pykrige import OrdinaryKriging, UniversalKriging
 from scipy.spatial.distance import cdist
 
+from radcop_dask.geostat.cholesky import row_of
 from radcop_dask.geostat.kriging import (
     Drift,
     factorise_system,
@@ -58,7 +59,7 @@ def solved(covariances, to_target, earlier, start):
         for row in range(first, count):
             system.target[row] = to_target[row]
             for column in range(row + 1):
-                system.factor[row, column] = matrix[row, column]
+                row_of(system.factor, row)[column] = matrix[row, column]
         factorise_system(system, first, count)
     terms = ordinary_terms(system, count)
     solve_weights(system, count, 0.0)

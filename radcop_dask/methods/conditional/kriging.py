@@ -8,14 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.geostat.cholesky import substitute_small
 from radcop_dask.geostat.kriging import (
     KrigingSystem,
-    factorise_system,
-    new_system,
     ordinary_terms,
     ordinary_variance,
-    solve_weights,
+    whitened_weights,
 )
 from radcop_dask.geostat.neighbours import distance, nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
@@ -91,7 +88,10 @@ class _Workspace(NamedTuple):
 def _krige(
     values: Floats, points: Floats, nugget: Floats, length: float, near: Candidates, fields: Floats
 ) -> None:
-    system = new_system(_NEIGHBOURS)
+    factor = np.empty((_NEIGHBOURS, _NEIGHBOURS))
+    system = KrigingSystem(
+        factor, np.empty(_NEIGHBOURS), np.empty(_NEIGHBOURS), np.empty(_NEIGHBOURS)
+    )
     work = _Workspace(
         np.empty(_NEIGHBOURS + 1, np.uint32),
         np.empty(_NEIGHBOURS),
@@ -175,9 +175,10 @@ def _solve(
         factor[row, row] = 1 + noise + (noise + 1 - work.to_place[rank]) * taper**2 / (1 - taper)
         system.target[row] = work.to_place[rank]
         effective_count += 1 - taper**4
-    factorise_system(system, 0, count)
+    _factorise(system, count)
     terms = ordinary_terms(system, count)
-    solve_weights(system, count, terms.multiplier)
+    whitened_weights(system, count, terms.multiplier)
+    _solve_transposed(factor, system.weights, count)
     variance = min(ordinary_variance(terms), _MOST_VARIANCE)
     return (variance + NUGGET) / max(effective_count, 1.0), terms.precision
 
@@ -203,7 +204,7 @@ def _estimate(
         cell += weight * values[gauge, CELL]
         box += weight * values[gauge, BOX]
         theta += weight * values[gauge, THETA]
-        work.whitened[row] = substitute_small(system.factor, row, sqrt_rain, work.whitened)
+        work.whitened[row] = _substitute(system.factor, row, sqrt_rain, work.whitened)
         squares += work.whitened[row] ** 2
         along_mean += work.whitened[row] * system.ones[row]
     rain = max(rain, 0.0)
@@ -211,3 +212,42 @@ def _estimate(
     out[RAIN], out[CELL], out[BOX], out[THETA], out[WET] = rain, cell, box, theta, wet
     out[SCATTER] = np.sqrt((around_mean + _SCATTER_PER_RAIN * rain) * scatter_scale)
     out[WET_SCATTER] = np.sqrt(max(wet * (1 - wet), 0.0))
+
+
+# These three repeat `geostat.cholesky` on a square factor whose diagonal is inverted, so that
+# substitution multiplies. The shared solver divides, which makes this kriging up to 45 % slower,
+# and multiplying there would change the last bits of every Markov chain.
+@borrowing_helper
+def _factorise(system: KrigingSystem, count: int) -> None:
+    """Do what `factorise_system` does, column by column."""
+    factor, ones, target, _ = system
+    for column in range(count):
+        inverse = 0.0
+        for row in range(column, count):
+            total = factor[row, column]
+            for k in range(column):
+                total -= factor[row, k] * factor[column, k]
+            if row == column:
+                factor[row, column] = inverse = 1 / np.sqrt(total)
+            else:
+                factor[row, column] = total * inverse
+        ones[column] = _substitute(factor, column, 1.0, ones)
+        target[column] = _substitute(factor, column, target[column], target)
+
+
+@borrowing_helper
+def _substitute(factor: Floats, row: int, value: float, solved: Floats) -> float:
+    """Return one entry of the `x` of `L x = v`, given that of `v` and the earlier ones of `x`."""
+    for column in range(row):
+        value -= factor[row, column] * solved[column]
+    return value * factor[row, row]
+
+
+@borrowing_helper
+def _solve_transposed(factor: Floats, vector: Floats, size: int) -> None:
+    """Replace `v` by the `x` of `L' x = v`."""
+    for row in range(size - 1, -1, -1):
+        total = vector[row]
+        for later in range(row + 1, size):
+            total -= factor[later, row] * vector[later]
+        vector[row] = total * factor[row, row]

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import ndtri
 
-from radcop_dask.geostat.cholesky import multiply
+from radcop_dask.geostat.cholesky import multiply, row_of
 from radcop_dask.geostat.kriging import (
     factorise_system,
     new_system,
@@ -242,9 +242,10 @@ def _krige_locally(
             whiten(system, count, system.target)
         else:
             for row in range(count):
+                entries = row_of(system.factor, row)
                 for column in range(row + 1):
                     squares = (y[row] - y[column]) ** 2 + (x[row] - x[column]) ** 2
-                    system.factor[row, column] = exp(-math.sqrt(squares) / range_km)
+                    entries[column] = exp(-math.sqrt(squares) / range_km)
             factorise_system(system, 0, count)
         variances[place] = max(simple_variance(system, count), 0.0)
         solve_weights(system, count, 0.0)

@@ -1,7 +1,10 @@
+import numba
 import numpy as np
 import pytest
 from pykrige import OrdinaryKriging
 
+from radcop_dask.geostat.kriging import KrigingSystem
+from radcop_dask.methods.conditional import kriging
 from radcop_dask.methods.conditional.kriging import RAIN, TAPER, Network
 from radcop_dask.methods.conditional.regression import PRIOR, distribution_of, fit_coefficients
 
@@ -58,3 +61,21 @@ def test_known_coefficients_come_back_and_no_data_gives_the_prior():
     widened = np.r_[np.ones(7), np.full(4, 1.1)]
     np.testing.assert_allclose(fitted, true * widened, atol=0.07)
     assert fit_coefficients(design[:0], location[:0]) == pytest.approx(PRIOR * widened)
+
+
+@numba.njit
+def by_own_solver(system, vector):
+    kriging._factorise(system, len(vector))
+    kriging._solve_transposed(system.factor, system.target, len(vector))
+
+
+@pytest.mark.parametrize("size", [1, 5, 12])
+def test_its_own_factor_and_solution_equal_lapacks(size):
+    columns = np.random.default_rng(0).normal(size=(size, 2 * size))
+    matrix, vector = columns @ columns.T, np.cos(np.arange(size))
+    expected = np.linalg.cholesky(matrix)
+    np.fill_diagonal(expected, 1 / expected.diagonal())
+    system = KrigingSystem(np.tril(matrix), np.empty(size), vector.copy(), np.empty(size))
+    by_own_solver(system, vector)
+    np.testing.assert_allclose(system.factor, expected, atol=1e-12)
+    np.testing.assert_allclose(system.target, np.linalg.solve(matrix, vector), atol=1e-12)
