@@ -14,7 +14,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, with_sources
 from radcop_dask.io.steps import EPOCH, describe_step, offset_of, step_of, to_step
 from radcop_dask.io.store.fingerprint import digest_of_loaded
-from radcop_dask.io.store.opening import CORRECTED, describe
+from radcop_dask.io.store.opening import CORRECTED_KIND, describe
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.cubes import Conditioned, conditional_cubes
@@ -166,7 +166,7 @@ def corrected_cube(
     radar, cubes, _, digests, removed = correction_of(radar, model, collocation, settings)
     corrected = label(cubes, radar, settings)
     options = asdict(settings_of(model)) | asdict(settings)
-    corrected.attrs = describe(CORRECTED, options, **digests) | removed
+    corrected.attrs = describe(CORRECTED_KIND, options, **digests) | removed
     sources = origins(radar, model.dataset, *([] if gauges is None else [gauges]))
     return with_sources(corrected, sources)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
@@ -20,8 +21,8 @@ from radcop_dask.io.store.fingerprint import (
     digest_of_loaded,
     fingerprint_of,
 )
-from radcop_dask.io.store.job import build_store
-from radcop_dask.io.store.opening import MODEL, check_store_output, describe
+from radcop_dask.io.store.job import build_store, other_work
+from radcop_dask.io.store.opening import MODEL_KIND, check_store_output, describe
 from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.fit import Trained, train
@@ -165,12 +166,20 @@ def fit_model(
         if plan:
             plan.write(dataset, group, partial_store)
 
-    check_store_output(store, overwrite=overwrite or reuse, inputs=inputs, kind=MODEL)
+    check_store_output(store, overwrite=overwrite or reuse, inputs=inputs, kind=MODEL_KIND)
     fingerprint = _fingerprint(collocation, settings, inputs)
     build_store(
-        store, fingerprint, fill, kind=MODEL, overwrite=overwrite, inputs=inputs, reuse=reuse
+        store, fingerprint, fill, kind=MODEL_KIND, overwrite=overwrite, inputs=inputs, reuse=reuse
     )
     return Model.open(store)
+
+
+def is_fitted_on(model: Model, controlled: Controlled) -> bool:
+    """Tell whether a model comes from this radar, by a sum over every value of every cell."""
+    radar, first_pass = controlled.collocation.radar, controlled.first_pass
+    found = RadarClimatology.of(radar, first_pass, controlled.blind).mean_sqrt
+    stored = RadarClimatology.read(model.dataset, qc=False).mean_sqrt
+    return bool(np.allclose(found, stored, rtol=1e-6, atol=0, equal_nan=True))
 
 
 def _fit_at_gauges(
@@ -185,7 +194,8 @@ def _fit_at_gauges(
         collocation, settings.wet_threshold, qc=settings.qc, staging=staging
     )
     if after_first_pass:
-        after_first_pass(controlled)
+        with other_work() if partial_store else nullcontext():
+            after_first_pass(controlled)
     aligned, blind, findings = controlled.aligned, controlled.blind, controlled.findings
     climatology = RadarClimatology.of(aligned.radar, controlled.first_pass, blind)
     del controlled  # The first pass's series are as large as the gauges'.
@@ -211,7 +221,7 @@ def _fingerprint(
     sample = collocation.radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
     digests = {"gauges": digest_of_loaded(collocation.given), "radar": digest_of(sample.values)}
     described = collocation.radar.to_dataset().assign_attrs(
-        describe(MODEL, asdict(settings), **digests)
+        describe(MODEL_KIND, asdict(settings), **digests)
     )
     return fingerprint_of(described, inputs)
 
@@ -224,7 +234,7 @@ def _template(
     grid = with_crs_of(radar, xr.Dataset(coords={dim: radar[dim].variable for dim in "yx"}))
     dataset = (plan.template() if plan else grid).assign(trained.variables(settings))
     dataset = dataset.assign_coords({key: gauges[key] for key in ("station", "lon", "lat")})
-    return dataset.assign_attrs(describe(MODEL, asdict(settings)) | _calibration_period(radar))
+    return dataset.assign_attrs(describe(MODEL_KIND, asdict(settings)) | _calibration_period(radar))
 
 
 def _calibration_period(radar: xr.DataArray) -> dict[str, str]:

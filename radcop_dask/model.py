@@ -12,7 +12,7 @@ from radcop_dask.errors import RadcopError, listed, unknown_station
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
 from radcop_dask.io.store.fingerprint import digest_of_loaded
-from radcop_dask.io.store.opening import MODEL, check_unchanged, open_store
+from radcop_dask.io.store.opening import MODEL_KIND, check_unchanged, open_store
 from radcop_dask.io.store.write import write
 from radcop_dask.methods.conditional.fit import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.settings import FitSettings
@@ -34,7 +34,7 @@ class Model(Summarised):
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
-        return cls(_require_complete(open_store(store, MODEL, CONDITIONAL_VARIABLES), store))
+        return cls(_require_complete(open_store(store, MODEL_KIND, CONDITIONAL_VARIABLES), store))
 
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""

@@ -4,6 +4,7 @@ The options of ensembles, downscaling and HIRAIN are in those methods' folders. 
 modules imports a numerical library, so that `radcop --help` answers at once.
 """
 
+import difflib
 import functools
 import inspect
 import math
@@ -137,7 +138,10 @@ def with_keywords(
 
         @functools.wraps(function)
         def call(*arguments: Arguments.args, **given: Arguments.kwargs) -> Result:
-            signature.bind(*arguments, **given)
+            for name in given.keys() - signature.parameters.keys():
+                similar = difflib.get_close_matches(name, signature.parameters, 1)
+                guess = f"; did you mean {similar[0]!r}?" if similar else ""
+                raise TypeError(f"{function.__name__}() has no keyword {name!r}{guess}")
             return function(*arguments, **(defaults | given))  # type: ignore[arg-type]
 
         call.__signature__ = signature  # type: ignore[attr-defined]
@@ -327,7 +331,7 @@ VALIDATION_START = Option("validation_start", None, "The first interval end to s
 VALIDATION_END = Option(
     "validation_end", None, "The last one. Without a calibration period, the rest is fitted."
 )
-BOOTSTRAP = count("bootstrap", 1000, "The resamples behind the intervals; 0 for none.", 100)
+BOOTSTRAP = count("bootstrap", 1000, "The resamples behind the intervals; 0 for none.", 0)
 BLOCK_STEPS = count("block_steps", None, "The steps in a resampled block; else a day.", 1)
 SCORING: Group = (FOLDS, SAMPLE, REFERENCE)
 SPLIT: Group = (CALIBRATION_START, CALIBRATION_END, VALIDATION_START, VALIDATION_END)
@@ -398,8 +402,9 @@ EXPORT: Group = (EXPORT_VARIABLE, TOTAL, TOTAL_COVERAGE, *SELECTION, BBOX)
 
 # The synthetic archive
 
-SHAPE = Option("shape", (100, 100), "Rows and columns of 1 km cells.", type=int)
-STEPS = Option("steps", 4416, "The number of hours.", type=int)
+# The limits are those of the demo, which must be large enough to fit on.
+SHAPE = count("shape", (100, 100), "Rows and columns of 1 km cells.", 10)
+STEPS = count("steps", 4416, "The number of hours.", 2)
 ARCHIVE_SEED = seed("Chooses the weather and the gauges.")
 DEMO: Group = (SHAPE, STEPS, ARCHIVE_SEED)
 

@@ -18,10 +18,10 @@ from radcop_dask.errors import (
 from radcop_dask.io.gauges.opening import GaugeSource, read_gauges
 from radcop_dask.io.outputs import check_output, check_outside, write_csv
 from radcop_dask.io.radar.opening import RadarSource, read_radar
-from radcop_dask.io.sources import Location, locate, put
+from radcop_dask.io.sources import Location, expand, locate, put, repeatable
 from radcop_dask.io.steps import CLEAN_NAME, describe_step, parse_step
 from radcop_dask.io.store.opening import (
-    CORRECTED,
+    CORRECTED_KIND,
     has_journal,
     open_cube,
 )
@@ -42,6 +42,7 @@ from radcop_dask.options import (
     FIT,
     GAUGE_READING,
     MIN_COVERAGE,
+    OVERWRITE,
     RADAR_READING,
     READING,
     RUN,
@@ -146,7 +147,7 @@ def open_radar_for(model: Model, radar: Radar, options: Values) -> xr.DataArray:
     if options["step"] and parse_step(options["step"]) != step:
         raise RadcopError(
             f"the model was fitted on steps of {describe_step(step)}; leave out ",
-            STEP.as_flag,
+            STEP,
             ", or fit a model at that step",
         )
     summed = on_model_step(_read_radar(radar, options), model, options["min_coverage"])
@@ -169,11 +170,13 @@ class Run:
     """The work of `run`, with its inputs open and all checked that needs no cluster."""
 
     def __init__(self, radar: Radar, gauges: Gauges, output: Location, options: Values) -> None:
+        OVERWRITE.check(options["overwrite"])
         check_outside(output, radar, gauges)
         self.fit = FitSettings.from_options(**pick(options, FIT))
         self.correction = CorrectionSettings.from_options(
             self.fit, has_gauges=True, **pick(options, CORRECTION)
         )
+        radar = repeatable(radar)
         self.radar, self.gauges = open_inputs(radar, gauges, **pick(options, READING))
         self.collocation = collocate(self.radar, self.gauges).warn_of_outside()
         season_of_steps(self.radar, self.fit.seasons)
@@ -183,8 +186,12 @@ class Run:
             self.fit,
             **pick(options, THETA_ESTIMATE, SCORING),
         )
-        self._overwrite = options["overwrite"]
-        self.outputs = RunOutputs.checked(output, self._validation.sources, self._overwrite)
+        overwrite = options["overwrite"]
+        self.outputs = RunOutputs.checked(output, self._validation.sources, overwrite)
+        # Only files prove that finished stores are from the same radar, and need no replacing.
+        are_trusted = not overwrite or all(isinstance(item, str) for item in expand(radar))
+        reuse = self.outputs.are_unfinished and are_trusted
+        self._write_modes = {"overwrite": overwrite, "reuse": reuse}
 
     def execute(self, on_scored: Callable[[Validation], object] = lambda _: None) -> RunResult:
         """Write the results. `on_scored` gets the validation as soon as there is one."""
@@ -193,17 +200,16 @@ class Run:
         from radcop_dask.reporting.page import render
 
         radar, gauges, outputs = self.radar, self.gauges, self.outputs
-        ways = {"overwrite": self._overwrite, "reuse": outputs.are_unfinished}
         with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
             if self.correction.method == CONDITIONAL:  # It does not rest on the theta maps.
                 warnings.simplefilter("ignore", SmallSampleWarning)
             model, validation = self._validation.run_with_fit(
-                on_scored, store=outputs.model, **ways
+                on_scored, store=outputs.model, **self._write_modes
             )
             warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.
             corrected = corrected_cube(radar, model, gauges, self.correction, self.collocation)
-        write_cube(corrected, outputs.corrected, **ways)
-        stored = open_cube(outputs.corrected, CORRECTED)
+        write_cube(corrected, outputs.corrected, **self._write_modes)
+        stored = open_cube(outputs.corrected, CORRECTED_KIND)
         page = render(gather(radar, gauges, model, stored, validation))
         write_csv(validation.scores, outputs.scores)
         put(*locate(outputs.report), page)
@@ -226,9 +232,9 @@ class RunOutputs(NamedTuple):
         scores, report = place("scores.csv", "report.html", overwrite=overwrite)
         # The scores follow the stores. A run that goes on keeps those, if they prove to be its own.
         has_scores = check_output(scores, overwrite=True)
-        goes_on = not has_scores or has_journal(posixpath.join(folder, "corrected.zarr"))
-        model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or goes_on)
-        return cls(model, corrected, scores, report, goes_on)
+        resumes = not has_scores or has_journal(posixpath.join(folder, "corrected.zarr"))
+        model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or resumes)
+        return cls(model, corrected, scores, report, resumes)
 
 
 def _read_radar(radar: Radar, options: Values) -> xr.DataArray:

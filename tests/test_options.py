@@ -22,7 +22,7 @@ def test_one_declaration_serves_the_keyword_and_the_flag():
     assert draw() == command.make_context("draw", []).params == {"tile_sides": 4}
     assert draw(tile_sides=5) == command.make_context("draw", ["--tile-sides", "5"]).params
     assert str(inspect.signature(draw)) == "(*, tile_sides=4)"
-    with pytest.raises(TypeError, match="tile_side"):
+    with pytest.raises(TypeError, match=r"draw.. has no keyword 'tile_side'.*mean 'tile_sides'"):
         draw(tile_side=5)
 
 

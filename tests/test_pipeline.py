@@ -59,6 +59,40 @@ def test_run_makes_one_first_pass_and_after_a_crash_keeps_its_model(archive, tmp
     assert "conditional" in set(result.validation.scores["method"])
 
 
+def stop_run(monkeypatch, where, error, *inputs, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr(f"radcop_dask.{where}", failing := Mock(side_effect=error))
+        with pytest.raises(type(error)) as caught:
+            rc.run(*inputs, folds=2, **options)
+    assert (caught.value, failing.call_count) == (error, 1)
+
+
+def test_finished_stores_do_not_pass_for_those_of_other_radar(archive, tmp_path, monkeypatch):
+    radar, gauges = archive.radar[:900].chunk(), archive.gauges
+    stop_run(monkeypatch, "reporting.page.render", KeyboardInterrupt(), radar, gauges, tmp_path)
+    other = radar.where(radar["x"] > radar["x"][0], 0)
+    refusal = pytest.raises(rc.RadcopError, match="fitted on other radar values")
+    with pytest.warns(rc.RadcopWarning, match="blind"), refusal:
+        rc.run(other, gauges, tmp_path, folds=2)
+    with pytest.warns(rc.RadcopWarning, match="blind"):
+        result = rc.run(other, gauges, tmp_path, folds=2, overwrite=True)
+    assert result.model.dataset["radar_blind"][:, 0].all()
+
+
+@pytest.mark.parametrize(
+    "error", [KeyboardInterrupt(), ConnectionResetError(), rc.RadcopError("no")]
+)
+def test_a_failed_validation_leaves_the_folder_as_it_was(archive, tmp_path, monkeypatch, error):
+    inputs = archive.radar[:900], archive.gauges, tmp_path
+    stop_run(monkeypatch, "verification.validation.estimate_by_fold", error, *inputs)
+    assert list(tmp_path.iterdir()) == []
+    stop_run(monkeypatch, "fitting.MapPlan", KeyboardInterrupt(), *inputs)
+    staged = sorted(tmp_path.rglob("*"))
+    assert any(path.name.startswith("radar-") for path in staged)
+    stop_run(monkeypatch, "verification.validation.estimate_by_fold", error, *inputs)
+    assert sorted(tmp_path.rglob("*")) == staged
+
+
 @pytest.mark.parametrize("name", ["correct", "fit", "validate", "krige", "run"])
 def test_inputs_are_normalised_once(name, archive, model, tmp_path, monkeypatch):
     radar, gauges = archive.radar[:900], archive.gauges
@@ -84,6 +118,7 @@ def test_inputs_are_normalised_once(name, archive, model, tmp_path, monkeypatch)
     ("options", "cause"),
     [
         ({"folds": 1}, "--folds"),
+        ({"overwrite": "no"}, "True or False"),
         ({"method": "best"}, "must be one of"),
         ({"min_pairs": 5000, "method": "maximum-theta"}, "too few wet pairs"),
     ],
@@ -120,8 +155,16 @@ def test_ingest_writes_appends_and_returns_the_store(tmp_path):
     rc.export(radar[2:], files / "later.nc")
     with pytest.raises(rc.RadcopError, match="overwrite"):
         rc.ingest(files, store)
-    xr.testing.assert_equal(rc.ingest(files, store, append=True), radar)
+    xr.testing.assert_equal(rc.ingest(files.glob("*"), store, append=True), radar)
     assert xr.open_zarr(store)["time_coverage"].values.tolist() == [1] * len(radar)
+
+
+def test_ingest_warns_of_what_it_skips_while_writing(tmp_path):
+    radar, store = rc.open_radar(small_archive()), tmp_path / "radar.zarr"
+    rc.ingest(radar, store)
+    with pytest.warns(rc.RadcopWarning, match="skipped.*the store has other values"):
+        kept = rc.ingest(radar.copy(data=2 * radar.data), store, append=True, skip_bad=True)
+    xr.testing.assert_equal(kept, radar)
 
 
 def test_estimates_read_no_rain(archive, model, monkeypatch):

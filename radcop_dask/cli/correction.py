@@ -58,12 +58,14 @@ def fit(job: "Job") -> None:
     from radcop_dask.cli.display import print_fitting, say
     from radcop_dask.fitting import estimate_collocated, fit_model
     from radcop_dask.io.sources import origins
-    from radcop_dask.io.store.opening import MODEL, check_store_output
+    from radcop_dask.io.store.opening import MODEL_KIND, check_store_output
     from radcop_dask.methods.settings import FitSettings
 
     settings, overwrite = FitSettings.from_options(**job.pick(options.FIT)), job["overwrite"]
     radar, gauges, collocation = job.open_collocated()
-    check_store_output(job.output, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL)
+    check_store_output(
+        job.output, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL_KIND
+    )
     inputs = {"Radar": radar, "Gauges": gauges}
     if job.is_dry:
         print_fitting(estimate_collocated(collocation, settings), inputs)

@@ -111,12 +111,12 @@ class _ModelSource:
         """Refuse a place for the model that may not be written, or overlaps the other output."""
         from radcop_dask.io.outputs import check_output
         from radcop_dask.io.sources import origins
-        from radcop_dask.io.store.opening import DOWNSCALING, check_store_output
+        from radcop_dask.io.store.opening import DOWNSCALING_KIND, check_store_output
 
         if not (store := self._job["save_model"]):
             return
         inputs, overwrite = origins(self.cube, self.model.dataset), self._job["overwrite"]
-        check_store_output(store, overwrite=overwrite, inputs=inputs, kind=DOWNSCALING)
+        check_store_output(store, overwrite=overwrite, inputs=inputs, kind=DOWNSCALING_KIND)
         try:
             check_output(store, overwrite=True, inputs=[other_output])
         except RadcopError as error:

@@ -27,7 +27,7 @@ def ingest(job: "Job") -> None:
     from radcop_dask.cli.display import describe_inputs, print_writing, say
     from radcop_dask.io.ingest import COVERAGE, SKIPPED, check_ingest_output, plan_ingest
 
-    check_ingest_output(job["radar"], job.output, **job.ways)
+    check_ingest_output(job["radar"], job.output, **job.write_modes)
     if job.is_dry:
         plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
         print_writing(plan.cube, {"Radar": plan.cube["precipitation"]}, plan.chunks)
@@ -35,7 +35,7 @@ def ingest(job: "Job") -> None:
     with job.working():  # The workers read the headers too.
         plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
         describe_inputs({"Radar": plan.cube["precipitation"]})
-        written = plan.write(job.output, **job.ways)
+        written = plan.write(job.output, **job.write_modes)
     if missing := int((plan.cube[COVERAGE] < 1).sum()):
         say(f"{missing} steps lack files; the variable {COVERAGE} tells which")
     if reasons := list(dict.fromkeys(entry["reason"] for entry in plan.skipped.entries)):
@@ -74,10 +74,10 @@ def check(job: "Job") -> None:
 def export(job: "Job") -> None:
     """Write fields, totals or theta maps as GeoTIFF or NetCDF."""
     from radcop_dask.cli.display import say
-    from radcop_dask.io.store.opening import MODEL, attributes_of
+    from radcop_dask.io.store.opening import MODEL_KIND, attributes_of
 
     data, station = job["store"], job["station"]
-    shows_theta = attributes_of(data).get("radcop_kind") == MODEL and not job["variable"]
+    shows_theta = attributes_of(data).get("radcop_kind") == MODEL_KIND and not job["variable"]
     if station is not None and not shows_theta:
         raise RadcopError(
             _THETA_STATION.as_flag,

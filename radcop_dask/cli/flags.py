@@ -113,6 +113,10 @@ def _name_columns(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
     return named or None
 
 
+def _within_limits(option: Option[Any]) -> click.IntRange:
+    return click.IntRange(min=int(option.limits[0]))
+
+
 # What click must know of the few options that are not spelled as their type says.
 _OWN_SYNTAX: dict[Option[Any], dict[str, Any]] = {
     options.GAUGE_COLUMNS: {"callback": lambda _, __, texts: _name_columns(texts)},
@@ -122,9 +126,9 @@ _OWN_SYNTAX: dict[Option[Any], dict[str, Any]] = {
         "type": str,
         "callback": lambda _, __, text: int(text) if text.isdecimal() else text,
     },
-    options.SHAPE: {"nargs": 2, "type": click.IntRange(min=10)},
-    options.STEPS: {"type": click.IntRange(min=2)},
-    options.WORKERS: {"type": click.IntRange(min=1)},
+    options.SHAPE: {"nargs": 2, "type": _within_limits(options.SHAPE)},
+    options.STEPS: {"type": _within_limits(options.STEPS)},
+    options.WORKERS: {"type": _within_limits(options.WORKERS)},
 }
 
 

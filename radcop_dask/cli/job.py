@@ -38,7 +38,7 @@ class Job:
         self.values = values
         self.output: str = values.get("output", "")
         self.is_dry: bool = values.get("dry_run", False)
-        self.ways = {"overwrite": values["overwrite"], "append": values.get("append", False)}
+        self.write_modes = {"overwrite": values["overwrite"], "append": values.get("append", False)}
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
@@ -74,7 +74,7 @@ class Job:
 
     def check_cube(self, *inputs: str | Loaded) -> None:
         """Refuse an output store that may not be written."""
-        check_cube_output(self.output, origins(*inputs), **self.ways)
+        check_cube_output(self.output, origins(*inputs), **self.write_modes)
 
     def in_folder(self, names: Sequence[str], *inputs: str | Loaded) -> list[str]:
         """Return the places of these results in the output folder, having checked each."""
@@ -107,14 +107,14 @@ class Job:
             print_writing(cube, inputs)
             return
         with self.working(**inputs):
-            written = write_cube(fitted() if fitted else cube, self.output, **self.ways)
+            written = write_cube(fitted() if fitted else cube, self.output, **self.write_modes)
         self.say_written(written)
 
     def say_written(self, written: Appended) -> None:
         """Say what became of the output."""
         added, rewritten, kept = written
         counts = f": {added} steps added, {rewritten} filled in, {kept} already there"
-        say(f"Wrote {self.output}{counts if self.ways['append'] else ''}")
+        say(f"Wrote {self.output}{counts if self.write_modes['append'] else ''}")
 
     def _refuse_folders_of_results(self) -> None:
         for name, result in _IN_FOLDER.items():

@@ -78,7 +78,7 @@ def connect(
             return
         if workers is not None or memory_limit is not None:
             raise RadcopError(
-                *(options.WORKERS.as_flag, " and ", options.MEMORY_LIMIT.as_flag),
+                *(options.WORKERS, " and ", options.MEMORY_LIMIT),
                 *(" size a local cluster; leave them out with ", options.SCHEDULER.as_flag),
             )
         try:
@@ -87,7 +87,7 @@ def connect(
             raise RadcopError(
                 f"no Dask scheduler answers at {scheduler}; check the address, such as "
                 "tcp://host:8786, or leave out ",
-                options.SCHEDULER.as_flag,
+                options.SCHEDULER,
             ) from error
         if not client.nthreads():
             message = f"the scheduler at {scheduler} has no workers yet; waiting for the first"
@@ -133,19 +133,19 @@ def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
     count = workers or max(1, min(dask.system.CPU_COUNT, MEMORY_LIMIT // _SMALL_MEMORY))
     try:
         memory = dask.utils.parse_bytes(memory_limit or MEMORY_LIMIT // count)
-    except ValueError as error:
+    except (AttributeError, ValueError) as error:
         raise RadcopError(
-            options.MEMORY_LIMIT.as_flag, f" {memory_limit} is not a size; write it like 4GiB"
+            options.MEMORY_LIMIT, f" is {memory_limit}, which is not a size; write it like 4GiB"
         ) from error
     if memory_limit is not None and memory < _LEAST_MEMORY:
         raise RadcopError(
-            options.MEMORY_LIMIT.as_flag,
-            f" {memory_limit} is less than a worker needs; give it 1GiB or more",
+            options.MEMORY_LIMIT,
+            f" is {memory_limit}, less than a worker needs; give it 1GiB or more",
         )
     if count > 1 and memory < _LEAST_MEMORY:
         raise RadcopError(
-            options.WORKERS.as_flag,
-            f" {count} leaves each {memory // MIB} MiB of this machine's memory, and one "
+            options.WORKERS,
+            f" is {count}, which leaves each {memory // MIB} MiB of this machine's memory, and one "
             "needs 1 GiB; start fewer",
         )
     return Workers(count, 1, min(memory, MEMORY_LIMIT))

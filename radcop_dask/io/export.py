@@ -42,7 +42,7 @@ from radcop_dask.io.steps import (
 from radcop_dask.io.store.opening import (
     APPENDS,
     FINGERPRINT,
-    MODEL,
+    MODEL_KIND,
     REWRITES,
     attributes_of,
     open_cube,
@@ -239,7 +239,7 @@ def _open_maps(
         dataset, variable = open_radar(data, variable=variable).to_dataset(), None
     dataset = dataset.set_coords({"spatial_ref"} & dataset.variables.keys())
     names = [str(k) for k, v in dataset.data_vars.items() if {"y", "x"} <= set(v.dims)]
-    if dataset.attrs.get("radcop_kind") == MODEL and variable is None:
+    if dataset.attrs.get("radcop_kind") == MODEL_KIND and variable is None:
         raise RadcopError("a model is no map; export its max_theta or a station's theta_map")
     if not names or not {"x", "y"} <= dataset.coords.keys() or dataset.rio.crs is None:
         raise RadcopError("the data have no axes y and x with a CRS; open them with open_radar")

@@ -16,14 +16,14 @@ from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 from radcop_dask.io.outputs import check_outside
 from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_archive
-from radcop_dask.io.sources import Location, expand, origins, with_sources
+from radcop_dask.io.sources import Location, expand, origins, repeatable, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
 from radcop_dask.io.store.append import Appended
 from radcop_dask.io.store.opening import describe, open_cube
 from radcop_dask.io.store.write import check_cube_output, is_appended_to, write_cube
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import APPEND, INGEST, OVERWRITE, SKIP_BAD, pick, with_keywords
+from radcop_dask.options import APPEND, INGEST, OVERWRITE, SKIP_BAD, check_all, pick, with_keywords
 
 # An attribute: the files that were left out, and why.
 SKIPPED = "radcop_skipped"
@@ -67,14 +67,17 @@ def ingest(
     xarray.DataArray
         All the radar in the store, as `open_radar` returns it.
     """
-    ways = pick(options, (OVERWRITE, APPEND))
-    check_ingest_output(radar, store, **ways)
+    check_all(options, (OVERWRITE, APPEND, SKIP_BAD))
+    write_modes = pick(options, (OVERWRITE, APPEND))
+    radar = repeatable(radar)
+    check_ingest_output(radar, store, **write_modes)
     plan = plan_ingest(radar, store, **options)
-    known = len(plan.skipped.entries)
-    plan.write(store, **ways)
-    # Opening has warned of the files whose headers are bad, but these failed while being read.
-    if late := plan.skipped.entries[known:]:
-        message = f"{len(late)} more bad files are skipped, first: {late[0]['reason']}"
+    known = list(plan.skipped.entries)  # Opening has warned of the files whose headers are bad.
+    plan.write(store, **write_modes)
+    reasons = [entry["reason"] for entry in plan.skipped.entries if entry not in known]
+    if reasons := list(dict.fromkeys(reasons)):
+        more = f", and {len(reasons) - 1} more" if reasons[1:] else ""
+        message = f"skipped, and listed in the store's attribute {SKIPPED}: {reasons[0]}{more}"
         warnings.warn(message, RadcopWarning, stacklevel=3)
     return open_radar(store)
 

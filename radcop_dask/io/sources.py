@@ -31,7 +31,7 @@ Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 # An encoding of coordinates, and an attribute of stores: the options that radar was read with.
-READING = "radcop_reading"
+READING_ATTRIBUTE = "radcop_reading"
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 # Object stores give a hash of the content, and file systems the time of the last change.
@@ -41,6 +41,11 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+
+
+def repeatable(source: Any) -> Any:
+    """Turn a generator of inputs, such as `Path.glob` returns, into a list. Leave all else."""
+    return list(source) if isinstance(source, Iterator) else source
 
 
 def expand(source: object) -> list[str | Loaded]:
@@ -236,13 +241,18 @@ def with_reading(radar: xr.DataArray, **options: object) -> xr.DataArray:
     """Record options that the amounts depend on, so that a job is not resumed with others."""
     copy = radar.copy(deep=False)
     for axis in copy.coords.variables.values():
-        axis.encoding = {**axis.encoding, READING: axis.encoding.get(READING, {}) | options}
+        axis.encoding = {
+            **axis.encoding,
+            READING_ATTRIBUTE: axis.encoding.get(READING_ATTRIBUTE, {}) | options,
+        }
     return copy
 
 
 def reading_of(dataset: xr.Dataset) -> dict[str, object]:
     """Return those options of `with_reading` that were given."""
-    recorded = (axis.encoding.get(READING, {}) for axis in dataset.coords.variables.values())
+    recorded = (
+        axis.encoding.get(READING_ATTRIBUTE, {}) for axis in dataset.coords.variables.values()
+    )
     return {
         name: value for options in recorded for name, value in options.items() if value is not None
     }

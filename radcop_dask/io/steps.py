@@ -131,7 +131,7 @@ def is_normal_form(
 def check_coverage(min_coverage: float) -> None:
     """Refuse a coverage that is not above 0 and at most 1."""
     if not 0 < min_coverage <= 1:
-        raise RadcopError(f"min_coverage is {min_coverage}; give a share above 0 and at most 1")
+        raise RadcopError(MIN_COVERAGE, f" is {min_coverage}; give a share above 0 and at most 1")
 
 
 def to_step(

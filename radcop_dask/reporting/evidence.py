@@ -16,11 +16,10 @@ from radcop_dask.fitting import fit_model
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import step_of
-from radcop_dask.io.store.opening import CORRECTED, INPUTS, open_cube
+from radcop_dask.io.store.opening import CORRECTED_KIND, INPUTS, open_cube
 from radcop_dask.methods.settings import CONDITIONAL, THETA_METHODS, CorrectionSettings, FitSettings
 from radcop_dask.model import Model, digest_of_model, require_model, settings_of
-from radcop_dask.options import BBOX, MODEL, PREDICTIONS, THETA_ESTIMATE, pick
-from radcop_dask.options import CORRECTED as CORRECTED_OPTION
+from radcop_dask.options import BBOX, CORRECTED, MODEL, PREDICTIONS, THETA_ESTIMATE, pick
 from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.verification.validation import (
@@ -116,11 +115,11 @@ def _corrected(radar: xr.DataArray, gauges: xr.DataArray, model: Model) -> xr.Da
 def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:
     if isinstance(corrected, xr.DataArray):
         raise RadcopError("corrected is one variable; pass the whole Dataset that correct returns")
-    cube = corrected if isinstance(corrected, xr.Dataset) else open_cube(corrected, CORRECTED)
+    cube = corrected if isinstance(corrected, xr.Dataset) else open_cube(corrected, CORRECTED_KIND)
     if json.loads(cube.attrs.get(INPUTS, "{}")).get("model") != digest_of_model(model):
         raise RadcopError(
             "the corrected cube was not made with this model; name its own, or leave ",
-            CORRECTED_OPTION,
+            CORRECTED,
             " out",
         )
     return cube

@@ -18,6 +18,7 @@ from radcop_dask.geostat.kriging import Drift, Kriged, krige_points
 from radcop_dask.geostat.neighbours import inverse_distance_mean
 from radcop_dask.geostat.variogram import fit_variogram
 from radcop_dask.io.radar.opening import RadarSource, open_radar
+from radcop_dask.io.sources import repeatable
 from radcop_dask.io.steps import offset_of, step_of, to_step
 from radcop_dask.numerics.arrays import Floats, Mask
 from radcop_dask.options import KRIGING_NEIGHBOURS, PERIOD, RADAR_READING, REFERENCE
@@ -152,7 +153,7 @@ def name_references(reference: References | None, taken: Collection[str]) -> Map
             return {"reference": reference[0]}
         return {f"reference-{number}": grid for number, grid in enumerate(reference, start=1)}
     if not isinstance(reference, Mapping) or isinstance(reference, xr.Dataset):
-        return {"reference": reference}
+        return {"reference": repeatable(reference)}
     for name in reference:
         # A name becomes that of a NetCDF variable.
         if name in taken or not isinstance(name, str) or not re.fullmatch(r"\w[\w.+-]*", name):

@@ -1,9 +1,10 @@
 """`validate`: cross-validation at held-out gauges, and its result."""
 
 import json
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning, message_of
-from radcop_dask.fitting import fit_model
+from radcop_dask.fitting import fit_model, is_fitted_on
 from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
@@ -31,6 +32,7 @@ from radcop_dask.options import (
     BOOTSTRAP,
     FOLDS,
     IDW_POWER,
+    OVERWRITE,
     QC,
     SAMPLE,
     SCORED_METHOD,
@@ -73,9 +75,10 @@ from radcop_dask.verification.scores import (
     score_table,
 )
 
-PREDICTIONS = "predictions"
+PREDICTIONS_KIND = "predictions"
 # An attribute of the predictions: sentences on likely mistakes in how the data were opened.
 ADVICE = "radcop_advice"
+_FEWEST_RESAMPLES = 100
 SCORED_METHODS = (RAW, *METHODS, *BASELINES)
 
 _TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
@@ -205,8 +208,8 @@ class ValidationSettings:
         )
         references = name_references(options["reference"], _TAKEN_NAMES)
         SAMPLE.check(options["sample"], SAMPLES)
-        if options["bootstrap"] != 0:
-            BOOTSTRAP.check(options["bootstrap"])
+        fewest = _FEWEST_RESAMPLES if options["bootstrap"] else 0
+        replace(BOOTSTRAP, limits=(fewest, math.inf)).check(options["bootstrap"])
         BLOCK_STEPS.check(options["block_steps"])
         settings = cls(fit, methods, references, options | {"estimator": theta.estimator})
         settings.corrections(methods)
@@ -278,7 +281,7 @@ class CrossValidation:
         stored = asdict(fit) | pick(options, (FOLDS, SAMPLE), THETA_ESTIMATE) | periods.limits()
         stored |= pick(options, (BOOTSTRAP, BLOCK_STEPS))
         return score_predictions(
-            xr.Dataset(variables, coords, describe(PREDICTIONS, stored) | attrs)
+            xr.Dataset(variables, coords, describe(PREDICTIONS_KIND, stored) | attrs)
         )
 
     def run_with_fit(
@@ -290,13 +293,21 @@ class CrossValidation:
         """
         found: list[Validation] = []
 
-        def score(controlled: Controlled | None) -> None:
+        def score(controlled: Controlled) -> None:
             found.append(self.run(controlled))
             on_scored(found[-1])
 
-        model = fit_model(self._collocation, self._settings.fit, after_first_pass=score, **storing)
-        if not found:  # The model was finished already.
-            score(None)
+        fit = self._settings.fit
+        model = fit_model(self._collocation, fit, after_first_pass=score, **storing)
+        if not found:  # The model was finished, but no fingerprint shows arithmetic on a cube.
+            controlled = run_quality_control(self._collocation, fit.wet_threshold, qc=fit.qc)
+            if not is_fitted_on(model, controlled):
+                raise RadcopError(
+                    f"{storing['store']} was fitted on other radar values; choose another output, "
+                    "or set ",
+                    OVERWRITE,
+                )
+            score(controlled)
         return model, found[-1]
 
     def _methods_that_fit(self, record: Record) -> list[str]:
@@ -334,7 +345,7 @@ def open_predictions(location: Location) -> xr.Dataset:
         xr.open_dataset(path, engine="netcdf4") as stored,
     ):
         check_store(stored.attrs, location)
-        if stored.attrs.get("radcop_kind") == PREDICTIONS:
+        if stored.attrs.get("radcop_kind") == PREDICTIONS_KIND:
             return stored.load()
     raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
 

@@ -18,7 +18,7 @@ import zarr
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.chunks import Region
 from radcop_dask.errors import RadcopError, RadcopWarning, listed, without_secrets
-from radcop_dask.io.sources import READING, Location, origins, url_of
+from radcop_dask.io.sources import READING_ATTRIBUTE, Location, origins, url_of
 from radcop_dask.io.steps import EPOCH, STEP_ATTRIBUTE
 from radcop_dask.io.store.fingerprint import changed_settings
 from radcop_dask.io.store.job import is_being_replaced
@@ -134,7 +134,7 @@ def _mismatch(new: xr.Dataset, old: xr.Dataset) -> str | RadcopError:
     settings = [_json_attribute(data, "radcop_settings") for data in (old, new)]
     if changes := changed_settings(*settings):
         return changes
-    before, now = _json_attribute(old, READING), _json_attribute(new, READING)
+    before, now = _json_attribute(old, READING_ATTRIBUTE), _json_attribute(new, READING_ATTRIBUTE)
     # Only radar that is summed has a minimum coverage, so it is compared only if both have one.
     if "min_coverage" not in before.keys() & now:
         before["min_coverage"] = now["min_coverage"] = None

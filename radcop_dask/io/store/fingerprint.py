@@ -14,10 +14,10 @@ from radcop_dask.errors import Hint, MessagePart, RadcopError, listed, without_s
 from radcop_dask.io.sources import is_url, locate, reading_of, versions_below, wrap_read_errors
 from radcop_dask.io.store.opening import (
     APPENDS,
-    DOWNSCALING,
+    DOWNSCALING_KIND,
     INPUTS,
     JOURNAL_FOLDER,
-    MODEL,
+    MODEL_KIND,
     REWRITES,
     attributes_of,
 )
@@ -140,7 +140,7 @@ def _versions_at(location: str) -> dict[str, str]:
             return {}
         attrs = attributes_of(location) if filesystem.isdir(path) else {}
         # A model is known by its content, so a refit with the same result is no change.
-        if attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
+        if attrs.get("radcop_kind") in (MODEL_KIND, DOWNSCALING_KIND):
             return {}
         files = versions_below(filesystem, path)
     found = {location + name.removeprefix(path): each for name, each in sorted(files.items())}

@@ -7,7 +7,7 @@ folder, and moved up once it is complete. Every step can be repeated after a cra
 import contextlib
 import json
 import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -48,10 +48,26 @@ def build_store(
     if reuse and _is_built(target, fingerprint):
         return
     check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
-    with lock_store(target, inputs) as journal:
-        builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
-        # Batches retry the workers' transient faults. This retries those of the client.
-        retry(lambda: builder.build(fill))
+    try:
+        with lock_store(target, inputs) as journal:
+            builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
+            # Batches retry the workers' transient faults. This retries those of the client.
+            retry(lambda: builder.build(fill))
+    except _OtherWorkFailed as failure:
+        raise failure.error from failure.error.__cause__
+
+
+@contextlib.contextmanager
+def other_work() -> Iterator[None]:
+    """Mark work within `fill` that is not the store's, such as a validation before the fit.
+
+    Its failure is neither retried nor blamed on the store. The store is left as the call found
+    it: a job that was resumed keeps its records, and a new one is removed.
+    """
+    try:
+        yield
+    except BaseException as error:
+        raise _OtherWorkFailed(error) from None
 
 
 def is_being_replaced(journal: Journal) -> bool:
@@ -65,6 +81,13 @@ def _is_built(target: Location, fingerprint: Fingerprint) -> bool:
     attrs = attributes_of(target)
     is_same = attrs.get("radcop_complete") and attrs.get(FINGERPRINT) == fingerprint.digest()
     return bool(is_same) and Journal(target).read(JOB) is None
+
+
+class _OtherWorkFailed(BaseException):
+    """Carries an error past the handlers of the store's own faults."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
 
 
 @dataclass(frozen=True)
@@ -145,8 +168,14 @@ class _Builder:
         if job.state == _FILLING:
             if job.damaged:  # The repaired files are part of the job from now on.
                 self._journal.write(f"{job.folder}/fingerprint", self._fingerprint)
+            is_new = not store.has_records
             try:
                 fill(store)
+            except _OtherWorkFailed:
+                if is_new:
+                    with contextlib.suppress(OSError, RadcopError):
+                        self._discard(job)
+                raise
             except BaseException as error:
                 with contextlib.suppress(OSError, RadcopError):
                     self._after_failure(job, store, error)
@@ -174,13 +203,17 @@ class _Builder:
         # A task that is still writing would leave a chunk in a folder that is no store any more.
         is_written_to = store.is_laid_out and not job.replaces
         if is_refused or not (store.has_records or is_written_to):
-            self._remove_journal(job)
-            if not attributes_of(self._url).get("radcop_complete"):
-                remove_arrays(self._url)
-                filesystem, path = locate(self._url)
-                filesystem.rm_file(f"{path}/zarr.json")
+            self._discard(job)
         elif isinstance(error, UnreadableInputError) and not is_transient(error):
             self._advance(job, damaged=[*job.damaged, error.location])
+
+    def _discard(self, job: _Job) -> None:
+        """Remove all that a job has written. A finished store that it was to replace stays."""
+        self._remove_journal(job)
+        if not attributes_of(self._url).get("radcop_complete"):
+            remove_arrays(self._url)
+            filesystem, path = locate(self._url)
+            filesystem.rm_file(f"{path}/zarr.json")
 
     def _remove_journal(self, job: _Job) -> None:
         """Remove the journal: the bulk first, so that a crash meanwhile still finds the job."""

@@ -26,7 +26,7 @@ from radcop_dask.io.sources import (
 )
 
 FORMAT_VERSION = 1
-MODEL, CORRECTED, DOWNSCALING = "model", "corrected", "downscaling"
+MODEL_KIND, CORRECTED_KIND, DOWNSCALING_KIND = "model", "corrected", "downscaling"
 # An attribute: digests of the model and the gauges that a result was made with.
 INPUTS = "radcop_inputs"
 # An attribute: a digest of all inputs and settings.
@@ -39,7 +39,7 @@ JOURNAL_FOLDER, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
 _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _TILE_LENGTH = 128
 # A model may only be replaced by one of the same kind. All other kinds are cubes.
-_MODEL_KINDS: dict[str | None, str] = {MODEL: "model", DOWNSCALING: "downscaling model"}
+_MODEL_KINDS: dict[str | None, str] = {MODEL_KIND: "model", DOWNSCALING_KIND: "downscaling model"}
 
 
 def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str, Any]:

@@ -10,11 +10,11 @@ import xarray as xr
 from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import check_file_output, check_output
-from radcop_dask.io.sources import READING, Location, origins, reading_of
+from radcop_dask.io.sources import READING_ATTRIBUTE, Location, origins, reading_of
 from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, recent_gaps
 from radcop_dask.io.store.fingerprint import fingerprint_of
 from radcop_dask.io.store.job import build_store
-from radcop_dask.io.store.opening import MODEL, attributes_of, check_store_output, describe
+from radcop_dask.io.store.opening import MODEL_KIND, attributes_of, check_store_output, describe
 from radcop_dask.io.store.partial import (
     AttributeCollector,
     WriteEstimate,
@@ -75,7 +75,7 @@ def write_cube(
     if "radcop_kind" not in data.attrs:
         data = data.assign_attrs(describe("cube", {}) | data.attrs)
     if reading := reading_of(data):
-        data = data.assign_attrs({READING: json.dumps(reading, default=str)})
+        data = data.assign_attrs({READING_ATTRIBUTE: json.dumps(reading, default=str)})
     inputs, dataset = origins(data), with_regular_chunks(data)
     if is_appended_to(store, overwrite=overwrite, append=append):
         check_output(store, overwrite=True, inputs=inputs)
@@ -108,7 +108,7 @@ def outputs_in_folder(
     """Return the places of these results in a folder, having checked each."""
     targets = [posixpath.join(folder, name) for name in names]
     for name, target in zip(names, targets, strict=True):
-        check_store = partial(check_store_output, kind=MODEL if name == "model.zarr" else None)
+        check_store = partial(check_store_output, kind=MODEL_KIND if name == "model.zarr" else None)
         check = check_store if name.endswith(".zarr") else check_file_output
         check(target, overwrite=overwrite, inputs=inputs)
     return targets

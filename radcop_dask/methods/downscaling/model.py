@@ -10,7 +10,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step, step_of
-from radcop_dask.io.store.opening import DOWNSCALING, describe, open_store
+from radcop_dask.io.store.opening import DOWNSCALING_KIND, describe, open_store
 from radcop_dask.io.store.write import write
 from radcop_dask.methods.downscaling.fields import Texture, noise_scales
 from radcop_dask.methods.downscaling.options import FACTOR
@@ -58,7 +58,7 @@ class Downscaling(Summarised):
     @classmethod
     def open(cls, store: Location) -> Self:
         """Open a saved downscaling."""
-        dataset = open_store(store, DOWNSCALING)
+        dataset = open_store(store, DOWNSCALING_KIND)
         if unusable := [name for name in _VARIABLES if not _is_usable(dataset, name)]:
             raise RadcopError(
                 f"{store} lacks values of {listed(unusable)}; save it whole, with Downscaling.save"
@@ -173,7 +173,7 @@ class ModelParameters(NamedTuple):
             name: (name, centres, {"long_name": long_name, "units": units})
             for name, (centres, units, long_name) in axes.items()
         }
-        attrs = describe(DOWNSCALING, {"factor": self.factor, "copula": copula})
+        attrs = describe(DOWNSCALING_KIND, {"factor": self.factor, "copula": copula})
         return xr.Dataset(variables, coords, attrs | {STEP_ATTRIBUTE: describe_step(self.step)})
 
     def check_cube(self, cube: xr.DataArray, scale: str) -> "EvenGrid":

@@ -31,8 +31,8 @@ from radcop_dask.io.radar.headers import (
 from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import require_store, storage_options
-from radcop_dask.io.store.opening import DOWNSCALING, MODEL
-from radcop_dask.options import MODEL as MODEL_OPTION
+from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND
+from radcop_dask.options import MODEL
 
 _ROLES = ("time", "y", "x")
 
@@ -88,8 +88,8 @@ def scan_object(dataset: xr.Dataset, name: str, options: RadarOptions) -> FileHe
 def scan_zarr(member: Member, options: RadarOptions) -> FileHeader:
     """Describe a Zarr store."""
     dataset = open_zarr(member.location)
-    if dataset.attrs.get("radcop_kind") in (MODEL, DOWNSCALING):
-        raise RadcopError(f"{member.location} is a model, not rain; pass it as ", MODEL_OPTION)
+    if dataset.attrs.get("radcop_kind") in (MODEL_KIND, DOWNSCALING_KIND):
+        raise RadcopError(f"{member.location} is a model, not rain; pass it as ", MODEL)
     member = member._replace(version=f"{member.version} {dataset.attrs.get('radcop_id')}")
 
     def source(layout: Layout, data: xr.DataArray) -> Source:
