@@ -1,4 +1,4 @@
-"""Quality control around a correction. None of it reads the radar before the result is computed."""
+"""Quality control of the inputs of `correct`, and its flags. The radar's part of it is lazy."""
 
 import json
 from typing import NamedTuple, Self
@@ -38,7 +38,9 @@ class CleanRadar(NamedTuple):
         """The despiked radar, missing in blind cells, where 0 would pass for dry weather."""
         if self.blind is None:
             return self.despiked
-        return self.despiked.copy(data=map_aligned_blocks(_without, self.despiked.data, self.blind))
+        return self.despiked.copy(
+            data=map_aligned_blocks(_mask_blind_cells, self.despiked.data, self.blind)
+        )
 
     def flagged(self, cubes: Cubes) -> Cubes:
         """Add the flags of spikes and blind cells."""
@@ -52,9 +54,9 @@ class CleanRadar(NamedTuple):
 def clean_gauges(
     record: xr.DataArray, steps: xr.DataArray, known: list[Finding]
 ) -> tuple[xr.DataArray, dict[str, str]]:
-    """Return the gauges on some steps without false values, and an attribute that counts those.
+    """Return the gauges at `steps` without the rejected values, and an attribute that counts them.
 
-    `known` are the findings of a fit, whose dry spells are removed too.
+    `known` are the findings of a fit. The false dry spells among them are removed too.
     """
     qc_log = clean_without_radar(record).on_steps_of(steps)
     remove_known_spells(qc_log, known)
@@ -62,7 +64,7 @@ def clean_gauges(
     return qc_log.gauges, {_REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}
 
 
-def _without(block: Floats, blind: Mask) -> Floats:
+def _mask_blind_cells(block: Floats, blind: Mask) -> Floats:
     if blind.any():
         block = block.copy()
         block[:, blind[0]] = np.nan

@@ -27,8 +27,8 @@ class Aligned(NamedTuple):
 
     radar: xr.DataArray
     gauges: xr.DataArray
-    at_gauges: xr.DataArray
-    around_gauges: xr.DataArray
+    radar_at_gauges: xr.DataArray
+    box_means: xr.DataArray
 
     @classmethod
     def of(cls, radar: xr.DataArray, gauges: xr.DataArray, cells: Floats, boxes: Floats) -> Self:
@@ -41,11 +41,11 @@ class Aligned(NamedTuple):
     @property
     def centres(self) -> tuple[Floats, Floats]:
         """The `y` and `x` of the gauges' cells."""
-        return self.at_gauges["y"].values, self.at_gauges["x"].values
+        return self.radar_at_gauges["y"].values, self.radar_at_gauges["x"].values
 
     def at_stations(self, stations: Mask) -> Self:
         """Keep some gauges."""
-        return type(self)(self.radar, *(side.isel(station=stations) for side in self[1:]))
+        return type(self)(self.radar, *(each.isel(station=stations) for each in self[1:]))
 
 
 class Collocation(NamedTuple):

@@ -1,8 +1,8 @@
 """The first pass over the radar: sums for every cell, and the series of the gauges' cells.
 
-Each block is summarised, the blocks of one period are joined, and the periods are merged. All sums
-are whole numbers, so the result does not depend on the blocks. The work goes to Dask in batches,
-which a resumed fit does not repeat.
+Each block is summarised, the blocks of one time chunk are joined, and the time chunks are merged.
+All sums are integers, so the result does not depend on the blocks. The work goes to Dask in
+batches, which a resumed fit does not repeat.
 """
 
 import itertools
@@ -65,14 +65,14 @@ class FirstPass(NamedTuple):
         return first + len(period.counts)
 
     def per_step(self, which: int) -> Floats:
-        """Return one of the sums over the number of values; NaN where a cell has too few."""
+        """Return a sum divided by each cell's count of valid steps; NaN where it has too few."""
         valid = self.sums[VALID]
         covered = valid >= max(_LEAST_COVERAGE * valid.max(), 1)
         return self.sums[which] / np.where(covered, valid, np.nan)
 
     def at_stations(self, stations: Mask) -> Self:
         """Keep some gauges."""
-        return type(self)(self.sums, self.counts, *(side[:, stations] for side in self[2:]))
+        return type(self)(self.sums, self.counts, *(each[:, stations] for each in self[2:]))
 
 
 class _BlockSummary(NamedTuple):
@@ -97,7 +97,7 @@ def run_first_pass(
     qc: bool,
     staging: Staging | None = None,
 ) -> FirstPass:
-    """Read the radar once, given the gauges' cells, and stage it on the way if asked to."""
+    """Read the radar once, given the gauges' cells. `staging` also gets intermediate chunks."""
     boxes, limits = Boxes.around(rows, columns, radar.shape), Limits.of(radar) if qc else None
     summarise = partial(
         _summarise_block, wet_threshold=wet_threshold, limits=limits, is_staged=staging is not None
@@ -121,7 +121,7 @@ def run_first_pass(
 
 
 def in_first_pass_blocks(cube: da.Array) -> da.Array:
-    """Size the blocks for the workers. Short ones would be smaller than their own sums."""
+    """Size the blocks for the workers. Short ones are merged, as their sums would outweigh them."""
     return merged_in_time(split_for_workers(cube)) if len(cube) else cube
 
 
@@ -146,7 +146,7 @@ def _first_pass_lazily(
     halos = halos_of(cube) if with_halos else None
     blocks = map_aligned_blocks(summarise, cube, halos, cells).to_delayed()
     shared = dask.delayed(boxes, traverse=False), dask.delayed(owner)
-    # The runs must wait for their intermediate chunk. Split off, the larger sums are freed sooner.
+    # The encoded series get a task of their own, so the sums are freed before those are written.
     split = np.frompyfunc(lambda block: tuple(dask.delayed(_split_off_runs, nout=2)(block)), 1, 2)
     summaries, runs = split(blocks)
     periods = [dask.delayed(_join_blocks)(period.tolist(), *shared) for period in summaries]
@@ -206,9 +206,9 @@ def _join_blocks(
     Means are taken here, since one at a block's edge would need the spikes of the next block.
     """
     flat = list(itertools.chain.from_iterable(summaries))
-    back = np.argsort(np.argsort(owner, kind="stable"))
-    measured = np.concatenate([block.measured for block in flat], axis=1)[:, back]
-    despiked = np.concatenate([block.despiked for block in flat], axis=1)[:, back]
+    original_order = np.argsort(np.argsort(owner, kind="stable"))
+    measured = np.concatenate([block.measured for block in flat], axis=1)[:, original_order]
+    despiked = np.concatenate([block.despiked for block in flat], axis=1)[:, original_order]
     sums = (
         np.block([[each.sums for each in row] for row in summaries]) if flat[1:] else flat[0].sums
     )

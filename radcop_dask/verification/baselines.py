@@ -32,7 +32,7 @@ Grid = RadarSource | Sequence[RadarSource]
 References = Grid | Mapping[str, Grid]
 
 _KRIGING_NEIGHBOURS, _IDW_NEIGHBOURS = KRIGING_NEIGHBOURS.default, 6
-# In a step's bias, the whole record's counts as much as this many gauges under average radar rain.
+# A step's bias is shrunk towards the record's, which weighs as so many gauges under mean wet radar.
 _BIAS_PRIOR_GAUGES = 3
 _NOTABLE_LOSS = 0.1  # Warn if the references' gaps remove more than this fraction of the pairs.
 
@@ -44,7 +44,7 @@ class PairedSeries(NamedTuple):
     radar: Floats
 
 
-class Fold(NamedTuple):
+class BaselineInputs(NamedTuple):
     """All that a baseline may use: the training gauges, and the radar in the held-out cells.
 
     `gauges_only` holds the gauges of both periods after quality control without the radar.
@@ -58,7 +58,7 @@ class Fold(NamedTuple):
     radar: Floats
 
 
-def ordinary_kriging(fold: Fold) -> Kriged:
+def ordinary_kriging(fold: BaselineInputs) -> Kriged:
     """Interpolate the gauges alone."""
     calibration, validation = fold.gauges_only
     return krige_points(
@@ -70,7 +70,7 @@ def ordinary_kriging(fold: Fold) -> Kriged:
     )
 
 
-def mean_field_bias(fold: Fold) -> Floats:
+def mean_field_bias(fold: BaselineInputs) -> Floats:
     """Scale each step by its ratio of gauge to radar totals, shrunk towards the record's ratio."""
     calibration, validation = _complete(fold.calibration), _complete(fold.validation)
     wet = calibration.radar[calibration.radar > 0]
@@ -84,13 +84,13 @@ def mean_field_bias(fold: Fold) -> Floats:
     return fold.radar * bias[:, None]
 
 
-def additive_idw(fold: Fold) -> Floats:
+def additive_idw(fold: BaselineInputs) -> Floats:
     """Add the gauges' differences from the radar, weighted by inverse distance."""
     errors = np.ascontiguousarray(fold.validation.gauges - fold.validation.radar)
     return fold.radar + inverse_distance_mean(fold.targets, fold.points, errors, _IDW_NEIGHBOURS)
 
 
-def external_drift_kriging(fold: Fold) -> Kriged:
+def external_drift_kriging(fold: BaselineInputs) -> Kriged:
     """Interpolate the gauges around a trend that is linear in the radar."""
     variogram = fit_variogram(fold.points, fold.calibration.gauges, fold.calibration.radar)
     values, drift = fold.validation.gauges, Drift(fold.validation.radar, fold.radar)
@@ -98,7 +98,7 @@ def external_drift_kriging(fold: Fold) -> Kriged:
 
 
 # Each returns `(time, held-out gauge)`, with NaN where it has no gauge to work with.
-BASELINES: dict[str, Callable[[Fold], Floats | Kriged]] = {
+BASELINES: dict[str, Callable[[BaselineInputs], Floats | Kriged]] = {
     "ordinary-kriging": ordinary_kriging,
     "mean-field-bias": mean_field_bias,
     "additive-idw": additive_idw,
@@ -112,8 +112,8 @@ def estimate_baselines(
     """Return each baseline in the held-out cells, clipped at 0. With no gauge it is the radar."""
     periods = training.periods
     blind = training.climatology.is_blind(*periods.validation.centres)
-    cells = periods.validation.at_gauges.isel(station=held_out)
-    fold = Fold(
+    cells = periods.validation.radar_at_gauges.isel(station=held_out)
+    fold = BaselineInputs(
         points=gauge_points(periods.validation.gauges)[~held_out],
         gauges_only=training.gauges_only,
         calibration=_paired_series(periods.calibration, ~held_out, blind),
@@ -135,7 +135,7 @@ def _as_estimate(result: Floats | Kriged, radar: Floats) -> Estimate:
 
 
 def _paired_series(aligned: Aligned, stations: Mask, blind: Mask) -> PairedSeries:
-    cells = masked(aligned.at_gauges.values, blind)
+    cells = masked(aligned.radar_at_gauges.values, blind)
     return PairedSeries(aligned.gauges.values[:, stations], cells[:, stations])
 
 
@@ -145,7 +145,7 @@ def _complete(pairs: PairedSeries) -> PairedSeries:
 
 
 def name_references(reference: References | None, taken: Collection[str]) -> Mapping[str, Grid]:
-    """Name a single grid "reference" and those of a list "reference-1" on, or check given names."""
+    """Name one grid "reference", and several "reference-1", "reference-2"; or check given names."""
     if reference is None:
         return {}
     if isinstance(reference, list | tuple):
@@ -167,7 +167,7 @@ def name_references(reference: References | None, taken: Collection[str]) -> Map
 def read_references(grids: Mapping[str, Grid], aligned: Aligned) -> dict[str, Floats]:
     """Return each grid as `(time, station)`, and warn if its gaps shrink the common sample."""
     series = {}
-    paired = common = ~np.isnan(aligned.gauges.values + aligned.at_gauges.values)
+    paired = common = ~np.isnan(aligned.gauges.values + aligned.radar_at_gauges.values)
     for name, grid in grids.items():
         try:
             series[name] = _at_gauges(open_radar(grid), aligned.gauges)
@@ -202,4 +202,4 @@ def _at_gauges(grid: xr.DataArray, gauges: xr.DataArray) -> Floats:
     grid = grid.isel(time=as_slice(steps))
     placed = gauges.assign_coords(row=("station", rows), column=("station", columns))
     covered = placed.isel(station=rows != OUTSIDE).sel(time=grid["time"].values)
-    return read_cells(grid, covered).at_gauges.reindex_like(gauges).values
+    return read_cells(grid, covered).radar_at_gauges.reindex_like(gauges).values

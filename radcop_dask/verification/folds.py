@@ -119,7 +119,9 @@ class ValidationData(NamedTuple):
         is_blind = blind_gauges(self.collocation.gauges, blind)
         clean_with_radar(fitting, self.first_pass.at_stations(kept), blind)
         cells = cells_to_fit(self.first_pass.measured, self.first_pass.despiked, is_blind)
-        calibration = calibration._replace(at_gauges=calibration.at_gauges.copy(data=cells))
+        calibration = calibration._replace(
+            radar_at_gauges=calibration.radar_at_gauges.copy(data=cells)
+        )
 
         # As `correct` cleans the validation period.
         remove_known_spells(correcting, fitting.findings())
@@ -258,7 +260,7 @@ def estimate_by_fold(
 
     `record` is all that a fold reads of the gauges. Its size limits how many folds run at once.
     """
-    observed, has_radar = scored.gauges.values, scored.at_gauges.notnull().any("time").values
+    observed, has_radar = scored.gauges.values, scored.radar_at_gauges.notnull().any("time").values
     if not has_radar.any():
         raise RadcopError("the radar has no value at any gauge; validate on another period or area")
     uniform = np.random.default_rng(seed).random(observed.shape, np.float32)

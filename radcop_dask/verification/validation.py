@@ -264,7 +264,7 @@ class CrossValidation:
             controlled, fit, ((first, last), (first_scored, last_scored))
         )
         del controlled  # Each fold cleans the gauges anew.
-        observed, raw = periods.validation.gauges, periods.validation.at_gauges
+        observed, raw = periods.validation.gauges, periods.validation.radar_at_gauges
         fold = self._folds.sel(station=observed["station"].values).values
         references = read_references(self._settings.references, periods.validation)
         methods = self._methods_that_fit(Record.of(periods.calibration, fit))

@@ -13,7 +13,7 @@ def radar(archive):
 
 
 def test_the_field_equals_validate_in_the_cells_of_withheld_gauges(radar, archive):
-    cells = align(radar, archive.gauges).at_gauges[:, 1::4]
+    cells = align(radar, archive.gauges).radar_at_gauges[:, 1::4]
     rain = krige(radar, archive.gauges.drop_sel(station=cells["station"].values)).precipitation
     result = rc.validate(radar, archive.gauges, folds=4, method="ordinary-kriging", bootstrap=0)
     expected = result.predictions["ordinary-kriging"][:, 1::4]

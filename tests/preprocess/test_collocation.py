@@ -13,8 +13,10 @@ def test_only_common_steps_are_kept(archive):
     aligned = align(archive.radar[:100], archive.gauges[40:300])
     for data in aligned:
         np.testing.assert_array_equal(data["time"], archive.radar["time"][40:100])
-    picked = archive.radar[40:100].sel(y=aligned.at_gauges["y"], x=aligned.at_gauges["x"])
-    np.testing.assert_array_equal(aligned.at_gauges, picked)
+    picked = archive.radar[40:100].sel(
+        y=aligned.radar_at_gauges["y"], x=aligned.radar_at_gauges["x"]
+    )
+    np.testing.assert_array_equal(aligned.radar_at_gauges, picked)
 
 
 def test_the_finer_input_follows_the_coarser_ones_clock(archive):

@@ -42,7 +42,7 @@ def test_a_clean_archive_loses_nothing(archive, radar):
     assert (result.advice, result.lag) == ((), pd.Timedelta(0))
     assert result.findings["count"].tolist() == [((radar > 0) & (radar < 0.0999)).sum()]
     xr.testing.assert_equal(result.gauges, archive.gauges)
-    totals = archive.gauges.sum() / align(radar, archive.gauges).at_gauges.sum()
+    totals = archive.gauges.sum() / align(radar, archive.gauges).radar_at_gauges.sum()
     assert result.ratio == pytest.approx(float(totals), rel=0.2)
     assert "30 x 36 cells, 1,500 steps of 1h" in str(result)
 

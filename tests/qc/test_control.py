@@ -28,7 +28,7 @@ class Spoilt(NamedTuple):
 def spoilt(archive):
     """Faults of every kind, also in and next to the cells of training and held-out gauges."""
     radar, gauges = archive.radar.copy(), archive.gauges.copy()
-    cells = align(radar, gauges).at_gauges
+    cells = align(radar, gauges).radar_at_gauges
     rows, columns = (radar.indexes[dim].get_indexer(cells[dim].values) for dim in "yx")
     blind = np.zeros(radar.shape[1:], bool)
     blind[rows[[0, 4]], columns[[0, 4]]] = True

@@ -3,7 +3,12 @@ import pytest
 
 import radcop_dask as rc
 from benchmarks.cases import CASES
-from radcop_dask.verification.baselines import BASELINES, Fold, PairedSeries, mean_field_bias
+from radcop_dask.verification.baselines import (
+    BASELINES,
+    BaselineInputs,
+    PairedSeries,
+    mean_field_bias,
+)
 from tests.cells import align
 
 # Pooled RMSE of wradlib's AdjustAdd and of mergeplg's kriging with external drift.
@@ -23,7 +28,7 @@ def test_a_thin_step_takes_the_records_bias_and_a_rich_one_its_own():
     )
     validation.radar[1, :2] = 100
     estimates = mean_field_bias(
-        Fold(None, None, calibration, validation, None, radar=np.ones((2, 1)))
+        BaselineInputs(None, None, calibration, validation, None, radar=np.ones((2, 1)))
     )
     np.testing.assert_allclose(estimates[:, 0], [2, (800 + 3 * 2) / (200 + 3)])
 
@@ -33,7 +38,7 @@ def test_a_thin_step_takes_the_records_bias_and_a_rich_one_its_own():
     [("mean-field-bias", 2, 0), ("additive-idw", 1, 0.5), ("external-drift-kriging", 1, 0.5)],
 )
 def test_a_baseline_removes_the_error_that_it_models(archive, name, factor, offset):
-    cells = align(archive.radar, archive.gauges).at_gauges
+    cells = align(archive.radar, archive.gauges).radar_at_gauges
     gauges = archive.gauges.copy(data=factor * cells.values + np.float32(offset))
     np.testing.assert_allclose(predict(archive.radar, gauges)[name], gauges, atol=1e-3)
 
@@ -49,7 +54,7 @@ def test_without_a_reporting_gauge_the_radar_stands_and_no_rain_is_negative(arch
 
 
 def test_a_gauge_without_radar_serves_ordinary_kriging_alone(archive):
-    cell = align(archive.radar, archive.gauges).at_gauges[:, 0]
+    cell = align(archive.radar, archive.gauges).radar_at_gauges[:, 0]
     radar, gauges = archive.radar.copy(), archive.gauges.copy()
     radar.loc[:, cell["y"], cell["x"]] = np.nan
     before = predict(radar, gauges)

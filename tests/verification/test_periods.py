@@ -26,7 +26,7 @@ def test_one_period_leaves_the_rest_to_the_other(archive, split):
 
 
 def test_theta_is_fitted_on_one_period_and_applied_to_the_other(archive, split):
-    cells = align(archive.radar, archive.gauges).at_gauges[:, ::3]
+    cells = align(archive.radar, archive.gauges).radar_at_gauges[:, ::3]
     model = rc.fit(archive.radar[:1000], archive.gauges.drop_sel(station=cells["station"].values))
     rain = rc.correct(archive.radar[1000:], model)["precipitation"]
     np.testing.assert_array_equal(

@@ -30,7 +30,7 @@ def test_the_table_has_a_row_for_each_method_and_station(result):
 
 @pytest.mark.parametrize("estimator", ["mean", "rank-mean"])
 def test_estimates_equal_a_fit_without_the_held_out_gauges(archive, estimator):
-    cells = align(archive.radar, archive.gauges).at_gauges[:, 1::5]
+    cells = align(archive.radar, archive.gauges).radar_at_gauges[:, 1::5]
     radar = archive.radar.copy()
     # One held-out cell has so little rain that it needs the pooled parameters.
     radar.loc[radar["time"][60:], cells["y"][0], cells["x"][0]] = 0
@@ -124,7 +124,7 @@ def test_estimates_with_seasons_a_prefilter_and_draws_equal_a_fit_without_the_ga
     options = {"method": "maximum-theta", **drawing}
     result = rc.validate(archive.radar, archive.gauges, folds=2, **options, **fitting)
     model = rc.fit(archive.radar, archive.gauges[:, ::2], **fitting)
-    cells = align(archive.radar, archive.gauges).at_gauges[:, 1::2]
+    cells = align(archive.radar, archive.gauges).radar_at_gauges[:, 1::2]
     rain = rc.correct(archive.radar, model, **options)["precipitation"].compute()
     expected = rain.sel(y=cells["y"], x=cells["x"])
     np.testing.assert_array_equal(result.predictions["maximum-theta"][:, 1::2], expected)

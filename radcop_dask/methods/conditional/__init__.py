@@ -1,8 +1,11 @@
 """The conditional method: each cell's rain, given the radar and the gauges of the same step.
 
 The method works on square roots of rain. At every step it has four quantities at each gauge: the
-gauge's value z, the radar in its cell x, the 3 x 3 mean of the radar b (the "box"), and the
-Multiple Theta estimate θ. Each is divided by a typical wet amount before its square root is taken.
+gauge's value z, the radar in its cell x, the 3 x 3 mean of the radar b (the "box"), and the rain θ
+that Multiple Theta estimates from the radar alone (see `methods.theta`; without theta maps, θ = x).
+Before the square root, z and θ are divided by the mean wet gauge value s, and x and b by the radar
+amount that corresponds to it. A z that far exceeds both its neighbours and the radar is capped.
+
 Any other cell has x, b and θ too, but no z. With K for ordinary kriging from the nearest gauges,
 a cell's rain is a censored, squared logistic variable::
 
@@ -11,11 +14,17 @@ a cell's rain is a censored, squared logistic variable::
     spread = g (c0 + c1 d + c2 sqrt(w (1 - w)) + c3 |x + b - Kx - Kb| / 2)
 
 So the kriged gauges set the level, and the radar adds how the cell differs from the gauges' cells.
-Here w is the kriged fraction of wet gauges, and d the kriging standard deviation. The ramp g is 0
-where radar and gauges are dry, and 1 from the lightest rain on. s is the mean wet gauge value, and
-the volume factor V makes the totals match. The coefficients minimise the continuous ranked
-probability score (CRPS) of predicting each gauge from the others. Away from all gauges, a taper
-weight falls from 1 to 0, and the distribution fades into one whose mean is Multiple Theta.
+In the differences, x, b, Kx and Kb are adjusted for the cell's long-term bias. Further:
+
+- w is the kriged fraction of wet gauges.
+- d is a kriging standard deviation whose sill comes from this step's gauges; see `kriging`.
+- g = min((Kz + d + (x + b) / 2) / 0.05, 1) is 0 where all is dry, and 1 from the lightest rain on.
+- V is the factor that makes the totals match.
+
+The coefficients come from predicting each gauge from the others. They minimise the continuous
+ranked probability score (CRPS), with a little likelihood and a pull towards a prior; the spread is
+then widened by 10 %. Away from all gauges, a taper weight falls from 1 to 0, and the distribution
+fades into one whose mean is Multiple Theta.
 
 The modules, in reading order:
 

@@ -2,6 +2,7 @@
 
 A cell behind a mountain reads less than the gauges' cells around it at every step. That is a bias
 of the radar and no sign of less rain, so it is taken out before the regression compares the two.
+A cell is "blind" if it is wet a tenth as often as the gauges near it. Quality control finds those.
 """
 
 from typing import NamedTuple, Self
@@ -92,5 +93,5 @@ def bias_ratio(of_cells: Floats, of_gauges: Floats, tolerance: float) -> Floats:
 
 
 def bias_tolerance(wet_steps: float) -> float:
-    """Return the log bias ratio that a record with so many wet steps shows by chance."""
+    """Return the sampling noise of the log bias ratio, on a record with so many wet steps."""
     return _TOLERANCE_FACTOR / wet_steps**0.5 if wet_steps >= _FEWEST_WET_STEPS else _NO_ADJUSTMENT

@@ -89,7 +89,7 @@ def conditional_cubes(
     settings: CorrectionSettings,
     fitted_with: FitSettings,
 ) -> tuple[Cubes, Conditioned]:
-    """Return the lazy mean, flags, quantiles and exceedance probabilities, and their source.
+    """Return the lazy mean, flags, quantiles and probabilities, and the distribution behind them.
 
     `radar` may cover a part of the model's grid. `gauges` have their `row` and `column` in it.
     """
@@ -192,7 +192,7 @@ def _at_gauges(
     )
     season = da.from_array(season_of_steps(radar, fitted_with.seasons), cell.chunks[:1])
     estimate = da.blockwise(look_up, "tg", cell, "tg", season, "t", meta=cell._meta)
-    # The theta maps were fitted without a new gauge, so their estimate in its cell serves.
+    # A new gauge was not in the fit, so the theta maps in its cell already leave it out.
     if (positions < 0).any():
         from_maps = theta.rain.vindex[:, rows, columns].T.rechunk(cell.chunks)
         estimate = da.where(positions < 0, from_maps, estimate)

@@ -23,7 +23,7 @@ from radcop_dask.methods.conditional.kriging import (
     THETA,
     Candidates,
     Network,
-    usual_spacing,
+    median_spacing,
 )
 from radcop_dask.methods.conditional.predict import AtGauges, Lattice, predict, screen
 from radcop_dask.methods.conditional.regression import (
@@ -45,13 +45,18 @@ from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import Aligned
 from radcop_dask.preprocess.geometry import gauge_points
 
+# `radar_sight` is the stored name of the radar climatology.
 VARIABLES = ("conditional", "gauge_nugget", "radar_sight", "radar_blind")
 
 # The model's `term` coordinate. These names are stored, so they never change. The scalars are the
 # fields of `CensoredRegression` after its coefficients, in that order, and then the spacing.
+# `sight_tolerance` is the stored name of `bias_tolerance`.
 _COEFFICIENT_NAMES = [*LOCATION_PRIOR, *SPREAD_PRIOR]
 _SCALAR_NAMES = ["gauge_scale", "radar_scale", "volume", "far_shape", "sight_tolerance", "spacing"]
 
+# A nugget is estimated where gauge and prediction add up to this. Squared errors grow with the
+# prediction, so they are divided by it plus the offset.
+_LEAST_WET_SUM, _ERROR_OFFSET = 0.2, 0.3
 # The gauge values that a fit looks at, and the rows that the optimiser gets.
 _MOST_VALUES, _MOST_ROWS = 2_000_000, 10_000
 _VALUES_AT_ONCE = 100_000
@@ -106,7 +111,8 @@ class Trained(NamedTuple):
         """Return the network of the gauges trained on, and their screened values in any period."""
         regression, spacing, nuggets = self.parameters
         network = Network(gauge_points(aligned.gauges), nuggets, spacing)
-        rain, cell, box = (series.values for series in aligned[1:])
+        all_series = aligned.gauges, aligned.radar_at_gauges, aligned.box_means
+        rain, cell, box = (series.values for series in all_series)
         season = season_of_steps(aligned.gauges, settings.seasons)
         theta = theta_at_gauges(cell, season, self.curves, settings.wet_threshold)
         at_gauges = AtGauges(rain, cell, box, theta)
@@ -130,8 +136,8 @@ def train(aligned: Aligned, record: Record, climatology: RadarClimatology) -> Tr
     """Fit the conditional method on aligned data, of which `record` holds the series."""
     threshold = record.settings.wet_threshold
     curves = curves_at_gauges(aligned, record) if record.is_sufficient() else None
-    steps = rainy_steps(aligned.gauges.values, aligned.at_gauges.values, threshold)
-    all_series = aligned.gauges, aligned.at_gauges, aligned.around_gauges
+    steps = rainy_steps(aligned.gauges.values, aligned.radar_at_gauges.values, threshold)
+    all_series = aligned.gauges, aligned.radar_at_gauges, aligned.box_means
     rain, cell, box = (series.values[steps] for series in all_series)
     theta = theta_at_gauges(cell, record.season[steps], curves, threshold)
     gauge_climatology = climatology.at(*aligned.centres)
@@ -154,7 +160,7 @@ def predict_held_out(
     network, sqrt_values = trained.screened(others, settings)
     lattice = Lattice(trained.climatology, network, others.centres, regression.bias_tolerance)
     groups = lattice.bilinear_weights(*cells.centres, network)
-    radar = cells.at_gauges.values, cells.around_gauges.values, theta
+    radar = cells.radar_at_gauges.values, cells.box_means.values, theta
     location, spread, _ = predict(radar, sqrt_values, groups, regression, network)
     return SquaredLogistic(location, spread)
 
@@ -186,7 +192,7 @@ def _fit_parameters(
     regression = CensoredRegression(
         PRIOR, *scales, volume=1.0, far_shape=0.0, bias_tolerance=tolerance
     )
-    spacing = usual_spacing(points[paired.any(axis=0)] if paired.any() else points)
+    spacing = median_spacing(points[paired.any(axis=0)] if paired.any() else points)
     network = Network(points, np.full(len(points), NUGGET), spacing)
     others = network.candidates()
     batches = _in_batches(at_gauges)
@@ -243,8 +249,8 @@ def _prediction_errors(
     """Return each gauge's sum of scaled squared leave-one-out errors, and its wet steps' count."""
     sqrt_values, expected, _ = screen(batch, regression, network, others)
     sqrt_rain = sqrt_values[..., RAIN].astype(np.float64)
-    is_wet = ~np.isnan(batch.rain + batch.cell) & (sqrt_rain + expected > 0.2)
-    errors = np.where(is_wet, (sqrt_rain - expected) ** 2 / (0.3 + expected), 0)
+    is_wet = ~np.isnan(batch.rain + batch.cell) & (sqrt_rain + expected > _LEAST_WET_SUM)
+    errors = np.where(is_wet, (sqrt_rain - expected) ** 2 / (_ERROR_OFFSET + expected), 0)
     return errors.sum(axis=0), is_wet.sum(axis=0)
 
 
@@ -257,9 +263,9 @@ def _nuggets(errors: Floats, counts: Floats) -> Floats:
 class _TrainingRows(NamedTuple):
     """The leave-one-out predictors and targets of a batch of steps, in scaled square roots.
 
-    `design` and `target` are the values with a gauge in reach and any sign of rain. `theta` and
-    `far_target` are all values. `totals (1, 2, gauge)` sum the rain in reach, as measured and
-    capped.
+    `design` and `target` cover the rows with another gauge in reach and any sign of rain. `theta`
+    and `far_target` cover every row with both gauge and radar. `totals (1, 2, gauge)` sum the rain
+    in reach, as measured and capped.
     """
 
     design: Floats
@@ -302,5 +308,5 @@ def _rows_of(arrays: Sequence[Floats], rows: Integers) -> Floats:
 
 
 def _robust_total(measured: Floats, capped: Floats) -> float:
-    """Sum the gauges' totals. Storms carry real volume, so only an outlier's total is capped."""
+    """Sum the gauges' measured totals, but take the capped one where that is far smaller."""
     return float(np.where(measured > _OUTLIER_TOTAL * capped, capped, measured).sum())

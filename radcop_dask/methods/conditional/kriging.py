@@ -1,7 +1,12 @@
 """Ordinary kriging from the nearest reporting gauges, tapered so that the field has no seams.
 
-A gauge's nugget grows without bound as it nears the edge of the neighbourhood. Its weight is thus
-0 at the moment another gauge takes its place.
+The correlation is exponential, with a range of four gauge spacings. A gauge's nugget grows
+without bound as it nears the edge of the neighbourhood. Its weight is thus 0 at the moment another
+gauge takes its place. A gauge's "rank" is its position by distance from the place that is kriged.
+
+The standard deviation is `d = sqrt((Q + 0.12 Kz) (min(v, 2) + 0.3) / n)`. Here Q is the generalised
+sum of squares of this step's gauges about their mean, Kz the kriged rain, v the kriging variance
+for a sill of 1, and n the effective number of gauges.
 """
 
 from typing import NamedTuple
@@ -18,8 +23,9 @@ from radcop_dask.geostat.neighbours import distance, nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import borrowing_helper, kernel
 
-# The last axis of the gauges' values, and of the kriged fields, which go on with four more.
-RAIN, CELL, BOX, THETA, WET, SCATTER, WET_SCATTER, TAPER = range(8)
+# Positions on the last axis. Gauges have the first four: z, x, b and θ. Kriged fields have all
+# eight, with w, d, sqrt(w (1 - w)) and the taper weight.
+RAIN, CELL, BOX, THETA, WET, LOCAL_SD, WET_SD, TAPER = range(8)
 FIELDS = 8
 
 NUGGET = 0.3
@@ -37,7 +43,7 @@ class Candidates(NamedTuple):
     gauge: Integers
     km: Floats
     limit: Floats
-    are_gauges: bool  # Each place is a gauge, of no interest at steps where it is missing.
+    are_gauges: bool  # For leave-one-out: skip the steps at which the place's own gauge is missing.
 
 
 class Network(NamedTuple):
@@ -63,7 +69,7 @@ class Network(NamedTuple):
         return fields
 
 
-def usual_spacing(points: Floats) -> float:
+def median_spacing(points: Floats) -> float:
     """Return the median distance to the fourth nearest other site; 10 km if there are too few."""
     sites = np.unique(points, axis=0)
     if len(sites) < 5:
@@ -165,16 +171,18 @@ def _solve(
     km: Floats,
     nugget: Floats,
 ) -> tuple[float, float]:
-    """Find the weights. Returns what turns squares into a variance, and the mean's precision."""
+    """Find the weights. Return the factor `(min(v, 2) + 0.3) / n`, and the mean's precision."""
     factor, ranks, effective_count = system.factor, work.ranks, 0.0
     for row in range(count):
         rank = ranks[row]
-        taper, noise = (km[rank] / edge) ** 4, nugget[gauges[rank]]
+        edge_ratio, noise = (km[rank] / edge) ** 4, nugget[gauges[rank]]
         for column in range(row):
             factor[row, column] = work.between[rank, ranks[column]]
-        factor[row, row] = 1 + noise + (noise + 1 - work.to_place[rank]) * taper**2 / (1 - taper)
+        # The added nugget is 0 at the place, and grows without bound towards the edge.
+        added = (noise + 1 - work.to_place[rank]) * edge_ratio**2 / (1 - edge_ratio)
+        factor[row, row] = 1 + noise + added
         system.target[row] = work.to_place[rank]
-        effective_count += 1 - taper**4
+        effective_count += 1 - edge_ratio**4
     _factorise(system, count)
     terms = ordinary_terms(system, count)
     whitened_weights(system, count, terms.multiplier)
@@ -210,13 +218,13 @@ def _estimate(
     rain = max(rain, 0.0)
     around_mean = max(squares - along_mean**2 / precision, 0.0)
     out[RAIN], out[CELL], out[BOX], out[THETA], out[WET] = rain, cell, box, theta, wet
-    out[SCATTER] = np.sqrt((around_mean + _SCATTER_PER_RAIN * rain) * scatter_scale)
-    out[WET_SCATTER] = np.sqrt(max(wet * (1 - wet), 0.0))
+    out[LOCAL_SD] = np.sqrt((around_mean + _SCATTER_PER_RAIN * rain) * scatter_scale)
+    out[WET_SD] = np.sqrt(max(wet * (1 - wet), 0.0))
 
 
 # These three repeat `geostat.cholesky` on a square factor whose diagonal is inverted, so that
 # substitution multiplies. The shared solver divides, which makes this kriging up to 45 % slower,
-# and multiplying there would change the last bits of every Markov chain.
+# and multiplying there would change the last bits, and so the samples, of HIRAIN's chains.
 @borrowing_helper
 def _factorise(system: KrigingSystem, count: int) -> None:
     """Do what `factorise_system` does, column by column."""

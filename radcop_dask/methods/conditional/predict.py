@@ -24,7 +24,7 @@ from radcop_dask.methods.conditional.kriging import (
     Candidates,
     Network,
 )
-from radcop_dask.methods.conditional.regression import CensoredRegression, condition_cells
+from radcop_dask.methods.conditional.regression import CensoredRegression, predict_cells
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.geometry import cell_points, crs_of
 
@@ -70,7 +70,7 @@ def screen(
     others: Candidates,
     blind: Mask | None = None,
 ) -> Screened:
-    """Scale the values, take square roots, and cap a gauge far above both neighbours and radar.
+    """Scale the values, take square roots, and cap values far above neighbours and radar.
 
     `others` are the other gauges around each gauge. A gauge whose cell has no radar counts as not
     reporting.
@@ -129,12 +129,16 @@ class Lattice:
     def __init__(
         self,
         climatology: RadarClimatology,
-        fitted: Network,
+        training_network: Network,
         gauge_cells: tuple[Floats, Floats],
         tolerance: float,
     ) -> None:
         """Take the model's climatology, its gauges, and the centres `y` and `x` of their cells."""
-        self._climatology, self._fitted, self._tolerance = climatology, fitted, tolerance
+        self._climatology, self._training_network, self._tolerance = (
+            climatology,
+            training_network,
+            tolerance,
+        )
         self._gauge_climatology = climatology.at(*gauge_cells)
         grid = climatology.mean_sqrt
         self._crs = crs_of(grid)
@@ -142,7 +146,7 @@ class Lattice:
         middle = [axis[(len(axis) - 1) // 2 :][:2] for axis in (self._x, self._y)]
         points = cell_points(self._crs, *np.meshgrid(*middle))
         cell_km = float(np.linalg.norm(points[-1] - points[0])) / np.sqrt(2)
-        self._stride = max(1, int(fitted.spacing / _NODES_PER_SPACING / cell_km))
+        self._stride = max(1, int(training_network.spacing / _NODES_PER_SPACING / cell_km))
 
     def bilinear_weights(self, y: Floats, x: Floats, network: Network) -> list[BilinearWeights]:
         """Place the grid's cells with these centres on the lattice, for the present gauges."""
@@ -167,9 +171,9 @@ class Lattice:
         places = cell_points(self._crs, self._x[column], self._y[row])
         candidates = network.candidates(places)
         # The bias ratio is relative to the gauges of the fit, whichever gauges report now.
-        is_as_fitted = np.array_equal(network.points, self._fitted.points)
-        as_fitted = candidates if is_as_fitted else self._fitted.candidates(places)
-        at_nodes = kriged_climatology(self._gauge_climatology, self._fitted, as_fitted)
+        is_as_fitted = np.array_equal(network.points, self._training_network.points)
+        as_fitted = candidates if is_as_fitted else self._training_network.candidates(places)
+        at_nodes = kriged_climatology(self._gauge_climatology, self._training_network, as_fitted)
         at_cells = (at_nodes[corners] * weights).sum(axis=1)
         bias_ratios = bias_ratio(climatology, at_cells, self._tolerance)
         return BilinearWeights(
@@ -213,7 +217,7 @@ def predict(
                 terms = [fields[:, corners[blind, k]] * weights[blind, k, None] for k in range(4)]
                 _fill_blind_cells(own, first + blind, np.sum(terms, axis=0), regression)
             out = result[0, steps], result[1, steps], result[2, steps]
-            condition_cells(regression, fields, corners, weights, bias_ratios, own, first, out)
+            predict_cells(regression, fields, corners, weights, bias_ratios, own, first, out)
         first += len(corners)
     return result
 

@@ -18,12 +18,12 @@ from radcop_dask.methods.conditional.kriging import (
     BOX,
     CELL,
     FIELDS,
+    LOCAL_SD,
     RAIN,
-    SCATTER,
     TAPER,
     THETA,
     WET,
-    WET_SCATTER,
+    WET_SD,
 )
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.compiled import helper, kernel
@@ -52,7 +52,7 @@ _LIKELIHOOD_WEIGHT = 0.03
 _WIDENING = 1.1  # A fit to the CRPS leaves the tails a little narrow.
 _RAMP_END = 0.05  # The sum of gauge and radar signals from which the terms count in full.
 _MOST_GAIN = 2.0
-_FAR_SHAPES = (4.0, 6.0, 3.0, 2.0, 1.0, 0.0, -1.0)
+_FAR_SHAPES = (4.0, 6.0, 3.0, 2.0, 1.0, 0.0, -1.0)  # The first wins a tie.
 _LEVELS, _LEVEL_WEIGHTS = quantile_levels(24)
 _LOGISTIC_QUANTILES = logit(_LEVELS)
 
@@ -89,7 +89,7 @@ def _terms(
     """Return the terms, in the order of `PRIOR`. All fade to 0 where radar and gauges are dry."""
     cell, cell_at_gauges = _bias_adjusted(cell, kriged[CELL], bias_ratio[0])
     box, box_at_gauges = _bias_adjusted(box, kriged[BOX], bias_ratio[1])
-    ramp = min((kriged[RAIN] + kriged[SCATTER] + (cell + box) / 2) / _RAMP_END, 1.0)
+    ramp = min((kriged[RAIN] + kriged[LOCAL_SD] + (cell + box) / 2) / _RAMP_END, 1.0)
     return (
         ramp,
         ramp * kriged[RAIN],
@@ -99,8 +99,8 @@ def _terms(
         ramp * (kriged[CELL] + kriged[BOX]) / 2,
         ramp * kriged[WET],
         ramp,
-        ramp * kriged[SCATTER],
-        ramp * kriged[WET_SCATTER],
+        ramp * kriged[LOCAL_SD],
+        ramp * kriged[WET_SD],
         ramp * abs(cell + box - cell_at_gauges - box_at_gauges) / 2,
     )
 
@@ -109,7 +109,8 @@ def _terms(
 def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float, float]:
     """Return a cell's radar and that kriged from the gauges' cells, adjusted for their bias ratio.
 
-    The cell is scaled up by at most `_MOST_GAIN`, and the kriged value is scaled down by the rest.
+    The cell is multiplied by the ratio, but by no more than `_MOST_GAIN`. Beyond that, the kriged
+    value is multiplied by `_MOST_GAIN / ratio`.
     """
     gain = min(bias_ratio, _MOST_GAIN)
     return gain * own, gain / bias_ratio * kriged
@@ -138,7 +139,7 @@ def distribution_of(design: Floats, coefficients: Floats) -> SquaredLogistic:
 
 
 @kernel
-def condition_cells(
+def predict_cells(
     regression: CensoredRegression,
     fields: Floats,
     corners: Integers,
@@ -241,11 +242,15 @@ def _loss(
             by_spread += derivative * _LOGISTIC_QUANTILES[k]
         # The CRPS hardly tells light rain from none, and the likelihood does.
         width, is_wet = spread[row] + 0.005, target[row] > 0
-        score = (target[row] - location[row]) / width
-        softplus = np.log1p(np.exp(-abs(score)))
-        cost = abs(score) + 2 * softplus + np.log(width) if is_wet else max(-score, 0.0) + softplus
-        derivative = np.tanh(score / 2) if is_wet else (np.tanh(score / 2) - 1) / 2
+        residual = (target[row] - location[row]) / width
+        softplus = np.log1p(np.exp(-abs(residual)))
+        cost = (
+            abs(residual) + 2 * softplus + np.log(width)
+            if is_wet
+            else max(-residual, 0.0) + softplus
+        )
+        derivative = np.tanh(residual / 2) if is_wet else (np.tanh(residual / 2) - 1) / 2
         total += likelihood_weight * cost
         gradients[row, 0] = by_location - likelihood_weight * derivative / width
-        gradients[row, 1] = by_spread + likelihood_weight * (is_wet - derivative * score) / width
+        gradients[row, 1] = by_spread + likelihood_weight * (is_wet - derivative * residual) / width
     return total, gradients

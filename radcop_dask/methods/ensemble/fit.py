@@ -27,7 +27,7 @@ from radcop_dask.methods.conditional.kriging import (
     THETA,
     Candidates,
     Network,
-    usual_spacing,
+    median_spacing,
 )
 from radcop_dask.methods.conditional.regression import (
     CensoredRegression,
@@ -247,7 +247,7 @@ def fit_errors(rain: Floats, radar: Floats, points: Floats, method: str) -> Erro
     levels, is_dry = errors.levels(rain[steps], radar[steps]), rain[steps] == 0
     scores = normal_scores(np.where(is_dry & (levels > 0), errors.dry_share, levels), is_dry)
     moments = moments_of(scores[:, pairs.first], scores[:, pairs.second])
-    correlation = fit_correlation(pairs.km, moments, errors.dry_share, usual_spacing(points))
+    correlation = fit_correlation(pairs.km, moments, errors.dry_share, median_spacing(points))
     if method != _STUDENT:
         return ErrorFit(correlation, errors)
     near = np.argsort(pairs.km, kind="stable")[:_DEGREES_PAIRS]

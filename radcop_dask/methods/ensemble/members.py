@@ -225,7 +225,7 @@ def _perturbed_members(inputs: _Inputs) -> _LazyEnsemble:
     threshold, qc = settings.wet_threshold, settings.qc
     controlled = run_quality_control(collocation, threshold, qc=qc)
     aligned, blind = controlled.aligned, controlled.blind
-    rain, cells = aligned.gauges.values, wet_only(aligned.at_gauges.values, threshold)
+    rain, cells = aligned.gauges.values, wet_only(aligned.radar_at_gauges.values, threshold)
     if earlier is None:
         fitted = fit_errors(rain, cells, gauge_points(collocation.gauges), settings.method)
     else:

@@ -141,7 +141,7 @@ def validate_ensemble(
     all_folds = assign_folds(collocation.given, folds)
     controlled = run_quality_control(collocation, wet_threshold, qc=qc)
     data, periods = prepare_validation(controlled, all_settings[0].for_fit())
-    observed, raw = periods.validation.gauges, periods.validation.at_gauges.values
+    observed, raw = periods.validation.gauges, periods.validation.radar_at_gauges.values
     fold = all_folds.sel(station=observed["station"].values).values
     steps = rainy_steps(observed.values, raw, wet_threshold)
     steps = steps[subsample(len(steps), max(_MOST_VALUES // (members * len(fold)), 1))]
@@ -256,7 +256,7 @@ def _fill_perturbed(
     calibration = training.periods.calibration.at_stations(~withheld)
     validation = training.periods.validation
     rain = calibration.gauges.values
-    cells = wet_only(calibration.at_gauges.values, settings.wet_threshold)
+    cells = wet_only(calibration.radar_at_gauges.values, settings.wet_threshold)
     try:
         fitted = fit_errors(rain, cells, gauge_points(calibration.gauges), settings.method)
     except TooFewErrorsError:
@@ -264,7 +264,8 @@ def _fill_perturbed(
     noise = PointNoise.of(fitted.correlation(sites.km), len(members))
     perturbation = Perturbation(fitted.errors, fitted.degrees_of_freedom, noise)
     without_blind_cells = masked(
-        validation.at_gauges.values[sites.steps], training.climatology.is_blind(*validation.centres)
+        validation.radar_at_gauges.values[sites.steps],
+        training.climatology.is_blind(*validation.centres),
     )
     radar = wet_only(without_blind_cells[:, sites.gauge], settings.wet_threshold)
     for at, step in enumerate(sites.steps):

@@ -136,7 +136,7 @@ def diagnose(
         qc=qc,
     )
     aligned = run_quality_control(open_collocated(radar, gauges), wet_threshold, qc=qc).aligned
-    rows = _diagnose_stations(aligned.at_gauges, aligned.gauges, settings)
+    rows = _diagnose_stations(aligned.radar_at_gauges, aligned.gauges, settings)
     return Diagnosis(**assemble([*rows, _family_shares(aligned.radar, aligned.gauges, settings)]))
 
 

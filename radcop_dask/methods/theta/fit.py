@@ -150,7 +150,9 @@ class Record(NamedTuple):
     def of(cls, aligned: Aligned, settings: FitSettings) -> Self:
         """Take the series out of aligned data."""
         season = season_of_steps(aligned.gauges, settings.seasons)
-        return cls(by_station(aligned.at_gauges), by_station(aligned.gauges), season, settings)
+        return cls(
+            by_station(aligned.radar_at_gauges), by_station(aligned.gauges), season, settings
+        )
 
     def at_steps(self, steps: Mask) -> Self:
         """Keep some steps."""
@@ -266,7 +268,7 @@ def estimate_held_out(
 
     `record` is that of the `training` gauges. If it is not sufficient, the result is all NaN.
     """
-    settings, radar = record.settings, cells.at_gauges
+    settings, radar = record.settings, cells.radar_at_gauges
     estimates = np.full((len(corrections), *radar.shape), np.nan, np.float32)
     if not record.is_sufficient():
         return estimates
@@ -278,7 +280,7 @@ def estimate_held_out(
             continue
         fitted_on = record.at_steps(steps)
         own = fit_cells(
-            by_station(past.at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
+            by_station(past.radar_at_gauges)[:, steps], fitted_on.gauges, neighbours, settings
         )
         pooled = fitted_on.pooled()
         for estimate, options in zip(estimates, corrections, strict=True):

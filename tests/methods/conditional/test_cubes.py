@@ -156,7 +156,7 @@ def test_rain_at_gauges_is_spread_where_the_radar_is_dry(archive, radar, model):
     gauges = xr.zeros_like(archive.gauges[STEPS][:1])
     gauges[:, :6] = 1
     found = rain(xr.zeros_like(radar[:1]), model, gauges)[0]
-    cells = align(radar, gauges).at_gauges
+    cells = align(radar, gauges).radar_at_gauges
     at_gauges = found.sel(y=cells["y"], x=cells["x"]).values
     assert at_gauges[:6].min() > 0.1
     assert at_gauges[:6].mean() > 2 * at_gauges[6:].mean()
@@ -196,7 +196,7 @@ def test_validation_equals_fit_and_correct_without_the_gauges(shape, steps, opti
     radar, training = archive.radar.compute(), archive.gauges.drop_isel(station=[1, 4, 7, 10])
     result = rc.validate(radar, archive.gauges, folds=3, method="conditional", **options)
     found = rain(radar, rc.fit(radar, training, **options), training)
-    cells = align(radar, archive.gauges).at_gauges[:, 1::3]
+    cells = align(radar, archive.gauges).radar_at_gauges[:, 1::3]
     assert found.sum() > 0
     np.testing.assert_array_equal(
         result.predictions["conditional"][:, 1::3], found.sel(y=cells["y"], x=cells["x"])

@@ -29,7 +29,11 @@ def diagnosis(archive, gauges):
 def first(archive, gauges):
     """The first station's id, its record and its cell's."""
     aligned = align(archive.radar, gauges)
-    return gauges["station"].item(0), aligned.gauges.values[:, 0], aligned.at_gauges.values[:, 0]
+    return (
+        gauges["station"].item(0),
+        aligned.gauges.values[:, 0],
+        aligned.radar_at_gauges.values[:, 0],
+    )
 
 
 def is_wet(values):
@@ -119,7 +123,7 @@ def test_a_large_grid_is_thinned(archive, gauges, diagnosis, monkeypatch):
 
 def test_unusable_series_give_reasons(archive):
     radar, gauges = archive.radar[:400].copy(), archive.gauges[:400, :7].copy()
-    cells = align(radar, gauges).at_gauges
+    cells = align(radar, gauges).radar_at_gauges
     rain = np.random.default_rng(0).exponential(size=400) + 0.1
     for index, record in enumerate([0.0, 0.3, np.nan, rain * (np.arange(400) < 5)]):
         gauges[:, index] = record

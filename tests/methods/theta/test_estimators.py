@@ -107,7 +107,7 @@ def test_quantiles_are_ordered_and_cover_a_gauge_as_often_as_they_say(archive, m
     assert not (quantiles.diff("quantile") < 0).any()
     np.testing.assert_array_equal(quantiles[2].isnull(), archive.radar.isnull())
     np.testing.assert_array_equal(quantiles[2] == 0, archive.radar < 0.099)
-    cells = align(archive.radar, archive.gauges).at_gauges
+    cells = align(archive.radar, archive.gauges).radar_at_gauges
     wet = (cells.values >= 0.1) & archive.gauges.notnull().values
     below = archive.gauges.values <= quantiles.sel(y=cells["y"], x=cells["x"]).values
     assert below[1:, wet].mean(axis=1) == pytest.approx([0.5, 0.95], abs=0.05)
@@ -151,7 +151,7 @@ def test_with_one_gauge_every_cell_gets_that_gauges_total(archive, method):
 
 
 def test_a_radar_that_reads_half_is_doubled(archive):
-    cells = align(archive.truth, archive.gauges).at_gauges
+    cells = align(archive.truth, archive.gauges).radar_at_gauges
     gauges = cells.drop_vars(["y", "x"]).where(cells >= 0.2, 0)
     radar = (archive.truth.where(archive.truth >= 0.2, 0) / 2).assign_attrs(units="mm")
     corrected = rc.correct(radar, rc.fit(radar, gauges), estimator="rank-mean")["precipitation"]
