@@ -13,13 +13,15 @@ def radcop(request, scheduler, tmp_path, monkeypatch, capsys):
     """Run a command line in an empty folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     # A report takes longer than the rest of a small run, and its pixels as long again.
-    if not request.node.get_closest_marker("with_report"):
-        monkeypatch.setattr("radcop_dask.reporting.page.render", lambda evidence: b"report")
+    is_drawn = request.node.get_closest_marker("with_report")
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write(b"-"))
 
     def run(line):
         name, *rest = shlex.split(line)
-        return main([name, "--scheduler", scheduler, *rest]), *capsys.readouterr()
+        with monkeypatch.context() as patch:
+            if name != "report" and not is_drawn:
+                patch.setattr("radcop_dask.reporting.page.render", lambda evidence: b"report")
+            return main([name, "--scheduler", scheduler, *rest]), *capsys.readouterr()
 
     return run
 
