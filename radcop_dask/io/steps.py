@@ -2,7 +2,7 @@
 
 import re
 from datetime import timedelta
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import dask.array as da
 import numpy as np
@@ -28,6 +28,35 @@ _SPELLINGS = {"D": "d|days?", "h": "h|hrs?|hours?", "min": "t|mins?|minutes?", "
 _TERMS = [rf"(?:(\d+(?:\.\d+)?) ?(?:{spelling}) ?)?" for spelling in _SPELLINGS.values()]
 _PLAIN_STEP = re.compile("".join(_TERMS), re.IGNORECASE)
 _ISO_STEP = re.compile(r"P(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?)?", re.IGNORECASE)
+
+
+class Intervals(NamedTuple):
+    """Time steps of one length that end at ``epoch + offset + k * step``."""
+
+    step: pd.Timedelta
+    offset: pd.Timedelta
+
+    @classmethod
+    def ending(cls, end: pd.Timestamp, step: pd.Timedelta) -> Self:
+        """Return the steps of this length of which one ends then."""
+        return cls(step, (end - EPOCH) % step)
+
+    @classmethod
+    def of(cls, data: xr.DataArray | xr.Dataset) -> Self:
+        """Return those of radar or gauges."""
+        return cls(step_of(data), offset_of(data))
+
+    def add_up_to(self, other: "Intervals") -> bool:
+        """Tell whether each of the other intervals is a whole number of these."""
+        return not (other.step % self.step or (other.offset - self.offset) % self.step)
+
+    def ends_of(self, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """Return the end of the interval that holds each of these ends of shorter steps."""
+        return (times - self.offset).ceil(self.step) + self.offset
+
+    def __str__(self) -> str:
+        ending = f" ending at {EPOCH + self.offset:%H:%M}" if self.offset else ""
+        return describe_step(self.step) + ending
 
 
 def parse_step(step: str | timedelta) -> pd.Timedelta:
@@ -169,7 +198,7 @@ def to_step(
     if length == own_step:
         return data
 
-    ends = (data.indexes["time"] - offset).ceil(length) + offset
+    ends = Intervals(length, offset).ends_of(data.indexes["time"])
     source = data.transpose("time", ...)
     add_up = _sum_intervals if source.chunks is None else _sum_intervals_lazily
     labels = ends.to_numpy().view(np.int64)

@@ -1,7 +1,8 @@
 """From records to one table of mm per step.
 
 Each record loses its missing-value markers, is checked for counters (gauges that log a running
-total), and is put on a regular time axis. `merge` then joins the series, and differences counters.
+total), and is put on a regular time axis. The series of one step and reading hour then make a
+network, in which counters are differenced. `merge` sums several networks into one.
 """
 
 import contextlib
@@ -9,7 +10,7 @@ import json
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -24,7 +25,8 @@ from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import rows_per_block
-from radcop_dask.io.steps import EPOCH, describe_step, time_coordinate, to_step
+from radcop_dask.io.sources import origins, with_sources
+from radcop_dask.io.steps import Intervals, describe_step, step_of, time_coordinate, to_step
 from radcop_dask.io.units import LARGEST_VALUE
 from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
@@ -258,25 +260,45 @@ def _check_one_step(segment: RegularSeries, name: str) -> None:
             )
 
 
-def merge(segments: list[RegularSeries], *, cumulative: bool) -> xr.DataArray:
-    """Join series at the least common multiple of their steps.
+def join_by_interval(segments: list[RegularSeries], *, cumulative: bool) -> list[xr.DataArray]:
+    """Join the series that share a step and its interval ends into one network each.
 
-    Those of one step and offset are joined before summing, since a sum may straddle two files.
+    The finest step comes first, and among equal steps the network with the most stations.
     """
-    by_axis: dict[tuple[pd.Timedelta, pd.Timedelta], list[RegularSeries]] = {}
+    by_axis: dict[Intervals, list[RegularSeries]] = {}
     for segment in segments:
-        by_axis.setdefault((segment.step, (segment.first_end - EPOCH) % segment.step), []).append(
-            segment
-        )
-    _, offset = max(by_axis)
-    step = pd.Timedelta(math.lcm(*(step.value for step, _ in by_axis)))
-    summed = []
-    for segment in map(_join, by_axis.values()):
-        if cumulative:
-            segment = replace(segment, cells=_to_increments(segment.cells, segment.step))
-        sums = to_step(segment.to_array(), step, offset=offset)
-        summed.append(RegularSeries(sums.indexes["time"][0], step, segment.ids, sums.values))
-    return _join(summed).to_array()
+        by_axis.setdefault(Intervals.ending(segment.first_end, segment.step), []).append(segment)
+    networks = [_join(by_axis[axis]) for axis in sorted(by_axis)]
+    if cumulative:
+        networks = [replace(n, cells=_to_increments(n.cells, n.step)) for n in networks]
+    return [n.to_array() for n in sorted(networks, key=lambda n: (n.step, -len(n.ids)))]
+
+
+def merge(networks: Sequence[xr.DataArray]) -> xr.DataArray:
+    """Sum networks to the least common multiple of their steps, and join them."""
+    if len(networks) == 1:
+        return networks[0]
+    axes = [Intervals.of(network) for network in networks]
+    step = pd.Timedelta(math.lcm(*(axis.step.value for axis in axes)))
+    return join([to_step(network, step, offset=max(axes).offset) for network in networks])
+
+
+def join(networks: Sequence[xr.DataArray]) -> xr.DataArray:
+    """Join networks that have the same gapless intervals, and refuse values that conflict."""
+    if len(networks) == 1:
+        return networks[0]
+    series = [
+        RegularSeries(n.indexes["time"][0], step_of(n), n["station"].values.tolist(), n.values)
+        for n in networks
+    ]
+    joined = _join(series).to_array().assign_attrs(networks[0].attrs)
+    return with_sources(joined.assign_coords(stations_of(networks).coords), origins(*networks))
+
+
+def stations_of(networks: Sequence[xr.DataArray]) -> xr.Dataset:
+    """Return the stations of all networks with their coordinates, each once and sorted by id."""
+    places = [network.coords.to_dataset().drop_vars("time") for network in networks]
+    return xr.concat(places, "station").drop_duplicates("station").sortby("station")
 
 
 def _join(segments: list[RegularSeries]) -> RegularSeries:

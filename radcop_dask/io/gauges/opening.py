@@ -25,6 +25,7 @@ from radcop_dask.io.gauges.merging import (
     MarkerFilter,
     RegularSeries,
     check_counters,
+    join_by_interval,
     merge,
     to_regular_series,
 )
@@ -146,23 +147,31 @@ def open_gauges(
     return select_period(to_step(gauges, step or step_of(gauges)), start, end, months)
 
 
+def read_gauges(source: GaugeSource | Sequence[GaugeSource], **options: Any) -> xr.DataArray:
+    """Read gauges at the finest step they share. The options are those of `read_networks`."""
+    return merge(read_networks(source, **options))
+
+
 @with_keywords(GAUGE_READING)
-def read_gauges(
+def read_networks(
     source: GaugeSource | Sequence[GaugeSource],
     *,
     step: str | timedelta | None = None,
     **reading: Any,
-) -> xr.DataArray:
-    """Read gauges at the finest step they share. `step` only states a single stamp's length."""
+) -> list[xr.DataArray]:
+    """Read gauges unsummed, as one network for each step and reading hour, the finest first.
+
+    `step` only states a single stamp's length.
+    """
     fallback_step = None if step is None else parse_step(step)
     stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
     options = GaugeOptions.parse(reading)
     is_reinterpreted = stations is not None or options != GaugeOptions()
     if is_normal_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
-        return _shifted(source, shift)
+        return [_shifted(source, shift)]
     items, station_items = expand(source), [] if stations is None else expand(stations)
-    gauges = _assemble(items, station_items, fallback_step, options)
-    return with_sources(_shifted(gauges, shift), origins(*items, *station_items))
+    networks = _assemble(items, station_items, fallback_step, options)
+    return [with_sources(_shifted(n, shift), origins(*items, *station_items)) for n in networks]
 
 
 def _parse_shift(shift: str | timedelta | None) -> pd.Timedelta:
@@ -198,8 +207,8 @@ def _assemble(
     station_items: list[str | Loaded],
     fallback_step: pd.Timedelta | None,
     options: GaugeOptions,
-) -> xr.DataArray:
-    """Read all inputs into one table with positions."""
+) -> list[xr.DataArray]:
+    """Read all inputs into networks with positions."""
     lists = _read_stations(station_items, options)
     listed, marker_filter = _listed_ids(lists), MarkerFilter(options)
     segments, own_lists = _read_segments(
@@ -224,9 +233,15 @@ def _assemble(
         replace(segment, ids=[final_ids[station] for station in segment.ids])
         for segment in segments
     ]
-    gauges = merge(segments, cumulative=bool(options.cumulative))
+    networks = join_by_interval(segments, cumulative=bool(options.cumulative))
+    attrs = marker_filter.report(final_ids)
+    return [_placed(network.assign_attrs(attrs), places, entries) for network in networks]
+
+
+def _placed(gauges: xr.DataArray, places: pd.DataFrame, entries: dict[str, str]) -> xr.DataArray:
+    """Add the positions. `entries` gives each station's row in `places`."""
     places = places.loc[[entries[station] for station in gauges["station"].values]]
-    return gauges.assign_attrs(marker_filter.report(final_ids)).assign_coords(
+    return gauges.assign_coords(
         lon=("station", places["lon"].to_numpy(), {"units": "degrees_east"}),
         lat=("station", places["lat"].to_numpy(), {"units": "degrees_north"}),
     )
