@@ -268,6 +268,9 @@ WET_THRESHOLD = Option(
 QC = switch("qc", True, "Leave out false gauge values and radar spikes.")
 NEIGHBOURS = count("neighbours", 32, "How many nearest gauges each cell is fitted against.", 1)
 MIN_PAIRS = count("min_pairs", 15, "The common wet steps that a copula needs.", 3)
+ELEVATION = Option(
+    "elevation", None, "A terrain raster, to fit the effect of height.", metavar="RASTER"
+)
 FIT: Group = (
     *(PRESET, MARGINAL, COPULA, CRITERION, ESTIMATION, PREFILTER, SEASONS),
     *(WET_THRESHOLD, QC, NEIGHBOURS, MIN_PAIRS),

@@ -117,7 +117,7 @@ class Window(NamedTuple):
         return math.prod(len(side) * side.step for side in self)
 
 
-class _OtherFormatError(RadcopError):
+class OtherFormatError(RadcopError):
     """A file is not Zarr, NetCDF or GeoTIFF."""
 
 
@@ -128,14 +128,14 @@ def open_grid(
     item, stated = expand(source)[0], parse_crs(crs)
     try:
         with header_of(item, stated) as (dataset, _, _):
-            maps = sorted(_maps_in(dataset), key=lambda k: (k in _MAIN_VARIABLES, dataset[k].size))
+            maps = sorted(maps_in(dataset), key=lambda k: (k in _MAIN_VARIABLES, dataset[k].size))
             data = dataset[maps[-1]] if maps else _blank(dataset)
             grid = read_grid(dataset, data, stated, name_of(item))[0]
     except RadcopError as error:
         try:  # The formats of weather services, some of which are HDF5 as NetCDF is.
             blank = open_radar(source, crs=crs).isel(time=0, drop=True)
         except RadcopError as radar_error:
-            raise (radar_error if isinstance(error, _OtherFormatError) else error) from None
+            raise (radar_error if isinstance(error, OtherFormatError) else error) from None
     else:
         blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
         blank = with_sources(
@@ -154,8 +154,13 @@ def open_field(source: FieldSource, variable: str | None, label: str | None) -> 
 
 
 @contextmanager
-def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Header]:
-    """Open Zarr, NetCDF, GeoTIFF or an xarray object. `crs` serves a GeoTIFF that has none."""
+def header_of(
+    item: str | Loaded, crs: pyproj.CRS | None = None, *, is_fine: bool = False
+) -> Iterator[Header]:
+    """Open Zarr, NetCDF, GeoTIFF or an xarray object.
+
+    `crs` serves a GeoTIFF that has none, and `is_fine` one that will only be read in windows.
+    """
     if isinstance(item, pd.DataFrame):
         raise RadcopError("a DataFrame is no grid; give a path or an xarray object")
     if not isinstance(item, str):
@@ -168,12 +173,12 @@ def header_of(item: str | Loaded, crs: pyproj.CRS | None = None) -> Iterator[Hea
         return
     with opened(member) as content:
         if geotiff.recognises(content):
-            yield Header(_geotiff_header(content, crs), "geotiff", member)
+            yield Header(_geotiff_header(content, crs, is_fine), "geotiff", member)
         elif netcdf.recognises(content):
             with netcdf.open_store(content) as store:
                 yield Header(open_dataset(store), "netcdf", member)
         else:
-            raise _OtherFormatError(
+            raise OtherFormatError(
                 f"{item} is not Zarr, NetCDF or GeoTIFF; convert it, or ingest it if rain"
             )
 
@@ -208,6 +213,15 @@ def lazy_maps(
     return da.Array(tasks, name, sizes, meta=np.empty((0, 0, 0), np.float32))
 
 
+def read_window(stack: StoredMaps | InMemoryMaps, rows: slice, columns: slice) -> NDArray[Any]:
+    """Read a part of a stack's first map at once."""
+    wanted = Selection(np.zeros(1, np.intp), rows, columns)
+    if isinstance(stack, InMemoryMaps):
+        return stack.layout.select(stack.values, wanted)[0]
+    with wrap_read_errors(stack.member.name):
+        return stack.read(stack.member, wanted)[0]
+
+
 def _open_items(items: list[str | Loaded], variable: str | None, label: str | None) -> Field:
     def open_one(item: str | Loaded) -> Field:
         try:
@@ -224,7 +238,7 @@ def _open_items(items: list[str | Loaded], variable: str | None, label: str | No
 
 def _describe(header: Header, item: str | Loaded, variable: str | None, label: str | None) -> Field:
     dataset, name = header.dataset, name_of(item)
-    maps = _maps_in(dataset)
+    maps = maps_in(dataset)
     if not maps:
         raise RadcopError(f"{name} has no grid of numbers")
     key = maps[0] if len(maps) == 1 else variable or "precipitation"
@@ -267,10 +281,10 @@ def _joined(first: Field, second: Field) -> Field:
     )
 
 
-def _geotiff_header(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
+def _geotiff_header(content: Content, crs: pyproj.CRS | None, is_fine: bool) -> xr.Dataset:
     """Return a GeoTIFF's grid, with zeros for its bands."""
     with rasters.open_raster(content, "GTiff") as raster:
-        grid = rasters.raster_grid(raster, content.name, RadarOptions(crs=crs))
+        grid = rasters.raster_grid(raster, content.name, RadarOptions(crs=crs), is_fine=is_fine)
         units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
         zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
     bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
@@ -278,7 +292,8 @@ def _geotiff_header(content: Content, crs: pyproj.CRS | None) -> xr.Dataset:
     return bands.to_dataset(name=content.name.rpartition("/")[2].partition(".")[0])
 
 
-def _maps_in(dataset: xr.Dataset) -> list[Hashable]:
+def maps_in(dataset: xr.Dataset) -> list[Hashable]:
+    """Name the variables that are grids of numbers."""
     return [
         key
         for key, data in dataset.data_vars.items()

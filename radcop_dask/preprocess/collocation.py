@@ -96,6 +96,7 @@ def collocate(radar: xr.DataArray, given: xr.DataArray) -> Collocation:
     rows, columns = cells_of(radar, given["lon"].values, given["lat"].values)
     if (rows == OUTSIDE).all():
         raise _no_overlap_in_space(radar, given)
+    record = record.drop_vars("elevation", errors="ignore")  # Results take these coordinates.
     record = record.assign_coords(row=("station", rows), column=("station", columns))
     record = record.isel(station=as_slice(np.flatnonzero(rows != OUTSIDE)))
     summed = summed.isel(time=as_slice(steps))

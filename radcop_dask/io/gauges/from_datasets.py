@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.datasets import rain_variables
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.elevations import elevations_among
 from radcop_dask.io.gauges.headings import rank_of, role_of
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.positions import Positions, Rank
@@ -72,8 +73,14 @@ def read_dataset(
         name, stamps, list(filter(None, ids)), _blocks(data.variable, codes, stations), options
     )
     yield Record(name, values, units, label, step, is_own_output=is_own_output, attrs=data.attrs)
-    if positions := _find_positions(dataset, data, dims, ids, name, options):
-        yield positions
+    per_station = [
+        dataset[key]
+        for key, variable in dataset.variables.items()
+        if variable.dims == tuple(dims) or variable.size == len(ids) == 1
+    ]
+    positions = _find_positions(dataset, data, per_station, ids, name, options)
+    others = [variable for variable in per_station if variable.name != data.name]
+    yield positions.with_elevations(elevations_among(others, ids, options))
 
 
 def _find_rain(dataset: xr.Dataset, name: str, options: GaugeOptions) -> Hashable:
@@ -233,18 +240,13 @@ def _id_as_text(value: object) -> str:
 def _find_positions(
     dataset: xr.Dataset,
     data: xr.DataArray,
-    dims: Sequence[Hashable],
+    per_station: Sequence[xr.DataArray],
     ids: Sequence[str],
     name: str,
     options: GaugeOptions,
-) -> Positions | None:
+) -> Positions:
     """Read longitudes and latitudes, or else projected positions with their grid mapping."""
-    variables = [
-        dataset[key]
-        for key, variable in dataset.variables.items()
-        if variable.dtype.kind in "iuf"
-        and (variable.dims == tuple(dims) or variable.size == len(ids) == 1)
-    ]
+    variables = [variable for variable in per_station if variable.dtype.kind in "iuf"]
     mapped = {role: _named(dataset, role, options) for role in _CF_NAMES}
     axes = {
         role: [v for v in variables if v.name in mapped[role]]
@@ -261,7 +263,7 @@ def _find_positions(
                 return Positions(name, frame, Rank.OWN)
             metres = _METRES.get(str(x.attrs.get("units")))
             return Positions(name, frame, Rank.OWN, True, metres, _find_crs(dataset, data))
-    return None
+    return Positions.none(name)
 
 
 def _has_role(variable: xr.DataArray, role: str) -> bool:

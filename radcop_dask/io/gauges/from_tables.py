@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.elevations import ElevationReader
 from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
     is_rate_heading,
@@ -57,17 +58,18 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
     columns = [column for column in wanted if column is not None]
     numbers = NumberReader(table, options.missing, options.dtype)
     stations, spelled_units, buffer, row_count = Vocabulary(), set(), ReadingBuffer(), 0
-    positions = _PositionReader(table, axes) if axes else None
+    positions, elevations = _PositionReader(table, axes) if axes else None, ElevationReader(layout)
 
-    for block in table.blocks(columns):
-        cells = dict(zip(columns, block.columns, strict=True))
+    for block in table.blocks(columns, elevations.columns):
+        cells = dict(zip([*columns, *elevations.columns], block.columns, strict=True))
         codes = np.zeros(1, np.int32)
         if station is not None:
             codes = stations.encode(cells[station], block.rows)
         if units_column is not None:
             spelled_units.update(as_text(cells[units_column].unique()).to_pylist())
         if positions:
-            positions.add(codes, block.rows, *block.columns[-2:])
+            positions.add(codes, block.rows, *(cells[column] for column in columns[-2:]))
+        elevations.add(codes, block)
         buffer.put(
             times.encode(block), codes, numbers.read(block.rows, [cells[rain]], [heading])[0]
         )
@@ -88,8 +90,8 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
         raise layout.missing("station")
     values = arrange(table.name, stamps, ids, buffer, options)
     yield _record(layout, values, units, times.label, options)
-    if positions:
-        yield positions.finish(ids, Rank.OWN)
+    own = positions.finish(ids, Rank.OWN) if positions else Positions.none(table.name)
+    yield own.with_elevations(elevations.finish(ids))
 
 
 def _long_units(
@@ -170,10 +172,14 @@ def read_station_table(layout: Layout, axes: Axes, rank: Rank) -> Positions:
     found = []
     for column in id_columns:
         stations, positions = Vocabulary(), _PositionReader(table, axes)
-        for rows, (ids, *cells) in table.blocks([column, *axes[:2]]):
-            positions.add(stations.encode(ids, rows), rows, *cells)
+        elevations = ElevationReader(layout)
+        for block in table.blocks([column, *axes[:2]], elevations.columns):
+            codes = stations.encode(block.columns[0], block.rows)
+            positions.add(codes, block.rows, *block.columns[1:3])
+            elevations.add(codes, block)
             tables.check_shape(1, stations.size, table.name)
-        found.append(positions.finish(_ids_as_text(stations), rank))
+        ids = _ids_as_text(stations)
+        found.append(positions.finish(ids, rank).with_elevations(elevations.finish(ids)))
     return replace(found[0], aliases=[each.frame for each in found[1:]])
 
 

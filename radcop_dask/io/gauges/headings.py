@@ -55,7 +55,7 @@ _RATE = re.compile(r"(?<![a-z])(rain|precip[a-z]*)?rate(?![a-z])|intensi")
 
 TIME_ROLES = ("end", "start", "time", "date", "year", "month", "day", "hour", "minute")
 RAIN_ROLES = ("rain", "rate", "counter")
-MAPPABLE_ROLES = (*TIME_ROLES, "station", "rain", "units", "lon", "lat", "x", "y")
+MAPPABLE_ROLES = (*TIME_ROLES, "station", "rain", "units", "lon", "lat", "x", "y", "elevation")
 
 
 def fold(text: str) -> str:

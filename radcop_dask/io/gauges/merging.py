@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io import times
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.elevations import elevations_of, with_elevations
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import rows_per_block
@@ -297,8 +298,12 @@ def join(networks: Sequence[xr.DataArray]) -> xr.DataArray:
 
 def stations_of(networks: Sequence[xr.DataArray]) -> xr.Dataset:
     """Return the stations of all networks with their coordinates, each once and sorted by id."""
-    places = [network.coords.to_dataset().drop_vars("time") for network in networks]
-    return xr.concat(places, "station").drop_duplicates("station").sortby("station")
+    places = [
+        network.coords.to_dataset().drop_vars(["time", "elevation"], errors="ignore")
+        for network in networks
+    ]
+    stations = xr.concat(places, "station").drop_duplicates("station").sortby("station")
+    return with_elevations(stations, pd.concat(map(elevations_of, networks)))
 
 
 def _join(segments: list[RegularSeries]) -> RegularSeries:

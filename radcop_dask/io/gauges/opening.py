@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset, open_zarr
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.elevations import has_plain_elevations, with_elevations
 from radcop_dask.io.gauges.formats import Content, is_document, read_file
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.from_datasets import read_dataset
@@ -30,7 +31,15 @@ from radcop_dask.io.gauges.merging import (
     to_regular_series,
 )
 from radcop_dask.io.gauges.options import Columns, GaugeOptions, Markers
-from radcop_dask.io.gauges.positions import Positions, Rank, by_best_ids, full_id, locate, match_ids
+from radcop_dask.io.gauges.positions import (
+    Positions,
+    Rank,
+    by_best_ids,
+    find_elevations,
+    full_id,
+    locate,
+    match_ids,
+)
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import Table
 from radcop_dask.io.sources import (
@@ -108,8 +117,8 @@ def open_gauges(
         The CRS of positions that are not WGS 84 degrees, such as "EPSG:25832".
     gauge_columns
         Unusual headings or variables by role, such as ``{"time": "Zeit", "rain": "RR"}``. The roles
-        are station, rain, units, lon, lat, x, y, time, start, end, date, year, month, day, hour and
-        minute. It also serves `stations`; give a list where the tables differ.
+        are station, rain, units, lon, lat, x, y, elevation, time, start, end, date, year, month,
+        day, hour and minute. It also serves `stations`; give a list where the tables differ.
         ``{"lon": "lat", "lat": "lon"}`` swaps the two, whatever their headings.
     gauge_date_format
         A ``strptime`` pattern such as "%d/%m/%Y %H:%M", where day and month are in doubt.
@@ -130,7 +139,8 @@ def open_gauges(
     -------
     xarray.DataArray
         float32 ``precipitation (time, station)`` in mm per step, with NaN for missing values,
-        sorted string ids, and ``lon`` and ``lat``. Time is UTC and labels interval ends.
+        sorted string ids, and ``lon`` and ``lat``. Time is UTC and labels interval ends. Where a
+        source states heights, ``elevation`` has them in metres.
 
     Raises
     ------
@@ -167,7 +177,7 @@ def read_networks(
     stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
     options = GaugeOptions.parse(reading)
     is_reinterpreted = stations is not None or options != GaugeOptions()
-    if is_normal_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source) and not is_reinterpreted:
+    if _is_opened(source) and not is_reinterpreted:
         return [_shifted(source, shift)]
     items, station_items = expand(source), [] if stations is None else expand(stations)
     networks = _assemble(items, station_items, fallback_step, options)
@@ -190,6 +200,13 @@ def _shifted(gauges: xr.DataArray, shift: pd.Timedelta) -> xr.DataArray:
     return gauges.assign_coords(
         time=time_coordinate(gauges.indexes["time"] + shift, step_of(gauges))
     )
+
+
+def _is_opened(source: object) -> TypeGuard[xr.DataArray]:
+    """Tell gauges that are in the normal form, with or without elevations."""
+    if is_normal_form(source, DIMS, {"lon", "lat", "elevation"}):
+        return has_plain_elevations(source) and _is_tidy(source)
+    return is_normal_form(source, DIMS, {"lon", "lat"}) and _is_tidy(source)
 
 
 def _is_tidy(gauges: xr.DataArray) -> bool:
@@ -221,21 +238,25 @@ def _assemble(
             "rain, or name these columns in ",
             GAUGE_COLUMNS,
         )
-    if not (lists := lists + own_lists):
+    lists += own_lists
+    if not _has_positions(lists):
         raise _no_positions(items[0])
 
     lists = by_best_ids(lists, {station for segment in segments for station in segment.ids})
-    matches = match_ids([segment.ids for segment in segments], lists)
+    groups = [segment.ids for segment in segments]
+    matches = match_ids(groups, lists)
     final_ids = {station: full_id(station, entry) for station, entry in matches.items()}
     entries = {final_ids[station]: entry for station, entry in matches.items()}
     places = locate(set(entries.values()), lists, options)
+    elevations = find_elevations(groups, lists).rename(final_ids)
     segments = [
         replace(segment, ids=[final_ids[station] for station in segment.ids])
         for segment in segments
     ]
     networks = join_by_interval(segments, cumulative=bool(options.cumulative))
     attrs = marker_filter.report(final_ids)
-    return [_placed(network.assign_attrs(attrs), places, entries) for network in networks]
+    located = (_placed(network.assign_attrs(attrs), places, entries) for network in networks)
+    return [with_elevations(network, elevations) for network in located]
 
 
 def _placed(gauges: xr.DataArray, places: pd.DataFrame, entries: dict[str, str]) -> xr.DataArray:
@@ -259,12 +280,16 @@ def _read_stations(items: list[str | Loaded], options: GaugeOptions) -> list[Pos
                 lists.append(read_station_table(layout, axes, Rank.STATIONS))
             else:
                 others.append(layout)
-    if others and not lists:
+    if others and not _has_positions(lists):
         absent = {"lon": "lat", "x": "y", "y": "x"}
         raise others[0].missing(next((absent[r] for r in absent if others[0].has(r)), "lon"))
-    if items and not lists:
+    if items and not _has_positions(lists):
         raise _no_positions(items[0])
     return lists
+
+
+def _has_positions(lists: list[Positions]) -> bool:
+    return any(positions.states_positions for positions in lists)
 
 
 def _no_positions(item: str | Loaded) -> RadcopError:

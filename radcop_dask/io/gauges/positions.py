@@ -1,4 +1,4 @@
-"""Where the stations are: ids matched to lists of stations, and positions as lon and lat."""
+"""Where the stations are: ids matched to lists of stations, lon and lat, and elevations."""
 
 import functools
 import re
@@ -17,6 +17,7 @@ from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.options import GAUGE_CRS, STATIONS
 
 _SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
+_SAME_ELEVATION_METRES = 10
 # UTM zones are used well beyond their own strip.
 _AREA_MARGIN_DEGREES = 10
 
@@ -33,7 +34,8 @@ class Rank(IntEnum):
 class Positions:
     """The columns x and y by station id, as written: longitudes and latitudes unless `is_xy`.
 
-    `metres` is the length of their unit and `crs` their CRS, where the source states them.
+    A column z may hold elevations in metres, also in rows of their own.
+    `metres` is the length of the unit of x and y and `crs` their CRS, where the source states them.
     `aliases` are the same by a list's further columns of ids or names.
     """
 
@@ -44,6 +46,7 @@ class Positions:
     metres: float | None = None
     crs: pyproj.CRS | None = None
     aliases: Sequence[pd.DataFrame] = ()
+    states_positions: bool = True
 
     @classmethod
     def in_degrees(
@@ -52,6 +55,21 @@ class Positions:
         """Take a longitude and a latitude for each id."""
         frame = pd.DataFrame(list(places.values()), list(places), ["x", "y"], dtype=float)
         return cls(name, frame, rank)
+
+    @classmethod
+    def none(cls, name: str) -> "Positions":
+        """Stand for data without positions, which may still have elevations."""
+        return replace(cls.in_degrees(name, {}, Rank.OWN), states_positions=False)
+
+    def with_elevations(self, metres: pd.Series) -> "Positions":
+        """Add elevations by id, which may be NaN."""
+        known = metres.dropna().to_frame("z")
+        return replace(self, frame=pd.concat([self.frame, known])) if len(known) else self
+
+
+def _placed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return x and y of the rows that have both."""
+    return frame[["x", "y"]].dropna()
 
 
 def by_best_ids(lists: Sequence[Positions], ids: set[str]) -> list[Positions]:
@@ -65,7 +83,7 @@ def _by_best_column(positions: Positions, wanted: set[str]) -> Positions:
     places = [
         {
             key: (x, y)
-            for name, x, y in frame.dropna().itertuples()
+            for name, x, y in _placed(frame).itertuples()
             if (key := _normalised(name)) in wanted
         }
         for frame in frames
@@ -92,7 +110,7 @@ def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> di
     matches: dict[str, str] = {}
     for rank in Rank:
         frames = (positions.frame for positions in lists if positions.rank == rank)
-        listed = {station for frame in frames for station in frame.dropna().index}
+        listed = {station for frame in frames for station in _placed(frame).index}
         matches = _match(groups, listed) | matches
     if unmatched := {station for ids in groups for station in ids} - matches.keys():
         raise RadcopError(
@@ -136,7 +154,7 @@ def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> 
     for rank in Rank:
         peers = []
         for positions in (positions for positions in lists if positions.rank == rank):
-            frame = positions.frame.dropna()
+            frame = _placed(positions.frame)
             if len(frame := frame[[station in wanted for station in frame.index]]):
                 peers.append(_to_degrees(frame, positions, options))
         wanted.difference_update(*(peer.index for peer in peers))
@@ -147,6 +165,22 @@ def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> 
             f"station {moved.idxmax()!r} has two positions; correct one, or use an id per site"
         )
     return groups.first()
+
+
+def find_elevations(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> pd.Series:
+    """Return metres by the ids of `groups`, each from the best list that has its elevation.
+
+    Lists of one rank that contradict each other or themselves give none.
+    """
+    found: dict[str, float] = {}
+    for rank in Rank:
+        frames = [each.frame for each in lists if each.rank == rank]
+        if any("z" in frame for frame in frames):
+            stated = pd.concat(frames)["z"].groupby(level=0)
+            metres = stated.median().where(stated.max() - stated.min() <= _SAME_ELEVATION_METRES)
+            matches, known = _match(groups, set(metres.index)), metres.dropna().to_dict()
+            found = {key: known[entry] for key, entry in matches.items() if entry in known} | found
+    return pd.Series(found, dtype=float)
 
 
 def _to_degrees(frame: pd.DataFrame, source: Positions, options: GaugeOptions) -> pd.DataFrame:

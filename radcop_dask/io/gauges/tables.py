@@ -117,11 +117,15 @@ class Table:
         """Return the first filled cell of a column."""
         return next((row[column] for row in self.sample if row[column]), "")
 
-    def blocks(self, columns: Sequence[int]) -> Iterator[Block]:
-        """Read columns, without the rows that are empty or only a note in the first one."""
+    def blocks(self, columns: Sequence[int], optional: Sequence[int] = ()) -> Iterator[Block]:
+        """Read columns, without the rows that are empty or only a note in the first one.
+
+        The `optional` columns come last, and have no say in which rows are kept.
+        """
         is_empty = True
-        for block in self.read(columns):
-            if len(dropped := _rows_without_data(block, int(np.argmin(columns)))):
+        for block in self.read([*columns, *optional]):
+            needed = Block(block.rows, block.columns[: len(columns)])
+            if len(dropped := _rows_without_data(needed, int(np.argmin(columns)))):
                 kept = np.delete(np.arange(len(block.rows)), dropped)
                 block = Block(block.rows[kept], [cells.take(kept) for cells in block.columns])
             if len(block.rows):
@@ -267,6 +271,21 @@ class NumberReader:
         with np.errstate(over="ignore"):
             numbers = texts.cast(pa.float64()).to_numpy().astype(self._dtype)
         return numbers[places].reshape(len(columns), len(rows))
+
+    def read_or_skip(self, cells: pa.Array) -> NDArray[np.float64]:
+        """Return numbers, with NaN where a cell is none. Earlier cells help to tell 1,234."""
+        texts = self._without_grouping(as_text(cells))
+        is_ambiguous = pc.match_substring_regex(texts, _AMBIGUOUS)
+        clear = texts.filter(pc.invert(is_ambiguous))
+        self._clear_marks.update(m for m in ".," if pc.any(pc.match_substring(clear, m)).as_py())
+        if self._clear_marks in ({"."}, {","}):
+            separator = "," if "." in self._clear_marks else "."
+            settled = pc.replace_substring(texts, separator, "")
+        else:
+            settled = pc.replace_substring(texts, ",", "?")
+        texts = pc.replace_substring(pc.if_else(is_ambiguous, settled, texts), ",", ".")
+        texts = pc.if_else(pc.match_substring_regex(texts, _NUMBER), texts, "nan")
+        return texts.cast(pa.float64()).to_numpy()
 
     def finish(self) -> None:
         """Refuse 1,234 unless the decimal mark is clearly a comma, and 1.234 if it is."""

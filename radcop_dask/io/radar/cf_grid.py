@@ -45,9 +45,17 @@ _SMALLEST_CELL_METRES = 30
 
 
 def read_grid(
-    dataset: xr.Dataset, data: xr.DataArray, crs: pyproj.CRS | None, name: str
+    dataset: xr.Dataset,
+    data: xr.DataArray,
+    crs: pyproj.CRS | None,
+    name: str,
+    *,
+    is_fine: bool = False,
 ) -> tuple[Grid, tuple[Hashable, ...]]:
-    """Return the grid of `data`, and the dimensions that are its y and x."""
+    """Return the grid of `data`, and the dimensions that are its y and x.
+
+    A grid that `is_fine`, as terrain is, may have more and smaller cells than any radar.
+    """
     y, x = (_find_axis(dataset, data, axis) for axis in "yx")
     lonlat = _lonlat_fields(dataset, data)
     if crs is None:
@@ -56,14 +64,14 @@ def read_grid(
         if lonlat and crs is not None and crs.is_geographic and not crs.is_derived:
             crs = None
     if x is not None and y is not None:
-        check_cells(y.size, x.size, name)
+        check_cells(y.size, x.size, name, is_fine=is_fine)
         has_lonlat_axes = is_known_as(x, LONGITUDE) and is_known_as(y, LATITUDE)
         is_numbered = _is_numbering(x) and _is_numbering(y)
         if has_lonlat_axes or (crs is not None and not (lonlat and is_numbered)):
             grid = _from_axes(x, y, crs or LON_LAT, has_lonlat_axes, name)
             dims = y.name, x.name
             fields = [f.transpose(*dims) for f in lonlat if set(f.dims) == set(dims)]
-            return _in_true_units(grid, x, fields, name), dims
+            return _in_true_units(grid, x, fields, name, is_fine), dims
     if lonlat:
         check_cells(lonlat[0].shape[0], lonlat[0].shape[1], name)
         return recover_grid(lonlat[0], lonlat[1].transpose(*lonlat[0].dims), crs, name)
@@ -139,7 +147,9 @@ def _from_axes(
     return Grid(axes[0], axes[1], crs)
 
 
-def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name: str) -> Grid:
+def _in_true_units(
+    grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name: str, is_fine: bool
+) -> Grid:
     """Scale the axes to the units of the CRS, and check them against the 2-D coordinates."""
     stated, unit = _stated_metres(x), metres_per_unit(grid.crs)
     if grid.crs.is_geographic:
@@ -149,7 +159,7 @@ def _in_true_units(grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name:
     candidates = [Grid(grid.x * scale, grid.y * scale, grid.crs) for scale in scales]
     if lonlat:
         return _matching_candidate(candidates, lonlat[0].values, lonlat[1].values, name)
-    if len(candidates) > 1 and grid.cell_size * unit < _SMALLEST_CELL_METRES:
+    if len(candidates) > 1 and not is_fine and grid.cell_size * unit < _SMALLEST_CELL_METRES:
         raise CRSError(
             f"the axes of {name} have no units and cells of {grid.cell_size:g}, which may be km",
             "give the axes a units attribute, or set ",

@@ -10,9 +10,9 @@ MAX_ARCHIVE_BYTES = 64 * 2**30
 MAX_NESTED_ARCHIVES = 3
 
 
-def check_cells(rows: int, columns: int, name: str) -> None:
-    """Refuse a map that is empty or too large."""
-    if min(rows, columns) < 1 or rows * columns > MAX_CELLS:
+def check_cells(rows: int, columns: int, name: str, *, is_fine: bool = False) -> None:
+    """Refuse a map that is empty or too large. Of a fine one, only the axes are held whole."""
+    if min(rows, columns) < 1 or (rows + columns if is_fine else rows * columns) > MAX_CELLS:
         raise RadcopError(
             f"{name} has maps of {rows} x {columns} cells, and 1 to {MAX_CELLS:,} are read; "
             "check the file, or cut it into regions"

@@ -105,7 +105,9 @@ def digest_of(*items: object) -> str:
 def digest_of_loaded(data: xr.DataArray | xr.Dataset, names: Iterable[str] = ()) -> str:
     """Digest an array with its coordinates, or the named variables of a dataset."""
     if isinstance(data, xr.DataArray):
-        return digest_of(data.values, *(data[key].values for key in sorted(map(str, data.coords))))
+        # Gauges' heights act only through a fitted model, so they are no change of the rain.
+        keys = sorted(str(key) for key in data.coords if key != "elevation")
+        return digest_of(data.values, *(data[key].values for key in keys))
     return digest_of(data.attrs.get("radcop_settings"), *(data[name].values for name in names))
 
 

@@ -236,6 +236,7 @@ def test_dwd_zip_with_its_metadata(read):
     gauges = read({"a.zip": zipped(members), "BESCHREIBUNG.pdf": "%PDF"}, gauge_timezone="CET")
     assert_array_equal(gauges.sel(station="00044"), [0.5, 1.5, np.nan, 3.5])
     assert (gauges.time[0], gauges.lon, gauges.lat) == (pd.Timestamp("2021-08-23"), 8.25, 52.5)
+    assert gauges.elevation == 41
 
     members["Metadaten_Parameter_rr.txt"] = "44;19950901;19961001;Süd;R1;Höhe;mm;Werte in MEZ;eor"
     with pytest.warns(RadcopWarning, match="19950901 to 19961001 in MEZ"):

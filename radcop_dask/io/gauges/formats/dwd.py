@@ -9,6 +9,7 @@ import pandas as pd
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.elevations import read_metres
 from radcop_dask.io.gauges.formats import delimited
 from radcop_dask.io.gauges.formats.files import File, open_text
 from radcop_dask.io.gauges.from_tables import read_table
@@ -25,7 +26,7 @@ _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 _UTC_SINCE = pd.Timestamp(2000, 1, 1)
 # A day's rain is read at 06 UTC on the next one.
 _DAY_ENDS_AFTER = pd.Timedelta(hours=30)
-_LISTED = re.compile(r"^ *(\d+) +\d{8} +(?:\d{8} +)?-?[\d.]+ +(-?\d+\.\d+) +(-?\d+\.\d+)\b", re.M)
+_LISTED = re.compile(r"^ *(\d+) +\d{8} +(?:\d{8} +)?(-?[\d.]+) +(-?\d+\.\d+) +(-?\d+\.\d+)\b", re.M)
 
 
 def recognises_product(file: File) -> bool:
@@ -64,10 +65,11 @@ def recognises_list(file: File) -> bool:
 
 
 def read_list(file: File, options: GaugeOptions) -> Iterator[Positions]:
-    """Read the position of each station."""
+    """Read the position and the elevation of each station."""
     found = _LISTED.findall(_content(file))
-    places = {_pad(station): (float(lon), float(lat)) for station, lat, lon in found}
-    yield Positions.in_degrees(file.name, places, Rank.ACCOMPANYING)
+    places = {_pad(station): (float(lon), float(lat)) for station, _, lat, lon in found}
+    metres = read_metres({_pad(station): height for station, height, _, _ in found})
+    yield Positions.in_degrees(file.name, places, Rank.ACCOMPANYING).with_elevations(metres)
 
 
 def recognises_metadata(file: File) -> bool:
@@ -84,7 +86,8 @@ def read_metadata(file: File, options: GaugeOptions) -> Iterator[Positions]:
         sites = sorted((row for row in data if row[2] and row[3]), key=lambda row: row[4])
         with wrap_read_errors(file.name):
             places = {_pad(row[0]): (float(row[3]), float(row[2])) for row in sites}
-        yield Positions.in_degrees(file.name, places, Rank.OWN)
+        metres = read_metres({_pad(row[0]): row[1] for row in sites})
+        yield Positions.in_degrees(file.name, places, Rank.OWN).with_elevations(metres)
     for row in data:
         if row[4] == "R1" and any("in MEZ" in cell for cell in row):
             warnings.warn(

@@ -48,9 +48,9 @@ def open_raster(content: Content, driver: str) -> Iterator[Any]:
         yield raster
 
 
-def raster_grid(raster: Any, name: str, options: RadarOptions) -> Grid:
+def raster_grid(raster: Any, name: str, options: RadarOptions, *, is_fine: bool = False) -> Grid:
     """Return the grid. GDAL's transform always refers to the outer corner."""
-    check_cells(raster.height, raster.width, name)
+    check_cells(raster.height, raster.width, name, is_fine=is_fine)
     transform = raster.transform
     if transform.is_identity or transform.b or transform.d:
         raise RadcopError(
