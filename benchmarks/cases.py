@@ -43,6 +43,11 @@ def lima(folder: Path) -> Case:
     return radar, gauges
 
 
+def lima_hourly(folder: Path) -> Case:
+    """Five rainy seasons of hourly satellite rain, at gauges from the coast up to 4,680 m."""
+    return rc.open_radar(folder / "imerg_at_gauges.nc"), rc.open_gauges(folder / "gauges.nc")
+
+
 # The cases with a time series.
 CASES: dict[str, Callable[[Path], Case]] = {
     case.__name__: case for case in (openmrg, amsterdam, valparaiso, lima)

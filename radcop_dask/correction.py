@@ -1,54 +1,83 @@
 """Correcting radar with a model: checking and cleaning the inputs, and applying a method."""
 
-from collections.abc import Iterable
-from dataclasses import asdict
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from datetime import timedelta
 from typing import NamedTuple
 
+import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.engine.chunks import split_for_workers
-from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.sources import origins, with_sources
-from radcop_dask.io.steps import EPOCH, describe_step, offset_of, step_of, to_step
-from radcop_dask.io.store.fingerprint import digest_of_loaded
+from radcop_dask.engine.chunks import as_slice, split_for_workers
+from radcop_dask.errors import RadcopError, RadcopWarning, message_of
+from radcop_dask.geostat.holes import BLEND_CELLS, fill_holes
+from radcop_dask.io.gauges.merging import merge
+from radcop_dask.io.radar.grid import select_bbox
+from radcop_dask.io.sources import origins, reading_of, with_reading, with_sources
+from radcop_dask.io.steps import Intervals, describe_step, offset_of, step_of, to_step
+from radcop_dask.io.store.fingerprint import digest_of_networks
 from radcop_dask.io.store.opening import CORRECTED_KIND, describe
+from radcop_dask.io.times import with_absent_steps
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.cubes import Conditioned, conditional_cubes
+from radcop_dask.methods.conditional.cubes import Conditioning, GaugeInputs
+from radcop_dask.methods.conditional.elevation import factors_of
+from radcop_dask.methods.conditional.fit import ConditionalParameters
+from radcop_dask.methods.disaggregation import OutputSteps, Timing
 from radcop_dask.methods.results import Cubes, label
-from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
+from radcop_dask.methods.settings import (
+    CONDITIONAL,
+    CorrectionSettings,
+    FitSettings,
+    season_of_steps,
+)
 from radcop_dask.methods.theta.cubes import theta_cubes
+from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.model import (
+    READING_OFFSET_ATTRIBUTE,
     Model,
     digest_of_model,
+    intervals_of_model,
+    output_step_of,
     require_model,
     require_theta_maps,
     settings_of,
-    step_of_model,
 )
-from radcop_dask.options import IDW_POWER, QC, SEED
-from radcop_dask.preprocess.collocation import Collocation, collocate
-from radcop_dask.preprocess.geometry import select_cells_of
+from radcop_dask.options import (
+    BBOX,
+    FILL_GAPS,
+    IDW_POWER,
+    OUTPUT_STEP,
+    QC,
+    QUANTILES,
+    SEED,
+    THRESHOLDS,
+)
+from radcop_dask.preprocess.collocation import BEYOND_COORDINATE, Collocation, are_split, collocate
+from radcop_dask.preprocess.geometry import cells_within, select_cells_of
+from radcop_dask.preprocess.halos import map_with_halo
+from radcop_dask.preprocess.networks import Gauges, Inputs, checked_output_step, collocate_networks
 from radcop_dask.qc.findings import read_findings
 
 # Screening one gauge takes as much memory as correcting this many cells.
 _VALUES_PER_GAUGE = 8
+# A cell's result depends on the radar this far around it: spikes, box means and the edges of holes.
+_HALO_CELLS = 2 + 2 * BLEND_CELLS
 
 
 class Correction(NamedTuple):
-    """The lazy results of a correction, before they are labelled.
+    """The lazy results at the model's step, before they are labelled.
 
-    `radar` is in the results' chunks, and only the conditional method gives `conditioned`.
-    `digests` identify the model and the gauges, and `removed` is the attribute on gauge values left
-    out.
+    `radar` is in the results' chunks, and `conditioning` exists where gauges are used. `digests`
+    identify the model and the gauges, and `removed` is the attribute on gauge values left out.
     """
 
     radar: xr.DataArray
     cubes: Cubes
-    conditioned: Conditioned | None
+    conditioning: Conditioning | None
     digests: dict[str, str]
     removed: dict[str, str]
 
@@ -57,8 +86,11 @@ def correct(
     radar: xr.DataArray,
     model: Model,
     *,
-    gauges: xr.DataArray | None = None,
+    gauges: Gauges | None = None,
     method: str | None = None,
+    output_step: str | timedelta | None = None,
+    fill_gaps: bool = FILL_GAPS.default,
+    bbox: Sequence[float] | None = None,
     quantiles: Iterable[float] | None = None,
     thresholds: Iterable[float] | None = None,
     estimator: str | None = None,
@@ -72,17 +104,25 @@ def correct(
     Parameters
     ----------
     radar
-        As `open_radar` returns it, on the model's grid or a part of it. A finer step is summed to
-        the model's.
+        As `open_radar` returns it, on the model's grid or a part of it.
     model
         From `fit` or `Model.open`.
     gauges
-        The gauges of the radar's period, for the conditional method. They may come and go, and
-        need not be those of the fit.
+        The gauges of the radar's period, or a list of networks, for the conditional method and for
+        `fill_gaps`. They may come and go, and need not be those of the fit.
     method
         "conditional" uses the same step's gauges, and is the default with `gauges`.
         "maximum-theta", the default otherwise and with the paper's preset, uses the climate of
         each cell's most dependent gauge. "multiple-theta" weights those of all its gauges.
+    output_step
+        The step of the result: any multiple of the radar's. By default the one that the model was
+        fitted for. Steps that are shorter than the model's add up to its corrected totals, and have
+        no quantiles or probabilities.
+    fill_gaps
+        Fill missing steps and cells from the gauges within reach, and flag them.
+    bbox
+        West, south, east and north, in degrees. The result has the values of the whole radar there,
+        since the gauges around the box are used too.
     quantiles
         Probabilities, such as [0.05, 0.5, 0.95], at which to give each cell's distribution.
     thresholds
@@ -104,8 +144,8 @@ def correct(
     -------
     xarray.Dataset
         ``precipitation (time, y, x)`` in mm and its ``quality_flag``, chunked like the radar, and
-        on request ``precipitation_quantile`` and ``exceedance_probability``. Missing radar stays
-        missing.
+        on request ``precipitation_quantile`` and ``exceedance_probability``. Without `fill_gaps`,
+        missing radar stays missing.
     """
     settings = CorrectionSettings.from_options(
         settings_of(require_model(model)),
@@ -118,80 +158,239 @@ def correct(
         draws=draws,
         seed=seed,
         qc=qc,
+        output_step=output_step,
+        fill_gaps=fill_gaps,
     )
-    radar = on_model_step(open_radar(radar), model)
-    return corrected_cube(radar, model, None if gauges is None else open_gauges(gauges), settings)
+    inputs = Inputs.opened(radar, gauges)
+    corrected = corrected_cube(inputs, model, settings, bbox)
+    warn_if_coarsened(inputs, model, settings)
+    return corrected
+
+
+def warn_if_coarsened(inputs: Inputs, model: Model, settings: CorrectionSettings) -> None:
+    """Say that the radar is summed to the model's step, unless an output step is set."""
+    if not (settings.output_step or output_step_of(model)):
+        inputs.warn_of_coarsening(intervals_of_model(model).step)
+
+
+def check_correctable(
+    inputs: Inputs, collocation: Collocation, fit: FitSettings, settings: CorrectionSettings
+) -> None:
+    """Refuse before a fit what `correct` would refuse with its model."""
+    step, offset = working = Intervals.of(collocation.radar)
+    season_of_steps(inputs.in_period(to_step(inputs.radar, step, offset=offset)), fit.seasons)
+    _require_distribution(
+        settings, working.step, collocation.output_step or step, collocation.gauges
+    )
 
 
 def on_model_step(
     radar: xr.DataArray, model: Model, min_coverage: float | None = None
 ) -> xr.DataArray:
     """Sum the radar to the step that the model was fitted on."""
-    step, own_step = step_of_model(model), step_of(radar)
+    (step, offset), own_step = intervals_of_model(model), step_of(radar)
     if step % own_step:
         raise RadcopError(
             f"the model was fitted on steps of {describe_step(step)}, and the radar's steps of "
             f"{describe_step(own_step)} do not add up to those; fit a model at the radar's step"
         )
     # The model is valid at any offset of the steps, but its own offset matches the gauges' steps.
-    offset = (pd.Timestamp(model.dataset.attrs["calibration_end"]) - EPOCH) % step
     can_align = not (offset - offset_of(radar)) % own_step
     return to_step(radar, step, offset=offset if can_align else None, min_coverage=min_coverage)
 
 
-def collocate_for(model: Model, radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
-    """Collocate gauges with radar at the model's step. Refuse another grid or coarser gauges."""
+def collocate_for(
+    model: Model, radar: xr.DataArray, networks: Sequence[xr.DataArray], *, may_split: bool = False
+) -> Collocation:
+    """Collocate gauges with radar at the model's step, and keep those around a cropped radar."""
     select_cells_of(radar, model.dataset)  # Another grid is the likelier cause of no overlap.
-    if step_of(gauges) > step_of(radar):
+    grid = RadarClimatology.read(model.dataset, qc=False).mean_sqrt
+    extent = None if grid.shape == radar.shape[1:] else grid
+    if may_split:
+        collocation = collocate_networks(radar, networks, extent)
+    elif (step := max(map(step_of, networks))) > step_of(radar):
         raise RadcopError(
-            f"gauges with steps of {describe_step(step_of(gauges))} cannot correct steps of "
-            f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or leave them out"
+            f"gauges with steps of {describe_step(step)} cannot correct steps of "
+            f"{describe_step(step_of(radar))}; fit a model at the gauges' step, or set ",
+            OUTPUT_STEP,
         )
-    return collocate(radar, gauges).warn_of_outside()
+    else:
+        collocation = collocate(radar, merge(networks), extent)
+    if extent is not None and (around := np.count_nonzero(collocation.gauges[BEYOND_COORDINATE])):
+        message = message_of(
+            f"the radar is a part of the model's grid, so its rain at {around} gauges around it is "
+            "estimated; for the values of the whole, pass the whole radar and set ",
+            BBOX,
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=4)
+    return collocation.warn_of_outside()
 
 
 def corrected_cube(
-    radar: xr.DataArray,
+    inputs: Inputs,
     model: Model,
-    gauges: xr.DataArray | None,
     settings: CorrectionSettings,
+    bbox: Sequence[float] | None = None,
     collocation: Collocation | None = None,
 ) -> xr.Dataset:
-    """Do what `correct` does, on normalised inputs with the radar at the model's step.
+    """Do what `correct` does, on normalised inputs. `collocation` is theirs, if it is at hand."""
+    settings = replace(settings, output_step=settings.output_step or output_step_of(model))
+    radar, area = _with_gauges_around(inputs.radar, model, bbox)
+    radar = with_absent_steps(radar) if settings.fill_gaps else radar
+    steps = _output_steps(inputs._replace(radar=radar), model, settings)
+    if collocation is None and settings.uses_gauges:
+        may_split = settings.output_step is not None
+        collocation = collocate_for(model, steps.context, inputs.networks, may_split=may_split)
 
-    `collocation` is that of these inputs, where the caller has it already.
-    """
-    if collocation is None and gauges is not None and settings.method == CONDITIONAL:
-        collocation = collocate_for(model, radar, gauges)
-    radar, cubes, _, digests, removed = correction_of(radar, model, collocation, settings)
-    corrected = label(cubes, radar, settings)
-    options = asdict(settings_of(model)) | asdict(settings)
-    corrected.attrs = describe(CORRECTED_KIND, options, **digests) | removed
-    sources = origins(radar, model.dataset, *([] if gauges is None else [gauges]))
-    return with_sources(corrected, sources)
+    halo = {dim: _widened(cells, radar.sizes[dim]) for dim, cells in area.items()}
+    target = steps.working.isel(halo)
+    correction = correction_of(target, model, collocation, settings, steps.context)
+    cubes, result = correction.cubes, correction.radar
+    if settings.output_step:
+        fine = _cleaned(steps.fine.isel(halo), model, settings)
+        cubes = steps.resampled(cubes, fine, _timing_of(model), has_filled_gaps=settings.fill_gaps)
+        result = with_reading(steps.output.isel(halo), **reading_of(result.to_dataset()))
+    corrected = label(cubes, result, settings)
+    corrected = corrected.isel({dim: _within(area[dim], halo[dim]) for dim in area})
+    if settings.output_step:
+        networks = [] if collocation is None else [n.record for n in collocation.each_network]
+        corrected = corrected.assign(steps.provisional(networks))
+    options = asdict(settings_of(model)) | settings.as_stored()
+    corrected.attrs = describe(CORRECTED_KIND, options, **correction.digests) | correction.removed
+    return with_sources(corrected, origins(radar, model.dataset, *inputs.networks))
 
 
 def correction_of(
-    radar: xr.DataArray, model: Model, collocation: Collocation | None, settings: CorrectionSettings
+    radar: xr.DataArray,
+    model: Model,
+    collocation: Collocation | None,
+    settings: CorrectionSettings,
+    context: xr.DataArray | None = None,
 ) -> Correction:
-    """Clean the inputs and apply the method, as `corrected_cube` does, but label nothing."""
+    """Clean the inputs and apply the method at the model's step.
+
+    `context` is the radar that the gauges are collocated with, if `radar` is only a part of it.
+    """
     per_step = 0 if collocation is None else _VALUES_PER_GAUGE * collocation.given.sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
     dataset, fitted_with = model.dataset, settings_of(model)
-    digests = {"model": digest_of_model(model)}
-    cells = select_cells_of(radar, dataset)
-    clean = CleanRadar(radar)
-    if settings.qc:
-        clean = CleanRadar.of(radar, RadarClimatology.read(cells, qc=True).blind)
-    if collocation is None or settings.method != CONDITIONAL:
-        maps = require_theta_maps(cells)
-        cubes = theta_cubes(clean.without_blind_cells, maps, settings, fitted_with)
-        return Correction(radar, clean.flagged(cubes), None, digests, {})
+    clean, digests = _cleaned(radar, model, settings), {"model": digest_of_model(model)}
+    if collocation is None or not settings.uses_gauges:
+        return Correction(
+            radar, clean.flagged(_by_theta(clean, model, settings)), None, digests, {}
+        )
 
-    gauges = collocation.record
-    digests["gauges"] = digest_of_loaded(gauges)
+    around = clean.despiked
+    if context is not None and context.shape != radar.shape:
+        context = context.copy(data=split_for_workers(context.data, per_step))
+        around = _cleaned(context, model, settings).despiked
+    networks = [network.record for network in collocation.each_network]
+    digests["gauges"] = digest_of_networks(networks)
     removed: dict[str, str] = {}
     if settings.qc:
-        gauges, removed = clean_gauges(gauges, radar, read_findings(dataset))
-    cubes, conditioned = conditional_cubes(clean.despiked, gauges, dataset, settings, fitted_with)
-    return Correction(radar, clean.flagged(cubes), conditioned, digests, removed)
+        networks, removed = clean_gauges(networks, around, read_findings(dataset))
+    inputs = GaugeInputs(around, *collocation.joined(networks, around))
+    conditioning = Conditioning(clean.despiked, inputs, dataset, fitted_with, qc=settings.qc)
+    is_conditional = settings.method == CONDITIONAL
+    cubes = conditioning.cubes(settings) if is_conditional else _by_theta(clean, model, settings)
+    if settings.fill_gaps:
+        cubes = _filled(cubes, conditioning.cubes_without_radar(cubes.rain, settings))
+    return Correction(radar, clean.flagged(cubes), conditioning, digests, removed)
+
+
+def _cleaned(radar: xr.DataArray, model: Model, settings: CorrectionSettings) -> CleanRadar:
+    cells = select_cells_of(radar, model.dataset)
+    if not settings.qc:
+        return CleanRadar(radar)
+    return CleanRadar.of(radar, RadarClimatology.read(cells, qc=True).blind)
+
+
+def _by_theta(clean: CleanRadar, model: Model, settings: CorrectionSettings) -> Cubes:
+    radar = clean.without_blind_cells
+    cells = require_theta_maps(select_cells_of(radar, model.dataset))
+    cubes = theta_cubes(radar, cells, settings, settings_of(model))
+    if (factors := factors_of(cells, radar)) is None:
+        return cubes
+    rain, *quantiles = (
+        da.map_blocks(rounded, cube * factors, meta=cube._meta)
+        for cube in (cubes.rain, *cubes.quantiles)
+    )
+    return Cubes(cubes.flags, rain, quantiles)
+
+
+def _filled(cubes: Cubes, fillings: Cubes) -> Cubes:
+    """Fill the holes of each result. The mixing at their edges keeps the quantiles in order."""
+
+    def fill(cube: da.Array, filling: da.Array) -> da.Array:
+        filled = map_with_halo(fill_holes, BLEND_CELLS, cube, filling)
+        return da.map_blocks(rounded, filled, meta=cube._meta)
+
+    return Cubes(
+        cubes.flags | fillings.flags,
+        fill(cubes.rain, fillings.rain),
+        list(map(fill, cubes.quantiles, fillings.quantiles)),
+        list(map(fill, cubes.exceedances, fillings.exceedances)),
+    )
+
+
+def _with_gauges_around(
+    radar: xr.DataArray, model: Model, bbox: Sequence[float] | None
+) -> tuple[xr.DataArray, dict[str, slice]]:
+    """Return the radar that is needed for a box, and the box's rows and columns in it."""
+    if bbox is None:
+        return radar, {}
+    crop = select_bbox(radar, bbox)
+    select_cells_of(crop, model.dataset)
+    radar = cells_within(radar, model.dataset)
+    area = {dim: as_slice(radar.indexes[dim].get_indexer(crop.indexes[dim])) for dim in "yx"}
+    slices = {d: at for d, at in area.items() if isinstance(at, slice) and at.start >= 0}
+    # A box across the seam of a global grid has no rows and columns in it.
+    return (radar, slices) if len(slices) == len(area) else (crop, {})
+
+
+def _widened(cells: slice, size: int) -> slice:
+    return slice(max(cells.start - _HALO_CELLS, 0), min(cells.stop + _HALO_CELLS, size))
+
+
+def _within(cells: slice, outer: slice) -> slice:
+    return slice(cells.start - outer.start, cells.stop - outer.start)
+
+
+def _output_steps(inputs: Inputs, model: Model, settings: CorrectionSettings) -> OutputSteps:
+    """Find the steps of the result. Long ones end when the least frequent gauges are read."""
+    summed = on_model_step(inputs.radar, model, inputs.min_coverage)
+    working = output = Intervals.of(summed)
+    if settings.output_step:
+        step = checked_output_step(settings.output_step, inputs.radar)
+        seconds = model.dataset.attrs.get(READING_OFFSET_ATTRIBUTE, 0)
+        offset = pd.Timedelta(seconds=seconds)
+        is_usable = not (offset - working.offset) % working.step
+        output = Intervals(step, (offset if is_usable else working.offset) % step)
+    _require_distribution(settings, working.step, output.step, model.dataset["station"])
+    return OutputSteps.select(inputs, summed, output)
+
+
+def _require_distribution(
+    settings: CorrectionSettings, working: pd.Timedelta, output: pd.Timedelta, gauges: xr.DataArray
+) -> None:
+    """Refuse quantiles and probabilities that a model fitted on these gauges cannot give."""
+    if not (settings.quantiles or settings.thresholds):
+        return
+    option, step = QUANTILES if settings.quantiles else THRESHOLDS, describe_step(working)
+    if output != working:
+        raise RadcopError(
+            *(option, f" are known only at the model's step of {step}, and cannot be split or "),
+            *("summed as amounts are; leave them out, or set ", OUTPUT_STEP, f" to {step}"),
+        )
+    is_split = are_split(gauges)
+    if is_split.all() or (is_split.any() and settings.method != CONDITIONAL):
+        raise RadcopError(
+            option,
+            f" would rest on gauge totals that were split into steps of {step}, and be too narrow; "
+            "leave them out, or fit a model on gauges that all have one step and reading hour",
+        )
+
+
+def _timing_of(model: Model) -> Timing:
+    regression = ConditionalParameters.read(model.dataset).regression
+    return Timing(model.lead or pd.Timedelta(0), regression.gauge_scale / regression.radar_scale)

@@ -101,6 +101,10 @@ class NoIntervalsWarning(SmallSampleWarning):
     """The record is too short to resample."""
 
 
+class CoarseningWarning(RadcopWarning):
+    """The radar is summed to a longer step, although no option asked for that."""
+
+
 class FindingsWarning(RadcopWarning):
     """Quality control has left values out."""
 

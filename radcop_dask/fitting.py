@@ -4,52 +4,66 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.batches import plan_batches
 from radcop_dask.engine.budget import IDLE_BYTES
 from radcop_dask.engine.writer import chunk_lengths
 from radcop_dask.errors import RadcopWarning, message_of
-from radcop_dask.io.sources import Location, origins, with_sources
-from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_of
+from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.sources import Location, with_sources
+from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, offset_of, step_of
 from radcop_dask.io.store.fingerprint import (
     Fingerprint,
     digest_of,
-    digest_of_loaded,
+    digest_of_networks,
     fingerprint_of,
 )
 from radcop_dask.io.store.job import build_store, other_work
 from radcop_dask.io.store.opening import MODEL_KIND, check_store_output, describe
 from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.fit import Trained, train
+from radcop_dask.methods.conditional.fit import (
+    WITHOUT_RADAR,
+    Trained,
+    split_for_fit,
+    train,
+    train_without_radar,
+)
 from radcop_dask.methods.settings import FitSettings, Seasons
 from radcop_dask.methods.theta.curves import PairParameters
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import curve_nodes
 from radcop_dask.methods.theta.maps import BLOCKS_A_TILE, MapPlan, cells_at_once
-from radcop_dask.model import Model
+from radcop_dask.model import LEAD_ATTRIBUTE, OUTPUT_STEP_ATTRIBUTE, READING_OFFSET_ATTRIBUTE, Model
 from radcop_dask.options import (
     COPULA,
     CRITERION,
     ESTIMATION,
     FIT,
+    FIT_INPUTS,
     MARGINAL,
     MIN_PAIRS,
     NEIGHBOURS,
+    OUTPUT_STEP,
     QC,
     WET_THRESHOLD,
+    pick,
     with_keywords,
 )
-from radcop_dask.preprocess.collocation import Aligned, Collocation, open_collocated
+from radcop_dask.preprocess.collocation import Aligned, Collocation
 from radcop_dask.preprocess.first_pass import in_first_pass_blocks, plan_first_pass
 from radcop_dask.preprocess.geometry import with_crs_of
+from radcop_dask.preprocess.networks import Gauges, Inputs, collocate_for_fit
 from radcop_dask.preprocess.rechunking import Staging
 from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.qc.findings import as_variables
+from radcop_dask.qc.lags import find_lead
 
 _SAMPLED_STEPS = 3
 _TASKS_A_BLOCK, _TASKS_A_TILE = 7, 3
@@ -60,8 +74,10 @@ _STAGED_SHARE = 0.1
 
 def fit(
     radar: xr.DataArray,
-    gauges: xr.DataArray,
+    gauges: Gauges,
     *,
+    output_step: str | timedelta | None = None,
+    elevation: FieldSource | None = None,
     preset: str | None = None,
     marginal: str = MARGINAL.default,
     copula: str = COPULA.default,
@@ -84,8 +100,14 @@ def fit(
     Parameters
     ----------
     radar, gauges
-        As `open_radar` and `open_gauges` return them. The finer is summed to the coarser one's
-        step, and their common period is used.
+        As `open_radar` and `open_gauges` return them. `gauges` may be a list of networks, each with
+        its own step and reading hour. The common period is used.
+    output_step
+        The step that `correct` is to give, such as "5min": any multiple of the radar's. Each
+        network then counts at its own step. Without it, all inputs are summed to the coarsest.
+    elevation
+        A terrain raster in any projection, as a path or a DataArray with a CRS. The effect of
+        height on rain is fitted, as far as the gauges show one.
     preset
         "vogl2012" is the paper's method: the default families, the ARMA-GARCH prefilter, and
         Maximum Theta with "rank-mean" as the model's default. Options that are given win over it.
@@ -136,7 +158,8 @@ def fit(
         min_pairs=min_pairs,
         qc=qc,
     )
-    return fit_model(open_collocated(radar, gauges), settings, store=store, overwrite=overwrite)
+    collocation = collocate_for_fit(Inputs.opened(radar, gauges), output_step, elevation)
+    return fit_model(collocation, settings, store=store, overwrite=overwrite)
 
 
 def fit_model(
@@ -153,7 +176,7 @@ def fit_model(
     With `reuse`, a finished store of the same inputs and settings is kept, and the radar is not
     read. Otherwise `after_first_pass` is called before anything is fitted or replaced.
     """
-    inputs = origins(collocation.radar, collocation.given)
+    inputs = collocation.sources
     if store is None:
         dataset, plan = _fit_at_gauges(collocation, settings, None, after_first_pass)
         if plan:
@@ -197,6 +220,8 @@ def _fit_at_gauges(
         with other_work() if partial_store else nullcontext():
             after_first_pass(controlled)
     aligned, blind, findings = controlled.aligned, controlled.blind, controlled.findings
+    timing = _timing_attributes(collocation, find_lead(collocation, aligned.gauges))
+    aligned = split_for_fit(aligned, controlled.totals, settings)
     climatology = RadarClimatology.of(aligned.radar, controlled.first_pass, blind)
     del controlled  # The first pass's series are as large as the gauges'.
     record = Record.of(aligned, settings)
@@ -204,24 +229,40 @@ def _fit_at_gauges(
     if plan is None:
         message = message_of(*record.shortage(), "; only the conditional method is fitted")
         warnings.warn(message, RadcopWarning, stacklevel=4)
-    dataset = _template(aligned, plan, train(aligned, record, climatology), settings)
+    trained = train(aligned, record, climatology, collocation.terrain)
+    dataset = _template(aligned, plan, trained, settings).assign_attrs(timing)
+    if trained.elevation and collocation.terrain:
+        dataset = dataset.assign(trained.elevation.variables(aligned.radar, collocation.terrain))
     return dataset.assign(as_variables(findings)), plan
+
+
+def _timing_attributes(collocation: Collocation, lead: pd.Timedelta | None) -> dict[str, object]:
+    attrs: dict[str, object] = {} if lead is None else {LEAD_ATTRIBUTE: int(lead.total_seconds())}
+    if collocation.output_step is not None:
+        coarsest = max((network.record for network in collocation.each_network), key=step_of)
+        attrs[OUTPUT_STEP_ATTRIBUTE] = describe_step(collocation.output_step)
+        attrs[READING_OFFSET_ATTRIBUTE] = int(offset_of(coarsest).total_seconds())
+    return attrs
 
 
 def _fingerprint(
     collocation: Collocation, settings: FitSettings, inputs: tuple[str, ...]
 ) -> Fingerprint:
     """Describe a fit. One series of the radar stands in for arithmetic that no file shows."""
-    gauges = collocation.gauges.values
-    step, gauge = np.unravel_index(np.argmax(gauges == np.fmax.reduce(gauges, None)), gauges.shape)
-    cell = {
-        "y": int(collocation.gauges["row"][gauge]),
-        "x": int(collocation.gauges["column"][gauge]),
-    }
-    sample = collocation.radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
-    digests = {"gauges": digest_of_loaded(collocation.given), "radar": digest_of(sample.values)}
+    radar, gauges, *_ = collocation.each_network[0]
+    is_largest = gauges.values == np.fmax.reduce(gauges.values, None)
+    step, gauge = np.unravel_index(np.argmax(is_largest), gauges.shape)
+    cell = {"y": int(gauges["row"][gauge]), "x": int(gauges["column"][gauge])}
+    sample = radar.isel(cell).isel(time=slice(max(step - _SAMPLED_STEPS, 0), step + 1))
+    networks = [network.given for network in collocation.each_network]
+    digests = {"gauges": digest_of_networks(networks), "radar": digest_of(sample.values)}
+    if terrain := collocation.terrain:
+        digests["elevation"] = digest_of(terrain.cells, terrain.gauges.to_numpy())
+    options = asdict(settings)
+    if collocation.output_step is not None:
+        options[OUTPUT_STEP.name] = describe_step(collocation.output_step)
     described = collocation.radar.to_dataset().assign_attrs(
-        describe(MODEL_KIND, asdict(settings), **digests)
+        describe(MODEL_KIND, options, **digests)
     )
     return fingerprint_of(described, inputs)
 
@@ -233,6 +274,7 @@ def _template(
     radar, gauges = aligned.radar, aligned.gauges
     grid = with_crs_of(radar, xr.Dataset(coords={dim: radar[dim].variable for dim in "yx"}))
     dataset = (plan.template() if plan else grid).assign(trained.variables(settings))
+    dataset[WITHOUT_RADAR] = train_without_radar(gauges, trained.parameters)
     dataset = dataset.assign_coords({key: gauges[key] for key in ("station", "lon", "lat")})
     return dataset.assign_attrs(describe(MODEL_KIND, asdict(settings)) | _calibration_period(radar))
 
@@ -275,8 +317,8 @@ class FitEstimate(NamedTuple):
     model_bytes: int
 
 
-@with_keywords(FIT)
-def estimate_fit(radar: xr.DataArray, gauges: xr.DataArray, **options: Any) -> FitEstimate:
+@with_keywords(FIT_INPUTS, FIT)
+def estimate_fit(radar: xr.DataArray, gauges: Gauges, **options: Any) -> FitEstimate:
     """Tell what `fit` would take on the present workers, without reading any of the radar's rain.
 
     Parameters
@@ -284,8 +326,9 @@ def estimate_fit(radar: xr.DataArray, gauges: xr.DataArray, **options: Any) -> F
     radar, gauges, **options
         As for `fit`.
     """
-    settings = FitSettings.from_options(**options)
-    return estimate_collocated(open_collocated(radar, gauges), settings)
+    settings = FitSettings.from_options(**pick(options, FIT))
+    collocation = Inputs.opened(radar, gauges).collocate(options["output_step"])
+    return estimate_collocated(collocation, settings)
 
 
 def estimate_collocated(collocation: Collocation, settings: FitSettings) -> FitEstimate:

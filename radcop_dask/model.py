@@ -10,16 +10,22 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed, unknown_station
 from radcop_dask.io.sources import Location
-from radcop_dask.io.steps import STEP_ATTRIBUTE, parse_step
+from radcop_dask.io.steps import STEP_ATTRIBUTE, Intervals, describe_step, parse_step
 from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import MODEL_KIND, check_unchanged, open_store
 from radcop_dask.io.store.write import write
+from radcop_dask.methods.conditional.elevation import FACTOR
 from radcop_dask.methods.conditional.fit import VARIABLES as CONDITIONAL_VARIABLES
 from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.layout import VARIABLES
 from radcop_dask.options import GAUGES
 from radcop_dask.qc.findings import as_table, by_test, read_findings
 from radcop_dask.summary import Summarised, Summary
+
+# Attributes that a model has only where they apply. The reading offset is how long after a round
+# step the least frequent gauges are read. It and the lead are in seconds.
+OUTPUT_STEP_ATTRIBUTE, LEAD_ATTRIBUTE = "radcop_output_step", "radcop_lead_seconds"
+READING_OFFSET_ATTRIBUTE = "radcop_reading_offset_seconds"
 
 
 class Model(Summarised):
@@ -50,6 +56,12 @@ class Model(Summarised):
     def findings(self) -> pd.DataFrame:
         """What quality control left out of the fit, as in `Check.findings`."""
         return as_table(read_findings(self._dataset))
+
+    @property
+    def lead(self) -> pd.Timedelta | None:
+        """How long the radar sees rain before it lands; None if its steps were too long to tell."""
+        seconds = self._dataset.attrs.get(LEAD_ATTRIBUTE)
+        return None if seconds is None else pd.Timedelta(seconds=seconds)
 
     @property
     def max_theta(self) -> xr.DataArray:
@@ -86,6 +98,7 @@ class Model(Summarised):
                 "Theta maps": maps if "theta" in self._dataset else "none, for lack of wet pairs",
                 "Findings": findings or ("none" if settings.qc else "quality control was off"),
             }
+            | {name.capitalize(): fact for name, fact in optional_facts(self).items()}
         )
 
     @staticmethod
@@ -121,9 +134,35 @@ def step_of_model(model: Model) -> pd.Timedelta:
     return parse_step(model._dataset.attrs[STEP_ATTRIBUTE])
 
 
+def intervals_of_model(model: Model) -> Intervals:
+    """Return the steps that a model was fitted on, and when they end."""
+    return Intervals.ending(
+        pd.Timestamp(model._dataset.attrs["calibration_end"]), step_of_model(model)
+    )
+
+
+def output_step_of(model: Model) -> str | None:
+    """Return the output step that a model was fitted for, if any."""
+    return model._dataset.attrs.get(OUTPUT_STEP_ATTRIBUTE)
+
+
+def optional_facts(model: Model) -> dict[str, str]:
+    """Describe what only some models have."""
+    facts = {}
+    if output_step := output_step_of(model):
+        facts["fitted for"] = f"output at steps of {output_step}"
+    if model.lead is not None:
+        facts["radar's lead"] = describe_step(model.lead) if model.lead else "none"
+    if FACTOR in model._dataset:
+        change = np.expm1(float(model._dataset["elevation_slope"]) / 10)
+        facts["elevation"] = f"{change:+.1%} of rain for 100 m" if change else "no effect"
+    return facts
+
+
 def digest_of_model(model: Model) -> str:
     """Return the digest by which a corrected cube identifies its model."""
-    return digest_of_loaded(model.dataset, CONDITIONAL_VARIABLES)
+    optional = [FACTOR] if FACTOR in model.dataset else []
+    return digest_of_loaded(model.dataset, [*CONDITIONAL_VARIABLES, *optional])
 
 
 def require_theta_maps(dataset: xr.Dataset) -> xr.Dataset:

@@ -9,7 +9,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -150,6 +150,17 @@ def with_keywords(
     return decorate
 
 
+@dataclass(frozen=True)
+class NetworkFiles:
+    """Gauge files with reading options of their own, as a settings file can give them."""
+
+    files: Sequence[str]
+    reading: Values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.files)
+
+
 # Inputs and outputs
 
 GAUGES = Option(
@@ -232,6 +243,9 @@ MIN_COVERAGE = Option(
 START = Option("start", None, "The first interval end to use, in UTC.")
 END = Option("end", None, "The last interval end to use. A bare date includes that day.")
 MONTHS = Option("months", None, "The months to use.", type=int, example="6,7,8")
+OUTPUT_STEP = Option(
+    "output_step", None, "The step of the result, from the radar's own up, whatever the gauges'."
+)
 SELECTION: Group = (START, END, MONTHS)
 PERIOD: Group = (STEP, MIN_COVERAGE, *SELECTION)
 READING: Group = (*PERIOD, *RADAR_READING, *GAUGE_READING)
@@ -271,6 +285,8 @@ MIN_PAIRS = count("min_pairs", 15, "The common wet steps that a copula needs.", 
 ELEVATION = Option(
     "elevation", None, "A terrain raster, to fit the effect of height.", metavar="RASTER"
 )
+# These decide how the inputs are collocated, and are no settings of the methods.
+FIT_INPUTS: Group = (OUTPUT_STEP, ELEVATION)
 FIT: Group = (
     *(PRESET, MARGINAL, COPULA, CRITERION, ESTIMATION, PREFILTER, SEASONS),
     *(WET_THRESHOLD, QC, NEIGHBOURS, MIN_PAIRS),
@@ -311,8 +327,9 @@ THRESHOLDS = Option(
     limits=(0, 2000),
     example="1,10",
 )
+FILL_GAPS = switch("fill_gaps", False, "Fill missing radar steps and cells from the gauges.")
 THETA_ESTIMATE: Group = (ESTIMATOR, IDW_POWER, DRAWS, SEED)
-CORRECTION: Group = (METHOD, *THETA_ESTIMATE, QUANTILES, THRESHOLDS, QC)
+CORRECTION: Group = (METHOD, *THETA_ESTIMATE, QUANTILES, THRESHOLDS, QC, OUTPUT_STEP, FILL_GAPS)
 KRIGING_NEIGHBOURS = count("neighbours", 12, "How many reporting gauges a cell uses.", 1)
 KRIGING: Group = (KRIGING_NEIGHBOURS, QC)
 
@@ -339,7 +356,7 @@ BLOCK_STEPS = count("block_steps", None, "The steps in a resampled block; else a
 SCORING: Group = (FOLDS, SAMPLE, REFERENCE)
 SPLIT: Group = (CALIBRATION_START, CALIBRATION_END, VALIDATION_START, VALIDATION_END)
 VALIDATION: Group = (SCORED_METHOD, *THETA_ESTIMATE, *SCORING, *SPLIT, BOOTSTRAP, BLOCK_STEPS)
-RUN: Group = (OVERWRITE, *READING, *FIT, *CORRECTION, *SCORING)
+RUN: Group = (OVERWRITE, *READING, ELEVATION, *FIT, *CORRECTION, *SCORING)
 
 # Diagnosing
 

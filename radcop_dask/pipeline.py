@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from radcop_dask.correction import corrected_cube, on_model_step
+from radcop_dask.correction import check_correctable, corrected_cube, on_model_step
 from radcop_dask.errors import (
     FindingsWarning,
     NoIntervalsWarning,
     RadcopError,
     SmallSampleWarning,
 )
-from radcop_dask.io.gauges.opening import GaugeSource, read_gauges
+from radcop_dask.io.gauges.merging import merge
+from radcop_dask.io.gauges.opening import GaugeSource, read_networks
 from radcop_dask.io.outputs import check_output, check_outside, write_csv
 from radcop_dask.io.radar.opening import RadarSource, read_radar
 from radcop_dask.io.sources import Location, expand, locate, put, repeatable
-from radcop_dask.io.steps import CLEAN_NAME, describe_step, parse_step
+from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.store.opening import (
     CORRECTED_KIND,
     has_journal,
@@ -29,32 +30,31 @@ from radcop_dask.io.store.write import (
     outputs_in_folder,
     write_cube,
 )
-from radcop_dask.io.times import select_period
 from radcop_dask.methods.settings import (
     CONDITIONAL,
     CorrectionSettings,
     FitSettings,
-    season_of_steps,
 )
 from radcop_dask.model import Model, require_model, step_of_model
 from radcop_dask.options import (
     CORRECTION,
     FIT,
+    FIT_INPUTS,
     GAUGE_READING,
     MIN_COVERAGE,
     OVERWRITE,
+    PERIOD,
     RADAR_READING,
     READING,
     RUN,
     SCORING,
-    SELECTION,
     STEP,
     THETA_ESTIMATE,
     Values,
     pick,
     with_keywords,
 )
-from radcop_dask.preprocess.collocation import collocate, on_one_step
+from radcop_dask.preprocess.networks import Inputs, collocate_for_fit
 from radcop_dask.verification.validation import CrossValidation, Validation
 
 Radar = RadarSource | Sequence[RadarSource]
@@ -91,7 +91,8 @@ def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunRe
     Parameters
     ----------
     radar, gauges
-        Anything that `open_radar` and `open_gauges` read, or what they return.
+        Anything that `open_radar` and `open_gauges` read, or what they return. `gauges` may be a
+        list of opened networks.
     output
         A folder, as a path or URL, for model.zarr, corrected.zarr, scores.csv and report.html.
     overwrite
@@ -132,17 +133,24 @@ def open_inputs(
     radar, gauges : xarray.DataArray
         As `open_radar` and `open_gauges` return them.
     """
-    if model is not None:
-        return open_radar_for(require_model(model), radar, options), read_gauges_of(gauges, options)
-    own_gauges = read_gauges_of(gauges, options)
-    summed, summed_gauges = on_one_step(
-        _read_radar(radar, options), own_gauges, options["step"], options["min_coverage"]
-    )
-    return _in_period(summed, options), summed_gauges
+    inputs = read_inputs(radar, gauges, options)
+    if model is None:
+        return inputs.on_one_step()
+    check_step_of(require_model(model), options)
+    summed = on_model_step(inputs.radar, model, inputs.min_coverage)
+    return inputs.in_period(summed), merge(inputs.networks)
 
 
-def open_radar_for(model: Model, radar: Radar, options: Values) -> xr.DataArray:
-    """Open the radar on a model's step."""
+def read_inputs(radar: Radar, gauges: Gauges | None, options: Values) -> Inputs:
+    """Read both unsummed, since the radar may have to follow the gauges' clock, or a model's."""
+    step, of_gauges = options["step"], pick(options, GAUGE_READING)
+    networks = [] if gauges is None else read_networks(gauges, step=step, **of_gauges)
+    radar = read_radar(radar, step=step, **pick(options, RADAR_READING))
+    return Inputs(radar, networks, **pick(options, PERIOD))
+
+
+def check_step_of(model: Model, options: Values) -> None:
+    """Refuse a `step` other than the model's."""
     step = step_of_model(model)
     if options["step"] and parse_step(options["step"]) != step:
         raise RadcopError(
@@ -150,20 +158,18 @@ def open_radar_for(model: Model, radar: Radar, options: Values) -> xr.DataArray:
             STEP,
             ", or fit a model at that step",
         )
-    summed = on_model_step(_read_radar(radar, options), model, options["min_coverage"])
-    return _in_period(summed, options)
 
 
-def open_for_check(radar: Radar, gauges: Gauges, options: Values) -> tuple[xr.DataArray, ...]:
+def open_for_check(
+    radar: Radar, gauges: Gauges, options: Values
+) -> tuple[xr.DataArray, Sequence[xr.DataArray]]:
     """Open both unsummed unless sums are asked for, so that lags are found at the finer step."""
-    if options["step"] or options["min_coverage"] != MIN_COVERAGE.default:
-        return open_inputs(radar, gauges, **pick(options, READING))
-    return _in_period(_read_radar(radar, options), options), read_gauges_of(gauges, options)
-
-
-def read_gauges_of(gauges: Gauges, options: Values) -> xr.DataArray:
-    """Read the gauges unsummed."""
-    return read_gauges(gauges, step=options["step"], **pick(options, GAUGE_READING))
+    inputs = read_inputs(radar, gauges, options)
+    is_summed = options["step"] or options["min_coverage"] != MIN_COVERAGE.default
+    if is_summed and not options["output_step"] and inputs.have_common_sums():
+        summed, summed_gauges = inputs.on_one_step()
+        return summed, [summed_gauges]
+    return inputs.in_period(inputs.radar), inputs.networks
 
 
 class Run:
@@ -177,9 +183,9 @@ class Run:
             self.fit, has_gauges=True, **pick(options, CORRECTION)
         )
         radar = repeatable(radar)
-        self.radar, self.gauges = open_inputs(radar, gauges, **pick(options, READING))
-        self.collocation = collocate(self.radar, self.gauges).warn_of_outside()
-        season_of_steps(self.radar, self.fit.seasons)
+        self.inputs = read_inputs(radar, gauges, options)
+        self.collocation = collocate_for_fit(self.inputs, **pick(options, FIT_INPUTS))
+        check_correctable(self.inputs, self.collocation, self.fit, self.correction)
         self._validation = CrossValidation.for_report(
             self.correction.method,
             self.collocation,
@@ -199,7 +205,7 @@ class Run:
         from radcop_dask.reporting.evidence import gather
         from radcop_dask.reporting.page import render
 
-        radar, gauges, outputs = self.radar, self.gauges, self.outputs
+        inputs, outputs = self.inputs, self.outputs
         with warnings.catch_warnings(action="ignore", category=NoIntervalsWarning):
             if self.correction.method == CONDITIONAL:  # It does not rest on the theta maps.
                 warnings.simplefilter("ignore", SmallSampleWarning)
@@ -207,10 +213,10 @@ class Run:
                 on_scored, store=outputs.model, **self._write_modes
             )
             warnings.simplefilter("ignore", FindingsWarning)  # The fit has said it.
-            corrected = corrected_cube(radar, model, gauges, self.correction, self.collocation)
+            corrected = corrected_cube(inputs, model, self.correction, None, self.collocation)
         write_cube(corrected, outputs.corrected, **self._write_modes)
         stored = open_cube(outputs.corrected, CORRECTED_KIND)
-        page = render(gather(radar, gauges, model, stored, validation))
+        page = render(gather(inputs, model, stored, validation))
         write_csv(validation.scores, outputs.scores)
         put(*locate(outputs.report), page)
         return RunResult(model, stored, validation, outputs.report)
@@ -235,15 +241,3 @@ class RunOutputs(NamedTuple):
         resumes = not has_scores or has_journal(posixpath.join(folder, "corrected.zarr"))
         model, corrected = place("model.zarr", "corrected.zarr", overwrite=overwrite or resumes)
         return cls(model, corrected, scores, report, resumes)
-
-
-def _read_radar(radar: Radar, options: Values) -> xr.DataArray:
-    """Open the radar unsummed, since it may have to follow the gauges' clock, or the model's."""
-    return read_radar(radar, step=options["step"], **pick(options, RADAR_READING))
-
-
-def _in_period(radar: xr.DataArray, options: Values) -> xr.DataArray:
-    """Keep the selected steps, and mark the values as read, so that they are not cleaned again."""
-    radar = select_period(radar, **pick(options, SELECTION))
-    radar.encoding[CLEAN_NAME] = radar.data.name
-    return radar

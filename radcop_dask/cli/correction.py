@@ -34,16 +34,16 @@ def demo(job: "Job") -> None:
 @command(
     BOTH_INPUTS,
     output("A folder for model.zarr, corrected.zarr, scores.csv and report.html.", "DIR"),
-    *(options.DRY_RUN, options.CORRECTION, options.FIT, options.SCORING),
+    *(options.DRY_RUN, options.CORRECTION, options.FIT_INPUTS, options.FIT, options.SCORING),
 )
 def run(job: "Job") -> None:
     """Validate, fit, correct and report in one go."""
-    from radcop_dask.cli.display import print_fitting, say
+    from radcop_dask.cli.display import inputs_of, print_fitting, say
     from radcop_dask.fitting import estimate_collocated
     from radcop_dask.pipeline import Run
 
     work = Run(job["radar"], job["gauges"], job.output, job.values)
-    inputs = {"Radar": work.radar, "Gauges": work.gauges}
+    inputs = inputs_of(work.collocation)
     if job.is_dry:
         print_fitting(estimate_collocated(work.collocation, work.fit), inputs)
         say("Correction and the report each read the radar once more.")
@@ -52,21 +52,22 @@ def run(job: "Job") -> None:
         _execute(work)
 
 
-@command(BOTH_INPUTS, output("The model's Zarr store.", "STORE"), options.DRY_RUN, options.FIT)
+@command(
+    BOTH_INPUTS,
+    output("The model's Zarr store.", "STORE"),
+    *(options.DRY_RUN, options.FIT_INPUTS, options.FIT),
+)
 def fit(job: "Job") -> None:
     """Fit theta maps and the conditional method."""
-    from radcop_dask.cli.display import print_fitting, say
+    from radcop_dask.cli.display import inputs_of, print_fitting, say
     from radcop_dask.fitting import estimate_collocated, fit_model
-    from radcop_dask.io.sources import origins
     from radcop_dask.io.store.opening import MODEL_KIND, check_store_output
     from radcop_dask.methods.settings import FitSettings
 
     settings, overwrite = FitSettings.from_options(**job.pick(options.FIT)), job["overwrite"]
-    radar, gauges, collocation = job.open_collocated()
-    check_store_output(
-        job.output, overwrite=overwrite, inputs=origins(radar, gauges), kind=MODEL_KIND
-    )
-    inputs = {"Radar": radar, "Gauges": gauges}
+    collocation = job.collocate_for_fit()
+    check_store_output(job.output, overwrite=overwrite, inputs=collocation.sources, kind=MODEL_KIND)
+    inputs = inputs_of(collocation)
     if job.is_dry:
         print_fitting(estimate_collocated(collocation, settings), inputs)
         return
@@ -80,7 +81,7 @@ def fit(job: "Job") -> None:
     replace(options.MODEL, help="What fit wrote.", required=True),
     replace(
         options.GAUGES,
-        help="The period's gauges, for the conditional method. Repeatable.",
+        help="The period's gauges, for the conditional method and for gaps. Repeatable.",
         required=False,
     ),
     output("The corrected cube's Zarr store.", "STORE"),
@@ -88,20 +89,24 @@ def fit(job: "Job") -> None:
 )
 def correct(job: "Job") -> None:
     """Correct radar of any period with a model."""
-    from radcop_dask.correction import corrected_cube
-    from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
+    from radcop_dask.cli.display import named_inputs
+    from radcop_dask.correction import corrected_cube, warn_if_coarsened
+    from radcop_dask.methods.settings import CorrectionSettings
     from radcop_dask.model import settings_of
-    from radcop_dask.pipeline import open_radar_for, read_gauges_of
+    from radcop_dask.pipeline import check_step_of, read_inputs
 
     model, has_gauges = rc.Model.open(job["model"]), bool(job["gauges"])
-    inputs = {"Radar": open_radar_for(model, job["radar"], job.values)}
+    check_step_of(model, job.values)
     settings = CorrectionSettings.from_options(
         settings_of(model), has_gauges=has_gauges, **job.pick(options.CORRECTION)
     )
-    if settings.method == CONDITIONAL:
-        inputs["Gauges"] = read_gauges_of(job["gauges"], job.values)
-    _warn_of_unused_flags(settings, has_gauges, uses_gauges="Gauges" in inputs)
-    job.write(corrected_cube(inputs["Radar"], model, inputs.get("Gauges"), settings), inputs)
+    # The box is cut out last, since the gauges around it need their radar.
+    gauges = job["gauges"] if settings.uses_gauges else None
+    inputs = read_inputs(job["radar"], gauges, {**job.values, "bbox": None})
+    _warn_of_unused_flags(settings, has_gauges)
+    corrected = corrected_cube(inputs, model, settings, job["bbox"])
+    warn_if_coarsened(inputs, model, settings)
+    job.write(corrected, named_inputs(corrected["precipitation"], inputs.networks))
 
 
 def _execute(work: "Run") -> None:
@@ -112,13 +117,11 @@ def _execute(work: "Run") -> None:
     say(f"Wrote {model}, {corrected} ({work.correction.method}), {scores} and {report}")
 
 
-def _warn_of_unused_flags(
-    chosen: "CorrectionSettings", has_gauges: bool, uses_gauges: bool
-) -> None:
+def _warn_of_unused_flags(chosen: "CorrectionSettings", has_gauges: bool) -> None:
     """Warn, and do not refuse, since one settings file may serve several commands."""
-    if has_gauges and not uses_gauges:
+    if has_gauges and not chosen.uses_gauges:
         message = f"{chosen.method} does not use --gauges; for that, set --method conditional"
-    elif uses_gauges and chosen.idw_power != options.IDW_POWER.default:
+    elif chosen.method == "conditional" and chosen.idw_power != options.IDW_POWER.default:
         message = "the conditional method does not use --idw-power; the theta methods do"
     else:
         return

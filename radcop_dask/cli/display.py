@@ -1,7 +1,7 @@
 """What the commands print: their inputs, their plans and their scores."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 import xarray as xr
@@ -10,15 +10,28 @@ from dask.utils import format_bytes
 from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.errors import without_secrets
 from radcop_dask.fitting import FitEstimate
-from radcop_dask.io.steps import describe_extent
+from radcop_dask.io.steps import Intervals, describe_extent
 from radcop_dask.io.store.partial import plan_writing
-from radcop_dask.verification.scores import RAW
+from radcop_dask.preprocess.collocation import Collocation
+from radcop_dask.verification.scores import RAW, pools_of
 from radcop_dask.verification.validation import Validation, pooled_scores
 
 
 def say(text: str) -> None:
     """Print a line now, also when the output goes to a file."""
     print(without_secrets(text), flush=True)
+
+
+def named_inputs(radar: xr.DataArray, networks: Sequence[xr.DataArray]) -> dict[str, xr.DataArray]:
+    """Name the radar and each network, for `describe_inputs`."""
+    if len(networks) == 1:
+        return {"Radar": radar, "Gauges": networks[0]}
+    return {"Radar": radar} | {f"Gauges, {Intervals.of(each)}": each for each in networks}
+
+
+def inputs_of(collocation: Collocation) -> dict[str, xr.DataArray]:
+    """Name what a fit works on, for `describe_inputs`."""
+    return named_inputs(collocation.radar, [network.record for network in collocation.each_network])
 
 
 def describe_inputs(inputs: Mapping[str, xr.DataArray]) -> None:
@@ -41,12 +54,16 @@ def print_scores(result: Validation) -> None:
     if len(intervals):
         texts = intervals.apply("{0.low:+.3f} to {0.high:+.3f}".format, axis=1)
         pooled["rmse less raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
+    _print_pooled(pooled)
+    for name in list(pools_of(result.predictions))[1:]:
+        say(f"At the held-out gauges with steps of {name.split()[-1]}, in mm per such step:")
+        _print_pooled(pooled_scores(result, name))
+
+
+def _print_pooled(pooled: pd.DataFrame) -> None:
     formats = {"volume_bias": "{:+.1%}".format}
-    say(
-        pooled.rename_axis(None).to_string(
-            float_format="{:.3f}".format, formatters=formats, na_rep=""
-        )
-    )
+    table = pooled.rename_axis(None)
+    say(table.to_string(float_format="{:.3f}".format, formatters=formats, na_rep=""))
     for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
         say(f"{method} has a larger RMSE than the raw radar here.")
     say("")

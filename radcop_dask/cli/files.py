@@ -47,7 +47,7 @@ def ingest(job: "Job") -> None:
 @command(
     BOTH_INPUTS,
     output("A CSV file for all findings.", "FILE", required=False),
-    options.WET_THRESHOLD,
+    *(options.OUTPUT_STEP, options.WET_THRESHOLD),
 )
 def check(job: "Job") -> None:
     """Show what was read, bad values, and any time lag or wrong unit."""
@@ -57,9 +57,9 @@ def check(job: "Job") -> None:
 
     radar, gauges = open_for_check(job["radar"], job["gauges"], job.values)
     if job.output:
-        job.check_file(radar, gauges)
+        job.check_file(radar, *gauges)
     with job.working():
-        found = rc.check(radar, gauges, wet_threshold=job["wet_threshold"])
+        found = rc.check(radar, gauges, **job.pick([options.OUTPUT_STEP, options.WET_THRESHOLD]))
     say(f"\n{found}")
     if job.output:
         write_csv(found.findings, job.output)

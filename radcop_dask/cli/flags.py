@@ -81,6 +81,8 @@ def flag_of(option: Option[Any]) -> click.Option:
     if default is not None:
         settings["default"] = default
     settings |= _OWN_SYNTAX.get(option, {})
+    if option.name == options.GAUGES.name:  # A settings file may give tables instead of text.
+        settings["type"] = click.UNPROCESSED
     settings |= {"required": option.required, "metavar": option.metavar}
     return click.Option(names, help=option.help, show_default=True, **settings)
 
@@ -154,8 +156,31 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
             )
         if name not in known:
             raise click.UsageError(f"{path} sets {key!r}, which is no flag of radcop")
-        if name in own:
+        if name == options.GAUGES.name and name in own and isinstance(value, list | dict):
+            entries = value if isinstance(value, list) else [value]
+            defaults[name] = [_network(entry, context, path) for entry in entries]
+        elif name in own:
             defaults[name] = _as_typed(own[name], value, f"{key} in {path}")
+
+
+def _network(entry: Any, context: click.Context, path: str) -> str | options.NetworkFiles:
+    """Read one entry of `gauges`: a file, or a table of `files` and their own reading options."""
+    if not isinstance(entry, dict):
+        return str(entry)
+    table = {key.replace("-", "_"): value for key, value in entry.items()}
+    if not (files := table.pop("files", None)):
+        raise click.UsageError(f"a table of gauges in {path} lacks files = ...")
+    flags, reading = {option.name: flag_of(option) for option in options.GAUGE_READING}, {}
+    for name, value in table.items():
+        if name not in flags:
+            raise click.UsageError(
+                f"a table of gauges in {path} sets {name!r}; it takes files, {', '.join(flags)}"
+            )
+        typed = _as_typed(flags[name], value, f"{name} in {path}")
+        reading[name] = flags[name].process_value(context, typed)
+    return options.NetworkFiles(
+        list(map(str, files if isinstance(files, list) else [files])), reading
+    )
 
 
 def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:

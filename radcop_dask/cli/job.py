@@ -17,11 +17,13 @@ from radcop_dask.io.sources import Loaded, origins
 from radcop_dask.io.store.append import Appended
 from radcop_dask.io.store.write import check_cube_output, outputs_in_folder, write_cube
 from radcop_dask.model import Model
-from radcop_dask.options import CLUSTER, READING, Group, Values, pick
+from radcop_dask.options import CLUSTER, FIT_INPUTS, READING, Group, Values, pick
 from radcop_dask.pipeline import (
     open_inputs,
+    read_inputs,
 )
 from radcop_dask.preprocess.collocation import Collocation, collocate
+from radcop_dask.preprocess.networks import collocate_for_fit
 
 # The result that each input takes from the folder of `run` or `validate`.
 _IN_FOLDER = {
@@ -67,6 +69,11 @@ class Job:
         """Open radar and gauges on one step, and refuse them at once if they do not overlap."""
         radar, gauges = self.open_inputs()
         return radar, gauges, collocate(radar, gauges).warn_of_outside()
+
+    def collocate_for_fit(self) -> Collocation:
+        """Open radar and gauges as `fit` does, with any output step and terrain."""
+        inputs = read_inputs(self["radar"], self["gauges"], self.values)
+        return collocate_for_fit(inputs, **self.pick(FIT_INPUTS))
 
     def check_file(self, *inputs: str | Loaded) -> None:
         """Refuse an output file that may not be written."""

@@ -19,22 +19,22 @@ _PRINTED_SKILL = [
 @command(
     BOTH_INPUTS,
     output("A folder for scores.csv, differences.csv and predictions.nc.", "DIR"),
-    *(options.VALIDATION, options.FIT),
+    *(options.VALIDATION, options.FIT_INPUTS, options.FIT),
 )
 def validate(job: "Job") -> None:
     """Score the methods at held-out gauges."""
-    from radcop_dask.cli.display import print_scores, say
+    from radcop_dask.cli.display import inputs_of, print_scores, say
     from radcop_dask.io.outputs import write_csv, write_netcdf
     from radcop_dask.methods.settings import FitSettings
     from radcop_dask.verification.validation import CrossValidation, ValidationSettings
 
     fit = FitSettings.from_options(**job.pick(options.FIT))
     settings = ValidationSettings.from_options(fit, **job.pick(options.VALIDATION))
-    radar, gauges, collocation = job.open_collocated()
+    collocation = job.collocate_for_fit()
     validation = CrossValidation(collocation, settings)
     names = "scores.csv", "differences.csv", "predictions.nc"
     scores, differences, predictions = job.in_folder(names, *validation.sources)
-    with job.working(Radar=radar, Gauges=gauges):
+    with job.working(**inputs_of(collocation)):
         result = validation.run()
     write_csv(result.scores, scores)
     write_csv(result.differences, differences)
@@ -73,14 +73,17 @@ def diagnose(job: "Job") -> None:
 @command(BOTH_INPUTS, output("The HTML file.", "FILE"), options.MODEL, options.REPORT)
 def report(job: "Job") -> None:
     """Write one HTML page on a correction: its skill, maps and fits."""
-    from radcop_dask.cli.display import say
+    from radcop_dask.cli.display import named_inputs, say
+    from radcop_dask.pipeline import check_step_of, read_inputs
+    from radcop_dask.reporting.page import write_report
 
-    model = job.open_model()
-    radar, gauges = job.open_inputs(model) if model else job.open_collocated()[:2]
-    job.check_file(radar, gauges)
+    inputs = read_inputs(job["radar"], job["gauges"], job.values)
+    if model := job.open_model():
+        check_step_of(model, job.values)
+    job.check_file(inputs.radar, *inputs.networks)
     given = job.pick(options.REPORT, [options.OVERWRITE])
-    with job.working(Radar=radar, Gauges=gauges):
-        rc.report(radar, gauges, job.output, model=model, **given)
+    with job.working(**named_inputs(inputs.in_period(inputs.radar), inputs.networks)):
+        write_report(inputs, job.output, model=model, **given)
     say(f"Wrote {job.output}")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.chunks import as_slice
+from radcop_dask.engine.chunks import as_slice, fill_gaps
 from radcop_dask.errors import Hint, RadcopError
 from radcop_dask.io.steps import (
     STEP_ATTRIBUTE,
@@ -147,6 +147,21 @@ def select_period(
     if keep.all():
         return data
     return data.isel(time=as_slice(np.flatnonzero(keep)))
+
+
+def with_absent_steps(radar: xr.DataArray) -> xr.DataArray:
+    """Add the steps that the time axis skips as missing maps, but for months that it lacks."""
+    times, step = radar.indexes["time"], step_of(radar)
+    axis = pd.date_range(times[0], times[-1], freq=step)
+    if len(axis) == len(times):
+        return radar
+    months, own_months = ((ends - step / 2).to_period("M") for ends in (axis, times))
+    axis = axis[months.isin(own_months)]
+    coords = {**radar.coords, "time": time_coordinate(axis, step)}
+    values = fill_gaps(radar.data, axis.get_indexer(times))
+    filled = xr.DataArray(values, coords, radar.dims, radar.name, radar.attrs)
+    filled.encoding = radar.encoding
+    return filled
 
 
 def months_of(data: xr.DataArray) -> NDArray[np.int32]:

@@ -1,6 +1,7 @@
 """Quality control of the inputs of `correct`, and its flags. The radar's part of it is lazy."""
 
 import json
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import dask.array as da
@@ -52,16 +53,17 @@ class CleanRadar(NamedTuple):
 
 
 def clean_gauges(
-    record: xr.DataArray, steps: xr.DataArray, known: list[Finding]
-) -> tuple[xr.DataArray, dict[str, str]]:
-    """Return the gauges at `steps` without the rejected values, and an attribute that counts them.
+    records: Sequence[xr.DataArray], steps: xr.DataArray, known: list[Finding]
+) -> tuple[list[xr.DataArray], dict[str, str]]:
+    """Return networks at `steps` without the rejected values, and an attribute that counts those.
 
     `known` are the findings of a fit. The false dry spells among them are removed too.
     """
-    qc_log = clean_without_radar(record).on_steps_of(steps)
-    remove_known_spells(qc_log, known)
-    warn_of(qc_log.findings())
-    return qc_log.gauges, {_REMOVED_ATTRIBUTE: json.dumps(totals(qc_log.findings()))}
+    qc_logs = [clean_without_radar(record).on_steps_of(steps) for record in records]
+    for qc_log in qc_logs:
+        remove_known_spells(qc_log, known)
+    warn_of(findings := [found for qc_log in qc_logs for found in qc_log.findings()])
+    return [qc_log.gauges for qc_log in qc_logs], {_REMOVED_ATTRIBUTE: json.dumps(totals(findings))}
 
 
 def _mask_blind_cells(block: Floats, blind: Mask) -> Floats:

@@ -66,7 +66,9 @@ def krige_collocated(
 ) -> xr.Dataset:
     """Do what `krige` does, on collocated inputs."""
     grid = collocation.radar
-    gauges, removed = clean_gauges(collocation.record, grid, []) if qc else (collocation.gauges, {})
+    [gauges], removed = (
+        clean_gauges([collocation.record], grid, []) if qc else ([collocation.gauges], {})
+    )
     points = gauge_points(gauges)
     variogram = fit_variogram(points, gauges.values)
     steps, rows, columns = grid.data.chunks

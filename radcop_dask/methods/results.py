@@ -33,6 +33,10 @@ class QualityFlag(IntFlag):
     NO_THETA_MAPS = 64
     RADAR_SPIKE = 128
     BLIND_CELL = 256
+    FILLED_FROM_GAUGES = 512
+    NOT_SEEN_BY_RADAR = 1024
+    RADAR_MISSING = 2048
+    INCOMPLETE_INTERVAL = 4096
 
 
 class Cubes(NamedTuple):

@@ -5,7 +5,8 @@ A season is a run of months, named by their initials.
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +14,13 @@ import xarray as xr
 
 from radcop_dask import options
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.steps import describe_step
 from radcop_dask.io.times import months_of
 from radcop_dask.methods.theta.copulas import COPULAS
 from radcop_dask.methods.theta.likelihood import AUTO
 from radcop_dask.methods.theta.marginals import MARGINALS
 from radcop_dask.numerics.arrays import Integers
+from radcop_dask.preprocess.networks import parse_output_step
 
 Seasons = bool | str | Iterable[str | Iterable[int]] | None
 
@@ -97,6 +100,8 @@ class CorrectionSettings:
     quantiles: tuple[float, ...] = ()
     thresholds: tuple[float, ...] = ()
     qc: bool = options.QC.default
+    output_step: str | None = None
+    fill_gaps: bool = options.FILL_GAPS.default
 
     def __post_init__(self) -> None:
         options.check_all(vars(self), options.CORRECTION)
@@ -124,6 +129,7 @@ class CorrectionSettings:
         estimator: str | None = None,
         quantiles: float | Iterable[float] | None = None,
         thresholds: float | Iterable[float] | None = None,
+        output_step: str | timedelta | None = None,
         **others: Any,
     ) -> Self:
         """Fill in what the gauges and the model's preset decide, and check that all fits."""
@@ -137,6 +143,9 @@ class CorrectionSettings:
             estimator=estimator,
             quantiles=options.QUANTILES.sorted_numbers(quantiles),
             thresholds=options.THRESHOLDS.sorted_numbers(thresholds),
+            output_step=None
+            if output_step is None
+            else describe_step(parse_output_step(output_step)),
             **others,
         )
         if method == "maximum-theta":
@@ -145,7 +154,21 @@ class CorrectionSettings:
             raise RadcopError(
                 "the conditional method needs the period's gauges; pass ", options.GAUGES
             )
+        if settings.fill_gaps and not has_gauges:
+            raise RadcopError(
+                options.FILL_GAPS, " needs the period's gauges; pass ", options.GAUGES
+            )
         return settings
+
+    @property
+    def uses_gauges(self) -> bool:
+        """Whether the gauges of the corrected period are needed."""
+        return self.method == CONDITIONAL or self.fill_gaps
+
+    def as_stored(self) -> dict[str, Any]:
+        """Return the options by keyword, less those unset that the first stores did not know."""
+        later = options.OUTPUT_STEP.name, options.FILL_GAPS.name
+        return {name: value for name, value in asdict(self).items() if value or name not in later}
 
 
 # The theta-map estimate that the conditional method builds on.

@@ -1,10 +1,12 @@
 """Radar and gauges on the same steps, with each gauge in its cell."""
 
 import warnings
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -12,13 +14,27 @@ from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.steps import offset_of, step_of, to_step
+from radcop_dask.io.sources import origins
+from radcop_dask.io.steps import (
+    Intervals,
+    describe_step,
+    offset_of,
+    step_of,
+    time_coordinate,
+    to_step,
+)
+from radcop_dask.io.terrain import Terrain
 from radcop_dask.numerics.arrays import Floats, Mask
 from radcop_dask.options import CRS, GAUGE_COLUMNS, GAUGE_CRS, GAUGE_TIMEZONE
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
-from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, to_lon_lat
+from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, nearest_cells, to_lon_lat
 from radcop_dask.preprocess.rechunking import Staging
 
+# Where gauges have several steps, these coordinates give each station's own, and whether that is
+# longer than the step to work at.
+STEP_COORDINATE, SPLIT_COORDINATE = "step", "is_split"
+# Where gauges stand around a cropped radar, this one gives their distance from it in km.
+BEYOND_COORDINATE = "beyond"
 SWAPPED = ("lon and lat seem to be swapped, so set ", GAUGE_COLUMNS.as_flag, " lon=lat,lat=lon")
 
 
@@ -52,14 +68,44 @@ class Collocation(NamedTuple):
     """Radar and gauges on their common steps, before any rain of the radar is read.
 
     `gauges` are those within the grid, with their `row` and `column`, and `record` is the same on
-    all their steps. `given` is every gauge at its own step, and `radar_step` the radar's own.
+    all their steps. `given` is every gauge at its own step, and `unsummed` the radar at its own.
+
+    Where some gauges are read less often than the radar's steps, `networks` has a collocation for
+    each step and reading hour. `gauges` and `record` are then missing for those gauges, and `given`
+    only lists the stations.
     """
 
     radar: xr.DataArray
     gauges: xr.DataArray
     record: xr.DataArray
     given: xr.DataArray
-    radar_step: timedelta
+    unsummed: xr.DataArray
+    networks: tuple["Collocation", ...] = ()
+    output_step: pd.Timedelta | None = None
+    terrain: Terrain | None = None
+
+    @property
+    def each_network(self) -> tuple["Collocation", ...]:
+        """The collocation of each network at its own step, the finest first."""
+        return self.networks or (self,)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The paths and URLs behind all that is read."""
+        return origins(self.radar, self.given, *(self.terrain.sources if self.terrain else ()))
+
+    def joined(
+        self, networks: Sequence[xr.DataArray], steps: xr.DataArray
+    ) -> tuple[xr.DataArray, list[xr.DataArray]]:
+        """Return all stations on these steps as far as `networks` measure them, and the rest.
+
+        `networks` are the records of `each_network`, or what quality control has left of them.
+        """
+        measured = [each for each in networks if step_of(each) == step_of(steps)]
+        totals = [each for each in networks if step_of(each) != step_of(steps)]
+        if measured and measured[0].sizes["station"] == self.gauges.sizes["station"] and not totals:
+            return on_times(measured[0], steps), []
+        return on_stations(measured, self.gauges.coords.to_dataset(), steps), totals
 
     @property
     def outside(self) -> list[str]:
@@ -86,21 +132,29 @@ def open_collocated(radar: xr.DataArray, gauges: xr.DataArray) -> Collocation:
     return collocate(open_radar(radar), open_gauges(gauges)).warn_of_outside()
 
 
-def collocate(radar: xr.DataArray, given: xr.DataArray) -> Collocation:
+def collocate(
+    radar: xr.DataArray, given: xr.DataArray, extent: xr.DataArray | None = None
+) -> Collocation:
     """Find the common steps and the gauges within the grid, or say why there are none.
 
-    Both are in their normal form, as `open_radar` and `open_gauges` return it.
+    Both are in their normal form, as `open_radar` and `open_gauges` return it. `extent` is a larger
+    grid that the radar was cut from. Its gauges are kept too, each with the radar's nearest cell.
     """
     summed, record = on_one_step(radar, given)
     steps = _common_steps(summed, record)
-    rows, columns = cells_of(radar, given["lon"].values, given["lat"].values)
+    lon, lat = given["lon"].values, given["lat"].values
+    if extent is None:
+        rows, columns = cells_of(radar, lon, lat)
+    else:
+        rows, columns, km = nearest_cells(radar, extent, lon, lat)
+        record = record.assign_coords({BEYOND_COORDINATE: ("station", km)})
     if (rows == OUTSIDE).all():
         raise _no_overlap_in_space(radar, given)
     record = record.drop_vars("elevation", errors="ignore")  # Results take these coordinates.
     record = record.assign_coords(row=("station", rows), column=("station", columns))
     record = record.isel(station=as_slice(np.flatnonzero(rows != OUTSIDE)))
     summed = summed.isel(time=as_slice(steps))
-    return Collocation(summed, on_times(record, summed), record, given, step_of(radar))
+    return Collocation(summed, on_times(record, summed), record, given, radar)
 
 
 def on_one_step(
@@ -124,6 +178,59 @@ def on_times(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     if (steps < 0).any():
         return gauges.reindex(time=other["time"].values)
     return gauges.isel(time=as_slice(steps))
+
+
+def on_own_intervals(gauges: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
+    """Return the gauges on those of their intervals that hold the steps of something else."""
+    intervals = Intervals.of(gauges)
+    if intervals.step == step_of(other):
+        return on_times(gauges, other)
+    ends = intervals.ends_of(other.indexes["time"]).unique()
+    return gauges.reindex(time=ends).assign_coords(time=time_coordinate(ends, intervals.step))
+
+
+def on_stations(
+    networks: Sequence[xr.DataArray], stations: xr.Dataset, steps: xr.DataArray
+) -> xr.DataArray:
+    """Return a table of these stations and steps, with the values of the networks at that step."""
+    coords = {**stations.drop_vars("time", errors="ignore").coords, "time": steps["time"].variable}
+    values = np.full((steps.sizes["time"], stations.sizes["station"]), np.nan, np.float32)
+    for network in networks:
+        if step_of(network) == step_of(steps):
+            columns = stations.indexes["station"].get_indexer(network.indexes["station"])
+            values[:, columns] = on_times(network, steps).values
+    return xr.DataArray(values, coords, ("time", "station"), "precipitation", {"units": "mm"})
+
+
+def with_totals_at_ends(table: xr.DataArray, totals: xr.DataArray) -> xr.DataArray:
+    """Put longer intervals' totals at their ends, for the stations that have that as their step."""
+    columns = table.indexes["station"].get_indexer(totals.indexes["station"])
+    is_own = table[STEP_COORDINATE].values[columns] == describe_step(step_of(totals))
+    values, columns = table.values.copy(), columns[is_own]
+    at_ends = totals.reindex(time=table["time"].values).values[:, is_own]
+    values[:, columns] = np.where(np.isnan(at_ends), values[:, columns], at_ends)
+    return table.copy(data=values)
+
+
+def series_at(series: xr.DataArray, gauges: xr.DataArray) -> Floats:
+    """Return series at the stations of some gauges, and summed to their steps."""
+    if series.sizes["station"] != gauges.sizes["station"]:
+        series = series.sel(station=gauges["station"].values)
+    summed = to_step(series, step_of(gauges), offset=offset_of(gauges))
+    return on_times(summed, gauges).values
+
+
+def first_pass_at(first_pass: FirstPass, axes: xr.DataArray, gauges: xr.DataArray) -> FirstPass:
+    """Do what `series_at` does to the series of a first pass, which `axes` label."""
+    series = (series_at(axes.copy(data=values), gauges) for values in first_pass[2:])
+    return FirstPass(first_pass.sums, first_pass.counts, *series)
+
+
+def are_split(gauges: xr.DataArray) -> Mask:
+    """Tell which stations are read less often than the step to work at."""
+    if SPLIT_COORDINATE not in gauges.coords:
+        return np.zeros(gauges.sizes["station"], bool)
+    return gauges[SPLIT_COORDINATE].values.astype(bool)
 
 
 def read_cells(radar: xr.DataArray, gauges: xr.DataArray) -> Aligned:

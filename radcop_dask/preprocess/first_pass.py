@@ -19,7 +19,7 @@ from dask.delayed import Delayed
 
 from radcop_dask.engine.batches import MOST_BLOCKS, Persisted, plan_batches, run_batches
 from radcop_dask.engine.chunks import merged_in_time, split_for_workers
-from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
+from radcop_dask.numerics.arrays import Floats, Integers, Numbers
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.halos import Boxes, Halo, halos_of, map_aligned_blocks
 from radcop_dask.preprocess.rechunking import Staging, intermediate_chunk_values
@@ -69,10 +69,6 @@ class FirstPass(NamedTuple):
         valid = self.sums[VALID]
         covered = valid >= max(_LEAST_COVERAGE * valid.max(), 1)
         return self.sums[which] / np.where(covered, valid, np.nan)
-
-    def at_stations(self, stations: Mask) -> Self:
-        """Keep some gauges."""
-        return type(self)(self.sums, self.counts, *(each[:, stations] for each in self[2:]))
 
 
 class _BlockSummary(NamedTuple):

@@ -36,8 +36,7 @@ def with_crs_of(grid: xr.DataArray, dataset: xr.Dataset) -> xr.Dataset:
 def select_cells_of(radar: xr.DataArray, model: xr.Dataset) -> xr.Dataset:
     """Return the model at the radar's cells and in their order, or refuse another grid."""
     x, y = radar["x"].values, radar["y"].values
-    spacings = np.concatenate([np.diff(model[dim].values) for dim in "yx"])
-    tolerance = 0.01 * np.abs(spacings).min()
+    tolerance = _tolerance(model)
     # Two spellings of one CRS need not compare equal, so see where they put the corners.
     corners = x[[0, -1, 0, -1]], y[[0, 0, -1, -1]]
     to_model = _transformer(crs_of(radar), crs_of(model))
@@ -86,6 +85,39 @@ def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, In
     rows, columns = _cell_along(y, y_edges), _cell_along(x, x_edges)
     inside = (rows >= 0) & (rows < grid.sizes["y"]) & (columns >= 0) & (columns < grid.sizes["x"])
     return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
+
+
+def nearest_cells(
+    part: xr.DataArray, grid: xr.DataArray, lon: Floats, lat: Floats
+) -> tuple[Integers, Integers, Floats]:
+    """Return each point's nearest cell in a part of a grid, and how far its own is from it in km.
+
+    Row and column count in the part. Both are `OUTSIDE` for a point beyond the whole grid.
+    """
+    own, y, x = cells_of(grid, lon, lat), grid["y"].values, grid["x"].values
+    found, in_grid = [], []
+    for dim, index in zip("yx", own, strict=True):
+        positions = grid.indexes[dim].get_indexer(part[dim].values, "nearest")
+        found.append(np.abs(positions - index[:, None]).argmin(axis=1))
+        in_grid.append(positions[found[-1]])
+    here, there = (cell_points(crs_of(grid), x[column], y[row]) for row, column in (own, in_grid))
+    rows, columns = np.where(own[0] == OUTSIDE, OUTSIDE, found)
+    return rows, columns, np.linalg.norm(here - there, axis=1)
+
+
+def cells_within(radar: xr.DataArray, model: xr.Dataset) -> xr.DataArray:
+    """Keep the radar's rows and columns that the model has too."""
+    tolerance = _tolerance(model)
+    found = {
+        dim: model.indexes[dim].get_indexer(radar[dim].values, "nearest", tolerance=tolerance)
+        for dim in "yx"
+    }
+    return radar.isel({dim: as_slice(np.flatnonzero(index >= 0)) for dim, index in found.items()})
+
+
+def _tolerance(model: xr.Dataset) -> float:
+    """Return by how much the centres of the same cell may differ."""
+    return 0.01 * np.abs(np.concatenate([np.diff(model[dim].values) for dim in "yx"])).min()
 
 
 def cell_edges(centres: Floats, other_centres: Floats) -> Floats:

@@ -55,6 +55,22 @@ def map_aligned_blocks(
     return da.blockwise(function, "tyx", cube, "tyx", *indexed, align_arrays=False, meta=cube._meta)
 
 
+def map_with_halo(function: Callable[..., Floats], depth: int, *cubes: da.Array) -> da.Array:
+    """Call a function on blocks that are widened by so many cells, and trim its results."""
+    first = cubes[0]
+    # Dask refuses a halo that is wider than the grid.
+    joined = {axis: -1 for axis in (1, 2) if first.shape[axis] <= 2 * depth}
+    cubes = tuple(cube.rechunk(first.chunks).rechunk(joined) for cube in cubes)
+    halo = {axis: depth * (blocks > 1) for axis, blocks in enumerate(cubes[0].numblocks) if axis}
+    result = da.map_overlap(function, *cubes, depth=halo, boundary="none", meta=first._meta)
+    return result.rechunk(first.chunks)
+
+
+def box_means_of(cube: da.Array) -> da.Array:
+    """Return the 3 x 3 means of a cube, lazily."""
+    return map_with_halo(box_mean, 1, cube)
+
+
 def _edges(block: Floats) -> _Objects:
     edges = np.empty((1, 1, 1), object)
     lines = block[:, 0], block[:, -1], block[:, :, 0], block[:, :, -1]

@@ -113,7 +113,7 @@ def advise(
         return Advice(lag, ratio, sentences)
     if lag is not None and (lag.shift or lag.mid_year is not None):
         sentences.append(
-            _clock_advice(lag, pd.Timedelta(collocation.radar_step), step_of(collocation.given))
+            _clock_advice(lag, step_of(collocation.unsummed), step_of(collocation.given))
         )
     elif (
         lag is not None

@@ -2,22 +2,23 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed
-from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.radar.opening import open_radar
-from radcop_dask.io.steps import describe_extent, step_of
+from radcop_dask.io.gauges.merging import merge
+from radcop_dask.io.steps import Intervals, describe_extent, step_of
 from radcop_dask.options import GAUGE_READING, GAUGE_TIMEZONE, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
+from radcop_dask.preprocess.networks import Gauges, Inputs, checked_output_step
 from radcop_dask.qc.advice import advise, describe_lag
-from radcop_dask.qc.control import clean_each_gauge, control, reading_findings
+from radcop_dask.qc.control import about_network, clean_each_gauge, control, reading_findings
 from radcop_dask.qc.findings import RADAR, as_table, by_test
 from radcop_dask.qc.lags import informative_stations
 from radcop_dask.summary import Summarised, Summary
@@ -46,6 +47,9 @@ class Check(Summarised):
         The median gauge's total over its cell's, before any removal. None likewise.
     advice
         A sentence for each likely mistake in how the data were opened, with the flag that cures it.
+    networks
+        Where networks were checked one by one, the result for each, from the shortest step on.
+        `gauges`, `lag` and `ratio` are then those of the first.
     """
 
     findings: pd.DataFrame
@@ -54,6 +58,7 @@ class Check(Summarised):
     ratio: float | None
     advice: tuple[str, ...]
     _read: dict[str, str] = field(default_factory=dict)
+    networks: tuple["Check", ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"{name + ':':<8} {fact}" for name, fact in self._facts().items()]
@@ -66,6 +71,8 @@ class Check(Summarised):
         return Summary(self._facts() | lists)
 
     def _facts(self) -> dict[str, str]:
+        if self.networks:
+            return self._read
         lag = ratio = "unknown, for lack of common rain"
         if self.lag is not None:
             lag = f"the gauges stamp rain {describe_lag(self.lag)} the radar"
@@ -82,7 +89,11 @@ class Check(Summarised):
 
 
 def check(
-    radar: xr.DataArray, gauges: xr.DataArray, *, wet_threshold: float = WET_THRESHOLD.default
+    radar: xr.DataArray,
+    gauges: Gauges,
+    *,
+    output_step: str | timedelta | None = None,
+    wet_threshold: float = WET_THRESHOLD.default,
 ) -> Check:
     """Run the quality control of `fit`, and look for shifted clocks, wrong units and places.
 
@@ -90,11 +101,41 @@ def check(
 
     Parameters
     ----------
-    radar, gauges, wet_threshold
-        As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed.
+    radar, gauges, output_step, wet_threshold
+        As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed. With
+        `output_step`, or with several reading hours, each network is checked at its own step.
     """
     WET_THRESHOLD.check(wet_threshold)
-    radar, gauges = open_radar(radar), open_gauges(gauges)
+    inputs = Inputs.opened(radar, gauges)
+    if output_step is not None:
+        checked_output_step(output_step, inputs.radar)
+    if len(inputs.networks) == 1 or (output_step is None and inputs.have_common_sums()):
+        return _check_network(inputs.radar, merge(inputs.networks), wet_threshold)
+    checks = [_check_network(inputs.radar, each, wet_threshold) for each in inputs.networks]
+    return _combined(checks, inputs.networks)
+
+
+def _combined(checks: Sequence[Check], networks: Sequence[xr.DataArray]) -> Check:
+    """Join the findings and the advice of several networks. The radar's are those of the first."""
+    findings = [
+        checks[0].findings,
+        *(c.findings.query(f"station != {RADAR!r}") for c in checks[1:]),
+    ]
+    named = list(zip(networks, checks, strict=True))
+    advice = [about_network(network, text) for network, each in named for text in each.advice]
+    read = {"Radar": checks[0]._read["Radar"]}
+    for network, each in named:
+        facts = each._facts()
+        read[f"Gauges, {Intervals.of(network)}"] = "; ".join(
+            facts[n] for n in ("Gauges", "Lag", "Ratio")
+        )
+    table = pd.concat(findings, ignore_index=True)
+    return replace(
+        checks[0], findings=table, advice=tuple(advice), _read=read, networks=tuple(checks)
+    )
+
+
+def _check_network(radar: xr.DataArray, gauges: xr.DataArray, wet_threshold: float) -> Check:
     read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
     try:
         collocation = collocate(radar, gauges)

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import FindingsWarning, RadcopWarning
+from radcop_dask.io.steps import Intervals, step_of
 from radcop_dask.numerics.arrays import Floats, Mask
 from radcop_dask.numerics.wet import lowest_wet
-from radcop_dask.preprocess.collocation import Aligned, Collocation
+from radcop_dask.preprocess.collocation import Aligned, Collocation, first_pass_at
 from radcop_dask.preprocess.first_pass import IMPOSSIBLE, SPIKES, TRACE, FirstPass
 from radcop_dask.preprocess.geometry import crs_of, nearest_gauges, to_lon_lat
 from radcop_dask.preprocess.rechunking import Staging
@@ -47,7 +48,8 @@ class Controlled(NamedTuple):
     """Collocated inputs after the first pass and quality control.
 
     `aligned` is what a fit may use, with the radar missing at spikes and in the `blind` cells
-    `(y, x)`. `advice` has a sentence for each likely mistake in how the inputs were opened.
+    `(y, x)`. `totals` are the networks that are read less often than its steps, whose gauges are
+    still missing in it. `advice` has a sentence for each likely mistake in opening the inputs.
     """
 
     collocation: Collocation
@@ -55,6 +57,7 @@ class Controlled(NamedTuple):
     aligned: Aligned
     blind: Mask
     findings: list[Finding]
+    totals: Sequence[xr.DataArray] = ()
     advice: Sequence[str] = ()
 
 
@@ -64,11 +67,13 @@ def run_quality_control(
     """Make the first pass, run every test, and warn of what they find. Without `qc`, keep all."""
     first_pass = collocation.first_pass(wet_threshold, qc=qc, staging=staging)
     if not qc:
-        radar, gauges = collocation.radar, collocation.gauges
+        radar, no_cells = collocation.radar, np.zeros(collocation.radar.shape[1:], bool)
+        records = [network.record for network in collocation.each_network]
+        gauges, totals = collocation.joined(records, radar)
         aligned = Aligned.of(radar, gauges, first_pass.measured, first_pass.boxes)
-        return Controlled(collocation, first_pass, aligned, np.zeros(radar.shape[1:], bool), [])
+        return Controlled(collocation, first_pass, aligned, no_cells, [], totals)
     controlled = control(collocation, first_pass, wet_threshold)
-    advice = advise(collocation, first_pass).sentences
+    advice = _advice_on_each_network(collocation, first_pass)
     for message in advice:
         warnings.warn(message, RadcopWarning, stacklevel=3)
     warn_of(controlled.findings)
@@ -77,10 +82,14 @@ def run_quality_control(
 
 def control(collocation: Collocation, first_pass: FirstPass, wet_threshold: float) -> Controlled:
     """Run every test."""
-    qc_log = clean_without_radar(collocation.record).on_steps_of(collocation.gauges)
-    blind = blind_cells(collocation.radar, first_pass, qc_log, wet_threshold)
-    clean_with_radar(qc_log, first_pass, blind)
-    radar = collocation.radar
+    radar, networks = collocation.radar, collocation.each_network
+    qc_logs = [clean_without_radar(network.record).on_steps_of(radar) for network in networks]
+    blind = blind_cells(radar, first_pass, qc_logs[0], wet_threshold)
+    for qc_log in qc_logs:
+        clean_with_radar(
+            qc_log, first_pass_at(first_pass, collocation.gauges, qc_log.gauges), blind
+        )
+    gauges, totals = collocation.joined([qc_log.gauges for qc_log in qc_logs], radar)
     if first_pass.counts[:, [SPIKES, IMPOSSIBLE]].any():
         radar = without_spikes(radar)
     if blind.any():
@@ -88,12 +97,29 @@ def control(collocation: Collocation, first_pass: FirstPass, wet_threshold: floa
     is_blind = blind_gauges(collocation.gauges, blind)
     cells = cells_to_fit(first_pass.measured, first_pass.despiked, is_blind)
     findings = [
-        *reading_findings(collocation.given, collocation.outside),
-        *qc_log.findings(),
-        *_radar_findings(qc_log, first_pass, blind),
+        *(found for each in networks for found in reading_findings(each.given, each.outside)),
+        *(found for qc_log in qc_logs for found in qc_log.findings()),
+        *_radar_findings(gauges, first_pass, blind),
     ]
-    aligned = Aligned.of(radar, qc_log.gauges, cells, first_pass.boxes)
-    return Controlled(collocation, first_pass, aligned, blind, findings)
+    aligned = Aligned.of(radar, gauges, cells, first_pass.boxes)
+    return Controlled(collocation, first_pass, aligned, blind, findings, totals)
+
+
+def _advice_on_each_network(collocation: Collocation, first_pass: FirstPass) -> list[str]:
+    if not collocation.networks:
+        return advise(collocation, first_pass).sentences
+    return [
+        about_network(network.record, sentence)
+        for network in collocation.networks
+        for sentence in advise(
+            network, first_pass_at(first_pass, collocation.gauges, network.gauges)
+        ).sentences
+    ]
+
+
+def about_network(network: xr.DataArray, sentence: str) -> str:
+    """Say which of several networks some advice is about."""
+    return f"of the gauges with steps of {Intervals.of(network)}: {sentence}"
 
 
 def clean_each_gauge(gauges: xr.DataArray) -> QCLog:
@@ -122,7 +148,8 @@ def blind_cells(
     wet_fraction, blind = first_pass.per_step(WET), np.zeros(radar.shape[1:], bool)
     reported = np.count_nonzero(~np.isnan(qc_log.values), axis=0)
     is_reference = reported >= _LEAST_REPORTED * len(qc_log.values)
-    if not is_reference.any() or np.isnan(wet_fraction).all():
+    is_comparable = step_of(qc_log.gauges) == step_of(radar)
+    if not (is_comparable and is_reference.any()) or np.isnan(wet_fraction).all():
         return blind
     wet = np.count_nonzero(qc_log.values >= lowest_wet(wet_threshold), axis=0)
     expected = wet[is_reference] / reported[is_reference]
@@ -187,8 +214,8 @@ def warn_of(findings: Iterable[Finding]) -> None:
         warnings.warn(message, FindingsWarning, stacklevel=4)
 
 
-def _radar_findings(qc_log: QCLog, first_pass: FirstPass, blind: Mask) -> list[Finding]:
-    times, stations = qc_log.times, qc_log.gauges["station"].values
+def _radar_findings(gauges: xr.DataArray, first_pass: FirstPass, blind: Mask) -> list[Finding]:
+    times, stations = gauges["time"].values, gauges["station"].values
     findings = [
         Finding(RADAR, test, int(counts.sum()), *times[counts > 0][[0, -1]])
         for column, test in _COUNTED.items()
@@ -196,7 +223,7 @@ def _radar_findings(qc_log: QCLog, first_pass: FirstPass, blind: Mask) -> list[F
     ]
     if blind.any():
         findings.append(Finding(RADAR, Fault.BLIND_CELLS, int(blind.sum()), *times[[0, -1]]))
-    for gauge in np.flatnonzero(blind_gauges(qc_log.gauges, blind)):
-        pairs = int(np.isfinite(qc_log.values[:, gauge] + first_pass.measured[:, gauge]).sum())
+    for gauge in np.flatnonzero(blind_gauges(gauges, blind)):
+        pairs = int(np.isfinite(gauges.values[:, gauge] + first_pass.measured[:, gauge]).sum())
         findings.append(Finding(str(stations[gauge]), Fault.IN_BLIND_CELL, pairs, *times[[0, -1]]))
     return findings

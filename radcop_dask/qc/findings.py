@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import listed
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.options import QC
-from radcop_dask.preprocess.collocation import on_times
+from radcop_dask.preprocess.collocation import on_own_intervals
 from radcop_dask.preprocess.geometry import gauge_points
 from radcop_dask.preprocess.spikes import Limits
 from radcop_dask.qc.buddies import Buddies
@@ -119,10 +119,14 @@ class QCLog:
             self._remove(test, gauge, own)
 
     def on_steps_of(self, other: xr.DataArray) -> Self:
-        """Return a new log, with the values and entries of some steps only."""
+        """Return a new log, with the values and entries of the intervals that hold some steps."""
         subset = object.__new__(type(self))
         subset.limits, subset.buddies = self.limits, self.buddies
-        subset.gauges, subset._is_copy, subset._entries = on_times(self.gauges, other), False, []
+        subset.gauges, subset._is_copy, subset._entries = (
+            on_own_intervals(self.gauges, other),
+            False,
+            [],
+        )
         steps = subset.gauges.indexes["time"]
         for entry in self._entries:
             if (kept := steps.get_indexer(entry.times) >= 0).any():

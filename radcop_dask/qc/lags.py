@@ -1,4 +1,4 @@
-"""The shift in time at which gauges and their radar cells agree best."""
+"""The shift in time at which gauges and their radar cells agree best: a lag, or the lead."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from radcop_dask.engine.chunks import as_slice
 from radcop_dask.io.steps import step_of
-from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
+from radcop_dask.preprocess.collocation import Collocation
+from radcop_dask.preprocess.first_pass import run_first_pass
 
 NO_LAG, HOUR = pd.Timedelta(0), pd.Timedelta(hours=1)
 
@@ -21,6 +24,10 @@ _LEAST_OVERLAP = 0.3
 _WINSORISED_AT = 0.98
 # The radar sees rain aloft, before it lands. So a lag this short must remove a far larger fraction.
 _FALL_TIME, _GAIN_IN_FALL_TIME = pd.Timedelta(minutes=15), 0.4
+# The lead is sought up to this length, in so many of the radar's steps at so many gauges. Some lead
+# is to be expected, so little proof is needed.
+_LONGEST_LEAD, _LEAD_STEPS, _LEAD_GAUGES = pd.Timedelta(minutes=30), 3000, 200
+_STANDARD_ERRORS_OF_LEAD, _LONGEST_STEP_FOR_LEAD = 1.0, 6 * HOUR
 # Months in which no country changes its clocks.
 _MID_YEAR, _TURN_OF_YEAR = (5, 6, 7, 8), (12, 1, 2)
 
@@ -61,6 +68,45 @@ def find_lag(cells: xr.DataArray, gauges: xr.DataArray) -> Lag | None:
     return Lag(shift, 1 - misfits[shift].unexplained, unshifted)
 
 
+def find_lead(collocation: Collocation, gauges: xr.DataArray) -> pd.Timedelta | None:
+    """Return by how much the radar sees rain before it lands, from the gauges' wettest steps.
+
+    `gauges` are the measured ones after quality control. The result is None where the radar's steps
+    are too long to tell, or not shorter than the gauges'.
+    """
+    radar, step = collocation.unsummed, step_of(gauges)
+    own_step = step_of(radar)
+    if own_step > _FALL_TIME or step == own_step:
+        return None
+    gauges = gauges.isel(station=_wettest(np.nansum(gauges.values, axis=0), _LEAD_GAUGES))
+    rain = np.nansum(np.sqrt(gauges.values), axis=1)
+    if step > _LONGEST_STEP_FOR_LEAD or np.count_nonzero(rain) < _FEWEST_WET_STEPS:
+        return NO_LAG
+    # Whole days are read, since steps in a row share the radar's chunks.
+    days = np.unique(gauges.indexes["time"].floor("D"), return_inverse=True)[1]
+    wettest = _wettest(np.bincount(days, rain), max(_LEAD_STEPS // (24 * HOUR // own_step), 1))
+    ends, times = gauges.indexes["time"][np.isin(days, wettest)], radar.indexes["time"]
+    following = ends[np.minimum(ends.searchsorted(times), len(ends) - 1)] - times
+    is_needed = (following >= NO_LAG) & (following < step + _LONGEST_LEAD)
+    radar = radar.isel(time=as_slice(np.flatnonzero(is_needed)))
+    placed = collocation.gauges.sel(station=gauges["station"].values)
+    boxes = run_first_pass(
+        radar, placed["row"].values, placed["column"].values, np.inf, qc=False
+    ).boxes
+    cells = xr.DataArray(
+        boxes, {"time": radar["time"].variable, "station": placed["station"].values}
+    )
+    comparison = _Comparison(cells, gauges.sel(time=ends))
+    leads = (count * own_step for count in range(_LONGEST_LEAD // own_step + 1))
+    misfits = {lead: comparison.misfit(lead) for lead in leads}
+    best = min(misfits, key=lambda lead: misfits[lead].unexplained)
+    return best if misfits[best].gains_on(misfits[NO_LAG], _STANDARD_ERRORS_OF_LEAD) else NO_LAG
+
+
+def _wettest(totals: Numbers, count: int) -> Integers:
+    return np.sort(np.argsort(-totals, kind="stable")[:count])
+
+
 def informative_stations(cells: xr.DataArray, gauges: xr.DataArray) -> Integers:
     """Choose a bounded number of the stations with rain on both sides, given on the same steps."""
     wet = np.minimum(*(np.count_nonzero(side.values > 0, axis=0) for side in (cells, gauges)))
@@ -94,8 +140,12 @@ class _Misfit(NamedTuple):
             return False
         if other.pairs.sum() < _LEAST_OVERLAP * self.pairs.sum():
             return self.unexplained < 0.5
+        return self.gains_on(other, _STANDARD_ERRORS)
+
+    def gains_on(self, other: "_Misfit", standard_errors: float) -> bool:
+        """Tell whether this fits better than the other by so many standard errors."""
         gains = other.errors - self.errors - self.unexplained * (other.squares - self.squares)
-        return bool(gains.sum() > _STANDARD_ERRORS * np.linalg.norm(gains))
+        return bool(gains.sum() > standard_errors * np.linalg.norm(gains))
 
 
 class _Comparison:

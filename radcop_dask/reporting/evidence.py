@@ -13,15 +13,36 @@ from radcop_dask.correction import corrected_cube, on_model_step
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError, SmallSampleWarning
 from radcop_dask.fitting import fit_model
+from radcop_dask.io.gauges.merging import merge
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location
-from radcop_dask.io.steps import step_of
+from radcop_dask.io.steps import Intervals, offset_of, step_of, to_step
 from radcop_dask.io.store.opening import CORRECTED_KIND, INPUTS, open_cube
+from radcop_dask.methods.conditional.elevation import terrain_of
 from radcop_dask.methods.settings import CONDITIONAL, THETA_METHODS, CorrectionSettings, FitSettings
-from radcop_dask.model import Model, digest_of_model, require_model, settings_of
-from radcop_dask.options import BBOX, CORRECTED, MODEL, PREDICTIONS, THETA_ESTIMATE, pick
+from radcop_dask.model import (
+    Model,
+    digest_of_model,
+    output_step_of,
+    require_model,
+    settings_of,
+    step_of_model,
+)
+from radcop_dask.options import (
+    BBOX,
+    CORRECTED,
+    CORRECTION,
+    FILL_GAPS,
+    MODEL,
+    OUTPUT_STEP,
+    PREDICTIONS,
+    THETA_ESTIMATE,
+    Values,
+    pick,
+)
 from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.preprocess.geometry import select_cells_of
+from radcop_dask.preprocess.networks import Inputs, collocate_networks
 from radcop_dask.verification.validation import (
     CrossValidation,
     Validation,
@@ -34,7 +55,10 @@ _LONGEST_SIDE = 512
 
 
 class Evidence(NamedTuple):
-    """Raw and corrected cubes on their common steps, and the settings of the correction."""
+    """Raw and corrected cubes at the model's step, and the settings of the correction.
+
+    Of several networks, `gauges` is the one with the shortest step.
+    """
 
     raw: xr.DataArray
     corrected: xr.DataArray
@@ -59,13 +83,12 @@ class Evidence(NamedTuple):
 
 
 def gather(
-    radar: xr.DataArray,
-    gauges: xr.DataArray,
+    inputs: Inputs,
     model: Model | None,
     corrected: xr.Dataset | Location | None,
     validation: Validation | Location | None,
 ) -> Evidence:
-    """Check what is given, before making the rest. Radar and gauges are in their normal form."""
+    """Check what is given, before making the rest."""
     if model is None and corrected is not None:
         raise RadcopError("a corrected cube needs the model that made it; set ", MODEL)
     if not isinstance(validation, Validation | str | os.PathLike | None):
@@ -76,40 +99,54 @@ def gather(
         if not (validation is None or isinstance(validation, Validation)):
             validation = score_predictions(open_predictions(validation))
         if model is None:
-            model, validation = _fit_with_defaults(radar, gauges, validation)
-        radar = on_model_step(radar, require_model(model))
-        cube = (
-            _corrected(radar, gauges, model) if corrected is None else _made_with(model, corrected)
+            model, validation = _fit_with_defaults(inputs, validation)
+        radar = inputs.in_period(
+            on_model_step(inputs.radar, require_model(model), inputs.min_coverage)
         )
-        raw, rain = _on_common_steps(radar, cube)
+        cube = _corrected(inputs, model) if corrected is None else _made_with(model, corrected)
         settings = json.loads(cube.attrs["radcop_settings"])
+        if not Intervals.of(cube).add_up_to(Intervals.of(radar)) and OUTPUT_STEP.name in settings:
+            cube = _corrected(inputs, model, settings)
+        raw, rain = _on_common_steps(radar, cube)
         if validation is None:
-            method, collocation = settings["method"], collocate(radar, gauges).warn_of_outside()
-            options = pick(settings, THETA_ESTIMATE) if method in THETA_METHODS else {}
-            folds = CrossValidation.for_report(method, collocation, settings_of(model), **options)
-            validation = folds.run()
+            validation = _validated(inputs, radar, model, settings)
     if step_of(validation.predictions) != step_of(raw):
         raise RadcopError(
             "the validation has another step than the model; leave ", PREDICTIONS, " out"
         )
+    gauges = inputs.networks[0] if OUTPUT_STEP.name in settings else merge(inputs.networks)
     return Evidence(raw, rain, gauges, model, validation, settings)
 
 
-def _fit_with_defaults(
-    radar: xr.DataArray, gauges: xr.DataArray, validation: Validation | None
-) -> tuple[Model, Validation]:
-    collocation, settings = collocate(radar, gauges).warn_of_outside(), FitSettings()
+def _fit_with_defaults(inputs: Inputs, validation: Validation | None) -> tuple[Model, Validation]:
+    collocation, settings = inputs.collocate(), FitSettings()
     if validation is None:
         return CrossValidation.for_report(CONDITIONAL, collocation, settings).run_with_fit()
     return fit_model(collocation, settings), validation
 
 
-def _corrected(radar: xr.DataArray, gauges: xr.DataArray, model: Model) -> xr.Dataset:
+def _validated(inputs: Inputs, radar: xr.DataArray, model: Model, settings: Values) -> Validation:
+    """Score fits like the model's, on the radar at its step."""
+    if output_step_of(model):
+        collocation = collocate_networks(radar, inputs.networks).warn_of_outside()
+    else:
+        collocation = collocate(radar, merge(inputs.networks)).warn_of_outside()
+    collocation = collocation._replace(terrain=terrain_of(select_cells_of(radar, model.dataset)))
+    method = settings["method"]
+    options = pick(settings, THETA_ESTIMATE) if method in THETA_METHODS else {}
+    return CrossValidation.for_report(method, collocation, settings_of(model), **options).run()
+
+
+def _corrected(inputs: Inputs, model: Model, stored: Values | None = None) -> xr.Dataset:
+    """Correct at the model's step, with the settings of a stored cube or else the usual ones."""
     fitted_with = settings_of(model)
-    settings = CorrectionSettings.from_options(
-        fitted_with, method=None, has_gauges=True, qc=fitted_with.qc
-    )
-    return corrected_cube(radar, model, gauges, settings)
+    options: dict[str, Any] = {"method": None, "qc": fitted_with.qc}
+    if stored is not None:
+        options = pick({FILL_GAPS.name: False, **stored}, CORRECTION)
+    if output_step_of(model) or stored is not None:
+        options[OUTPUT_STEP.name] = step_of_model(model)
+    settings = CorrectionSettings.from_options(fitted_with, has_gauges=True, **options)
+    return corrected_cube(inputs, model, settings)
 
 
 def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:
@@ -135,7 +172,11 @@ def _on_common_steps(radar: xr.DataArray, cube: xr.Dataset) -> tuple[xr.DataArra
         ) from error
     rain = open_radar(cells["precipitation"])
     rain = rain.assign_coords({name: radar[name].variable for name in ("y", "x", "spatial_ref")})
-    common = np.intersect1d(radar["time"], cube["time"])  # Opening has filled the cube's gaps.
+    ends = cube.indexes["time"]  # Opening has filled the cube's gaps.
+    if step_of(rain) < step_of(radar):
+        rain = to_step(rain, step_of(radar), offset=offset_of(radar), min_coverage=1)
+        ends = Intervals.of(radar).ends_of(ends)
+    common = np.intersect1d(radar["time"], ends)
     if not common.size:
         raise RadcopError(
             "the radar and the corrected cube have no step in common; pass those of one period"

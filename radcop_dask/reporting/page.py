@@ -10,14 +10,14 @@ import xarray as xr
 
 from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, unknown_station
-from radcop_dask.io.gauges.opening import open_gauges
+from radcop_dask.io.gauges.merging import stations_of
 from radcop_dask.io.outputs import check_file_output
-from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, locate, origins, put
 from radcop_dask.io.steps import describe_period
 from radcop_dask.model import Model
 from radcop_dask.options import STATION
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
+from radcop_dask.preprocess.networks import Gauges, Inputs
 from radcop_dask.reporting.evidence import Evidence, gather
 from radcop_dask.reporting.sections import (
     findings_section,
@@ -38,7 +38,7 @@ from radcop_dask.verification.validation import Validation
 
 def report(
     radar: xr.DataArray,
-    gauges: xr.DataArray,
+    gauges: Gauges,
     output: Location,
     *,
     model: Model | None = None,
@@ -69,15 +69,38 @@ def report(
     overwrite
         Replace the file.
     """
-    radar, gauges = open_radar(radar), open_gauges(gauges)
+    write_report(
+        Inputs.opened(radar, gauges),
+        output,
+        model=model,
+        corrected=corrected,
+        validation=validation,
+        station=station,
+        overwrite=overwrite,
+    )
+
+
+def write_report(
+    inputs: Inputs,
+    output: Location,
+    *,
+    model: Model | None,
+    corrected: xr.Dataset | Location | None,
+    validation: Validation | Location | None,
+    station: str | Sequence[str] | None,
+    overwrite: bool,
+) -> None:
+    """Do what `report` does, on normalised inputs."""
     stations = [] if station is None else [str(each) for each in np.ravel(station)]
     for name in stations:
-        _check_station(name, radar, gauges)
+        _check_station(name, inputs.radar, stations_of(inputs.networks))
     given = [model.dataset if isinstance(model, Model) else None, corrected, validation]
     read: list[str | xr.Dataset] = [each for each in given if isinstance(each, xr.Dataset)]
     read += [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
-    check_file_output(output, overwrite=overwrite, inputs=origins(radar, gauges, *read))
-    evidence = gather(radar, gauges, model, corrected, validation)
+    check_file_output(
+        output, overwrite=overwrite, inputs=origins(inputs.radar, *inputs.networks, *read)
+    )
+    evidence = gather(inputs, model, corrected, validation)
     if validation is not None:
         require_same_rain(evidence)
     put(*locate(output), render(evidence, stations))
@@ -102,7 +125,7 @@ def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     ).encode(errors="replace")
 
 
-def _check_station(name: str, radar: xr.DataArray, gauges: xr.DataArray) -> None:
+def _check_station(name: str, radar: xr.DataArray, gauges: xr.Dataset) -> None:
     if name not in gauges.indexes["station"]:
         raise unknown_station(name, gauges.indexes["station"], "the gauge data")
     place = gauges["station"].sel(station=[name])

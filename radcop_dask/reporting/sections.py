@@ -14,22 +14,29 @@ from radcop_dask.engine.batches import sum_and_count
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
-from radcop_dask.io.steps import describe_period, describe_step, step_of
+from radcop_dask.io.steps import describe_period, describe_step, parse_step, step_of
 from radcop_dask.methods.kriging import krige_collocated
 from radcop_dask.methods.settings import season_names, season_of_steps
 from radcop_dask.methods.theta.diagnostics import Diagnosis, diagnose_briefly
 from radcop_dask.methods.theta.fit import COMFORTABLE_PAIRS
 from radcop_dask.methods.theta.likelihood import AUTO
-from radcop_dask.model import Model, settings_of
+from radcop_dask.model import Model, optional_facts, settings_of
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.plot.maps import colour_limit
-from radcop_dask.preprocess.collocation import collocate, on_one_step, on_times
+from radcop_dask.preprocess.collocation import (
+    STEP_COORDINATE,
+    are_split,
+    collocate,
+    on_one_step,
+    on_times,
+)
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
 from radcop_dask.qc.findings import by_test
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Panel, Section, Table, draw, format_option
 from radcop_dask.verification.scores import OBSERVED, RAW
+from radcop_dask.verification.validation import finest_gauges
 
 _CELL_COVERAGE, _GAUGE_COVERAGE = 0.8, 0.9
 _SUMMING = "Summing the seasons"
@@ -40,7 +47,8 @@ _MOST_FINDINGS = 500
 
 def wettest_section(evidence: Evidence) -> Section:
     """Show raw, corrected and kriged rain on one scale."""
-    at_gauges = evidence.validation.predictions.reindex(time=evidence.raw["time"].values)
+    at_gauges = finest_gauges(evidence.validation.predictions)
+    at_gauges = at_gauges.reindex(time=evidence.raw["time"].values)
     # The estimate has been through quality control, so no false high value picks the step.
     estimate = at_gauges[evidence.method if evidence.method in at_gauges else RAW]
     observed = at_gauges[OBSERVED]
@@ -48,6 +56,11 @@ def wettest_section(evidence: Evidence) -> Section:
         estimate = observed = on_times(on_one_step(evidence.raw, evidence.gauges)[1], evidence.raw)
     totals = estimate.sum("station").values
     step, gauges = int(totals.argmax()), observed[totals.argmax()]
+    if are_split(gauges).any():  # Their totals are no amounts of this step.
+        step, gauges = (
+            _wettest_step_within(evidence.raw, step, gauges),
+            xr.full_like(gauges, np.nan),
+        )
     raw, corrected = (evidence.thinned(cube[step : step + 1]).compute() for cube in evidence[:2])
     norm = PowerNorm(0.5, 0, colour_limit(raw.values, corrected.values))
     panels = [
@@ -69,7 +82,15 @@ def wettest_section(evidence: Evidence) -> Section:
     )
 
 
+def _wettest_step_within(raw: xr.DataArray, last: int, gauges: xr.DataArray) -> int:
+    """Return the radar's wettest step in the gauges' interval that ends with step `last`."""
+    first = max(last + 1 - parse_step(gauges[STEP_COORDINATE].values[0]) // step_of(raw), 0)
+    return first + int(raw[first : last + 1].sum(["y", "x"]).values.argmax())
+
+
 def _kriged(grid: xr.DataArray, gauges: xr.DataArray, *, qc: bool) -> xr.DataArray:
+    if step_of(gauges) > step_of(grid):
+        raise RadcopError(f"the gauges measure no steps of {describe_step(step_of(grid))}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RadcopWarning)  # The fit has already given these warnings.
         return krige_collocated(collocate(grid.chunk(), gauges), qc=qc)["precipitation"].compute()
@@ -302,6 +323,7 @@ def settings_section(evidence: Evidence) -> Section:
         "fitted on": "{calibration_start:.16} to {calibration_end:.16} UTC".format(**model.attrs),
         "scored on": describe_period(evidence.validation.predictions),
         "folds": str(len(np.unique(evidence.validation.predictions["fold"]))),
+        **optional_facts(evidence.model),
         "fitted by": f"radcop_dask {model.attrs['radcop_version']}",
     }
     options = {name: format_option(value) for name, value in evidence.settings.items()}

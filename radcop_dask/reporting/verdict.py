@@ -14,13 +14,14 @@ import xarray as xr
 
 from radcop_dask import plot
 from radcop_dask.errors import RadcopError
+from radcop_dask.methods.conditional.elevation import FACTOR
 from radcop_dask.methods.settings import THETA_METHODS, FitSettings
-from radcop_dask.options import PREDICTIONS, THETA_ESTIMATE
-from radcop_dask.preprocess.collocation import on_one_step
+from radcop_dask.options import ELEVATION, PREDICTIONS, THETA_ESTIMATE
+from radcop_dask.preprocess.collocation import are_split, on_one_step
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import Evidence
 from radcop_dask.reporting.panels import Section, Table, draw, format_number, format_option
-from radcop_dask.verification.scores import ALL_STATIONS, OBSERVED, RAW
+from radcop_dask.verification.scores import OBSERVED, RAW, pools_of
 from radcop_dask.verification.validation import ADVICE, Validation, pooled_scores
 
 _COLUMNS = {
@@ -130,8 +131,24 @@ def skill_section(evidence: Evidence) -> Section:
                 ("volume_bias", "Total over all gauges"),
             )
         ],
-        [Table(headings, rows), *_by_station(evidence.method, validation)],
+        [
+            Table(headings, rows),
+            *_longer_steps(validation),
+            *_by_station(evidence.method, validation),
+        ],
     )
+
+
+def _longer_steps(validation: Validation) -> Iterator[Table]:
+    """Tabulate the pooled scores of the gauges that are read less often than the others."""
+    columns = {name: _COLUMNS[name] for name in ("rmse", "mae", "r", "nse", "volume_bias")}
+    for name in list(pools_of(validation.predictions))[1:]:
+        rows = [
+            [str(method), *(format_number(scores[n], form) for n, (_, form) in columns.items())]
+            for method, scores in pooled_scores(validation, name).iterrows()
+        ]
+        first = f"at the gauges with steps of {name.split()[-1]}"
+        yield Table([first, *(heading for heading, _ in columns.values())], rows)
 
 
 def _rmse_intervals(validation: Validation) -> dict[str, tuple[float, float]]:
@@ -141,7 +158,7 @@ def _rmse_intervals(validation: Validation) -> dict[str, tuple[float, float]]:
 
 def _by_station(method: str, validation: Validation) -> Iterator[Table]:
     scores = validation.scores.query("n > 0").set_index("station")
-    scores = scores.drop(index=ALL_STATIONS, errors="ignore")
+    scores = scores.drop(index=list(pools_of(validation.predictions)), errors="ignore")
     raw, own = (scores[scores["method"] == name] for name in (RAW, method))
     if own.empty:
         return
@@ -191,7 +208,7 @@ def require_same_rain(evidence: Evidence) -> None:
 
 def _radar_differs(scored: xr.DataArray, radar: xr.DataArray) -> bool:
     rows, columns = cells_of(radar, scored["lon"].values, scored["lat"].values)
-    inside = rows != OUTSIDE
+    inside = (rows != OUTSIDE) & ~are_split(scored)
     scored = scored[scored["time"].isin(radar["time"]).values, inside]
     if not scored.size:
         return False
@@ -217,6 +234,8 @@ def mismatches(evidence: Evidence) -> Iterator[str]:
         if scored[name] != used[name] and (name != "seed" or used["draws"])
     ]:
         yield f"The scores are for other options than were used: {'; '.join(others)}."
+    if scored.get(ELEVATION.name, False) != (FACTOR in model):
+        yield "Only one of the scores and the model takes the elevation into account."
     period = [model.attrs[f"calibration_{end}"] for end in ("start", "end")]
     if scored["calibration"] != period:
         yield (

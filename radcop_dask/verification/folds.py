@@ -15,9 +15,12 @@ import xarray as xr
 from radcop_dask.engine.batches import map_in_threads
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import Hint, RadcopError, RadcopWarning
+from radcop_dask.io.steps import step_of
+from radcop_dask.io.terrain import Terrain
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.fit import Trained, predict_held_out, train
+from radcop_dask.methods.conditional.fit import Trained, predict_held_out, scales_of, train
+from radcop_dask.methods.conditional.networks import with_split_gauges
 from radcop_dask.methods.settings import (
     CONDITIONAL,
     MULTIPLE_THETA,
@@ -28,8 +31,21 @@ from radcop_dask.methods.theta.fit import Record, estimate_held_out
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.options import FOLDS
-from radcop_dask.preprocess.collocation import Aligned, Collocation, on_times
+from radcop_dask.preprocess.collocation import (
+    Aligned,
+    Collocation,
+    are_split,
+    first_pass_at,
+    on_own_intervals,
+    on_stations,
+    on_times,
+    series_at,
+    with_totals_at_ends,
+)
 from radcop_dask.preprocess.first_pass import FirstPass
+from radcop_dask.preprocess.geometry import gauge_points
+from radcop_dask.preprocess.spikes import Limits
+from radcop_dask.qc.buddies import Buddies
 from radcop_dask.qc.control import (
     Controlled,
     blind_cells,
@@ -87,6 +103,7 @@ class TrainingFold(NamedTuple):
     periods: Periods
     climatology: RadarClimatology
     gauges_only: tuple[Floats, Floats]
+    terrain: Terrain | None
 
 
 class ValidationData(NamedTuple):
@@ -99,48 +116,75 @@ class ValidationData(NamedTuple):
 
     def without(self, held_out: Mask) -> TrainingFold:
         """Return the training fold that lacks these gauges."""
-        calibration, validation = self.periods
-        kept = ~held_out
-        if not self.settings.qc or held_out.all():
-            no_cells = np.zeros(calibration.radar.shape[1:], bool)
-            climatology = RadarClimatology.of(calibration.radar, self.first_pass, no_cells)
-            alone = calibration.gauges.values[:, kept], validation.gauges.values[:, kept]
-            return TrainingFold(self.periods, climatology, alone)
+        kept, records = ~held_out, _without(self.collocation, held_out)
+        if self.settings.qc and records:
+            periods, alone, blind = self._controlled(kept, records)
+        else:
+            periods = alone = self._with_gauges(self.periods, kept, records, records)
+            blind = np.zeros(self.collocation.radar.shape[1:], bool)
+        climatology = RadarClimatology.of(periods.calibration.radar, self.first_pass, blind)
+        past, present = (period.gauges.values[:, kept] for period in alone)
+        return TrainingFold(periods, climatology, (past, present), self.collocation.terrain)
 
-        qc_log = clean_without_radar(self.collocation.record.isel(station=kept))
-        fitting = qc_log.on_steps_of(calibration.gauges)
-        correcting = qc_log.on_steps_of(validation.gauges)
-        alone = fitting.values, correcting.values
+    def _controlled(
+        self, kept: Mask, records: Sequence[xr.DataArray]
+    ) -> tuple[Periods, Periods, Mask]:
+        """Return the periods after all tests and after those without radar, and the blind cells."""
+        calibration, validation = self.periods
+        qc_logs = [clean_without_radar(record) for record in records]
+        fitting, correcting = (
+            [qc_log.on_steps_of(period.gauges) for qc_log in qc_logs] for period in self.periods
+        )
+
+        def as_logged(periods: Periods) -> Periods:
+            networks = ([qc_log.gauges for qc_log in each] for each in (fitting, correcting))
+            return self._with_gauges(periods, kept, *networks)
+
+        alone = as_logged(self.periods)
 
         # As `fit` cleans the calibration period.
-        blind = blind_cells(
-            calibration.radar, self.first_pass, fitting, self.settings.wet_threshold
-        )
+        first_pass, axes = self.first_pass, calibration.gauges
+        blind = blind_cells(calibration.radar, first_pass, fitting[0], self.settings.wet_threshold)
         is_blind = blind_gauges(self.collocation.gauges, blind)
-        clean_with_radar(fitting, self.first_pass.at_stations(kept), blind)
-        cells = cells_to_fit(self.first_pass.measured, self.first_pass.despiked, is_blind)
+        for qc_log in fitting:
+            clean_with_radar(qc_log, first_pass_at(first_pass, axes, qc_log.gauges), blind)
+        cells = cells_to_fit(first_pass.measured, first_pass.despiked, is_blind)
         calibration = calibration._replace(
             radar_at_gauges=calibration.radar_at_gauges.copy(data=cells)
         )
 
         # As `correct` cleans the validation period.
-        remove_known_spells(correcting, fitting.findings())
-        cell, box = (series.values[:, kept] for series in validation[2:])
-        rain = without_unconfirmed(
-            correcting.values, masked(cell, is_blind[kept]), box, qc_log.buddies, qc_log.limits
-        )
-        periods = Periods(
-            _with_gauges(calibration, kept, fitting.values), _with_gauges(validation, kept, rain)
-        )
-        climatology = RadarClimatology.of(calibration.radar, self.first_pass, blind)
-        return TrainingFold(periods, climatology, alone)
+        for qc_log in correcting:
+            remove_known_spells(qc_log, (found for each in fitting for found in each.findings()))
+        periods = as_logged(Periods(calibration, validation))
+        rain, cell, box = (series.values[:, kept] for series in periods.validation[1:])
+        test = Buddies.of(gauge_points(axes)[kept]), Limits.of(axes)
+        rain = without_unconfirmed(rain, masked(cell, is_blind[kept]), box, *test)
+        periods.validation.gauges.values[:, kept] = rain
+        return periods, alone, blind
+
+    def _with_gauges(
+        self, periods: Periods, kept: Mask, *networks: Sequence[xr.DataArray]
+    ) -> Periods:
+        """Give each period the values of its networks. All other stations are missing."""
+        filled, scales = [], None
+        for period, records in zip(periods, networks, strict=True):
+            values = on_stations(records, period.gauges.coords.to_dataset(), period.gauges).values
+            filled.append(period._replace(gauges=period.gauges.copy(data=values)))
+            if totals := [each for each in records if step_of(each) != step_of(period.gauges)]:
+                others = filled[-1].at_stations(kept)
+                scales = scales or scales_of(others, self.settings.wet_threshold)
+                split = with_split_gauges(others, totals, scales, qc=self.settings.qc)
+                values[:, kept] = split.gauges.values
+        return Periods(*filled)
 
 
-def _with_gauges(aligned: Aligned, stations: Mask, values: Floats) -> Aligned:
-    """Give some stations these values, and make the others missing."""
-    gauges = xr.full_like(aligned.gauges, np.nan)
-    gauges.values[:, stations] = values
-    return aligned._replace(gauges=gauges)
+def _without(collocation: Collocation, held_out: Mask) -> list[xr.DataArray]:
+    """Return the records of the networks without these stations."""
+    ids = collocation.gauges.indexes["station"][held_out]
+    records = (network.record for network in collocation.each_network)
+    kept = (record.isel(station=~record.indexes["station"].isin(ids)) for record in records)
+    return [record for record in kept if record.size]
 
 
 def prepare_validation(
@@ -153,15 +197,28 @@ def prepare_validation(
         collocation.radar, collocation.gauges, first_pass.despiked, first_pass.boxes
     )
     periods = _split_periods(despiked, *limits)
-    observed = collocation.gauges
-    if qc:
-        observed = on_times(_gauges_to_score(collocation.record), collocation.gauges)
+    records = [network.record for network in collocation.each_network]
+    observed, totals = collocation.joined(
+        list(map(_gauges_to_score, records)) if qc else records, collocation.radar
+    )
+    for network in totals:
+        observed = with_totals_at_ends(observed, network)
     raw = Aligned.of(collocation.radar, observed, first_pass.measured, first_pass.boxes)
     scored = Periods(*(_on_steps_of(raw, period) for period in periods))
     # The fit may know the radar of the calibration period only.
     if len(radar := periods.calibration.radar) < len(collocation.radar):
         first_pass = collocation._replace(radar=radar).first_pass(threshold, qc=qc)
     return ValidationData(collocation, periods, first_pass, settings), scored
+
+
+def at_own_steps(values: xr.DataArray, collocation: Collocation) -> xr.DataArray:
+    """Sum the split gauges' columns to their own intervals, and put the sums at their ends."""
+    sums = values.where(~xr.DataArray(are_split(values), dims="station"))
+    for network in collocation.networks:
+        if step_of(network.record) != step_of(values):
+            own = on_own_intervals(network.record, values)
+            sums = with_totals_at_ends(sums, own.copy(data=series_at(values, own)))
+    return sums
 
 
 def _on_steps_of(aligned: Aligned, period: Aligned) -> Aligned:
@@ -260,7 +317,9 @@ def estimate_by_fold(
 
     `record` is all that a fold reads of the gauges. Its size limits how many folds run at once.
     """
-    observed, has_radar = scored.gauges.values, scored.radar_at_gauges.notnull().any("time").values
+    has_radar = scored.radar_at_gauges.notnull().any("time").values
+    # A distribution is that of one step, and says nothing of a longer interval's total.
+    observed = masked(scored.gauges.values, are_split(scored.gauges))
     if not has_radar.any():
         raise RadcopError("the radar has no value at any gauge; validate on another period or area")
     uniform = np.random.default_rng(seed).random(observed.shape, np.float32)
@@ -322,7 +381,7 @@ def estimate_corrections(
 
     `trained` is the conditional method on the other gauges, where the caller has it already.
     """
-    periods, climatology, _ = fold
+    periods, climatology, _, terrain = fold
     training, past = (periods.calibration.at_stations(some) for some in (~held_out, held_out))
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
@@ -333,12 +392,18 @@ def estimate_corrections(
     wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
     estimates = {}
     by_theta = estimate_held_out(training, record, past, cells, wanted)
+    if trained is None and (terrain or any(each.method == CONDITIONAL for each in corrections)):
+        trained = train(training, record, climatology, terrain)
+    factors = np.ones(held_out.sum(), np.float32)
+    if terrain and trained and trained.elevation:
+        factors = trained.elevation.factor(cells.radar, *cells.centres, terrain)
     for each, rain in zip(corrections, by_theta, strict=True):
-        if each.method == CONDITIONAL:
+        if trained and each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
-            trained = trained or train(training, record, climatology)
-            distribution = predict_held_out(trained, settings, others, cells, rain)
+            distribution = predict_held_out(trained, settings, others, cells, rain).times(factors)
             estimates[each.method] = Estimate(rounded(distribution.mean()), distribution)
         else:
-            estimates[each.method] = Estimate(masked(rain, climatology.is_blind(*cells.centres)))
+            estimates[each.method] = Estimate(
+                masked(rain * factors, climatology.is_blind(*cells.centres))
+            )
     return estimates

@@ -14,7 +14,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from radcop_dask.errors import NoIntervalsWarning
-from radcop_dask.io.steps import step_of
+from radcop_dask.io.steps import parse_step, step_of
 from radcop_dask.methods.conditional.distribution import (
     SquaredLogistic,
     quantile_levels,
@@ -23,6 +23,7 @@ from radcop_dask.methods.conditional.distribution import (
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.options import BOOTSTRAP
+from radcop_dask.preprocess.collocation import STEP_COORDINATE
 
 OBSERVED = "observed"
 RAW = "raw"
@@ -169,7 +170,7 @@ def score_table(
     distribution.
     """
     observed = predictions[OBSERVED].values.astype(np.float64)
-    columns: list[tuple[str, slice | int]] = [(ALL_STATIONS, slice(None))]
+    columns: list[tuple[str, slice | Integers | int]] = [*pools_of(predictions).items()]
     columns += [(station, at) for at, station in enumerate(predictions.indexes["station"])]
     rows = []
     for method in predictions.drop_vars(OBSERVED).data_vars:
@@ -182,14 +183,27 @@ def score_table(
         for station, at in columns:
             wet = sample.wet[:, at]
             row = _row(estimate[:, at], observed[:, at], sample.valid[:, at], wet)
-            if of_distribution and wet.any():
+            if STEP_COORDINATE in predictions.coords:
+                row[STEP_COORDINATE] = np.ravel(predictions[STEP_COORDINATE].values[at])[0]
+            if of_distribution and not np.isnan(of_distribution[0][:, at][wet]).all():
                 score, pit = (values[:, at][wet] for values in of_distribution)
                 row |= {
                     "crps": score.mean(dtype=float),
                     "coverage_90": np.mean(abs(pit - 0.5) <= 0.45),
                 }
             rows.append({"method": method, "station": station, **row})
-    return pd.DataFrame(rows, columns=_SCORE_COLUMNS)
+    step = [STEP_COORDINATE] if STEP_COORDINATE in predictions.coords else []
+    return pd.DataFrame(rows, columns=[*_SCORE_COLUMNS, *step])
+
+
+def pools_of(predictions: xr.Dataset) -> dict[str, slice | Integers]:
+    """Name the stations that are scored together. Errors of different steps do not compare."""
+    if STEP_COORDINATE not in predictions.coords:
+        return {ALL_STATIONS: slice(None)}
+    own = predictions[STEP_COORDINATE].values
+    steps = sorted(set(own.tolist()), key=parse_step)
+    names = [ALL_STATIONS, *(f"{ALL_STATIONS} {step}" for step in steps[1:])]
+    return {name: np.flatnonzero(own == step) for name, step in zip(names, steps, strict=True)}
 
 
 def _row(estimate: Floats, observed: Floats, valid: Mask, wet: Mask) -> dict[str, float]:

@@ -5,14 +5,17 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from datetime import timedelta
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, RadcopWarning, message_of
 from radcop_dask.fitting import fit_model, is_fitted_on
+from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
@@ -30,6 +33,7 @@ from radcop_dask.numerics.arrays import Mask
 from radcop_dask.options import (
     BLOCK_STEPS,
     BOOTSTRAP,
+    ELEVATION,
     FOLDS,
     IDW_POWER,
     OVERWRITE,
@@ -44,7 +48,8 @@ from radcop_dask.options import (
     defaults_of,
     pick,
 )
-from radcop_dask.preprocess.collocation import Collocation, open_collocated
+from radcop_dask.preprocess.collocation import SPLIT_COORDINATE, STEP_COORDINATE, Collocation
+from radcop_dask.preprocess.networks import Gauges, Inputs, collocate_for_fit
 from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.summary import Summarised, Summary
 from radcop_dask.verification.baselines import (
@@ -58,6 +63,7 @@ from radcop_dask.verification.baselines import (
 from radcop_dask.verification.folds import (
     ValidationData,
     assign_folds,
+    at_own_steps,
     estimate_by_fold,
     estimate_corrections,
     prepare_validation,
@@ -72,6 +78,7 @@ from radcop_dask.verification.scores import (
     common_sample,
     difference_table,
     distribution_score_names,
+    pools_of,
     score_table,
 )
 
@@ -82,6 +89,7 @@ _FEWEST_RESAMPLES = 100
 SCORED_METHODS = (RAW, *METHODS, *BASELINES)
 
 _TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
+_TAKEN_NAMES |= {STEP_COORDINATE, SPLIT_COORDINATE}
 _TAKEN_NAMES |= {name for method in SCORED_METHODS for name in distribution_score_names(method)}
 
 
@@ -92,11 +100,14 @@ class Validation(Summarised):
     Attributes
     ----------
     scores
-        One row per method and station, with the station "all" for the pooled row.
+        One row per method and station, with the station "all" for the pooled row. Where gauges have
+        several steps, "all" pools those of the shortest, rows such as "all 1D" pool the others, and
+        the column ``step`` tells them apart.
     predictions
         On ``(time, station)``: ``observed``, ``raw`` and one variable named after each method and
         reference, with ``<method>_crps`` and ``<method>_pit`` where it gives a distribution. The
-        coordinate ``fold`` says which gauges were held out together.
+        coordinate ``fold`` says which gauges were held out together. A gauge with a longer step
+        has its sums at the ends of its intervals.
     differences
         Each method's pooled scores less the raw radar's, with 95 % intervals: ``method``,
         ``score``, ``difference``, ``low`` and ``high``. Kendall's tau is left out.
@@ -117,8 +128,10 @@ class Validation(Summarised):
 
 def validate(
     radar: xr.DataArray,
-    gauges: xr.DataArray,
+    gauges: Gauges,
     *,
+    output_step: str | timedelta | None = None,
+    elevation: FieldSource | None = None,
     folds: int | str = FOLDS.default,
     method: str | Sequence[str] | None = None,
     reference: References | None = None,
@@ -140,8 +153,8 @@ def validate(
 
     Parameters
     ----------
-    radar, gauges
-        As for `fit`.
+    radar, gauges, output_step, elevation
+        As for `fit`. With `output_step`, each gauge is scored at its own step.
     folds
         The number of folds, or "loo" to leave one gauge out at a time. With stations sorted by
         id, a gauge's fold is its position modulo this number.
@@ -186,7 +199,8 @@ def validate(
         bootstrap=bootstrap,
         block_steps=block_steps,
     )
-    return CrossValidation(open_collocated(radar, gauges), settings).run()
+    collocation = collocate_for_fit(Inputs.opened(radar, gauges), output_step, elevation)
+    return CrossValidation(collocation, settings).run()
 
 
 @dataclass(frozen=True)
@@ -237,7 +251,7 @@ class CrossValidation:
     def sources(self) -> tuple[str, ...]:
         """The paths and URLs behind all that is read, the references included."""
         references = (item for grid in self._settings.references.values() for item in expand(grid))
-        return origins(self._collocation.radar, self._collocation.given, *references)
+        return origins(*self._collocation.sources, *references)
 
     @classmethod
     def for_report(
@@ -267,19 +281,28 @@ class CrossValidation:
         observed, raw = periods.validation.gauges, periods.validation.radar_at_gauges
         fold = self._folds.sel(station=observed["station"].values).values
         references = read_references(self._settings.references, periods.validation)
-        methods = self._methods_that_fit(Record.of(periods.calibration, fit))
+        fitted_on = periods.calibration
+        if self._collocation.networks:  # Only a fold splits their totals.
+            fitted_on = data.without(np.zeros(len(fold), bool)).periods.calibration
+        methods = self._methods_that_fit(Record.of(fitted_on, fit))
         baselines = [name for name in methods if name in BASELINES]
         of_fold = partial(_estimate_fold, data, baselines, self._settings.corrections(methods))
         estimates, distribution_scores = estimate_by_fold(
             of_fold, methods, fold, periods.validation, self._collocation.record, options["seed"]
         )
 
-        rain = {OBSERVED: observed.values, RAW: raw.values, **estimates, **references}
+        rain = {RAW: raw.values, **estimates, **references}
+        if self._collocation.networks:
+            summed = partial(at_own_steps, collocation=self._collocation)
+            rain = {name: summed(observed.copy(data=each)).values for name, each in rain.items()}
+        rain = {OBSERVED: observed.values} | rain
         variables = {name: (observed.dims, each, {"units": "mm"}) for name, each in rain.items()}
         variables |= {name: (observed.dims, each, {}) for name, each in distribution_scores.items()}
         coords = observed.assign_coords(fold=("station", fold)).coords
         stored = asdict(fit) | pick(options, (FOLDS, SAMPLE), THETA_ESTIMATE) | periods.limits()
         stored |= pick(options, (BOOTSTRAP, BLOCK_STEPS))
+        if self._collocation.terrain:
+            stored[ELEVATION.name] = True
         return score_predictions(
             xr.Dataset(variables, coords, describe(PREDICTIONS_KIND, stored) | attrs)
         )
@@ -329,11 +352,12 @@ class CrossValidation:
 
 def score_predictions(predictions: xr.Dataset) -> Validation:
     """Score the predictions at held-out gauges, with the options that they note."""
-    rain, sample = _rain_of(predictions), sample_of(predictions)
+    finest = finest_gauges(predictions)
     settings = json.loads(predictions.attrs["radcop_settings"])
     resampling = {name: settings[name] for name in ("bootstrap", "block_steps", "seed")}
-    differences = difference_table(rain, sample, **resampling)
-    return Validation(score_table(rain, predictions, sample), predictions, differences)
+    differences = difference_table(_rain_of(finest), sample_of(finest), **resampling)
+    scores = score_table(_rain_of(predictions), predictions, sample_of(predictions))
+    return Validation(scores, predictions, differences)
 
 
 def open_predictions(location: Location) -> xr.Dataset:
@@ -350,10 +374,15 @@ def open_predictions(location: Location) -> xr.Dataset:
     raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
 
 
-def pooled_scores(validation: Validation) -> pd.DataFrame:
-    """Return the rows of all stations together, by method."""
-    scores = validation.scores
-    return scores[scores["station"] == ALL_STATIONS].drop(columns="station").set_index("method")
+def pooled_scores(validation: Validation, name: str = ALL_STATIONS) -> pd.DataFrame:
+    """Return the rows of all stations together by method, or those of another of `pools_of`."""
+    scores = validation.scores[validation.scores["station"] == name]
+    return scores.drop(columns=["station", STEP_COORDINATE], errors="ignore").set_index("method")
+
+
+def finest_gauges(predictions: xr.Dataset) -> xr.Dataset:
+    """Keep the gauges of the shortest step, which the pooled scores are of."""
+    return predictions.isel(station=pools_of(predictions)[ALL_STATIONS])
 
 
 def sample_of(predictions: xr.Dataset) -> Sample:

@@ -63,6 +63,8 @@ from radcop_dask.options import (
     GAUGE_SHIFT,
     GAUGE_UNITS,
     STATIONS,
+    NetworkFiles,
+    Values,
     pick,
     with_keywords,
 )
@@ -173,6 +175,8 @@ def read_networks(
 
     `step` only states a single stamp's length.
     """
+    if isinstance(source, list | tuple) and any(isinstance(s, NetworkFiles) for s in source):
+        return read_networks(list(_read_apart(source, step, reading)), step=step)
     fallback_step = None if step is None else parse_step(step)
     stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
     options = GaugeOptions.parse(reading)
@@ -182,6 +186,17 @@ def read_networks(
     items, station_items = expand(source), [] if stations is None else expand(stations)
     networks = _assemble(items, station_items, fallback_step, options)
     return [with_sources(_shifted(n, shift), origins(*items, *station_items)) for n in networks]
+
+
+def _read_apart(
+    sources: Iterable[Any], step: str | timedelta | None, reading: Values
+) -> Iterator[xr.DataArray]:
+    """Read the files that have options of their own, and then all others together."""
+    for each in sources:
+        if isinstance(each, NetworkFiles):
+            yield from read_networks(list(each), step=step, **{**reading, **each.reading})
+    if others := [each for each in sources if not isinstance(each, NetworkFiles)]:
+        yield from read_networks(others, step=step, **reading)
 
 
 def _parse_shift(shift: str | timedelta | None) -> pd.Timedelta:

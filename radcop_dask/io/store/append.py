@@ -7,6 +7,7 @@ do the shapes grow, batch by batch, so a crash leaves a shorter cube that is con
 import json
 import warnings
 from collections.abc import Callable, Mapping
+from enum import IntEnum
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -33,7 +34,11 @@ from radcop_dask.io.store.opening import (
 )
 from radcop_dask.io.store.partial import AttributeCollector, consolidate, store_variables
 from radcop_dask.numerics.arrays import Integers, Mask
-from radcop_dask.options import START, STEP
+from radcop_dask.options import FILL_GAPS, OUTPUT_STEP, START, STEP
+
+# A variable on time that results with an output step have. Its attribute gives the longest interval
+# that a step depends on.
+PROVISIONAL, CONTEXT_ATTRIBUTE = "provisional", "radcop_context"
 
 # The journal's entry for the steps that are being rewritten.
 _REWRITING = "renewing"
@@ -53,13 +58,37 @@ class Appended(NamedTuple):
     kept: int
 
 
+class Provisional(IntEnum):
+    """The values of the variable `provisional`. They are stored, so they never change."""
+
+    FINAL = 0
+    AWAITS_INPUT = 1
+    LACKS_EARLIER_RADAR = 2
+
+
 def recent_gaps(stored: xr.Dataset, new: xr.Dataset) -> Mask:
-    """Select the recent steps that are wholly missing in the store, as their radar came late."""
+    """Select the recent steps whose radar came late, and the steps that awaited more input."""
     rewrite = np.zeros(stored.sizes["time"], bool)
     if "precipitation" in stored:
-        recent = stored["precipitation"].isel(time=slice(-_LOOK_BACK_STEPS, None))
-        rewrite[-_LOOK_BACK_STEPS:] = recent.isnull().all(set(recent.dims) - {"time"}).values
-    return rewrite
+        is_missing = _has_no_radar(stored.isel(time=slice(-_LOOK_BACK_STEPS, None)))
+        rewrite[-_LOOK_BACK_STEPS:] = is_missing.all(set(is_missing.dims) - {"time"}).values
+    if PROVISIONAL not in stored:
+        return rewrite
+    # A late step changes how the totals around it are split.
+    times, context = stored.indexes["time"], pd.Timedelta(new[PROVISIONAL].attrs[CONTEXT_ATTRIBUTE])
+    for late in times[rewrite]:
+        rewrite |= abs(times - late) < context
+    rewrite |= stored[PROVISIONAL].values != Provisional.FINAL
+    return rewrite & (new[PROVISIONAL].values != Provisional.LACKS_EARLIER_RADAR)
+
+
+def _has_no_radar(cube: xr.Dataset) -> xr.DataArray:
+    is_missing = cube["precipitation"].isnull()
+    if not _json_attribute(cube, "radcop_settings").keys() & {OUTPUT_STEP.name, FILL_GAPS.name}:
+        return is_missing
+    flags = cube["quality_flag"]
+    masks = dict(zip(flags.attrs["flag_meanings"].split(), flags.attrs["flag_masks"], strict=True))
+    return is_missing | (flags & (masks["filled_from_gauges"] | masks["radar_missing"]) > 0)
 
 
 def append_steps(
@@ -79,6 +108,7 @@ def append_steps(
         if is_old.any():
             old, new = stored.isel(time=position[is_old]), dataset.isel(time=is_old)
             rewrite[is_old] = select_rewrites(old, new)
+        _warn_of_split_intervals(dataset, ~is_old, store)
         # A step that a crash left half rewritten no longer looks as if it needed it.
         begun = journal.read(_REWRITING) or []
         rewrite |= np.isin(position, begun)
@@ -112,6 +142,17 @@ def _positions_in(
         _warn(f"{len(in_gap)} steps from {in_gap[0]} on fall in a gap of {store}, and are left out")
         return dataset.isel(time=position >= 0), position[position >= 0]
     return dataset, position
+
+
+def _warn_of_split_intervals(dataset: xr.Dataset, is_added: Mask, store: Location) -> None:
+    if PROVISIONAL in dataset:
+        lacking = is_added & (dataset[PROVISIONAL].values == Provisional.LACKS_EARLIER_RADAR)
+        if lacking.any():
+            _warn(
+                f"the radar begins within a gauge's interval, so {lacking.sum()} steps of {store} "
+                f"from {dataset.indexes['time'][lacking][0]} on are provisional; append again, "
+                f"with radar that begins {dataset[PROVISIONAL].attrs[CONTEXT_ATTRIBUTE]} earlier"
+            )
 
 
 def _warn(message: str) -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -109,6 +109,12 @@ def digest_of_loaded(data: xr.DataArray | xr.Dataset, names: Iterable[str] = ())
         keys = sorted(str(key) for key in data.coords if key != "elevation")
         return digest_of(data.values, *(data[key].values for key in keys))
     return digest_of(data.attrs.get("radcop_settings"), *(data[name].values for name in names))
+
+
+def digest_of_networks(networks: Sequence[xr.DataArray]) -> str:
+    """Digest one or several gauge networks."""
+    digests = [digest_of_loaded(network) for network in networks]
+    return digests[0] if len(digests) == 1 else digest_of(*digests)
 
 
 def _changed(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:

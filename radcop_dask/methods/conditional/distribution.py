@@ -27,6 +27,10 @@ class SquaredLogistic(NamedTuple):
         location, spread = (np.ascontiguousarray(array).ravel() for array in self)
         return _means(location, spread).reshape(self.location.shape)
 
+    def times(self, factors: Floats) -> "SquaredLogistic":
+        """Return the distribution of so many times the rain."""
+        return SquaredLogistic(self.location * np.sqrt(factors), self.spread * np.sqrt(factors))
+
     def quantile(self, level: float) -> Floats:
         """Return the rain that is not exceeded with this probability."""
         return np.maximum(self.location + self.spread * float(logit(level)), 0) ** 2

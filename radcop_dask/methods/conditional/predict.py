@@ -32,6 +32,10 @@ from radcop_dask.preprocess.geometry import cell_points, crs_of
 _RADAR_SLOPE = 0.6
 # A gauge's cap is linear in the larger of its expected value and its radar.
 _CAP_SLOPE, _CAP_OFFSET = 1.5, 1.0
+# Without the radar, nothing confirms a shower that hits one gauge alone.
+_CAP_FACTOR_WITHOUT_RADAR = 3.0
+# With a lower taper weight, a cell is out of the gauges' reach.
+LEAST_TAPER = 0.5
 
 _NODES_PER_SPACING = 6
 # These bound the memory: the cells in one group, and the nodes times steps that are kriged at once.
@@ -55,12 +59,14 @@ class Screened(NamedTuple):
     """The gauges as the kriging takes them, in scaled square roots.
 
     `sqrt_values` is `(time, gauge, 4)`, in the order of `AtGauges`. `expected` is each gauge's
-    value as the other gauges and the radar predict it, and `cap` the most that it may be.
+    value as the other gauges and the radar predict it, `cap` the most that it may be, and `taper`
+    the taper weight of the other gauges.
     """
 
     sqrt_values: Floats
     expected: Floats
     cap: Floats
+    taper: Floats
 
 
 def screen(
@@ -69,6 +75,7 @@ def screen(
     network: Network,
     others: Candidates,
     blind: Mask | None = None,
+    cap_factor: float = 1.0,
 ) -> Screened:
     """Scale the values, take square roots, and cap values far above neighbours and radar.
 
@@ -88,9 +95,18 @@ def screen(
         (values[..., CELL] + values[..., BOX]) / 2 for values in (sqrt_values, kriged)
     )
     expected = np.maximum(kriged[..., RAIN] + _RADAR_SLOPE * (radar - radar_at_others), 0)
-    cap = _CAP_SLOPE * np.maximum(expected, radar) + _CAP_OFFSET
+    cap = cap_factor * (_CAP_SLOPE * np.maximum(expected, radar) + _CAP_OFFSET)
     sqrt_values[..., RAIN] = np.minimum(sqrt_values[..., RAIN], cap)
-    return Screened(sqrt_values, expected, cap)
+    return Screened(sqrt_values, expected, cap, kriged[..., TAPER])
+
+
+def screen_without_radar(
+    rain: Floats, regression: CensoredRegression, network: Network, others: Candidates
+) -> Screened:
+    """Do what `screen` does, with the radar's terms at 0 and a wider cap."""
+    zeros = np.zeros_like(rain)
+    at_gauges = AtGauges(rain, zeros, zeros, zeros)
+    return screen(at_gauges, regression, network, others, cap_factor=_CAP_FACTOR_WITHOUT_RADAR)
 
 
 def _fill_blind_gauges(
@@ -219,6 +235,24 @@ def predict(
             out = result[0, steps], result[1, steps], result[2, steps]
             predict_cells(regression, fields, corners, weights, bias_ratios, own, first, out)
         first += len(corners)
+    return result
+
+
+def predict_without_radar(
+    is_wanted: Mask,
+    sqrt_values: Floats,
+    groups: Sequence[BilinearWeights],
+    regression: CensoredRegression,
+    network: Network,
+) -> Floats:
+    """Do what `predict` does from the gauges alone; NaN where not wanted, or out of their reach."""
+    result = np.full((3, *is_wanted.shape), np.nan, np.float32)
+    if len(steps := np.flatnonzero(is_wanted.any(axis=1))):
+        zeros = np.where(is_wanted[steps], np.float32(0), np.float32(np.nan))
+        found = predict((zeros, zeros, zeros), sqrt_values[steps], groups, regression, network)
+        # There is no radar to fade into, and fading into 0 would pass for dry weather.
+        taper = np.where(found[2] >= LEAST_TAPER, found[2], np.nan)
+        result[:, steps] = found[0] / taper, found[1] / taper, taper
     return result
 
 

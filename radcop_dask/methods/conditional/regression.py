@@ -190,8 +190,11 @@ def predict_cells(
             spreads[step, at], tapers[step, at] = taper * unit * spread + far, taper
 
 
-def fit_coefficients(design: Floats, target: Floats) -> Floats:
-    """Minimise `_loss` on the targets, plus the squared distance from the prior."""
+def fit_coefficients(design: Floats, target: Floats, location_of: Floats | None = None) -> Floats:
+    """Minimise `_loss` on the targets, plus the squared distance from the prior.
+
+    With `location_of`, the location is that of those coefficients, and only the spread is fitted.
+    """
     from scipy.optimize import minimize  # Slow to import, and workers never need it.
 
     def objective(coefficients: Floats) -> tuple[float, Floats]:
@@ -205,6 +208,8 @@ def fit_coefficients(design: Floats, target: Floats) -> Floats:
 
     lowest = [-np.inf] * _LOCATION_TERMS + [0.01] + [0.0] * (_TERMS - _LOCATION_TERMS - 1)
     bounds = [(low, np.inf) for low in lowest]
+    if location_of is not None:
+        bounds[:_LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:_LOCATION_TERMS]]
     coefficients = minimize(objective, PRIOR, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
     coefficients[_LOCATION_TERMS:] *= _WIDENING
     return coefficients

@@ -13,13 +13,14 @@ from scipy.ndimage import distance_transform_edt
 from radcop_dask.engine.budget import block_values
 from radcop_dask.geostat.random_fields import GaussianFields
 from radcop_dask.io.steps import step_numbers
-from radcop_dask.methods.conditional.cubes import Conditioned
+from radcop_dask.methods.conditional.cubes import Conditioning
 from radcop_dask.methods.ensemble.correlation import Correlation, far_weight, persistent_fields
 from radcop_dask.methods.ensemble.fit import EnsembleSettings, ErrorFit, NoiseFit, wet_only
 from radcop_dask.methods.ensemble.generators import GridNoise, Perturbation, rain_at_scores
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.random import generator
+from radcop_dask.preprocess.collocation import BEYOND_COORDINATE
 from radcop_dask.preprocess.geometry import cell_points, crs_of
 
 # On a small grid, the number of maps sets a task's run time, and not their size.
@@ -44,6 +45,8 @@ class _Grid(NamedTuple):
         points = cell_points(crs_of(radar), x, y).reshape(*x.shape, 3)
         down, across = np.linalg.norm([points[-1, 0], points[0, -1]] - points[0, 0], axis=1)
         shape = radar.sizes["y"], radar.sizes["x"]
+        if BEYOND_COORDINATE in gauges.coords:
+            gauges = gauges.isel(station=gauges[BEYOND_COORDINATE].values == 0)
         cells = np.ravel_multi_index((gauges["row"].values, gauges["column"].values), shape)
         return cls(shape, (float(down or across), float(across or down)), tuple(cells.tolist()))
 
@@ -61,10 +64,10 @@ def in_whole_maps(radar: xr.DataArray) -> xr.DataArray:
 
 
 def draw_conditional(
-    radar: xr.DataArray, conditioned: Conditioned, fitted: NoiseFit, settings: EnsembleSettings
+    radar: xr.DataArray, conditioned: Conditioning, fitted: NoiseFit, settings: EnsembleSettings
 ) -> da.Array:
     """Return members of the conditional method's distributions."""
-    grid, spacing = _Grid.of(radar, conditioned.inputs.gauges), conditioned.network.spacing
+    grid, spacing = _Grid.of(radar, conditioned.gauges), conditioned.network.spacing
     draw = partial(_conditional_block, grid, spacing, fitted, settings.seed)
     maps = conditioned.distribution.rechunk((-1, *radar.data.chunks), method="tasks")
     return _members(draw, radar, settings.members, maps, "ptyx")
@@ -119,7 +122,12 @@ def _near_and_far_weights(grid: _Grid, spacing: float) -> Floats:
     """Return the weights of the near and far noise as `(2, y, x)`. Their squares add up to 1."""
     is_empty = np.ones(grid.shape, bool)
     is_empty.flat[list(grid.gauges)] = False
-    share = far_weight(distance_transform_edt(is_empty, grid.spacing), spacing)
+    km = (
+        distance_transform_edt(is_empty, grid.spacing)
+        if grid.gauges
+        else np.full(grid.shape, np.inf)
+    )
+    share = far_weight(km, spacing)
     return np.sqrt([1 - share, share], dtype=np.float32)
 
 

@@ -20,7 +20,7 @@ from radcop_dask.io.store.fingerprint import digest_of_loaded
 from radcop_dask.io.store.opening import describe
 from radcop_dask.io.store.write import is_appended_to
 from radcop_dask.methods.cleaning import CleanRadar
-from radcop_dask.methods.conditional.cubes import Conditioned
+from radcop_dask.methods.conditional.cubes import Conditioning
 from radcop_dask.methods.ensemble.cubes import (
     draw_conditional,
     draw_perturbed,
@@ -167,7 +167,7 @@ def _checked_inputs(
     else:
         settings = _with_threshold_of(require_model(model), settings)
         radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
-        collocation = collocate_for(model, radar, gauges)
+        collocation = collocate_for(model, radar, [gauges])
     earlier = None if parameters is None else open_parameters(parameters, settings, radar)
     return _Inputs(radar, collocation, model, earlier, settings, sources)
 
@@ -204,17 +204,17 @@ def _conditional_members(inputs: _Inputs) -> _LazyEnsemble:
     return _LazyEnsemble(members, cubes.flags, fitted.labelled(), attrs)
 
 
-def _fit_noise(conditioned: Conditioned) -> NoiseFit:
+def _fit_noise(conditioned: Conditioning) -> NoiseFit:
     """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
-    inputs, sqrt_values = conditioned.inputs, conditioned.sqrt_values
-    radar, steps = inputs.radar, wettest_steps(inputs.gauges.values)
+    radar, sqrt_values = conditioned.radar, conditioned.sqrt_values
+    steps = wettest_steps(conditioned.gauges.values)
     chunk = np.searchsorted(np.cumsum(sqrt_values.chunks[0]), steps, side="right")
     batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
     read = run_batches(
         "Fitting the ensemble", batches, lambda batch: [sqrt_values[steps[np.isin(chunk, batch)]]]
     )
     screened = np.concatenate([values for _, (values,) in read])
-    climatology = conditioned.climatology.at(*inputs.gauge_centres)
+    climatology = conditioned.climatology.at(*conditioned.gauge_centres)
     predictor = GaugePredictor(conditioned.regression, conditioned.network, climatology)
     return fit_noise(predictor, screened, step_numbers(radar)[steps])
 

@@ -170,7 +170,7 @@ def hirain(
     plane.check_extent(*axes)
     record = _gauges_within(cells, open_gauges(gauges))
     rain = select_period(record, start, end, months)
-    cleaned, removed = clean_gauges(record, rain, []) if qc else (rain, {})
+    [cleaned], removed = clean_gauges([record], rain, []) if qc else ([rain], {})
     rain = rain.copy(data=cleaned.values)
     covariates = open_covariates(
         covariate,

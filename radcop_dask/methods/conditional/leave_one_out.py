@@ -1,0 +1,186 @@
+"""Fitting the nuggets and the regression, by predicting each gauge from the others.
+
+Amounts are scaled square roots, or the squares of those, unless they are said to be in mm.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from radcop_dask.methods.conditional.kriging import (
+    NUGGET,
+    RAIN,
+    TAPER,
+    THETA,
+    Candidates,
+    Network,
+)
+from radcop_dask.methods.conditional.predict import LEAST_TAPER, AtGauges, Screened, screen
+from radcop_dask.methods.conditional.regression import (
+    CensoredRegression,
+    design_matrix,
+    distribution_of,
+    fit_coefficients,
+    fit_far_shape,
+)
+from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.random import subsample
+
+# A nugget is estimated where gauge and prediction add up to this. Squared errors grow with the
+# prediction, so they are divided by it plus the offset.
+_LEAST_WET_SUM, _ERROR_OFFSET = 0.2, 0.3
+_MOST_ROWS = 10_000  # The optimiser gets no more.
+_VALUES_AT_ONCE = 100_000
+_WINSORISED_AT = 0.98
+# Adding so many typical wet values to both totals keeps their ratio near 1 on a short record.
+_PRIOR_VALUES = 10
+_NUGGET_PRIOR_PAIRS = 20.0
+# The regression's targets are capped too, at this multiple of the screening's cap.
+_TARGET_CAP_FACTOR = 2.0
+# A gauge's total is an outlier if it exceeds the total of its capped values by this factor.
+_OUTLIER_TOTAL = 2.0
+
+
+class GaugeSums(NamedTuple):
+    """Each gauge's sums of its values `o`, and of the means `m` that the others predict for it."""
+
+    measured: Floats
+    predicted: Floats
+    measured_squares: Floats
+    products: Floats
+    predicted_squares: Floats
+
+    def error(self, factor: Floats | float) -> float:
+        """Return the sum of `(factor * m - o)²`, with a factor for each gauge."""
+        squares = factor**2 * self.predicted_squares + self.measured_squares
+        return float(np.sum(squares - 2 * factor * self.products))
+
+
+class TrainingRows(NamedTuple):
+    """The leave-one-out predictors and targets of a batch of steps.
+
+    `design`, `target` and `gauge` cover the rows with another gauge in reach and any sign of rain.
+    `theta` and `far_target` cover every row with both gauge and radar. `totals (1, 2, gauge)` sum
+    the rain in reach, as measured and capped.
+    """
+
+    design: Floats
+    target: Floats
+    theta: Floats
+    far_target: Floats
+    gauge: Integers
+    totals: Floats
+
+    @classmethod
+    def of(cls, scaled_rain: Floats, screened: Screened, kriged: Floats, ratios: Floats) -> Self:
+        """Take the gauges' rain, NaN where it is no target, and what `Network.krige` gives."""
+        sqrt_values, paired = screened.sqrt_values, ~np.isnan(scaled_rain)
+        target = np.minimum(np.sqrt(scaled_rain), _TARGET_CAP_FACTOR * screened.cap)
+        in_reach = paired & (kriged[..., TAPER] > LEAST_TAPER)
+        gauge = np.nonzero(in_reach)[1]
+        design = design_matrix(kriged[in_reach], sqrt_values[in_reach], ratios[gauge])
+        is_wet = design[:, 0] > 0  # The first term is the ramp.
+        totals = np.where(in_reach, [scaled_rain, target**2], 0).sum(axis=1)[None]
+        theta = sqrt_values[..., THETA]
+        kept = design[is_wet], target[in_reach][is_wet], theta[paired], target[paired]
+        return cls._make([*(array.astype(np.float32) for array in kept), gauge[is_wet], totals])
+
+
+def fit_scales(rain: Floats, radar: Floats, lowest: float) -> tuple[float, float]:
+    """Return the mean wet gauge value, and the radar value that corresponds to it, in mm."""
+    paired = ~np.isnan(rain + radar)
+    rain, radar = rain[paired], radar[paired]
+    if not (rain >= lowest).any() or not (radar >= lowest).any():
+        return 1.0, 1.0
+    rain, radar = (
+        np.minimum(series, np.quantile(series[series >= lowest], _WINSORISED_AT), dtype=np.float64)
+        for series in (rain, radar)
+    )
+    scale = float(rain[rain >= lowest].mean())
+    prior = _PRIOR_VALUES * scale
+    return scale, scale * float((radar.sum() + prior) / (rain.sum() + prior))
+
+
+def in_batches(at_gauges: AtGauges) -> list[AtGauges]:
+    """Split the steps into batches, since a value takes over 200 bytes while it is worked on."""
+    count = 1 + at_gauges.rain.size // _VALUES_AT_ONCE
+    splits = (np.array_split(series, count) for series in at_gauges)
+    return [AtGauges(*batch) for batch in zip(*splits, strict=True)]
+
+
+def fit_nuggets(
+    batches: Sequence[AtGauges], regression: CensoredRegression, network: Network, is_split: Mask
+) -> Floats:
+    """Give a gauge that the others predict badly a larger nugget.
+
+    Split values agree with the others by construction, so they are compared among themselves.
+    """
+    others = network.candidates()
+    errors, counts = np.sum(
+        [_errors(each, regression, network, others) for each in batches], axis=0
+    )
+    nuggets: Floats = np.empty(len(errors))
+    for group in (is_split, ~is_split):
+        nuggets[group] = _nuggets(errors[group], counts[group])
+    return nuggets
+
+
+def fit_regression(
+    batches: Iterable[TrainingRows], regression: CensoredRegression, is_split: Mask
+) -> tuple[CensoredRegression, GaugeSums]:
+    """Fit the coefficients, the volume factor and the far shape.
+
+    Split values are smoother than rain, so the spread is fitted to measured ones where it can be.
+    """
+    designs, *rest = zip(*batches, strict=True)
+    target, theta, far_target, gauge, totals = map(np.concatenate, rest)
+    rows = subsample(len(target), _MOST_ROWS)
+    coefficients = fit_coefficients(_rows_of(designs, rows), target[rows].astype(np.float64))
+    if is_split.any() and not is_split.all():
+        rows = np.flatnonzero(~is_split[gauge])
+        rows = rows[subsample(len(rows), _MOST_ROWS)]
+        measured_rows = _rows_of(designs, rows), target[rows].astype(np.float64)
+        coefficients = fit_coefficients(*measured_rows, location_of=coefficients)
+
+    # The volume factor is the gauges' total over that of the predicted means.
+    means = [distribution_of(design, coefficients).mean() for design in designs]
+    measured, capped = totals.sum(axis=0)
+    measured = np.where(measured > _OUTLIER_TOTAL * capped, capped, measured)
+    estimated = sum(batch.sum() for batch in means)
+    volume = float((measured.sum() + _PRIOR_VALUES) / (estimated + _PRIOR_VALUES))
+    rows = subsample(len(theta), _MOST_ROWS)
+    far_shape = fit_far_shape(theta[rows].astype(np.float64), far_target[rows].astype(np.float64))
+
+    mean, rain = volume * np.concatenate(means), target.astype(np.float64) ** 2
+    terms = mean, rain**2, mean * rain, mean**2
+    sums = GaugeSums(
+        measured, *(np.bincount(gauge, term, len(measured)).astype(float) for term in terms)
+    )
+    return regression._replace(coefficients=coefficients, volume=volume, far_shape=far_shape), sums
+
+
+def _errors(
+    batch: AtGauges, regression: CensoredRegression, network: Network, others: Candidates
+) -> tuple[Floats, Floats]:
+    """Return each gauge's sum of scaled squared leave-one-out errors, and its wet steps' count."""
+    sqrt_values, expected, *_ = screen(batch, regression, network, others)
+    sqrt_rain = sqrt_values[..., RAIN].astype(np.float64)
+    is_wet = ~np.isnan(batch.rain + batch.cell) & (sqrt_rain + expected > _LEAST_WET_SUM)
+    errors = np.where(is_wet, (sqrt_rain - expected) ** 2 / (_ERROR_OFFSET + expected), 0)
+    return errors.sum(axis=0), is_wet.sum(axis=0)
+
+
+def _nuggets(errors: Floats, counts: Floats) -> Floats:
+    """Scale the nugget by each gauge's errors, relative to the network's."""
+    relative = errors * counts.sum() / errors.sum() if errors.any() else counts
+    return NUGGET * (relative + _NUGGET_PRIOR_PAIRS) / (counts + _NUGGET_PRIOR_PAIRS)
+
+
+def _rows_of(arrays: Sequence[Floats], rows: Integers) -> Floats:
+    """Pick ascending rows as if the arrays were concatenated, without that copy."""
+    starts = np.cumsum([0, *map(len, arrays[:-1])])
+    picks = zip(arrays, starts, np.split(rows, np.searchsorted(rows, starts[1:])), strict=True)
+    return np.concatenate(
+        [array[picked - start] for array, start, picked in picks], dtype=np.float64
+    )
