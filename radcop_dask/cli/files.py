@@ -1,5 +1,6 @@
 """The commands that take files in, look at them, and hand results out."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import click
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
 
 _LISTED_FILES = 10
 _THETA_STATION = Option("station", None, "Write a model's theta map with this gauge.")
+_TOTAL = replace(
+    options.TOTAL,
+    help=f"{options.TOTAL.help} A year, month or date as --start or --end then stands for the rain "
+    "that fell in it.",
+)
 
 
 @command(
@@ -69,7 +75,8 @@ def check(job: "Job") -> None:
 @command(
     click.Argument(["store"]),
     output("A .tif or .nc file. With fields like %Y%m%d%H%M, one for each step.", "FILE"),
-    *(_THETA_STATION, options.EXPORT),
+    _THETA_STATION,
+    [_TOTAL if option is options.TOTAL else option for option in options.EXPORT],
 )
 def export(job: "Job") -> None:
     """Write fields, totals or theta maps as GeoTIFF or NetCDF."""

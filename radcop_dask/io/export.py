@@ -47,8 +47,8 @@ from radcop_dask.io.store.opening import (
     attributes_of,
     open_cube,
 )
-from radcop_dask.io.times import Moment, select_period
-from radcop_dask.options import TOTAL, TOTAL_COVERAGE, VARIABLE
+from radcop_dask.io.times import Moment, length_of_period, names_period, select_period
+from radcop_dask.options import END, START, TOTAL, TOTAL_COVERAGE, VARIABLE
 
 _Writer = Callable[["_Maps", str], None]
 
@@ -56,6 +56,7 @@ _Writer = Callable[["_Maps", str], None]
 _COVERAGE = "coverage"
 _CHUNKS_PER_BATCH = 4
 _TIME_FIELD = re.compile("%[YymdjHMS]")
+_CLOCK_FIELD = re.compile("%[HIMSTRX]")
 
 _MOST_BANDS = 65_535
 _GEOTIFF_LAYOUT = {"compress": "deflate", "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
@@ -102,7 +103,8 @@ def export(
     variable
         What to write. By default GeoTIFF takes the rain, and NetCDF all that lies on the grid.
     total
-        Write the sum over the selected steps.
+        Write the sum over the selected steps. A year, month or date as `start` or `end` then
+        takes the steps whose middle lies in it, as `months` does: the rain that fell in it.
     start, end, months, bbox
         A selection, as in `open_radar`.
     min_coverage
@@ -120,9 +122,10 @@ def export(
     write = _writer_for(target)
     maps = _open_maps(data, variable, only_one=total or write is _write_geotiff)
     months = list(months) if isinstance(months, Iterable) else months
-    maps = maps.select(start, end, months, bbox)
+    maps = maps.select(start, end, months, bbox, by_middle=total)
     if total:
-        maps = maps.total(min_coverage, months)
+        target = _name_of_total(target, maps, end)
+        maps = maps.total(min_coverage, start, end, months)
     maps = maps.for_gdal()
 
     files = _steps_by_file(maps, target)
@@ -155,23 +158,32 @@ class _Maps(NamedTuple):
         end: Moment | None,
         months: Iterable[int] | None,
         bbox: Sequence[float] | None,
+        *,
+        by_middle: bool,
     ) -> "_Maps":
         """Keep a period and a box."""
         data: Any = self.dataset
         if self.step is not None:
-            data = select_period(data, start, end, months)
+            data = select_period(data, start, end, months, by_middle=by_middle)
         elif any(option is not None for option in (start, end, months)):
             raise RadcopError("this map has no time; leave out start, end and months")
         if bbox is not None:
             data = select_bbox(data, bbox)
         return self._replace(dataset=data)
 
-    def total(self, min_coverage: float, months: Iterable[int] | None) -> "_Maps":
-        """Sum over time, as one step from the first start to the last end."""
+    def total(
+        self,
+        min_coverage: float,
+        start: Moment | None,
+        end: Moment | None,
+        months: Iterable[int] | None,
+    ) -> "_Maps":
+        """Sum this selection over time, as one step from the first start to the last end."""
         rain = self.main
         if self.step is None or rain.attrs.get("units") != "mm" or "quantile" in rain.dims:
             raise RadcopError(f"{rain.name} is no rain that adds up; leave out ", TOTAL)
         check_coverage(min_coverage)
+        _check_named_period(rain.indexes["time"], self.step, start, end, months)
         _warn_of_gaps(rain.indexes["time"], self.step, months)
         sums, counts = sum_and_count("Summing", rain.data, rain.get_axis_num("time"))
         coverage = xr.Variable([d for d in rain.dims if d != "time"], counts / rain.sizes["time"])
@@ -184,6 +196,8 @@ class _Maps(NamedTuple):
         variables = {rain.name: summed.astype(np.float32), _COVERAGE: coverage.astype(np.float32)}
         dataset = self.dataset.drop_dims("time").assign(variables).expand_dims("time", -3)
         dataset = dataset.assign_coords(time=time_coordinate(ends[-1:], span))
+        if STEP_ATTRIBUTE in dataset.attrs:
+            dataset = dataset.assign_attrs({STEP_ATTRIBUTE: describe_step(span)})
         return _Maps(dataset, self.crs, span)
 
     def for_gdal(self) -> "_Maps":
@@ -274,9 +288,48 @@ def _as_dataset(data: Location | xr.Dataset | xr.DataArray) -> xr.Dataset | None
     return None
 
 
+def _every_step(first: pd.Timestamp, last: pd.Timestamp, step: pd.Timedelta) -> xr.DataArray:
+    regular = time_coordinate(pd.date_range(first, last, freq=step), step)
+    return xr.Dataset(coords={"time": regular})["time"]
+
+
+def _check_named_period(
+    ends: pd.DatetimeIndex,
+    step: pd.Timedelta,
+    start: Moment | None,
+    end: Moment | None,
+    months: Iterable[int] | None,
+) -> None:
+    """Refuse a year, month or date that is shorter than a step, and warn if the data end in it."""
+    is_named = names_period(start), names_period(end)
+    if start and end and all(is_named) and length_of_period(start, end) < step:
+        raise RadcopError(
+            f"steps of {describe_step(step)} do not tell what fell from {start} to {end}; widen ",
+            *(START, " and ", END),
+        )
+    # Within a year, each of the months comes round.
+    margin = step * (1 if months is None else math.ceil(pd.Timedelta(days=366) / step))
+    first = ends[0] - margin if is_named[0] else ends[0]
+    around = _every_step(first, ends[-1] + margin if is_named[1] else ends[-1], step)
+    wanted = select_period(around, start, end, months, by_middle=True).indexes["time"]
+    if wanted[0] < ends[0] or wanted[-1] > ends[-1]:
+        message = (
+            f"the total holds only the rain from {ends[0] - step} to {ends[-1]}, since the data "
+            "lack the rest of the period"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=4)
+
+
+def _name_of_total(target: str, maps: _Maps, end: Moment | None) -> str:
+    """Fill in the last date of a named period, whose total ends on the day after it."""
+    is_dated = _TIME_FIELD.search(target) and not _CLOCK_FIELD.search(target)
+    if maps.step is None or not (is_dated and names_period(end)):
+        return target
+    return (maps.dataset.indexes["time"][-1] - maps.step / 2).strftime(target)
+
+
 def _warn_of_gaps(ends: pd.DatetimeIndex, step: pd.Timedelta, months: Iterable[int] | None) -> None:
-    regular = time_coordinate(pd.date_range(ends[0], ends[-1], freq=step), step)
-    expected = select_period(xr.Dataset(coords={"time": regular})["time"], None, None, months)
+    expected = select_period(_every_step(ends[0], ends[-1], step), None, None, months)
     if len(lacking := expected.indexes["time"].difference(ends)):
         message = (
             f"the total leaves out {len(lacking):,} steps that the data lack, from {lacking[0]} on"

@@ -26,6 +26,7 @@ Moment = str | date | np.datetime64
 # The usual names of variables that hold the starts and the ends of intervals.
 _STARTS = ("start_time", "time_start", "starttime", "begin_time")
 _ENDS = ("end_time", "time_end", "endtime")
+_PERIOD = re.compile(r"\d{4}(-\d\d?){0,2}|\d{8}")
 
 
 def time_variables(dataset: xr.Dataset, data: xr.DataArray) -> list[Hashable]:
@@ -125,15 +126,25 @@ def regular_axis(
 
 
 def select_period(
-    data: xr.DataArray, start: Moment | None, end: Moment | None, months: Iterable[int] | None
+    data: xr.DataArray,
+    start: Moment | None,
+    end: Moment | None,
+    months: Iterable[int] | None,
+    *,
+    by_middle: bool = False,
 ) -> xr.DataArray:
-    """Keep the steps that end from `start` to `end` and whose middle lies in one of `months`."""
+    """Keep the steps that end from `start` to `end` and whose middle lies in one of `months`.
+
+    With `by_middle`, a year, month or date as `start` or `end` also goes by the steps' middles, so
+    that it holds the rain that fell in it.
+    """
     ends, step = data.indexes["time"], step_of(data)
+    middles = ends - step / 2 if by_middle else ends
     keep = np.ones(len(ends), dtype=bool)
     if start is not None:
-        keep &= ends >= _span(start, START)[0]
+        keep &= (middles if names_period(start) else ends) >= _span(start, START)[0]
     if end is not None:
-        keep &= ends <= _span(end, END)[1]
+        keep &= (middles if names_period(end) else ends) <= _span(end, END)[1]
     if months is not None:
         keep &= np.isin(months_of(data), _month_numbers(months))
     if not keep.any():
@@ -147,6 +158,16 @@ def select_period(
     if keep.all():
         return data
     return data.isel(time=as_slice(np.flatnonzero(keep)))
+
+
+def names_period(moment: Moment | None) -> bool:
+    """Tell a year, a month or a date from a time of day, and from none."""
+    return bool(_PERIOD.fullmatch(str(moment).strip()))
+
+
+def length_of_period(start: Moment, end: Moment) -> pd.Timedelta:
+    """Return the time from the first instant of `start` to the last of `end`."""
+    return (_span(end, END)[1] - _span(start, START)[0]).round("s")
 
 
 def months_of(data: xr.DataArray) -> NDArray[np.int32]:
@@ -187,7 +208,7 @@ def _span(moment: Moment, option: Hint) -> tuple[pd.Timestamp, pd.Timestamp]:
     """Return the first and last instant of a year, month or day, or a time twice."""
     text = moment.isoformat() if isinstance(moment, datetime) else str(moment).strip()
     try:
-        if re.fullmatch(r"\d{4}(-\d\d?){0,2}|\d{8}", text):
+        if names_period(text):
             period = pd.Period(text)
             return period.start_time, period.end_time
         if re.match(r"\d{4}-", text):

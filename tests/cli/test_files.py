@@ -128,6 +128,19 @@ def test_export_places_totals_and_theta_maps(command, archive, model):
     assert "--station" in command("export radar.zarr --station a -o other.tif")[2]
 
 
+def test_export_sums_the_days_of_a_named_month(radcop):
+    days = small_archive(steps=34, first="2006-05-30", step="1D")
+    days.to_netcdf("days.nc")
+    line = "export days.nc --total --start 2006-06 --end 2006-06 -o %Y%m.tif"
+    assert radcop(line)[::2] == (0, "")
+    with rasterio.open("200606.tif") as file:
+        assert (
+            file.read(1).max()
+            == days.rain.sel(time=slice("2006-06-02", "2006-07-01")).sum("time").max()
+        )
+        assert file.tags(1)["time_start"] == "2006-06-01T00:00:00Z"
+
+
 def test_check_finds_the_real_offset_of_one_hour(radcop, shared_data):
     case = shared_data / "amsterdam"
     gauges = f"--gauges {case}/gauges_raw.csv.gz --stations {case}/stations.csv"

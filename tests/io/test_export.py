@@ -1,3 +1,5 @@
+from datetime import date, datetime
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -79,6 +81,76 @@ def test_a_total_from_a_store(tmp_path, suffix):
     expected[0, 1] = np.nan
     assert_allclose(total[0], expected, rtol=1e-6)
     assert (total.time[0], step_of(total)) == (radar.time[-1], pd.Timedelta("6h"))
+
+
+def numbered(first, last, step):
+    """A cube whose every step holds another amount, and those amounts by their ends."""
+    ends = pd.date_range(first, last, freq=step)
+    amounts = pd.Series(1 + np.arange(len(ends)) / 64, ends)
+    source = archive(steps=len(ends), first=first, step=step)
+    source.rain.values = np.broadcast_to(amounts.to_numpy()[:, None, None], source.rain.shape)
+    return open_radar(source.chunk()), amounts
+
+
+DAYS = "2006-05-29", "2006-07-03", "1D"
+DAYS_AT_6 = "2006-05-29 06:00", "2006-07-03 06:00", "1D"
+HOURS = "2006-12-30", "2007-01-03", "1h"
+MINUTE_50 = "2006-12-30 00:50", "2007-01-02 23:50", "1h"
+
+
+@pytest.mark.parametrize(
+    ("axis", "start", "end", "since", "until"),
+    [
+        (DAYS, "2006-06", "2006-06", "2006-06-01", "2006-07-01"),
+        (DAYS, date(2006, 6, 30), np.datetime64("2006-06-30"), "2006-06-30", "2006-07-01"),
+        (DAYS, "2006-06", None, "2006-06-01", "2006-07-03"),
+        (DAYS, None, "2006-06", "2006-05-28", "2006-07-01"),
+        (DAYS_AT_6, "2006-06", "2006-06", "2006-06-01 06:00", "2006-07-01 06:00"),
+        (("2005-12-30", "2007-01-03", "1D"), 2006, "2006", "2006-01-01", "2007-01-01"),
+        (HOURS, "20061231", "2006-12-31", "2006-12-31", "2007-01-01"),
+        (HOURS, "2007", None, "2007-01-01", "2007-01-03"),
+        (MINUTE_50, "2007-01-01", "2007-01-01", "2006-12-31 23:50", "2007-01-01 23:50"),
+        # A time of day is an interval end.
+        (DAYS, "2006-06-01T00:00", datetime(2006, 6, 30), "2006-05-31", "2006-06-30"),
+        (HOURS, "2006-12-31 06:00", "2006", "2006-12-31 05:00", "2007-01-01"),
+    ],
+)
+def test_a_total_holds_the_rain_that_fell_in_its_period(tmp_path, axis, start, end, since, until):
+    radar, amounts = numbered(*axis)
+    (path,) = export(radar, tmp_path / "a.nc", start=start, end=end, total=True)
+    total = xr.load_dataset(path)
+    fell = amounts[(amounts.index > since) & (amounts.index <= until)].sum()
+    assert_allclose(total["precipitation"], fell, rtol=1e-6)
+    assert_array_equal(total["time_bounds"][0], np.array([since, until], "M8[s]"))
+
+
+@pytest.mark.parametrize("hour", ["00:00", "06:00", "12:00", "18:00"])
+def test_a_named_month_has_the_total_of_months_and_its_own_name(tmp_path, hour):
+    radar, _ = numbered(f"2006-05-29 {hour}", "2006-07-04", "1D")
+    data = radar.to_dataset().assign_attrs(radcop_step="1D")
+    (named,) = export(data, tmp_path / "%Y-%m-%d.nc", start="2006-06", end="2006-06", total=True)
+    (by_number,) = export(data, tmp_path / "a.nc", months=[6], total=True)
+    xr.testing.assert_identical(xr.load_dataset(named), xr.load_dataset(by_number))
+    assert named == str(tmp_path / "2006-06-30.nc")
+    assert xr.load_dataset(named).attrs["radcop_step"] == "30D"
+
+
+def test_single_steps_are_selected_by_their_ends(tmp_path):
+    steps = export(numbered(*DAYS)[0], tmp_path / "a.nc", start="2006-06", end="2006-06")
+    assert_array_equal(open_radar(steps).time, pd.date_range("2006-06-01", "2006-06-30"))
+
+
+def test_a_total_says_when_it_cannot_hold_its_period(tmp_path):
+    radar, _ = numbered("2006-06-01", "2006-06-30", "1D")
+    with pytest.warns(RadcopWarning, match="only the rain from 2006-06-01 00:00:00 to 2006-06-30"):
+        export(radar, tmp_path / "a.tif", start="2006-06", end="2006-06", total=True)
+    radar, _ = numbered(*DAYS)
+    export(radar, tmp_path / "b.tif", start="2006", end="2006", months=[6], total=True)
+    with pytest.warns(RadcopWarning, match="lack the rest"):
+        export(radar, tmp_path / "c.tif", start="2005", months=[6], total=True)
+    radar, _ = numbered("2006-06-08", "2006-06-29", "7D")
+    with pytest.raises(RadcopError, match="steps of 7D do not tell"):
+        export(radar, tmp_path / "d.tif", start="2006-06-11", end="2006-06-11", total=True)
 
 
 def test_a_store_that_has_grown_over_a_gap(tmp_path):
