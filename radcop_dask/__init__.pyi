@@ -1,4 +1,5 @@
 from . import plot as plot
+from .areal.series import catchments as catchments
 from .correction import correct as correct
 from .engine.cluster import connect as connect
 from .engine.progress import show_progress as show_progress

@@ -400,6 +400,35 @@ TOTAL_COVERAGE = Option(
 )
 EXPORT: Group = (EXPORT_VARIABLE, TOTAL, TOTAL_COVERAGE, *SELECTION, BBOX)
 
+# Catchments
+
+AREAS = Option(
+    "areas", None, "Polygons as GeoJSON, GeoPackage or Shapefile.", required=True, metavar="FILE"
+)
+NAME_COLUMN = Option(
+    "name_column", None, "The column that names the areas; else one such as name or id."
+)
+LAYER = Option("layer", None, "The layer of the areas, where the file has several.")
+AREAS_CRS = Option(
+    "areas_crs", None, "The areas' CRS, such as EPSG:25832, where the file has none."
+)
+AREAL_QUANTILES = Option(
+    "quantiles",
+    None,
+    "Of an ensemble: quantiles of the areal mean; else each member's.",
+    type=float,
+    limits=(0, 1),
+    example="0.05,0.5,0.95",
+)
+AREAL_COVERAGE = Option(
+    "min_coverage", 0.0, "The share of an area that its mean needs.", type=float, limits=(0, 1)
+)
+CATCHMENTS: Group = (
+    *(NAME_COLUMN, LAYER, AREAS_CRS, VARIABLE),
+    *(AREAL_QUANTILES, AREAL_COVERAGE),
+    *SELECTION,
+)
+
 # The synthetic archive
 
 # The limits are those of the demo, which must be large enough to fit on.

@@ -7,7 +7,7 @@ import click
 
 import radcop_dask as rc
 from radcop_dask import options
-from radcop_dask.cli.flags import BOTH_INPUTS, RADAR, command, output
+from radcop_dask.cli.flags import BOTH_INPUTS, RADAR, command, files, output
 from radcop_dask.errors import RadcopError, listed
 from radcop_dask.options import Option
 
@@ -95,5 +95,25 @@ def export(job: "Job") -> None:
         if shows_theta:
             model = rc.Model.open(data)
             data = model.max_theta if station is None else model.theta_map(station)
-        files = rc.export(data, job.output, overwrite=job["overwrite"], **job.pick(options.EXPORT))
-    say(f"Wrote {listed(files)}")
+        names = rc.export(data, job.output, overwrite=job["overwrite"], **job.pick(options.EXPORT))
+    say(f"Wrote {listed(names)}")
+
+
+@command(
+    files("cube", "CUBE..."),
+    options.AREAS,
+    output("A .csv, .parquet or .nc file.", "FILE"),
+    options.CATCHMENTS,
+)
+def catchments(job: "Job") -> None:
+    """Write each catchment's series of areal rain."""
+    from radcop_dask.areal.series import plan_series
+    from radcop_dask.cli.display import say
+
+    keywords, overwrite = job.pick(options.CATCHMENTS), job["overwrite"]
+    series = plan_series(job["cube"], job["areas"], job.output, keywords, overwrite=overwrite)
+    named = f"the column {series.name_column!r}" if series.name_column else "their numbers"
+    say(f"Areas: {series.averaging.areas:,}, named by {named}")
+    with job.working(Cube=series.rain):
+        series.write(job.output)
+    say(f"Wrote {job.output}")

@@ -512,12 +512,19 @@ def _cf_coordinates(maps: _Maps) -> xr.Dataset:
         )
     coordinates["spatial_ref"] = xr.Variable((), np.int32(0), maps.crs.to_cf())
     if maps.step is not None:
-        ends, encoding = dataset["time"].values, _NETCDF_TIME | {"_FillValue": None}
-        labels = {"standard_name": "time", "axis": "T", "bounds": "time_bounds"}
-        coordinates.coords["time"] = xr.Variable("time", ends, labels, encoding)
-        bounds = np.column_stack([ends - maps.step.to_timedelta64(), ends])
-        coordinates["time_bounds"] = xr.Variable(("time", "bounds"), bounds, encoding=encoding)
+        coordinates.update(time_with_bounds(dataset["time"].values, maps.step))
     return coordinates
+
+
+def time_with_bounds(ends: NDArray[np.datetime64], step: pd.Timedelta) -> dict[str, xr.Variable]:
+    """Return a NetCDF file's time axis and its bounds."""
+    encoding = _NETCDF_TIME | {"_FillValue": None}
+    labels = {"standard_name": "time", "axis": "T", "bounds": "time_bounds"}
+    bounds = np.column_stack([ends - step.to_timedelta64(), ends])
+    return {
+        "time": xr.Variable("time", ends, labels, encoding),
+        "time_bounds": xr.Variable(("time", "bounds"), bounds, encoding=encoding),
+    }
 
 
 def _create_variable(file: Any, data: xr.DataArray, names: list[Hashable]) -> None:

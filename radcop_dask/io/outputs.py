@@ -78,8 +78,8 @@ def check_outside(target: Location, *sources: object) -> None:
 
 def write_csv(table: pd.DataFrame, target: Location) -> None:
     """Write a table as UTF-8. Text that looks like a formula gets a leading apostrophe."""
-    texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).map(_as_text)
-    safe = table.assign(**texts).rename(columns=_as_text)
+    texts = table.select_dtypes(exclude=["number", "datetime", "bool"]).map(as_text)
+    safe = table.assign(**texts).rename(columns=as_text)
     put(*locate(target), safe.to_csv(index=False, float_format="%.8g").encode())
 
 
@@ -129,5 +129,6 @@ def _exists(target: Location) -> bool:
         ) from error
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

@@ -9,6 +9,7 @@ import rasterio
 import xarray as xr
 
 import radcop_dask as rc
+from tests.areal.inputs import basins, members
 from tests.io.radar.writers import archive as small_archive
 from tests.io.radar.writers import radolan
 
@@ -139,6 +140,23 @@ def test_export_sums_the_days_of_a_named_month(radcop):
             == days.rain.sel(time=slice("2006-06-02", "2006-07-01")).sum("time").max()
         )
         assert file.tags(1)["time_start"] == "2006-06-01T00:00:00Z"
+
+
+def test_catchments_writes_a_long_table_and_names_what_is_off_the_grid(radcop):
+    rc.write(members(), "ensemble.zarr")
+    areas = basins()
+    areas.loc[4, "geometry"] = areas.translate(1e5)[4]
+    areas.to_crs(4326).to_file("basins.geojson")
+    line = "catchments ensemble.zarr --areas basins.geojson -o a.csv --quantiles 0.1,0.9 --months 7"
+    status, output, errors = radcop(line)
+    assert (status, "Areas: 5, named by the column 'name'" in output) == (0, True)
+    assert errors == "warning: areas off the grid, and so without values: 'in_a_cell'\n"
+    table = pd.read_csv("a.csv")
+    assert list(table) == ["time", "catchment", "quantile", "precipitation", "coverage"]
+    expected = rc.catchments(members(), areas[:4], quantiles=[0.1, 0.9], months=[7])
+    found = table["precipitation"].dropna()
+    np.testing.assert_allclose(found, expected["precipitation"].values.ravel(), atol=0.01)
+    assert "--overwrite" in radcop(line)[2]
 
 
 def test_check_finds_the_real_offset_of_one_hour(radcop, shared_data):

@@ -73,7 +73,7 @@ def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr
             tile = {dim: stored[dim] * max(1, _TILE_LENGTH // stored[dim]) for dim in "yx"}
             lengths = tuple((stored | tile)[dim] for dim in variable.dims)
             variable.data = da.from_array(
-                _CheckedVariable(variable.copy(deep=False), url),
+                CheckedVariable(variable.copy(deep=False), url),
                 lengths,
                 name=f"{name}-{tokenize(url, attrs.get('radcop_id'))}",
                 meta=np.empty((0,) * variable.ndim, variable.dtype),
@@ -162,7 +162,7 @@ def ignore_hierarchy_warnings() -> None:
     warnings.filterwarnings("ignore", f"Object at {JOURNAL_FOLDER}|Consolidated metadata")
 
 
-class _CheckedVariable:
+class CheckedVariable:
     """A stored variable that raises a clear error if its store is unreachable or damaged."""
 
     def __init__(self, variable: xr.Variable, url: str) -> None:

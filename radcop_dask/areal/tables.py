@@ -1,0 +1,112 @@
+"""Writing catchment series as CSV, Parquet or NetCDF, a few steps at a time."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import xarray as xr
+
+from radcop_dask.errors import RadcopError
+from radcop_dask.io.datasets import HDF5_LOCK
+from radcop_dask.io.export import time_with_bounds
+from radcop_dask.io.outputs import as_text
+from radcop_dask.io.steps import step_of
+
+# A writer takes all coordinates, the series in parts along time, and a local path.
+Writer = Callable[[xr.Dataset, Iterable[xr.Dataset], str], None]
+
+_ROWS_AT_ONCE = 2**20
+_NETCDF_CHUNK_VALUES = 2**18
+
+
+def writer_for(target: str) -> Writer:
+    """Choose the format by a name's suffix."""
+    writers = {
+        ".csv": _write_csv,
+        ".parquet": _write_parquet,
+        ".nc": _write_netcdf,
+        ".nc4": _write_netcdf,
+    }
+    if (writer := writers.get(Path(target).suffix.lower())) is None:
+        raise RadcopError(f"{target} names no format; end it in .csv, .parquet or .nc")
+    return writer
+
+
+def _write_csv(axes: xr.Dataset, parts: Iterable[xr.Dataset], path: str) -> None:
+    options = pyarrow.csv.WriteOptions(include_header=False)
+    with Path(path).open("wb") as file:
+        for table in _long_tables(axes, parts, as_text):
+            if not file.tell():  # Arrow would quote the headings.
+                file.write(f"{','.join(table.column_names)}\n".encode())
+            pyarrow.csv.write_csv(table, file, options)
+
+
+def _write_parquet(axes: xr.Dataset, parts: Iterable[xr.Dataset], path: str) -> None:
+    tables = _long_tables(axes, parts, lambda label: label)
+    first = next(tables)
+    with pyarrow.parquet.ParquetWriter(path, first.schema) as file:
+        file.write_table(first)
+        for table in tables:
+            file.write_table(table)
+
+
+def _long_tables(
+    axes: xr.Dataset, parts: Iterable[xr.Dataset], spell: Callable[[object], object]
+) -> Iterator[pa.Table]:
+    """Yield rows by time, then catchment, then member or quantile."""
+    labels = {
+        dim: pa.array([spell(label) for label in index.tolist()])
+        for dim, index in axes.indexes.items()
+        if dim != "time"
+    }
+    length = math.ceil(_ROWS_AT_ONCE / math.prod(map(len, labels.values())))
+    for part in parts:
+        for first in range(0, part.sizes["time"], length):
+            steps = part.isel(time=slice(first, first + length))
+            rain = steps["precipitation"].variable
+            known = labels | {"time": pa.array(steps["time"].values.astype("datetime64[s]"))}
+            places = zip(rain.dims, np.indices(rain.shape, np.int32), strict=True)
+            columns = {dim: known[dim].take(place.ravel()) for dim, place in places}
+            for name, data in steps.data_vars.items():
+                values = data.variable.set_dims(rain.sizes).values.ravel()
+                columns[name] = pa.array(values, from_pandas=True)  # NaN becomes an empty cell.
+            yield pa.table(columns)
+
+
+def _write_netcdf(axes: xr.Dataset, parts: Iterable[xr.Dataset], path: str) -> None:
+    """Write a CF time series with time bounds. The lock is free while a part is computed."""
+    header = axes.assign(time_with_bounds(axes["time"].values, step_of(axes)))
+    with HDF5_LOCK:
+        header.reset_coords().to_netcdf(path, engine="netcdf4")
+        file = netCDF4.Dataset(path, "a")
+    try:
+        first = 0
+        for part in parts:
+            with HDF5_LOCK:
+                for name, data in part.data_vars.items():
+                    stored = file[str(name)] if first else _create_variable(file, data)
+                    stored[first : first + len(data)] = data.values
+            first += part.sizes["time"]
+    finally:
+        with HDF5_LOCK:
+            file.close()
+
+
+def _create_variable(file: netCDF4.Dataset, data: xr.DataArray) -> "netCDF4.Variable[np.float32]":
+    steps = math.ceil(_NETCDF_CHUNK_VALUES / math.prod(data.shape[1:]))
+    variable = file.createVariable(
+        str(data.name),
+        np.float32,
+        tuple(map(str, data.dims)),
+        compression="zlib",
+        complevel=1,
+        chunksizes=(min(steps, len(file.dimensions["time"])), *data.shape[1:]),
+        fill_value=np.float32(np.nan),
+    )
+    variable.setncatts(data.attrs | {"coordinates": "area"})
+    return variable
