@@ -1,5 +1,6 @@
 """Reading catchments: a valid polygon and a name for each, and their CRS."""
 
+import json
 import os
 import re
 import tempfile
@@ -79,7 +80,7 @@ def _read_file(location: str, layer: str | None) -> gpd.GeoDataFrame:
         # GDAL remarks on options that a format lacks, and on rings that are checked below.
         warnings.simplefilter("ignore", RuntimeWarning)
         warnings.filterwarnings("ignore", "Measured .M. geometry|Could not parse column")
-        return pyogrio.read_dataframe(
+        frame = pyogrio.read_dataframe(
             path,
             layer=_choose_layer(path, layer, location),
             fid_as_index=True,
@@ -87,6 +88,19 @@ def _read_file(location: str, layer: str | None) -> gpd.GeoDataFrame:
             on_invalid="ignore",
             DATE_AS_STRING="YES",  # GeoJSON: a code such as 2310-01-04 is no date.
         )
+        if (unread := _count_features(path) - len(frame)) > 0:
+            raise RadcopError(
+                f'{location} has features whose type is not "Feature" ({unread}); correct them'
+            )
+    return frame
+
+
+def _count_features(path: Path) -> int:
+    """Count the entries of GeoJSON, of which GDAL drops malformed ones in silence. Else give 0."""
+    if path.suffix.lower() in (".geojson", ".json"):
+        with suppress(ValueError, TypeError):
+            return len(json.loads(path.read_bytes(), object_hook=lambda each: each.get("features")))
+    return 0
 
 
 @contextmanager

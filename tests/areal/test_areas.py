@@ -75,6 +75,13 @@ def test_ids_in_geojson_stay_as_written(tmp_path, members, names):
     assert names_of(tmp_path / "a.json") == names
 
 
+def test_a_malformed_feature_is_not_passed_over(tmp_path):
+    text = table(name=["a", "b"]).to_json(to_wgs84=True).replace('"Feature"', '"feature"', 1)
+    (tmp_path / "a.geojson").write_text(text)
+    with pytest.raises(rc.RadcopError, match='type is not "Feature" .1.'):
+        names_of(tmp_path / "a.geojson")
+
+
 def test_a_column_and_a_layer_can_be_chosen(tmp_path):
     path = tmp_path / "a.gpkg"
     table().set_geometry(table().centroid).to_file(path, layer="outlets")
