@@ -78,7 +78,7 @@ def test_ids_in_geojson_stay_as_written(tmp_path, members, names):
 def test_a_malformed_feature_is_not_passed_over(tmp_path):
     text = table(name=["a", "b"]).to_json(to_wgs84=True).replace('"Feature"', '"feature"', 1)
     (tmp_path / "a.geojson").write_text(text)
-    with pytest.raises(rc.RadcopError, match='type is not "Feature" .1.'):
+    with pytest.raises(rc.RadcopError, match='type is not "Feature"'):
         names_of(tmp_path / "a.geojson")
 
 

@@ -9,9 +9,11 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import radcop_dask as rc
 from radcop_dask.cli.main import radcop as commands
@@ -60,6 +62,10 @@ def samples(archive, tmp_path_factory):
         rc.export(radar, folder / name)
     rc.export(radar[:1].rename("rain"), folder / "daily.tif")
     rc.export(radar.mean("time").rename("height").drop_attrs(deep=False), folder / "dem.tif")
+    basin = gpd.GeoSeries(
+        {"Ammer": shapely.box(*radar[:, 4:20, 4:20].rio.bounds())}, crs=radar.rio.crs
+    )
+    basin.rename_axis("name").to_file(folder / "basins.geojson")
     coarse = radar[:24].coarsen(y=8, x=8).reduce(np.mean)
     with warnings.catch_warnings(action="ignore", category=rc.RadcopWarning):
         model = rc.fit(radar, gauges, store=folder / "model.zarr")
