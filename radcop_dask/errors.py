@@ -101,8 +101,8 @@ class NoIntervalsWarning(SmallSampleWarning):
     """The record is too short to resample."""
 
 
-class CoarseningWarning(RadcopWarning):
-    """The radar is summed to a longer step, although no option asked for that."""
+class AdviceWarning(RadcopWarning):
+    """A default is used where an option would likely serve better."""
 
 
 class FindingsWarning(RadcopWarning):

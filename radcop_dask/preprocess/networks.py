@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.errors import CoarseningWarning, Hint, RadcopError, RadcopWarning, message_of
+from radcop_dask.errors import AdviceWarning, Hint, RadcopError, RadcopWarning, message_of
 from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.gauges.merging import join, merge, stations_of
 from radcop_dask.io.gauges.opening import read_networks
@@ -102,7 +102,7 @@ class Inputs(NamedTuple):
                 f"the radar's steps of {own} are summed to {describe_step(step)}; to keep them, ",
                 *("set ", OUTPUT_STEP, f" to {own}"),
             )
-            warnings.warn(message, CoarseningWarning, stacklevel=4)
+            warnings.warn(message, AdviceWarning, stacklevel=4)
 
     def _working_intervals(self, output_step: pd.Timedelta) -> Intervals:
         """Return the longest intervals that make up those of every network."""
