@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.chunks import as_slice, split_for_workers
-from radcop_dask.errors import RadcopError, RadcopWarning, message_of
+from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning, message_of
 from radcop_dask.geostat.holes import BLEND_CELLS, fill_holes
 from radcop_dask.io.gauges.merging import merge
 from radcop_dask.io.radar.grid import select_bbox
@@ -23,9 +23,10 @@ from radcop_dask.io.store.opening import CORRECTED_KIND, describe
 from radcop_dask.io.times import with_absent_steps
 from radcop_dask.methods.cleaning import CleanRadar, clean_gauges
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.cubes import Conditioning, GaugeInputs
+from radcop_dask.methods.conditional.cubes import Conditioning
 from radcop_dask.methods.conditional.elevation import factors_of
-from radcop_dask.methods.conditional.fit import ConditionalParameters
+from radcop_dask.methods.conditional.fit import WITHOUT_GAUGES, ConditionalParameters
+from radcop_dask.methods.conditional.gauge_series import GaugeInputs, GaugeSeries
 from radcop_dask.methods.disaggregation import OutputSteps, Timing
 from radcop_dask.methods.results import Cubes, label
 from radcop_dask.methods.settings import (
@@ -50,6 +51,7 @@ from radcop_dask.options import (
     BBOX,
     FILL_GAPS,
     IDW_POWER,
+    METHOD,
     OUTPUT_STEP,
     QC,
     QUANTILES,
@@ -111,7 +113,8 @@ def correct(
         The gauges of the radar's period, or a list of networks, for the conditional method and for
         `fill_gaps`. They may come and go, and need not be those of the fit.
     method
-        "conditional" uses the same step's gauges, and is the default with `gauges`.
+        "conditional" uses the same step's gauges, and is the default with `gauges`. Without them it
+        rests on the radar alone, and has a smaller error than the theta methods.
         "maximum-theta", the default otherwise and with the paper's preset, uses the climate of
         each cell's most dependent gauge. "multiple-theta" weights those of all its gauges.
     output_step
@@ -128,9 +131,10 @@ def correct(
     thresholds
         Amounts in mm whose probability of being exceeded to give. Conditional method only.
     estimator
-        Of the theta methods: "mean" is the expected amount, and keeps totals. "rank-mean" is the
-        amount at the expected rank, as in Vogl et al. (2012), and loses rain. By default "mean",
-        or what the model's preset says.
+        "mean" is the expected amount. It has the least error and keeps totals, but is smoother than
+        rain. "matched", of the conditional method, has the gauges' dry steps and heavy rain, and
+        meets the gauges. "rank-mean", of the theta methods, is the amount at the expected rank as
+        in Vogl et al. (2012), and loses rain. By default "mean", or what the model's preset says.
     idw_power
         The power in the theta methods' inverse distance weights.
     draws, seed
@@ -163,12 +167,21 @@ def correct(
     )
     inputs = Inputs.opened(radar, gauges)
     corrected = corrected_cube(inputs, model, settings, bbox)
-    warn_if_coarsened(inputs, model, settings)
+    advise_on_defaults(inputs, model, settings, method)
     return corrected
 
 
-def warn_if_coarsened(inputs: Inputs, model: Model, settings: CorrectionSettings) -> None:
-    """Say that the radar is summed to the model's step, unless an output step is set."""
+def advise_on_defaults(
+    inputs: Inputs, model: Model, settings: CorrectionSettings, method: str | None
+) -> None:
+    """Say if the radar loses its step, or if no `method` was named where a better one exists."""
+    if method is None and settings.method != CONDITIONAL and not settings_of(model).preset:
+        again = "" if WITHOUT_GAUGES in model.dataset else "fit the model again and "
+        message = message_of(
+            f"without gauges the default is {settings.method}, which often has a larger error than ",
+            *(f"the raw radar; for a smaller one, {again}set ", METHOD, " to conditional"),
+        )
+        warnings.warn(message, AdviceWarning, stacklevel=3)
     if not (settings.output_step or output_step_of(model)):
         inputs.warn_of_coarsening(intervals_of_model(model).step)
 
@@ -248,7 +261,7 @@ def corrected_cube(
     cubes, result = correction.cubes, correction.radar
     if settings.output_step:
         fine = _cleaned(steps.fine.isel(halo), model, settings)
-        cubes = steps.resampled(cubes, fine, _timing_of(model), has_filled_gaps=settings.fill_gaps)
+        cubes = steps.resampled(cubes, fine, _timing_of(model), settings)
         result = with_reading(steps.output.isel(halo), **reading_of(result.to_dataset()))
     corrected = label(cubes, result, settings)
     corrected = corrected.isel({dim: _within(area[dim], halo[dim]) for dim in area})
@@ -275,22 +288,25 @@ def correction_of(
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
     dataset, fitted_with = model.dataset, settings_of(model)
     clean, digests = _cleaned(radar, model, settings), {"model": digest_of_model(model)}
-    if collocation is None or not settings.uses_gauges:
+    removed: dict[str, str] = {}
+    gauges = None
+    if collocation is not None and settings.uses_gauges:
+        around = clean.despiked
+        if context is not None and context.shape != radar.shape:
+            context = context.copy(data=split_for_workers(context.data, per_step))
+            around = _cleaned(context, model, settings).despiked
+        networks = [network.record for network in collocation.each_network]
+        digests["gauges"] = digest_of_networks(networks)
+        if settings.qc:
+            networks, removed = clean_gauges(networks, around, read_findings(dataset))
+        inputs = GaugeInputs(around, *collocation.joined(networks, around))
+        gauges = GaugeSeries(radar, inputs, dataset, fitted_with, qc=settings.qc)
+    elif settings.method != CONDITIONAL:
         return Correction(
             radar, clean.flagged(_by_theta(clean, model, settings)), None, digests, {}
         )
 
-    around = clean.despiked
-    if context is not None and context.shape != radar.shape:
-        context = context.copy(data=split_for_workers(context.data, per_step))
-        around = _cleaned(context, model, settings).despiked
-    networks = [network.record for network in collocation.each_network]
-    digests["gauges"] = digest_of_networks(networks)
-    removed: dict[str, str] = {}
-    if settings.qc:
-        networks, removed = clean_gauges(networks, around, read_findings(dataset))
-    inputs = GaugeInputs(around, *collocation.joined(networks, around))
-    conditioning = Conditioning(clean.despiked, inputs, dataset, fitted_with, qc=settings.qc)
+    conditioning = Conditioning(clean.despiked, gauges, dataset, fitted_with, qc=settings.qc)
     is_conditional = settings.method == CONDITIONAL
     cubes = conditioning.cubes(settings) if is_conditional else _by_theta(clean, model, settings)
     if settings.fill_gaps:

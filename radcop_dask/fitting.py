@@ -29,11 +29,9 @@ from radcop_dask.io.store.opening import MODEL_KIND, check_store_output, describ
 from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.fit import (
-    WITHOUT_RADAR,
     Trained,
     split_for_fit,
     train,
-    train_without_radar,
 )
 from radcop_dask.methods.settings import FitSettings, Seasons
 from radcop_dask.methods.theta.curves import PairParameters
@@ -231,8 +229,6 @@ def _fit_at_gauges(
         warnings.warn(message, RadcopWarning, stacklevel=4)
     trained = train(aligned, record, climatology, collocation.terrain)
     dataset = _template(aligned, plan, trained, settings).assign_attrs(timing)
-    if trained.elevation and collocation.terrain:
-        dataset = dataset.assign(trained.elevation.variables(aligned.radar, collocation.terrain))
     return dataset.assign(as_variables(findings)), plan
 
 
@@ -274,7 +270,6 @@ def _template(
     radar, gauges = aligned.radar, aligned.gauges
     grid = with_crs_of(radar, xr.Dataset(coords={dim: radar[dim].variable for dim in "yx"}))
     dataset = (plan.template() if plan else grid).assign(trained.variables(settings))
-    dataset[WITHOUT_RADAR] = train_without_radar(gauges, trained.parameters)
     dataset = dataset.assign_coords({key: gauges[key] for key in ("station", "lon", "lat")})
     return dataset.assign_attrs(describe(MODEL_KIND, asdict(settings)) | _calibration_period(radar))
 

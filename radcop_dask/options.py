@@ -303,8 +303,8 @@ METHOD = Option(
 ESTIMATOR = Option(
     "estimator",
     None,
-    "mean, as without a preset, or the paper's rank-mean.",
-    choices=("mean", "rank-mean"),
+    "mean, as without a preset; matched, to keep storms at their size; or the paper's rank-mean.",
+    choices=("mean", "matched", "rank-mean"),
 )
 IDW_POWER = Option(
     "idw_power", 2.0, "The power of the distance in the theta methods.", type=float, limits=(0, 20)

@@ -97,7 +97,7 @@ def test_a_failed_validation_leaves_the_folder_as_it_was(archive, tmp_path, monk
 def test_inputs_are_normalised_once(name, archive, model, tmp_path, monkeypatch):
     radar, gauges = archive.radar[:900], archive.gauges
     radars = counting(monkeypatch, "is_normal_form", radar_opening)
-    networks = counting(monkeypatch, "is_normal_form", gauge_opening)
+    networks = counting(monkeypatch, "_is_opened", gauge_opening)
     calls = {
         "correct": lambda: rc.correct(radar, model, gauges=gauges),
         "fit": lambda: rc.fit(radar, gauges, min_pairs=5000),

@@ -90,7 +90,7 @@ def fit(job: "Job") -> None:
 def correct(job: "Job") -> None:
     """Correct radar of any period with a model."""
     from radcop_dask.cli.display import named_inputs
-    from radcop_dask.correction import corrected_cube, warn_if_coarsened
+    from radcop_dask.correction import advise_on_defaults, corrected_cube
     from radcop_dask.methods.settings import CorrectionSettings
     from radcop_dask.model import settings_of
     from radcop_dask.pipeline import check_step_of, read_inputs
@@ -105,7 +105,7 @@ def correct(job: "Job") -> None:
     inputs = read_inputs(job["radar"], gauges, {**job.values, "bbox": None})
     _warn_of_unused_flags(settings, has_gauges)
     corrected = corrected_cube(inputs, model, settings, job["bbox"])
-    warn_if_coarsened(inputs, model, settings)
+    advise_on_defaults(inputs, model, settings, job["method"])
     job.write(corrected, named_inputs(corrected["precipitation"], inputs.networks))
 
 

@@ -21,14 +21,17 @@ from radcop_dask.io.steps import Intervals, describe_step, step_of, to_step
 from radcop_dask.io.store.append import CONTEXT_ATTRIBUTE, PROVISIONAL, Provisional
 from radcop_dask.methods.cleaning import CleanRadar
 from radcop_dask.methods.results import Cubes, QualityFlag
+from radcop_dask.methods.settings import MATCHED, CorrectionSettings
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.preprocess.halos import box_means_of, map_with_halo
 from radcop_dask.preprocess.networks import Inputs
-from radcop_dask.preprocess.splitting import MOST_GAIN, split
+from radcop_dask.preprocess.splitting import AS_THEY_ARE, MOST_GAIN, split
 
 # The standard deviation of the Gaussian that smooths the weights in time.
 _TIMING_ERROR = pd.Timedelta(minutes=4)
+# "matched" keeps peaks, so its weights are the cell's own radar, with this share of the box mean.
+_BOX_SHARE = 0.1
 # Gauges that have reported this recently, or within two of their steps, are expected to go on.
 _LATE_GAUGES = pd.Timedelta(days=2)
 
@@ -118,7 +121,7 @@ class OutputSteps(NamedTuple):
         return cls(selected, in_working, fine, _at_steps(summed, context), radar)
 
     def resampled(
-        self, cubes: Cubes, fine: CleanRadar, timing: Timing, *, has_filled_gaps: bool
+        self, cubes: Cubes, fine: CleanRadar, timing: Timing, settings: CorrectionSettings
     ) -> Cubes:
         """Bring results from the method's steps to those of the output."""
         steps, working, output = self.working, Intervals.of(self.working), Intervals.of(self.output)
@@ -126,7 +129,7 @@ class OutputSteps(NamedTuple):
             return cubes
         if not working.add_up_to(output):
             steps = self.fine
-            cubes = _split_cubes(cubes, working, fine, timing, has_filled_gaps=has_filled_gaps)
+            cubes = _split_cubes(cubes, working, fine, timing, settings)
         if step_of(steps) != output.step:
             cubes = _sum_cubes(cubes, steps, output)
         ends = output.ends_of(steps.indexes["time"]).unique()
@@ -167,7 +170,11 @@ def _at_steps(radar: xr.DataArray, ends: pd.DatetimeIndex) -> xr.DataArray:
 
 
 def _split_cubes(
-    cubes: Cubes, working: Intervals, clean: CleanRadar, timing: Timing, *, has_filled_gaps: bool
+    cubes: Cubes,
+    working: Intervals,
+    clean: CleanRadar,
+    timing: Timing,
+    settings: CorrectionSettings,
 ) -> Cubes:
     """Split rain and flags over the steps of the radar that they were summed from."""
     radar = clean.despiked
@@ -181,12 +188,15 @@ def _split_cubes(
     flags = da.map_blocks(
         _split_flags, cells, weights, totals, flags, timing.gain, chunks=chunks, meta=flags._meta
     )
-    if has_filled_gaps:
-        even = da.map_blocks(_even_shares, weights, totals, timing.gain, chunks=chunks, meta=cells)
+    if settings.fill_gaps:
+        even = da.map_blocks(
+            _even_shares, weights, totals, timing.gain, chunks=chunks, meta=cells._meta
+        )
         weights = map_with_halo(fill_holes, BLEND_CELLS, weights, even)
-    of_block = partial(
-        _split_rain, timing.gain, _taps(step_of(radar)), timing.lead // step_of(radar)
-    )
+    taps, delay = _taps(step_of(radar)), timing.lead // step_of(radar)
+    if settings.estimator == MATCHED:
+        taps, weights = AS_THEY_ARE, da.map_blocks(_sharp_weights, cells, weights, meta=cells._meta)
+    of_block = partial(_split_rain, timing.gain, taps, delay)
     rain = da.map_blocks(of_block, cells, weights, totals, chunks=chunks, meta=totals._meta)
     rain, flags = (parts.unpadded(cube).rechunk(radar.data.chunks) for cube in (rain, flags))
     return clean.flagged(Cubes(flags, rain))
@@ -237,6 +247,10 @@ def _split_flags(
     by_step = flags[:, None] | (has_total & np.isnan(around)) * np.uint16(QualityFlag.RADAR_MISSING)
     by_step |= (~has_total & ~np.isnan(own)) * np.uint16(QualityFlag.INCOMPLETE_INTERVAL)
     return by_step.reshape(cells.shape)
+
+
+def _sharp_weights(cells: Floats, boxes: Floats) -> Floats:
+    return np.where(np.isnan(cells), boxes, cells + np.float32(_BOX_SHARE) * (boxes - cells))
 
 
 def _even_shares(weights: Floats, totals: Floats, gain: float) -> Floats:

@@ -26,7 +26,7 @@ Seasons = bool | str | Iterable[str | Iterable[int]] | None
 
 _INITIALS = "JFMAMJJASOND"
 
-CONDITIONAL = "conditional"
+CONDITIONAL, MATCHED = "conditional", "matched"
 THETA_METHODS = ("maximum-theta", "multiple-theta")
 METHODS = options.METHOD.choices
 
@@ -102,20 +102,27 @@ class CorrectionSettings:
     qc: bool = options.QC.default
     output_step: str | None = None
     fill_gaps: bool = options.FILL_GAPS.default
+    # Whether the conditional method rests on the radar alone. It follows from the inputs.
+    without_gauges: bool = False
 
     def __post_init__(self) -> None:
         options.check_all(vars(self), options.CORRECTION)
-        if self.method == CONDITIONAL and (self.estimator != "mean" or self.draws is not None):
+        if self.method == CONDITIONAL and (self.estimator == "rank-mean" or self.draws is not None):
             raise RadcopError(
                 "rank-mean and draws belong to the theta methods, not to the conditional one; set ",
                 options.METHOD,
                 " to maximum-theta or multiple-theta",
             )
+        if self.method != CONDITIONAL and self.estimator == MATCHED:
+            raise RadcopError(
+                f"matched belongs to the conditional method, not to {self.method}; set ",
+                *(options.METHOD, " to conditional"),
+            )
         if self.method != CONDITIONAL and self.thresholds:
             raise RadcopError(
-                "only the conditional method gives exceedance probabilities; pass ",
-                options.GAUGES,
-                " and use it, or ask for ",
+                "only the conditional method gives exceedance probabilities; set ",
+                options.METHOD,
+                " to conditional, or ask for ",
                 options.QUANTILES,
             )
 
@@ -134,7 +141,9 @@ class CorrectionSettings:
     ) -> Self:
         """Fill in what the gauges and the model's preset decide, and check that all fits."""
         preset = _PRESETS[fitted_with.preset]
-        if method is None:
+        if method is None and estimator == MATCHED:
+            method = CONDITIONAL
+        elif method is None:
             method = preset.get("method", CONDITIONAL if has_gauges else cls.method)
         if estimator is None:
             estimator = cls.estimator if method == CONDITIONAL else preset["estimator"]
@@ -146,14 +155,11 @@ class CorrectionSettings:
             output_step=None
             if output_step is None
             else describe_step(parse_output_step(output_step)),
+            without_gauges=method == CONDITIONAL and not has_gauges,
             **others,
         )
         if method == "maximum-theta":
             fitted_with.require_one_theta()
-        if method == CONDITIONAL and not has_gauges:
-            raise RadcopError(
-                "the conditional method needs the period's gauges; pass ", options.GAUGES
-            )
         if settings.fill_gaps and not has_gauges:
             raise RadcopError(
                 options.FILL_GAPS, " needs the period's gauges; pass ", options.GAUGES
@@ -163,11 +169,11 @@ class CorrectionSettings:
     @property
     def uses_gauges(self) -> bool:
         """Whether the gauges of the corrected period are needed."""
-        return self.method == CONDITIONAL or self.fill_gaps
+        return (self.method == CONDITIONAL and not self.without_gauges) or self.fill_gaps
 
     def as_stored(self) -> dict[str, Any]:
         """Return the options by keyword, less those unset that the first stores did not know."""
-        later = options.OUTPUT_STEP.name, options.FILL_GAPS.name
+        later = options.OUTPUT_STEP.name, options.FILL_GAPS.name, "without_gauges"
         return {name: value for name, value in asdict(self).items() if value or name not in later}
 
 

@@ -87,6 +87,12 @@ def cells_of(grid: xr.DataArray, lon: Floats, lat: Floats) -> tuple[Integers, In
     return np.where(inside, rows, OUTSIDE), np.where(inside, columns, OUTSIDE)
 
 
+def centres_of(grid: xr.DataArray, gauges: xr.DataArray) -> tuple[Floats, Floats]:
+    """Return the `y` and `x` of the cells of gauges that are on a grid."""
+    rows, columns = cells_of(grid, gauges["lon"].values, gauges["lat"].values)
+    return grid["y"].values[rows], grid["x"].values[columns]
+
+
 def nearest_cells(
     part: xr.DataArray, grid: xr.DataArray, lon: Floats, lat: Floats
 ) -> tuple[Integers, Integers, Floats]:

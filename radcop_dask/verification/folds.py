@@ -19,7 +19,13 @@ from radcop_dask.io.steps import step_of
 from radcop_dask.io.terrain import Terrain
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.methods.conditional.climatology import RadarClimatology
-from radcop_dask.methods.conditional.fit import Trained, predict_held_out, scales_of, train
+from radcop_dask.methods.conditional.fit import (
+    WITHOUT_GAUGES,
+    Trained,
+    predict_held_out,
+    scales_of,
+    train,
+)
 from radcop_dask.methods.conditional.networks import with_split_gauges
 from radcop_dask.methods.settings import (
     CONDITIONAL,
@@ -65,6 +71,7 @@ from radcop_dask.verification.scores import (
 )
 
 LEAVE_ONE_OUT = "loo"
+CONDITIONAL_WITHOUT_GAUGES = "conditional-without-gauges"
 
 # A period's first and last step; None leaves that end open.
 Span = tuple[Moment | None, Moment | None]
@@ -386,24 +393,26 @@ def estimate_corrections(
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
         nothing = Estimate(np.full(cells.gauges.shape, np.nan))
-        return {correction.method: nothing for correction in corrections}
+        return {scored_name(correction): nothing for correction in corrections}
     record = Record.of(training, settings)
+    if trained is None and (terrain or any(each.method == CONDITIONAL for each in corrections)):
+        names = [WITHOUT_GAUGES for each in corrections if each.without_gauges]
+        trained = train(training, record, climatology, terrain, names)
     # The conditional method builds on Multiple Theta.
     wanted = [MULTIPLE_THETA if each.method == CONDITIONAL else each for each in corrections]
     estimates = {}
     by_theta = estimate_held_out(training, record, past, cells, wanted)
-    if trained is None and (terrain or any(each.method == CONDITIONAL for each in corrections)):
-        trained = train(training, record, climatology, terrain)
-    factors = np.ones(held_out.sum(), np.float32)
-    if terrain and trained and trained.elevation:
-        factors = trained.elevation.factor(cells.radar, *cells.centres, terrain)
-    for each, rain in zip(corrections, by_theta, strict=True):
+    for each, theta in zip(corrections, by_theta, strict=True):
         if trained and each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
-            distribution = predict_held_out(trained, settings, others, cells, rain).times(factors)
-            estimates[each.method] = Estimate(rounded(distribution.mean()), distribution)
+            rain, distribution = predict_held_out(trained, settings, each, others, cells, theta)
+            estimates[scored_name(each)] = Estimate(rounded(rain), distribution)
         else:
-            estimates[each.method] = Estimate(
-                masked(rain * factors, climatology.is_blind(*cells.centres))
-            )
+            rain = theta * trained.factors(cells) if trained else theta
+            estimates[each.method] = Estimate(masked(rain, climatology.is_blind(*cells.centres)))
     return estimates
+
+
+def scored_name(correction: CorrectionSettings) -> str:
+    """Return the name of a correction among the scores."""
+    return CONDITIONAL_WITHOUT_GAUGES if correction.without_gauges else correction.method

@@ -22,6 +22,7 @@ from radcop_dask.io.store.opening import check_store, describe
 from radcop_dask.io.times import Moment
 from radcop_dask.methods.settings import (
     CONDITIONAL,
+    MATCHED,
     METHODS,
     THETA_METHODS,
     CorrectionSettings,
@@ -45,6 +46,7 @@ from radcop_dask.options import (
     THETA_ESTIMATE,
     VALIDATION,
     Values,
+    check_all,
     defaults_of,
     pick,
 )
@@ -61,6 +63,7 @@ from radcop_dask.verification.baselines import (
     read_references,
 )
 from radcop_dask.verification.folds import (
+    CONDITIONAL_WITHOUT_GAUGES,
     ValidationData,
     assign_folds,
     at_own_steps,
@@ -86,7 +89,9 @@ PREDICTIONS_KIND = "predictions"
 # An attribute of the predictions: sentences on likely mistakes in how the data were opened.
 ADVICE = "radcop_advice"
 _FEWEST_RESAMPLES = 100
-SCORED_METHODS = (RAW, *METHODS, *BASELINES)
+# The conditional method without gauges is scored only where it is named.
+_USUAL_METHODS = (RAW, *METHODS, *BASELINES)
+SCORED_METHODS = (*_USUAL_METHODS, CONDITIONAL_WITHOUT_GAUGES)
 
 _TAKEN_NAMES = {OBSERVED, *SCORED_METHODS, "time", "station", "lon", "lat", "fold"}
 _TAKEN_NAMES |= {STEP_COORDINATE, SPLIT_COORDINATE}
@@ -161,7 +166,7 @@ def validate(
     method
         One or several of the methods of `correct` and the baselines "ordinary-kriging",
         "mean-field-bias", "additive-idw" and "external-drift-kriging"; by default all. The "raw"
-        radar is always scored.
+        radar is always scored, and "conditional-without-gauges" only if it is named.
     reference
         Other grids to score: one that `open_radar` reads, a list of them, or a mapping from names
         to them. The sample shrinks to where all have values.
@@ -175,7 +180,8 @@ def validate(
         The number of resamples behind the intervals (0 for none), the steps in a resampled block
         (by default a day, and at least 5), and the seed of the draws.
     estimator, idw_power, draws
-        As for `correct`, of the theta methods.
+        As for `correct`. "matched" applies to the conditional method, and all else to the theta
+        methods.
     qc
         Run the quality control of `fit` and `correct` in each fold, on the other gauges. A held-out
         gauge is scored as it was given, less the values that its own series proves false.
@@ -217,27 +223,35 @@ class ValidationSettings:
         """Fill in the defaults and what the preset decides, and check all."""
         options = defaults_of(VALIDATION) | given
         methods = _pick_methods(options["method"], fit)
-        theta = CorrectionSettings.from_options(
-            fit, method="multiple-theta", has_gauges=True, **pick(options, THETA_ESTIMATE)
+        chosen = CorrectionSettings.from_options(
+            fit,
+            method=CONDITIONAL if options["estimator"] == MATCHED else "multiple-theta",
+            has_gauges=True,
+            estimator=options["estimator"],
         )
+        check_all(options, THETA_ESTIMATE)
         references = name_references(options["reference"], _TAKEN_NAMES)
         SAMPLE.check(options["sample"], SAMPLES)
         fewest = _FEWEST_RESAMPLES if options["bootstrap"] else 0
         replace(BOOTSTRAP, limits=(fewest, math.inf)).check(options["bootstrap"])
         BLOCK_STEPS.check(options["block_steps"])
-        settings = cls(fit, methods, references, options | {"estimator": theta.estimator})
+        settings = cls(fit, methods, references, options | {"estimator": chosen.estimator})
         settings.corrections(methods)
         return settings
 
     def corrections(self, methods: Sequence[str]) -> list[CorrectionSettings]:
         """Return the settings of those among the methods that `correct` offers."""
-        estimate = pick(self.options, THETA_ESTIMATE)
-        resolve = partial(CorrectionSettings.from_options, self.fit, has_gauges=True)
-        return [
-            resolve(method=name, **(estimate if name in THETA_METHODS else {}))
-            for name in methods
-            if name in METHODS
-        ]
+        of_theta, of_conditional = pick(self.options, THETA_ESTIMATE), {}
+        if of_theta["estimator"] == MATCHED:
+            of_theta["estimator"], of_conditional["estimator"] = None, MATCHED
+        conditional = {"method": CONDITIONAL, **of_conditional}
+        options: dict[str, dict[str, Any]] = {
+            **{name: {"method": name, "has_gauges": True, **of_theta} for name in THETA_METHODS},
+            CONDITIONAL: {"has_gauges": True, **conditional},
+            CONDITIONAL_WITHOUT_GAUGES: {"has_gauges": False, **conditional},
+        }
+        resolve = partial(CorrectionSettings.from_options, self.fit)
+        return [resolve(**options[name]) for name in methods if name in options]
 
 
 class CrossValidation:
@@ -400,7 +414,7 @@ def _rain_of(predictions: xr.Dataset) -> xr.Dataset:
 
 def _possible_methods(settings: FitSettings) -> list[str]:
     """Return all that can be scored with these settings."""
-    return [name for name in SCORED_METHODS if name != "maximum-theta" or settings.has_one_theta]
+    return [name for name in _USUAL_METHODS if name != "maximum-theta" or settings.has_one_theta]
 
 
 def _estimate_fold(

@@ -19,6 +19,8 @@ _NO_ADJUSTMENT = 100.0  # A tolerance beyond any log ratio that is used.
 _TOLERANCE_FACTOR = 1.5
 _FEWEST_WET_STEPS = 15
 _MOST_RATIO = 100.0
+# In mean wet values: the most that one value adds to a gauge's total, and the total's prior.
+_MOST_SCALED_RAIN, _PRIOR_VALUES = 15.0, 10.0
 
 
 class RadarClimatology(NamedTuple):
@@ -59,16 +61,16 @@ class RadarClimatology(NamedTuple):
         mean_sqrt = self.mean_sqrt.values
         cell_and_box = np.stack([mean_sqrt, np.sqrt(box_mean(mean_sqrt[None] ** 2)[0])], axis=-1)
         cell_and_box[self.blind] = np.nan
-        return cell_and_box[self._cells(y, x)]
+        return cell_and_box[self.indices(y, x)]
 
     def is_blind(self, y: Floats, x: Floats) -> Mask:
         """Tell which of the cells with these centres are blind."""
-        return self.blind[self._cells(y, x)]
+        return self.blind[self.indices(y, x)]
 
-    def _cells(self, y: Floats, x: Floats) -> tuple[Integers, Integers]:
-        return self.mean_sqrt.indexes["y"].get_indexer(y), self.mean_sqrt.indexes["x"].get_indexer(
-            x
-        )
+    def indices(self, y: Floats, x: Floats) -> tuple[Integers, Integers]:
+        """Return the rows and columns of the cells with these centres."""
+        indexes = self.mean_sqrt.indexes
+        return indexes["y"].get_indexer(y), indexes["x"].get_indexer(x)
 
 
 def kriged_climatology(climatology: Floats, network: Network, candidates: Candidates) -> Floats:
@@ -90,6 +92,24 @@ def bias_ratio(of_cells: Floats, of_gauges: Floats, tolerance: float) -> Floats:
     # A ratio within the tolerance becomes 1, and one far beyond it hardly changes.
     exponent = 1 - tolerance**2 / np.maximum(np.log(ratio) ** 2, tolerance**2)
     return (ratio**exponent).astype(np.float32)
+
+
+def gauge_climate(rain: Floats, box: Floats, scales: tuple[float, float]) -> Floats:
+    """Return `(gauge, 2)`: how each gauge differs from the network, in logs of square roots.
+
+    The first column compares its rain with that of all gauges at the same steps, and the second
+    its ratio to the radar with theirs. Both are shrunk towards 0 on a short record.
+    """
+    is_paired = ~np.isnan(rain + box)
+    rain, box = (
+        np.where(is_paired, np.minimum(series / scale, _MOST_SCALED_RAIN), 0)
+        for series, scale in zip((rain, box), scales, strict=True)
+    )
+    of_all = rain.sum(axis=1, keepdims=True) / np.maximum(is_paired.sum(axis=1, keepdims=True), 1)
+    own, usual, radar = (each.sum(axis=0, dtype=float) for each in (rain, is_paired * of_all, box))
+    expected = np.stack([usual, radar * own.sum() / max(radar.sum(), 1)], axis=1)
+    climate = np.log((own[:, None] + _PRIOR_VALUES) / (expected + _PRIOR_VALUES)) / 2
+    return np.where(is_paired.any(axis=0)[:, None], climate, np.nan).astype(np.float32)
 
 
 def bias_tolerance(wet_steps: float) -> float:

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.io.terrain import Terrain
-from radcop_dask.methods.conditional.kriging import CELL, RAIN, TAPER, Candidates, Network
+from radcop_dask.methods.conditional.kriging import Candidates, Network
 from radcop_dask.methods.conditional.leave_one_out import GaugeSums
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.preprocess.geometry import cell_points, crs_of
@@ -41,11 +41,12 @@ class ElevationEffect(NamedTuple):
     limits: tuple[float, float]
     network: Network
     heights: Floats
+    terrain: Terrain
 
     @classmethod
-    def fit(cls, network: Network, metres: Floats, sums: GaugeSums) -> Self:
-        """Fit to the leave-one-out sums of gauges at these heights, which may be NaN."""
-        heights = metres / 1000
+    def fit(cls, terrain: Terrain, stations: pd.Index, network: Network, sums: GaugeSums) -> Self:
+        """Fit to the leave-one-out sums of these gauges. Those without a height do not count."""
+        heights = terrain.gauges.reindex(stations).to_numpy() / 1000
         rise = _rise(heights, network, heights, network.candidates())
         is_known = ~np.isnan(heights) & (sums.predicted > 0)
         slope = _shrunk_slope(rise[is_known], *(each[is_known] for each in sums[:2]))
@@ -55,13 +56,13 @@ class ElevationEffect(NamedTuple):
             ):
                 break
         limits = float(rise.min(initial=0)), float(rise.max(initial=0))
-        return cls(float(share * slope), limits, network, heights)
+        return cls(float(share * slope), limits, network, heights, terrain)
 
-    def factor(self, grid: xr.DataArray, y: Floats, x: Floats, terrain: Terrain) -> Floats:
+    def factor(self, grid: xr.DataArray, y: Floats, x: Floats) -> Floats:
         """Return the factor in the grid's cells with these centres; 1 where no height is known."""
         factors = np.ones(len(y), np.float32)
         cells = grid.indexes["y"].get_indexer(y), grid.indexes["x"].get_indexer(x)
-        heights = terrain.cells[cells] / 1000
+        heights = self.terrain.cells[cells] / 1000
         for start in range(0, len(y) if self.slope else 0, _CELLS_AT_ONCE):
             some = slice(start, start + _CELLS_AT_ONCE)
             candidates = self.network.candidates(cell_points(crs_of(grid), x[some], y[some]))
@@ -69,17 +70,17 @@ class ElevationEffect(NamedTuple):
             factors[some] = np.exp(self.slope * np.clip(rise, *self.limits))
         return factors
 
-    def variables(self, grid: xr.DataArray, terrain: Terrain) -> dict[str, xr.Variable]:
+    def variables(self, grid: xr.DataArray) -> dict[str, xr.Variable]:
         """Label the factor of every cell, the slope and the heights for the model."""
         x, y = np.meshgrid(grid["x"].values, grid["y"].values)
-        factors = self.factor(grid, y.ravel(), x.ravel(), terrain).reshape(y.shape)
+        factors = self.factor(grid, y.ravel(), x.ravel()).reshape(y.shape)
         on_grid: dict[str, Any] = {"encoding": {"grid_mapping": "spatial_ref"}, "dims": ("y", "x")}
         height = {"standard_name": "surface_altitude", "units": "m"}
         factor = {"long_name": "factor on the rain for the cell's height", "units": "1"}
         slope = {"long_name": "rise of the logarithm of rain with height", "units": "km-1"}
         return {
             FACTOR: xr.Variable(data=factors, attrs=factor, **on_grid),
-            "elevation": xr.Variable(data=terrain.cells, attrs=height, **on_grid),
+            "elevation": xr.Variable(data=self.terrain.cells, attrs=height, **on_grid),
             "elevation_slope": xr.Variable((), self.slope, slope),
             "gauge_elevation": xr.Variable("station", 1000 * self.heights, height),
         }
@@ -102,11 +103,9 @@ def terrain_of(model: xr.Dataset) -> Terrain | None:
 
 def _rise(heights: Floats, network: Network, of_gauges: Floats, candidates: Candidates) -> Floats:
     """Return how far places lie above the gauges around them. It fades to 0 out of their reach."""
-    values = np.zeros((1, len(of_gauges), 4), np.float32)
-    # A gauge counts as reporting if it has rain, and only the other fields may be negative.
-    values[0, :, RAIN], values[0, :, CELL] = np.where(np.isnan(of_gauges), np.nan, 1), of_gauges
-    kriged = network.krige(values, candidates)[0]
-    return np.nan_to_num(kriged[:, TAPER] * (heights - kriged[:, CELL]))
+    heights_and_ones = np.stack([of_gauges, np.ones(len(of_gauges))], axis=1)
+    kriged, taper = network.krige_constants(heights_and_ones, candidates).T
+    return np.nan_to_num(taper * heights - kriged)
 
 
 def _shrunk_slope(rise: Floats, measured: Floats, predicted: Floats) -> float:

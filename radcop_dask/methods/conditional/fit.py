@@ -3,52 +3,57 @@
 `train` serves both `fit` and each fold of a cross-validation, which then calls `predict_held_out`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
+from radcop_dask.errors import RadcopError
 from radcop_dask.io.terrain import Terrain
 from radcop_dask.methods.conditional.climatology import (
     RadarClimatology,
     bias_ratio,
     bias_tolerance,
+    gauge_climate,
     kriged_climatology,
 )
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.elevation import ElevationEffect
 from radcop_dask.methods.conditional.kriging import NUGGET, Network, median_spacing
 from radcop_dask.methods.conditional.leave_one_out import (
-    GaugeSums,
-    TrainingRows,
+    Fitted,
     fit_nuggets,
     fit_regression,
     fit_scales,
     in_batches,
 )
+from radcop_dask.methods.conditional.matching import Influence, QuantileMap, reach_of_gauges
 from radcop_dask.methods.conditional.networks import network_of, with_split_gauges
 from radcop_dask.methods.conditional.predict import (
     AtGauges,
     Lattice,
-    predict,
-    screen,
-    screen_without_radar,
+)
+from radcop_dask.methods.conditional.predictors import (
+    WithoutGauges,
+    WithoutRadar,
+    WithRadarAndGauges,
 )
 from radcop_dask.methods.conditional.regression import (
     LOCATION_PRIOR,
     PRIOR,
+    PRIOR_WITHOUT_GAUGES,
     SPREAD_PRIOR,
     CensoredRegression,
 )
-from radcop_dask.methods.settings import FitSettings, season_of_steps
+from radcop_dask.methods.settings import MATCHED, CorrectionSettings, FitSettings, season_of_steps
 from radcop_dask.methods.theta.fit import Record, curves_at_gauges
 from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.numerics.random import subsample
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.preprocess.collocation import Aligned, are_split
-from radcop_dask.preprocess.geometry import gauge_points
+from radcop_dask.preprocess.geometry import cell_points, crs_of, gauge_points
 
 # `radar_sight` is the stored name of the radar climatology.
 VARIABLES = ("conditional", "gauge_nugget", "radar_sight", "radar_blind")
@@ -59,7 +64,24 @@ VARIABLES = ("conditional", "gauge_nugget", "radar_sight", "radar_blind")
 _COEFFICIENT_NAMES = [*LOCATION_PRIOR, *SPREAD_PRIOR]
 _SCALAR_NAMES = ["gauge_scale", "radar_scale", "volume", "far_shape", "sight_tolerance", "spacing"]
 
-WITHOUT_RADAR = "conditional_without_radar"
+# The model's variables for the three regressions. Each has a quantile map under a longer name.
+WITH_BOTH, WITHOUT_RADAR, WITHOUT_GAUGES = _NAMES = (
+    "conditional",
+    "conditional_without_radar",
+    "conditional_without_gauges",
+)
+_LONG_NAMES = dict(
+    zip(
+        _NAMES,
+        (
+            "the conditional method",
+            "the conditional method where the radar is missing",
+            "the conditional method without gauges",
+        ),
+        strict=True,
+    )
+)
+_QUANTILE_MAP, GAUGE_CLIMATE = "{}_quantile_map", "gauge_climate"
 
 _MOST_VALUES = 2_000_000  # The gauge values that a fit looks at.
 
@@ -71,87 +93,145 @@ class ConditionalParameters(NamedTuple):
     spacing: float
     nugget: Floats
 
-    def variables(self) -> dict[str, xr.Variable]:
-        """Label the parameters for the model."""
-        nugget = {"long_name": "error variance of the gauge, in sills", "units": "1"}
-        return {
-            "conditional": self.terms_of(self.regression, "the conditional method"),
-            "term": xr.Variable("term", np.array(_COEFFICIENT_NAMES + _SCALAR_NAMES, object)),
-            "gauge_nugget": xr.Variable("station", self.nugget, nugget),
-        }
-
-    def terms_of(self, regression: CensoredRegression, long_name: str) -> xr.Variable:
-        """Label a regression on these gauges."""
-        values = np.array([*regression.coefficients, *regression[1:], self.spacing])
-        return xr.Variable("term", values, {"long_name": long_name})
-
     @classmethod
-    def read(cls, model: xr.Dataset, name: str = "conditional") -> Self:
-        """Read the parameters from a model, with the regression of this name."""
-        named = model[name].to_series()
-        *scalars, spacing = named[_SCALAR_NAMES].tolist()
-        regression = CensoredRegression(np.array(named[_COEFFICIENT_NAMES]), *scalars)
-        return cls(regression, spacing, model["gauge_nugget"].values)
+    def read(cls, model: xr.Dataset) -> Self:
+        """Read the parameters from a model."""
+        spacing = float(model[WITH_BOTH].sel(term="spacing"))
+        return cls(read_regression(model, WITH_BOTH), spacing, model["gauge_nugget"].values)
+
+
+def read_regression(model: xr.Dataset, name: str) -> CensoredRegression:
+    """Read one of the regressions. For an older model's gaps, the prior stands in."""
+    if name == WITHOUT_RADAR and name not in model:
+        return read_regression(model, WITH_BOTH)._replace(coefficients=PRIOR, volume=1.0)
+    if name not in model:
+        raise _from_an_earlier_release("correct without gauges by the conditional method")
+    named = model[name].to_series()
+    return CensoredRegression(
+        np.array(named[_COEFFICIENT_NAMES]), *named[_SCALAR_NAMES[:-1]].tolist()
+    )
+
+
+def read_quantile_map(model: xr.Dataset, name: str) -> QuantileMap:
+    """Read the quantile map of one of the regressions."""
+    if _QUANTILE_MAP.format(name) not in model:
+        raise _from_an_earlier_release("give the matched estimate")
+    return QuantileMap(*model[_QUANTILE_MAP.format(name)].values)
+
+
+def _from_an_earlier_release(task: str) -> RadcopError:
+    return RadcopError(f"the model is from an earlier release, and cannot {task}; fit it again")
 
 
 class Trained(NamedTuple):
     """All that the method learns from a record.
 
-    `curves (season, node, gauge)` give Multiple Theta in each gauge's cell, fitted without that
-    gauge. They are None if the record is too short for theta maps. `elevation` needs a terrain.
+    `fitted` has the regressions by their names. `curves (season, node, gauge)` give Multiple Theta
+    in each gauge's cell, fitted without that gauge. They are None if the record is too short for
+    theta maps. `elevation` needs a terrain.
     """
 
     parameters: ConditionalParameters
+    fitted: Mapping[str, Fitted]
     curves: Floats | None
     climatology: RadarClimatology
-    elevation: ElevationEffect | None = None
+    gauge_climate: Floats
+    elevation: ElevationEffect | None
 
-    def screened(self, aligned: Aligned, settings: FitSettings) -> tuple[Network, Floats]:
-        """Return the network of the gauges trained on, and their screened values in any period."""
+    def predictor(self, aligned: Aligned) -> WithRadarAndGauges:
+        """Return the regression on the radar and on the gauges that were trained on."""
         regression, spacing, nuggets = self.parameters
         network = network_of(aligned.gauges, nuggets, spacing)
-        all_series = aligned.gauges, aligned.radar_at_gauges, aligned.box_means
-        rain, cell, box = (series.values for series in all_series)
+        return WithRadarAndGauges(regression, network, self.climatology.is_blind(*aligned.centres))
+
+    def at_gauges(self, aligned: Aligned, settings: FitSettings) -> AtGauges:
+        """Return the series of those gauges in any period."""
+        rain, cell, box = (series.values for series in aligned[1:])
         season = season_of_steps(aligned.gauges, settings.seasons)
         theta = theta_at_gauges(cell, season, self.curves, settings.wet_threshold)
-        at_gauges = AtGauges(rain, cell, box, theta)
-        blind = self.climatology.is_blind(*aligned.centres)
-        screened = screen(at_gauges, regression, network, network.candidates(), blind)
-        return network, screened.sqrt_values
+        return AtGauges(rain, cell, box, theta)
+
+    def factors(self, cells: Aligned) -> Floats:
+        """Return the factor for the height of each gauge's cell."""
+        if self.elevation is None:
+            return np.ones(cells.gauges.sizes["station"], np.float32)
+        return self.elevation.factor(cells.radar, *cells.centres)
 
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
-        """Label the parameters, the climatology and the curves for the model."""
-        variables = self.parameters.variables() | self.climatology.variables()
+        """Label all of it for the model."""
+        climate = {
+            "long_name": "half the log of the gauge's rain, and of its ratio to the radar, over the network's"
+        }
+        nugget = {"long_name": "error variance of the gauge, in sills", "units": "1"}
+        variables = self.climatology.variables() | {
+            "term": xr.Variable("term", np.array(_COEFFICIENT_NAMES + _SCALAR_NAMES, object)),
+            GAUGE_CLIMATE: xr.Variable(("station", "climate_column"), self.gauge_climate, climate),
+            "gauge_nugget": xr.Variable("station", self.parameters.nugget, nugget),
+        }
+        rows = {"long_name": "square roots of mm: the mean, the matched value, the usual spread"}
+        for name, (regression, quantile_map, _) in self.fitted.items():
+            terms = np.array([*regression.coefficients, *regression[1:], self.parameters.spacing])
+            variables[name] = xr.Variable("term", terms, {"long_name": _LONG_NAMES[name]})
+            table = xr.Variable(("quantile_map_row", "knot"), np.array(quantile_map), rows)
+            variables[_QUANTILE_MAP.format(name)] = table
         if self.curves is not None:
             attrs = {"long_name": "Multiple Theta in the gauge's cell, without it", "units": "mm"}
             curves = xr.Variable(("season", "radar_amount", "station"), self.curves, attrs)
             variables["gauge_curve"] = curves if settings.seasons else curves.isel(season=0)
             nodes = curve_nodes(settings.wet_threshold)
             variables["radar_amount"] = xr.Variable("radar_amount", nodes, {"units": "mm"})
+        if self.elevation is not None:
+            variables |= self.elevation.variables(self.climatology.mean_sqrt)
         return variables
 
 
 def train(
-    aligned: Aligned, record: Record, climatology: RadarClimatology, terrain: Terrain | None = None
+    aligned: Aligned,
+    record: Record,
+    climatology: RadarClimatology,
+    terrain: Terrain | None = None,
+    names: Collection[str] = _NAMES,
 ) -> Trained:
-    """Fit the conditional method on aligned data, of which `record` holds the series."""
-    threshold = record.settings.wet_threshold
+    """Fit on aligned data, of which `record` holds the series. A short one gives about the prior.
+
+    The regression on both is always fitted, and the other two if they are among the `names`.
+    """
+    threshold, gauges = record.settings.wet_threshold, aligned.gauges
     curves = curves_at_gauges(aligned, record) if record.is_sufficient() else None
-    steps = rainy_steps(aligned.gauges.values, aligned.radar_at_gauges.values, threshold)
-    all_series = aligned.gauges, aligned.radar_at_gauges, aligned.box_means
-    rain, cell, box = (series.values[steps] for series in all_series)
+    steps = rainy_steps(gauges.values, aligned.radar_at_gauges.values, threshold)
+    rain, cell, box = (series.values[steps] for series in aligned[1:])
     theta = theta_at_gauges(cell, record.season[steps], curves, threshold)
+    batches = in_batches(AtGauges(rain, cell, box, theta))
     wet_steps = (record.cells >= lowest_wet(threshold)).sum(axis=1)
     tolerance = bias_tolerance(float(np.median(wet_steps[wet_steps > 0])) if wet_steps.any() else 0)
     prior = CensoredRegression(PRIOR, *scales_of(aligned, threshold), 1.0, 0.0, tolerance)
-    parameters, sums = _fit_parameters(
-        AtGauges(rain, cell, box, theta), aligned.gauges, climatology.at(*aligned.centres), prior
-    )
-    if terrain is None:
-        return Trained(parameters, curves, climatology)
-    network = network_of(aligned.gauges, parameters.nugget, parameters.spacing)
-    heights = terrain.gauges.reindex(aligned.gauges.indexes["station"]).to_numpy()
-    return Trained(parameters, curves, climatology, ElevationEffect.fit(network, heights, sums))
+
+    points, is_paired = gauge_points(gauges), ~np.isnan(rain + cell).all(axis=0)
+    spacing = median_spacing(points[is_paired] if is_paired.any() else points)
+    alike = Network(points, np.full(len(points), NUGGET), spacing)
+    nuggets = fit_nuggets(batches, prior, alike, are_split(gauges))
+
+    # The regressions are fitted to leave-one-out predictions with those nuggets.
+    network, of_cells = network_of(gauges, nuggets, spacing), climatology.at(*aligned.centres)
+    of_others = kriged_climatology(of_cells, network, network.candidates())
+    climate = gauge_climate(rain, box, (prior.gauge_scale, prior.radar_scale))
+    predictors = {
+        WITH_BOTH: WithRadarAndGauges(prior, network),
+        WITHOUT_RADAR: WithoutRadar(prior, network),
+        WITHOUT_GAUGES: WithoutGauges(
+            prior._replace(coefficients=PRIOR_WITHOUT_GAUGES), network, climate=climate
+        ),
+    }
+    given = bias_ratio(of_cells, of_others, tolerance), are_split(gauges), lowest_wet(threshold)
+    fitted = {
+        name: fit_regression(batches, predictor, *given)
+        for name, predictor in predictors.items()
+        if name == WITH_BOTH or name in names
+    }
+    regression, _, sums = fitted[WITH_BOTH]
+    elevation = terrain and ElevationEffect.fit(terrain, gauges.indexes["station"], network, sums)
+    parameters = ConditionalParameters(regression, spacing, nuggets)
+    return Trained(parameters, fitted, curves, climatology, climate, elevation)
 
 
 def scales_of(aligned: Aligned, threshold: float) -> tuple[float, float]:
@@ -173,49 +253,43 @@ def split_for_fit(
     return with_split_gauges(aligned, totals, scales, qc=settings.qc)
 
 
-def train_without_radar(gauges: xr.DataArray, parameters: ConditionalParameters) -> xr.Variable:
-    """Fit the regression on the gauges alone, for the radar's gaps, and label it."""
-    regression, spacing, nuggets = parameters
-    network = network_of(gauges, nuggets, spacing)
-    others, unbiased = network.candidates(), np.ones((len(nuggets), 2), np.float32)
-    rain = gauges.values[rainy_steps(gauges.values, np.float32(0), np.inf)]
-
-    def training_rows() -> Iterator[TrainingRows]:
-        for batch, *_ in in_batches(AtGauges(rain, rain, rain, rain)):
-            screened = screen_without_radar(batch, regression, network, others)
-            kriged = network.krige(screened.sqrt_values, others)
-            scaled = batch.astype(np.float64) / regression.gauge_scale
-            yield TrainingRows.of(scaled, screened, kriged, unbiased)
-
-    fitted, _ = fit_regression(training_rows(), regression, are_split(gauges))
-    return parameters.terms_of(fitted, "the conditional method where the radar is missing")
-
-
-def read_without_radar(model: xr.Dataset) -> CensoredRegression:
-    """Return what `train_without_radar` has fitted, or for an older model the prior."""
-    if WITHOUT_RADAR in model:
-        return ConditionalParameters.read(model, WITHOUT_RADAR).regression
-    return ConditionalParameters.read(model).regression._replace(coefficients=PRIOR, volume=1.0)
-
-
 def predict_held_out(
-    trained: Trained, settings: FitSettings, others: Aligned, cells: Aligned, theta: Floats
-) -> SquaredLogistic:
-    """Return the distributions on `(time, gauge)` in the `cells` of held-out gauges.
+    trained: Trained,
+    settings: FitSettings,
+    correction: CorrectionSettings,
+    others: Aligned,
+    cells: Aligned,
+    theta: Floats,
+) -> tuple[Floats, SquaredLogistic]:
+    """Return the rain and its distribution on `(time, gauge)` in the `cells` of held-out gauges.
 
     `others` are the gauges trained on, at the same steps, and `theta` is Multiple Theta in the
     cells. The result is what `correct` gives there, without the rest of the grid.
     """
-    regression = trained.parameters.regression
-    network, sqrt_values = trained.screened(others, settings)
+    name = WITHOUT_GAUGES if correction.without_gauges else WITH_BOTH
+    regression, quantile_map, _ = trained.fitted[name]
+    predictor, at_gauges = trained.predictor(others), trained.at_gauges(others, settings)
+    network, sqrt_values = predictor.network, predictor.screen(at_gauges).sqrt_values
+    if correction.without_gauges:
+        predictor = WithoutGauges(regression, network, climate=trained.gauge_climate)
     lattice = Lattice(trained.climatology, network, others.centres, regression.bias_tolerance)
-    groups = lattice.bilinear_weights(*cells.centres, network)
     radar = cells.radar_at_gauges.values, cells.box_means.values, theta
-    location, spread, _ = predict(radar, sqrt_values, groups, regression, network)
-    return SquaredLogistic(location, spread)
+    found = predictor.predict(radar, sqrt_values, lattice.bilinear_weights(*cells.centres, network))
+    distribution = SquaredLogistic(*found[:2]).times(trained.factors(cells))
+    if correction.estimator != MATCHED:
+        return distribution.mean(), distribution
+    field = quantile_map.apply(distribution)
+    if correction.without_gauges:
+        return field**2, distribution
+    own_cells = lattice.bilinear_weights(*others.centres, network)
+    anchors = predictor.anchors(at_gauges, own_cells, trained.factors(others), quantile_map)
+    here, there = (cell_points(crs_of(a.radar), *a.centres[::-1]) for a in (cells, others))
+    reach = reach_of_gauges(network.spacing, lattice.cell_km)
+    influence = Influence.of(here, there, trained.parameters.nugget, reach)
+    return influence.meeting_gauges(field, anchors), distribution
 
 
-def rainy_steps(rain: Floats, cell: Floats | np.float32, threshold: float) -> Integers:
+def rainy_steps(rain: Floats, cell: Floats, threshold: float) -> Integers:
     """Choose a bounded number of the steps at which any gauge or its cell has rain."""
     has_rain = ~np.isnan(rain + cell) & ((rain > 0) | (cell >= lowest_wet(threshold)))
     steps = np.flatnonzero(has_rain.any(axis=1))
@@ -231,31 +305,3 @@ def theta_at_gauges(
         for index in np.unique(season):
             theta[season == index] = apply_curves(cell[season == index], curves[index], threshold)
     return theta
-
-
-def _fit_parameters(
-    at_gauges: AtGauges, gauges: xr.DataArray, climatology: Floats, prior: CensoredRegression
-) -> tuple[ConditionalParameters, GaugeSums]:
-    """Fit on the `rainy_steps`. With few values or none, the result is near the prior."""
-    is_paired = ~np.isnan(at_gauges.rain + at_gauges.cell).all(axis=0)
-    points, is_split = gauge_points(gauges), are_split(gauges)
-    spacing = median_spacing(points[is_paired] if is_paired.any() else points)
-    batches = in_batches(at_gauges)
-    alike = Network(points, np.full(len(points), NUGGET), spacing)
-    nuggets = fit_nuggets(batches, prior, alike, is_split)
-
-    # The coefficients are fitted to leave-one-out predictions with those nuggets.
-    network = network_of(gauges, nuggets, spacing)
-    others = network.candidates()
-    of_others = kriged_climatology(climatology, network, others)
-    ratios = bias_ratio(climatology, of_others, prior.bias_tolerance)
-
-    def training_rows() -> Iterator[TrainingRows]:
-        for batch in batches:
-            screened = screen(batch, prior, network, others)
-            kriged = network.krige(screened.sqrt_values, others)
-            rain = np.where(np.isnan(batch.cell), np.nan, batch.rain).astype(np.float64)
-            yield TrainingRows.of(rain / prior.gauge_scale, screened, kriged, ratios)
-
-    regression, sums = fit_regression(training_rows(), prior, is_split)
-    return ConditionalParameters(regression, spacing, nuggets), sums

@@ -68,6 +68,17 @@ class Network(NamedTuple):
         _krige(values, self.points, self.nugget.astype(np.float64), length, candidates, fields)
         return fields
 
+    def krige_constants(self, values: Floats, candidates: Candidates) -> Floats:
+        """Krige up to three properties `(gauge, property)`. They fade to 0 out of reach.
+
+        They may be negative, and a gauge with a missing one does not count.
+        """
+        as_step = np.zeros((1, len(values), 4), np.float32)
+        as_step[0, :, RAIN] = np.where(np.isnan(values).any(axis=1), np.nan, 1)
+        as_step[0, :, CELL : CELL + values.shape[1]] = values
+        kriged = self.krige(as_step, candidates._replace(are_gauges=False))[0]
+        return kriged[:, TAPER, None] * kriged[:, CELL : CELL + values.shape[1]]
+
 
 def median_spacing(points: Floats) -> float:
     """Return the median distance to the fourth nearest other site; 10 km if there are too few."""

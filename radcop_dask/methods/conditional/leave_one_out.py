@@ -3,11 +3,13 @@
 Amounts are scaled square roots, or the squares of those, unless they are said to be in mm.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.kriging import (
     NUGGET,
     RAIN,
@@ -16,7 +18,9 @@ from radcop_dask.methods.conditional.kriging import (
     Candidates,
     Network,
 )
-from radcop_dask.methods.conditional.predict import LEAST_TAPER, AtGauges, Screened, screen
+from radcop_dask.methods.conditional.matching import QuantileMap
+from radcop_dask.methods.conditional.predict import LEAST_TAPER, AtGauges, screen
+from radcop_dask.methods.conditional.predictors import WithRadarAndGauges
 from radcop_dask.methods.conditional.regression import (
     CensoredRegression,
     design_matrix,
@@ -30,14 +34,12 @@ from radcop_dask.numerics.random import subsample
 # A nugget is estimated where gauge and prediction add up to this. Squared errors grow with the
 # prediction, so they are divided by it plus the offset.
 _LEAST_WET_SUM, _ERROR_OFFSET = 0.2, 0.3
-_MOST_ROWS = 10_000  # The optimiser gets no more.
+_MOST_ROWS, _MOST_MATCHED_ROWS = 10_000, 200_000  # For the optimiser, and for the quantile map.
 _VALUES_AT_ONCE = 100_000
 _WINSORISED_AT = 0.98
 # Adding so many typical wet values to both totals keeps their ratio near 1 on a short record.
 _PRIOR_VALUES = 10
 _NUGGET_PRIOR_PAIRS = 20.0
-# The regression's targets are capped too, at this multiple of the screening's cap.
-_TARGET_CAP_FACTOR = 2.0
 # A gauge's total is an outlier if it exceeds the total of its capped values by this factor.
 _OUTLIER_TOTAL = 2.0
 
@@ -57,33 +59,47 @@ class GaugeSums(NamedTuple):
         return float(np.sum(squares - 2 * factor * self.products))
 
 
-class TrainingRows(NamedTuple):
+class Fitted(NamedTuple):
+    """A regression, its quantile map for "matched", and the sums that tell how well it does."""
+
+    regression: CensoredRegression
+    quantile_map: QuantileMap
+    sums: GaugeSums
+
+
+class _TrainingRows(NamedTuple):
     """The leave-one-out predictors and targets of a batch of steps.
 
-    `design`, `target` and `gauge` cover the rows with another gauge in reach and any sign of rain.
-    `theta` and `far_target` cover every row with both gauge and radar. `totals (1, 2, gauge)` sum
-    the rain in reach, as measured and capped.
+    `design`, `target` and `gauge` cover the rows with another gauge in reach and any sign of rain,
+    and `missed` has the rain of those without a sign. `theta` and `far_target` cover every row with
+    both gauge and radar. `totals (1, 2, gauge)` sum the rain in reach, as measured and capped.
     """
 
     design: Floats
     target: Floats
     theta: Floats
     far_target: Floats
+    missed: Floats
     gauge: Integers
     totals: Floats
 
     @classmethod
-    def of(cls, scaled_rain: Floats, screened: Screened, kriged: Floats, ratios: Floats) -> Self:
-        """Take the gauges' rain, NaN where it is no target, and what `Network.krige` gives."""
-        sqrt_values, paired = screened.sqrt_values, ~np.isnan(scaled_rain)
-        target = np.minimum(np.sqrt(scaled_rain), _TARGET_CAP_FACTOR * screened.cap)
+    def of(
+        cls, batch: AtGauges, predictor: WithRadarAndGauges, ratios: Floats, is_sharp: Mask
+    ) -> Self:
+        """Take the bias `ratios` of the gauges' cells, and which gauges count for `missed`."""
+        screened = predictor.screen(batch)
+        sqrt_values, target = screened.sqrt_values, predictor.targets(batch, screened)
+        kriged, paired = predictor.kriged_from_others(screened), ~np.isnan(target)
         in_reach = paired & (kriged[..., TAPER] > LEAST_TAPER)
-        gauge = np.nonzero(in_reach)[1]
+        gauge, in_rows = np.nonzero(in_reach)[1], target[in_reach]
         design = design_matrix(kriged[in_reach], sqrt_values[in_reach], ratios[gauge])
         is_wet = design[:, 0] > 0  # The first term is the ramp.
-        totals = np.where(in_reach, [scaled_rain, target**2], 0).sum(axis=1)[None]
+        rain = batch.rain.astype(np.float64) / predictor.regression.gauge_scale
+        totals = np.where(in_reach, [rain, target**2], 0).sum(axis=1)[None]
+        missed = in_rows[~is_wet & (in_rows > 0) & is_sharp[gauge]]
         theta = sqrt_values[..., THETA]
-        kept = design[is_wet], target[in_reach][is_wet], theta[paired], target[paired]
+        kept = design[is_wet], in_rows[is_wet], theta[paired], target[paired], missed
         return cls._make([*(array.astype(np.float32) for array in kept), gauge[is_wet], totals])
 
 
@@ -127,37 +143,58 @@ def fit_nuggets(
 
 
 def fit_regression(
-    batches: Iterable[TrainingRows], regression: CensoredRegression, is_split: Mask
-) -> tuple[CensoredRegression, GaugeSums]:
-    """Fit the coefficients, the volume factor and the far shape.
+    batches: Sequence[AtGauges],
+    predictor: WithRadarAndGauges,
+    bias_ratios: Floats,
+    is_split: Mask,
+    lowest: float,
+) -> Fitted:
+    """Fit a predictor, whose coefficients are the prior. `lowest` is the least wet amount in mm.
 
-    Split values are smoother than rain, so the spread is fitted to measured ones where it can be.
+    Split values are smoother than rain. Where some gauges are not split, the spread and the
+    quantile map are fitted to those alone.
     """
-    designs, *rest = zip(*batches, strict=True)
-    target, theta, far_target, gauge, totals = map(np.concatenate, rest)
-    rows = subsample(len(target), _MOST_ROWS)
-    coefficients = fit_coefficients(_rows_of(designs, rows), target[rows].astype(np.float64))
-    if is_split.any() and not is_split.all():
-        rows = np.flatnonzero(~is_split[gauge])
-        rows = rows[subsample(len(rows), _MOST_ROWS)]
-        measured_rows = _rows_of(designs, rows), target[rows].astype(np.float64)
-        coefficients = fit_coefficients(*measured_rows, location_of=coefficients)
+    regression, is_sharp = predictor.regression, ~is_split | is_split.all()
+    bias_ratios = predictor.adjusted(bias_ratios)
+    rows_of = partial(_TrainingRows.of, predictor=predictor, ratios=bias_ratios, is_sharp=is_sharp)
+    designs, *rest = zip(*map(rows_of, batches), strict=True)
+    target, theta, far_target, missed, gauge, totals = map(np.concatenate, rest)
+    prior, sharp_rows = regression.coefficients, np.flatnonzero(is_sharp[gauge])
+    coefficients = fit_coefficients(*_sample(designs, target, np.arange(len(target))), prior)
+    if not is_sharp.all():
+        coefficients = fit_coefficients(*_sample(designs, target, sharp_rows), prior, coefficients)
 
     # The volume factor is the gauges' total over that of the predicted means.
-    means = [distribution_of(design, coefficients).mean() for design in designs]
-    measured, capped = totals.sum(axis=0)
+    by_batch = [distribution_of(design, coefficients) for design in designs]
+    predicted = SquaredLogistic(*map(np.concatenate, zip(*by_batch, strict=True)))
+    mean, (measured, capped) = predicted.mean(), totals.sum(axis=0)
     measured = np.where(measured > _OUTLIER_TOTAL * capped, capped, measured)
-    estimated = sum(batch.sum() for batch in means)
-    volume = float((measured.sum() + _PRIOR_VALUES) / (estimated + _PRIOR_VALUES))
+    volume = float((measured.sum() + _PRIOR_VALUES) / (mean.sum() + _PRIOR_VALUES))
     rows = subsample(len(theta), _MOST_ROWS)
     far_shape = fit_far_shape(theta[rows].astype(np.float64), far_target[rows].astype(np.float64))
+    regression = regression._replace(coefficients=coefficients, volume=volume, far_shape=far_shape)
 
-    mean, rain = volume * np.concatenate(means), target.astype(np.float64) ** 2
+    sharp = SquaredLogistic(*(np.pad(each[sharp_rows], (0, len(missed))) for each in predicted))
+    quantile_map = _quantile_map(regression, sharp, np.append(target[sharp_rows], missed), lowest)
+    mean, rain = volume * mean, target.astype(np.float64) ** 2
     terms = mean, rain**2, mean * rain, mean**2
-    sums = GaugeSums(
-        measured, *(np.bincount(gauge, term, len(measured)).astype(float) for term in terms)
-    )
-    return regression._replace(coefficients=coefficients, volume=volume, far_shape=far_shape), sums
+    by_gauge = (np.bincount(gauge, term, len(measured)).astype(float) for term in terms)
+    return Fitted(regression, quantile_map, GaugeSums(measured, *by_gauge))
+
+
+def _sample(designs: Sequence[Floats], target: Floats, rows: Integers) -> tuple[Floats, Floats]:
+    """Return the design and the targets of a bounded number of these rows."""
+    rows = rows[subsample(len(rows), _MOST_ROWS)]
+    return _rows_of(designs, rows), target[rows].astype(np.float64)
+
+
+def _quantile_map(
+    regression: CensoredRegression, predicted: SquaredLogistic, target: Floats, lowest: float
+) -> QuantileMap:
+    rows, scale = subsample(len(target), _MOST_MATCHED_ROWS), regression.gauge_scale
+    some = SquaredLogistic(*(each[rows] for each in predicted))
+    in_mm = some.times(np.array(scale * regression.volume))
+    return QuantileMap.fit(in_mm, np.sqrt(scale) * target[rows].astype(np.float64), lowest)
 
 
 def _errors(

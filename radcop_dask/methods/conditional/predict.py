@@ -32,8 +32,6 @@ from radcop_dask.preprocess.geometry import cell_points, crs_of
 _RADAR_SLOPE = 0.6
 # A gauge's cap is linear in the larger of its expected value and its radar.
 _CAP_SLOPE, _CAP_OFFSET = 1.5, 1.0
-# Without the radar, nothing confirms a shower that hits one gauge alone.
-_CAP_FACTOR_WITHOUT_RADAR = 3.0
 # With a lower taper weight, a cell is out of the gauges' reach.
 LEAST_TAPER = 0.5
 
@@ -100,15 +98,6 @@ def screen(
     return Screened(sqrt_values, expected, cap, kriged[..., TAPER])
 
 
-def screen_without_radar(
-    rain: Floats, regression: CensoredRegression, network: Network, others: Candidates
-) -> Screened:
-    """Do what `screen` does, with the radar's terms at 0 and a wider cap."""
-    zeros = np.zeros_like(rain)
-    at_gauges = AtGauges(rain, zeros, zeros, zeros)
-    return screen(at_gauges, regression, network, others, cap_factor=_CAP_FACTOR_WITHOUT_RADAR)
-
-
 def _fill_blind_gauges(
     sqrt_values: Floats, blind: Mask, network: Network, others: Candidates
 ) -> None:
@@ -161,8 +150,8 @@ class Lattice:
         self._y, self._x = np.sort(grid["y"].values), np.sort(grid["x"].values)
         middle = [axis[(len(axis) - 1) // 2 :][:2] for axis in (self._x, self._y)]
         points = cell_points(self._crs, *np.meshgrid(*middle))
-        cell_km = float(np.linalg.norm(points[-1] - points[0])) / np.sqrt(2)
-        self._stride = max(1, int(training_network.spacing / _NODES_PER_SPACING / cell_km))
+        self.cell_km = float(np.linalg.norm(points[-1] - points[0])) / np.sqrt(2)
+        self._stride = max(1, int(training_network.spacing / _NODES_PER_SPACING / self.cell_km))
 
     def bilinear_weights(self, y: Floats, x: Floats, network: Network) -> list[BilinearWeights]:
         """Place the grid's cells with these centres on the lattice, for the present gauges."""
@@ -224,9 +213,7 @@ def predict(
     result = np.empty((3, *cell.shape), np.float32)
     first = 0
     for corners, weights, bias_ratios, candidates, blind in groups:
-        length = max(1, _NODE_STEPS // len(candidates.limit))
-        for start in range(0, len(cell), length):
-            steps = slice(start, start + length)
+        for steps in in_batches_of_steps(len(cell), candidates):
             fields = network.krige(sqrt_values[steps], candidates)
             own = cell[steps], box[steps], theta[steps]
             if len(blind):
@@ -238,22 +225,10 @@ def predict(
     return result
 
 
-def predict_without_radar(
-    is_wanted: Mask,
-    sqrt_values: Floats,
-    groups: Sequence[BilinearWeights],
-    regression: CensoredRegression,
-    network: Network,
-) -> Floats:
-    """Do what `predict` does from the gauges alone; NaN where not wanted, or out of their reach."""
-    result = np.full((3, *is_wanted.shape), np.nan, np.float32)
-    if len(steps := np.flatnonzero(is_wanted.any(axis=1))):
-        zeros = np.where(is_wanted[steps], np.float32(0), np.float32(np.nan))
-        found = predict((zeros, zeros, zeros), sqrt_values[steps], groups, regression, network)
-        # There is no radar to fade into, and fading into 0 would pass for dry weather.
-        taper = np.where(found[2] >= LEAST_TAPER, found[2], np.nan)
-        result[:, steps] = found[0] / taper, found[1] / taper, taper
-    return result
+def in_batches_of_steps(count: int, nodes: Candidates) -> list[slice]:
+    """Cut so many steps into batches whose kriged fields fit in memory."""
+    length = max(1, _NODE_STEPS // len(nodes.limit))
+    return [slice(start, start + length) for start in range(0, count, length)]
 
 
 def _fill_blind_cells(

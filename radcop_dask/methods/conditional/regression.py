@@ -45,6 +45,13 @@ SPREAD_PRIOR = {
     "spread_radar_anomaly": 0.06,
 }
 PRIOR = np.array([*LOCATION_PRIOR.values(), *SPREAD_PRIOR.values()])
+# Without gauges, the radar's anomalies are its whole values, and far more is unknown.
+_WITHOUT_GAUGES = {
+    "location_box_anomaly": 0.65,
+    "spread_constant": 0.12,
+    "spread_radar_anomaly": 0.15,
+}
+PRIOR_WITHOUT_GAUGES = np.array([*(LOCATION_PRIOR | SPREAD_PRIOR | _WITHOUT_GAUGES).values()])
 
 _LOCATION_TERMS, _TERMS = len(LOCATION_PRIOR), len(PRIOR)
 _PRIOR_ROWS = 30.0  # The prior weighs as much as this many observations.
@@ -190,7 +197,9 @@ def predict_cells(
             spreads[step, at], tapers[step, at] = taper * unit * spread + far, taper
 
 
-def fit_coefficients(design: Floats, target: Floats, location_of: Floats | None = None) -> Floats:
+def fit_coefficients(
+    design: Floats, target: Floats, prior: Floats = PRIOR, location_of: Floats | None = None
+) -> Floats:
     """Minimise `_loss` on the targets, plus the squared distance from the prior.
 
     With `location_of`, the location is that of those coefficients, and only the spread is fitted.
@@ -198,7 +207,7 @@ def fit_coefficients(design: Floats, target: Floats, location_of: Floats | None 
     from scipy.optimize import minimize  # Slow to import, and workers never need it.
 
     def objective(coefficients: Floats) -> tuple[float, Floats]:
-        shift = coefficients - PRIOR
+        shift = coefficients - prior
         distribution = distribution_of(design, coefficients)
         loss, gradients = _loss(*distribution, target, _LIKELIHOOD_WEIGHT)
         by_term = np.repeat(gradients, [_LOCATION_TERMS, _TERMS - _LOCATION_TERMS], axis=1)
@@ -210,7 +219,7 @@ def fit_coefficients(design: Floats, target: Floats, location_of: Floats | None 
     bounds = [(low, np.inf) for low in lowest]
     if location_of is not None:
         bounds[:_LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:_LOCATION_TERMS]]
-    coefficients = minimize(objective, PRIOR, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
+    coefficients = minimize(objective, prior, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
     coefficients[_LOCATION_TERMS:] *= _WIDENING
     return coefficients
 

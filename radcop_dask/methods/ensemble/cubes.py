@@ -67,7 +67,8 @@ def draw_conditional(
     radar: xr.DataArray, conditioned: Conditioning, fitted: NoiseFit, settings: EnsembleSettings
 ) -> da.Array:
     """Return members of the conditional method's distributions."""
-    grid, spacing = _Grid.of(radar, conditioned.gauges), conditioned.network.spacing
+    assert conditioned.gauges is not None
+    grid, spacing = _Grid.of(radar, conditioned.gauges.measured), conditioned.gauges.network.spacing
     draw = partial(_conditional_block, grid, spacing, fitted, settings.seed)
     maps = conditioned.distribution.rechunk((-1, *radar.data.chunks), method="tasks")
     return _members(draw, radar, settings.members, maps, "ptyx")

@@ -206,16 +206,18 @@ def _conditional_members(inputs: _Inputs) -> _LazyEnsemble:
 
 def _fit_noise(conditioned: Conditioning) -> NoiseFit:
     """Read the gauges' cells at the wettest steps, each chunk once, and fit to those."""
-    radar, sqrt_values = conditioned.radar, conditioned.sqrt_values
-    steps = wettest_steps(conditioned.gauges.values)
+    radar, gauges, sqrt_values = conditioned.radar, conditioned.gauges, conditioned.sqrt_values
+    assert gauges is not None
+    assert sqrt_values is not None
+    steps, fitted = wettest_steps(gauges.measured.values), conditioned.predictor
     chunk = np.searchsorted(np.cumsum(sqrt_values.chunks[0]), steps, side="right")
     batches = plan_batches(np.unique(chunk).tolist(), math.prod(radar.data.numblocks[1:]))
     read = run_batches(
         "Fitting the ensemble", batches, lambda batch: [sqrt_values[steps[np.isin(chunk, batch)]]]
     )
     screened = np.concatenate([values for _, (values,) in read])
-    climatology = conditioned.climatology.at(*conditioned.gauge_centres)
-    predictor = GaugePredictor(conditioned.regression, conditioned.network, climatology)
+    climatology = conditioned.climatology.at(*gauges.centres)
+    predictor = GaugePredictor(fitted.regression, fitted.network, climatology)
     return fit_noise(predictor, screened, step_numbers(radar)[steps])
 
 

@@ -214,7 +214,7 @@ def _fill_conditional(
 ) -> None:
     calibration, validation = (period.at_stations(~withheld) for period in training.periods)
     fitting, correction = settings.for_fit(), CorrectionSettings(method=CONDITIONAL)
-    trained = train(calibration, Record.of(calibration, fitting), training.climatology)
+    trained = train(calibration, Record.of(calibration, fitting), training.climatology, names=())
     estimate = estimate_corrections(training, fitting, [correction], withheld, trained)[CONDITIONAL]
     assert estimate.distribution is not None
     location, spread = (
@@ -237,8 +237,11 @@ def _correlation(
     regression, spacing, _ = trained.parameters
     steps = wettest_steps(validation.gauges.values)
     wettest = Aligned(validation.radar, *(series.isel(time=steps) for series in validation[1:]))
-    network, sqrt_values = trained.screened(wettest, settings.for_fit())
-    predictor = GaugePredictor(regression, network, trained.climatology.at(*validation.centres))
+    fitted = trained.predictor(wettest)
+    sqrt_values = fitted.screen(trained.at_gauges(wettest, settings.for_fit())).sqrt_values
+    predictor = GaugePredictor(
+        regression, fitted.network, trained.climatology.at(*validation.centres)
+    )
     near, far, _ = fit_noise(predictor, sqrt_values, step_numbers(validation.gauges)[steps])
     share = far_weight(sites.km[:, sites.cell[~withheld]].min(axis=1), spacing)
     among_gauges = np.sqrt(np.outer(1 - share, 1 - share)) * near(sites.km)
