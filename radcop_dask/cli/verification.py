@@ -10,6 +10,7 @@ from radcop_dask.cli.flags import BOTH_INPUTS, command, files, output
 if TYPE_CHECKING:
     from radcop_dask.cli.job import Job
 
+_VALIDATION_TABLES = ("scores", "differences", "detection", "quantiles", "maxima", "events")
 _PRINTED_SKILL = [
     *("n", "brier_skill", "ensemble_brier_skill"),
     *("frequency_bias", "pod", "far", "ets", "best_cut"),
@@ -18,7 +19,7 @@ _PRINTED_SKILL = [
 
 @command(
     BOTH_INPUTS,
-    output("A folder for scores.csv, differences.csv and predictions.nc.", "DIR"),
+    output("A folder for scores.csv, five more tables and predictions.nc.", "DIR"),
     *(options.VALIDATION, options.FIT_INPUTS, options.FIT),
 )
 def validate(job: "Job") -> None:
@@ -32,15 +33,15 @@ def validate(job: "Job") -> None:
     settings = ValidationSettings.from_options(fit, **job.pick(options.VALIDATION))
     collocation = job.collocate_for_fit()
     validation = CrossValidation(collocation, settings)
-    names = "scores.csv", "differences.csv", "predictions.nc"
-    scores, differences, predictions = job.in_folder(names, *validation.sources)
+    names = [*(f"{table}.csv" for table in _VALIDATION_TABLES), "predictions.nc"]
+    *targets, predictions = job.in_folder(names, *validation.sources)
     with job.working(**inputs_of(collocation)):
         result = validation.run()
-    write_csv(result.scores, scores)
-    write_csv(result.differences, differences)
+    for table, target in zip(_VALIDATION_TABLES, targets, strict=True):
+        write_csv(getattr(result, table), target)
     write_netcdf(result.predictions, predictions)
     print_scores(result)
-    say(f"Wrote {scores}, {differences} and {predictions}")
+    say(f"Wrote {', '.join(targets)} and {predictions}")
 
 
 @command(BOTH_INPUTS, output("The fields' Zarr store.", "STORE"), options.DRY_RUN, options.KRIGING)

@@ -8,16 +8,21 @@ from radcop_dask.plot.charts import (
     marginal_fit,
     scores,
 )
+from radcop_dask.plot.extremes import detection, event, maxima, quantile_quantile
 from radcop_dask.plot.maps import field, max_theta, ratio, theta_map, winning_gauge
 
 __all__ = [
     "autocorrelation",
     "calibration",
     "copula_density",
+    "detection",
+    "event",
     "field",
     "k_plot",
     "marginal_fit",
     "max_theta",
+    "maxima",
+    "quantile_quantile",
     "ratio",
     "scores",
     "theta_map",

@@ -1,5 +1,5 @@
 """The HTML report.
 
-`evidence` gathers its inputs, `verdict` and `sections` build its sections from the elements in
-`panels`, and `page` renders them.
+`evidence` gathers its inputs, `verdict`, `choice`, `extremes` and `sections` build its sections
+from the elements in `panels`, and `page` renders them.
 """

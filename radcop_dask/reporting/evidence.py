@@ -32,6 +32,7 @@ from radcop_dask.options import (
     BBOX,
     CORRECTED,
     CORRECTION,
+    ESTIMATOR,
     FILL_GAPS,
     MODEL,
     OUTPUT_STEP,
@@ -43,6 +44,7 @@ from radcop_dask.options import (
 from radcop_dask.preprocess.collocation import collocate
 from radcop_dask.preprocess.geometry import select_cells_of
 from radcop_dask.preprocess.networks import Inputs, collocate_networks
+from radcop_dask.verification.overview import MATCHED, WITHOUT_GAUGES
 from radcop_dask.verification.validation import (
     CrossValidation,
     Validation,
@@ -66,11 +68,18 @@ class Evidence(NamedTuple):
     model: Model
     validation: Validation
     settings: dict[str, Any]
+    used_gauges: bool
 
     @property
     def method(self) -> str:
-        """What made the corrected cube."""
-        return str(self.settings["method"])
+        """What made the corrected cube, by the name of its scores."""
+        method = str(self.settings["method"])
+        return WITHOUT_GAUGES if method == CONDITIONAL and not self.used_gauges else method
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether the corrected cube is the one that keeps the gauges' distribution."""
+        return self.settings[ESTIMATOR.name] == MATCHED
 
     @property
     def stride(self) -> int:
@@ -105,8 +114,9 @@ def gather(
         )
         cube = _corrected(inputs, model) if corrected is None else _made_with(model, corrected)
         settings = json.loads(cube.attrs["radcop_settings"])
+        used_gauges = "gauges" in json.loads(cube.attrs[INPUTS])
         if not Intervals.of(cube).add_up_to(Intervals.of(radar)) and OUTPUT_STEP.name in settings:
-            cube = _corrected(inputs, model, settings)
+            cube = _corrected(inputs, model, settings, has_gauges=used_gauges)
         raw, rain = _on_common_steps(radar, cube)
         if validation is None:
             validation = _validated(inputs, radar, model, settings)
@@ -115,7 +125,7 @@ def gather(
             "the validation has another step than the model; leave ", PREDICTIONS, " out"
         )
     gauges = inputs.networks[0] if OUTPUT_STEP.name in settings else merge(inputs.networks)
-    return Evidence(raw, rain, gauges, model, validation, settings)
+    return Evidence(raw, rain, gauges, model, validation, settings, used_gauges)
 
 
 def _fit_with_defaults(inputs: Inputs, validation: Validation | None) -> tuple[Model, Validation]:
@@ -134,10 +144,14 @@ def _validated(inputs: Inputs, radar: xr.DataArray, model: Model, settings: Valu
     collocation = collocation._replace(terrain=terrain_of(select_cells_of(radar, model.dataset)))
     method = settings["method"]
     options = pick(settings, THETA_ESTIMATE) if method in THETA_METHODS else {}
+    if settings[ESTIMATOR.name] == MATCHED:
+        options = {ESTIMATOR.name: MATCHED}
     return CrossValidation.for_report(method, collocation, settings_of(model), **options).run()
 
 
-def _corrected(inputs: Inputs, model: Model, stored: Values | None = None) -> xr.Dataset:
+def _corrected(
+    inputs: Inputs, model: Model, stored: Values | None = None, *, has_gauges: bool = True
+) -> xr.Dataset:
     """Correct at the model's step, with the settings of a stored cube or else the usual ones."""
     fitted_with = settings_of(model)
     options: dict[str, Any] = {"method": None, "qc": fitted_with.qc}
@@ -145,8 +159,8 @@ def _corrected(inputs: Inputs, model: Model, stored: Values | None = None) -> xr
         options = pick({FILL_GAPS.name: False, **stored}, CORRECTION)
     if output_step_of(model) or stored is not None:
         options[OUTPUT_STEP.name] = step_of_model(model)
-    settings = CorrectionSettings.from_options(fitted_with, has_gauges=True, **options)
-    return corrected_cube(inputs, model, settings)
+    settings = CorrectionSettings.from_options(fitted_with, has_gauges=has_gauges, **options)
+    return corrected_cube(inputs if has_gauges else inputs._replace(networks=[]), model, settings)
 
 
 def _made_with(model: Model, corrected: xr.Dataset | Location) -> xr.Dataset:

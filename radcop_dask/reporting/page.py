@@ -14,11 +14,14 @@ from radcop_dask.io.gauges.merging import stations_of
 from radcop_dask.io.outputs import check_file_output
 from radcop_dask.io.sources import Location, locate, origins, put
 from radcop_dask.io.steps import describe_period
+from radcop_dask.methods.settings import THETA_METHODS
 from radcop_dask.model import Model
 from radcop_dask.options import STATION
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.preprocess.networks import Gauges, Inputs
+from radcop_dask.reporting.choice import better_without_gauges, choice_section
 from radcop_dask.reporting.evidence import Evidence, gather
+from radcop_dask.reporting.extremes import extremes_sections
 from radcop_dask.reporting.sections import (
     findings_section,
     model_sections,
@@ -108,7 +111,9 @@ def write_report(
 
 def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     """Return the page."""
-    sections = [skill_section(evidence), wettest_section(evidence), totals_section(evidence)]
+    sections = [choice_section(evidence), skill_section(evidence)]
+    sections += extremes_sections(evidence.method, evidence.validation)
+    sections += [wettest_section(evidence), totals_section(evidence)]
     (drawing := Stage("Drawing the report")).report(0.5)
     sections += model_sections(evidence, list(dict.fromkeys(stations)))
     sections += [calibration_section(evidence.validation), findings_section(evidence)]
@@ -121,6 +126,9 @@ def render(evidence: Evidence, stations: Sequence[str] = ()) -> bytes:
     return template.render(
         period=describe_period(evidence.raw),
         verdict=verdict_on(evidence.method, evidence.validation, mismatches(evidence)),
+        advice=better_without_gauges(evidence.validation)
+        if evidence.method in THETA_METHODS
+        else "",
         sections=sections,
     ).encode(errors="replace")
 

@@ -15,12 +15,16 @@ import xarray as xr
 from radcop_dask import plot
 from radcop_dask.errors import RadcopError
 from radcop_dask.methods.conditional.elevation import FACTOR
-from radcop_dask.methods.settings import THETA_METHODS, FitSettings
-from radcop_dask.options import ELEVATION, PREDICTIONS, THETA_ESTIMATE
+from radcop_dask.methods.settings import THETA_METHODS, CorrectionSettings, FitSettings
+from radcop_dask.model import settings_of
+from radcop_dask.options import ELEVATION, ESTIMATOR, PREDICTIONS, THETA_ESTIMATE
 from radcop_dask.preprocess.collocation import are_split, on_one_step
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.reporting.evidence import Evidence
+from radcop_dask.reporting.extremes import understates_extremes, warnings_on_extremes
 from radcop_dask.reporting.panels import Section, Table, draw, format_number, format_option
+from radcop_dask.verification.extremes import steps_of_pools
+from radcop_dask.verification.overview import is_matched
 from radcop_dask.verification.scores import OBSERVED, RAW, pools_of
 from radcop_dask.verification.validation import ADVICE, Validation, pooled_scores
 
@@ -38,7 +42,7 @@ _TOLERANCE_MM = 0.01
 
 
 class Verdict(NamedTuple):
-    """One sentence on the skill of the method that was used, and the warnings that qualify it."""
+    """The skill of the method that was used, and the warnings that qualify it."""
 
     headline: str
     is_good: bool
@@ -48,20 +52,28 @@ class Verdict(NamedTuple):
 def verdict_on(method: str, validation: Validation, caveats: Iterable[str] = ()) -> Verdict:
     """Compare a method's pooled scores with the raw radar's. `caveats` join the warnings."""
     pooled = pooled_scores(validation)
-    warnings = [
-        *json.loads(validation.predictions.attrs.get(ADVICE, "[]")),
-        *caveats,
-        *_worse_than_raw(pooled),
-    ]
+    warnings = [*json.loads(validation.predictions.attrs.get(ADVICE, "[]")), *caveats]
     if reason := _why_not_comparable(method, pooled, validation):
-        return Verdict(f"The skill of the {method} method is unknown: {reason}.", False, warnings)
+        headline = f"The skill of the {method} method is unknown: {reason}."
+        return Verdict(headline, False, [*warnings, *_worse_than_raw(pooled)])
     own, raw = pooled.loc[[method, RAW], "rmse"]
     headline = (
         f"The {method} method is {'better' if own < raw else 'no better'} than the raw radar: at "
         f"gauges that it has not seen, its RMSE is {format_number(abs(own / raw - 1), '.0%')} "
         f"{'lower' if own < raw else 'higher'}, {own:.3g} against {raw:.3g} mm per step."
     )
-    return Verdict(headline, own < raw, [*warnings, *_skill_warnings(method, pooled, validation)])
+    if own > raw:
+        best = pooled["rmse"].idxmin()
+        cure = "keep the raw radar" if best == RAW else f"{best} does best"
+        headline += f" The correction loses here; {cure}."
+    if understates_extremes(method, validation):
+        headline += f" {'But it' if own < raw else 'It also'} understates extremes."
+    own_warnings = [
+        *warnings_on_extremes(method, validation),
+        *_losses_at_longer_steps(method, validation),
+        *_skill_warnings(method, pooled, validation),
+    ]
+    return Verdict(headline, own < raw, [*warnings, *own_warnings, *_worse_than_raw(pooled)])
 
 
 def _why_not_comparable(method: str, pooled: pd.DataFrame, validation: Validation) -> str | None:
@@ -85,6 +97,16 @@ def _worse_than_raw(pooled: pd.DataFrame) -> Iterator[str]:
         ]
         if losses:
             yield f"{method} is worse than the raw radar here: {', '.join(losses)}."
+
+
+def _losses_at_longer_steps(method: str, validation: Validation) -> Iterator[str]:
+    for name, step in list(steps_of_pools(validation.predictions).items())[1:]:
+        own, raw = pooled_scores(validation, name).loc[[method, RAW], "rmse"]
+        if own > raw:
+            yield (
+                f"{method} loses to the raw radar at the gauges with steps of {step}: RMSE "
+                f"{own:.3f} against {raw:.3f}."
+            )
 
 
 def _skill_warnings(method: str, pooled: pd.DataFrame, validation: Validation) -> Iterator[str]:
@@ -228,6 +250,13 @@ def mismatches(evidence: Evidence) -> Iterator[str]:
     scored, used = json.loads(predictions.attrs["radcop_settings"]), evidence.settings
     names = [field.name for field in fields(FitSettings)]
     names += [option.name for option in THETA_ESTIMATE] if evidence.method in THETA_METHODS else ()
+    if evidence.method not in THETA_METHODS and is_matched(predictions) != evidence.is_matched:
+        names.append(ESTIMATOR.name)
+    elif evidence.method in THETA_METHODS and is_matched(predictions):  # They kept their default.
+        default = CorrectionSettings.from_options(
+            settings_of(evidence.model), method=evidence.method, has_gauges=True
+        )
+        scored[ESTIMATOR.name] = default.estimator
     if others := [
         f"{name} {format_option(scored[name])} instead of {format_option(used[name])}"
         for name in names

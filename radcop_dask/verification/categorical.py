@@ -39,6 +39,10 @@ class Contingency(NamedTuple):
         """Return the fraction of the forecast events that were not observed."""
         return ratio(self.false_alarms, self.hits + self.false_alarms)
 
+    def critical_success_index(self) -> Floats:
+        """Return hits over all events that were forecast or observed."""
+        return ratio(self.hits, self.hits + self.misses + self.false_alarms)
+
     def log_odds_ratio(self) -> Floats:
         """Return `log(hits * correct negatives / (misses * false alarms))`."""
         odds = ratio(self.hits * self.correct_negatives, self.misses * self.false_alarms)
@@ -54,6 +58,16 @@ class Contingency(NamedTuple):
         """Return the probability of detection less that of a false detection."""
         false = ratio(self.false_alarms, self.false_alarms + self.correct_negatives)
         return self.probability_of_detection() - false
+
+
+CATEGORICAL_SCORES = {
+    "frequency_bias": Contingency.frequency_bias,
+    "pod": Contingency.probability_of_detection,
+    "far": Contingency.false_alarm_ratio,
+    "log_odds_ratio": Contingency.log_odds_ratio,
+    "ets": Contingency.equitable_threat_score,
+    "hanssen_kuipers": Contingency.hanssen_kuipers,
+}
 
 
 def squared_errors(probability: Floats, observed: Mask) -> float:

@@ -12,6 +12,7 @@ from radcop_dask.geostat.lorelogram import BINS, Lags, PointPairs, lorelogram
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.verification.categorical import (
+    CATEGORICAL_SCORES,
     Contingency,
     best_cut,
     brier_skill,
@@ -24,14 +25,6 @@ from radcop_dask.verification.categorical import (
 _CUTS = np.arange(1, 10) / 10
 # Without members, the event is forecast where it is at least as likely as not.
 _EVEN_ODDS = 0.5
-_CATEGORICAL = {
-    "frequency_bias": Contingency.frequency_bias,
-    "pod": Contingency.probability_of_detection,
-    "far": Contingency.false_alarm_ratio,
-    "log_odds_ratio": Contingency.log_odds_ratio,
-    "ets": Contingency.equitable_threat_score,
-    "hanssen_kuipers": Contingency.hanssen_kuipers,
-}
 
 
 class Forecast(NamedTuple):
@@ -143,14 +136,14 @@ def scores_of(sums: SkillSums, scoring: Scoring, climatology: Floats | None) -> 
         "brier_skill": brier_skill(brier, base_rate, climatology),
         "ensemble_brier_score": ensemble_brier,
         "ensemble_brier_skill": brier_skill(ensemble_brier, base_rate, climatology),
-        **{name: score(table) for name, score in _CATEGORICAL.items()},
+        **{name: score(table) for name, score in CATEGORICAL_SCORES.items()},
         "best_cut": [
             best_cut(_CUTS, *row) for row in zip(cut_brier, by_cut.frequency_bias(), strict=True)
         ],
     }
     variables: dict[str, Any] = {name: ("threshold", row) for name, row in by_threshold.items()}
     variables["cut_brier_score"] = ("threshold", "cut"), cut_brier
-    for name, score in _CATEGORICAL.items():
+    for name, score in CATEGORICAL_SCORES.items():
         variables[f"cut_{name}"] = ("threshold", "cut"), score(by_cut)
 
     pairs = sums.observed_pairs[:, :3].sum(1)

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -60,6 +60,12 @@ from radcop_dask.verification.baselines import (
     name_references,
     read_references,
 )
+from radcop_dask.verification.extremes import (
+    detection_table,
+    event_table,
+    maxima_table,
+    quantile_table,
+)
 from radcop_dask.verification.folds import (
     ValidationData,
     assign_folds,
@@ -68,6 +74,7 @@ from radcop_dask.verification.folds import (
     estimate_corrections,
     prepare_validation,
 )
+from radcop_dask.verification.overview import summary_of_extremes
 from radcop_dask.verification.scores import (
     ALL_STATIONS,
     OBSERVED,
@@ -111,11 +118,39 @@ class Validation(Summarised):
     differences
         Each method's pooled scores less the raw radar's, with 95 % intervals: ``method``,
         ``score``, ``difference``, ``low`` and ``high``. Kendall's tau is left out.
+    detection, quantiles, maxima, events
+        Tables on frequencies and extremes, computed from `predictions` when first used. They count
+        all valid pairs, wet or dry. Their column ``step`` tells gauges of different steps apart.
     """
 
     scores: pd.DataFrame
     predictions: xr.Dataset
     differences: pd.DataFrame
+
+    @cached_property
+    def detection(self) -> pd.DataFrame:
+        """The frequency bias, ``pod``, ``far``, ``csi`` and others, by method and ``threshold``.
+
+        Its ``kind`` is "rain" for the wet threshold, "heavy rain" for amounts above the 95th
+        percentile of the wet gauge values, and "fixed" for round amounts that the gauges reach.
+        """
+        settings = json.loads(self.predictions.attrs["radcop_settings"])
+        return detection_table(_rain_of(self.predictions), settings["wet_threshold"])
+
+    @cached_property
+    def quantiles(self) -> pd.DataFrame:
+        """The ``observed`` amount and the ``estimate`` that the share ``exceedance`` reaches."""
+        return quantile_table(_rain_of(self.predictions))
+
+    @cached_property
+    def maxima(self) -> pd.DataFrame:
+        """The largest running sums by method, station and ``duration``; "all" has their mean."""
+        return maxima_table(_rain_of(self.predictions))
+
+    @cached_property
+    def events(self) -> pd.DataFrame:
+        """The ten wettest periods by ``rank``, with the totals and peaks at their wettest gauge."""
+        return event_table(_rain_of(self.predictions))
 
     def _summary(self) -> Summary:
         fold = self.predictions["fold"].to_series()
@@ -123,7 +158,8 @@ class Validation(Summarised):
             "Held out": f"{len(fold):,} gauges, in {fold.nunique()} folds",
             "Period": describe_period(self.predictions),
         }
-        return Summary(facts, pooled_scores(self).rename_axis(None))
+        ratios, notes = summary_of_extremes(self.predictions, self.detection, self.maxima)
+        return Summary(facts | notes, pooled_scores(self).join(ratios).rename_axis(None))
 
 
 def validate(

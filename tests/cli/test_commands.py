@@ -15,6 +15,7 @@ import xarray as xr
 import radcop_dask as rc
 from radcop_dask.cli.main import radcop
 from radcop_dask.engine import cluster
+from radcop_dask.verification.validation import open_predictions, score_predictions
 
 INPUTS = "radar.zarr --gauges gauges.csv"
 
@@ -158,6 +159,11 @@ def test_validation_on_a_later_period_prints_and_writes_intervals(command):
     assert status == 0
     assert "rmse less raw" in output
     assert "maximum-theta" not in output
+    assert "heavy rain (above " in output
+    stored = score_predictions(open_predictions("v/predictions.nc"))
+    for name in ("detection", "quantiles", "maxima", "events"):
+        table = getattr(stored, name).select_dtypes("number")
+        np.testing.assert_allclose(pd.read_csv(f"v/{name}.csv")[table.columns], table, rtol=1e-6)
     assert pd.read_csv("v/differences.csv").eval("low <= difference <= high").all()
     assert xr.load_dataset("v/predictions.nc").indexes["time"][0] == pd.Timestamp("2006-06-21")
 

@@ -9,6 +9,7 @@ from radcop_dask.methods.settings import FitSettings
 from radcop_dask.methods.theta.diagnostics import diagnose_briefly
 from radcop_dask.model import strongest_gauge
 from radcop_dask.preprocess.geometry import cells_of
+from radcop_dask.verification.validation import sample_of
 
 
 @pytest.fixture(scope="module")
@@ -124,6 +125,41 @@ def test_bars_that_are_worse_than_raw_are_hatched(validation, ax, score, sign):
     assert_array_equal(
         [bool(bar.get_hatch()) for bar in ax.patches], sign * (values - values[0]) > 0
     )
+
+
+def test_the_charts_of_extremes_show_the_held_out_values(validation):
+    rain, valid = validation.predictions, sample_of(validation.predictions).valid
+    observed, estimate = (rain[name].values[valid] for name in ("observed", "conditional"))
+
+    def drawn(function, *arguments, **options):
+        return function(validation, *arguments, method="conditional", ax=Figure().gca(), **options)
+
+    quantiles = drawn(rc.plot.quantile_quantile).lines[0].get_data()
+    for shown, values in zip(quantiles, (observed, estimate), strict=True):
+        assert_allclose(shown[:5], np.sort(values)[:-6:-1])
+    largest = drawn(rc.plot.maxima, duration="1D").lines[0].get_xydata()
+    rows = validation.maxima.query("method == 'conditional' and duration == '24h'")
+    assert_allclose(largest, rows[["observed", "estimate"]][1:])
+    thresholds, pod = drawn(rc.plot.detection, score="pod").lines[0].get_data()
+    rows = validation.detection.query("method == 'conditional' and events > 0")
+    assert dict(zip(thresholds, pod, strict=True)) == dict(rows[["threshold", "pod"]].values)
+    gauge, method = (each.get_data().values for each in drawn(rc.plot.event, 2).patches)
+    second = validation.events.query("method == 'conditional' and rank == 2").iloc[0]
+    assert len(gauge) == 24
+    assert_allclose(
+        [np.nansum(gauge), np.nansum(method)], second[["observed", "estimate"]].tolist(), 1e-5
+    )
+
+
+def test_what_the_charts_of_extremes_lack_is_named(validation, ax):
+    for function, options, cause in (
+        (rc.plot.maxima, {"duration": "2h"}, "1h, 3h"),
+        (rc.plot.event, {"rank": 0}, "from 1 to 10"),
+        (rc.plot.detection, {"method": "kriging"}, "ordinary-kriging"),
+        (rc.plot.quantile_quantile, {"step": "1D"}, "1h"),
+    ):
+        with pytest.raises(rc.RadcopError, match=cause):
+            function(validation, ax=ax, **options)
 
 
 def test_mistakes_are_named(archive, model, ax):

@@ -12,13 +12,18 @@ import pandas as pd
 import pytest
 
 import radcop_dask as rc
+from radcop_dask.preprocess.networks import Inputs
 from radcop_dask.reporting import sections
+from radcop_dask.reporting.choice import better_without_gauges
 from radcop_dask.reporting.evidence import gather
-from radcop_dask.reporting.verdict import verdict_on
+from radcop_dask.reporting.verdict import mismatches, verdict_on
+from radcop_dask.verification.overview import WITHOUT_GAUGES
+from radcop_dask.verification.validation import score_predictions
 
 NAMES = ['<script>document.title="x"</script>', '"><img src=x>', r"$\no{$ 東京 {{ 1 + 1 }}"]
 SECTIONS = [
-    *("Skill at held-out gauges", "The wettest step", "Seasonal totals", "Theta maps"),
+    *("Which to take for what", "Skill at held-out gauges", "Rain and heavy rain"),
+    *("Largest sums", "The biggest events", "The wettest step", "Seasonal totals", "Theta maps"),
     *("Maximum Theta", "Marginal fits", "Copula densities", "K-plots", "Autocorrelation"),
     *("Calibration of the intervals", "Quality control", "Settings"),
 ]
@@ -102,7 +107,9 @@ def test_the_maps_hold_the_wettest_step_and_each_seasons_sums(
     monkeypatch.setattr(sections, "draw", draw := Mock())
     monkeypatch.setattr("radcop_dask.reporting.evidence._LONGEST_SIDE", 20)
     corrected = rc.correct(archive.radar, model)
-    evidence = gather(archive.radar.chunk(time=200), archive.gauges, model, corrected, validation)
+    evidence = gather(
+        Inputs.opened(archive.radar.chunk(time=200), archive.gauges), model, corrected, validation
+    )
     sections.totals_section(evidence)
     for call, cube in zip(
         draw.mock_calls, (archive.radar, corrected["precipitation"]), strict=False
@@ -122,6 +129,7 @@ def test_a_method_that_loses_to_raw_radar_is_named_plainly(validation):
     scores.loc[scores["method"] == "conditional", ["rmse", "coverage_90"]] = 9.0, 0.5
     headline, is_good, messages = verdict_on("conditional", replace(validation, scores=scores))
     assert "no better than the raw radar" in headline
+    assert "The correction loses here; " in headline
     assert not is_good
     assert any("conditional is worse than the raw radar here: RMSE 9.000" in w for w in messages)
     assert any("hold 50 %" in warning for warning in messages)
@@ -191,6 +199,31 @@ def test_scores_of_another_fit_are_named_as_such(archive, report_text):
     assert "Maximum Theta" not in text
 
 
+def test_the_better_choice_without_gauges_heads_the_page_of_a_theta_method(
+    archive, model, validation, report_text
+):
+    alone = validation.predictions["conditional"]
+    scored = score_predictions(validation.predictions.assign({WITHOUT_GAUGES: alone}))
+    theta = rc.correct(archive.radar[:48], model)
+    text = report_text(
+        *(archive.radar, archive.gauges), model=model, corrected=theta, validation=scored
+    )
+    assert text.index("the conditional method is the better choice") < text.index("<h2>")
+    assert "flood models, extremes" in text
+    worse = score_predictions(validation.predictions.assign({WITHOUT_GAUGES: alone * 9}))
+    assert better_without_gauges(worse) == better_without_gauges(validation) == ""
+
+
+def test_scores_are_those_of_the_field_that_was_made(archive, model, validation):
+    inputs = Inputs.opened(archive.radar[:48], archive.gauges)
+    evidence = gather(inputs, model, None, validation)
+    assert evidence.method == "conditional"
+    assert evidence._replace(used_gauges=False).method == WITHOUT_GAUGES
+    assert list(mismatches(evidence)) == []
+    matched = evidence._replace(settings=evidence.settings | {"estimator": "matched"})
+    assert "estimator mean instead of matched" in next(mismatches(matched))
+
+
 def test_a_dry_period_is_called_dry(archive, model, report_text):
     with pytest.warns(rc.RadcopWarning, match="too few wet pairs"):
         text = report_text(archive.radar[:48] * 0, archive.gauges[:48] * 0, model=model)
@@ -203,5 +236,5 @@ def test_steps_that_the_corrected_cube_skips_are_in_neither_total(
 ):
     kept = np.r_[:20, 50:70]
     rc.write(rc.correct(archive.radar[kept], model), store := tmp_path / "corrected.zarr")
-    for cube in gather(rc.open_radar(archive.radar), archive.gauges, model, store, validation)[:2]:
+    for cube in gather(Inputs.opened(archive.radar, archive.gauges), model, store, validation)[:2]:
         np.testing.assert_array_equal(cube["time"], archive.radar["time"][kept])

@@ -1,0 +1,50 @@
+"""The report's advice on which method and estimator to take for what."""
+
+from radcop_dask.methods.settings import CONDITIONAL
+from radcop_dask.options import ESTIMATOR, METHOD
+from radcop_dask.reporting.evidence import Evidence
+from radcop_dask.reporting.panels import Section, Table
+from radcop_dask.verification.overview import MATCHED, WITHOUT_GAUGES
+from radcop_dask.verification.scores import RAW
+from radcop_dask.verification.validation import Validation, pooled_scores
+
+_DEFAULT_WITHOUT_GAUGES = "maximum-theta"
+
+
+def choice_section(evidence: Evidence) -> Section:
+    """Say what each estimator of the conditional method is for, and which one was used."""
+    rows = [
+        [
+            "totals, water balance",
+            "mean, the default",
+            "It has the least error at each step. It is smoother than rain: peaks are too low, and "
+            "light rain is often too frequent.",
+        ],
+        [
+            "flood models, extremes",
+            MATCHED,
+            "It keeps the gauges' share of dry steps, their heavy tail and their volume, at a "
+            "somewhat larger RMSE.",
+        ],
+    ]
+    used = f"the {evidence.method} method"
+    if evidence.settings[METHOD.name] == CONDITIONAL:
+        used = f"the estimator {evidence.settings[ESTIMATOR.name]}"
+    text = f"The conditional method gives one of two fields, by its {ESTIMATOR}. "
+    text += f"This correction was made with {used}. {better_without_gauges(evidence.validation)}"
+    table = Table(["for", "take", "why"], rows, text_columns=(0, 1, 2))
+    return Section("Which to take for what", text.strip(), tables=[table])
+
+
+def better_without_gauges(validation: Validation) -> str:
+    """Recommend the conditional method for periods without gauges, if it beats the default."""
+    rmse = pooled_scores(validation)["rmse"]
+    own, default = rmse.reindex([WITHOUT_GAUGES, _DEFAULT_WITHOUT_GAUGES])
+    if not own < default:
+        return ""
+    raw = "The raw radar's is" if own < rmse[RAW] else "Neither beats the raw radar, with"
+    return (
+        f"For periods without gauges, the conditional method is the better choice: on the radar "
+        f"alone, its RMSE is {own:.3g} mm per step, against {default:.3g} for "
+        f"{_DEFAULT_WITHOUT_GAUGES}. {raw} {rmse[RAW]:.3g}. Set {METHOD} to {CONDITIONAL}."
+    )
