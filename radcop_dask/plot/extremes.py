@@ -32,6 +32,7 @@ _LABELS = {
     "ets": "equitable threat score",
     "frequency_bias": "frequency over the gauges'",
 }
+_HATCHED: dict[str, Any] = {"facecolor": "none", "edgecolor": MISSING, "hatch": "////", "lw": 0}
 _MARKERS = "os^D"
 _SQUARE_ROOT = (lambda mm: np.sign(mm) * np.sqrt(np.abs(mm)), lambda root: root * np.abs(root))
 _TICKS_MM = np.array([0, 1, 5, 10, 20, 50, 100, 200, 500, 1000])
@@ -134,11 +135,24 @@ def event(
         label = f"{name}, {rows.at[name, 'estimate']:.1f} mm"
         look = {key: style[key] for key in ("color", "linestyle")}
         ax.stairs(series[name], edges, baseline=None, label=label, linewidth=1.4, **look)
-    ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-    ax.set(xlim=(start, end), xlabel="time (UTC)", ylabel=f"rain (mm in {step})")
-    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])  # The legend needs room above the peak.
+    top = 1.25 * ax.get_ylim()[1]  # The legend needs room above the peak.
+    if (
+        is_missing := series[[OBSERVED, *rows.index]].to_dataarray().isnull().any("variable")
+    ).any():
+        # They would look dry.
+        ax.stairs(top * is_missing, edges, fill=True, label="not scored", **_HATCHED)
+    ax.set(xlim=(start, end), ylim=(0, top), xlabel="time (UTC)", ylabel=f"rain (mm in {step})")
+    _label_dates(ax)
     return _with_legend(ax)
+
+
+def _label_dates(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+    firsts = ["%Y", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    ax.xaxis.set_major_formatter(
+        ConciseDateFormatter(locator, formats=formats, zero_formats=firsts, show_offset=False)
+    )
 
 
 def _rows(validation: Validation, table: pd.DataFrame, step: Step) -> tuple[pd.DataFrame, str]:

@@ -143,7 +143,7 @@ def test_the_charts_of_extremes_show_the_held_out_values(validation):
     thresholds, pod = drawn(rc.plot.detection, score="pod").lines[0].get_data()
     rows = validation.detection.query("method == 'conditional' and events > 0")
     assert dict(zip(thresholds, pod, strict=True)) == dict(rows[["threshold", "pod"]].values)
-    gauge, method = (each.get_data().values for each in drawn(rc.plot.event, 2).patches)
+    gauge, method = (each.get_data().values for each in drawn(rc.plot.event, 2).patches[:2])
     second = validation.events.query("method == 'conditional' and rank == 2").iloc[0]
     assert len(gauge) == 24
     assert_allclose(
