@@ -178,8 +178,8 @@ def advise_on_defaults(
     if method is None and settings.method != CONDITIONAL and not settings_of(model).preset:
         again = "" if WITHOUT_GAUGES in model.dataset else "fit the model again and "
         message = message_of(
-            f"without gauges the default is {settings.method}, which often has a larger error than ",
-            *(f"the raw radar; for a smaller one, {again}set ", METHOD, " to conditional"),
+            f"without gauges the default is {settings.method}, which is often worse than ",
+            *(f"the raw radar; for a smaller error, {again}set ", METHOD, " to conditional"),
         )
         warnings.warn(message, AdviceWarning, stacklevel=3)
     if not (settings.output_step or output_step_of(model)):

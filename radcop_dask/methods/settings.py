@@ -27,6 +27,8 @@ Seasons = bool | str | Iterable[str | Iterable[int]] | None
 _INITIALS = "JFMAMJJASOND"
 
 CONDITIONAL, MATCHED = "conditional", "matched"
+# The conditional method on the radar alone, as `validate` names it.
+CONDITIONAL_WITHOUT_GAUGES = "conditional-without-gauges"
 THETA_METHODS = ("maximum-theta", "multiple-theta")
 METHODS = options.METHOD.choices
 
@@ -170,6 +172,11 @@ class CorrectionSettings:
     def uses_gauges(self) -> bool:
         """Whether the gauges of the corrected period are needed."""
         return (self.method == CONDITIONAL and not self.without_gauges) or self.fill_gaps
+
+    @property
+    def scored_name(self) -> str:
+        """The name of this correction among the scores of `validate`."""
+        return CONDITIONAL_WITHOUT_GAUGES if self.without_gauges else self.method
 
     def as_stored(self) -> dict[str, Any]:
         """Return the options by keyword, less those unset that the first stores did not know."""

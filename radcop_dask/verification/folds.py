@@ -71,7 +71,6 @@ from radcop_dask.verification.scores import (
 )
 
 LEAVE_ONE_OUT = "loo"
-CONDITIONAL_WITHOUT_GAUGES = "conditional-without-gauges"
 
 # A period's first and last step; None leaves that end open.
 Span = tuple[Moment | None, Moment | None]
@@ -393,7 +392,7 @@ def estimate_corrections(
     cells = periods.validation.at_stations(held_out)
     if held_out.all():
         nothing = Estimate(np.full(cells.gauges.shape, np.nan))
-        return {scored_name(correction): nothing for correction in corrections}
+        return {correction.scored_name: nothing for correction in corrections}
     record = Record.of(training, settings)
     if trained is None and (terrain or any(each.method == CONDITIONAL for each in corrections)):
         names = [WITHOUT_GAUGES for each in corrections if each.without_gauges]
@@ -406,13 +405,8 @@ def estimate_corrections(
         if trained and each.method == CONDITIONAL:
             others = periods.validation.at_stations(~held_out)
             rain, distribution = predict_held_out(trained, settings, each, others, cells, theta)
-            estimates[scored_name(each)] = Estimate(rounded(rain), distribution)
+            estimates[each.scored_name] = Estimate(rounded(rain), distribution)
         else:
             rain = theta * trained.factors(cells) if trained else theta
             estimates[each.method] = Estimate(masked(rain, climatology.is_blind(*cells.centres)))
     return estimates
-
-
-def scored_name(correction: CorrectionSettings) -> str:
-    """Return the name of a correction among the scores."""
-    return CONDITIONAL_WITHOUT_GAUGES if correction.without_gauges else correction.method

@@ -159,9 +159,7 @@ class Trained(NamedTuple):
 
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
         """Label all of it for the model."""
-        climate = {
-            "long_name": "half the log of the gauge's rain, and of its ratio to the radar, over the network's"
-        }
+        climate = {"long_name": "log anomalies of the gauge's rain and of its ratio to the radar"}
         nugget = {"long_name": "error variance of the gauge, in sills", "units": "1"}
         variables = self.climatology.variables() | {
             "term": xr.Variable("term", np.array(_COEFFICIENT_NAMES + _SCALAR_NAMES, object)),

@@ -123,7 +123,7 @@ class WithoutRadar(WithRadarAndGauges):
 
 @dataclass(frozen=True)
 class WithoutGauges(WithRadarAndGauges):
-    """The regression on the radar alone, with the gauges' long-term `climate` in place of their rain.
+    """The regression on the radar alone, with the gauges' `climate` in place of their rain.
 
     How wet the gauges around a cell usually are takes the place of w. How much they usually catch
     of the radar's rain joins the bias ratio. All other kriged terms are 0.
