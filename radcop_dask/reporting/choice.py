@@ -28,7 +28,7 @@ def choice_section(evidence: Evidence) -> Section:
         [
             "periods without gauges",
             f"either, with {METHOD} set to {CONDITIONAL}",
-            f"The default there, {_DEFAULT_WITHOUT_GAUGES}, often has a larger error than the raw radar.",
+            f"The default there, {_DEFAULT_WITHOUT_GAUGES}, is often worse than the raw radar.",
         ],
     ]
     used = f"the {evidence.method} method"

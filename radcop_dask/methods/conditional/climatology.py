@@ -109,7 +109,8 @@ def gauge_climate(rain: Floats, box: Floats, scales: tuple[float, float]) -> Flo
     own, usual, radar = (each.sum(axis=0, dtype=float) for each in (rain, is_paired * of_all, box))
     expected = np.stack([usual, radar * own.sum() / max(radar.sum(), 1)], axis=1)
     climate = np.log((own[:, None] + _PRIOR_VALUES) / (expected + _PRIOR_VALUES)) / 2
-    return np.where(is_paired.any(axis=0)[:, None], climate, np.nan).astype(np.float32)
+    climate[~is_paired.any(axis=0)] = np.nan
+    return climate.astype(np.float32)
 
 
 def bias_tolerance(wet_steps: float) -> float:
