@@ -220,7 +220,8 @@ def test_no_baseline_is_better_on_real_data(shared_data, case):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"gauges": None, "method": "conditional"}, "pass gauges"),
+        ({"gauges": None, "fill_gaps": True}, "pass gauges"),
+        ({"method": "multiple-theta", "estimator": "matched"}, "belongs to the conditional"),
         ({"estimator": "rank-mean"}, "belong to the theta methods"),
         ({"method": "maximum-theta", "thresholds": [1]}, "only the conditional"),
         ({"thresholds": [-1]}, "thresholds"),
