@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -91,26 +92,23 @@ def short_peaks(data: Path) -> None:
 
 def without_gauges(data: Path) -> None:
     """Give the RMSE over the raw grid's, within the record and on its second half."""
-    methods, whole, later = [WITHOUT_GAUGES, "maximum-theta"], {}, {}
-    for name, read in cases.CASES.items():
+    rows = {}
+    for name, read in cases.ALL_CASES.items():
         radar, gauges = read(data / name)
-        # The halves have equal rain, since that of a dry season would test nothing.
-        rain = gauges.mean("station").cumsum()
-        middle = str(gauges.indexes["time"][int((rain < rain[-1] / 2).sum())])
-        for rows, period in ((whole, {}), (later, {"calibration_end": middle})):
-            names = methods if rows is whole else methods[:1]
-            rmse = pooled_rmse(rc.validate(radar, gauges, method=names, bootstrap=0, **period))
-            rows[name] = rmse[names] / rmse["raw"]
-        found = rc.validate(radar, gauges, method=WITHOUT_GAUGES, estimator="matched", bootstrap=0)
-        shares = frequencies(found.predictions["observed"], found.predictions[WITHOUT_GAUGES])
-        whole[name] = pd.concat(
-            [
-                whole[name],
-                later[name].set_axis(["later period"]),
-                pd.Series(shares).add_prefix("matched: "),
-            ]
-        )
-    print(f"without gauges\n{with_means(pd.DataFrame(whole).T).to_string()}")
+        score = partial(rc.validate, radar, gauges, bootstrap=0)
+        methods = [WITHOUT_GAUGES, "maximum-theta"] if name in cases.CASES else [WITHOUT_GAUGES]
+        rmse = pooled_rmse(score(method=methods))
+        rows[name] = dict(rmse[methods] / rmse["raw"])
+        if name in cases.CASES:
+            # The halves have equal rain, since that of a dry season would test nothing.
+            rain = gauges.mean("station").cumsum()
+            middle = gauges.indexes["time"][int((rain < rain[-1] / 2).sum())]
+            rmse = pooled_rmse(score(method=WITHOUT_GAUGES, calibration_end=middle))
+            rows[name]["later period"] = rmse[WITHOUT_GAUGES] / rmse["raw"]
+        found = score(method=WITHOUT_GAUGES, estimator="matched").predictions
+        shares = frequencies(found["observed"], found[WITHOUT_GAUGES])
+        rows[name] |= {f"matched: {kind}": share for kind, share in shares.items()}
+    print(f"without gauges\n{with_means(pd.DataFrame(rows).T).to_string()}")
 
 
 def main() -> None:

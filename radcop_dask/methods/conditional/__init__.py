@@ -38,8 +38,18 @@ regression
     The terms of location and spread, the fit of their coefficients, and the kernel for the cells.
 predict
     Prediction on NumPy arrays: screen the gauges, krige them to a lattice, apply the regression.
+matching
+    The "matched" estimator, which turns a distribution into rain with the gauges' own frequencies.
+predictors
+    The regression on radar and gauges, on the gauges alone for gaps, and on the radar alone.
+networks
+    Splitting the totals of gauges that are read less often, such as daily ones, over the steps.
+leave_one_out
+    The fit of the nuggets and of a regression, by predicting each gauge from the others.
+elevation
+    The factor for a cell's height above the gauges around it.
 fit
-    The leave-one-out fit, its variables in the model, and prediction at held-out gauges.
-cubes
-    The prediction as a Dask graph over a whole cube, which is what `correct` calls.
+    The whole fit, its variables in the model, and prediction at held-out gauges.
+gauge_series, cubes
+    The gauges, and then the prediction, as a Dask graph over a whole cube. `correct` calls these.
 """

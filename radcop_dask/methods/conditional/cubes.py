@@ -12,6 +12,7 @@ from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.elevation import FACTOR, factors_of
 from radcop_dask.methods.conditional.fit import (
+    GAP_NUGGET_FACTOR,
     GAUGE_CLIMATE,
     WITH_BOTH,
     WITHOUT_GAUGES,
@@ -108,7 +109,8 @@ class Conditioning:
     def cubes_without_radar(self, rain: da.Array, settings: CorrectionSettings) -> Cubes:
         """Return the results from the gauges alone where `rain` is missing, and else NaN."""
         regression = read_regression(self._model, WITHOUT_RADAR)
-        predictor = WithoutRadar(regression, self.predictor.network)
+        factor = float(self._model.get(GAP_NUGGET_FACTOR, 1))
+        predictor = WithoutRadar(regression, self.predictor.network.with_nuggets_times(factor))
         sqrt_values = self._at_gauges(partial(_screened, predictor), 4, None)
         distribution = self._predicted(predictor, sqrt_values, rain, None, None)
         is_filled = _derived(distribution, _is_known, np.uint8)

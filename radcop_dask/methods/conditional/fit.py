@@ -1,4 +1,4 @@
-"""Fitting the conditional method by predicting each gauge from the others, and storing the fit.
+"""Fitting the conditional method, and storing the fit.
 
 `train` serves both `fit` and each fold of a cross-validation, which then calls `predict_held_out`.
 """
@@ -23,6 +23,7 @@ from radcop_dask.methods.conditional.elevation import ElevationEffect
 from radcop_dask.methods.conditional.kriging import NUGGET, Network, median_spacing
 from radcop_dask.methods.conditional.leave_one_out import (
     Fitted,
+    fit_nugget_factor,
     fit_nuggets,
     fit_regression,
     fit_scales,
@@ -81,7 +82,8 @@ _LONG_NAMES = dict(
         strict=True,
     )
 )
-_QUANTILE_MAP, GAUGE_CLIMATE = "{}_quantile_map", "gauge_climate"
+_QUANTILE_MAP = "{}_quantile_map"
+GAUGE_CLIMATE, GAP_NUGGET_FACTOR = "gauge_climate", "nugget_factor_without_radar"
 
 _MOST_VALUES = 2_000_000  # The gauge values that a fit looks at.
 
@@ -136,6 +138,7 @@ class Trained(NamedTuple):
     curves: Floats | None
     climatology: RadarClimatology
     gauge_climate: Floats
+    gap_nugget_factor: float
     elevation: ElevationEffect | None
 
     def predictor(self, aligned: Aligned) -> WithRadarAndGauges:
@@ -160,10 +163,12 @@ class Trained(NamedTuple):
     def variables(self, settings: FitSettings) -> dict[str, xr.Variable]:
         """Label all of it for the model."""
         climate = {"long_name": "log anomalies of the gauge's rain and of its ratio to the radar"}
+        factor = {"long_name": "factor on the nuggets where the radar is missing", "units": "1"}
         nugget = {"long_name": "error variance of the gauge, in sills", "units": "1"}
         variables = self.climatology.variables() | {
             "term": xr.Variable("term", np.array(_COEFFICIENT_NAMES + _SCALAR_NAMES, object)),
             GAUGE_CLIMATE: xr.Variable(("station", "climate_column"), self.gauge_climate, climate),
+            GAP_NUGGET_FACTOR: xr.Variable((), self.gap_nugget_factor, factor),
             "gauge_nugget": xr.Variable("station", self.parameters.nugget, nugget),
         }
         rows = {"long_name": "square roots of mm: the mean, the matched value, the usual spread"}
@@ -200,36 +205,38 @@ def train(
     rain, cell, box = (series.values[steps] for series in aligned[1:])
     theta = theta_at_gauges(cell, record.season[steps], curves, threshold)
     batches = in_batches(AtGauges(rain, cell, box, theta))
-    wet_steps = (record.cells >= lowest_wet(threshold)).sum(axis=1)
-    tolerance = bias_tolerance(float(np.median(wet_steps[wet_steps > 0])) if wet_steps.any() else 0)
-    prior = CensoredRegression(PRIOR, *scales_of(aligned, threshold), 1.0, 0.0, tolerance)
-
+    prior = CensoredRegression(PRIOR, *scales_of(aligned, threshold), 1.0, 0.0, _tolerance(record))
     points, is_paired = gauge_points(gauges), ~np.isnan(rain + cell).all(axis=0)
     spacing = median_spacing(points[is_paired] if is_paired.any() else points)
     alike = Network(points, np.full(len(points), NUGGET), spacing)
     nuggets = fit_nuggets(batches, prior, alike, are_split(gauges))
 
     # The regressions are fitted to leave-one-out predictions with those nuggets.
-    network, of_cells = network_of(gauges, nuggets, spacing), climatology.at(*aligned.centres)
-    of_others = kriged_climatology(of_cells, network, network.candidates())
+    network, gap_factor = network_of(gauges, nuggets, spacing), 1.0
     climate = gauge_climate(rain, box, (prior.gauge_scale, prior.radar_scale))
-    predictors = {
-        WITH_BOTH: WithRadarAndGauges(prior, network),
-        WITHOUT_RADAR: WithoutRadar(prior, network),
-        WITHOUT_GAUGES: WithoutGauges(
-            prior._replace(coefficients=PRIOR_WITHOUT_GAUGES), network, climate=climate
-        ),
-    }
-    given = bias_ratio(of_cells, of_others, tolerance), are_split(gauges), lowest_wet(threshold)
+    predictors = {WITH_BOTH: WithRadarAndGauges(prior, network)}
+    if WITHOUT_RADAR in names:
+        gap_factor = fit_nugget_factor(batches, WithoutRadar(prior, network))
+        predictors[WITHOUT_RADAR] = WithoutRadar(prior, network.with_nuggets_times(gap_factor))
+    if WITHOUT_GAUGES in names:
+        own_prior = prior._replace(coefficients=PRIOR_WITHOUT_GAUGES)
+        predictors[WITHOUT_GAUGES] = WithoutGauges(own_prior, network, climate=climate)
+    of_cells = climatology.at(*aligned.centres)
+    of_others = kriged_climatology(of_cells, network, network.candidates())
+    ratios = bias_ratio(of_cells, of_others, prior.bias_tolerance)
     fitted = {
-        name: fit_regression(batches, predictor, *given)
+        name: fit_regression(batches, predictor, ratios, are_split(gauges), lowest_wet(threshold))
         for name, predictor in predictors.items()
-        if name == WITH_BOTH or name in names
     }
     regression, _, sums = fitted[WITH_BOTH]
     elevation = terrain and ElevationEffect.fit(terrain, gauges.indexes["station"], network, sums)
     parameters = ConditionalParameters(regression, spacing, nuggets)
-    return Trained(parameters, fitted, curves, climatology, climate, elevation)
+    return Trained(parameters, fitted, curves, climatology, climate, gap_factor, elevation)
+
+
+def _tolerance(record: Record) -> float:
+    wet_steps = (record.cells >= lowest_wet(record.settings.wet_threshold)).sum(axis=1)
+    return bias_tolerance(float(np.median(wet_steps[wet_steps > 0])) if wet_steps.any() else 0)
 
 
 def scales_of(aligned: Aligned, threshold: float) -> tuple[float, float]:

@@ -61,6 +61,10 @@ class Network(NamedTuple):
         gauge, km = found.without(np.arange(len(self.points))) if places is None else found
         return Candidates(gauge.astype(np.int32), km.astype(np.float32), limit, places is None)
 
+    def with_nuggets_times(self, factor: float) -> "Network":
+        """Return the network with larger or smaller nuggets."""
+        return self._replace(nugget=factor * self.nugget)
+
     def krige(self, values: Floats, candidates: Candidates) -> Floats:
         """Turn `values (time, gauge, 4)` into `(time, place, FIELDS)`; 0 with no gauge in reach."""
         fields = np.zeros((len(values), len(candidates.limit), FIELDS), np.float32)

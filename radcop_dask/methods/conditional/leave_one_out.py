@@ -40,6 +40,8 @@ _WINSORISED_AT = 0.98
 # Adding so many typical wet values to both totals keeps their ratio near 1 on a short record.
 _PRIOR_VALUES = 10
 _NUGGET_PRIOR_PAIRS = 20.0
+# Each factor on the nuggets, with a penalty on its squared error, so that chance does not pick it.
+_NUGGET_FACTORS, _MOST_TRIED_BATCHES = {1.0: 1.0, 0.3: 1.03, 0.1: 1.06}, 4
 # A gauge's total is an outlier if it exceeds the total of its capped values by this factor.
 _OUTLIER_TOTAL = 2.0
 
@@ -140,6 +142,20 @@ def fit_nuggets(
     for group in (is_split, ~is_split):
         nuggets[group] = _nuggets(errors[group], counts[group])
     return nuggets
+
+
+def fit_nugget_factor(batches: Sequence[AtGauges], predictor: WithRadarAndGauges) -> float:
+    """Return the factor on all nuggets with which the kriged gauges predict each other best."""
+    some = batches[:: 1 + len(batches) // _MOST_TRIED_BATCHES]
+    screened = [predictor.screen(batch).sqrt_values for batch in some]
+
+    def error(factor: float) -> float:
+        network = predictor.network.with_nuggets_times(factor)
+        kriged = (network.krige(values, predictor.others)[..., RAIN] for values in screened)
+        pairs = zip(kriged, screened, strict=True)
+        return sum(np.nansum((k**2 - z[..., RAIN] ** 2) ** 2, dtype=float) for k, z in pairs)
+
+    return min(_NUGGET_FACTORS, key=lambda factor: _NUGGET_FACTORS[factor] * error(factor))
 
 
 def fit_regression(
