@@ -1,5 +1,7 @@
 """The real cases, read from a folder laid out as docs/benchmarks.md says."""
 
+import argparse
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -53,3 +55,15 @@ CASES: dict[str, Callable[[Path], Case]] = {
     case.__name__: case for case in (openmrg, amsterdam, valparaiso, lima)
 }
 ALL_CASES: dict[str, Callable[[Path], Case]] = {**CASES, "germany-hour": germany_hour}
+
+
+def run_parts(description: str | None, *parts: Callable[[Path], None]) -> None:
+    """Run the parts of a benchmark that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds the cases")
+    parser.add_argument("parts", nargs="*", help=", ".join(by_name))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", rc.RadcopWarning)
+    for name in arguments.parts or by_name:
+        by_name[name](arguments.data)

@@ -1,7 +1,5 @@
 """Held-out scores of output steps, several networks, filled gaps, crops and elevation."""
 
-import argparse
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -194,17 +192,5 @@ def terrain_from_gauges(radar: xr.DataArray, gauges: xr.DataArray) -> xr.DataArr
     return raster.assign_attrs(units="m")
 
 
-def main() -> None:
-    """Print the figures of the parts that are named, or of all."""
-    parts = {part.__name__: part for part in (five_minutes, networks, gaps, crops, elevation)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds the cases")
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", rc.RadcopWarning)
-    for name in arguments.parts or parts:
-        parts[name](arguments.data)
-
-
 if __name__ == "__main__":
-    main()
+    cases.run_parts(__doc__, five_minutes, networks, gaps, crops, elevation)

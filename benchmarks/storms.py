@@ -1,7 +1,5 @@
 """Held-out scores of the matched estimator, and of the conditional method without gauges."""
 
-import argparse
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -111,17 +109,5 @@ def without_gauges(data: Path) -> None:
     print(f"without gauges\n{with_means(pd.DataFrame(rows).T).to_string()}")
 
 
-def main() -> None:
-    """Print the figures of the parts that are named, or of all."""
-    parts = {part.__name__: part for part in (matched, short_peaks, without_gauges)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds the cases")
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", rc.RadcopWarning)
-    for name in arguments.parts or parts:
-        parts[name](arguments.data)
-
-
 if __name__ == "__main__":
-    main()
+    cases.run_parts(__doc__, matched, short_peaks, without_gauges)

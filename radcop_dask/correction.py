@@ -27,10 +27,11 @@ from radcop_dask.methods.conditional.cubes import Conditioning
 from radcop_dask.methods.conditional.elevation import factors_of
 from radcop_dask.methods.conditional.fit import WITHOUT_GAUGES, ConditionalParameters
 from radcop_dask.methods.conditional.gauge_series import GaugeInputs, GaugeSeries
-from radcop_dask.methods.disaggregation import OutputSteps, Timing
+from radcop_dask.methods.disaggregation import OutputSteps, delayed
 from radcop_dask.methods.results import Cubes, label
 from radcop_dask.methods.settings import (
     CONDITIONAL,
+    MATCHED,
     CorrectionSettings,
     FitSettings,
     season_of_steps,
@@ -232,7 +233,7 @@ def collocate_for(
     if extent is not None and (around := np.count_nonzero(collocation.gauges[BEYOND_COORDINATE])):
         message = message_of(
             f"the radar is a part of the model's grid, so its rain at {around} gauges around it is "
-            "estimated; for the values of the whole, pass the whole radar and set ",
+            "estimated; correct gives the values of the whole if it gets all radar and ",
             BBOX,
         )
         warnings.warn(message, RadcopWarning, stacklevel=4)
@@ -250,10 +251,14 @@ def corrected_cube(
     settings = replace(settings, output_step=settings.output_step or output_step_of(model))
     radar, area = _with_gauges_around(inputs.radar, model, bbox)
     radar = with_absent_steps(radar) if settings.fill_gaps else radar
-    steps = _output_steps(inputs._replace(radar=radar), model, settings)
+    lead = (model.lead if settings.output_step else None) or pd.Timedelta(0)
+    steps = _output_steps(inputs._replace(radar=delayed(radar, lead)), model, settings)
     if collocation is None and settings.uses_gauges:
         may_split = settings.output_step is not None
         collocation = collocate_for(model, steps.context, inputs.networks, may_split=may_split)
+        _require_distribution(
+            settings, step_of(steps.working), step_of(steps.output), collocation.gauges
+        )
 
     halo = {dim: _widened(cells, radar.sizes[dim]) for dim, cells in area.items()}
     target = steps.working.isel(halo)
@@ -261,13 +266,13 @@ def corrected_cube(
     cubes, result = correction.cubes, correction.radar
     if settings.output_step:
         fine = _cleaned(steps.fine.isel(halo), model, settings)
-        cubes = steps.resampled(cubes, fine, _timing_of(model), settings)
+        cubes = steps.resampled(cubes, fine, _gain_of(model), settings)
         result = with_reading(steps.output.isel(halo), **reading_of(result.to_dataset()))
     corrected = label(cubes, result, settings)
     corrected = corrected.isel({dim: _within(area[dim], halo[dim]) for dim in area})
     if settings.output_step:
-        networks = [] if collocation is None else [n.record for n in collocation.each_network]
-        corrected = corrected.assign(steps.provisional(networks))
+        networks = inputs.networks if settings.uses_gauges else []
+        corrected = corrected.assign(steps.provisional(networks, lead))
     options = asdict(settings_of(model)) | settings.as_stored()
     corrected.attrs = describe(CORRECTED_KIND, options, **correction.digests) | correction.removed
     return with_sources(corrected, origins(radar, model.dataset, *inputs.networks))
@@ -310,7 +315,10 @@ def correction_of(
     is_conditional = settings.method == CONDITIONAL
     cubes = conditioning.cubes(settings) if is_conditional else _by_theta(clean, model, settings)
     if settings.fill_gaps:
-        cubes = _filled(cubes, conditioning.cubes_without_radar(cubes.rain, settings))
+        fillings = conditioning.cubes_without_radar(cubes.rain, settings)
+        cubes = _filled(cubes, fillings)
+        if settings.estimator == MATCHED:  # It meets the gauges, also near the edge of a hole.
+            cubes = cubes._replace(rain=conditioning.kept_at_gauges(fillings.rain, cubes.rain))
     return Correction(radar, clean.flagged(cubes), conditioning, digests, removed)
 
 
@@ -403,10 +411,10 @@ def _require_distribution(
         raise RadcopError(
             option,
             f" would rest on gauge totals that were split into steps of {step}, and be too narrow; "
-            "leave them out, or fit a model on gauges that all have one step and reading hour",
+            "leave them out, or fit and correct with gauges that have one step and reading hour",
         )
 
 
-def _timing_of(model: Model) -> Timing:
+def _gain_of(model: Model) -> float:
     regression = ConditionalParameters.read(model.dataset).regression
-    return Timing(model.lead or pd.Timedelta(0), regression.gauge_scale / regression.radar_scale)
+    return regression.gauge_scale / regression.radar_scale

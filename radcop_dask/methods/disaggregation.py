@@ -1,8 +1,8 @@
 """From the step that a method works at to the output step.
 
 A corrected total is split over the radar's own steps in proportion to the radar. Most of the error
-at such steps is one of timing. So the weights are the 3 x 3 mean of the radar, delayed by the time
-that the drops take to reach the ground, and smoothed over a few minutes.
+at such steps is one of timing. So the radar is first delayed by the time that the drops take to
+reach the ground, and the weights are its 3 x 3 mean, smoothed over a few minutes.
 """
 
 from collections.abc import Sequence
@@ -32,8 +32,8 @@ from radcop_dask.preprocess.splitting import AS_THEY_ARE, MOST_GAIN, split
 _TIMING_ERROR = pd.Timedelta(minutes=4)
 # "matched" keeps peaks, so its weights are the cell's own radar, with this share of the box mean.
 _BOX_SHARE = 0.1
-# Gauges that have reported this recently, or within two of their steps, are expected to go on.
-_LATE_GAUGES = pd.Timedelta(days=2)
+# A network that has reported this recently is expected to go on. Manual ones come weeks late.
+_LATE_GAUGES = pd.Timedelta(days=45)
 
 
 class Subdivision(NamedTuple):
@@ -80,11 +80,25 @@ class Subdivision(NamedTuple):
         return values[as_slice(self.positions)]
 
 
-class Timing(NamedTuple):
-    """What a model knows of the radar: its `lead`, and the `gain` that gives the gauges' total."""
+def delayed(radar: xr.DataArray, lead: pd.Timedelta) -> xr.DataArray:
+    """Give each step the rain that the radar saw `lead` earlier, or else its own.
 
-    lead: pd.Timedelta
-    gain: float
+    The sums need the delay as much as the weights do. With the weights alone delayed, a shower at
+    the end of an hour would be in that hour's total but not among its weights.
+    """
+    times, step = radar.indexes["time"], step_of(radar)
+    if not (count := lead // step):
+        return radar
+    sources = times.get_indexer(times - count * step)
+    sources = np.where(sources < 0, np.arange(len(times)), sources)
+    runs = np.split(sources, np.flatnonzero(np.diff(sources) != 1) + 1)
+    earlier = da.concatenate([radar.data[as_slice(run)] for run in runs])
+    earlier = earlier.rechunk(radar.data.chunks, method="tasks")
+    return radar.copy(data=da.map_blocks(_earlier, radar.data, earlier, meta=radar.data._meta))
+
+
+def _earlier(own: Floats, earlier: Floats) -> Floats:
+    return np.where(np.isnan(own + earlier), own, earlier)
 
 
 class OutputSteps(NamedTuple):
@@ -121,44 +135,46 @@ class OutputSteps(NamedTuple):
         return cls(selected, in_working, fine, _at_steps(summed, context), radar)
 
     def resampled(
-        self, cubes: Cubes, fine: CleanRadar, timing: Timing, settings: CorrectionSettings
+        self, cubes: Cubes, fine: CleanRadar, gain: float, settings: CorrectionSettings
     ) -> Cubes:
-        """Bring results from the method's steps to those of the output."""
+        """Bring results from the method's steps to those of the output.
+
+        `gain` is the model's overall ratio of gauges to radar.
+        """
         steps, working, output = self.working, Intervals.of(self.working), Intervals.of(self.output)
         if output == working:
             return cubes
         if not working.add_up_to(output):
             steps = self.fine
-            cubes = _split_cubes(cubes, working, fine, timing, settings)
+            cubes = _split_cubes(cubes, working, fine, gain, settings)
         if step_of(steps) != output.step:
             cubes = _sum_cubes(cubes, steps, output)
         ends = output.ends_of(steps.indexes["time"]).unique()
         selected = as_slice(ends.get_indexer(self.output.indexes["time"]))
         return Cubes(cubes.flags[selected], cubes.rain[selected])
 
-    def provisional(self, networks: Sequence[xr.DataArray]) -> dict[str, xr.Variable]:
-        """Mark the steps whose values would change with earlier or later input."""
-        ends, known, own = (
-            self.output.indexes["time"],
-            self.known.indexes["time"],
-            step_of(self.known),
-        )
+    def provisional(
+        self, networks: Sequence[xr.DataArray], lead: pd.Timedelta
+    ) -> dict[str, xr.Variable]:
+        """Mark the steps whose values would change with earlier radar, or with later input."""
+        ends, known = self.output.indexes["time"], self.known.indexes["time"]
+        own = step_of(self.known)
         firsts = ends - step_of(self.output) + own
         awaits, lacks = np.zeros((2, len(ends)), bool)
         needed = list(map(Intervals.of, (self.output, self.working, *networks)))
         for intervals in needed:
             awaits |= intervals.ends_of(ends) > known[-1]
-            lacks |= intervals.ends_of(firsts) - intervals.step + own < known[0]
+            lacks |= intervals.ends_of(firsts) - intervals.step + own - lead < known[0]
         for network in networks:
-            last = network.indexes["time"][network.notnull().any("station").values][-1]
-            if known[-1] - last <= max(_LATE_GAUGES, 2 * step_of(network)):
-                awaits |= ends > last
+            reported = network.indexes["time"][network.notnull().any("station").values]
+            if len(reported) and known[-1] - reported[-1] <= _LATE_GAUGES:
+                awaits |= Intervals.of(self.working).ends_of(ends) > reported[-1]
         states = np.where(lacks, Provisional.LACKS_EARLIER_RADAR, awaits * Provisional.AWAITS_INPUT)
         attrs = {
             "long_name": "whether more input would change the step",
             "flag_values": [state.value for state in Provisional],
             "flag_meanings": " ".join(state.name.lower() for state in Provisional),
-            CONTEXT_ATTRIBUTE: describe_step(max(needed).step),
+            CONTEXT_ATTRIBUTE: describe_step(max(needed).step + lead),
         }
         return {PROVISIONAL: xr.Variable("time", states.astype(np.int8), attrs)}
 
@@ -173,7 +189,7 @@ def _split_cubes(
     cubes: Cubes,
     working: Intervals,
     clean: CleanRadar,
-    timing: Timing,
+    gain: float,
     settings: CorrectionSettings,
 ) -> Cubes:
     """Split rain and flags over the steps of the radar that they were summed from."""
@@ -186,17 +202,15 @@ def _split_cubes(
         for cube in (clean.without_blind_cells.data, box_means_of(radar.data))
     )
     flags = da.map_blocks(
-        _split_flags, cells, weights, totals, flags, timing.gain, chunks=chunks, meta=flags._meta
+        _split_flags, cells, weights, totals, flags, gain, chunks=chunks, meta=flags._meta
     )
     if settings.fill_gaps:
-        even = da.map_blocks(
-            _even_shares, weights, totals, timing.gain, chunks=chunks, meta=cells._meta
-        )
+        even = da.map_blocks(_even_shares, weights, totals, gain, chunks=chunks, meta=cells._meta)
         weights = map_with_halo(fill_holes, BLEND_CELLS, weights, even)
-    taps, delay = _taps(step_of(radar)), timing.lead // step_of(radar)
+    taps = _taps(step_of(radar))
     if settings.estimator == MATCHED:
         taps, weights = AS_THEY_ARE, da.map_blocks(_sharp_weights, cells, weights, meta=cells._meta)
-    of_block = partial(_split_rain, timing.gain, taps, delay)
+    of_block = partial(_split_rain, gain, taps)
     rain = da.map_blocks(of_block, cells, weights, totals, chunks=chunks, meta=totals._meta)
     rain, flags = (parts.unpadded(cube).rechunk(radar.data.chunks) for cube in (rain, flags))
     return clean.flagged(Cubes(flags, rain))
@@ -226,9 +240,9 @@ def _by_interval(block: Floats, count: int) -> Floats:
 
 
 def _split_rain(
-    gain: float, taps: Floats, delay: int, cells: Floats, weights: Floats, totals: Floats
+    gain: float, taps: Floats, cells: Floats, weights: Floats, totals: Floats
 ) -> Floats:
-    rain = split(totals, weights * np.float32(gain), taps, delay)
+    rain = split(totals, weights * np.float32(gain), taps)
     # An interval with too little radar has no total, but the steps that it has are still rain.
     if np.isnan(totals).any():
         is_left = np.isnan(rain) & ~np.isnan(cells)

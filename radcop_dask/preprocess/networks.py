@@ -124,8 +124,8 @@ def collocate_for_fit(
 ) -> Collocation:
     """Collocate the inputs of `fit`, `validate` or `run`, and say if the radar loses its step."""
     collocation = inputs.collocate(output_step)
-    if collocation.output_step is None:
-        inputs.warn_of_coarsening(step_of(collocation.radar))
+    if output_step is None:
+        inputs.warn_of_coarsening(collocation.output_step or step_of(collocation.radar))
     if elevation is None:
         return collocation
     return collocation._replace(
@@ -189,14 +189,22 @@ def _overlapping(
     radar: xr.DataArray, networks: Sequence[xr.DataArray], extent: xr.DataArray | None
 ) -> list[Collocation]:
     """Collocate each network. One that misses the radar is left out, if another remains."""
-    parts, problems = [], []
+    parts, problems, times = [], [], radar.indexes["time"]
     for network in networks:
+        last = network.indexes["time"][-1]
+        if last < times[0] and times[-1] < last + step_of(network):
+            continue  # The radar lies within an interval whose total is not yet due.
         try:
             parts.append(collocate(radar, network, extent))
         except RadcopError as error:
             problems.append((Intervals.of(network), error))
-    if not parts:
+    if problems and not parts:
         raise problems[0][1]
+    if not parts:
+        raise RadcopError(
+            f"the gauges have not yet been read for the radar from {times[0]} on; wait for them, "
+            "or pass radar that begins in an interval which they have measured"
+        )
     for intervals, problem in problems:
         message = f"the gauges with steps of {intervals} are left out: {problem}"
         warnings.warn(message, RadcopWarning, stacklevel=4)

@@ -13,23 +13,22 @@ AS_THEY_ARE = np.ones(1)
 _STEPS_PER_MM = 1000
 
 
-def split(totals: Floats, weights: Floats, taps: Floats = AS_THEY_ARE, delay: int = 0) -> Floats:
+def split(totals: Floats, weights: Floats, taps: Floats = AS_THEY_ARE) -> Floats:
     """Split `totals (interval, ...)` by `weights (step, ...)` in mm, as many for each interval.
 
-    The weights are delayed by some steps, and smoothed with an odd number of `taps`. Both happen
-    within the interval, so that each can be split alone. A missing weight stands for an even share.
-    The results are in thousandths of a mm, and add up to the rounded total.
+    The weights are smoothed within their interval, with an odd number of `taps`. A missing weight
+    stands for an even share. The results are in thousandths of a mm, and add up to the total.
     """
     flat = np.ascontiguousarray(totals, np.float32).reshape(len(totals), -1)
     shape = len(flat), len(weights) // len(flat), flat.shape[1]
     amounts = np.repeat(flat, shape[1], axis=0)  # This is right for dry and for missing totals.
     by_interval = np.ascontiguousarray(weights, np.float32).reshape(shape)
-    _split(flat, by_interval, taps, delay, amounts.reshape(shape))
+    _split(flat, by_interval, taps, amounts.reshape(shape))
     return amounts.reshape(weights.shape)
 
 
 @kernel
-def _split(totals: Floats, weights: Floats, taps: Floats, delay: int, amounts: Floats) -> None:
+def _split(totals: Floats, weights: Floats, taps: Floats, amounts: Floats) -> None:
     count, half = weights.shape[1], len(taps) // 2
     own, smoothed = np.empty(count), np.empty(count)
     for interval in range(len(totals)):
@@ -44,7 +43,7 @@ def _split(totals: Floats, weights: Floats, taps: Floats, delay: int, amounts: F
             for step in range(count):
                 smoothed[step] = 0.0
                 for tap in range(len(taps)):
-                    source = min(max(step - delay + tap - half, 0), count - 1)
+                    source = min(max(step + tap - half, 0), count - 1)
                     smoothed[step] += taps[tap] * own[source]
                 seen += smoothed[step]
             unseen = max(total / MOST_GAIN - seen, 0.0)

@@ -163,6 +163,12 @@ class Validation(Summarised):
             "Held out": f"{len(fold):,} gauges, in {fold.nunique()} folds",
             "Period": describe_period(self.predictions),
         }
+        if STEP_COORDINATE in self.predictions.coords:
+            for name in pools_of(self.predictions):
+                rows = self.scores[self.scores["station"] == name]
+                errors = ", ".join(f"{row.method} {row.rmse:.3g}" for row in rows.itertuples())
+                shown = "the table below" if name == ALL_STATIONS else f"RMSE of {errors}"
+                facts[f"Gauges of {rows[STEP_COORDINATE].iloc[0]}"] = shown
         ratios, notes = summary_of_extremes(self.predictions, self.detection, self.maxima)
         return Summary(facts | notes, pooled_scores(self).join(ratios).rename_axis(None))
 

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
+from radcop_dask.methods.disaggregation import delayed
 from tests.cells import rmse, summed, thirds
 
 NOT_SEEN, RADAR_MISSING, INCOMPLETE = 1024, 2048, 4096
@@ -43,7 +44,7 @@ def mixed(archive):
     "options", [{}, {"estimator": "matched"}, {"method": "maximum-theta"}, {"fill_gaps": True}]
 )
 def test_fine_steps_add_up_to_the_corrected_step(radar, hourly, by_hour, options):
-    coarse = rc.correct(radar, by_hour, gauges=hourly, **options)["precipitation"]
+    coarse = rc.correct(radar, by_hour, gauges=hourly, output_step="1h", **options)["precipitation"]
     fine = rc.correct(radar, by_hour, gauges=hourly, output_step="5min", **options)
     assert fine.indexes["time"].equals(radar.indexes["time"])
     assert float(coarse.max()) > 5
@@ -77,6 +78,25 @@ def test_the_lead_is_found_stored_and_used(archive, radar, hourly, by_hour, mode
     assert delayed < 0.85 * undelayed < 0.85 * rmse(radar, truth)
 
 
+@pytest.mark.parametrize("position", [0, 9, 10, 11])
+def test_a_short_shower_lands_after_the_lead_anywhere_in_the_hour(radar, by_hour, position):
+    shower = radar[:36] * 0
+    shower[12 + position] = 3
+    options = {"method": "conditional", "estimator": "matched", "output_step": "5min"}
+    series = rc.correct(shower, by_hour, **options)["precipitation"].values[:, 10, 10]
+    assert np.flatnonzero(series).tolist() == [12 + position + 2]
+
+
+def test_hours_before_the_daily_reading_are_provisional(archive, mixed):
+    hourly, daily, _ = thirds(archive.gauges)
+    radar, daily = archive.radar[606:620], daily.sel(time=slice(None, archive.radar["time"][605]))
+    assert (rc.correct(radar, mixed, gauges=[hourly, daily])["provisional"] == 1).all()
+    with pytest.raises(rc.RadcopError, match="not yet been read"):
+        rc.correct(radar, mixed, gauges=daily)
+    with pytest.raises(rc.RadcopError, match="ensemble cannot split"):
+        rc.ensemble(radar, [hourly, daily], model=mixed, members=2)
+
+
 def test_rain_that_only_the_gauges_saw_is_spread_evenly_and_flagged(radar, hourly, by_hour):
     hour = hourly["time"].values[hourly.sum("station").values.argmax()]
     steps = radar.sel(time=slice(hour - np.timedelta64(55, "m"), hour))
@@ -100,7 +120,7 @@ def test_missing_radar_steps_are_flagged_and_never_read_as_dry(radar, hourly, by
     # The second hour has too little radar for a total, but what it has is not thrown away.
     assert np.flatnonzero(np.isnan(rain).any(axis=(1, 2))).tolist() == [14, 15, 16, 17]
     assert (flags[[12, 13, 18]] & INCOMPLETE).all()
-    assert np.corrcoef(rain[12].ravel(), steps[12].values.ravel())[0, 1] > 0.999
+    assert np.corrcoef(rain[12].ravel(), steps[10].values.ravel())[0, 1] > 0.999
     filled = rc.correct(steps, by_hour, gauges=hourly, output_step="5min", fill_gaps=True)
     assert filled["precipitation"].notnull().all()
 
@@ -111,10 +131,13 @@ def test_distributions_are_true_or_refused_by_name(archive, radar, hourly, by_ho
         with pytest.raises(rc.RadcopError, match=f"{next(iter(option))}.*step of 1h"):
             rc.correct(radar, by_hour, gauges=hourly, output_step=step, **option)
     true = rc.correct(radar[:120], by_hour, gauges=hourly, output_step="1h", **option)
-    plain = rc.correct(radar[:120], by_hour, gauges=hourly, **option)
+    late = delayed(rc.open_radar(radar[:120]), by_hour.lead)
+    plain = rc.correct(late, by_hour, gauges=hourly, **option)
     xr.testing.assert_equal(true.drop_vars("provisional"), plain)
     with pytest.raises(rc.RadcopError, match="split into steps of 1h"):
         rc.correct(archive.radar, mixed, method="multiple-theta", quantiles=[0.9])
+    with pytest.raises(rc.RadcopError, match="split into steps of 1h"):
+        rc.correct(archive.radar, mixed, gauges=thirds(archive.gauges)[1:], **option)
 
 
 @pytest.mark.parametrize("chunks", [(7, 30, 36), (100, 11, 20)])

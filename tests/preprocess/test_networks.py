@@ -6,7 +6,7 @@ import pytest
 import radcop_dask as rc
 from radcop_dask.io.steps import Intervals
 from radcop_dask.preprocess.networks import Inputs
-from tests.cells import summed
+from tests.cells import summed, thirds
 
 
 @pytest.fixture(scope="module")
@@ -83,5 +83,7 @@ def test_coarsening_the_radar_is_said_once_unless_it_is_asked_for(archive, tmp_p
         with pytest.warns(rc.RadcopWarning, match="1h are summed to 2h.*output_step") as caught:
             call()
         assert sum("output_step" in str(each.message) for each in caught) == 1
+    with pytest.warns(rc.RadcopWarning, match="1h are summed to 1D"):
+        rc.fit(radar, thirds(archive.gauges)[1:])
     with warnings.catch_warnings(action="error"):
         rc.correct(radar, model, gauges=gauges, output_step="2h")

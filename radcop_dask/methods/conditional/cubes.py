@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+from pyproj import CRS
 
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
@@ -43,6 +44,9 @@ from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers, Numbers
 from radcop_dask.preprocess.geometry import cell_points, centres_of, crs_of, select_cells_of
 from radcop_dask.preprocess.halos import box_means_of
+
+# So many cells around a gauge in a hole, the filling wins over the values at the hole's edge.
+_KEPT_CELLS = 3
 
 
 class _OfTile(NamedTuple):
@@ -117,6 +121,23 @@ class Conditioning:
         flags = is_filled * np.uint16(QualityFlag.FILLED_FROM_GAUGES)
         return self._results(WITHOUT_RADAR, predictor, distribution, flags, settings)
 
+    def kept_at_gauges(self, filling: da.Array, blended: da.Array) -> da.Array:
+        """Undo the blending of a `filling` with a hole's edge around the gauges in that hole."""
+        is_in_hole = self._at_gauges(_reports_without_radar, 1, None)
+        influence = self._influence(_KEPT_CELLS * self._lattice.cell_km)
+        indexed = (filling, "tyx"), (blended, "tyx"), (is_in_hole, "tgv"), (influence, "yx")
+        return da.blockwise(
+            _kept_block, "tyx", *_indexed(*indexed), concatenate=False, meta=blended._meta
+        )
+
+    def _influence(self, reach: float) -> da.Array | None:
+        """Return the gauges' `Influence` on each tile."""
+        if self.gauges is None:
+            return None
+        crs, (y, x) = crs_of(self._model), self.gauges.centres
+        weigh = partial(_influence_on, crs, cell_points(crs, x, y), self.gauges.nuggets, reach)
+        return self._by_tile(weigh)
+
     @cached_property
     def _theta(self) -> Cubes | None:
         """Multiple Theta, if the model has theta maps."""
@@ -182,25 +203,20 @@ class Conditioning:
     def _matched(
         self, name: str, predictor: WithRadarAndGauges, distribution: da.Array
     ) -> da.Array:
-        quantile_map, anchors, influence = read_quantile_map(self._model, name), None, None
+        quantile_map, network, anchors = (
+            read_quantile_map(self._model, name),
+            predictor.network,
+            None,
+        )
         if self.gauges is not None:
-            (y, x), network, crs = self.gauges.centres, predictor.network, crs_of(self._model)
-            cells, factors = (
-                self._lattice.bilinear_weights(y, x, network),
-                np.ones(len(y), np.float32),
-            )
+            y, x = self.gauges.centres
+            factors = np.ones(len(y), np.float32)
             if FACTOR in self._model:
                 factors = self._model[FACTOR].values[self.climatology.indices(y, x)]
+            cells = self._lattice.bilinear_weights(y, x, network)
             of_chunk = partial(predictor.anchors, cells=cells, factors=factors, by=quantile_map)
             anchors = self._at_gauges(of_chunk, 2, self._theta)
-            reach = reach_of_gauges(network.spacing, self._lattice.cell_km)
-            weigh = partial(
-                Influence.of,
-                gauge_cells=cell_points(crs, x, y),
-                nuggets=self.gauges.nuggets,
-                reach=reach,
-            )
-            influence = self._by_tile(partial(_on_points, weigh, crs))
+        influence = self._influence(reach_of_gauges(network.spacing, self._lattice.cell_km))
         return da.blockwise(
             partial(_matched_block, quantile_map),
             "tyx",
@@ -231,8 +247,21 @@ def _on_lattice(lattice: Lattice, network: Network, y: Floats, x: Floats) -> lis
     return lattice.bilinear_weights(y, x, network)
 
 
-def _on_points(function: Callable[[Floats], object], crs: Any, y: Floats, x: Floats) -> object:
-    return function(cell_points(crs, x, y))
+def _influence_on(
+    crs: CRS, gauge_cells: Floats, nuggets: Floats, reach: float, y: Floats, x: Floats
+) -> Influence:
+    return Influence.of(cell_points(crs, x, y), gauge_cells, nuggets, reach)
+
+
+def _reports_without_radar(at_gauges: AtGauges) -> Floats:
+    return (np.isnan(at_gauges.cell) & ~np.isnan(at_gauges.rain))[..., None].astype(np.float32)
+
+
+def _kept_block(
+    filling: Floats, blended: Floats, is_in_hole: list[list[Floats]], influence: _OfTile
+) -> Floats:
+    closeness = influence.value.closeness(is_in_hole[0][0][..., 0]).reshape(filling.shape)
+    return rounded(blended + closeness * np.nan_to_num(filling - blended))
 
 
 def _screened(predictor: WithRadarAndGauges, at_gauges: AtGauges) -> Floats:

@@ -136,6 +136,11 @@ class Influence(NamedTuple):
         rain[part] = np.maximum(own + change / (1 + own_weight + near @ counts), 0).T ** 2
         return rain
 
+    def closeness(self, counts: Floats) -> Floats:
+        """Return 1 in the cells of the gauges that count `(time, gauge)`, and less around them."""
+        weights = ((self.within + self.near) @ counts.T).T
+        return weights / (1 + weights)
+
 
 def reach_of_gauges(spacing: float, cell_km: float) -> float:
     """Return the distance in km over which the field gives way to a gauge."""

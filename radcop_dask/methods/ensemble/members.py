@@ -12,8 +12,7 @@ from radcop_dask.correction import collocate_for, correction_of, on_model_step
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.errors import RadcopError
 from radcop_dask.fitting import fit_model
-from radcop_dask.io.gauges.opening import open_gauges
-from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.gauges.merging import merge
 from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_numbers, step_of
 from radcop_dask.io.store.fingerprint import digest_of_loaded
@@ -42,11 +41,12 @@ from radcop_dask.methods.ensemble.fit import (
 from radcop_dask.methods.ensemble.options import METHOD, SEED
 from radcop_dask.methods.results import Cubes, QualityFlag, label
 from radcop_dask.methods.settings import CONDITIONAL, CorrectionSettings
-from radcop_dask.model import Model, require_model, settings_of
+from radcop_dask.model import Model, require_model, settings_of, step_of_model
 from radcop_dask.numerics.arrays import Mask
 from radcop_dask.options import MODEL, QC, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate, on_one_step, on_times
 from radcop_dask.preprocess.geometry import gauge_points, select_cells_of
+from radcop_dask.preprocess.networks import Inputs
 from radcop_dask.qc.control import run_quality_control
 
 
@@ -159,13 +159,20 @@ def _checked_inputs(
         check_appendable(settings, has_model=model is not None)
         if parameters is None and is_appended_to(append_to, overwrite=False, append=True):
             parameters = append_to
-    radar, gauges = open_radar(radar), open_gauges(gauges)
+    opened = Inputs.opened(radar, gauges)
+    step = None if model is None else step_of_model(require_model(model))
+    if not opened.have_common_sums() or (step and max(map(step_of, opened.networks)) > step):
+        raise RadcopError(
+            "an ensemble cannot split the gauges' totals over shorter steps; pass gauges of one "
+            "reading hour, and with a model only those that measure its step"
+        )
+    radar, gauges = opened.radar, merge(opened.networks)
     sources = origins(radar, gauges)
     if model is None:
         radar = on_one_step(radar, gauges)[0]
         collocation = collocate(radar, gauges).warn_of_outside()
     else:
-        settings = _with_threshold_of(require_model(model), settings)
+        settings = _with_threshold_of(model, settings)
         radar, sources = on_model_step(radar, model), origins(*sources, model.dataset)
         collocation = collocate_for(model, radar, [gauges])
     earlier = None if parameters is None else open_parameters(parameters, settings, radar)

@@ -4,6 +4,7 @@ import pytest
 import radcop_dask as rc
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.matching import Influence, QuantileMap
+from radcop_dask.preprocess.geometry import cells_of
 from tests.cells import at_gauges, summed
 
 
@@ -72,6 +73,16 @@ def test_it_meets_the_gauges_and_stays_continuous(archive, matched):
     assert float(misses.where(archive.gauges > 0).quantile(0.99)) < 0.005
     jumps, true_jumps = (float((cube.diff("x") ** 2).mean()) for cube in (matched, archive.truth))
     assert jumps < 1.3 * true_jumps
+
+
+def test_it_meets_a_gauge_in_a_small_hole(archive, model):
+    gauge = archive.gauges[:600, 4:5]
+    [row], [column] = cells_of(archive.radar, gauge["lon"].values, gauge["lat"].values)
+    radar = archive.radar[:600].copy()
+    radar[:, row, column] = np.nan
+    rain = rc.correct(radar, model, gauges=archive.gauges, estimator="matched", fill_gaps=True)
+    assert float(gauge.max()) > 3
+    assert float(abs(rain["precipitation"][:, row, column] - gauge).max()) < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::radcop_dask.errors.SmallSampleWarning")

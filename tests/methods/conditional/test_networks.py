@@ -40,6 +40,7 @@ def test_daily_gauges_add_to_hourly_ones_and_work_alone(archive, networks):
 def test_each_gauge_is_scored_at_its_own_step(archive, networks, validation):
     scores = validation.scores.query("method == 'conditional'").set_index("station")
     assert scores.loc[["all", "all 1D"], "step"].tolist() == ["1h", "1D"]
+    assert "Gauges of 1D: RMSE of raw" in repr(validation)
     assert np.isnan(scores.loc["all 1D", "coverage_90"])
     for network in networks:
         stations = network["station"].values
