@@ -152,7 +152,7 @@ def test_a_long_chunk_is_not_worked_on_again_for_each_batch(archive, model, tmp_
     radar, kernels = archive.radar[:400].chunk(y=15), {}
     for name in ("screen", "predict"):
         kernels[name] = Mock(wraps=getattr(predict, name))
-        monkeypatch.setattr(f"radcop_dask.methods.conditional.cubes.{name}", kernels[name])
+        monkeypatch.setattr(f"radcop_dask.methods.conditional.predictors.{name}", kernels[name])
     monkeypatch.setattr(cubes, "_MOST_MAPS", 50)
     with dask.config.set(scheduler="synchronous", num_workers=1):
         members = rc.ensemble(radar, archive.gauges, members=1, model=model)
