@@ -77,6 +77,20 @@ class UnreadableInputError(RadcopError):
         self.location = without_secrets(location)
 
 
+class UnreachableInputError(UnreadableInputError):
+    """A file whose bytes could not be had. It may be intact, so it is never skipped."""
+
+    def __init__(
+        self,
+        message: MessagePart,
+        *more: MessagePart,
+        location: str = "",
+        is_transient: bool = False,
+    ) -> None:
+        super().__init__(message, *more, location=location)
+        self.is_transient = is_transient
+
+
 class CRSError(RadcopError):
     """A grid whose CRS is missing or does not fit. `cause` is the message without the cure."""
 

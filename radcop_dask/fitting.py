@@ -16,6 +16,7 @@ from radcop_dask.engine.budget import IDLE_BYTES
 from radcop_dask.engine.writer import chunk_lengths
 from radcop_dask.errors import RadcopWarning, message_of
 from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, offset_of, step_of
 from radcop_dask.io.store.fingerprint import (
@@ -70,6 +71,7 @@ _SERIES_IN_CLIENT = 10
 _STAGED_SHARE = 0.1
 
 
+@with_storage_options
 def fit(
     radar: xr.DataArray,
     gauges: Gauges,
@@ -312,6 +314,7 @@ class FitEstimate(NamedTuple):
     model_bytes: int
 
 
+@with_storage_options
 @with_keywords(FIT_INPUTS, FIT)
 def estimate_fit(radar: xr.DataArray, gauges: Gauges, **options: Any) -> FitEstimate:
     """Tell what `fit` would take on the present workers, without reading any of the radar's rain.

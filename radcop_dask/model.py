@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed, unknown_station
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, Intervals, describe_step, parse_step
 from radcop_dask.io.store.fingerprint import digest_of_loaded
@@ -38,10 +39,12 @@ class Model(Summarised):
         self._dataset = dataset
 
     @classmethod
+    @with_storage_options
     def open(cls, store: Location) -> Self:
         """Open a saved model. Its maps are read when they are needed."""
         return cls(_require_complete(open_store(store, MODEL_KIND, CONDITIONAL_VARIABLES), store))
 
+    @with_storage_options
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""
         write(self.dataset, store, overwrite=overwrite)

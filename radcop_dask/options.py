@@ -9,6 +9,7 @@ import functools
 import inspect
 import math
 import numbers
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -170,6 +171,16 @@ MODEL = Option("model", None, "What fit wrote; else one is fitted.", metavar="ST
 OVERWRITE = switch("overwrite", False, "Replace earlier results.")
 APPEND = switch("append", False, "Add the new steps to the output, if it exists.")
 DRY_RUN = switch("dry_run", False, "Print the plan, and write nothing.")
+STORAGE_OPTIONS = Option(
+    "storage_options",
+    None,
+    "An option for reaching URLs, such as anon=true, or s3://bucket,anon=true for those below "
+    "one. Repeatable.",
+    repeatable=True,
+    metavar="[URL,]KEY=VALUE",
+)
+# The names of those storage options whose values are never shown.
+SECRET_OPTION = re.compile("key|secret|token|password|credential|connection_string|auth|headers")
 
 # Reading radar
 

@@ -19,6 +19,7 @@ from radcop_dask.io.gauges.merging import merge
 from radcop_dask.io.gauges.opening import GaugeSource, read_networks
 from radcop_dask.io.outputs import check_output, check_outside, write_csv
 from radcop_dask.io.radar.opening import RadarSource, read_radar
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, locate, put, repeatable
 from radcop_dask.io.steps import describe_step, parse_step
 from radcop_dask.io.store.opening import (
@@ -82,6 +83,7 @@ class RunResult(NamedTuple):
     report: str
 
 
+@with_storage_options
 @with_keywords(RUN)
 def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunResult:
     """Validate, fit, correct and report, as `radcop run` does.
@@ -109,6 +111,7 @@ def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunRe
     return Run(radar, gauges, output, options).execute()
 
 
+@with_storage_options
 @with_keywords(READING)
 def open_inputs(
     radar: Radar, gauges: Gauges, *, model: Model | None = None, **options: Any

@@ -6,7 +6,6 @@ Blocks that no area touches, or that hold no selected step, are never read.
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import dask
@@ -18,6 +17,7 @@ from radcop_dask.areal.sums import TileWeights, Weights, by_tile, sum_block
 from radcop_dask.engine.batches import Persisted, plan_batches, run_batches
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import as_slice, fill_gaps
+from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.datasets import open_netcdf, rain_variables
@@ -103,7 +103,7 @@ def areal_means(
 
 def _header(item: str | Loaded) -> Header | None:
     """Look into a source, or leave it to the radar reader with its further formats and messages."""
-    with suppress(RadcopError), header_of(item) as header:
+    with suppress_lasting(RadcopError), header_of(item) as header:
         return header
     return None
 

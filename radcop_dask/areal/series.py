@@ -14,6 +14,7 @@ from radcop_dask.areal.tables import writer_for
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.outputs import atomic_file, check_file_output, check_outside
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, origins, repeatable
 from radcop_dask.io.steps import step_of, time_coordinate
 from radcop_dask.io.store.opening import describe
@@ -44,7 +45,8 @@ def catchments(
 ) -> xr.Dataset: ...
 @overload
 def catchments(cube: FieldSource, areas: AreaSource, output: Location, **options: Any) -> None: ...
-def catchments(  # type: ignore[misc]
+@with_storage_options
+def catchments(
     cube: FieldSource,
     areas: AreaSource,
     output: Location | None = None,

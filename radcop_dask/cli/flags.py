@@ -1,5 +1,6 @@
 """Commands from options: their flags, and their values from the command line or a settings file."""
 
+import json
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Sequence
@@ -38,7 +39,7 @@ def command(
     """Make a function a command with these arguments and options, and those of the cluster."""
     listed = [
         each
-        for given in (*parameters, options.CLUSTER)
+        for given in (*parameters, options.STORAGE_OPTIONS, options.CLUSTER)
         for each in ([given] if isinstance(given, click.Parameter | Option) else given)
     ]
     # Groups may share an option, as those of fitting and correcting share `qc`.
@@ -47,8 +48,10 @@ def command(
     def make(work: Callable[["Job"], None]) -> click.Command:
         def start(**values: Any) -> None:
             from radcop_dask.cli.job import Job  # Only now, so that `--help` answers at once.
+            from radcop_dask.io.remote import using
 
-            Job(values).perform(work)
+            with using(values.pop(options.STORAGE_OPTIONS.name)):
+                Job(values).perform(work)
 
         name, text = work.__name__.replace("_", "-"), work.__doc__
         # Without a short help of its own, click would cut the text off.
@@ -81,7 +84,8 @@ def flag_of(option: Option[Any]) -> click.Option:
     if default is not None:
         settings["default"] = default
     settings |= _OWN_SYNTAX.get(option, {})
-    if option.name == options.GAUGES.name:  # A settings file may give tables instead of text.
+    # A settings file may give tables instead of text.
+    if option.name in (options.GAUGES.name, options.STORAGE_OPTIONS.name):
         settings["type"] = click.UNPROCESSED
     settings |= {"required": option.required, "metavar": option.metavar}
     return click.Option(names, help=option.help, show_default=True, **settings)
@@ -115,6 +119,33 @@ def _name_columns(texts: tuple[str, ...]) -> dict[str, list[str]] | None:
     return named or None
 
 
+def _storage_options(entries: tuple[str | dict[str, Any], ...]) -> dict[str, Any] | None:
+    """Make one table of the flags, or take that of a settings file."""
+    table: dict[str, Any] = {}
+    for entry in entries:
+        if isinstance(entry, dict):
+            table |= entry
+        elif match := re.fullmatch(r"(?:([\w+]+://[^=]*),)?\s*(\w+)=(.*)", entry, re.DOTALL):
+            url, key, text = match.groups()
+            (table.setdefault(url, {}) if url else table)[key] = _storage_value(key, text)
+        else:  # It is not quoted, since it may be a secret.
+            raise click.BadParameter("write it like anon=true, or like s3://bucket,anon=true")
+    return table or None
+
+
+def _storage_value(key: str, text: str) -> Any:
+    """Read switches, numbers and tables as JSON. A secret of digits stays text."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        is_secret = options.SECRET_OPTION.search(key) and not text.startswith("{")
+        return text if is_secret else json.loads(text)
+    except ValueError:
+        if text.startswith("{"):
+            raise click.BadParameter(f'{key} is not JSON like {{"name": "value"}}') from None
+        return text
+
+
 def _within_limits(option: Option[Any]) -> click.IntRange:
     return click.IntRange(min=int(option.limits[0]))
 
@@ -123,6 +154,7 @@ def _within_limits(option: Option[Any]) -> click.IntRange:
 _OWN_SYNTAX: dict[Option[Any], dict[str, Any]] = {
     options.GAUGE_COLUMNS: {"callback": lambda _, __, texts: _name_columns(texts)},
     options.REFERENCE: {"callback": lambda _, __, texts: _name_references(texts)},
+    options.STORAGE_OPTIONS: {"callback": lambda _, __, entries: _storage_options(entries)},
     options.SEASONS: {"is_flag": False, "flag_value": options.QUARTERS},
     options.FOLDS: {
         "type": str,
@@ -195,6 +227,8 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
         return [f"{role}={heading}" for role, each in listed.items() for heading in each]
     if flag.name == "reference" and flag.multiple and isinstance(value, dict):
         return [f"{name}={grid}" for name, grid in value.items()]
+    if flag.name == options.STORAGE_OPTIONS.name and isinstance(value, dict):
+        return [value]
     if flag.name == "zr" and isinstance(value, list):
         return ",".join(map(str, value))
     if flag.multiple or flag.nargs != 1 or isinstance(flag.type, NumberList):

@@ -11,10 +11,10 @@ from typing import Any
 import click
 
 from radcop_dask.cli import correction, downscaling, ensemble, files, hirain, verification
+from radcop_dask.engine.faults import is_from_storage, may_pass
 from radcop_dask.errors import Hint, RadcopError, RadcopWarning, without_secrets
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
-_NETWORK_LIBRARIES = ("aiobotocore", "aiohttp", "botocore")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _EARLIER_STEPS = ("ingest", "fit", "correct")
 _GO_ON = "repeat the command to go on"
@@ -67,7 +67,7 @@ def radcop() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status. A user's mistake is one line and status 2."""
+    """Run a command and return its exit status: 2 for a mistake, and 1 for a passing fault."""
     # Importing and compiling make millions of objects. At Python's own threshold, looking among
     # them for cycles takes a sixth of that time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -83,13 +83,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = error.ctx.command_path if error.ctx else "radcop"
         return _fail(f"{error.format_message()} (see {command} --help)", _MISTAKE)
     except RadcopError as error:
-        return _fail(str(error), _MISTAKE)
+        return _fail(str(error), _FAILURE if may_pass(error) else _MISTAKE)
     except PermissionError as error:
-        return _fail(f"{error}; check the permissions, and {_GO_ON}", _MISTAKE)
+        status = _FAILURE if may_pass(error) else _MISTAKE  # As after a token has expired.
+        return _fail(f"{error}; check the permissions, and {_GO_ON}", status)
     except click.Abort:
         return _fail(f"interrupted; {_GO_ON}", _INTERRUPTED)
     except Exception as error:
-        if isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_LIBRARIES):
+        if isinstance(error, OSError) or is_from_storage(error):
             return _fail(f"{error}; {_GO_ON}", _FAILURE)
         raise
 

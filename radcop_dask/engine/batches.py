@@ -6,7 +6,6 @@ idea to a long sum, to many files, and to work that has to stay on the client.
 """
 
 import contextlib
-import errno
 import math
 import time
 import warnings
@@ -27,6 +26,7 @@ from distributed import Client, futures_of
 from distributed.system import MEMORY_LIMIT
 from numpy.typing import NDArray
 
+from radcop_dask.engine import faults
 from radcop_dask.engine.budget import active_client, workers
 from radcop_dask.engine.progress import Stage, compute, finish
 
@@ -42,12 +42,6 @@ _BLOCKS_PER_THREAD, _USUAL_BATCHES = 4, 64
 _FEW_FILES, _MOST_TASKS = 32, 512
 # How much of this machine's memory the threads of `map_in_threads` may fill.
 _MEMORY_FRACTION = 0.25
-
-# The pauses before each further try of a batch.
-_WAITS_IN_SECONDS = (2, 10, 30)
-# How s3fs and network file systems report a busy or failing server. Not all exist everywhere.
-_TRANSIENT_ERRORS = {getattr(errno, name, -1) for name in ("EBUSY", "EREMOTEIO", "ECOMM", "ESTALE")}
-_NETWORK_ERRORS = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientPayloadError"}
 
 
 class Persisted(NamedTuple):
@@ -82,7 +76,7 @@ def run_batches(
     client, planned_for = active_client(), workers().threads
     running: dict[int, _RunningBatch] = {}
     for index, batch in enumerate(batches):
-        for wait in (*_WAITS_IN_SECONDS, None):
+        for wait in (*faults.WAITS_IN_SECONDS, None):
             try:
                 ahead = math.ceil(workers().threads / planned_for) if client else 0
                 for number in range(index, min(index + 1 + ahead, len(batches))):
@@ -94,7 +88,7 @@ def run_batches(
                 if client:  # A failed task stays failed for as long as anything wants it.
                     _cancel(client, running.values())
                 running.clear()
-                if wait is None or not is_transient(error):
+                if wait is None or not faults.is_transient(error):
                     raise
                 time.sleep(wait)
         del running[index]
@@ -151,26 +145,6 @@ def map_in_threads(
             Stage(stage, index, len(items)).report()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def retry(action: Callable[[], None]) -> None:
-    """Run an idempotent action, and run it once more after a transient fault."""
-    try:
-        action()
-    except Exception as error:
-        if not is_transient(error):
-            raise
-        time.sleep(_WAITS_IN_SECONDS[0])
-        action()
-
-
-def is_transient(error: BaseException | None) -> bool:
-    """Tell whether an error, or its cause, is a network fault that may be over soon."""
-    if error is None:
-        return False
-    is_network = any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__)
-    is_busy = isinstance(error, OSError) and error.errno in _TRANSIENT_ERRORS
-    return is_network or is_busy or is_transient(error.__cause__)
 
 
 def with_culled_graph(collections: Sequence[Any]) -> list[Any]:

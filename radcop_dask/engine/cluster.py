@@ -83,12 +83,12 @@ def connect(
             )
         try:
             client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError):
             raise RadcopError(
                 f"no Dask scheduler answers at {scheduler}; check the address, such as "
                 "tcp://host:8786, or leave out ",
                 options.SCHEDULER,
-            ) from error
+            ) from None
         if not client.nthreads():
             message = f"the scheduler at {scheduler} has no workers yet; waiting for the first"
             warnings.warn(message, RadcopWarning, stacklevel=1)

@@ -5,13 +5,13 @@ import math
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from typing import IO, Any
 
 import xarray as xr
 import zarr
 from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
+from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
 from radcop_dask.io.store.opening import check_store, has_journal
@@ -61,7 +61,7 @@ def open_zarr(location: str) -> xr.Dataset:
             return opened(consolidated=False)
         # Consolidated metadata can be stale, so the arrays' own is preferred. But that is
         # inconsistent during an append, and a web server cannot list it.
-        with suppress(OSError, ValueError):
+        with suppress_lasting(OSError, ValueError):
             is_changing = "radcop_id" in root.attrs and has_journal(location)
             if not is_changing and (dataset := opened(consolidated=False)).variables:
                 return dataset

@@ -31,6 +31,7 @@ from radcop_dask.io.outputs import atomic_file, check_file_output
 from radcop_dask.io.radar.formats.geotiff import END_TAG, START_TAG
 from radcop_dask.io.radar.grid import metres_per_unit, select_bbox
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, is_zarr, origins
 from radcop_dask.io.steps import (
     STEP_ATTRIBUTE,
@@ -78,6 +79,7 @@ _STORE_ATTRIBUTES = (
 )
 
 
+@with_storage_options
 def export(
     data: Location | xr.Dataset | xr.DataArray,
     output: Location,

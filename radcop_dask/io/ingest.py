@@ -16,6 +16,7 @@ from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
 from radcop_dask.io.outputs import check_outside
 from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_archive
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, origins, repeatable, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
 from radcop_dask.io.store.append import Appended
@@ -40,6 +41,7 @@ _COMPARED_STEPS = 24
 _LONGEST_GAP = 200_000
 
 
+@with_storage_options
 @with_keywords(INGEST)
 def ingest(
     radar: RadarSource | Sequence[RadarSource], store: Location, **options: Any

@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.remote import like
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
 from radcop_dask.options import OVERWRITE
 
@@ -39,7 +40,7 @@ def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location
         if folder.endswith("/") or not folder or os.path.islink(source):  # noqa: PTH114
             source_filesystem, read = locate(source)
         else:
-            source_filesystem, read = locate_folder(folder)
+            source_filesystem, read = locate_folder(like(source, folder))
             read = f"{read.rstrip('/')}/{name}"
         nested = f"{read}/".startswith(f"{path}/") or f"{path}/".startswith(f"{read}/")
         if nested and source_filesystem.protocol == filesystem.protocol:

@@ -17,6 +17,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias, TypeVar
 
@@ -24,7 +25,16 @@ import fsspec
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
+from radcop_dask.engine import faults
+from radcop_dask.errors import (
+    ClusterError,
+    MessagePart,
+    RadcopError,
+    UnreachableInputError,
+    UnreadableInputError,
+)
+from radcop_dask.io.remote import Url, hide_secrets, is_url, like, options_of
+from radcop_dask.options import STORAGE_OPTIONS
 
 Location = str | os.PathLike[str]
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -33,6 +43,9 @@ _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 # An encoding of coordinates, and an attribute of stores: the options that radar was read with.
 READING_ATTRIBUTE = "radcop_reading"
 
+# The extra that brings each object store's package, by the scheme of its URLs.
+_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "az": "azure", "abfs": "azure"}
+_PACKAGES = {"s3": "s3fs", "gcs": "gcsfs", "azure": "adlfs"}
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 # Object stores give a hash of the content, and file systems the time of the last change.
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "mtime", "LastModified", "last_modified", "created")
@@ -53,7 +66,7 @@ def expand(source: object) -> list[str | Loaded]:
     if isinstance(source, xr.Dataset | xr.DataArray | pd.DataFrame):
         return [source]
     if isinstance(source, str | os.PathLike):
-        return [*_locations(os.fspath(source))]
+        return [like(source, found) for found in _locations(os.fspath(source))]
     if not isinstance(source, Iterable) or isinstance(source, Mapping | io.IOBase):
         raise RadcopError(
             f"a {type(source).__name__} cannot be read; give a path, a list or an xarray object"
@@ -68,37 +81,58 @@ def name_of(item: str | Loaded) -> str:
     return item if isinstance(item, str) else f"the {type(item).__name__}"
 
 
-def is_url(location: str) -> bool:
-    """Tell a URL from a local path."""
-    return "://" in location
-
-
 def locate(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
     """Return the file system of a path or URL, and the path within it with links resolved."""
     text = os.fspath(location)
     if not is_url(text) or text.startswith("file://"):
         path = Path(text.removeprefix("file://")).expanduser().resolve()
         return fsspec.filesystem("file", auto_mkdir=True), path.as_posix()
-    is_s3 = text.startswith(("s3://", "s3a://"))
-    if is_s3 and "@" in text.split("/")[2]:
-        raise RadcopError(
-            f"{text} holds credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead"
-        )
+    extra = _extra_for(text)
+    if extra and "@" in text.split("/")[2]:
+        problem = "holds credentials; give them"
+        if extra == "azure":
+            problem = "names an account; write it like az://container/path, and give account_name"
+        raise RadcopError(f"{text} {problem} in ", STORAGE_OPTIONS)
     try:
         return fsspec.core.url_to_fs(text, **storage_options(text))
     except ImportError as error:
-        cure = "pip install s3fs, which the extra radcop_dask[s3] brings" if is_s3 else str(error)
-        raise RadcopError(f"a package is missing to reach {text}; {cure}") from error
-    except ValueError as error:
-        raise RadcopError(f"cannot reach {text}: {error}") from error
+        cure = str(error)
+        if extra:
+            cure = f"pip install {_PACKAGES[extra]}, which the extra radcop_dask[{extra}] brings"
+        message = f"a package is missing to reach {text}; {cure}"
+        raise UnreachableInputError(message, location=text) from error
+    except Exception as error:  # Each file system refuses its options in its own way.
+        hide_secrets(error, options_of(text))
+        cure_parts = ("; check ", STORAGE_OPTIONS) if options_of(text) else ()
+        raise UnreachableInputError(
+            f"cannot reach {text}: {error}",
+            *cure_parts,
+            location=text,
+            is_transient=faults.is_transient(error),
+        ) from error
 
 
 def storage_options(location: str) -> dict[str, Any]:
-    """Return what fsspec needs in addition to a URL. Each process finds its own credentials."""
-    # Another process may write where this one has listed before. And to read an object in
-    # concurrent ranges, s3fs would first ask for its size, which doubles the requests.
-    options = {"use_listings_cache": False, "max_concurrency": 1}
-    return options if location.startswith(("s3://", "s3a://")) else {}
+    """Return what fsspec needs besides a URL. Without credentials, each process finds its own."""
+    extra = _extra_for(location)
+    # To read an object in concurrent ranges, s3fs would first ask for its size, which doubles the
+    # requests.
+    options = {"max_concurrency": 1} if extra == "s3" else {}
+    # Another process may write where this one has listed before.
+    return {**options, **options_of(location), **({"use_listings_cache": False} if extra else {})}
+
+
+def exists(filesystem: fsspec.AbstractFileSystem, path: str) -> bool:
+    """Tell whether a file exists. fsspec would take a web server's every error for a no."""
+    if "http" not in filesystem.protocol:
+        return bool(filesystem.exists(path))
+    try:
+        return bool(filesystem.exists(path, strict=True))
+    except Exception as error:
+        # Servers that may not be listed answer 403 for what is absent.
+        if faults.is_transient(error):
+            raise
+        return False
 
 
 def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
@@ -109,7 +143,7 @@ def is_local(filesystem: fsspec.AbstractFileSystem) -> bool:
 def url_of(location: Location) -> str:
     """Return a URL without a closing slash, or an absolute path with links resolved."""
     filesystem, path = locate(location)
-    return path if is_local(filesystem) else os.fspath(location).rstrip("/")
+    return path if is_local(filesystem) else like(location, os.fspath(location).rstrip("/"))
 
 
 def is_zarr(location: str) -> bool:
@@ -118,7 +152,7 @@ def is_zarr(location: str) -> bool:
     with wrap_read_errors(location):
         if is_local(filesystem) and not filesystem.isdir(path):
             return False
-        return any(filesystem.exists(f"{path}/{marker}") for marker in _ZARR_MARKERS)
+        return any(exists(filesystem, f"{path}/{marker}") for marker in _ZARR_MARKERS)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -132,10 +166,39 @@ def require_store(location: str) -> None:
 
 
 @contextmanager
+def open_watched(location: str, **options: Any) -> Iterator[IO[bytes]]:
+    """Open a file for a library that may hide a failed read, or take it for damage, as GDAL does.
+
+    Such a failure is raised when the block ends, whatever the library has made of it.
+    """
+    filesystem, path = locate(location)
+    failures: list[Exception] = []
+    with filesystem.open(path, "rb", **options) as stream:
+        if is_local(filesystem):
+            yield stream
+            return
+        read = stream.read
+
+        def watched(size: int = -1) -> bytes:
+            try:
+                return read(size)
+            except Exception as error:
+                failures.extend([error] if faults.is_access_fault(error) else [])
+                raise
+
+        stream.read = watched
+        try:
+            yield stream
+        finally:
+            del stream.read
+            if failures:
+                raise failures[0]
+
+
+@contextmanager
 def open_binary(location: str) -> Iterator[IO[bytes]]:
     """Open a file's bytes as they are stored. The stream can seek."""
-    filesystem, path = locate(location)
-    with wrap_read_errors(location), filesystem.open(path, "rb") as stream:
+    with wrap_read_errors(location), open_watched(location) as stream:
         yield stream
 
 
@@ -183,16 +246,42 @@ def wrap_read_errors(location: str) -> Iterator[None]:
     except (RadcopError, MemoryError, Warning):
         raise
     except Exception as error:
-        raise unreadable(location, error) from error
+        named = unreadable(location, error)
+        if not (is_url(location) and isinstance(named, UnreachableInputError)):
+            raise named from error
+        # A client's error may hold the request with its credentials, which a worker would log,
+        # and aiohttp's cannot be pickled. So nothing of it is kept but the reason.
+        try:
+            raise named from None
+        finally:
+            named.__context__ = None
 
 
 def unreadable(location: str, error: Exception | str) -> UnreadableInputError:
     """Name a file that cannot be read, with the reason."""
+    if isinstance(error, Exception):
+        hide_secrets(error, options_of(location))
     reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
     reason = reason or type(error).__name__
-    return UnreadableInputError(
-        f"{location} cannot be read ({reason}); check that it is complete and accessible",
+    if isinstance(error, str) or not faults.is_access_fault(error):
+        return UnreadableInputError(
+            f"{location} cannot be read ({reason}); check that it is complete and accessible",
+            location=location,
+        )
+    if (status := faults.status_of(error)) and not _extra_for(location):
+        reason = faults.describe_status(status)
+    cure: list[MessagePart] = ["check that it is complete and accessible"]
+    if status == HTTPStatus.BAD_REQUEST:
+        cure = ["check that the credentials have not expired, and repeat the command"]
+    elif faults.may_pass(error):
+        cure = ["repeat the command later"]
+    elif is_url(location):
+        cure = ["check the URL, the credentials and ", STORAGE_OPTIONS]
+    return UnreachableInputError(
+        f"{location} cannot be read ({reason}); ",
+        *cure,
         location=location,
+        is_transient=faults.is_transient(error),
     )
 
 
@@ -220,13 +309,14 @@ def origins(*items: str | Loaded) -> tuple[str, ...]:
     found: list[str] = []
     for item in items:
         if isinstance(item, str):
-            found.append(item)
+            found.append(like(item, item))
         elif isinstance(item, xr.Dataset | xr.DataArray):
             arrays = [*item.coords.values(), *getattr(item, "data_vars", {}).values()]
             for encoding in (item.encoding, *(array.encoding for array in arrays)):
                 found += encoding.get("sources", ())
                 found += [_absolute(str(encoding["source"]))] if "source" in encoding else []
-    return tuple(dict.fromkeys(found))
+    with_options: dict[str, str] = {each: each for each in found if isinstance(each, Url)}
+    return tuple(with_options.get(each, each) for each in dict.fromkeys(found))
 
 
 def with_sources(data: _Labelled, sources: tuple[str, ...]) -> _Labelled:
@@ -258,6 +348,10 @@ def reading_of(dataset: xr.Dataset) -> dict[str, object]:
     }
 
 
+def _extra_for(location: str) -> str | None:
+    return _EXTRAS.get(location.partition("://")[0]) if is_url(location) else None
+
+
 def _absolute(location: str) -> str:
     location = location.removeprefix("file://")
     return location if is_url(location) else str(Path(location).expanduser().absolute())
@@ -268,7 +362,7 @@ def _locations(text: str) -> list[str]:
     if location.startswith(("http://", "https://")):  # Web servers cannot be listed.
         return [location]
     if is_url(location):
-        matches = _remote_matches(location)
+        matches = faults.retry(lambda: _remote_matches(like(text, location)))
     elif os.path.exists(location):  # noqa: PTH110, never raises
         matches = _local_files(location) if text else []
     else:
@@ -294,22 +388,29 @@ def _remote_matches(url: str) -> list[str]:
     with wrap_read_errors(url):
         if glob.has_magic(path):
             found = sorted(filesystem.glob(path, detail=True).items())
-        elif is_zarr(url) or filesystem.isfile(path):
+        elif is_zarr(url) or _is_file(filesystem, path):
             return [url.rstrip("/")]
         else:
             found = [(path, {"type": "directory"})]
         names = [
             file
             for name, details in found
-            for file in (
-                _remote_files(filesystem, name) if details["type"] == "directory" else [name]
-            )
+            for file in (_remote_files(url, name) if details["type"] == "directory" else [name])
         ]
     return [filesystem.unstrip_protocol(name) for name in names]
 
 
-def _remote_files(filesystem: fsspec.AbstractFileSystem, folder: str) -> list[str]:
-    if is_zarr(filesystem.unstrip_protocol(folder)):
+def _is_file(filesystem: fsspec.AbstractFileSystem, path: str) -> bool:
+    """Do what `isfile` does, which would also say no when the server fails."""
+    try:
+        return bool(filesystem.info(path)["type"] == "file")
+    except FileNotFoundError:
+        return False
+
+
+def _remote_files(url: str, folder: str) -> list[str]:
+    filesystem, _ = locate(url)
+    if is_zarr(like(url, filesystem.unstrip_protocol(folder))):
         return [folder]
     files = [file for file in sorted(filesystem.find(folder)) if not file.endswith("/")]
     stores = {

@@ -24,6 +24,7 @@ from radcop_dask.engine.batches import Persisted
 from radcop_dask.engine.budget import workers
 from radcop_dask.engine.chunks import Region, regions, tile_shape
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.remote import below
 from radcop_dask.io.sources import locate, put
 from radcop_dask.io.store.partial import PartialStore
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
@@ -264,7 +265,7 @@ def _stage_chunk(
         return (box.tolist(), offsets), content
     folder, guard = place
     guard()
-    put(*locate(f"{folder}/{chunk_name(box)}"), content)
+    put(*locate(below(folder, chunk_name(box))), content)
     return (box.tolist(), offsets), None
 
 

@@ -12,6 +12,7 @@ from radcop_dask.engine.progress import Stage
 from radcop_dask.errors import RadcopError, unknown_station
 from radcop_dask.io.gauges.merging import stations_of
 from radcop_dask.io.outputs import check_file_output
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, locate, origins, put
 from radcop_dask.io.steps import describe_period
 from radcop_dask.methods.settings import THETA_METHODS
@@ -39,6 +40,7 @@ from radcop_dask.reporting.verdict import (
 from radcop_dask.verification.validation import Validation
 
 
+@with_storage_options
 def report(
     radar: xr.DataArray,
     gauges: Gauges,

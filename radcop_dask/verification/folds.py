@@ -14,6 +14,7 @@ import xarray as xr
 
 from radcop_dask.engine.batches import map_in_threads
 from radcop_dask.engine.chunks import as_slice
+from radcop_dask.engine.indexes import build_indexes
 from radcop_dask.errors import Hint, RadcopError, RadcopWarning
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.terrain import Terrain
@@ -214,7 +215,9 @@ def prepare_validation(
     # The fit may know the radar of the calibration period only.
     if len(radar := periods.calibration.radar) < len(collocation.radar):
         first_pass = collocation._replace(radar=radar).first_pass(threshold, qc=qc)
-    return ValidationData(collocation, periods, first_pass, settings), scored
+    data = ValidationData(collocation, periods, first_pass, settings)
+    build_indexes((data, scored))  # The folds' threads share them.
+    return data, scored
 
 
 def at_own_steps(values: xr.DataArray, collocation: Collocation) -> xr.DataArray:

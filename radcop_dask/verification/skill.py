@@ -5,7 +5,6 @@ The cube and its observations are brought to the same steps and cells, and summe
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial, reduce
 
 import dask
@@ -16,12 +15,14 @@ import xarray as xr
 from radcop_dask.engine.batches import run_batches
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import as_slice
+from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError
 from radcop_dask.geostat.lorelogram import Lags, PointPairs
 from radcop_dask.io.datasets import open_netcdf
 from radcop_dask.io.fields import FieldSource, header_of, open_grid
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, name_of, origins, require_store, with_sources
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.io.store.opening import describe
@@ -45,6 +46,7 @@ _DIMS = {
 }
 
 
+@with_storage_options
 def skill(
     cube: Cube | Sequence[Cube],
     *,
@@ -114,7 +116,7 @@ def _open_forecast(source: Cube | Sequence[Cube]) -> xr.Dataset:
     header = None
     if not others:
         # On any error fall back to the radar reader, which has more formats and better messages.
-        with suppress(RadcopError), header_of(first) as header:
+        with suppress_lasting(RadcopError), header_of(first) as header:
             pass
     if header is None or not {"member", "threshold"} & set(header.dataset.dims):
         return open_radar(source).expand_dims("member", 1).to_dataset()

@@ -16,6 +16,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, RadcopWarning, message_of
 from radcop_dask.fitting import fit_model, is_fitted_on
 from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
@@ -167,6 +168,7 @@ class Validation(Summarised):
         return Summary(facts | notes, pooled_scores(self).join(ratios).rename_axis(None))
 
 
+@with_storage_options
 def validate(
     radar: xr.DataArray,
     gauges: Gauges,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import radcop_dask as rc
-from radcop_dask.engine import batches
+from radcop_dask.engine import faults
 from radcop_dask.io.outputs import write_netcdf
 from tests.cluster.object_store import BROKEN, BUSY, CREDENTIALS, FORBIDDEN, SECRET
 
@@ -43,7 +43,7 @@ def test_a_job_ends_as_a_clean_one_after_every_kind_of_failure(
     radcop, cluster, s3, store, assert_as_clean, monkeypatch, job
 ):
     """Each failure meets the store that the one before it left."""
-    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0.3,) * 6)
+    monkeypatch.setattr(faults, "WAITS_IN_SECONDS", (0.3,) * 6)
     line, (kills, late_chunk) = f"{LINES[job]} -o {store}", MOMENTS[job]
     first_batch = f"{READ}[2-7]/"
 

@@ -7,7 +7,7 @@ import pytest
 from dask.core import flatten
 from distributed import Client, futures_of
 
-from radcop_dask.engine import batches
+from radcop_dask.engine import faults
 from radcop_dask.engine.batches import (
     Persisted,
     graph_of,
@@ -45,7 +45,7 @@ def test_persisted_results_stay_on_the_cluster_and_outlive_a_transient_fault(
             raise OSError(errno.EBUSY, "busy")
         return block
 
-    monkeypatch.setattr(batches, "_WAITS_IN_SECONDS", (0.3,))
+    monkeypatch.setattr(faults, "WAITS_IN_SECONDS", (0.3,))
     job = da.arange(8, chunks=4).map_blocks(busy_once, meta=np.empty(0, int))
     with Client(scheduler):
         slices = [slice(0, 4), slice(4, 8)]

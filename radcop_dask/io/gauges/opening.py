@@ -42,6 +42,7 @@ from radcop_dask.io.gauges.positions import (
 )
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import Table
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import (
     Loaded,
     Location,
@@ -72,6 +73,7 @@ from radcop_dask.options import (
 GaugeSource: TypeAlias = Location | pd.DataFrame | xr.Dataset | xr.DataArray
 
 
+@with_storage_options
 def open_gauges(
     source: GaugeSource | Sequence[GaugeSource],
     *,

@@ -26,7 +26,15 @@ from numcodecs import Zstd
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar import limits
 from radcop_dask.io.radar.limits import check_bytes
-from radcop_dask.io.sources import decompressed, is_local, locate, unreadable, wrap_read_errors
+from radcop_dask.io.remote import like
+from radcop_dask.io.sources import (
+    decompressed,
+    is_local,
+    locate,
+    open_watched,
+    unreadable,
+    wrap_read_errors,
+)
 
 T = TypeVar("T")
 
@@ -70,7 +78,7 @@ class Member(NamedTuple):
     @property
     def name(self) -> str:
         """The file's location, continued by its name in an archive."""
-        return self.location + self.inner_name
+        return like(self.location, self.location + self.inner_name)
 
 
 class Content:
@@ -170,7 +178,7 @@ def opened(member: Member, **known: Any) -> Iterator[Content]:
     filesystem, path = locate(member.location)
     with (
         wrap_read_errors(member.name),
-        filesystem.open(path, "rb", block_size=_REQUEST_BYTES, **known) as stream,
+        open_watched(member.location, block_size=_REQUEST_BYTES, **known) as stream,
     ):
         outermost = member._replace(inner_name="", spans=())
         content = Content(outermost, stream, path if is_local(filesystem) else None)

@@ -17,10 +17,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from radcop_dask.engine.chunks import fill_gaps, join_in_time, merged_chunks, regions
-from radcop_dask.errors import RadcopError, UnreadableInputError, without_secrets
+from radcop_dask.errors import (
+    RadcopError,
+    UnreachableInputError,
+    UnreadableInputError,
+    without_secrets,
+)
 from radcop_dask.io.radar.formats.cf import InMemory
 from radcop_dask.io.radar.headers import Selection, Source, time_of
-from radcop_dask.io.radar.timeline import BadFiles, Timeline, may_be_transient
+from radcop_dask.io.radar.timeline import BadFiles, Timeline
+from radcop_dask.io.remote import options_of
 from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import SKIP_BAD
 
@@ -115,9 +121,9 @@ class _Block:
         wanted = Selection(np.asarray(file_maps.maps), rows, columns)
         try:
             depths = self._convert(file_maps.source, wanted)
+        except UnreachableInputError:
+            raise
         except UnreadableInputError as error:
-            if may_be_transient(error):
-                raise
             shape = len(wanted.maps), rows.stop - rows.start, columns.stop - columns.start
             depths = np.full(shape, np.nan, np.float32)
             for where, chunk in self._readable_chunks(file_maps, wanted, error, faults):
@@ -150,6 +156,8 @@ class _Block:
             among = np.searchsorted(wanted.maps, chunk.maps)
             try:
                 depths = self._convert(source, chunk)
+            except UnreachableInputError:
+                raise
             except UnreadableInputError as fault:
                 first, last = self._time(places[among].min()), self._time(places[among].max())
                 span = (
@@ -172,7 +180,7 @@ class _Block:
     def _record_fault(
         self, error: UnreadableInputError, places: NDArray[np.intp], faults: NDArray[np.object_]
     ) -> None:
-        if not self.skip_bad or may_be_transient(error):
+        if not self.skip_bad:
             raise error
         for place in places:
             faults[place] = error.location, str(error)
@@ -289,6 +297,7 @@ def _token(timeline: Timeline, *settings: object) -> str:
     for header, flips in zip(timeline.headers, timeline.flips, strict=True):
         source = header.source
         digest.update(repr((*source.member, *source.conversion, flips, header.variable)).encode())
+        digest.update(repr(options_of(source.member.location)).encode())  # Such as its endpoint.
     return digest.hexdigest()
 
 

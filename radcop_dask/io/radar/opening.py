@@ -19,6 +19,7 @@ from radcop_dask.io.radar.headers import IN_MILLIMETRES
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.projections import resample
 from radcop_dask.io.radar.timeline import BadFiles, Timeline, arrange, scan
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
 from radcop_dask.io.steps import CLEAN_NAME, is_normal_form, step_of, time_coordinate, to_step
 from radcop_dask.io.times import Moment, select_period
@@ -43,6 +44,7 @@ class Archive(NamedTuple):
     faults: da.Array | None
 
 
+@with_storage_options
 def open_radar(
     source: RadarSource | Sequence[RadarSource],
     *,

@@ -4,21 +4,28 @@
 are unreadable or do not fit to `BadFiles`.
 """
 
-import errno
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
-from typing import NamedTuple
+from http import HTTPStatus
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.batches import is_transient, map_file_groups
-from radcop_dask.errors import MessagePart, RadcopError, UnreadableInputError, without_secrets
+from radcop_dask.engine.batches import map_file_groups
+from radcop_dask.engine.faults import retry, status_of
+from radcop_dask.errors import (
+    ClusterError,
+    MessagePart,
+    RadcopError,
+    UnreachableInputError,
+    without_secrets,
+)
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
@@ -29,10 +36,10 @@ from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import (
     Loaded,
-    is_url,
     is_zarr,
     locate,
     name_of,
+    unreadable,
     version_of,
     wrap_read_errors,
 )
@@ -44,7 +51,7 @@ _Integers = NDArray[np.int64]
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave next to the data.
 _SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
-_MACHINE_ERRORS = {errno.EIO, errno.ENOSPC, errno.EMFILE}
+_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 
 
 class Timeline(NamedTuple):
@@ -86,23 +93,14 @@ class BadFiles:
 
     @contextmanager
     def catching(self, location: str) -> Iterator[None]:
-        """Reject the file if the block fails."""
+        """Reject the file if the block fails for its content."""
         try:
             with wrap_read_errors(location):
                 yield
         except RadcopError as error:
-            if not self.skip_bad or may_be_transient(error):
+            if not self.skip_bad or isinstance(error, UnreachableInputError | ClusterError):
                 raise
             self.add(location, error)
-
-
-def may_be_transient(error: BaseException) -> bool:
-    """Tell a fault of the network or the machine, for which a file must not be skipped."""
-    if not isinstance(error, UnreadableInputError):
-        return False
-    cause = error.__cause__
-    is_locked_out = isinstance(cause, PermissionError) and is_url(error.location)
-    return is_transient(error) or is_locked_out or getattr(cause, "errno", None) in _MACHINE_ERRORS
 
 
 def scan(
@@ -134,14 +132,27 @@ def _scan_object(item: Loaded, options: RadarOptions) -> FileHeader:
 def _scan_batch(
     locations: list[str], options: RadarOptions
 ) -> tuple[list[FileHeader], dict[str, RadcopError]]:
+    headers: list[FileHeader] = []
+    errors: dict[str, RadcopError] = {}
+    for location in locations:
+        last_grid = headers[-1].grid if headers else None
+        found, rejected = retry(partial(_scan_file, location, options, last_grid))
+        headers += found
+        errors |= rejected
+    return headers, errors
+
+
+def _scan_file(
+    location: str, options: RadarOptions, grid: Grid | None
+) -> tuple[list[FileHeader], dict[str, RadcopError]]:
+    """Return a file's headers and errors. Equal grids, from `grid` on, become one object."""
     bad_files = BadFiles(options.skip_bad)
     headers: list[FileHeader] = []
-    for location in locations:
-        with bad_files.catching(location):
-            for header in _scan_location(location, options, bad_files):
-                if headers and _is_copy(header.grid, headers[-1].grid):
-                    header = header._replace(grid=headers[-1].grid)
-                headers.append(header)
+    with bad_files.catching(location):
+        for header in _scan_location(location, options, bad_files):
+            if grid is None or not _is_copy(header.grid, grid):
+                grid = header.grid
+            headers.append(header._replace(grid=grid))
     return headers, bad_files.errors
 
 
@@ -152,16 +163,26 @@ def _is_copy(grid: Grid, other: Grid) -> bool:
 def _scan_location(
     location: str, options: RadarOptions, bad_files: BadFiles
 ) -> Iterator[FileHeader]:
-    filesystem, path = locate(location)
     # A web server does not say what is a folder.
     is_store = location.startswith("http") and is_zarr(location)
-    details = {} if is_store else filesystem.info(path)
+    details = {} if is_store else _details(location)
     member = Member(location, version_of(details))
     if is_store or details["type"] == "directory":
         yield cf.scan_zarr(member, options)
         return
     with opened(member, size=details["size"]) as content:
         yield from _scan_nested(content, options, bad_files)
+
+
+def _details(location: str) -> dict[str, Any]:
+    """Describe a file. A web server cannot be listed, so there an absent one is a gap."""
+    filesystem, path = locate(location)
+    try:
+        return filesystem.info(path)
+    except FileNotFoundError as error:
+        if location.startswith("http") and status_of(error) in _ABSENT:
+            raise unreadable(location, "the server does not have it") from None
+        raise
 
 
 def _scan_nested(

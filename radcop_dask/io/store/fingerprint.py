@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from radcop_dask.errors import Hint, MessagePart, RadcopError, listed, without_secrets
+from radcop_dask.io.remote import like, options_of
 from radcop_dask.io.sources import is_url, locate, reading_of, versions_below, wrap_read_errors
 from radcop_dask.io.store.opening import (
     APPENDS,
@@ -135,7 +136,9 @@ def _listing(urls: list[str]) -> dict[str, str]:
     folder = os.path.commonprefix(urls).rpartition("/")[0]  # noqa: RUF071, cut at a slash
     if len(urls) < _WORTH_LISTING or not folder.partition("://")[2]:
         return {}
-    filesystem, path = locate(folder)
+    if any(options_of(url) != options_of(urls[0]) for url in urls):
+        return {}
+    filesystem, path = locate(folder := like(urls[0], folder))
     with wrap_read_errors(folder):
         files = versions_below(filesystem, path)
     return {folder + name.removeprefix(path): each for name, each in files.items()}

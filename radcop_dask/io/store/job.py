@@ -11,8 +11,9 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from radcop_dask.engine.batches import is_transient, retry
+from radcop_dask.engine.faults import is_transient, retry
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
+from radcop_dask.io.remote import below
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
 from radcop_dask.io.store.fingerprint import Fingerprint
 from radcop_dask.io.store.journal import BusyStoreError, Journal, lock_store
@@ -52,7 +53,7 @@ def build_store(
         with lock_store(target, inputs) as journal:
             builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
             # Batches retry the workers' transient faults. This retries those of the client.
-            retry(lambda: builder.build(fill))
+            retry(lambda: builder.build(fill), times=1)
     except _OtherWorkFailed as failure:
         raise failure.error from failure.error.__cause__
 
@@ -231,7 +232,7 @@ class _Builder:
         return job
 
     def _partial_store(self, job: _Job) -> PartialStore:
-        url = f"{self._journal.url}/{job.folder}/store" if job.replaces else self._url
+        url = below(self._journal.url, f"{job.folder}/store") if job.replaces else self._url
         return PartialStore(url, self._journal, job.folder)
 
     def _mark_unfinished(self) -> None:

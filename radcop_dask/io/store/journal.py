@@ -18,12 +18,15 @@ import time
 import uuid
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
+from radcop_dask.engine.faults import retry, status_of
 from radcop_dask.errors import ClusterError, RadcopError
+from radcop_dask.io.remote import below
 from radcop_dask.io.sources import Location, is_local, is_zarr, locate, put, url_of
 from radcop_dask.io.store.opening import JOURNAL_FOLDER, JOURNAL_SUFFIX, attributes_of
 
@@ -43,7 +46,7 @@ class Journal:
     """Named JSON entries below `store/.radcop`, which only the holder of the lease changes."""
 
     def __init__(self, store: Location) -> None:
-        self.url = f"{url_of(store)}/{JOURNAL_FOLDER}"
+        self.url = below(url_of(store), JOURNAL_FOLDER)
         self.lease = _Lease(self.url, store)
         self._filesystem, self._path = locate(self.url)
         self._watched: dict[str, str] = {}
@@ -93,7 +96,7 @@ class Journal:
         a task that outlives its job, as the marker is removed when that job ends or another begins.
         """
         self.write(name := f"sign-{uuid.uuid4().hex}", None)
-        return functools.partial(_require_marker, f"{self.url}/{name}{JOURNAL_SUFFIX}")
+        return functools.partial(_require_marker, below(self.url, name + JOURNAL_SUFFIX))
 
     def clear(self, *, keep: Collection[str] = ()) -> None:
         """Remove all entries and folders, except the lease and those named in `keep`."""
@@ -146,14 +149,11 @@ class _Lease:
 
     def __enter__(self) -> Self:
         _ACTIVE_LEASES.add(self)
-        last = max(self._numbers(), default=0)
-        if last and self._is_alive(self._file(last)):
-            raise self._busy(self._file(last))
-        self._path = self._file(last + 1)
         try:
-            self._create()
-        except FileExistsError:
-            raise self._busy(self._path) from None
+            retry(self._take)
+        except BaseException:
+            _ACTIVE_LEASES.discard(self)
+            raise
         self._heartbeat.start()
         return self
 
@@ -169,12 +169,33 @@ class _Lease:
 
     def confirm(self) -> None:
         """Stop a writer whose heartbeat paused for so long that another has taken over."""
-        last = self._file(max(self._numbers(), default=0))
-        if self._read(last).get("lease") != self._holder["lease"]:
+        if not self._is_own(self._file(max(self._numbers(), default=0))):
             raise BusyStoreError(
                 f"{self._store} was removed, or taken over by another writer, while it was being "
                 "written; let one command write it at a time"
             )
+
+    def _take(self) -> None:
+        """Create the next file. One that failed for its answer alone turns out to be our own."""
+        last = max(self._numbers(), default=0)
+        if last and self._is_own(self._file(last)):
+            self._path = self._file(last)
+            return
+        if last and self._is_alive(self._file(last)):
+            raise self._busy(self._file(last))
+        self._path = self._file(last + 1)
+        try:
+            self._create()
+        except OSError as error:
+            # s3fs knows a failed condition only in the words of Amazon's own service.
+            is_refused = status_of(error) == HTTPStatus.PRECONDITION_FAILED
+            if not (is_refused or isinstance(error, FileExistsError)):
+                raise
+            if not self._is_own(self._path):  # The library may have sent the request twice.
+                raise self._busy(self._path) from None
+
+    def _is_own(self, path: str) -> bool:
+        return self._read(path).get("lease") == self._holder["lease"]
 
     def _create(self) -> None:
         if not is_local(self._filesystem):
@@ -201,7 +222,7 @@ class _Lease:
             return _process_identity(holder["pid"])["started"] == holder["started"]
         # Clocks of two hosts need not agree, so wait for a heartbeat instead of comparing times.
         deadline = time.monotonic() + _STALE_SECONDS
-        while time.monotonic() < deadline and self._filesystem.exists(path):
+        while time.monotonic() < deadline and path in map(self._file, self._numbers()):
             time.sleep(_HEARTBEAT_SECONDS / 5)
             if self._read(path) not in (holder, {}):
                 return True
@@ -219,6 +240,7 @@ class _Lease:
         return f"{self._folder}/{_PREFIX}{number}"
 
     def _numbers(self) -> list[int]:
+        self._filesystem.invalidate_cache(self._folder)
         try:
             names = map(posixpath.basename, self._filesystem.ls(self._folder, detail=False))
         except FileNotFoundError:
@@ -228,7 +250,7 @@ class _Lease:
     def _read(self, path: str) -> dict[str, Any]:
         try:
             return json.loads(self._filesystem.cat_file(path))
-        except (FileNotFoundError, ValueError):
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
             return {}
 
 

@@ -25,6 +25,7 @@ from radcop_dask.engine.writer import (
     write_units,
 )
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.remote import below
 from radcop_dask.io.sources import locate, put
 from radcop_dask.io.store.journal import Journal
 from radcop_dask.io.store.opening import (
@@ -99,7 +100,7 @@ class PartialStore:
     @property
     def scratch(self) -> str:
         """A folder that lives until the store is finished."""
-        return f"{self._journal.url}/{self._folder}/staged"
+        return below(self._journal.url, f"{self._folder}/staged")
 
     def lay_out(self, template: xr.Dataset, chunks: Mapping[str, int]) -> zarr.Group:
         """Create the arrays unless they exist, write the loaded ones, and return the group."""

@@ -10,6 +10,7 @@ import xarray as xr
 from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import check_file_output, check_output
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import READING_ATTRIBUTE, Location, origins, reading_of
 from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, recent_gaps
 from radcop_dask.io.store.fingerprint import fingerprint_of
@@ -24,6 +25,7 @@ from radcop_dask.io.store.partial import (
 from radcop_dask.options import APPEND, OVERWRITE
 
 
+@with_storage_options
 def write(
     data: xr.Dataset | xr.DataArray,
     store: Location,

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from radcop_dask.engine.indexes import positions_in
 from radcop_dask.methods.conditional.kriging import RAIN, Candidates, Network
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.first_pass import FirstPass
@@ -69,8 +70,7 @@ class RadarClimatology(NamedTuple):
 
     def indices(self, y: Floats, x: Floats) -> tuple[Integers, Integers]:
         """Return the rows and columns of the cells with these centres."""
-        indexes = self.mean_sqrt.indexes
-        return indexes["y"].get_indexer(y), indexes["x"].get_indexer(x)
+        return positions_in(self.mean_sqrt["y"], y), positions_in(self.mean_sqrt["x"], x)
 
 
 def kriged_climatology(climatology: Floats, network: Network, candidates: Candidates) -> Floats:

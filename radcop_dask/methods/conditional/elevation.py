@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from radcop_dask.engine.indexes import positions_in
 from radcop_dask.io.terrain import Terrain
 from radcop_dask.methods.conditional.kriging import Candidates, Network
 from radcop_dask.methods.conditional.leave_one_out import GaugeSums
@@ -61,7 +62,7 @@ class ElevationEffect(NamedTuple):
     def factor(self, grid: xr.DataArray, y: Floats, x: Floats) -> Floats:
         """Return the factor in the grid's cells with these centres; 1 where no height is known."""
         factors = np.ones(len(y), np.float32)
-        cells = grid.indexes["y"].get_indexer(y), grid.indexes["x"].get_indexer(x)
+        cells = positions_in(grid["y"], y), positions_in(grid["x"], x)
         heights = self.terrain.cells[cells] / 1000
         for start in range(0, len(y) if self.slope else 0, _CELLS_AT_ONCE):
             some = slice(start, start + _CELLS_AT_ONCE)

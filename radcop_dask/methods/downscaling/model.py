@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, parse_step, step_of
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, describe, open_store
@@ -56,6 +57,7 @@ class Downscaling(Summarised):
         self._dataset = dataset
 
     @classmethod
+    @with_storage_options
     def open(cls, store: Location) -> Self:
         """Open a saved downscaling."""
         dataset = open_store(store, DOWNSCALING_KIND)
@@ -65,6 +67,7 @@ class Downscaling(Summarised):
             )
         return cls(dataset)
 
+    @with_storage_options
     def save(self, store: Location, *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store. `overwrite` is as in `write`."""
         write(self._dataset, store, overwrite=overwrite)

@@ -14,6 +14,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.fitting import fit_model
 from radcop_dask.io.gauges.opening import open_gauges
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, step_numbers, step_of
 from radcop_dask.io.store.fingerprint import digest_of_loaded
@@ -70,6 +71,7 @@ class _LazyEnsemble(NamedTuple):
     attrs: dict[str, object]
 
 
+@with_storage_options
 def ensemble(
     radar: xr.DataArray,
     gauges: xr.DataArray,

@@ -20,6 +20,7 @@ from radcop_dask.engine.budget import block_values
 from radcop_dask.errors import RadcopError, RadcopWarning, listed
 from radcop_dask.io.fields import FieldSource, open_grid
 from radcop_dask.io.gauges.opening import GaugeSource, open_gauges
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, origins, with_sources
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.fingerprint import digest_of, digest_of_loaded
@@ -55,6 +56,7 @@ from radcop_dask.preprocess.geometry import OUTSIDE, cells_of, crs_of, gauge_poi
 _MOST_STEPS_PER_TASK = 8
 
 
+@with_storage_options
 def hirain(
     gauges: GaugeSource | Sequence[GaugeSource],
     grid: FieldSource,

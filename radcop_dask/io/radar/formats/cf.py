@@ -30,6 +30,7 @@ from radcop_dask.io.radar.headers import (
 )
 from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
+from radcop_dask.io.remote import below
 from radcop_dask.io.sources import require_store, storage_options
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND
 from radcop_dask.options import MODEL
@@ -202,7 +203,7 @@ def _zarr_chunks(
     layout: Layout, dims: tuple[Hashable, ...], member: Member, wanted: Selection
 ) -> Iterator[tuple[str, Selection]]:
     """Cut a selection into the files of the store."""
-    location = f"{member.location.rstrip('/')}/{layout.variable}"
+    location = below(member.location, str(layout.variable))
     array = zarr.open_array(location, mode="r", storage_options=storage_options(location) or None)
     lengths = dict(zip(dims, array.shards or array.chunks, strict=True))
     numbers = wanted.maps, *(np.arange(side.start, side.stop) for side in wanted[1:])
