@@ -1,12 +1,14 @@
-"""Print a pip constraint that pins each requirement in pyproject.toml to its lower bound."""
+"""Print each requirement that users install, pinned to its lower bound in pyproject.toml."""
 
+import itertools
 import re
 import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = project["optional-dependencies"]
-for requirement in (*project["dependencies"], *extras["s3"], *extras["catchments"]):
+of_users = [extras[name] for name in extras if name not in ("dev", "notebooks", "benchmarks")]
+for requirement in itertools.chain(project["dependencies"], *of_users):
     if not (bound := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement)):
         raise SystemExit(f"{requirement} has no lower bound")
     print(*bound.groups(), sep="==")

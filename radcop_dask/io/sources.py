@@ -293,7 +293,10 @@ def version_of(details: Mapping[str, Any]) -> str:
 def versions_below(filesystem: fsspec.AbstractFileSystem, path: str) -> dict[str, str]:
     """Return the version of a file, or of each within a folder. A link has its target's."""
     if not is_local(filesystem):
-        return {name: version_of(file) for name, file in filesystem.find(path, detail=True).items()}
+        listed = filesystem.find(path, detail=True)
+        if not isinstance(listed, Mapping):  # adlfs gives a file's name alone.
+            listed = {name: filesystem.info(name) for name in listed}
+        return {name: version_of(file) for name, file in listed.items()}
     # The workers wait for this, and fsspec takes several times as long.
     files, folders = ([], [path]) if Path(path).is_dir() else ([path], [])
     while folders:

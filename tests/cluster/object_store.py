@@ -32,9 +32,12 @@ class Server:
     def reset(self):
         self.requests, self._rules = [], []
 
-    def on(self, pattern, action, times=1):
-        """Call `action` at requests like "PUT /bucket/key". It may return a fault to send."""
-        self._rules.append((re.compile(pattern), action, iter(range(times))))
+    def on(self, pattern, action, times=1, is_applied=False):
+        """Call `action` at requests like "PUT /bucket/key". It may return a fault to send.
+
+        With `is_applied`, the request takes effect all the same.
+        """
+        self._rules.append((re.compile(pattern), action, iter(range(times)), is_applied))
 
     def matching(self, pattern):
         return [request for request in self.requests if re.search(pattern, request)]
@@ -42,9 +45,12 @@ class Server:
     def __call__(self, environ, start_response):
         request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}"
         with self._lock:  # moto is not made for threads.
-            for pattern, action, left in self._rules:
+            for pattern, action, left, is_applied in self._rules:
                 if pattern.search(request) and next(left, None) is not None and (fault := action()):
-                    environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+                    if is_applied:
+                        self._moto(environ, lambda *_: None)
+                    else:
+                        environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
                     start_response(fault[0], [("Content-Type", "application/xml")])
                     return [
                         "<Error><Code>{1}</Code><Message>{0}</Message></Error>".format(
@@ -55,13 +61,34 @@ class Server:
             return self._moto(environ, start_response)
 
 
+class Account(Server):
+    """A service with buckets of its own, which takes one key, or without one no signed request."""
+
+    def __init__(self, name, key=None):
+        super().__init__()
+        self._name, self._key = name, key
+
+    def __call__(self, environ, start_response):
+        signed = re.search("Credential=([^/]*)", environ.get("HTTP_AUTHORIZATION", ""))
+        if (signed and signed[1]) != self._key:
+            environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+            start_response(FORBIDDEN[0], [])
+            return []
+        # All of moto's servers in a process share their buckets, and serve signed requests only.
+        environ.setdefault("HTTP_AUTHORIZATION", "AWS4-HMAC-SHA256 Credential=any/0/us-east-1/s3/")
+        for name in ("PATH_INFO", "RAW_URI", "REQUEST_URI", "HTTP_X_AMZ_COPY_SOURCE"):
+            if name in environ:
+                environ[name] = f"/{self._name}-{environ[name].lstrip('/')}"
+        return super().__call__(environ, start_response)
+
+
 @contextmanager
-def serving():
+def serving(server=None):
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = Server()
+    server = server or Server()
     http = make_server("127.0.0.1", 0, server, threaded=True)
     server.endpoint = f"http://127.0.0.1:{http.server_port}"
-    thread = threading.Thread(target=http.serve_forever)
+    thread = threading.Thread(target=http.serve_forever, args=(0.05,))
     thread.start()
     try:
         yield server
