@@ -58,17 +58,19 @@ def test_lazy_results_of_one_url_keep_their_own_endpoints(accounts, cluster, nam
         rc.open_radar(url)
 
 
-def test_an_input_keeps_its_options_in_a_call_that_has_others(accounts, cluster):
+def test_an_input_keeps_its_options_in_a_call_that_has_others(accounts, cluster, monkeypatch):
     public, private = accounts
-    radar = rc.open_radar(writers.archive(40))
-    for step in range(40):  # Enough for the workers to read the headers.
-        rc.export(radar[step : step + 1], f"s3://rain/many/{step}.tif", storage_options=public)
+    # So few files are enough for the workers to read the headers, and for one listing of all.
+    monkeypatch.setattr("radcop_dask.engine.batches._FEW_FILES", 1)
+    monkeypatch.setattr("radcop_dask.io.store.fingerprint._WORTH_LISTING", 2)
+    for step in range(3):
+        rc.export(RADAR[step : step + 1], f"s3://rain/many/{step}.tif", storage_options=public)
     with Client(cluster.address):
         lazy = rc.open_radar("s3://rain/many/", storage_options=public)
         for _ in range(2):
             rc.write(lazy, "s3://rain/copy.zarr", overwrite=True, storage_options=private)
     np.testing.assert_array_equal(
-        rc.open_radar("s3://rain/copy.zarr", storage_options=private), radar
+        rc.open_radar("s3://rain/copy.zarr", storage_options=private), RADAR
     )
 
 
@@ -87,8 +89,8 @@ def test_a_job_on_three_accounts_gives_the_clean_result_and_leaks_no_secret(
     printed = ""
     for line in (
         f"fit {inputs} --neighbours 4 -o {ours}/model.zarr --config {config}",
-        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-03 -o {ours}/a.zarr {given}",
-        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-05 -o {ours}/a.zarr {given} --append",
+        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-01 -o {ours}/a.zarr {given}",
+        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-02 -o {ours}/a.zarr {given} --append",
     ):
         status, *streams = radcop(line)
         assert status == 0, streams
@@ -98,7 +100,7 @@ def test_a_job_on_three_accounts_gives_the_clean_result_and_leaks_no_secret(
         xr.testing.assert_equal(model.dataset, clean["fit"])
     found = rc.open_radar(f"{ours}/a.zarr", storage_options=private)
     np.testing.assert_array_equal(found, clean["correct"]["precipitation"][: len(found)])
-    assert found["time"][-1].dt.day == 5
+    assert found["time"][-1].dt.day == 2
 
     files = s3.files.cat(s3.files.find("private-rain/ours")).values()
     everything = printed + cluster.log.read_text() + b"".join(files).decode("latin-1")

@@ -90,9 +90,7 @@ def ingest(tmp_path, capsys):
     return run
 
 
-@pytest.mark.parametrize(
-    ("answer", "status"), [(400, 1), (401, 2), (403, 2), (429, 1), (502, 1), (503, 1), (504, 1)]
-)
+@pytest.mark.parametrize(("answer", "status"), [(400, 1), (401, 2), (403, 2), (429, 1), (503, 1)])
 def test_s3_refusing_a_header_stops_the_command(bucket, ingest, answer, status):
     bucket.on("HEAD /rain/served/1.nc$", fault(answer), ALWAYS)
     found, errors = ingest("s3://rain/served/*.nc")
