@@ -80,17 +80,18 @@ def test_a_job_on_three_accounts_gives_the_clean_result_and_leaks_no_secret(
     public, private = accounts
     s3.files.copy("rain/radar.zarr", "public-rain/open.zarr", recursive=True)
     (config := tmp_path / "job.toml").write_text(
-        f'[storage_options."s3://rain/open.zarr"]\nanon = true\nendpoint_url = "{public["endpoint_url"]}"\n'
+        f'[storage_options."s3://rain/open.zarr"]\nanon = true\n'
+        f'endpoint_url = "{public["endpoint_url"]}"\n'
         '[storage_options."s3://rain/ours"]\n'
         + "".join(f'{key} = "{value}"\n' for key, value in private.items())
     )
     given = f"{flags('s3://rain/open.zarr', public)} {flags('s3://rain/ours/', private)}"
     inputs, ours = "s3://rain/open.zarr --gauges s3://rain/gauges.csv", "s3://rain/ours"
-    printed = ""
+    correct, printed = f"correct {inputs} --model {ours}/model.zarr -o {ours}/a.zarr {given}", ""
     for line in (
         f"fit {inputs} --neighbours 4 -o {ours}/model.zarr --config {config}",
-        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-01 -o {ours}/a.zarr {given}",
-        f"correct {inputs} --model {ours}/model.zarr --end 2006-06-02 -o {ours}/a.zarr {given} --append",
+        f"{correct} --end 2006-06-01",
+        f"{correct} --end 2006-06-02 --append",
     ):
         status, *streams = radcop(line)
         assert status == 0, streams
