@@ -29,6 +29,8 @@ def google(monkeypatch):
     # Otherwise gcsfs asks Google itself for each bucket's kind.
     monkeypatch.setenv("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")
     assert pytest.importorskip("gcsfs").GCSFileSystem.__module__ == "gcsfs.core"
+    # The emulator cannot move files, and gcsfs would try for half a minute before it copies them.
+    monkeypatch.setattr("gcsfs.retry.is_retriable", lambda _: False)
     emulator, port = pytest.importorskip("gcp_storage_emulator.server"), free_port()
     with emulator.create_server("127.0.0.1", port, in_memory=True, default_bucket="rain"):
         yield "gs://rain", {"token": "anon", "endpoint_url": f"http://127.0.0.1:{port}"}
