@@ -11,6 +11,8 @@ from .io.export import export as export
 from .io.gauges.opening import open_gauges as open_gauges
 from .io.ingest import ingest as ingest
 from .io.radar.opening import open_radar as open_radar
+from .io.store.verification import Integrity as Integrity
+from .io.store.verification import verify_store as verify_store
 from .io.store.write import estimate_write as estimate_write
 from .io.store.write import write as write
 from .methods.downscaling.cubes import downscale as downscale

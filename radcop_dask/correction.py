@@ -63,6 +63,7 @@ from radcop_dask.preprocess.geometry import cells_within, select_cells_of
 from radcop_dask.preprocess.halos import map_with_halo
 from radcop_dask.preprocess.networks import Gauges, Inputs, checked_output_step, collocate_networks
 from radcop_dask.qc.findings import read_findings
+from radcop_dask.qc.gaps import warn_of_ended_gauges
 
 # Screening one gauge takes as much memory as correcting this many cells.
 _VALUES_PER_GAUGE = 8
@@ -296,6 +297,7 @@ def correction_of(
             context = context.copy(data=split_for_workers(context.data, per_step))
             around = _cleaned(context, model, settings).despiked
         networks = [network.record for network in collocation.each_network]
+        warn_of_ended_gauges(radar, networks)
         digests["gauges"] = digest_of_networks(networks)
         if settings.qc:
             networks, removed = clean_gauges(networks, around, read_findings(dataset))

@@ -169,6 +169,7 @@ GAUGES = Option(
 MODEL = Option("model", None, "What fit wrote; else one is fitted.", metavar="STORE")
 OVERWRITE = switch("overwrite", False, "Replace earlier results.")
 APPEND = switch("append", False, "Add the new steps to the output, if it exists.")
+UPDATE = switch("update", False, "Write the selected steps of the output again, and add new ones.")
 DRY_RUN = switch("dry_run", False, "Print the plan, and write nothing.")
 
 # Reading radar
@@ -249,7 +250,7 @@ OUTPUT_STEP = Option(
 SELECTION: Group = (START, END, MONTHS)
 PERIOD: Group = (STEP, MIN_COVERAGE, *SELECTION)
 READING: Group = (*PERIOD, *RADAR_READING, *GAUGE_READING)
-INGEST: Group = (OVERWRITE, APPEND, *PERIOD, *RADAR_READING)
+INGEST: Group = (OVERWRITE, APPEND, UPDATE, *PERIOD, *RADAR_READING)
 
 # Fitting
 

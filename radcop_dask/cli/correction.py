@@ -85,7 +85,7 @@ def fit(job: "Job") -> None:
         required=False,
     ),
     output("The corrected cube's Zarr store.", "STORE"),
-    *(options.APPEND, options.DRY_RUN, options.CORRECTION, options.READING),
+    *(options.APPEND, options.UPDATE, options.DRY_RUN, options.CORRECTION, options.READING),
 )
 def correct(job: "Job") -> None:
     """Correct radar of any period with a model."""
@@ -110,11 +110,12 @@ def correct(job: "Job") -> None:
 
 
 def _execute(work: "Run") -> None:
-    from radcop_dask.cli.display import print_scores, say
+    from radcop_dask.cli.display import print_adjusted, print_scores, say
 
     work.execute(on_scored=print_scores)
     model, corrected, scores, report, _ = work.outputs
     say(f"Wrote {model}, {corrected} ({work.correction.method}), {scores} and {report}")
+    print_adjusted(corrected)
 
 
 def _warn_of_unused_flags(chosen: "CorrectionSettings", has_gauges: bool) -> None:

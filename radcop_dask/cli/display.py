@@ -11,7 +11,9 @@ from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.errors import without_secrets
 from radcop_dask.fitting import FitEstimate
 from radcop_dask.io.steps import Intervals, describe_extent
+from radcop_dask.io.store.opening import CORRECTED_KIND, COUNTS, INPUTS, attributes_of
 from radcop_dask.io.store.partial import plan_writing
+from radcop_dask.methods.settings import CONDITIONAL
 from radcop_dask.preprocess.collocation import Collocation
 from radcop_dask.verification.extremes import HEAVY_RAIN, RAIN, steps_of_pools
 from radcop_dask.verification.overview import is_matched, rows_at, summary_of_extremes
@@ -40,6 +42,31 @@ def describe_inputs(inputs: Mapping[str, xr.DataArray]) -> None:
     """Print the size and period of radar or gauges, each under its name."""
     for name, data in inputs.items():
         say(f"{name}: {describe_extent(data)}")
+
+
+def print_adjusted(store: str) -> None:
+    """Say how much of what was just written to a corrected cube was adjusted, and by what."""
+    attrs = attributes_of(store)
+    counts, inputs, settings = (
+        json.loads(attrs.get(name, "{}")) for name in (COUNTS, INPUTS, "radcop_settings")
+    )
+    is_conditional = settings.get("method") == CONDITIONAL
+    if not counts or (attrs["radcop_kind"] != CORRECTED_KIND and not is_conditional):
+        return
+    shares = {name: count / counts["values"] for name, count in counts.items()}
+    if is_conditional and "gauges" in inputs:
+        parts = {
+            "adjusted with gauges of the same step": shares["valid"] - shares["no_gauge_in_reach"],
+            "by the model alone, with no gauge in reach": shares["no_gauge_in_reach"],
+        }
+    else:
+        parts = {
+            "adjusted by the model alone": shares["valid"] - shares["pooled_parameters"],
+            "by its pooled parameters, with no fit of their own": shares["pooled_parameters"],
+        }
+    parts["missing"] = 1 - shares["valid"]
+    told = [f"{share:.1%} {how}" for n, (how, share) in enumerate(parts.items()) if share or not n]
+    say(f"Of the values written: {'; '.join(told)}")
 
 
 def print_table(table: pd.DataFrame) -> None:

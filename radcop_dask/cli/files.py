@@ -31,7 +31,8 @@ _TOTAL = replace(
 def ingest(job: "Job") -> None:
     """Turn radar files, folders or tars into one cube."""
     from radcop_dask.cli.display import describe_inputs, print_writing, say
-    from radcop_dask.io.ingest import COVERAGE, SKIPPED, check_ingest_output, plan_ingest
+    from radcop_dask.io.ingest import SKIPPED, check_ingest_output, plan_ingest
+    from radcop_dask.io.store.coverage import COVERAGE
 
     check_ingest_output(job["radar"], job.output, **job.write_modes)
     if job.is_dry:
@@ -48,6 +49,26 @@ def ingest(job: "Job") -> None:
         say(f"Skipped, and listed in the store's attribute {SKIPPED}: {len(reasons)}")
         say("\n".join(f"  {reason}" for reason in reasons[-_LISTED_FILES:]))
     job.say_written(written)
+
+
+@command(click.Argument(["store"]))
+def verify(job: "Job") -> None:
+    """Check that no file of a store is missing or damaged."""
+    from radcop_dask.cli.display import say
+    from radcop_dask.io.store.metadata import Damage
+
+    with job.working():
+        found = rc.verify_store(store := job["store"])
+    for row in found.damage.astype(object).where(found.damage.notna(), None).to_numpy():
+        say(str(Damage(*row)))
+    if not found.has_checksums:
+        say(f"{store} has no checksums, so a chunk that was altered may pass.")
+    if not found.is_whole:
+        raise RadcopError(
+            f"{store} has damage in {len(found.damage):,} of its {found.files:,} files; "
+            "restore them from a copy, or write the store again"
+        )
+    say(f"No damage in the {found.files:,} files of {store}")
 
 
 @command(

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from radcop_dask.cli.display import describe_inputs, print_writing, say
+from radcop_dask.cli.display import describe_inputs, print_adjusted, print_writing, say
 from radcop_dask.engine.budget import active_client
 from radcop_dask.engine.cluster import connect, planning_for
 from radcop_dask.engine.progress import show_progress
@@ -17,7 +17,17 @@ from radcop_dask.io.sources import Loaded, origins
 from radcop_dask.io.store.append import Appended
 from radcop_dask.io.store.write import check_cube_output, outputs_in_folder, write_cube
 from radcop_dask.model import Model
-from radcop_dask.options import CLUSTER, FIT_INPUTS, READING, Group, Values, pick
+from radcop_dask.options import (
+    APPEND,
+    CLUSTER,
+    FIT_INPUTS,
+    OVERWRITE,
+    READING,
+    UPDATE,
+    Group,
+    Values,
+    pick,
+)
 from radcop_dask.pipeline import (
     open_inputs,
     read_inputs,
@@ -40,7 +50,7 @@ class Job:
         self.values = values
         self.output: str = values.get("output", "")
         self.is_dry: bool = values.get("dry_run", False)
-        self.write_modes = {"overwrite": values["overwrite"], "append": values.get("append", False)}
+        self.write_modes = {o.name: values.get(o.name, False) for o in (OVERWRITE, APPEND, UPDATE)}
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name]
@@ -120,8 +130,12 @@ class Job:
     def say_written(self, written: Appended) -> None:
         """Say what became of the output."""
         added, rewritten, kept = written
-        counts = f": {added} steps added, {rewritten} filled in, {kept} already there"
-        say(f"Wrote {self.output}{counts if self.write_modes['append'] else ''}")
+        again = "updated" if self.write_modes["update"] else "filled in"
+        counts = f": {added} steps added, {rewritten} {again}, {kept} already there"
+        is_changed = self.write_modes["append"] or self.write_modes["update"]
+        say(f"Wrote {self.output}{counts if is_changed else ''}")
+        if added or rewritten:
+            print_adjusted(self.output)
 
     def _refuse_folders_of_results(self) -> None:
         for name, result in _IN_FOLDER.items():

@@ -49,7 +49,7 @@ def _has_flag(command: click.Command, hint: Hint) -> bool:
     cls=_Commands,
     commands=[
         *(correction.demo, correction.run, files.ingest, files.check, files.export),
-        files.catchments,
+        *(files.catchments, files.verify),
         *(correction.fit, correction.correct, verification.validate, verification.krige),
         *(verification.diagnose, verification.report),
         *(ensemble.ensemble, ensemble.validate_ensemble),

@@ -108,8 +108,7 @@ def store_region(
 ) -> da.Array:
     """Write `values` into `target` from `corner` on, lazily. The result counts wet values."""
     cuts = tuple(map(_cut_at_chunks, corner, values.shape, target.chunks))
-    # Comparing each chunk with the fill value costs more than compressing it does.
-    target = target.with_config({"write_empty_chunks": True})
+    target = with_every_chunk(target)
     values = values.rechunk(cuts, method="tasks")
     starts = [np.cumsum([first, *cut]) for first, cut in zip(corner, cuts, strict=True)]
     return da.map_blocks(
@@ -118,6 +117,11 @@ def store_region(
         chunks=(1,) * values.ndim,
         meta=np.empty((0,) * values.ndim, np.int64),
     )
+
+
+def with_every_chunk(array: zarr.Array[Any]) -> zarr.Array[Any]:
+    """Have chunks of fill values written too, so that one without a file is known to be lost."""
+    return array.with_config({"write_empty_chunks": True})
 
 
 def _cut_at_chunks(start: int, length: int, chunk: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import posixpath
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
@@ -14,7 +15,8 @@ from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
-from radcop_dask.io.store.opening import check_store, has_journal
+from radcop_dask.io.store.metadata import is_as_written, read_root
+from radcop_dask.io.store.opening import check_store, has_journal, open_checked
 from radcop_dask.io.units import is_of_rain
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
@@ -44,8 +46,12 @@ def open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group without reading its values."""
     options = storage_options(location) or None
     with wrap_read_errors(location):
+        if is_as_written(own := read_root(location)):
+            check_store(own["attributes"], location)
+            return open_checked(location, own, cache=False, decode_timedelta=False)
         root = zarr.open(location, mode="r", storage_options=options)
         if isinstance(root, zarr.Array):
+            read_root(posixpath.dirname(location))  # Its group may have lost its metadata.
             raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
         check_store(root.attrs, location)
 

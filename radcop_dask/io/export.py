@@ -43,6 +43,7 @@ from radcop_dask.io.store.opening import (
     APPENDS,
     FINGERPRINT,
     MODEL_KIND,
+    RECORDS,
     REWRITES,
     attributes_of,
     open_cube,
@@ -75,6 +76,7 @@ _STORE_ATTRIBUTES = (
     FINGERPRINT,
     APPENDS,
     REWRITES,
+    *RECORDS,
 )
 
 

@@ -19,16 +19,25 @@ from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_
 from radcop_dask.io.sources import Location, expand, origins, repeatable, with_sources
 from radcop_dask.io.steps import offset_of, step_of, time_coordinate, to_step
 from radcop_dask.io.store.append import Appended
+from radcop_dask.io.store.coverage import COVERAGE, RADAR_KIND
 from radcop_dask.io.store.opening import describe, open_cube
 from radcop_dask.io.store.write import check_cube_output, is_appended_to, write_cube
 from radcop_dask.io.times import Moment, select_period
 from radcop_dask.numerics.arrays import Mask
-from radcop_dask.options import APPEND, INGEST, OVERWRITE, SKIP_BAD, check_all, pick, with_keywords
+from radcop_dask.options import (
+    APPEND,
+    INGEST,
+    OVERWRITE,
+    SKIP_BAD,
+    UPDATE,
+    check_all,
+    pick,
+    with_keywords,
+)
 
 # An attribute: the files that were left out, and why.
 SKIPPED = "radcop_skipped"
 
-_KIND, COVERAGE = "radar", "time_coverage"
 _SOURCE_STEP = "radcop_source_seconds"
 _RAIN_ATTRS = {
     "standard_name": "lwe_thickness_of_precipitation_amount",
@@ -59,6 +68,9 @@ def ingest(
     append
         Add the new steps to the store, if there is one, and complete those that have got more
         files. The step is then the store's by default.
+    update
+        As `append`, but read all selected steps again, as for files that were revised. A step that
+        has fewer files than the store had for it is kept, with a warning.
     **options
         Those of `open_radar`.
 
@@ -67,8 +79,8 @@ def ingest(
     xarray.DataArray
         All the radar in the store, as `open_radar` returns it.
     """
-    check_all(options, (OVERWRITE, APPEND, SKIP_BAD))
-    write_modes = pick(options, (OVERWRITE, APPEND))
+    check_all(options, (OVERWRITE, APPEND, UPDATE, SKIP_BAD))
+    write_modes = pick(options, (OVERWRITE, APPEND, UPDATE))
     radar = repeatable(radar)
     check_ingest_output(radar, store, **write_modes)
     plan = plan_ingest(radar, store, **options)
@@ -82,10 +94,10 @@ def ingest(
     return open_radar(store)
 
 
-def check_ingest_output(source: object, store: Location, *, overwrite: bool, append: bool) -> None:
+def check_ingest_output(source: object, store: Location, **write_modes: bool) -> None:
     """Refuse a store that `ingest` may not write, before any header is read."""
     check_outside(store, source)
-    check_cube_output(store, origins(*expand(source)), overwrite=overwrite, append=append)
+    check_cube_output(store, origins(*expand(source)), **write_modes)
 
 
 class Skipped:
@@ -97,6 +109,9 @@ class Skipped:
         given = set(map(without_secrets, origins(archive.radar)))
         self.entries = [entry for entry in earlier if "time" in entry or entry["file"] not in given]
         self.add([{"file": file, "reason": reason} for file, reason in archive.skipped.items()])
+
+    def resume(self, stored: xr.Dataset) -> None:
+        """Do nothing, since planning has read the store's list."""
 
     def entries_in(self, region: Region) -> Any:
         if self._faults is None:
@@ -133,17 +148,30 @@ class Ingest(NamedTuple):
     skipped: Skipped
     skip_bad: bool
 
-    def write(self, store: Location, *, overwrite: bool, append: bool) -> Appended:
+    def write(self, store: Location, *, overwrite: bool, append: bool, update: bool) -> Appended:
         """Write the cube, or what the store lacks of it."""
         return write_cube(
             self.cube,
             store,
             overwrite=overwrite,
             append=append,
+            update=update,
             chunks=self.chunks,
-            select_rewrites=self._select_rewrites,
+            select_rewrites=self._select_updates if update else self._select_rewrites,
             collector=self.skipped,
         )
+
+    def _select_updates(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
+        """Select all steps but those whose files are gone, which only the store may still have."""
+        ends, is_kept = new.indexes["time"], new[COVERAGE].values < stored[COVERAGE].values
+        if is_kept.any():
+            message = (
+                f"{is_kept.sum()} steps from {ends[is_kept][0]} on have fewer files than the store "
+                "had for them, and are kept; to update them, pass all their files"
+            )
+            warnings.warn(message, RadcopWarning, stacklevel=2)
+        self.skipped.retry(ends[~is_kept])
+        return ~is_kept
 
     def _select_rewrites(self, stored: xr.Dataset, new: xr.Dataset) -> Mask:
         """Select the steps that have more files now, and check that recent others are unchanged."""
@@ -167,6 +195,7 @@ def plan_ingest(
     *,
     overwrite: bool,
     append: bool,
+    update: bool,
     step: str | None,
     min_coverage: float,
     start: Moment | None,
@@ -175,7 +204,8 @@ def plan_ingest(
     **reading: Any,
 ) -> Ingest:
     """Read the files' headers. When appending, `step` defaults to the store's."""
-    stored = open_cube(store) if is_appended_to(store, overwrite=overwrite, append=append) else None
+    is_there = is_appended_to(store, overwrite=overwrite, append=append, update=update)
+    stored = open_cube(store) if is_there else None
     length = step or (None if stored is None else step_of(stored))
     known = None if stored is None else stored.attrs.get(_SOURCE_STEP)
     archive = read_archive(source, step=length, known_step=known, **reading)
@@ -195,7 +225,7 @@ def plan_ingest(
         warnings.warn(message, RadcopWarning, stacklevel=2)
     settings = {"radar_label": reading["radar_label"], "min_coverage": min_coverage}
     cube.attrs[_SOURCE_STEP] = int(step_of(archive.radar).total_seconds())
-    cube = with_sources(cube.assign_attrs(describe(_KIND, settings)), origins(archive.radar))
+    cube = with_sources(cube.assign_attrs(describe(RADAR_KIND, settings)), origins(archive.radar))
     earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from radcop_dask.engine.chunks import as_slice, fill_gaps, rechunk_time
 from radcop_dask.geostat.holes import BLEND_CELLS, fill_holes
 from radcop_dask.io.steps import Intervals, describe_step, step_of, to_step
-from radcop_dask.io.store.append import CONTEXT_ATTRIBUTE, PROVISIONAL, Provisional
+from radcop_dask.io.store.coverage import CONTEXT_ATTRIBUTE, PROVISIONAL, Provisional
 from radcop_dask.methods.cleaning import CleanRadar
 from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.methods.settings import MATCHED, CorrectionSettings

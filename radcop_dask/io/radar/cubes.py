@@ -22,6 +22,7 @@ from radcop_dask.io.radar.formats.cf import InMemory
 from radcop_dask.io.radar.headers import Selection, Source, time_of
 from radcop_dask.io.radar.timeline import BadFiles, Timeline, may_be_transient
 from radcop_dask.io.sources import wrap_read_errors
+from radcop_dask.io.store.metadata import DamagedStoreError
 from radcop_dask.options import SKIP_BAD
 
 _Depths = NDArray[np.float32]
@@ -150,6 +151,9 @@ class _Block:
             among = np.searchsorted(wanted.maps, chunk.maps)
             try:
                 depths = self._convert(source, chunk)
+            except DamagedStoreError as fault:  # It names its chunk and steps.
+                self._record_fault(fault, places[among], faults)
+                continue
             except UnreadableInputError as fault:
                 first, last = self._time(places[among].min()), self._time(places[among].max())
                 span = (

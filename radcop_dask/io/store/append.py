@@ -1,13 +1,14 @@
-"""Adding steps to a finished cube, after checking that they match it.
+"""Adding steps to a finished cube, or writing some again, after checking that they match it.
 
-Chunks are first written beyond the shapes in the arrays' metadata, where no reader looks. Only then
-do the shapes grow, batch by batch, so a crash leaves a shorter cube that is consistent.
+New chunks are first written beyond the shapes in the arrays' metadata, where no reader looks. Only
+then do the shapes grow, batch by batch, so a crash leaves a shorter cube that is consistent. Steps
+that the store has are replaced by a commit, so a crash leaves each of them old or new.
 """
 
 import json
+import uuid
 import warnings
 from collections.abc import Callable, Mapping
-from enum import IntEnum
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -15,15 +16,22 @@ import pandas as pd
 import pyproj
 import xarray as xr
 import zarr
+from zarr.storage import StorePath
 
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.chunks import Region
+from radcop_dask.engine.writer import with_every_chunk
 from radcop_dask.errors import RadcopError, RadcopWarning, listed, without_secrets
 from radcop_dask.io.sources import READING_ATTRIBUTE, Location, origins, url_of
-from radcop_dask.io.steps import EPOCH, STEP_ATTRIBUTE
+from radcop_dask.io.steps import EPOCH, STEP_ATTRIBUTE, parse_step
+from radcop_dask.io.store.bounds import BOUNDS, with_bounds
+from radcop_dask.io.store.chunks import Chunks, StagingStore
+from radcop_dask.io.store.commits import Commit, finish_commit, resized
+from radcop_dask.io.store.coverage import CONTEXT_ATTRIBUTE, PROVISIONAL, Provisional
 from radcop_dask.io.store.fingerprint import changed_settings
 from radcop_dask.io.store.job import is_being_replaced
 from radcop_dask.io.store.journal import Journal, lock_store
+from radcop_dask.io.store.metadata import JOURNAL_FOLDER, arrays_of, is_as_written, read_root
 from radcop_dask.io.store.opening import (
     APPENDS,
     FINGERPRINT,
@@ -32,17 +40,13 @@ from radcop_dask.io.store.opening import (
     open_cube,
     open_group,
 )
-from radcop_dask.io.store.partial import AttributeCollector, consolidate, store_variables
+from radcop_dask.io.store.partial import AttributeCollector, store_variables
+from radcop_dask.io.store.provenance import Provenance, inputs_of
 from radcop_dask.numerics.arrays import Integers, Mask
-from radcop_dask.options import FILL_GAPS, OUTPUT_STEP, START, STEP
-
-# A variable on time that results with an output step have. Its attribute gives the longest interval
-# that a step depends on.
-PROVISIONAL, CONTEXT_ATTRIBUTE = "provisional", "radcop_context"
+from radcop_dask.options import START, STEP, UPDATE
 
 # The journal's entry for the steps that are being rewritten.
 _REWRITING = "renewing"
-_LOOK_BACK_STEPS = 48
 # By what fraction of a cell the coordinates of one grid may differ.
 _GRID_TOLERANCE = 1e-3
 
@@ -51,78 +55,72 @@ RewriteSelector = Callable[[xr.Dataset, xr.Dataset], Mask]
 
 
 class Appended(NamedTuple):
-    """How many steps were added, filled in, and left as the store had them."""
+    """How many steps were added, written again, and left as the store had them."""
 
     added: int
     rewritten: int
     kept: int
 
 
-class Provisional(IntEnum):
-    """The values of the variable `provisional`. They are stored, so they never change."""
-
-    FINAL = 0
-    AWAITS_INPUT = 1
-    LACKS_EARLIER_RADAR = 2
-
-
-def recent_gaps(stored: xr.Dataset, new: xr.Dataset) -> Mask:
-    """Select the recent steps whose radar came late, and the steps that awaited more input."""
-    rewrite = np.zeros(stored.sizes["time"], bool)
-    if "precipitation" in stored:
-        is_missing = _has_no_radar(stored.isel(time=slice(-_LOOK_BACK_STEPS, None)))
-        rewrite[-_LOOK_BACK_STEPS:] = is_missing.all(set(is_missing.dims) - {"time"}).values
+def every_step(stored: xr.Dataset, new: xr.Dataset) -> Mask:
+    """Select all steps for an update, but for those that the given radar is too short for."""
     if PROVISIONAL not in stored:
-        return rewrite
-    # A late step changes how the totals around it are split.
-    times, context = stored.indexes["time"], pd.Timedelta(new[PROVISIONAL].attrs[CONTEXT_ATTRIBUTE])
-    for late in times[rewrite]:
-        rewrite |= abs(times - late) < context
-    rewrite |= stored[PROVISIONAL].values != Provisional.FINAL
-    return rewrite & (new[PROVISIONAL].values != Provisional.LACKS_EARLIER_RADAR)
+        return np.ones(stored.sizes["time"], bool)
+    before, now = (c[PROVISIONAL].values == Provisional.LACKS_EARLIER_RADAR for c in (stored, new))
+    if (is_kept := now & ~before).any():
+        context = new[PROVISIONAL].attrs[CONTEXT_ATTRIBUTE]
+        _warn(
+            f"the radar begins within a gauge's interval, so the first {is_kept.sum()} steps are "
+            f"not updated; give radar that begins {context} earlier"
+        )
+    return ~is_kept
 
 
-def _has_no_radar(cube: xr.Dataset) -> xr.DataArray:
-    is_missing = cube["precipitation"].isnull()
-    if not _json_attribute(cube, "radcop_settings").keys() & {OUTPUT_STEP.name, FILL_GAPS.name}:
-        return is_missing
-    flags = cube["quality_flag"]
-    masks = dict(zip(flags.attrs["flag_meanings"].split(), flags.attrs["flag_masks"], strict=True))
-    return is_missing | (flags & (masks["filled_from_gauges"] | masks["radar_missing"]) > 0)
+def no_step(stored: xr.Dataset, _: xr.Dataset) -> Mask:
+    """Select nothing."""
+    return np.zeros(stored.sizes["time"], bool)
 
 
 def append_steps(
     dataset: xr.Dataset,
     store: Location,
-    select_rewrites: RewriteSelector = recent_gaps,
-    collector: AttributeCollector | None = None,
+    select_rewrites: RewriteSelector,
+    collector: AttributeCollector | None,
+    mode: str,
 ) -> Appended:
-    """Add the steps after the store's last one, and rewrite the selected earlier ones."""
+    """Add the steps after the store's last one, and rewrite the selected earlier ones.
+
+    `mode` is the word for this in the record of the store's periods.
+    """
     with lock_store(store, origins(dataset)) as journal:
         if is_being_replaced(journal):
             raise RadcopError(f"another job on {store} is unfinished; repeat that command first")
+        finish_commit(url_of(store), journal)
         stored = open_cube(store)
-        dataset, position = _positions_in(stored, dataset, store)
+        position = _positions_in(stored, dataset, store)
         count = stored.sizes["time"]
-        is_old, rewrite = position < count, np.zeros(len(position), bool)
+        is_old, is_new = (position >= 0) & (position < count), position >= count
+        rewrite = np.zeros(len(position), bool)
+        if collector is not None:
+            collector.resume(stored)
         if is_old.any():
             old, new = stored.isel(time=position[is_old]), dataset.isel(time=is_old)
             rewrite[is_old] = select_rewrites(old, new)
-        _warn_of_split_intervals(dataset, ~is_old, store)
-        # A step that a crash left half rewritten no longer looks as if it needed it.
+        _warn_of_split_intervals(dataset, is_new, store)
+        # The steps around a late one no longer look as if they needed it once that is written.
         begun = journal.read(_REWRITING) or []
         rewrite |= np.isin(position, begun)
-        journal.write(_REWRITING, [*begun, *position[rewrite].tolist()])
-        appender = _Appender(dataset, position, url_of(store), count, journal)
-        appender.write(np.flatnonzero(rewrite | ~is_old), collector)
+        # An append must not finish an update, for which it may lack the inputs.
+        pending = [] if mode == UPDATE.name else position[rewrite].tolist()
+        journal.write(_REWRITING, [*begun, *pending])
+        appender = _Appender(dataset, position, stored, url_of(store), journal, mode)
+        appender.write(np.flatnonzero(rewrite | is_new), collector)
         journal.clear(keep=[_REWRITING] * bool(set(begun) - set(position.tolist())))
-    return Appended(int((~is_old).sum()), int(rewrite.sum()), int((is_old & ~rewrite).sum()))
+    return Appended(int(is_new.sum()), int(rewrite.sum()), int((is_old & ~rewrite).sum()))
 
 
-def _positions_in(
-    stored: xr.Dataset, dataset: xr.Dataset, store: Location
-) -> tuple[xr.Dataset, Integers]:
-    """Return the steps that belong in the store and their positions, or refuse a mismatch."""
+def _positions_in(stored: xr.Dataset, dataset: xr.Dataset, store: Location) -> Integers:
+    """Return each step's position in the store, or -1 where it has none. Refuse a mismatch."""
     if problem := _mismatch(dataset, stored):
         raise RadcopError(f"cannot append to {store}: ", problem, "; write another store")
     old, new = stored.indexes["time"], dataset.indexes["time"]
@@ -140,8 +138,7 @@ def _positions_in(
         _warn(f"{store} goes from {old[-1]} straight to {first}; no later append fills that gap")
     if len(in_gap := new[position < 0]):
         _warn(f"{len(in_gap)} steps from {in_gap[0]} on fall in a gap of {store}, and are left out")
-        return dataset.isel(time=position >= 0), position[position >= 0]
-    return dataset, position
+    return position
 
 
 def _warn_of_split_intervals(dataset: xr.Dataset, is_added: Mask, store: Location) -> None:
@@ -217,48 +214,59 @@ def _json_attribute(dataset: xr.Dataset, attribute: str) -> dict[str, Any]:
 
 
 class _Appender:
-    """Writes steps of a dataset at their `position` in a store that has `count` steps."""
+    """Writes steps of a dataset at their `position` in the store that holds `stored`."""
 
     def __init__(
-        self, dataset: xr.Dataset, position: Integers, url: str, count: int, journal: Journal
+        self,
+        dataset: xr.Dataset,
+        position: Integers,
+        stored: xr.Dataset,
+        url: str,
+        journal: Journal,
+        mode: str,
     ) -> None:
-        self._position, self._url, self._count, self._journal = position, url, count, journal
-        self._group = open_group(url, "r+")
-        self._rewrites = cast(int, self._group.attrs.get(REWRITES, 0))
-        seconds = (dataset.indexes["time"] - EPOCH) // pd.Timedelta(seconds=1)
-        self._dataset = dataset.assign_coords(time=seconds.to_numpy())
-        names = [str(name) for name, data in dataset.variables.items() if "time" in data.dims]
-        # Time grows last. Until then the arrays disagree, and readers use consolidated metadata.
-        self._names = sorted(names, key=lambda name: name == "time")
-        end = max(count, int(position.max(initial=0)) + 1)
-        self._arrays = {name: self._resized(name, end) for name in self._names}
-        self._lazy = {n: a for n, a in self._arrays.items() if dataset[n].chunks is not None}
+        self._position, self._url, self._journal = position, url, journal
+        self._count, self._attrs = stored.sizes["time"], dict(stored.attrs)
+        self._inputs = inputs_of(dataset, mode)
+        self._provenance = Provenance(stored.attrs, stored.indexes["time"], dataset.indexes["time"])
+        self._group, root = open_group(url, "r+"), read_root(url)
+        self._chunks = Chunks(url, root if is_as_written(root) else {})
+        self._dataset = _as_stored(dataset, has_bounds=BOUNDS in arrays_of(root))
+        self._end = max(self._count, int(position.max(initial=0)) + 1)
+        self._arrays = {
+            str(name): cast(zarr.Array[Any], self._group[str(name)])
+            for name, data in self._dataset.variables.items()
+            if "time" in data.dims
+        }
+        self._lazy = [name for name in self._arrays if self._dataset[name].chunks is not None]
+        self._staging = f"{JOURNAL_FOLDER}/staged-{uuid.uuid4().hex[:12]}"
 
     def write(self, steps: Integers, collector: AttributeCollector | None) -> None:
         guard = self._journal.guard()
 
         def build(region: Region) -> list[Any]:
             self._journal.confirm()
-            stored = store_variables(self._dataset, region, self._lazy, guard, self._shift(region))
+            arrays = {name: self._target(name, region) for name in self._lazy}
+            stored = store_variables(self._dataset, region, arrays, guard, self._shift(region))
             return stored + ([] if collector is None else [collector.entries_in(region)])
 
         for regions in self._rounds(steps):
             for region, results in run_batches("Appending", regions, build):
                 self._journal.confirm()
+                self._write_loaded(region)
                 self._commit(region, {} if collector is None else collector.add(results[-1]))
         if not len(steps):
             self._repair_metadata({} if collector is None else collector.add([]))
 
     def _repair_metadata(self, attrs: Mapping[str, Any]) -> None:
         """Write the shapes and attributes again if they are out of date, as after a crash."""
-        ends = {cast(zarr.Array[Any], self._group[n]).shape[self._axis(n)] for n in self._names}
-        has_attrs = attrs.items() <= dict(self._group.attrs).items()
-        if ends != {self._count} or not has_attrs:
-            self._write_metadata(attrs)
+        ends = {array.shape[self._axis(name)] for name, array in self._arrays.items()}
+        if ends != {self._count} or not attrs.items() <= self._attrs.items():
+            self._apply("", attrs)
 
     def _rounds(self, steps: Integers) -> list[list[Region]]:
         """Cut steps into runs, in rounds within which no two runs share a chunk."""
-        lengths = [array.chunks[self._axis(name)] for name, array in self._lazy.items()]
+        lengths = [self._arrays[name].chunks[self._axis(name)] for name in self._lazy]
         chunk = self._position[steps] // int(np.lcm.reduce(lengths or [1]))
         batches = plan_batches(np.unique(chunk).tolist(), self._chunks_across())
         batch = np.searchsorted([each.stop for each in batches], chunk, side="right")
@@ -271,35 +279,37 @@ class _Appender:
             rounds[-1].append({"time": slice(int(steps[run[0]]), int(steps[run[-1]]) + 1)})
         return rounds
 
+    def _write_loaded(self, region: Region) -> None:
+        for name in self._arrays.keys() - self._lazy:
+            place = (slice(None),) * self._axis(name)
+            values = self._dataset.variables[name].isel(region).values
+            self._target(name, region)[(*place, self._place(region))] = values
+
     def _commit(self, region: Region, attrs: Mapping[str, Any]) -> None:
-        """Write a region's in-memory variables, and make its steps visible to readers."""
+        """Make a region's steps visible to readers."""
+        folder, place = self._folder(region), self._place(region)
+        self._provenance.add(place, self._inputs)
+        self._count = max(self._count, place.stop)
+        rewrites = {REWRITES: self._attrs.get(REWRITES, 0) + bool(folder)}
+        self._apply(folder, {**attrs, **self._provenance.attributes(), **rewrites})
+
+    def _apply(self, folder: str, attrs: Mapping[str, Any]) -> None:
+        changes = {**attrs, FINGERPRINT: None, APPENDS: self._attrs.get(APPENDS, 0) + 1}
+        self._attrs |= changes
+        Commit(folder, self._count, changes).apply(self._url, self._journal)
+
+    def _target(self, name: str, region: Region) -> zarr.Array[Any]:
+        place = StorePath(StagingStore(self._chunks, self._folder(region)), name)
+        return with_every_chunk(resized(self._arrays[name], self._end, place))
+
+    def _folder(self, region: Region) -> str:
+        """Return where a region's chunks are staged. Those of new steps alone need not be."""
+        first = self._place(region).start
+        return f"{self._staging}/{first}" if first < self._count else ""
+
+    def _place(self, region: Region) -> slice:
         steps, shift = region["time"], self._shift(region)
-        for name, array in self._arrays.items():
-            if name not in self._lazy:
-                place = (slice(None),) * self._axis(name)
-                values = self._dataset.variables[name].isel(region).values
-                array[(*place, slice(steps.start + shift, steps.stop + shift))] = values
-        if steps.start + shift < self._count:
-            self._rewrites += 1
-        self._count = max(self._count, steps.stop + shift)
-        self._write_metadata(attrs)
-
-    def _write_metadata(self, attrs: Mapping[str, Any]) -> None:
-        for name in self._names:
-            self._resized(name, self._count).update_attributes({})
-        appends = cast(int, self._group.attrs.get(APPENDS, 0)) + 1
-        consolidate(
-            self._url, {**attrs, FINGERPRINT: None, APPENDS: appends, REWRITES: self._rewrites}
-        )
-
-    def _resized(self, name: str, steps: int) -> zarr.Array[Any]:
-        """Return an array as if it had so many steps, without changing the stored metadata."""
-        array = cast(zarr.Array[Any], self._group[name])
-        shape = list(array.shape)
-        shape[self._axis(name)] = steps
-        return zarr.Array(
-            zarr.AsyncArray(array.metadata.update_shape(tuple(shape)), array.store_path)
-        )
+        return slice(steps.start + shift, steps.stop + shift)
 
     def _axis(self, name: str) -> int:
         return self._dataset.variables[name].get_axis_num("time")
@@ -308,5 +318,17 @@ class _Appender:
         return int(self._position[region["time"].start]) - region["time"].start
 
     def _chunks_across(self) -> int:
-        counts = [a.nchunks // a.cdata_shape[self._axis(n)] for n, a in self._lazy.items()]
+        arrays = {name: self._arrays[name] for name in self._lazy}
+        counts = [a.nchunks // a.cdata_shape[self._axis(name)] for name, a in arrays.items()]
         return max(counts, default=1)
+
+
+def _as_stored(dataset: xr.Dataset, *, has_bounds: bool) -> xr.Dataset:
+    """Add any bounds, and turn times into the store's numbers."""
+    if has_bounds:
+        dataset = with_bounds(dataset, parse_step(dataset["time"].attrs[STEP_ATTRIBUTE]))
+    times = {name: dataset[name].variable for name in ["time", *[BOUNDS] * has_bounds]}
+    epoch, second = EPOCH.to_datetime64(), np.timedelta64(1, "s")
+    return dataset.assign_coords(
+        {name: (time.dims, (time.values - epoch) // second) for name, time in times.items()}
+    )

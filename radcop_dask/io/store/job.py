@@ -13,7 +13,8 @@ from typing import Any
 
 from radcop_dask.engine.batches import is_transient, retry
 from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
-from radcop_dask.io.sources import Location, is_local, locate, put, url_of
+from radcop_dask.io.sources import Location, locate, put, url_of
+from radcop_dask.io.store.commits import consolidate, finish_commit, move
 from radcop_dask.io.store.fingerprint import Fingerprint
 from radcop_dask.io.store.journal import BusyStoreError, Journal, lock_store
 from radcop_dask.io.store.opening import (
@@ -23,7 +24,7 @@ from radcop_dask.io.store.opening import (
     attributes_of,
     check_store_output,
 )
-from radcop_dask.io.store.partial import ChangedJobError, PartialStore, consolidate, remove_arrays
+from radcop_dask.io.store.partial import ChangedJobError, PartialStore, remove_arrays
 from radcop_dask.options import OVERWRITE
 
 _FILLING, _CLEARING, _MOVING, _FINISHED = "filling", "clearing", "moving", "finished"
@@ -50,6 +51,7 @@ def build_store(
     check_store_output(target, overwrite=overwrite, inputs=inputs, kind=kind)
     try:
         with lock_store(target, inputs) as journal:
+            finish_commit(url_of(target), journal)  # The store stays if its successor fails.
             builder = _Builder(target, journal, fingerprint, kind, overwrite, is_open_ended)
             # Batches retry the workers' transient faults. This retries those of the client.
             retry(lambda: builder.build(fill))
@@ -244,13 +246,7 @@ class _Builder:
 
 def _move_up(source: str, target: str) -> None:
     """Move what is left of a store, and last of all the root, which marks it complete."""
-    (filesystem, old), (_, new) = locate(source), locate(target)
+    filesystem, old = locate(source)
     files, root = filesystem.find(old), f"{old}/zarr.json"
-    for group in ([file for file in files if file != root], [root] * (root in files)):
-        moved = [new + file.removeprefix(old) for file in group]
-        if is_local(filesystem):
-            for file, place in zip(group, moved, strict=True):
-                filesystem.mv(file, place)
-        elif group:
-            filesystem.copy(group, moved)
-            filesystem.rm(group)
+    move([file for file in files if file != root], old, target)
+    move([root] * (root in files), old, target)

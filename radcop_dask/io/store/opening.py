@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.base import tokenize
+from xarray.backends import ZarrBackendEntrypoint
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import check_output
@@ -24,6 +25,12 @@ from radcop_dask.io.sources import (
     with_sources,
     wrap_read_errors,
 )
+from radcop_dask.io.store.bounds import without_bounds
+from radcop_dask.io.store.chunks import CheckedStore
+from radcop_dask.io.store.metadata import JOURNAL_FOLDER as JOURNAL_FOLDER
+from radcop_dask.io.store.metadata import JOURNAL_SUFFIX as JOURNAL_SUFFIX
+from radcop_dask.io.store.metadata import Document, damaged_metadata, is_as_written, read_root
+from radcop_dask.io.store.metadata import has_journal as has_journal
 
 FORMAT_VERSION = 1
 MODEL_KIND, CORRECTED_KIND, DOWNSCALING_KIND = "model", "corrected", "downscaling"
@@ -33,8 +40,11 @@ INPUTS = "radcop_inputs"
 FINGERPRINT = "radcop_fingerprint"
 # Attributes: how many times an append changed the store, and how many of them rewrote old steps.
 APPENDS, REWRITES = "radcop_appends", "radcop_renewals"
-# The journal's folder within a store, its entry for an unfinished job, and its files' suffix.
-JOURNAL_FOLDER, JOB, JOURNAL_SUFFIX = ".radcop", "job", ".json.gz"
+# Attributes: the inputs of each period, each step's share of radar, and the last write's values.
+PERIODS, RADAR_COVERAGE, COUNTS = "radcop_periods", "radcop_radar_coverage", "radcop_counts"
+RECORDS = (PERIODS, RADAR_COVERAGE, COUNTS)
+# The journal's entry for an unfinished job.
+JOB = "job"
 
 _FILE_SUFFIXES = (".nc", ".nc4", ".h5", ".tif", ".tiff", ".csv")
 _TILE_LENGTH = 128
@@ -55,18 +65,13 @@ def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str,
 
 def open_cube(location: Location, kind: str | None = None) -> xr.Dataset:
     """Open a finished store by its consolidated metadata, with one Dask chunk per stored chunk."""
-    url = url_of(location)
-    _check_kind(attributes_of(url), location, kind)
-    options = storage_options(url) or None
-    return xr.open_zarr(url, decode_coords="all", consolidated=True, storage_options=options)
+    return without_bounds(_open_finished(location, kind, chunks={}, consolidated=True))
 
 
 def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr.Dataset:
     """Open a finished store of the given kind. Maps stay lazy, unless they are named `eager`."""
-    attrs, url = attributes_of(location), url_of(location)
-    _check_kind(attrs, location, kind)
-    options = storage_options(url) or None
-    dataset = xr.open_zarr(url, chunks=None, decode_coords="all", storage_options=options)
+    dataset = without_bounds(_open_finished(location, kind, chunks=None))
+    attrs, url = dataset.attrs, url_of(location)
     for name, variable in dataset.variables.items():
         if "y" in variable.dims and name in dataset.data_vars and name not in eager:
             stored = variable.encoding["preferred_chunks"]
@@ -86,6 +91,19 @@ def open_store(location: Location, kind: str, eager: Collection[str] = ()) -> xr
     return with_sources(dataset, (url,))
 
 
+def open_checked(location: str, root: Document, **options: Any) -> xr.Dataset:
+    """Open a store that `is_as_written`, so that damage to any file that is read is refused."""
+    with wrap_read_errors(location):
+        for damage in damaged_metadata(location, root):
+            raise damage.error(location)
+        options |= {"engine": ZarrBackendEntrypoint, "consolidated": True, "zarr_format": 3}
+        dataset = xr.open_dataset(CheckedStore(location, root), **options)  # type: ignore[arg-type]
+    dataset.encoding["source"] = location
+    for variable in dataset.variables.values():
+        variable.encoding.pop("compressors", None)
+    return dataset
+
+
 def open_group(location: Location, mode: Literal["r", "r+"] = "r") -> zarr.Group:
     """Open a store's root, without the consolidated metadata, which may be stale."""
     url = url_of(location)
@@ -102,12 +120,6 @@ def attributes_of(location: Location) -> dict[str, Any]:
         return dict(json.loads(filesystem.cat_file(f"{path}/zarr.json")).get("attributes", {}))
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return {}
-
-
-def has_journal(location: Location) -> bool:
-    """Tell whether a store has a journal. Then only its consolidated metadata is consistent."""
-    filesystem, path = locate(location)
-    return bool(filesystem.exists(f"{path}/{JOURNAL_FOLDER}"))
 
 
 def check_store(attrs: Mapping[str, Any], name: object) -> None:
@@ -140,7 +152,8 @@ def check_store_output(
     filesystem, path = locate(target)
     if not exists or _has_only_journal(target):
         return
-    attrs = attributes_of(target)
+    if not (attrs := attributes_of(target)):
+        read_root(target)  # A damaged root is the likelier cause than another program.
     has_job = filesystem.exists(f"{path}/{JOURNAL_FOLDER}/{JOB}{JOURNAL_SUFFIX}")
     if attrs.get("radcop_complete", True) and not has_job:
         check_output(target, overwrite=overwrite)
@@ -173,6 +186,17 @@ class CheckedVariable:
         require_store(self._url)
         with wrap_read_errors(self._url):
             return self._variable[key].values
+
+
+def _open_finished(location: Location, kind: str | None, **options: Any) -> xr.Dataset:
+    url, root = url_of(location), read_root(location)
+    _check_kind(root.get("attributes", {}), location, kind)
+    if is_as_written(root):
+        return open_checked(url, root, decode_coords="all", **options)
+    with wrap_read_errors(url):
+        return xr.open_zarr(
+            url, decode_coords="all", storage_options=storage_options(url) or None, **options
+        )
 
 
 def _check_kind(attrs: Mapping[str, Any], location: Location, kind: str | None) -> None:

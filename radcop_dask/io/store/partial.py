@@ -3,7 +3,6 @@
 import math
 import posixpath
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
@@ -21,22 +20,24 @@ from radcop_dask.engine.writer import (
     chunk_lengths,
     most_tiles,
     store_region,
+    with_every_chunk,
     with_regular_chunks,
     write_units,
 )
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.sources import locate, put
+from radcop_dask.io.store.bounds import BOUNDS, described_in_time
 from radcop_dask.io.store.journal import Journal
 from radcop_dask.io.store.opening import (
     FORMAT_VERSION,
     JOURNAL_FOLDER,
-    ignore_hierarchy_warnings,
     open_group,
 )
 
 _Choice = TypeVar("_Choice")
 
-_COMPRESSOR = ZstdCodec(level=1)
+# Zstandard's own checksum needs no further codec, which not every reader of Zarr would have.
+_COMPRESSOR = ZstdCodec(level=1, checksum=True)
 # Units and chunks that stay right when steps are appended.
 _TIME_ENCODING = {"units": "seconds since 1970-01-01", "dtype": "int64"}
 _STEPS_PER_VECTOR_CHUNK = 2**15
@@ -111,8 +112,10 @@ class PartialStore:
                 "zarr_format": 3,
                 "consolidated": False,
                 "safe_chunks": False,
+                "write_empty_chunks": True,  # So that a chunk without a file is known to be lost.
             }
-            _encoded(template, chunks).to_zarr(MemoryStore(files), compute=False, **options)
+            encoded = _encoded(described_in_time(template), chunks)
+            encoded.to_zarr(MemoryStore(files), compute=False, **options)
             filesystem, path = locate(self.url)
             put(filesystem, f"{path}/zarr.json", files.pop("zarr.json").to_bytes())
             filesystem.pipe({f"{path}/{name}": file.to_bytes() for name, file in files.items()})
@@ -122,12 +125,15 @@ class PartialStore:
         # What is known of each step may change when a damaged input is repaired or removed.
         for name, data in template.data_vars.items():
             if data.dims == ("time",) and data.chunks is None and data.dtype.kind == "f":
-                cast(zarr.Array[Any], group[str(name)])[:] = data.values
+                with_every_chunk(cast(zarr.Array[Any], group[str(name)]))[:] = data.values
         return group
 
 
 class AttributeCollector(Protocol):
     """Collects what is found while a cube is computed, such as bad files, for its attributes."""
+
+    def resume(self, stored: xr.Dataset) -> None:
+        """Take over what was collected for a store that is appended to."""
 
     def entries_in(self, region: Region) -> Any:
         """Return a lazy list of JSON-serialisable entries, to compute along with a region."""
@@ -222,14 +228,6 @@ def store_variables(
     return stored
 
 
-def consolidate(url: str, attrs: Mapping[str, Any]) -> None:
-    """Copy all arrays' metadata into the root's, where xarray looks first, and add attributes."""
-    with warnings.catch_warnings():
-        ignore_hierarchy_warnings()
-        # The returned group writes its consolidated metadata back, so the root never lacks it.
-        zarr.consolidate_metadata(open_group(url, "r+").store).update_attributes(dict(attrs))
-
-
 def remove_arrays(url: str) -> None:
     """Empty a store, but for its attributes and its journal."""
     filesystem, path = locate(url)
@@ -248,14 +246,14 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
         "radcop_complete": False,
         "radcop_id": uuid.uuid4().hex,
     }
-    for variable in template.variables.values():
+    for name, variable in template.variables.items():
         # Packing and chunks inherited from an input would not describe what is written.
         kept = {k: v for k, v in variable.encoding.items() if k in ("grid_mapping", "bounds")}
         variable.encoding = {**kept, "compressors": [_COMPRESSOR]}
         if variable.chunks is not None:
             variable.encoding["chunks"] = tuple(chunks[str(dim)] for dim in variable.dims)
-        elif variable.dims == ("time",):
-            variable.encoding["chunks"] = (_STEPS_PER_VECTOR_CHUNK,)
+        elif variable.dims == ("time",) or (name == BOUNDS and variable.dims[0] == "time"):
+            variable.encoding["chunks"] = (_STEPS_PER_VECTOR_CHUNK, *variable.shape[1:])
         if variable.dtype.kind == "f":
             variable.encoding["fill_value"] = float("nan")
         elif variable.dtype.kind == "U":

@@ -11,17 +11,26 @@ from radcop_dask.engine.writer import chunk_lengths, with_regular_chunks
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.outputs import check_file_output, check_output
 from radcop_dask.io.sources import READING_ATTRIBUTE, Location, origins, reading_of
-from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, recent_gaps
+from radcop_dask.io.store.append import Appended, RewriteSelector, append_steps, every_step, no_step
+from radcop_dask.io.store.bounds import without_bounds
+from radcop_dask.io.store.coverage import RadarCoverage, is_cube_of_rain
 from radcop_dask.io.store.fingerprint import fingerprint_of
 from radcop_dask.io.store.job import build_store
-from radcop_dask.io.store.opening import MODEL_KIND, attributes_of, check_store_output, describe
+from radcop_dask.io.store.metadata import read_root
+from radcop_dask.io.store.opening import (
+    MODEL_KIND,
+    RECORDS,
+    check_store_output,
+    describe,
+)
 from radcop_dask.io.store.partial import (
     AttributeCollector,
     WriteEstimate,
     fill_partial_store,
     plan_writing,
 )
-from radcop_dask.options import APPEND, OVERWRITE
+from radcop_dask.io.store.provenance import first_period
+from radcop_dask.options import APPEND, OVERWRITE, UPDATE
 
 
 def write(
@@ -30,6 +39,7 @@ def write(
     *,
     overwrite: bool = False,
     append: bool = False,
+    update: bool = False,
 ) -> None:
     """Compute a result in batches and write it as a Zarr v3 store.
 
@@ -45,14 +55,17 @@ def write(
         Replace a store that this package wrote, once the new one is complete.
     append
         Add the steps after the store's last one, if there is a store. Steps that it has are kept,
-        but for recent ones that are wholly missing. Grid, model and settings must be the same.
+        but for those that have gained radar. Grid, model and settings must be the same.
+    update
+        As `append`, but write all steps of `data` again, as for gauges that came late or were
+        revised. The store's other steps are untouched. A crash leaves each step old or new.
 
     Raises
     ------
     RadcopError
         If another process writes the store, or an unfinished one had other inputs or settings.
     """
-    write_cube(_as_dataset(data), store, overwrite=overwrite, append=append)
+    write_cube(_as_dataset(data), store, overwrite=overwrite, append=append, update=update)
 
 
 def estimate_write(data: xr.Dataset | xr.DataArray) -> WriteEstimate:
@@ -66,9 +79,10 @@ def write_cube(
     *,
     overwrite: bool,
     append: bool = False,
+    update: bool = False,
     reuse: bool = False,
     chunks: Mapping[str, int] | None = None,
-    select_rewrites: RewriteSelector = recent_gaps,
+    select_rewrites: RewriteSelector | None = None,
     collector: AttributeCollector | None = None,
 ) -> Appended:
     """Do what `write` does, with the further options of `build_store` and `append_steps`."""
@@ -76,10 +90,19 @@ def write_cube(
         data = data.assign_attrs(describe("cube", {}) | data.attrs)
     if reading := reading_of(data):
         data = data.assign_attrs({READING_ATTRIBUTE: json.dumps(reading, default=str)})
-    inputs, dataset = origins(data), with_regular_chunks(data)
-    if is_appended_to(store, overwrite=overwrite, append=append):
+    # A cube that was read from a store brings that store's records along.
+    attrs = {k: v for k, v in data.attrs.items() if k not in RECORDS}
+    inputs, data = origins(data), without_bounds(data).copy()
+    data.attrs = attrs
+    dataset = with_regular_chunks(data)
+    if collector is None and is_cube_of_rain(dataset):
+        collector = coverage = RadarCoverage(dataset)
+        select_rewrites = None if update else coverage.select_rewrites
+    if is_appended_to(store, overwrite=overwrite, append=append, update=update):
         check_output(store, overwrite=True, inputs=inputs)
-        return append_steps(dataset, store, select_rewrites, collector)
+        select, mode = (every_step, UPDATE.name) if update else (no_step, APPEND.name)
+        return append_steps(dataset, store, select_rewrites or select, collector, mode)
+    dataset = dataset.assign_attrs(first_period(data))
     chunks = chunks or chunk_lengths(dataset)
     build_store(
         store,
@@ -95,11 +118,11 @@ def write_cube(
 
 
 def check_cube_output(
-    store: Location, inputs: Sequence[str], *, overwrite: bool, append: bool
+    store: Location, inputs: Sequence[str], *, overwrite: bool, append: bool, update: bool = False
 ) -> None:
     """Refuse a store that cannot be written, replaced or appended to."""
-    may_change = is_appended_to(store, overwrite=overwrite, append=append) or overwrite
-    check_store_output(store, overwrite=may_change, inputs=inputs)
+    may_change = is_appended_to(store, overwrite=overwrite, append=append, update=update)
+    check_store_output(store, overwrite=may_change or overwrite, inputs=inputs)
 
 
 def outputs_in_folder(
@@ -114,13 +137,17 @@ def outputs_in_folder(
     return targets
 
 
-def is_appended_to(store: Location, *, overwrite: bool, append: bool) -> bool:
-    """Tell whether `append` finds a finished store of ours. Otherwise it begins one."""
-    if overwrite and append:
-        raise RadcopError(OVERWRITE, " and ", APPEND, " exclude each other")
-    if append:
-        check_store_output(store, overwrite=True, inputs=())
-    return append and bool(attributes_of(store).get("radcop_complete"))
+def is_appended_to(store: Location, *, overwrite: bool, append: bool, update: bool = False) -> bool:
+    """Tell whether `append` or `update` finds a finished store of ours. `append` may begin one."""
+    if not (append or update):
+        return False
+    if overwrite:
+        raise RadcopError(OVERWRITE, " and ", UPDATE if update else APPEND, " exclude each other")
+    check_store_output(store, overwrite=True, inputs=())
+    is_finished = bool(read_root(store).get("attributes", {}).get("radcop_complete"))
+    if not (is_finished or append):
+        raise RadcopError(f"{store} is no finished store; check its name, or leave out ", UPDATE)
+    return is_finished
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

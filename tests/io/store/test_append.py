@@ -31,7 +31,7 @@ def test_further_dimensions_and_loaded_variables_grow_too(cube, store):
     whole = members.to_dataset().assign(wettest=cube.max(["y", "x"]).compute())
     rc.write(whole.isel(time=slice(8)), store)
     rc.write(whole, store, append=True)
-    xr.testing.assert_equal(xr.open_zarr(store, decode_coords="all"), whole)
+    xr.testing.assert_equal(xr.open_zarr(store, decode_coords="all").drop_dims("bounds"), whole)
 
 
 def test_recent_missing_steps_are_filled_when_their_radar_comes(cube, store):

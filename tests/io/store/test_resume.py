@@ -155,7 +155,15 @@ def test_a_kill_at_any_entry_of_the_journal_is_survived(cube, store, tap, monkey
                 pass
         rc.write(new, place, overwrite=replacing)
         assert_holds(place, new)
-        assert members(place) == ["precipitation", "spatial_ref", "time", "x", "y", "zarr.json"]
+        assert members(place) == [
+            "precipitation",
+            "spatial_ref",
+            "time",
+            "time_bounds",
+            "x",
+            "y",
+            "zarr.json",
+        ]
     assert 5 < survived < 20
 
 

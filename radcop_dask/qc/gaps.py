@@ -1,0 +1,25 @@
+"""Gauges that end before the radar does, as they do in a live service."""
+
+import warnings
+from collections.abc import Sequence
+
+import xarray as xr
+
+from radcop_dask.errors import RadcopWarning, message_of
+from radcop_dask.options import START, UPDATE
+
+
+def warn_of_ended_gauges(radar: xr.DataArray, networks: Sequence[xr.DataArray]) -> None:
+    """Warn of the radar's steps after the last value of any gauge."""
+    reported = [each.indexes["time"][each.notnull().any("station").values] for each in networks]
+    last = max((times[-1] for times in reported if len(times)), default=None)
+    ends = radar.indexes["time"]
+    if last is None or not len(later := ends[ends > last]):
+        return
+    message = message_of(
+        f"the gauges end at {last}, so the last {len(later):,} of {len(ends):,} steps "
+        f"({100 * len(later) / len(ends):.3g}%) are corrected without them; once they have come, "
+        "correct again with ",
+        *(UPDATE, " and ", START, f" {later[0]:%Y-%m-%dT%H:%M}"),
+    )
+    warnings.warn(message, RadcopWarning, stacklevel=5)
