@@ -59,7 +59,7 @@ def test_any_scheduler_writes_the_same_store(archive, model, corrected, schedule
     with dask.config.set(scheduler="synchronous"):
         rc.write(lazy, tmp_path / "serial.zarr")
     for store in tmp_path.iterdir():
-        written = xr.open_zarr(store, decode_coords="all")
+        written = xr.open_zarr(store, decode_coords="all").drop_dims("bounds")
         xr.testing.assert_equal(written, corrected)
         assert written["quality_flag"].dtype == np.uint16
         assert written["precipitation"].rio.crs == archive.radar.rio.crs

@@ -15,6 +15,7 @@ from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
+from radcop_dask.io.store.bounds import without_bounds
 from radcop_dask.io.store.metadata import is_as_written, read_root
 from radcop_dask.io.store.opening import check_store, has_journal, open_checked
 from radcop_dask.io.units import is_of_rain
@@ -91,6 +92,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         data = data.to_dataset(name=data.name or "values")
     if "source" in data.encoding:
         check_store(data.attrs, data.encoding["source"])
+    data = without_bounds(data)  # Those of our stores outlive sums, as by `coarsen`.
     undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
     if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
         return xr.decode_cf(data, decode_timedelta=False)

@@ -217,7 +217,7 @@ def test_nothing_is_replaced_unasked_or_by_a_failure(tmp_path, monkeypatch, suff
     with pytest.raises(rc.RadcopError, match="would change the input"):
         rc.catchments(store, basins(), store / path.name)
     (store / "precipitation/c/5/0/0").write_text("damaged")
-    with pytest.raises(rc.RadcopError, match=r"a\.zarr cannot be read"):
+    with pytest.raises(rc.RadcopError, match=r"a\.zarr/precipitation/c/.* is cut short or altered"):
         rc.catchments(store, basins(), path, overwrite=True)
     shutil.rmtree(store)
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "earlier")

@@ -276,7 +276,9 @@ def test_the_main_job_runs_on_real_radar_and_gauges(radcop, shared_data, tmp_pat
     files = case / "openmrg_rad_8d.nc", case / "openmrg_*_gauge_8d.nc"
     result = rc.run(*files, tmp_path / "python", step="1h")
     xr.testing.assert_equal(result.model.dataset, rc.Model.open("model.zarr").dataset)
-    xr.testing.assert_equal(result.corrected, xr.open_zarr("corrected.zarr", decode_coords="all"))
+    xr.testing.assert_equal(
+        result.corrected, xr.open_zarr("corrected.zarr", decode_coords="all").drop_dims("bounds")
+    )
     assert Path("python/scores.csv").read_bytes() == Path("scores.csv").read_bytes()
     assert Path(result.report).read_bytes() == Path("report.html").read_bytes()
 

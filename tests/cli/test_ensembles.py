@@ -17,7 +17,7 @@ def test_appended_members_are_the_librarys(command, archive, model):
     assert not Path("e.zarr").exists()
     assert command(f"{line} --end 2006-06-06")[0] == 0
     assert "48 steps added" in command(f"{line} --start 2006-06-07 --end 2006-06-08")[1]
-    stored = xr.open_zarr("e.zarr", decode_coords="all").compute()
+    stored = xr.open_zarr("e.zarr", decode_coords="all").drop_dims("bounds").compute()
     radar = archive.radar.sel(time=stored["time"].values)
     expected = rc.ensemble(
         radar, archive.gauges, members=2, seed=4, model=model, parameters="e.zarr"

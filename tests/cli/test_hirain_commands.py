@@ -29,7 +29,7 @@ def test_hirain_writes_what_the_library_gives_and_skill_scores_it(archive, radco
     assert (status, errors) == (0, "")
     assert "Gauges: 12 stations, 3 steps" in output
     assert "3 steps added" in radcop(f"{simulate} --start {start} --end {end} --append")[1]
-    stored = xr.open_zarr("out.zarr", decode_coords="all")
+    stored = xr.open_zarr("out.zarr", decode_coords="all").drop_dims("bounds")
     settings = json.loads(stored.attrs["radcop_settings"])
     options = CHAINS | {name: settings[name] for name in ("variance_prior", "range_prior")}
     expected = rc.hirain(

@@ -151,6 +151,6 @@ def assert_as_clean(clean):
     def check(job, store):
         options = {"decode_coords": "all", "storage_options": storage_options(store)}
         found = xr.load_dataset(store, engine="zarr", **options)
-        xr.testing.assert_equal(found, clean[job])
+        xr.testing.assert_equal(found.drop_dims("bounds", errors="ignore"), clean[job])
 
     return check

@@ -36,7 +36,9 @@ def test_the_field_is_written_and_missing_only_where_no_gauge_reports(radar, arc
     gauges = archive.gauges.copy()
     gauges[5] = np.nan
     rc.write(krige(radar, gauges), tmp_path / "kriged.zarr")
-    stored = xr.open_zarr(tmp_path / "kriged.zarr", decode_coords="all").compute()
+    stored = (
+        xr.open_zarr(tmp_path / "kriged.zarr", decode_coords="all").drop_dims("bounds").compute()
+    )
     assert (stored.attrs["radcop_kind"], stored.rio.crs) == ("kriged", radar.rio.crs)
     assert stored.isel(time=5).to_dataarray().isnull().all()
     assert (stored.drop_isel(time=5).to_dataarray() >= 0).all()

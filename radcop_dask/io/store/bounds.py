@@ -29,19 +29,21 @@ def with_bounds(dataset: xr.Dataset, step: pd.Timedelta) -> xr.Dataset:
     time = dataset["time"].variable.copy(deep=False)
     # In the encoding, this name would make xarray read the bounds as a data variable.
     time.attrs["bounds"] = BOUNDS
-    return dataset.assign_coords({"time": time, BOUNDS: (("time", "bounds"), _edges(time, step))})
+    edges = np.column_stack([time.values - step.to_timedelta64(), time.values])
+    return dataset.assign_coords({"time": time, BOUNDS: (("time", "bounds"), edges)})
 
 
 def without_bounds(dataset: xr.Dataset) -> xr.Dataset:
-    """Undo `with_bounds`. Other bounds stay."""
+    """Undo `with_bounds`. Bounds of another length than the stated step stay."""
     if "time" not in dataset.indexes:
         return dataset
     time = dataset["time"].variable.copy(deep=False)
     if time.attrs.get("bounds", time.encoding.get("bounds")) != BOUNDS:
         return dataset
     if BOUNDS in dataset.variables:
-        step = time.attrs.get(STEP_ATTRIBUTE)
-        if not (step and np.array_equal(dataset[BOUNDS], _edges(time, parse_step(step)))):
+        step, bounds = time.attrs.get(STEP_ATTRIBUTE), dataset[BOUNDS]
+        is_ours = step and bounds.dtype.kind == "M" and bounds.dims == ("time", "bounds")
+        if not (is_ours and (np.diff(bounds.values) == parse_step(step).to_timedelta64()).all()):
             return dataset
     time.attrs.pop("bounds", None)
     time.encoding.pop("bounds", None)
@@ -63,7 +65,3 @@ def described_in_time(dataset: xr.Dataset) -> xr.Dataset:
         and (name == "precipitation" or data.attrs.get("standard_name", "").startswith(_RAIN))
     }
     return with_bounds(dataset.assign(sums), step)
-
-
-def _edges(time: xr.Variable, step: pd.Timedelta) -> np.ndarray:
-    return np.column_stack([time.values - step.to_timedelta64(), time.values])

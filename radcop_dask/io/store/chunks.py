@@ -8,12 +8,13 @@ import asyncio
 import contextlib
 import gzip
 import json
+import math
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numcodecs import Zstd
+from numcodecs import VLenUTF8, Zstd
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
@@ -21,6 +22,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 from radcop_dask.io.sources import Location, is_url, locate, storage_options, url_of
 from radcop_dask.io.store.metadata import (
     ALTERED,
+    GAUGE_MARGINALS,
     JOURNAL_FOLDER,
     JOURNAL_SUFFIX,
     METADATA_FILE,
@@ -58,8 +60,8 @@ class Chunks:
         stored = await self.files.get(f"{self._staged}/{key}", prototype) if self._staged else None
         stored = await self.files.get(key, prototype) if stored is None else stored
         if stored is None:
-            return await self._damage(key, MISSING) if array.are_required else None
-        content = await asyncio.to_thread(_decompressed, stored.as_numpy_array(), array.nbytes)
+            return await self._damage(key, MISSING) if await self._was_written(key) else None
+        content = await asyncio.to_thread(_decompressed, stored.as_numpy_array(), array)
         return await self._damage(key, ALTERED) if content is None else content
 
     async def require(self, key: str) -> Any:
@@ -74,6 +76,12 @@ class Chunks:
             return False
         name, index = _parts_of(key)
         return self.arrays[name].holds(index)
+
+    async def _was_written(self, key: str) -> bool:
+        name, _, file = key.partition("/")
+        if self.arrays[name].are_required or name not in GAUGE_MARGINALS:
+            return self.arrays[name].are_required
+        return any([await self.files.exists(f"{other}/{file}") for other in GAUGE_MARGINALS[:2]])
 
     async def _damage(self, key: str, problem: str) -> Damage:
         name, index = _parts_of(key)
@@ -137,16 +145,25 @@ def _parts_of(key: str) -> tuple[str, list[int]]:
     return name, list(map(int, index))
 
 
-def _decompressed(stored: Any, nbytes: int | None) -> Any:
+def _decompressed(stored: Any, array: Chunking) -> Any:
     """Return None unless the bytes decompress, to the right size, and match any checksum."""
     try:
         try:
             content = Zstd().decode(stored)
         except MemoryError:  # An altered header may state any size.
-            content = Zstd().decode(stored, np.empty(nbytes or 0, np.uint8))
+            content = Zstd().decode(stored, np.empty(array.nbytes or 0, np.uint8))
+        is_whole = (
+            _is_text(content, array) if array.is_text else array.nbytes in (None, len(content))
+        )
     except (RuntimeError, ValueError, OverflowError, SystemError):
         return None
-    return content if nbytes in (None, len(content)) else None
+    return content if is_whole else None
+
+
+def _is_text(content: Any, array: Chunking) -> bool:
+    """Tell whether a chunk has all its strings. It begins with their number."""
+    count = math.prod(array.lengths)
+    return int.from_bytes(content[:4], "little") == count == len(VLenUTF8().decode(content))
 
 
 def _committed_folder(url: str) -> str:

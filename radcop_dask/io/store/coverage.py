@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.engine.chunks import Region, as_slice
@@ -21,7 +22,7 @@ from radcop_dask.io.sources import is_zarr, origins
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.bounds import stated_step
 from radcop_dask.io.store.opening import COUNTS, RADAR_COVERAGE, attributes_of, open_cube
-from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.arrays import Floats, Mask
 
 # A variable on time that results with an output step have. Its attribute gives the longest interval
 # that a step depends on.
@@ -136,7 +137,7 @@ def _ingested_shares(cube: xr.Dataset) -> Floats:
     return shares.clip(max=1).round(_DIGITS)
 
 
-def _per_step(function: Any, steps: Integers, *cubes: xr.Dataset) -> Any:
+def _per_step(function: Any, steps: NDArray[np.intp], *cubes: xr.Dataset) -> Any:
     """Compute one number for each of these steps, in batches."""
     if not len(steps):
         return np.empty(0)
@@ -168,11 +169,11 @@ def _counts_by_step(cube: xr.Dataset) -> da.Array:
     rain, flags = cube[_RAIN], cube.get(_FLAGS)
     axes, others = tuple(range(rain.ndim)), tuple(n for n, d in enumerate(rain.dims) if d != "time")
     arguments, masks = [rain.data, axes], [0] * len(_FLAGGED)
-    if flags is not None and "flag_masks" in flags.attrs and set(flags.dims) <= set(rain.dims):
-        bits = dict(zip(flags.flag_meanings.split(), flags.flag_masks, strict=False))
+    if flags is not None and flags.dtype.kind in "iu" and set(flags.dims) <= set(rain.dims):
+        meanings = flags.attrs.get("flag_meanings", "").split()
+        bits = dict(zip(meanings, np.ravel(flags.attrs.get("flag_masks", [])), strict=False))
         masks = [sum(int(bits.get(name, 0)) for name in names) for names in _FLAGGED.values()]
-        spread = flags.variable.set_dims(rain.dims)
-        arguments += [spread.data, axes] if flags.dtype.kind in "iu" else []
+        arguments += [flags.variable.set_dims(rain.dims).data, axes]
     counts = da.blockwise(
         partial(_count_block, others, masks),
         (*axes, rain.ndim),
@@ -186,7 +187,9 @@ def _counts_by_step(cube: xr.Dataset) -> da.Array:
 
 def _count_block(axes: tuple[int, ...], masks: list[int], rain: Any, flags: Any = None) -> Any:
     def count(found: Any) -> Any:
-        return np.count_nonzero(found, axes, keepdims=True)
+        # Counting along axes takes many times as long.
+        counts = list(map(np.count_nonzero, np.moveaxis(found, axes, range(1, found.ndim))))
+        return np.expand_dims(counts, axes)
 
     is_valid = ~pd.isna(rain)
     valid = count(is_valid)

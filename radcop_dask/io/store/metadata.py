@@ -32,6 +32,8 @@ _NEVER_EMPTY = {
     *("conditional", "pooled", "lon", "lat", "radar_sight", "time_coverage", "reporting_gauges"),
     *("gauge_nugget", "gauge_curve", "gauge_wet_count", "finding_count", "finding_station"),
 }
+# These are empty only if no gauge has a marginal. Then the first two both are.
+GAUGE_MARGINALS = ("gauge_family", "gauge_scale", "gauge_location", "gauge_shape", "gauge_maximum")
 
 
 class DamagedStoreError(UnreadableInputError):
@@ -69,6 +71,7 @@ class Chunking(NamedTuple):
     shape: tuple[int, ...]
     lengths: tuple[int, ...]
     nbytes: int | None
+    is_text: bool
     are_required: bool
 
     @classmethod
@@ -80,10 +83,10 @@ class Chunking(NamedTuple):
         if isinstance(kind, str) and array["codecs"][0]["name"] == "bytes":
             nbytes = math.prod(lengths) * np.dtype(kind).itemsize
         by_dask = len(dims) > 1 and "station" not in dims and name != "radar_blind"
-        is_axis = dims == (name,) and shape > (1,)
+        is_axis = dims == (name,) and (shape > (1,) or array["fill_value"] != 0)
         is_one_chunk = all(size <= length for size, length in zip(shape, lengths, strict=True))
         was_written = is_one_chunk if name in _NEVER_EMPTY else by_dask or is_axis
-        return cls(dims, shape, lengths, nbytes, has_checksums or was_written)
+        return cls(dims, shape, lengths, nbytes, kind == "string", has_checksums or was_written)
 
     @property
     def counts(self) -> list[int]:
@@ -113,10 +116,7 @@ def read_root(store: Location) -> Document:
     filesystem, path = locate(store)
     try:
         root = _parsed(filesystem.cat_file(f"{path}/{METADATA_FILE}"))
-    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
-        # Without the right to list, an object store answers so for a file that it does not have.
-        if isinstance(error, PermissionError) and not filesystem.exists(f"{path}/.zgroup"):
-            raise
+    except (FileNotFoundError, NotADirectoryError):
         if any(filesystem.exists(f"{path}/{name}/{METADATA_FILE}") for name in ("x", "time")):
             raise Damage(METADATA_FILE, MISSING).error(store) from None
         return {}

@@ -152,8 +152,7 @@ def check_store_output(
     filesystem, path = locate(target)
     if not exists or _has_only_journal(target):
         return
-    if not (attrs := attributes_of(target)):
-        read_root(target)  # A damaged root is the likelier cause than another program.
+    attrs = attributes_of(target)
     has_job = filesystem.exists(f"{path}/{JOURNAL_FOLDER}/{JOB}{JOURNAL_SUFFIX}")
     if attrs.get("radcop_complete", True) and not has_job:
         check_output(target, overwrite=overwrite)

@@ -143,8 +143,8 @@ def is_appended_to(store: Location, *, overwrite: bool, append: bool, update: bo
         return False
     if overwrite:
         raise RadcopError(OVERWRITE, " and ", UPDATE if update else APPEND, " exclude each other")
-    check_store_output(store, overwrite=True, inputs=())
     is_finished = bool(read_root(store).get("attributes", {}).get("radcop_complete"))
+    check_store_output(store, overwrite=True, inputs=())
     if not (is_finished or append):
         raise RadcopError(f"{store} is no finished store; check its name, or leave out ", UPDATE)
     return is_finished

@@ -92,7 +92,8 @@ def test_a_reopened_model_on_a_cluster_writes_the_same(
     with Client(scheduler):
         rc.write(lazy, tmp_path / "corrected.zarr")
     xr.testing.assert_equal(
-        xr.open_zarr(tmp_path / "corrected.zarr", decode_coords="all"), corrected
+        xr.open_zarr(tmp_path / "corrected.zarr", decode_coords="all").drop_dims("bounds"),
+        corrected,
     )
 
 

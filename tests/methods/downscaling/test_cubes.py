@@ -142,7 +142,7 @@ def test_a_saved_model_gives_the_same_store(coarse, model, tmp_path):
     options = {"members": 2, "quantiles": [0.9]}
     rc.write(rc.downscale(coarse[:7], model, **options), tmp_path / "fine.zarr")
     rc.write(rc.downscale(coarse, opened, **options), tmp_path / "fine.zarr", append=True)
-    stored = xr.open_zarr(tmp_path / "fine.zarr", decode_coords="all")
+    stored = xr.open_zarr(tmp_path / "fine.zarr", decode_coords="all").drop_dims("bounds")
     xr.testing.assert_equal(stored, rc.downscale(coarse, model, **options))
     assert stored["dry_fraction"][2].isnull().all()
     assert stored["subpixel_quantile"][:, 2].isnull().all()

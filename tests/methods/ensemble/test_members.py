@@ -185,7 +185,7 @@ def test_a_rerun_after_a_crash_fits_the_same_and_goes_on(
         with pytest.raises(rc.RadcopError, match=f"cannot be resumed: .*{changed}"):
             rc.write(other, store)
         rc.write(ensemble(time=70, x=20), store)
-        stored = xr.open_zarr(store, decode_coords="all")
+        stored = xr.open_zarr(store, decode_coords="all").drop_dims("bounds")
         assert stored["precipitation"].encoding["chunks"][1] == 32
         xr.testing.assert_equal(stored.compute(), unbroken.compute())
 
@@ -202,7 +202,7 @@ def test_appending_equals_one_run_with_the_stores_parameters(method, archive, mo
 
     for steps in (slice(100), slice(100, 160)):
         rc.write(ensemble(steps, append_to=store), store, append=True)
-    stored = xr.open_zarr(store, decode_coords="all").compute()
+    stored = xr.open_zarr(store, decode_coords="all").drop_dims("bounds").compute()
     assert stored["precipitation"][:, 100:].std("member").max() > 0
     xr.testing.assert_equal(stored, ensemble(slice(160), parameters=ensemble(slice(100))).compute())
 

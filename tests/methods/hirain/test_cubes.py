@@ -127,7 +127,7 @@ def test_each_step_is_simulated_once(hirain, gauges, weather, tmp_path, simulate
         assert len(simulated) == len(set(simulated)) == 10
         computed = cube.compute()
         assert len(simulated) == 20
-    stored = xr.open_zarr(tmp_path / "out.zarr", decode_coords="all")
+    stored = xr.open_zarr(tmp_path / "out.zarr", decode_coords="all").drop_dims("bounds")
     xr.testing.assert_equal(stored, computed)
     assert (stored["rain_class"].dtype, stored.attrs["radcop_kind"]) == (np.int8, "hirain")
 
@@ -157,7 +157,9 @@ def test_a_crashed_job_refuses_changes_and_ends_as_an_unbroken_one(
                 rc.write(make(**change), store)
         rc.write(make(), store)
         assert len(simulated) == 6 + 1  # One written chunk is checked.
-    xr.testing.assert_equal(xr.open_zarr(store, decode_coords="all"), make().compute())
+    xr.testing.assert_equal(
+        xr.open_zarr(store, decode_coords="all").drop_dims("bounds"), make().compute()
+    )
     with pytest.raises(rc.RadcopError, match="--covariate-label"):
         rc.write(make(gauges=gauges[6:], covariate_label="start"), store, append=True)
 
@@ -196,7 +198,7 @@ def test_appended_steps_keep_the_priors_of_the_store(hirain, gauges, tmp_path):
         rc.write(estimate(gauges[3:5]), store, append=True)
 
     rc.write(estimate(gauges[3:5], append_to=store), store, append=True)
-    stored = xr.open_zarr(store, decode_coords="all")
+    stored = xr.open_zarr(store, decode_coords="all").drop_dims("bounds")
     assert priors_of(stored) == priors_of(first)
     variance_prior, range_prior = priors_of(first)
     whole = estimate(gauges[:5], variance_prior=variance_prior, range_prior=range_prior)
