@@ -105,6 +105,10 @@ class AdviceWarning(RadcopWarning):
     """A default is used where an option would likely serve better."""
 
 
+class GaugesEndWarning(RadcopWarning):
+    """The gauges end before the radar, so its last steps are corrected without them."""
+
+
 class FindingsWarning(RadcopWarning):
     """Quality control has left values out."""
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from radcop_dask.errors import RadcopWarning, message_of
+from radcop_dask.errors import GaugesEndWarning, message_of
 from radcop_dask.options import START, UPDATE
 
 
@@ -22,4 +22,4 @@ def warn_of_ended_gauges(radar: xr.DataArray, networks: Sequence[xr.DataArray]) 
         "correct again with ",
         *(UPDATE, " and ", START, f" {later[0]:%Y-%m-%dT%H:%M}"),
     )
-    warnings.warn(message, RadcopWarning, stacklevel=5)
+    warnings.warn(message, GaugesEndWarning, stacklevel=5)

@@ -172,17 +172,20 @@ def read_arrays(store: Location, names: Sequence[str]) -> dict[str, Document | D
     return found
 
 
-def damaged_metadata(store: Location, root: Document) -> list[Damage]:
-    """Compare each array's own metadata with the root's copy."""
+def damaged_metadata(store: Location, root: Document, *, strict: bool = False) -> list[Damage]:
+    """Compare each array's own metadata with the root's copy.
+
+    An append lets the arrays grow, then time, and then the root. So a longer array does a reader
+    no harm. But a longer time axis with no append under way means that the root is an old one.
+    """
     arrays, found = arrays_of(root), []
-    problem = ALTERED if has_checksum(root) else f"differs from its copy in {METADATA_FILE}"
+    problem = f"differs from its copy in the root's {METADATA_FILE}"
     for name, own in read_arrays(store, list(arrays)).items():
         if isinstance(own, Damage):
             found.append(own)
         elif _text(own) != _text(arrays[name]):
-            # During an append, and after a crash of one, the arrays grow before the root does.
-            has_grown = _text(own | {"shape": arrays[name].get("shape")}) == _text(arrays[name])
-            if not (has_grown and (has_journal(store) or _text(read_root(store)) != _text(root))):
+            is_resized = _text(_without_steps(own)) == _text(_without_steps(arrays[name]))
+            if not is_resized or ((strict or name == "time") and not _is_changing(store, root)):
                 found.append(Damage(f"{name}/{METADATA_FILE}", problem))
     return found
 
@@ -191,6 +194,15 @@ def has_journal(location: Location) -> bool:
     """Tell whether a store has a journal. Then only its consolidated metadata is consistent."""
     filesystem, path = locate(location)
     return bool(filesystem.exists(f"{path}/{JOURNAL_FOLDER}"))
+
+
+def _without_steps(array: Document) -> Document:
+    sizes = itertools.zip_longest(array.get("dimension_names") or (), array.get("shape", ()))
+    return array | {"shape": [size for dim, size in sizes if dim != "time"]}
+
+
+def _is_changing(store: Location, root: Document) -> bool:
+    return has_journal(store) or _text(read_root(store)) != _text(root)
 
 
 def _parsed(content: bytes) -> Document | None:

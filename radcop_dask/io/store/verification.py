@@ -86,7 +86,7 @@ def verify_store(store: Location) -> Integrity:
             problem = f"has no {METADATA_FILE} as radcop_dask wrote it"
             problem = problem if filesystem.exists(path) else "does not exist"
             raise RadcopError(f"{store} {problem}; name a store that no other program has changed")
-        found, chunks = damaged_metadata(store, root), Chunks(url_of(store), root)
+        found, chunks = damaged_metadata(store, root, strict=True), Chunks(url_of(store), root)
     keys = [f"{name}/{file}" for name, array in chunks.arrays.items() for file in array.files()]
     groups = [keys[at : at + _CHUNKS_PER_TASK] for at in range(0, len(keys), _CHUNKS_PER_TASK)]
 

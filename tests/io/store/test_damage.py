@@ -194,3 +194,11 @@ def test_an_older_cube_gets_the_checks_that_it_allows(older):
     zarr.open_array(store / "x").attrs["units"] = "km"
     expected = {"quality_flag/c/0/0/0", "precipitation/c/0/0/0", "x/zarr.json"}
     assert set(rc.verify_store(store).damage["file"]) == expected
+
+
+def test_a_root_from_before_an_append_is_refused(cube, store):
+    earlier = (store / "zarr.json").read_bytes()
+    rc.write(cube[:11], store, append=True)
+    (store / "zarr.json").write_bytes(earlier)
+    with pytest.raises(rc.RadcopError, match=r"time/zarr\.json differs from its copy"):
+        rc.open_radar(store)
