@@ -41,7 +41,7 @@ def without_bounds(dataset: xr.Dataset) -> xr.Dataset:
     if time.attrs.get("bounds", time.encoding.get("bounds")) != BOUNDS:
         return dataset
     if BOUNDS in dataset.variables:
-        step, bounds = time.attrs.get(STEP_ATTRIBUTE), dataset[BOUNDS]
+        step, bounds = time.attrs.get(STEP_ATTRIBUTE, ""), dataset[BOUNDS]
         is_ours = step and bounds.dtype.kind == "M" and bounds.dims == ("time", "bounds")
         if not (is_ours and (np.diff(bounds.values) == parse_step(step).to_timedelta64()).all()):
             return dataset

@@ -9,6 +9,7 @@ import contextlib
 import gzip
 import json
 import math
+import os
 from typing import Any, Self
 
 import numpy as np
@@ -43,7 +44,7 @@ class Chunks:
     """The chunks that a root's metadata promise."""
 
     def __init__(self, store: Location, root: Document) -> None:
-        self.store, url = str(store), url_of(store)
+        self.store, url = os.fspath(store), url_of(store)
         self.files: Store = (
             FsspecStore.from_url(url, storage_options(url)) if is_url(url) else LocalStore(url)
         )

@@ -15,6 +15,7 @@ from radcop_dask.io.sources import is_local, locate, put
 from radcop_dask.io.store.chunks import COMMIT
 from radcop_dask.io.store.journal import Journal
 from radcop_dask.io.store.metadata import (
+    JOURNAL_FOLDER,
     JOURNAL_SUFFIX,
     METADATA_FILE,
     Damage,
@@ -49,7 +50,7 @@ class Commit(NamedTuple):
             resized(cast(zarr.Array[Any], group[name]), self.steps).update_attributes({})
         consolidate(url, self.attrs)
         if self.folder:
-            filesystem.rm_file(locate(f"{journal.url}/{COMMIT}{JOURNAL_SUFFIX}")[1])
+            filesystem.rm_file(f"{path}/{JOURNAL_FOLDER}/{COMMIT}{JOURNAL_SUFFIX}")
 
 
 def finish_commit(url: str, journal: Journal) -> None:
