@@ -44,6 +44,7 @@ from radcop_dask.io.store.opening import (
     APPENDS,
     FINGERPRINT,
     MODEL_KIND,
+    RECORDS,
     REWRITES,
     attributes_of,
     open_cube,
@@ -76,6 +77,7 @@ _STORE_ATTRIBUTES = (
     FINGERPRINT,
     APPENDS,
     REWRITES,
+    *RECORDS,
 )
 
 

@@ -28,6 +28,7 @@ from radcop_dask.io.radar.headers import Selection, Source, time_of
 from radcop_dask.io.radar.timeline import BadFiles, Timeline
 from radcop_dask.io.remote import options_of
 from radcop_dask.io.sources import wrap_read_errors
+from radcop_dask.io.store.metadata import DamagedStoreError
 from radcop_dask.options import SKIP_BAD
 
 _Depths = NDArray[np.float32]
@@ -158,6 +159,9 @@ class _Block:
                 depths = self._convert(source, chunk)
             except UnreachableInputError:
                 raise
+            except DamagedStoreError as fault:  # It names its chunk and steps.
+                self._record_fault(fault, places[among], faults)
+                continue
             except UnreadableInputError as fault:
                 first, last = self._time(places[among].min()), self._time(places[among].max())
                 span = (
