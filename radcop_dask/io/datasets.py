@@ -14,6 +14,7 @@ from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
 from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError, UnreadableInputError
+from radcop_dask.io.remote import like
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
 from radcop_dask.io.store.bounds import without_bounds
 from radcop_dask.io.store.metadata import is_as_written, read_root
@@ -52,7 +53,8 @@ def open_zarr(location: str) -> xr.Dataset:
             return open_checked(location, own, cache=False, decode_timedelta=False)
         root = zarr.open(location, mode="r", storage_options=options)
         if isinstance(root, zarr.Array):
-            read_root(posixpath.dirname(location))  # Its group may have lost its metadata.
+            # Its group may have lost its metadata.
+            read_root(like(location, posixpath.dirname(location)))
             raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
         check_store(root.attrs, location)
 

@@ -191,10 +191,11 @@ def test_with_gauges_run_and_correct_are_conditional(command, archive, model):
     for store in ("out/corrected.zarr", "c.zarr"):
         np.testing.assert_allclose(rc.open_radar(store), expected, rtol=1e-3, atol=2e-3)
     assert xr.open_zarr("out/corrected.zarr")["exceedance_probability"].shape == (2, 1500, 30, 36)
-    status, _, errors = command(
-        "correct radar.zarr --model out/model.zarr -o d.zarr --method conditional"
-    )
+    alone = "correct radar.zarr --model out/model.zarr -o d.zarr --dry-run"
+    status, _, errors = command(f"{alone} --method conditional --fill-gaps")
     assert (status, "--gauges" in errors) == (2, True)
+    status, _, errors = command(alone)
+    assert (status, "(--method) to conditional" in errors) == (0, True)
 
 
 @pytest.mark.parametrize(

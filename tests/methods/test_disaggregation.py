@@ -181,3 +181,5 @@ def test_an_append_that_begins_within_a_day_says_so(archive, mixed, tmp_path):
     with pytest.warns(rc.RadcopWarning, match="radar that begins 1D earlier"):
         rc.write(rc.correct(archive.radar[690:760], mixed, gauges=gauges), store, append=True)
     assert rc.open_radar(store).sizes["time"] == 160
+    with pytest.warns(rc.RadcopWarning, match="radar that begins 1D earlier"):
+        rc.write(rc.correct(archive.radar[755:760], mixed, gauges=gauges), store, append=True)

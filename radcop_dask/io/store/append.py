@@ -106,7 +106,7 @@ def append_steps(
         if is_old.any():
             old, new = stored.isel(time=position[is_old]), dataset.isel(time=is_old)
             rewrite[is_old] = select_rewrites(old, new)
-        _warn_of_split_intervals(dataset, is_new, store)
+        _warn_of_split_intervals(dataset, stored, is_new, store)
         # The steps around a late one no longer look as if they needed it once that is written.
         begun = journal.read(_REWRITING) or []
         rewrite |= np.isin(position, begun)
@@ -141,9 +141,14 @@ def _positions_in(stored: xr.Dataset, dataset: xr.Dataset, store: Location) -> I
     return position
 
 
-def _warn_of_split_intervals(dataset: xr.Dataset, is_added: Mask, store: Location) -> None:
+def _warn_of_split_intervals(
+    dataset: xr.Dataset, stored: xr.Dataset, is_added: Mask, store: Location
+) -> None:
+    """Warn if the radar begins too late for steps that are added, or that have waited for it."""
     if PROVISIONAL in dataset:
-        lacking = is_added & (dataset[PROVISIONAL].values == Provisional.LACKS_EARLIER_RADAR)
+        awaiting = stored.indexes["time"][stored[PROVISIONAL].values == Provisional.AWAITS_INPUT]
+        is_needed = is_added | dataset.indexes["time"].isin(awaiting)
+        lacking = is_needed & (dataset[PROVISIONAL].values == Provisional.LACKS_EARLIER_RADAR)
         if lacking.any():
             _warn(
                 f"the radar begins within a gauge's interval, so {lacking.sum()} steps of {store} "

@@ -20,6 +20,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
+from radcop_dask.io.remote import like
 from radcop_dask.io.sources import Location, is_url, locate, storage_options, url_of
 from radcop_dask.io.store.metadata import (
     ALTERED,
@@ -44,7 +45,7 @@ class Chunks:
     """The chunks that a root's metadata promise."""
 
     def __init__(self, store: Location, root: Document) -> None:
-        self.store, url = os.fspath(store), url_of(store)
+        self.store, url = like(store, os.fspath(store)), url_of(store)
         self.files: Store = (
             FsspecStore.from_url(url, storage_options(url)) if is_url(url) else LocalStore(url)
         )

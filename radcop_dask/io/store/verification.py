@@ -11,6 +11,7 @@ from zarr.core.sync import sync
 
 from radcop_dask.engine.batches import plan_batches, run_batches
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, locate, require_store, url_of, wrap_read_errors
 from radcop_dask.io.store.chunks import Chunks
 from radcop_dask.io.store.metadata import (
@@ -59,6 +60,7 @@ class Integrity(Summarised):
         return Summary(facts, None if self.is_whole else self.damage)
 
 
+@with_storage_options
 def verify_store(store: Location) -> Integrity:
     """Read every file of a store that this package wrote, as `radcop verify` does.
 
