@@ -120,6 +120,13 @@ def unknown_station(station: object, known: Iterable[str], holder: str) -> Radco
     return RadcopError(f"{holder} has no station {str(station)!r}; the closest ids are {similar}")
 
 
+def unwritable(location: str, error: OSError) -> OSError:
+    """Name the file in the error of a failed write. The error's number, and so its class, stays."""
+    reason = error.strerror or error
+    message = without_secrets(f"cannot write {location} ({reason})")
+    return OSError(error.errno, message) if error.errno else OSError(message)
+
+
 def listed(names: Sequence[str]) -> str:
     """Name a few things in a message, and count the rest."""
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

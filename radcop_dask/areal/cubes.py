@@ -29,6 +29,7 @@ from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import Loaded, expand, name_of
 from radcop_dask.io.steps import step_of
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND, CheckedVariable
+from radcop_dask.io.validity import RANGE_ATTRIBUTES, masked
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.options import AREAL_QUANTILES
 
@@ -128,7 +129,7 @@ def _refuse_spread(data: xr.DataArray, name: str) -> None:
 
 def _is_plain_store(form: str, data: xr.DataArray) -> bool:
     """Tell a store whose values need nothing that only the radar reader does."""
-    return form == "zarr" and not {"valid_range", "valid_max"} & data.attrs.keys()
+    return form == "zarr" and not RANGE_ATTRIBUTES & data.attrs.keys()
 
 
 def _in_stored_chunks(data: xr.DataArray, store: str) -> xr.DataArray:
@@ -145,6 +146,7 @@ def _open_members(dataset: xr.Dataset, key: str, name: str) -> xr.DataArray:
     if data.chunks is None:
         with dask.config.set({"array.chunk-size": 4 * block_values()}):
             data = data.chunk(dict.fromkeys(data.dims, "auto"))
+    data = masked(data)
     one = dataset.assign({key: data}).isel({MEMBER: 0}, drop=True)
     first, (grid, map_dims) = (
         open_radar(one, variable=key),

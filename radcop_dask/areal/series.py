@@ -35,6 +35,7 @@ _RAIN = {
     "ancillary_variables": "coverage",
 }
 _COVERAGE = {"long_name": "share of the catchment's area that has values", "units": "1"}
+_CATCHMENT = {"long_name": "name of the catchment", "cf_role": "timeseries_id"}
 _AREA = {"long_name": "area of the whole catchment", "units": "km2"}
 
 
@@ -200,11 +201,11 @@ def _axes(
 ) -> xr.Dataset:
     coords = {
         "time": time_coordinate(rain.indexes["time"][steps], step_of(rain)),
-        "catchment": ("catchment", np.array(names, object), {"cf_role": "timeseries_id"}),
+        "catchment": ("catchment", np.array(names, object), _CATCHMENT),
         "area": ("catchment", sizes, _AREA),
     }
     if quantiles:
-        coords["quantile"] = ("quantile", list(quantiles), {"units": "1"})
+        coords["quantile"] = ("quantile", list(quantiles), {"long_name": "quantile", "units": "1"})
     elif MEMBER in rain.dims:
         coords[MEMBER] = (MEMBER, rain[MEMBER].values, {"standard_name": "realization"})
     return xr.Dataset(coords=coords)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
@@ -12,8 +11,7 @@ import pyarrow.parquet
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.datasets import HDF5_LOCK
-from radcop_dask.io.export import time_with_bounds
+from radcop_dask.io.netcdf_output import netcdf_file, with_time_bounds
 from radcop_dask.io.outputs import as_text
 from radcop_dask.io.steps import step_of
 
@@ -79,34 +77,12 @@ def _long_tables(
 
 
 def _write_netcdf(axes: xr.Dataset, parts: Iterable[xr.Dataset], path: str) -> None:
-    """Write a CF time series with time bounds. The lock is free while a part is computed."""
-    header = axes.assign(time_with_bounds(axes["time"].values, step_of(axes)))
-    with HDF5_LOCK:
-        header.reset_coords().to_netcdf(path, engine="netcdf4")
-        file = netCDF4.Dataset(path, "a")
-    try:
+    """Write a CF time series with time bounds."""
+    with netcdf_file(with_time_bounds(axes, step_of(axes)), path) as file:
         first = 0
         for part in parts:
-            with HDF5_LOCK:
-                for name, data in part.data_vars.items():
-                    stored = file[str(name)] if first else _create_variable(file, data)
-                    stored[first : first + len(data)] = data.values
-            first += part.sizes["time"]
-    finally:
-        with HDF5_LOCK:
-            file.close()
-
-
-def _create_variable(file: netCDF4.Dataset, data: xr.DataArray) -> "netCDF4.Variable[np.float32]":
-    steps = math.ceil(_NETCDF_CHUNK_VALUES / math.prod(data.shape[1:]))
-    variable = file.createVariable(
-        str(data.name),
-        np.float32,
-        tuple(map(str, data.dims)),
-        compression="zlib",
-        complevel=1,
-        chunksizes=(min(steps, len(file.dimensions["time"])), *data.shape[1:]),
-        fill_value=np.float32(np.nan),
-    )
-    variable.setncatts(data.attrs | {"coordinates": "area"})
-    return variable
+            for data in () if first else part.data_vars.values():
+                steps = math.ceil(_NETCDF_CHUNK_VALUES / math.prod(data.shape[1:]))
+                chunks = min(steps, axes.sizes["time"]), *data.shape[1:]
+                file.create(data.astype(np.float32), chunks, data.attrs | {"coordinates": "area"})
+            file.write(part, slice(first, first := first + part.sizes["time"]))

@@ -25,8 +25,9 @@ _PRINTED_SKILL = [
 def validate(job: "Job") -> None:
     """Score the methods at held-out gauges."""
     from radcop_dask.cli.display import inputs_of, print_scores, say
-    from radcop_dask.io.outputs import write_csv, write_netcdf
+    from radcop_dask.io.outputs import write_csv
     from radcop_dask.methods.settings import FitSettings
+    from radcop_dask.verification.files import write_predictions
     from radcop_dask.verification.validation import CrossValidation, ValidationSettings
 
     fit = FitSettings.from_options(**job.pick(options.FIT))
@@ -39,7 +40,7 @@ def validate(job: "Job") -> None:
         result = validation.run()
     for table, target in zip(_VALIDATION_TABLES, targets, strict=True):
         write_csv(getattr(result, table), target)
-    write_netcdf(result.predictions, predictions)
+    write_predictions(result.predictions, predictions)
     print_scores(result)
     say(f"Wrote {', '.join(targets)} and {predictions}")
 
@@ -99,8 +100,9 @@ def report(job: "Job") -> None:
 def skill(job: "Job") -> None:
     """Score where a cube's rain reaches thresholds, against gauges or a grid."""
     from radcop_dask.cli.display import print_table, say
-    from radcop_dask.io.outputs import write_csv, write_netcdf
+    from radcop_dask.io.outputs import write_csv
     from radcop_dask.io.sources import expand
+    from radcop_dask.verification.files import write_skill
 
     keywords, period = job.pick(options.SKILL), job.pick([options.STEP], options.SELECTION)
     observed = {}
@@ -115,6 +117,6 @@ def skill(job: "Job") -> None:
         scores = rc.skill(job["cube"], **keywords)
     by_threshold = scores.drop_dims(set(scores.dims) - {"threshold"}).to_dataframe()
     write_csv(by_threshold.reset_index(), table)
-    write_netcdf(scores, everything)
+    write_skill(scores, everything)
     print_table(by_threshold[_PRINTED_SKILL])
     say(f"Wrote {table} and {everything}")

@@ -16,6 +16,7 @@ from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
 from radcop_dask.io.store.opening import check_store, has_journal
 from radcop_dask.io.units import is_of_rain
+from radcop_dask.io.validity import without_ranges
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
 HDF5_LOCK = threading.RLock()
@@ -87,8 +88,8 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         check_store(data.attrs, data.encoding["source"])
     undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
     if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
-        return xr.decode_cf(data, decode_timedelta=False)
-    return data
+        data = xr.decode_cf(data, decode_timedelta=False)
+    return without_ranges(data)
 
 
 def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Sequence[Hashable]:

@@ -4,17 +4,18 @@
 writer of the format then computes and writes them batch by batch, so a cube need not fit in memory.
 """
 
+import io
 import itertools
 import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from pathlib import PurePath
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import dask.array as da
-import netCDF4
 import numpy as np
 import pandas as pd
 import pyproj
@@ -26,10 +27,11 @@ from radcop_dask.engine import chunks
 from radcop_dask.engine.batches import sum_and_count, with_culled_graph
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.datasets import HDF5_LOCK
+from radcop_dask.io.netcdf_output import RAIN_ATTRIBUTES, netcdf_file, with_time_bounds
 from radcop_dask.io.outputs import atomic_file, check_file_output
 from radcop_dask.io.radar.formats.geotiff import END_TAG, START_TAG
-from radcop_dask.io.radar.grid import metres_per_unit, select_bbox
+from radcop_dask.io.radar.grid import from_lonlat, metres_per_unit, select_bbox
+from radcop_dask.io.radar.grid_mappings import to_cf
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, expand, is_zarr, origins
 from radcop_dask.io.steps import (
@@ -62,11 +64,6 @@ _MOST_BANDS = 65_535
 _GEOTIFF_LAYOUT = {"compress": "deflate", "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
 _GEOTIFF_TILE = 256
 
-_NETCDF_TIME = {
-    "units": "seconds since 1970-01-01 00:00:00",
-    "calendar": "standard",
-    "dtype": "float64",
-}
 # These would claim that the file is a store.
 _STORE_ATTRIBUTES = (
     "radcop_complete",
@@ -190,6 +187,7 @@ class _Maps(NamedTuple):
         summed = sums / coverage.where(coverage >= min_coverage)
         summed.attrs = rain.attrs | {"cell_methods": "time: sum", "ancillary_variables": _COVERAGE}
         coverage.attrs = {"long_name": "share of the steps that have a value", "units": "1"}
+        coverage.attrs["cell_methods"] = "time: mean"
 
         ends = rain.indexes["time"]
         span = ends[-1] - ends[0] + self.step
@@ -358,6 +356,9 @@ def _in_metres(crs: pyproj.CRS) -> pyproj.CRS:
     projected.pop("id", None)
     for axis in projected["coordinate_system"]["axis"]:
         axis["unit"] = "metre"
+    for parameter in projected["conversion"]["parameters"]:
+        if isinstance(unit := parameter.get("unit"), dict) and unit["type"] == "LinearUnit":
+            parameter.update(value=parameter["value"] * unit["conversion_factor"], unit="metre")
     return pyproj.CRS.from_json_dict(description)
 
 
@@ -423,11 +424,7 @@ def _write_geotiff(maps: _Maps, path: str) -> None:
         "transform": _geotransform(data["x"].values, data["y"].values),
         "tiled": min(data.shape[-2:]) > _GEOTIFF_TILE,
     }
-    # A sidecar file would be left behind when the file is moved to its target.
-    with (
-        rasterio.Env(GDAL_PAM_ENABLED="NO"),
-        rasterio.open(path, "w", driver="GTiff", **profile, **_GEOTIFF_LAYOUT) as raster,
-    ):
+    with _new_geotiff(path, profile) as (raster, raise_failure):
         attrs = {key: value for key, value in data.attrs.items() if isinstance(value, str)}
         raster.update_tags(**attrs | {"variable": data.name})
         raster.units = [data.attrs.get("units", "")] * count
@@ -442,7 +439,48 @@ def _write_geotiff(maps: _Maps, path: str) -> None:
             values = batch[data.name].transpose(*data.dims).values.reshape(-1, *data.shape[-2:])
             bands = list(range(written + 1, written + len(values) + 1))
             raster.write(values.astype(dtype, copy=False), bands)
+            raise_failure()
             written += len(values)
+
+
+@contextmanager
+def _new_geotiff(path: str, profile: dict[str, Any]) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """Yield a raster to write, and a function that raises the first failure to write so far.
+
+    GDAL only logs such a failure, so Python writes the bytes for it.
+    """
+    failures: list[OSError] = []
+
+    class File(io.FileIO):
+        def write(self, content: Any) -> int:
+            left = memoryview(content).cast("B")
+            size = len(left)
+            try:
+                while left and not failures:
+                    left = left[super().write(left) :]
+            except OSError as error:
+                failures.append(error)
+            return size
+
+    def opener(name: str, mode: str = "rb") -> File:
+        return File(name, mode)
+
+    def raise_failure() -> None:
+        if failures:
+            raise failures[0]
+
+    Path(path).touch()
+    try:
+        # A sidecar file would be left behind when the file is moved to its target.
+        with (
+            rasterio.Env(GDAL_PAM_ENABLED="NO"),
+            rasterio.open(
+                path, "w", "GTiff", opener=opener, **profile, **_GEOTIFF_LAYOUT
+            ) as raster,
+        ):
+            yield raster, raise_failure
+    finally:
+        raise_failure()
 
 
 def _band_labels(entry: dict[str, Any], maps: _Maps) -> tuple[str, dict[str, Any]]:
@@ -474,23 +512,13 @@ def _geotransform(x: NDArray[np.float64], y: NDArray[np.float64]) -> Any:
 
 def _write_netcdf(maps: _Maps, path: str) -> None:
     """Write all variables as NetCDF-4, with time bounds."""
-    dataset = maps.dataset
-    with HDF5_LOCK:
-        _cf_coordinates(maps).to_netcdf(path, engine="netcdf4")
-        file = netCDF4.Dataset(path, "a")
-    try:
-        with HDF5_LOCK:
-            for variable in dataset.data_vars.values():
-                _create_variable(file, variable, list(dataset))
-        # The lock is free while a batch is computed, which may read NetCDF itself.
+    header = _cf_coordinates(maps)
+    with netcdf_file(header, path) as file:
+        for data in maps.dataset.data_vars.values():
+            chunks = *[1] * (data.ndim - 2), *data.shape[-2:]
+            file.create(data, chunks, _cf_attributes(data, maps, header))
         for steps, batch in maps.in_batches():
-            with HDF5_LOCK:
-                for name, variable in batch.data_vars.items():
-                    region = tuple(steps if dim == "time" else slice(None) for dim in variable.dims)
-                    file[str(name)][region] = variable.values
-    finally:
-        with HDF5_LOCK:
-            file.close()
+            file.write(batch, steps)
 
 
 def _cf_coordinates(maps: _Maps) -> xr.Dataset:
@@ -504,43 +532,34 @@ def _cf_coordinates(maps: _Maps) -> xr.Dataset:
             for a in "xy"
         }
     attrs = {key: value for key, value in dataset.attrs.items() if key not in _STORE_ATTRIBUTES}
-    coordinates = xr.Dataset(attrs=attrs | {"Conventions": "CF-1.11"})
+    coordinates = xr.Dataset(attrs=attrs)
     for dim in dataset.indexes:
         labels = axes.get(str(dim), dataset[dim].attrs)
-        coordinates.coords[dim] = xr.Variable(
-            dim, dataset[dim].values, labels, {"_FillValue": None}
-        )
-    coordinates["spatial_ref"] = xr.Variable((), np.int32(0), maps.crs.to_cf())
-    if maps.step is not None:
-        coordinates.update(time_with_bounds(dataset["time"].values, maps.step))
-    return coordinates
+        coordinates.coords[dim] = xr.Variable(dim, dataset[dim].values, labels)
+    mapping = to_cf(maps.crs)
+    coordinates["spatial_ref"] = xr.Variable((), np.int32(0), mapping)
+    if "grid_mapping_name" not in mapping:
+        coordinates.update(_lon_lat(maps))
+    return coordinates if maps.step is None else with_time_bounds(coordinates, maps.step)
 
 
-def time_with_bounds(ends: NDArray[np.datetime64], step: pd.Timedelta) -> dict[str, xr.Variable]:
-    """Return a NetCDF file's time axis and its bounds."""
-    encoding = _NETCDF_TIME | {"_FillValue": None}
-    labels = {"standard_name": "time", "axis": "T", "bounds": "time_bounds"}
-    bounds = np.column_stack([ends - step.to_timedelta64(), ends])
-    return {
-        "time": xr.Variable("time", ends, labels, encoding),
-        "time_bounds": xr.Variable(("time", "bounds"), bounds, encoding=encoding),
-    }
+def _lon_lat(maps: _Maps) -> dict[str, xr.Variable]:
+    """Return each cell's position, which CF asks for where it has no name for the projection."""
+    x, y = np.meshgrid(maps.dataset["x"].values, maps.dataset["y"].values)
+    lon, lat = from_lonlat(maps.crs).transform(x, y, direction="INVERSE")
+    east = {"standard_name": "longitude", "units": "degrees_east"}
+    north = {"standard_name": "latitude", "units": "degrees_north"}
+    return {"lon": xr.Variable(("y", "x"), lon, east), "lat": xr.Variable(("y", "x"), lat, north)}
 
 
-def _create_variable(file: Any, data: xr.DataArray, names: list[Hashable]) -> None:
-    for dim, size in data.sizes.items():
-        if dim not in file.dimensions:
-            file.createDimension(dim, size)
-    variable = file.createVariable(
-        data.name,
-        np.uint8 if data.dtype == bool else data.dtype,
-        data.dims,
-        compression="zlib",
-        complevel=1,
-        chunksizes=(*[1] * (data.ndim - 2), *data.shape[-2:]),
-        fill_value=np.nan if data.dtype.kind == "f" else False,
-    )
+def _cf_attributes(data: xr.DataArray, maps: _Maps, header: xr.Dataset) -> dict[str, Any]:
     attrs = {key: value for key, value in data.attrs.items() if not key.startswith("_")}
-    if attrs.get("ancillary_variables") not in names:
+    if attrs.get("ancillary_variables") not in maps.dataset:
         attrs.pop("ancillary_variables", None)
-    variable.setncatts(attrs | {"grid_mapping": "spatial_ref"})
+    if "standard_name" not in attrs:
+        attrs.setdefault("long_name", str(data.name))
+    if data.name == "precipitation" and attrs.get("units") == "mm" and "time" in data.dims:
+        attrs = RAIN_ATTRIBUTES | attrs
+    if "lon" in header.data_vars:
+        attrs["coordinates"] = "lat lon"
+    return attrs | {"grid_mapping": "spatial_ref"}

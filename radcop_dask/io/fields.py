@@ -30,6 +30,7 @@ from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import geotiff, netcdf, rasters
 from radcop_dask.io.radar.formats.cf import Layout, read_zarr
 from radcop_dask.io.radar.grid import Grid, select_bbox
+from radcop_dask.io.radar.grid_mappings import with_crs
 from radcop_dask.io.radar.headers import Selection
 from radcop_dask.io.radar.opening import RadarSource, open_radar
 from radcop_dask.io.radar.options import RadarOptions
@@ -43,6 +44,7 @@ from radcop_dask.io.sources import (
     wrap_read_errors,
 )
 from radcop_dask.io.units import parse_crs
+from radcop_dask.io.validity import Validity
 
 Indices = NDArray[np.intp]
 _Reader = Callable[[Member, Selection], NDArray[Any]]
@@ -91,15 +93,18 @@ class Header(NamedTuple):
     dataset: xr.Dataset
     format: str
     member: Member
+    sidecar: bytes = b""
 
     def stack_of(self, variable: Hashable, dims: tuple[Hashable, ...]) -> StoredMaps | InMemoryMaps:
         """Return a variable's unread maps. `dims` are their stacking dimension or None, y and x."""
-        layout, values = Layout(variable, dims), self.dataset.variables[variable]
+        values = self.dataset.variables[variable]
+        layout = Layout(variable, dims, Validity.of(values))
         maps = values.sizes.get(dims[0], 1)
         if self.format == "object":
             return InMemoryMaps(maps, layout, values)
         if self.format == "geotiff":
-            return StoredMaps(maps, self.member, rasters.reader("GTiff", range(1, maps + 1)))
+            read = rasters.reader("GTiff", range(1, maps + 1), self.sidecar)
+            return StoredMaps(maps, self.member, read)
         if self.format == "zarr":
             return StoredMaps(maps, self.member, partial(read_zarr, layout, values))
         return StoredMaps(maps, self.member, partial(netcdf.read_maps, layout))
@@ -127,7 +132,7 @@ def open_grid(
     """Return an empty map with the cell centres and the CRS of a source's first file."""
     item, stated = expand(source)[0], parse_crs(crs)
     try:
-        with header_of(item, stated) as (dataset, _, _):
+        with header_of(item, stated) as (dataset, *_):
             maps = sorted(maps_in(dataset), key=lambda k: (k in _MAIN_VARIABLES, dataset[k].size))
             data = dataset[maps[-1]] if maps else _blank(dataset)
             grid = read_grid(dataset, data, stated, name_of(item))[0]
@@ -138,9 +143,7 @@ def open_grid(
             raise (radar_error if isinstance(error, OtherFormatError) else error) from None
     else:
         blank = _blank(xr.Dataset(coords={"y": grid.y, "x": grid.x})).transpose("y", "x")
-        blank = with_sources(
-            blank.rio.write_crs(grid.crs).rio.write_coordinate_system(), origins(item)
-        )
+        blank = with_sources(with_crs(blank, grid.crs), origins(item))
     return blank if bbox is None else select_bbox(blank, bbox)
 
 
@@ -173,7 +176,10 @@ def header_of(
         return
     with opened(member) as content:
         if geotiff.recognises(content):
-            yield Header(_geotiff_header(content, crs, is_fine), "geotiff", member)
+            sidecar = rasters.sidecar_of(content)
+            yield Header(
+                _geotiff_header(content, sidecar, crs, is_fine), "geotiff", member, sidecar
+            )
         elif netcdf.recognises(content):
             with netcdf.open_store(content) as store:
                 yield Header(open_dataset(store), "netcdf", member)
@@ -281,14 +287,16 @@ def _joined(first: Field, second: Field) -> Field:
     )
 
 
-def _geotiff_header(content: Content, crs: pyproj.CRS | None, is_fine: bool) -> xr.Dataset:
+def _geotiff_header(
+    content: Content, sidecar: bytes, crs: pyproj.CRS | None, is_fine: bool
+) -> xr.Dataset:
     """Return a GeoTIFF's grid, with zeros for its bands."""
-    with rasters.open_raster(content, "GTiff") as raster:
+    with rasters.open_raster(content, "GTiff", sidecar) as raster:
         grid = rasters.raster_grid(raster, content.name, RadarOptions(crs=crs), is_fine=is_fine)
         units = raster.units[0] or (raster.tags() | raster.tags(1)).get("units", "")
         zeros = da.zeros((raster.count, *raster.shape), dtype=np.float32, chunks=-1)
     bands = xr.DataArray(zeros, {"y": grid.y, "x": grid.x}, ("band", "y", "x"))
-    bands = bands.assign_attrs(units=units).rio.write_crs(grid.crs).rio.write_coordinate_system()
+    bands = with_crs(bands.assign_attrs(units=units), grid.crs)
     return bands.to_dataset(name=content.name.rpartition("/")[2].partition(".")[0])
 
 

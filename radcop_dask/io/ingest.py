@@ -14,6 +14,7 @@ import xarray as xr
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
+from radcop_dask.io.netcdf_output import RAIN_ATTRIBUTES
 from radcop_dask.io.outputs import check_outside
 from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_archive
 from radcop_dask.io.sources import Location, expand, origins, repeatable, with_sources
@@ -30,10 +31,6 @@ SKIPPED = "radcop_skipped"
 
 _KIND, COVERAGE = "radar", "time_coverage"
 _SOURCE_STEP = "radcop_source_seconds"
-_RAIN_ATTRS = {
-    "standard_name": "lwe_thickness_of_precipitation_amount",
-    "cell_methods": "time: sum",
-}
 _COVERAGE_ATTRS = {"long_name": "share of the step's maps that there was a file for", "units": "1"}
 _CHUNK_VALUES, _LONGEST_CHUNK, _SMALLEST_TILE = 2**21, 2**12, 2**12
 _COMPARED_STEPS = 24
@@ -185,7 +182,7 @@ def plan_ingest(
     radar = select_period(
         radar if stored is None else _padded_to_store(radar, stored), None, None, months
     )
-    cube = radar.assign_attrs(_RAIN_ATTRS).to_dataset()
+    cube = radar.assign_attrs(RAIN_ATTRIBUTES).to_dataset()
     cube[COVERAGE] = ("time", _coverage(archive, radar, first), _COVERAGE_ATTRS)
     if (share := float(cube[COVERAGE][-1])) < 1 and append:
         message = (

@@ -3,6 +3,7 @@
 An output is replaced only on request, and an input never.
 """
 
+import errno
 import functools
 import glob
 import os
@@ -14,14 +15,14 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import pandas as pd
-import xarray as xr
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, unwritable
 from radcop_dask.io.sources import Location, is_local, locate, put, url_of
 from radcop_dask.options import OVERWRITE
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_DISK_ERRORS = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO}
 
 
 def check_output(target: Location, *, overwrite: bool, inputs: Iterable[Location] = ()) -> bool:
@@ -83,15 +84,6 @@ def write_csv(table: pd.DataFrame, target: Location) -> None:
     put(*locate(target), safe.to_csv(index=False, float_format="%.8g").encode())
 
 
-def write_netcdf(dataset: xr.Dataset, target: Location) -> None:
-    """Write a dataset that fits in memory, compressed."""
-    encoding = {name: {"zlib": True, "complevel": 1} for name in dataset.data_vars}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "dataset.nc")
-        dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
-        put(*locate(target), path.read_bytes())
-
-
 @contextmanager
 def atomic_file(target: str) -> Iterator[str]:
     """Yield a local path to write to, and move the file to the target if that succeeds."""
@@ -101,14 +93,22 @@ def atomic_file(target: str) -> Iterator[str]:
         if is_local(filesystem):
             filesystem.makedirs(posixpath.dirname(final), exist_ok=True)
             yield partial
+            # A network disk may report only now that it is full.
+            with Path(partial).open("rb+") as file:
+                os.fsync(file.fileno())
         else:
             with tempfile.TemporaryDirectory() as folder:
                 yield (path := str(Path(folder, "export")))
                 filesystem.put_file(path, partial)
         filesystem.mv(partial, final)
-    except BaseException:
+    except BaseException as error:
         if filesystem.exists(partial):
             filesystem.rm_file(partial)
+        if isinstance(error, OSError) and error.errno in _DISK_ERRORS:
+            place = (
+                target if is_local(filesystem) else f"{target} by way of {tempfile.gettempdir()}"
+            )
+            raise unwritable(place, error) from error
         raise
 
 

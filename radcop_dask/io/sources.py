@@ -24,7 +24,7 @@ import fsspec
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError
+from radcop_dask.errors import ClusterError, RadcopError, UnreadableInputError, unwritable
 
 Location = str | os.PathLike[str]
 Loaded: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -114,6 +114,9 @@ def url_of(location: Location) -> str:
 
 def is_zarr(location: str) -> bool:
     """Tell whether a location is the root of a Zarr store."""
+    # A store's keys would be appended to the query, and the server would answer with the file.
+    if location.startswith(("http://", "https://")) and ("?" in location or "#" in location):
+        return False
     filesystem, path = locate(location)
     with wrap_read_errors(location):
         if is_local(filesystem) and not filesystem.isdir(path):
@@ -171,6 +174,8 @@ def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> Non
     try:
         filesystem.pipe_file(str(partial), content)
         partial.replace(path)
+    except OSError as error:
+        raise unwritable(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
 

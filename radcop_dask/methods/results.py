@@ -19,6 +19,8 @@ _RAIN = {
 }
 _QUANTILE = _RAIN | {"long_name": "conditional quantile of the rainfall"}
 _EXCEEDANCE = {"long_name": "probability of more rain than the threshold", "units": "1"}
+_LEVEL = {"long_name": "quantile", "units": "1"}
+_THRESHOLD = {"long_name": "threshold of the rainfall in a step", "units": "mm"}
 
 
 class QualityFlag(IntFlag):
@@ -56,11 +58,11 @@ def label(cubes: Cubes, radar: xr.DataArray, settings: CorrectionSettings) -> xr
     }
     coords: dict[object, object] = {dim: radar[dim].variable for dim in radar.dims}
     if cubes.quantiles:
-        coords["quantile"] = ("quantile", list(settings.quantiles), {"units": "1"})
+        coords["quantile"] = ("quantile", list(settings.quantiles), _LEVEL)
         dims = ("quantile", *radar.dims)
         variables["precipitation_quantile"] = (dims, da.stack(cubes.quantiles), _QUANTILE)
     if cubes.exceedances:
-        coords["threshold"] = ("threshold", list(settings.thresholds), {"units": "mm"})
+        coords["threshold"] = ("threshold", list(settings.thresholds), _THRESHOLD)
         dims = ("threshold", *radar.dims)
         variables["exceedance_probability"] = (dims, da.stack(cubes.exceedances), _EXCEEDANCE)
     return with_crs_of(radar, xr.Dataset(variables, coords))

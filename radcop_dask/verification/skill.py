@@ -25,6 +25,7 @@ from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, expand, name_of, origins, require_store, with_sources
 from radcop_dask.io.steps import describe_step, offset_of, step_of, to_step
 from radcop_dask.io.store.opening import describe
+from radcop_dask.io.validity import masked
 from radcop_dask.methods.hirain.lattice import Plane
 from radcop_dask.methods.hirain.options import THRESHOLDS
 from radcop_dask.methods.hirain.settings import read_numbers, read_thresholds
@@ -105,7 +106,10 @@ def skill(
         )
     settings = {"thresholds": limits.tolist(), "windows": scoring.windows.tolist()}
     settings["climatology"] = None if reference is None else reference.tolist()
-    return scores_of(sums, scoring, reference).assign_attrs(describe("skill", settings))
+    first, last = forecast.indexes["time"][[0, -1]]
+    period = {"time_coverage_start": first - step_of(forecast), "time_coverage_end": last}
+    attrs = describe("skill", settings) | {k: f"{t.isoformat()}Z" for k, t in period.items()}
+    return scores_of(sums, scoring, reference).assign_attrs(attrs)
 
 
 def _open_forecast(source: Cube | Sequence[Cube]) -> xr.Dataset:
@@ -124,7 +128,7 @@ def _open_forecast(source: Cube | Sequence[Cube]) -> xr.Dataset:
     if "probability" not in dataset and "exceedance_probability" in dataset:
         dataset = dataset.rename(exceedance_probability="probability")
     store = location if header.format == "zarr" else None
-    found = {name: _lazy(dataset[name], store) for name in _DIMS if name in dataset}
+    found = {name: masked(_lazy(dataset[name], store)) for name in _DIMS if name in dataset}
     if "precipitation" in found and "member" not in found["precipitation"].dims:
         found["precipitation"] = found["precipitation"].expand_dims("member")
     if not found or any(set(data.dims) != set(_DIMS[name]) for name, data in found.items()):

@@ -16,6 +16,7 @@ import xarray as xr
 from radcop_dask.errors import RadcopError, RadcopWarning, message_of
 from radcop_dask.fitting import fit_model, is_fitted_on
 from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.netcdf_output import TIME_BOUNDS
 from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
@@ -421,7 +422,7 @@ def open_predictions(location: Location) -> xr.Dataset:
     ):
         check_store(stored.attrs, location)
         if stored.attrs.get("radcop_kind") == PREDICTIONS_KIND:
-            return stored.load()
+            return stored.drop_vars(TIME_BOUNDS, errors="ignore").load()
     raise RadcopError(f"{location} holds no predictions; name a predictions.nc of validate")
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import radcop_dask as rc
 from radcop_dask.engine import batches
-from radcop_dask.io.outputs import write_netcdf
+from radcop_dask.io.netcdf_output import write_netcdf
 from tests.cluster.object_store import BROKEN, BUSY, CREDENTIALS, FORBIDDEN, SECRET
 
 INPUTS = "s3://rain/radar.zarr --gauges s3://rain/gauges.csv"

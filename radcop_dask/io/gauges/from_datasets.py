@@ -22,6 +22,7 @@ from radcop_dask.io.gauges.tables import clean, rows_per_block
 from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.io.times import find_time, read_intervals
 from radcop_dask.io.units import parse_units
+from radcop_dask.io.validity import Validity, masked
 
 _CF_NAMES = {
     "lon": {"longitude", "longitudes", "lons", "degrees_east", "degree_east", "degrees_e"},
@@ -79,7 +80,7 @@ def read_dataset(
         if variable.dims == tuple(dims) or variable.size == len(ids) == 1
     ]
     positions = _find_positions(dataset, data, per_station, ids, name, options)
-    others = [variable for variable in per_station if variable.name != data.name]
+    others = [masked(variable) for variable in per_station if variable.name != data.name]
     yield positions.with_elevations(elevations_among(others, ids, options))
 
 
@@ -162,6 +163,7 @@ def _distinct_times(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.Dataset
 
 def _blocks(data: xr.Variable, stamps: xr.Variable, stations: xr.Variable) -> Iterator[Readings]:
     """Read the values in the order they are stored, without CF's unused samples."""
+    validity = Validity.of(data)
     data = data if data.ndim else data.set_dims("sample")
     first_dim, length = data.dims[0], rows_per_block(data.size // max(len(data), 1))
     # Reading part of a compressed chunk costs as much as reading all of it.
@@ -175,7 +177,7 @@ def _blocks(data: xr.Variable, stamps: xr.Variable, stations: xr.Variable) -> It
             for axis in (stamps, stations)
         ]
         used = (codes[0] >= 0) & (codes[1] >= 0)
-        yield codes[0][used], codes[1][used], values.values[used]
+        yield codes[0][used], codes[1][used], validity.mask(values.values[used])
 
 
 def _find_ids(

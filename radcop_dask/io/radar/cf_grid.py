@@ -1,9 +1,8 @@
 """The grid of a CF dataset, from its axes, its grid mapping and its 2-D coordinates."""
 
 import functools
-import json
+import math
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pyproj
@@ -12,7 +11,6 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import CRSError, RadcopError
 from radcop_dask.io.radar.grid import (
-    LARGEST_RADIUS_KM,
     LATITUDE,
     LON_LAT,
     LONGITUDE,
@@ -22,25 +20,19 @@ from radcop_dask.io.radar.grid import (
     metres_per_unit,
     with_earth_in_metres,
 )
+from radcop_dask.io.radar.grid_mappings import mapped_crs, stated_metres
 from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.projections import recover_grid
 from radcop_dask.options import CRS
 
-_CF_MAPPING = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _CRS_TEXTS = ("proj4", "proj4_params", "proj4string", "proj_string", "projection", "crs")
-_RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
-_FALSE_ORIGIN = ("false_easting", "false_northing")
-_LARGEST_FALSE_ORIGIN_KM = 40_000
 
 _AXES = {
     "x": LONGITUDE | {"x", "xc", "rlon", "easting", "projection_x_coordinate", "grid_longitude"},
     "y": LATITUDE | {"y", "yc", "rlat", "northing", "projection_y_coordinate", "grid_latitude"},
 }
 _FIELDS = LONGITUDE | {"xlong", "nav_lon"}, LATITUDE | {"xlat", "nav_lat"}
-_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), 1000.0),
-}
+_NO_UNITS = {"", "1", "-", "none", "unknown"}
 _SMALLEST_CELL_METRES = 30
 
 
@@ -57,9 +49,9 @@ def read_grid(
     A grid that `is_fine`, as terrain is, may have more and smaller cells than any radar.
     """
     y, x = (_find_axis(dataset, data, axis) for axis in "yx")
-    lonlat = _lonlat_fields(dataset, data)
+    lonlat, is_crs_given = _lonlat_fields(dataset, data), crs is not None
     if crs is None:
-        crs = _stated_crs(dataset, data, is_km=x is not None and _stated_metres(x) == 1000)
+        crs = mapped_crs(dataset, data, x) or _crs_in_attributes(dataset, data)
         # With 2-D coordinates, a plain geographic CRS describes those and not the axes.
         if lonlat and crs is not None and crs.is_geographic and not crs.is_derived:
             crs = None
@@ -71,7 +63,9 @@ def read_grid(
             grid = _from_axes(x, y, crs or LON_LAT, has_lonlat_axes, name)
             dims = y.name, x.name
             fields = [f.transpose(*dims) for f in lonlat if set(f.dims) == set(dims)]
-            return _in_true_units(grid, x, fields, name, is_fine), dims
+            if not (fields or is_crs_given or grid.crs.is_geographic):
+                _check_units((x, y), name)
+            return _in_true_units(grid, (x, y), fields, name, is_fine), dims
     if lonlat:
         check_cells(lonlat[0].shape[0], lonlat[0].shape[1], name)
         return recover_grid(lonlat[0], lonlat[1].transpose(*lonlat[0].dims), crs, name)
@@ -115,10 +109,6 @@ def _lonlat_fields(dataset: xr.Dataset, data: xr.DataArray) -> list[xr.Variable]
     return [field[0] for field in found] if is_pair else []
 
 
-def _stated_metres(axis: xr.DataArray) -> float | None:
-    return _METRES.get(str(axis.attrs.get("units")).lower())
-
-
 def _is_numbering(axis: xr.DataArray) -> bool:
     """Tell an axis that only counts the cells, and leaves their place to other coordinates."""
     return any(np.array_equal(axis.values, range(first, first + axis.size)) for first in (0, 1))
@@ -147,16 +137,35 @@ def _from_axes(
     return Grid(axes[0], axes[1], crs)
 
 
+def _check_units(axes: tuple[xr.DataArray, xr.DataArray], name: str) -> None:
+    for axis in axes:
+        units = str(axis.attrs.get("units", "")).strip()
+        if units.lower() not in _NO_UNITS and stated_metres(axis) is None:
+            raise CRSError(
+                f"the axis {axis.name!r} of {name} is in {units!r}, which is no known length",
+                "state m, km or ft, or set ",
+                CRS,
+                " to a CRS in the units of the axes",
+            )
+
+
 def _in_true_units(
-    grid: Grid, x: xr.DataArray, lonlat: list[xr.Variable], name: str, is_fine: bool
+    grid: Grid,
+    axes: tuple[xr.DataArray, xr.DataArray],
+    lonlat: list[xr.Variable],
+    name: str,
+    is_fine: bool,
 ) -> Grid:
     """Scale the axes to the units of the CRS, and check them against the 2-D coordinates."""
-    stated, unit = _stated_metres(x), metres_per_unit(grid.crs)
+    along_x, along_y = map(stated_metres, axes)
+    unit = metres_per_unit(grid.crs)
     if grid.crs.is_geographic:
-        scales = [1.0]
+        scales = [(1.0, 1.0)]
+    elif stated := along_x or along_y:
+        scales = [(_ratio(stated, unit), _ratio(along_y or stated, unit))]
     else:
-        scales = [stated / unit] if stated else [1.0, 1000 / unit, 1 / unit]
-    candidates = [Grid(grid.x * scale, grid.y * scale, grid.crs) for scale in scales]
+        scales = [(scale, scale) for scale in (1.0, 1000 / unit, 1 / unit)]
+    candidates = [Grid(grid.x * x, grid.y * y, grid.crs) for x, y in scales]
     if lonlat:
         return _matching_candidate(candidates, lonlat[0].values, lonlat[1].values, name)
     if len(candidates) > 1 and not is_fine and grid.cell_size * unit < _SMALLEST_CELL_METRES:
@@ -167,6 +176,11 @@ def _in_true_units(
             " to a PROJ string with +units=km",
         )
     return candidates[0]
+
+
+def _ratio(metres: float, unit: float) -> float:
+    """Return the scale between two units. Beside a CRS in survey feet, "ft" means those."""
+    return 1.0 if math.isclose(metres, unit, rel_tol=1e-5) else metres / unit
 
 
 def _matching_candidate(
@@ -190,42 +204,14 @@ def _matching_candidate(
     )
 
 
-def _stated_crs(dataset: xr.Dataset, data: xr.DataArray, *, is_km: bool) -> pyproj.CRS | None:
-    """Return the CRS of the grid mapping or of an attribute, if there is a usable one."""
-    mappings = [key for key, v in dataset.variables.items() if _CF_MAPPING & v.attrs.keys()]
-    named = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    if named in mappings:
-        mappings = [named]
-    if len(mappings) == 1:
-        attrs = {key: np.asarray(v).tolist() for key, v in dataset[mappings[0]].attrs.items()}
-        if crs := _crs_from_cf(json.dumps(attrs | _lengths_in_metres(attrs, is_km), default=str)):
-            return crs
+def _crs_in_attributes(dataset: xr.Dataset, data: xr.DataArray) -> pyproj.CRS | None:
+    """Return the CRS of an attribute such as `proj4`, if there is a usable one."""
     scalars = [v.attrs for v in dataset.variables.values() if v.size == 1]
     for attributes in (data.attrs, *scalars, dataset.attrs):
         for text in (attributes.get(key) for key in _CRS_TEXTS):
             if isinstance(text, str) and (crs := _crs_from_text(text)):
                 return crs
     return None
-
-
-def _lengths_in_metres(attrs: dict[Any, Any], is_km: bool) -> dict[str, float]:
-    """Return those lengths of a grid mapping that are in km, as the metres that pyproj expects."""
-    numbers = {key: value for key, value in attrs.items() if isinstance(value, int | float)}
-    in_km = [key for key in _RADII if numbers.get(key, np.inf) < LARGEST_RADIUS_KM]
-    # CF gives the false origin the units of the axes. Large values show a writer that kept metres.
-    origin = [key for key in _FALSE_ORIGIN if key in numbers]
-    if is_km and all(abs(numbers[key]) < _LARGEST_FALSE_ORIGIN_KM for key in origin):
-        in_km += origin
-    return {key: 1000 * numbers[key] for key in in_km}
-
-
-@functools.lru_cache(maxsize=8)
-def _crs_from_cf(attributes: str) -> pyproj.CRS | None:
-    """Build a CRS once for all files of an archive, since PROJ is slow to find a datum."""
-    try:
-        return pyproj.CRS.from_cf(json.loads(attributes))
-    except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        return None
 
 
 @functools.lru_cache(maxsize=8)

@@ -16,14 +16,14 @@ import threading
 import weakref
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar, cast
 
 import ncompress
 from numcodecs import Zstd
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.radar import limits
 from radcop_dask.io.radar.limits import check_bytes
 from radcop_dask.io.sources import decompressed, is_local, locate, unreadable, wrap_read_errors
@@ -44,6 +44,8 @@ _HEAD_BYTES = 2048
 _REQUEST_BYTES = 2**17
 _MAX_BYTES_IN_MEMORY = 2**25
 _KEPT_COPIES = 8
+# To those who may not list a folder, servers deny a file that is not there.
+_HTTP_ABSENT = {400, 401, 403, 404, 410}
 
 _SLOTS_LOCK = threading.Lock()
 
@@ -76,9 +78,15 @@ class Member(NamedTuple):
 class Content:
     """An open file. `head` is its beginning, decompressed like all else that is read from it."""
 
-    def __init__(self, member: Member, stored: IO[bytes], path: str | None = None) -> None:
+    def __init__(
+        self,
+        member: Member,
+        stored: IO[bytes],
+        path: str | None = None,
+        archive: "Content | None" = None,
+    ) -> None:
         self.member, self.name = member, member.name
-        self._stored, self._path = stored, path
+        self._stored, self._path, self._parent = stored, path, archive
 
     @functools.cached_property
     def head(self) -> bytes:
@@ -151,17 +159,33 @@ class Content:
         span = member.spans[-1]
         stored = _window(self._archive, span.offset, span.size)
         if not span.trailer:
-            return Content(member, stored)
+            return Content(member, stored, archive=self)
         if span.size <= _MAX_BYTES_IN_MEMORY // 8:
             whole = _inflated(stored, span).read(_MAX_BYTES_IN_MEMORY + 1)
             if len(whole) <= _MAX_BYTES_IN_MEMORY:
-                return Content(member, io.BytesIO(whole))
+                return Content(member, io.BytesIO(whole), archive=self)
             stored.seek(0)
         pages = _cached(
             (member, "inflated"),
             lambda: Unpacked(_inflated(stored, span), limits.MAX_ARCHIVE_BYTES, member.name),
         )
-        return Content(member, pages.open())
+        return Content(member, pages.open(), archive=self)
+
+    def sidecar(self, suffix: str) -> bytes:
+        """Read the file whose name is this one's with a further suffix, or return nothing."""
+        if self._parent is None:
+            return _read_if_present(self.member.location, suffix)
+        member = self._parent._members_by_name.get(self.member.inner_name + suffix)
+        return self._parent.open_member(member).from_start().read() if member else b""
+
+    @functools.cached_property
+    def _members_by_name(self) -> dict[str, Member]:
+        found = {}
+        # A damaged archive is reported where its files are gone through.
+        with suppress(UnreadableInputError, tarfile.TarError):
+            for member in self.members():
+                found[member.inner_name] = member
+        return found
 
 
 @contextmanager
@@ -177,6 +201,21 @@ def opened(member: Member, **known: Any) -> Iterator[Content]:
         for depth in range(1, len(member.spans) + 1):
             content = content.open_member(member._replace(spans=member.spans[:depth]))
         yield content
+
+
+def _read_if_present(location: str, suffix: str) -> bytes:
+    name, mark, query = (
+        location.partition("?") if location.startswith("http") else (location, "", "")
+    )
+    filesystem, path = locate(name + suffix + mark + query)
+    try:
+        return filesystem.cat_file(path)
+    except (FileNotFoundError, PermissionError):
+        return b""
+    except Exception as error:  # aiohttp's, which need not be installed
+        if getattr(error, "status", None) in _HTTP_ABSENT:
+            return b""
+        raise
 
 
 def _tar_entries(stream: IO[bytes], name: str) -> Iterator[tuple[str, Span]]:

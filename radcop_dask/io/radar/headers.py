@@ -55,18 +55,17 @@ class Conversion(NamedTuple):
     units: Units
     scale: float = 1.0
     zr: tuple[float, float] | None = None
-    highest: float = LARGEST_VALUE
 
     def to_depths(self, block: NDArray[Any], step: int) -> NDArray[np.float32]:
         """Convert, and blank impossible values. A clean float32 block in mm is not even copied."""
         factor = self.units.factor(timedelta(seconds=step))
         if self.zr:
-            dbz = np.where(block > np.float32(self.highest), np.nan, block) * self.scale
+            dbz = np.where(block > np.float32(LARGEST_VALUE), np.nan, block) * self.scale
             return (_rain_rate(dbz, *self.zr) * factor).astype(np.float32, copy=False)
         factor *= self.scale
         low, high = (extreme.reduce(block, None, initial=0) for extreme in (np.fmin, np.fmax))
-        if low < 0 or float(high) > self.highest:
-            block = np.where((block < 0) | (block > np.float32(self.highest)), np.nan, block)
+        if low < 0 or float(high) > LARGEST_VALUE:
+            block = np.where((block < 0) | (block > np.float32(LARGEST_VALUE)), np.nan, block)
         return (block if factor == 1 else block * factor).astype(np.float32, copy=False)
 
 

@@ -15,6 +15,7 @@ from radcop_dask.engine.chunks import merged_chunks
 from radcop_dask.errors import RadcopWarning, without_secrets
 from radcop_dask.io.radar.cubes import lazy_cube, resolve_repeats
 from radcop_dask.io.radar.grid import select_bbox
+from radcop_dask.io.radar.grid_mappings import completed, with_crs
 from radcop_dask.io.radar.headers import IN_MILLIMETRES
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.projections import resample
@@ -158,6 +159,7 @@ def read_archive(
 
 def _cleaned(radar: xr.DataArray) -> xr.DataArray:
     """Make a result of `open_radar` lazy, and blank values that arithmetic made impossible."""
+    radar = radar.assign_coords(spatial_ref=completed(radar["spatial_ref"].variable))
     radar = radar if radar.chunks else radar.chunk(merged_chunks(radar.sizes, {"time": 1}))
     if radar.encoding.get(CLEAN_NAME) == radar.data.name:
         return radar
@@ -183,8 +185,7 @@ def _assemble(items: list[str | Loaded], options: RadarOptions, known_step: int 
     radar = xr.DataArray(values, coords, _DIMS, name="precipitation", attrs={"units": "mm"})
     present = np.zeros(len(timeline.axis), bool)
     present[timeline.positions] = True
-    radar = radar.rio.write_crs(grid.crs).rio.write_coordinate_system()
-    return Archive(radar, present, skipped, faults)
+    return Archive(with_crs(radar, grid.crs), present, skipped, faults)
 
 
 def _warn(timeline: Timeline, skipped: dict[str, str]) -> None:

@@ -32,6 +32,7 @@ from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import require_store, storage_options
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND
+from radcop_dask.io.validity import Validity
 from radcop_dask.options import MODEL
 
 _ROLES = ("time", "y", "x")
@@ -39,10 +40,14 @@ _ROLES = ("time", "y", "x")
 
 @dataclass(frozen=True)
 class Layout:
-    """A variable's name, and its dimensions for time, y and x. A single map has none for time."""
+    """A variable's name, its dimensions for time, y and x, and which of its values are valid.
+
+    A single map has no dimension for time.
+    """
 
     variable: Hashable
     dims: tuple[Hashable, ...]
+    validity: Validity
 
     def select(self, stored: xr.Variable, wanted: Selection) -> NDArray[Any]:
         """Read a selection of the variable as `(time, y, x)`."""
@@ -52,9 +57,9 @@ class Layout:
         return self.as_cube(selected.load())
 
     def as_cube(self, stored: xr.Variable) -> Any:
-        """Return the array in the order `(time, y, x)`."""
+        """Return the array in the order `(time, y, x)`, with NaN for invalid values."""
         values = stored.transpose(*(dim for dim in self.dims if dim is not None)).data
-        return values[None] if self.dims[0] is None else values
+        return self.validity.mask(values[None] if self.dims[0] is None else values)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,6 @@ def scan_object(dataset: xr.Dataset, name: str, options: RadarOptions) -> FileHe
             }
             lengths = merged_chunks(sizes, _stored_chunks(layout, data)).values()
             stored = stored.chunk({d: n for d, n in zip(layout.dims, lengths, strict=True) if d})
-        # A valid range is not applied, since it outlives sums and other arithmetic.
         conversion = conversion_for(data.attrs.get("units"), name, options)
         return Source(Member(name), InMemory(layout.as_cube(stored)), conversion)
 
@@ -127,10 +131,10 @@ def scan_dataset(
     if further := [dim for dim in others if dim != time_dim]:
         raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
 
-    layout, warning = Layout(data.name, (time_dim, *map_dims)), None
+    layout, warning = Layout(data.name, (time_dim, *map_dims), Validity.of(data)), None
     if grid.resampling:
         warning = "is a grid in no known projection, so it is resampled to the nearest cell"
-    elif _hides_zero(data):
+    elif _hides_zero(data, layout.validity):
         warning = ZERO_IS_MISSING
     chunks = _stored_chunks(layout, data)
     return FileHeader(
@@ -148,21 +152,15 @@ def scan_dataset(
 def file_source(
     member: Member, read: Any, split: Any, data: xr.DataArray, options: RadarOptions
 ) -> Source:
-    """Return the source of a stored variable, above whose valid range all is missing."""
+    """Return the source of a stored variable."""
     conversion = conversion_for(data.attrs.get("units"), member.name, options)
-    highest = np.ravel(data.attrs.get("valid_range", data.attrs.get("valid_max", [])))[-1:]
-    if highest.size and highest.dtype.kind in "iuf" and highest[0] > 0:
-        # CF states the range of packed values in their own type, and some writers in the other.
-        is_packed = highest.dtype.kind != "f"
-        scale, offset = (
-            data.encoding.get(key) if is_packed else None for key in ("scale_factor", "add_offset")
-        )
-        limit = float(highest[0]) * float(scale or 1) + float(offset or 0)
-        conversion = conversion._replace(highest=min(limit * (1 + 1e-6), conversion.highest))
     return Source(member, read, conversion, split)
 
 
-def _hides_zero(data: xr.DataArray) -> bool:
+def _hides_zero(data: xr.DataArray, validity: Validity) -> bool:
+    half_step = np.abs(data.encoding.get("scale_factor", 1)) / 2
+    if validity.fill is not None and abs(validity.fill) < half_step:
+        return True
     markers = (np.ravel(data.encoding.get(key, [])) for key in ("_FillValue", "missing_value"))
     return any(0 in values for values in markers) and not data.encoding.get("add_offset")
 

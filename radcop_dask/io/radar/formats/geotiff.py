@@ -10,7 +10,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content
-from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader
+from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader, sidecar_of
 from radcop_dask.io.radar.headers import (
     ZERO_IS_MISSING,
     FileHeader,
@@ -40,8 +40,8 @@ def recognises(content: Content) -> bool:
 
 def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
-    name = content.name
-    with open_raster(content, "GTiff") as raster:
+    name, sidecar = content.name, sidecar_of(content)
+    with open_raster(content, "GTiff", sidecar) as raster:
         grid, shared = raster_grid(raster, name, options), _lower(raster.tags())
         tags = [
             shared | _lower(raster.tags(band)) | {"description": text or ""}
@@ -56,7 +56,8 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
         bands = (texts.index(choose_variable(found, texts, name, options)) + 1,)
         tags = [tags[bands[0] - 1]]
     units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
-    source = Source(content.member, reader("GTiff", bands), conversion_for(units, name, options))
+    read = reader("GTiff", bands, sidecar)
+    source = Source(content.member, read, conversion_for(units, name, options))
     header = FileHeader(
         source, grid, (), label=options.label, warning=warning, variable=options.variable
     )

@@ -1,7 +1,9 @@
 """What the formats that GDAL decodes share."""
 
 import functools
+import io
 import threading
+import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -22,14 +24,24 @@ from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.options import CRS
 
 _STREAM_LOCK = threading.Lock()
+_NAME, _SIDECAR = "content", ".aux.xml"
+
+
+def sidecar_of(content: Content) -> bytes:
+    """Return the .aux.xml in which GDAL may keep a file's scale, nodata, CRS and tags."""
+    found = content.sidecar(_SIDECAR)
+    # A web server may answer with a page of its own.
+    return found if b"<PAMDataset" in found[:1024] else b""
 
 
 @contextmanager
-def open_raster(content: Content, driver: str) -> Iterator[Any]:
+def open_raster(content: Content, driver: str, sidecar: bytes = b"") -> Iterator[Any]:
     """Open a file with one driver. GDAL gets no URL, since fsspec holds the credentials."""
 
     def opener(path: str, mode: str = "rb") -> IO[bytes]:
-        if path != "content":
+        if sidecar and path == _NAME + _SIDECAR:
+            return io.BytesIO(sidecar)
+        if path != _NAME:
             raise FileNotFoundError(path)
         return content.seekable()
 
@@ -38,10 +50,13 @@ def open_raster(content: Content, driver: str) -> Iterator[Any]:
         stack.enter_context(rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"))
         handle, access = content.handle, {}
         if isinstance(handle, bytes):
-            handle = stack.enter_context(rasterio.MemoryFile(handle)).name
+            in_folder = functools.partial(rasterio.MemoryFile, dirname=uuid.uuid4().hex)
+            handle = stack.enter_context(in_folder(handle, filename=_NAME)).name
+            if sidecar:
+                stack.enter_context(in_folder(sidecar, filename=_NAME + _SIDECAR))
         elif handle is None:
             stack.enter_context(_STREAM_LOCK)
-            handle, access = "content", {"opener": opener}
+            handle, access = _NAME, {"opener": opener}
         with FILTERS_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             raster = stack.enter_context(rasterio.open(handle, driver=driver, **access))
@@ -65,9 +80,11 @@ def raster_grid(raster: Any, name: str, options: RadarOptions, *, is_fine: bool 
 
 
 @functools.lru_cache(maxsize=16)
-def reader(driver: str, bands: Sequence[int]) -> functools.partial[NDArray[np.floating]]:
+def reader(
+    driver: str, bands: Sequence[int], sidecar: bytes = b""
+) -> functools.partial[NDArray[np.floating]]:
     """Return the function that reads these bands, shared by files of one layout."""
-    return functools.partial(_read, driver, bands)
+    return functools.partial(_read, driver, bands, sidecar)
 
 
 @functools.lru_cache(maxsize=8)
@@ -81,11 +98,11 @@ def _grid(
 
 
 def _read(
-    driver: str, bands: Sequence[int], member: Member, wanted: Selection
+    driver: str, bands: Sequence[int], sidecar: bytes, member: Member, wanted: Selection
 ) -> NDArray[np.floating]:
     chosen = [bands[number] for number in wanted.maps]
     window = rasterio.windows.Window.from_slices(wanted.rows, wanted.columns)
-    with opened(member) as content, open_raster(content, driver) as raster:
+    with opened(member) as content, open_raster(content, driver, sidecar) as raster:
         stored = raster.read(chosen, window=window, masked=True)
         scales, offsets = np.array([raster.scales, raster.offsets])[
             :, np.array(chosen) - 1, None, None
