@@ -207,7 +207,11 @@ def _axes(
     if quantiles:
         coords["quantile"] = ("quantile", list(quantiles), {"long_name": "quantile", "units": "1"})
     elif MEMBER in rain.dims:
-        coords[MEMBER] = (MEMBER, rain[MEMBER].values, {"standard_name": "realization"})
+        coords[MEMBER] = (
+            MEMBER,
+            rain[MEMBER].values,
+            {"standard_name": "realization", "units": "1"},
+        )
     return xr.Dataset(coords=coords)
 
 

@@ -11,7 +11,7 @@ import pyarrow.parquet
 import xarray as xr
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.netcdf_output import netcdf_file, with_time_bounds
+from radcop_dask.io.netcdf_output import auxiliary_coordinates, netcdf_file, with_time_bounds
 from radcop_dask.io.outputs import as_text
 from radcop_dask.io.steps import step_of
 
@@ -84,5 +84,6 @@ def _write_netcdf(axes: xr.Dataset, parts: Iterable[xr.Dataset], path: str) -> N
             for data in () if first else part.data_vars.values():
                 steps = math.ceil(_NETCDF_CHUNK_VALUES / math.prod(data.shape[1:]))
                 chunks = min(steps, axes.sizes["time"]), *data.shape[1:]
-                file.create(data.astype(np.float32), chunks, data.attrs | {"coordinates": "area"})
+                attrs = data.attrs | {"coordinates": auxiliary_coordinates(data)}
+                file.create(data.astype(np.float32), chunks, attrs)
             file.write(part, slice(first, first := first + part.sizes["time"]))

@@ -27,11 +27,12 @@ from radcop_dask.engine import chunks
 from radcop_dask.engine.batches import sum_and_count, with_culled_graph
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.netcdf_output import RAIN_ATTRIBUTES, netcdf_file, with_time_bounds
+from radcop_dask.io.labels import GDAL_CRS, RAIN_ATTRIBUTES
+from radcop_dask.io.netcdf_output import netcdf_file, with_time_bounds
 from radcop_dask.io.outputs import atomic_file, check_file_output
 from radcop_dask.io.radar.formats.geotiff import END_TAG, START_TAG
 from radcop_dask.io.radar.grid import from_lonlat, metres_per_unit, select_bbox
-from radcop_dask.io.radar.grid_mappings import to_cf
+from radcop_dask.io.radar.grid_mappings import axis_attributes, to_cf
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import Location, expand, is_zarr, origins
 from radcop_dask.io.steps import (
@@ -69,6 +70,7 @@ _STORE_ATTRIBUTES = (
     "radcop_complete",
     "radcop_id",
     "radcop_format_version",
+    GDAL_CRS,
     FINGERPRINT,
     APPENDS,
     REWRITES,
@@ -523,14 +525,7 @@ def _write_netcdf(maps: _Maps, path: str) -> None:
 
 def _cf_coordinates(maps: _Maps) -> xr.Dataset:
     """Return the coordinates, with all that CF and GDAL need to know of them."""
-    dataset = maps.dataset
-    axes = {axis["axis"].lower(): axis for axis in maps.crs.cs_to_cf()}
-    if not maps.crs.is_geographic:
-        # PROJ calls both axes of a polar projection by one direction.
-        axes = {
-            a: {"axis": a.upper(), "standard_name": f"projection_{a}_coordinate", "units": "m"}
-            for a in "xy"
-        }
+    dataset, axes = maps.dataset, axis_attributes(maps.crs)
     attrs = {key: value for key, value in dataset.attrs.items() if key not in _STORE_ATTRIBUTES}
     coordinates = xr.Dataset(attrs=attrs)
     for dim in dataset.indexes:
@@ -538,13 +533,13 @@ def _cf_coordinates(maps: _Maps) -> xr.Dataset:
         coordinates.coords[dim] = xr.Variable(dim, dataset[dim].values, labels)
     mapping = to_cf(maps.crs)
     coordinates["spatial_ref"] = xr.Variable((), np.int32(0), mapping)
-    if "grid_mapping_name" not in mapping:
+    if mapping.get("grid_mapping_name") in (None, "rotated_latitude_longitude"):
         coordinates.update(_lon_lat(maps))
     return coordinates if maps.step is None else with_time_bounds(coordinates, maps.step)
 
 
 def _lon_lat(maps: _Maps) -> dict[str, xr.Variable]:
-    """Return each cell's position, which CF asks for where it has no name for the projection."""
+    """Return each cell's position, for a rotated pole or a projection that CF has no name for."""
     x, y = np.meshgrid(maps.dataset["x"].values, maps.dataset["y"].values)
     lon, lat = from_lonlat(maps.crs).transform(x, y, direction="INVERSE")
     east = {"standard_name": "longitude", "units": "degrees_east"}

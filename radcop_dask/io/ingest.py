@@ -14,7 +14,7 @@ import xarray as xr
 from radcop_dask.engine.budget import block_values
 from radcop_dask.engine.chunks import Region, as_slice, split_for_workers, tile_shape
 from radcop_dask.errors import RadcopError, RadcopWarning, without_secrets
-from radcop_dask.io.netcdf_output import RAIN_ATTRIBUTES
+from radcop_dask.io.labels import RAIN_ATTRIBUTES
 from radcop_dask.io.outputs import check_outside
 from radcop_dask.io.radar.opening import Archive, RadarSource, open_radar, read_archive
 from radcop_dask.io.sources import Location, expand, origins, repeatable, with_sources

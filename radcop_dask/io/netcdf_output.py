@@ -18,14 +18,11 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.io.datasets import HDF5_LOCK
+from radcop_dask.io.labels import with_cf_basics
 from radcop_dask.io.outputs import atomic_file
 from radcop_dask.io.sources import Location
 
 TIME_BOUNDS = "time_bounds"
-RAIN_ATTRIBUTES = {
-    "standard_name": "lwe_thickness_of_precipitation_amount",
-    "cell_methods": "time: sum",
-}
 
 _TIME_ENCODING = {
     "units": "seconds since 1970-01-01 00:00:00",
@@ -48,11 +45,21 @@ def with_time_bounds(dataset: xr.Dataset, step: pd.Timedelta) -> xr.Dataset:
     )
 
 
+def auxiliary_coordinates(data: xr.DataArray) -> str:
+    """Return a variable's `coordinates`: all but the numbers and times along its dimensions."""
+    return " ".join(
+        str(name)
+        for name, c in data.coords.items()
+        if name not in data.dims or _is_text(c.variable)
+    )
+
+
 def write_netcdf(dataset: xr.Dataset, target: Location) -> None:
     """Write a dataset that fits in memory, compressed."""
     dataset = _as_cf(dataset)
-    for name in dataset.data_vars:
-        dataset.variables[name].encoding |= {"zlib": True, "complevel": 1}
+    for name, data in dataset.data_vars.items():
+        named = None if name == TIME_BOUNDS else auxiliary_coordinates(data) or None
+        dataset.variables[name].encoding |= {"zlib": True, "complevel": 1, "coordinates": named}
     with atomic_file(os.fspath(target)) as path, _writing(path):
         dataset.to_netcdf(path, engine="netcdf4")
 
@@ -105,17 +112,24 @@ def netcdf_file(header: xr.Dataset, path: str) -> Iterator[NetCDFFile]:
 
 
 def _as_cf(dataset: xr.Dataset) -> xr.Dataset:
-    """Add the attributes that CF asks of any file, and give coordinates no fill value."""
-    dataset = dataset.copy(deep=False)
+    """Add the attributes that CF asks of any file, and store its labels as CF allows."""
+    dataset = with_cf_basics(dataset)
     made = f"written by radcop_dask {version('radcop_dask')}"
     history = "\n".join(filter(None, [str(dataset.attrs.get("history", "")), made]))
     title = dataset.attrs.get("title", f"radcop_dask: {dataset.attrs.get('radcop_kind', 'maps')}")
     dataset.attrs |= {"Conventions": "CF-1.11", "title": title, "history": history}
     for name, variable in dataset.variables.items():
         variable.attrs = _typed(variable.attrs, variable.dtype)
-        if name in (*dataset.dims, "time", TIME_BOUNDS):
+        if name in ("time", TIME_BOUNDS):
             variable.encoding = variable.encoding | {"_FillValue": None}
+        if name in dataset.dims and _is_text(variable):
+            # A coordinate variable must be numeric. Characters are a label, and xarray's index too.
+            variable.encoding = {"dtype": "S1", "char_dim_name": f"{name}_characters"}
     return dataset
+
+
+def _is_text(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "OUT"
 
 
 def _typed(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> dict[Any, Any]:

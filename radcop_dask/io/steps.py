@@ -135,6 +135,7 @@ def offset_of(data: xr.DataArray | xr.Dataset) -> pd.Timedelta:
 def time_coordinate(ends: pd.DatetimeIndex, step: pd.Timedelta) -> xr.Variable:
     """Build the time coordinate of radar or gauges."""
     attrs = {"standard_name": "time", STEP_ATTRIBUTE: describe_step(step)}
+    attrs["units_metadata"] = "leap_seconds: none"
     return xr.Variable(
         "time", ends.as_unit("ns").to_numpy(), attrs, {STEP_ATTRIBUTE: attrs[STEP_ATTRIBUTE]}
     )

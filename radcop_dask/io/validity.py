@@ -84,10 +84,8 @@ def _default_fill(variable: xr.Variable | xr.DataArray) -> float | None:
     if "source" not in variable.encoding or variable.encoding.get("_FillValue") is not None:
         return None
     stored = _stored_type(variable)
-    # Among unsigned bytes, the default of signed ones is the ordinary number 129.
-    if stored.str[1:] not in netCDF4.default_fillvals or (
-        stored.itemsize == 1 and _is_unsigned(variable)
-    ):
+    # Bytes have too few numbers to spare one, so NetCDF tells readers to assume no default.
+    if stored.itemsize == 1 or stored.str[1:] not in netCDF4.default_fillvals:
         return None
     return _unpacked(np.array([netCDF4.default_fillvals[stored.str[1:]]], stored), variable)
 

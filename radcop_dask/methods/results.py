@@ -5,6 +5,7 @@ from enum import IntFlag
 from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from radcop_dask.methods.settings import CorrectionSettings
@@ -68,11 +69,12 @@ def label(cubes: Cubes, radar: xr.DataArray, settings: CorrectionSettings) -> xr
     return with_crs_of(radar, xr.Dataset(variables, coords))
 
 
-def flag_attributes() -> dict[str, Any]:
-    """Return the CF attributes of `quality_flag`."""
+def flag_attributes(dtype: type[np.integer] = np.uint16) -> dict[str, Any]:
+    """Return the CF attributes of `quality_flag`, with the bits that this type has room for."""
+    flags = {n.lower(): f for n, f in QualityFlag.__members__.items() if f <= np.iinfo(dtype).max}
     return {
         "standard_name": "quality_flag",
         "long_name": "fallbacks used in the correction",
-        "flag_masks": [flag.value for flag in QualityFlag],
-        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
+        "flag_masks": [flag.value for flag in flags.values()],
+        "flag_meanings": " ".join(flags),
     }

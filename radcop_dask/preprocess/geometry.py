@@ -28,7 +28,7 @@ def crs_of(grid: xr.DataArray | xr.Dataset) -> CRS:
 
 def with_crs_of(grid: xr.DataArray, dataset: xr.Dataset) -> xr.Dataset:
     """Give every variable of a dataset the grid's CRS, as CF and rioxarray expect it."""
-    result = dataset.assign_coords(spatial_ref=completed(grid["spatial_ref"].variable))
+    result = completed(dataset.assign_coords(spatial_ref=grid["spatial_ref"].variable))
     for name in result.data_vars:
         result.variables[name].encoding = {"grid_mapping": "spatial_ref"}
     return result

@@ -40,7 +40,9 @@ def test_hirain_writes_what_the_library_gives_and_skill_scores_it(archive, radco
     status, output, errors = radcop("skill out.zarr --truth satellite.nc -o grid")
     assert (status, errors) == (0, "")
     scores = rc.skill("out.zarr", truth="satellite.nc")
-    xr.testing.assert_allclose(xr.load_dataset("grid/skill.nc"), scores)
+    xr.testing.assert_allclose(
+        xr.load_dataset("grid/skill.nc").drop_vars(["time", "time_bounds"]), scores
+    )
     assert radcop("skill satellite.nc --gauges gauges.csv --thresholds 0.1,1 -o points")[0] == 0
     assert pd.read_csv("points/skill.csv")["threshold"].tolist() == [0.1, 1]
     status, _, errors = radcop(f"{simulate} --range-prior 250")

@@ -220,6 +220,7 @@ def _read_if_present(location: str, suffix: str) -> bytes:
 
 def _tar_entries(stream: IO[bytes], name: str) -> Iterator[tuple[str, Span]]:
     """Go through the files of a tar."""
+    stream.seek(0)
     with tarfile.open(fileobj=stream, mode="r:") as tar:
         for entry in tar:
             if entry.isfile():

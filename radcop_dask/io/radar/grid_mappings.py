@@ -9,7 +9,7 @@ import json
 import math
 import re
 import warnings
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyproj
@@ -19,6 +19,7 @@ from radcop_dask.io.datasets import FILTERS_LOCK
 from radcop_dask.io.radar.grid import LARGEST_RADIUS_KM, metres_per_unit
 
 Attributes = dict[str, Any]
+_Maps = TypeVar("_Maps", xr.Dataset, xr.DataArray)
 
 _MARKS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 _RADII = ("earth_radius", "semi_major_axis", "semi_minor_axis")
@@ -44,10 +45,7 @@ _METRES = {
     r"nmi|nmiles?|nautical miles?": 1852.0,
 }
 _LENGTH = re.compile(r"(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)?[ *]*(.*)")
-_ROTATED_AXES = {
-    "x": {"standard_name": "grid_longitude", "long_name": "longitude about the rotated pole"},
-    "y": {"standard_name": "grid_latitude", "long_name": "latitude about the rotated pole"},
-}
+_GDAL_NAMES = ("crs_wkt", "spatial_ref", "GeoTransform")
 
 
 def stated_metres(axis: xr.DataArray) -> float | None:
@@ -73,6 +71,11 @@ def mapped_crs(
     return _from_cf(json.dumps(_as_pyproj_expects(attrs), default=str))
 
 
+def axis_attributes(crs: pyproj.CRS) -> dict[str, Attributes]:
+    """Return the CF attributes of `x` and `y`."""
+    return _axes(crs.to_wkt())
+
+
 def to_cf(crs: pyproj.CRS) -> Attributes:
     """Return a grid mapping's attributes. Where CF lacks the projection, there is only its WKT."""
     return {"crs_wkt": (text := crs.to_wkt()), **_parameters(text)}
@@ -80,23 +83,37 @@ def to_cf(crs: pyproj.CRS) -> Attributes:
 
 def with_crs(data: xr.DataArray, crs: pyproj.CRS) -> xr.DataArray:
     """Give maps on `y` and `x` a complete grid mapping, and label their axes."""
-    data = data.rio.write_crs(crs).rio.write_coordinate_system()
-    if crs.is_geographic and crs.is_derived:
-        for dim, names in _ROTATED_AXES.items():
-            data[dim].attrs.update(names, units="degrees")
-    return data.assign_coords(spatial_ref=completed(data["spatial_ref"].variable))
+    return completed(data.rio.write_crs(crs).rio.write_coordinate_system())
 
 
-def completed(mapping: xr.Variable) -> xr.Variable:
-    """Replace the parameters of a grid mapping that rioxarray wrote by all that CF requires."""
-    if "crs_wkt" not in mapping.attrs:
-        return mapping
-    kept = {
-        k: v for k, v in mapping.attrs.items() if k in ("crs_wkt", "spatial_ref", "GeoTransform")
-    }
-    copy = mapping.copy(deep=False)
-    copy.attrs = kept | _parameters(kept["crs_wkt"])
+def completed(data: _Maps) -> _Maps:
+    """Add what CF requires to a grid mapping that rioxarray wrote, and to the axes."""
+    if not (wkt := data["spatial_ref"].attrs.get("crs_wkt")):
+        return data
+    copy: _Maps = data.copy(deep=False)
+    mapping = copy.coords.variables["spatial_ref"]
+    mapping.attrs = {k: v for k, v in mapping.attrs.items() if k in _GDAL_NAMES} | _parameters(wkt)
+    for dim, labels in _axes(wkt).items():
+        if dim in copy.coords:
+            axis = copy.coords.variables[dim]
+            axis.attrs = axis.attrs | labels
     return copy
+
+
+@functools.lru_cache(maxsize=8)
+def _axes(wkt: str) -> dict[str, Attributes]:
+    crs = pyproj.CRS(wkt)
+    if not crs.is_geographic:
+        units = "m" if (unit := metres_per_unit(crs)) == 1 else f"{unit} m"
+        labels = [(f"projection_{dim}_coordinate", units) for dim in "xy"]
+    elif crs.is_derived:
+        labels = [("grid_longitude", "degrees"), ("grid_latitude", "degrees")]
+    else:
+        labels = [("longitude", "degrees_east"), ("latitude", "degrees_north")]
+    return {
+        dim: {"axis": dim.upper(), "standard_name": name, "units": units}
+        for dim, (name, units) in zip("xy", labels, strict=True)
+    }
 
 
 def _named_mapping(dataset: xr.Dataset, data: xr.DataArray, x: xr.DataArray | None) -> str:
@@ -150,7 +167,10 @@ def _parameters(wkt: str) -> Attributes:
     with FILTERS_LOCK, warnings.catch_warnings():
         # CF's oblique Mercator has no such angle. The WKT keeps it.
         warnings.filterwarnings("ignore", "angle from rectified to skew grid")
-        attrs = crs.to_cf()
+        try:
+            attrs = crs.to_cf()
+        except KeyError:  # pyproj knows no defaults for what a PROJ string leaves out.
+            return {}
     del attrs["crs_wkt"]
     name, parallel = attrs.get("grid_mapping_name"), attrs.get("standard_parallel")
     if name == "polar_stereographic" and parallel is not None:

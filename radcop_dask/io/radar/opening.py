@@ -159,7 +159,7 @@ def read_archive(
 
 def _cleaned(radar: xr.DataArray) -> xr.DataArray:
     """Make a result of `open_radar` lazy, and blank values that arithmetic made impossible."""
-    radar = radar.assign_coords(spatial_ref=completed(radar["spatial_ref"].variable))
+    radar = completed(radar)
     radar = radar if radar.chunks else radar.chunk(merged_chunks(radar.sizes, {"time": 1}))
     if radar.encoding.get(CLEAN_NAME) == radar.data.name:
         return radar

@@ -46,6 +46,8 @@ def describe(kind: str, settings: Mapping[str, Any], **inputs: str) -> dict[str,
     """Return the attributes that say what a dataset is, and how and from what it was made."""
     return {
         "Conventions": "CF-1.11",
+        "title": f"radcop_dask: {kind}",
+        "history": "made by radcop_dask",
         "radcop_kind": kind,
         "radcop_format_version": FORMAT_VERSION,
         "radcop_version": version("radcop_dask"),

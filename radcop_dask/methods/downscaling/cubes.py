@@ -86,7 +86,11 @@ def downscale(
     if members is None:
         variables["precipitation"] = (coarse.dims, rain[0], _RAIN)
     else:
-        variables["member"] = ("member", np.arange(members), {"standard_name": "realization"})
+        variables["member"] = (
+            "member",
+            np.arange(members),
+            {"standard_name": "realization", "units": "1"},
+        )
         variables["precipitation"] = (("member", *coarse.dims), rain, _RAIN)
     if levels:
         variables |= _distributions(coarse, depths, parameters.scales.subpixel(), levels)

@@ -259,6 +259,10 @@ def _labelled(drawn: _LazyEnsemble, inputs: _Inputs) -> xr.Dataset:
     result["precipitation"] = xr.Variable(
         ("member", *rain.dims), drawn.members, attrs, rain.encoding
     )
-    result["member"] = "member", np.arange(len(drawn.members)), {"standard_name": "realization"}
+    result["member"] = (
+        "member",
+        np.arange(len(drawn.members)),
+        {"standard_name": "realization", "units": "1"},
+    )
     result.attrs = drawn.attrs | {STEP_ATTRIBUTE: describe_step(step_of(radar))}
     return with_sources(result.assign(drawn.fitted.data_vars), inputs.sources)

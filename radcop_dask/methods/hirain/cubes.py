@@ -257,7 +257,11 @@ def _lazy_cube(
         has_member_probability=settings.member_probability,
     )
     coords: dict[str, Any] = {
-        "member": ("member", np.arange(settings.members), {"standard_name": "realization"}),
+        "member": (
+            "member",
+            np.arange(settings.members),
+            {"standard_name": "realization", "units": "1"},
+        ),
         "threshold": ("threshold", list(settings.thresholds), {"units": "mm"}),
         "time": gauges["time"].variable,
         **{dim: grid[dim].variable for dim in "yx"},

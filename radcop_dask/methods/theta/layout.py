@@ -71,7 +71,9 @@ def table_variables(correction: CellCorrection, shape: tuple[int, ...]) -> dict[
     return {
         "curve": xr.Variable(("radar_amount", *GRID_DIMS), curve.reshape(-1, *shape), described),
         "curve_limit": xr.Variable(GRID_DIMS, correction.limit.reshape(shape), limit),
-        "curve_flags": xr.Variable(GRID_DIMS, correction.flags.reshape(shape), flag_attributes()),
+        "curve_flags": xr.Variable(
+            GRID_DIMS, correction.flags.reshape(shape), flag_attributes(np.uint8)
+        ),
     }
 
 

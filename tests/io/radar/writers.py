@@ -119,19 +119,25 @@ def geotiff(values, descriptions=(), band_tags=(), tags=None, units="mm", scale=
         return file.read()
 
 
-def grib2(values, time, parameter=(0, 1, 8), hours=None):
-    """2 x 3 cells of a degree from 41 N, 260 E. With `hours`, a sum that starts at `time`."""
+def grib_section(number, layout, *fields):
+    body = struct.pack(f">{layout}", *fields)
+    return struct.pack(">IB", len(body) + 5, number) + body
 
-    def section(number, layout, *fields):
-        body = struct.pack(f">{layout}", *fields)
-        return struct.pack(">IB", len(body) + 5, number) + body
 
+def grib2(
+    values, time, parameter=(0, 1, 8), hours=None, process=1, template=8, further=b"", grid=None
+):
+    """2 x 3 cells of a degree from 41 N, 260 E. With `hours`, a sum that starts at `time`.
+
+    `further` are the octets that the template has before its interval.
+    """
+    section = grib_section
     time, (discipline, *numbers) = pd.Timestamp(time), parameter
     centre = 161 if discipline == 209 else 7
     product = (
         "HHBBBBBHBBIBBIBBI",
         0,
-        8 if hours else 0,
+        template if hours else 0,
         *numbers,
         0,
         0,
@@ -149,12 +155,14 @@ def grib2(values, time, parameter=(0, 1, 8), hours=None):
     )
     if hours:
         end = (time + pd.Timedelta(hours=hours)).timetuple()[:6]
-        product = (product[0] + "H5BBIBBBIBI", *product[1:], *end, 1, 0, 1, 2, 1, hours, 255, 0)
+        interval = further, *end, 1, 0, process, 2, 1, hours, 255, 0
+        product = (f"{product[0]}{len(further)}sH5BBIBBBIBI", *product[1:], *interval)
     place = 41_000_000, 260_000_000, 48, 40_000_000, 262_000_000, 1_000_000, 1_000_000, 0
     body = b"".join(
         [
             section(1, "HHBBBH5BBB", centre, 0, 2, 1, 1, *time.timetuple()[:6], 0, 1),
-            section(3, "BIBBHBBIBIBI4IIIBIIIIB", 0, 6, 0, 0, 0, 6, *[0] * 6, 3, 2, 0, 0, *place),
+            grid
+            or section(3, "BIBBHBBIBIBI4IIIBIIIIB", 0, 6, 0, 0, 0, 6, *[0] * 6, 3, 2, 0, 0, *place),
             section(4, *product),
             section(5, "IHfHHBB", 6, 0, -100.0, 0, 0, 8, 0),
             section(6, "B", 255),
