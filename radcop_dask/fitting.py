@@ -16,6 +16,7 @@ from radcop_dask.engine.budget import IDLE_BYTES
 from radcop_dask.engine.writer import chunk_lengths
 from radcop_dask.errors import RadcopWarning, message_of
 from radcop_dask.io.fields import FieldSource
+from radcop_dask.io.labels import with_long_names
 from radcop_dask.io.sources import Location, with_sources
 from radcop_dask.io.steps import STEP_ATTRIBUTE, describe_step, offset_of, step_of
 from radcop_dask.io.store.fingerprint import (
@@ -229,7 +230,7 @@ def _fit_at_gauges(
         warnings.warn(message, RadcopWarning, stacklevel=4)
     trained = train(aligned, record, climatology, collocation.terrain)
     dataset = _template(aligned, plan, trained, settings).assign_attrs(timing)
-    return dataset.assign(as_variables(findings)), plan
+    return with_long_names(dataset.assign(as_variables(findings))), plan
 
 
 def _timing_attributes(collocation: Collocation, lead: pd.Timedelta | None) -> dict[str, object]:

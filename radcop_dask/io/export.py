@@ -27,7 +27,7 @@ from radcop_dask.engine import chunks
 from radcop_dask.engine.batches import sum_and_count, with_culled_graph
 from radcop_dask.engine.progress import Stage, compute
 from radcop_dask.errors import RadcopError, RadcopWarning
-from radcop_dask.io.labels import GDAL_CRS, RAIN_ATTRIBUTES
+from radcop_dask.io.labels import RAIN_ATTRIBUTES
 from radcop_dask.io.netcdf_output import netcdf_file, with_time_bounds
 from radcop_dask.io.outputs import atomic_file, check_file_output
 from radcop_dask.io.radar.formats.geotiff import END_TAG, START_TAG
@@ -70,7 +70,6 @@ _STORE_ATTRIBUTES = (
     "radcop_complete",
     "radcop_id",
     "radcop_format_version",
-    GDAL_CRS,
     FINGERPRINT,
     APPENDS,
     REWRITES,

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.io.datasets import HDF5_LOCK
-from radcop_dask.io.labels import with_cf_basics
+from radcop_dask.io.labels import with_long_names
 from radcop_dask.io.outputs import atomic_file
 from radcop_dask.io.sources import Location
 
@@ -113,14 +113,14 @@ def netcdf_file(header: xr.Dataset, path: str) -> Iterator[NetCDFFile]:
 
 def _as_cf(dataset: xr.Dataset) -> xr.Dataset:
     """Add the attributes that CF asks of any file, and store its labels as CF allows."""
-    dataset = with_cf_basics(dataset)
+    dataset = with_long_names(dataset)
     made = f"written by radcop_dask {version('radcop_dask')}"
     history = "\n".join(filter(None, [str(dataset.attrs.get("history", "")), made]))
     title = dataset.attrs.get("title", f"radcop_dask: {dataset.attrs.get('radcop_kind', 'maps')}")
     dataset.attrs |= {"Conventions": "CF-1.11", "title": title, "history": history}
     for name, variable in dataset.variables.items():
         variable.attrs = _typed(variable.attrs, variable.dtype)
-        if name in ("time", TIME_BOUNDS):
+        if name in (*dataset.dims, "time", TIME_BOUNDS):
             variable.encoding = variable.encoding | {"_FillValue": None}
         if name in dataset.dims and _is_text(variable):
             # A coordinate variable must be numeric. Characters are a label, and xarray's index too.

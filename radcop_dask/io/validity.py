@@ -59,7 +59,8 @@ def without_ranges(dataset: xr.Dataset) -> xr.Dataset:
 
 def _valid_range(variable: xr.Variable | xr.DataArray) -> tuple[float, float]:
     both = np.ravel(variable.attrs.get("valid_range", []))
-    stated = both if both.size == 2 else map(variable.attrs.get, ("valid_min", "valid_max"))
+    each = [variable.attrs.get(key, []) for key in ("valid_min", "valid_max")]
+    stated: list[Any] = list(both) if both.size == 2 else each
     is_reversed = np.all(np.less(variable.encoding.get("scale_factor", 1), 0))
     lowest, highest = -np.inf, np.inf
     for is_upper, limit in enumerate(map(np.ravel, stated)):

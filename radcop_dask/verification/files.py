@@ -3,7 +3,7 @@
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.io.labels import RAIN_ATTRIBUTES, with_cf_basics
+from radcop_dask.io.labels import RAIN_ATTRIBUTES, with_long_names
 from radcop_dask.io.netcdf_output import with_time_bounds, write_netcdf
 from radcop_dask.io.sources import Location
 from radcop_dask.io.steps import step_of
@@ -29,7 +29,7 @@ _SKILL_METHODS = {
 
 def write_predictions(predictions: xr.Dataset, target: Location) -> None:
     """Write the predictions at held-out gauges as a CF time series."""
-    labelled = with_cf_basics(predictions).assign_attrs(featureType="timeSeries")
+    labelled = with_long_names(predictions).assign_attrs(featureType="timeSeries")
     rain = RAIN_ATTRIBUTES | ({"cell_methods": _OWN_STEP} if STEP_COORDINATE in labelled else {})
     for name, variable in labelled.variables.items():
         is_rain = name in labelled.data_vars and variable.attrs.get("units") == "mm"
@@ -43,7 +43,7 @@ def write_skill(scores: xr.Dataset, target: Location) -> None:
         pd.Timestamp(scores.attrs[f"time_coverage_{side}"]).tz_convert(None)
         for side in ("start", "end")
     )
-    labelled = with_cf_basics(scores)
+    labelled = with_long_names(scores)
     for name, method in _SKILL_METHODS.items():
         labelled.variables[name].attrs["cell_methods"] = f"time: {method}"
     write_netcdf(with_time_bounds(labelled.assign_coords(time=end), end - start), target)

@@ -171,10 +171,10 @@ def test_a_store_of_radolan(tmp_path):
     rc.ingest(around(RADOLAN, 10, 51), store := tmp_path / "radar.zarr")
     assert_compliant(path := as_netcdf(store))
     assert_allclose(place_in_iris(path), (10, 51))
-    assert pyproj.CRS(xr.open_zarr(store).attrs["proj:wkt2"]) == pyproj.CRS(RADOLAN)
+    assert_allclose(place_in_gdal(f"netcdf:{path}:precipitation"), (10, 51))
 
 
-CHAINS = {"iterations": 200, "burn_in": 100, "thinning": 20, "members": 2, "thresholds": [0.1]}
+CHAINS = {"iterations": 300, "burn_in": 100, "thinning": 20, "members": 2, "thresholds": [0.1]}
 RESULTS = {
     "corrected": lambda a, model: rc.correct(a.radar[:3], model, gauges=a.gauges, quantiles=[0.9]),
     "kriged": lambda a, _: rc.krige(a.radar[:3], a.gauges),

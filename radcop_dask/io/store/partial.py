@@ -25,7 +25,6 @@ from radcop_dask.engine.writer import (
     write_units,
 )
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.labels import with_cf_basics, with_gdal_crs
 from radcop_dask.io.sources import locate, put
 from radcop_dask.io.store.journal import Journal
 from radcop_dask.io.store.opening import (
@@ -263,7 +262,9 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
             variable.encoding["dtype"] = object  # Zarr v3 specifies no fixed-width strings.
         elif "time" in variable.dims and variable.dtype.kind == "M":
             variable.encoding |= _TIME_ENCODING
-    return with_gdal_crs(with_cf_basics(template))
+    for dim in template.indexes:  # CF allows an axis no missing values.
+        template.variables[dim].encoding["_FillValue"] = None
+    return template
 
 
 def _corner(variable: xr.Variable, region: Region) -> tuple[int, ...]:

@@ -122,7 +122,10 @@ class NoiseFit(NamedTuple):
             "temporal_correlation": ("lag", temporal_correlation(self.persistence, lags)),
         }
         dataset = _described(_terms(self.near) | _terms(self.far, "far_") | in_time)
-        return dataset.assign_coords(run=RUNS, lag=lags)
+        return dataset.assign_coords(
+            run=("run", RUNS, {"long_name": "number of consecutive steps"}),
+            lag=("lag", lags, {"long_name": "lag in steps"}),
+        )
 
     @classmethod
     def read(cls, dataset: xr.Dataset) -> Self:

@@ -20,9 +20,9 @@ SPHERE = 6, *[0] * 6
 
 @pytest.fixture
 def read(tmp_path):
-    def opened(content, **options):
+    def opened(content):
         (tmp_path / "rain.grib").write_bytes(content)
-        return open_radar(tmp_path / "rain.grib", **options).compute()
+        return open_radar(tmp_path / "rain.grib").compute()
 
     return opened
 
@@ -50,10 +50,9 @@ def test_maxima_beside_the_sums_are_passed_over(read):
     assert_allclose(read(message(9, process=MAXIMUM) + message(2, process=SUM)), 2)
 
 
-@pytest.mark.parametrize(("template", "octets"), [(10, 1), (11, 3), (12, 2), (61, 10)])
+@pytest.mark.parametrize(("template", "octets"), [(10, 1), (11, 3), (12, 2)])
 def test_each_template_of_an_interval_gives_its_end_and_length(read, template, octets):
-    version = struct.pack(">3BH5B", 0, 0, 1, 2020, 1, 1, 0, 0, 0)
-    radar = read(message(1, template=template, further=version[:octets]), radar_units="mm")
+    radar = read(message(1, template=template, further=bytes(octets)))
     assert str(radar.indexes["time"][0]) == "2020-01-01 03:00:00"
     assert describe_step(step_of(radar)) == "3h"
     assert_allclose(radar, 1)

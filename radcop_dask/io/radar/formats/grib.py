@@ -36,7 +36,7 @@ _TIME_UNITS = {0: 60, 1: 3600, 2: 86_400, 10: 10_800, 11: 21_600, 12: 43_200}
 _TIME_UNITS_BY_EDITION = {1: _TIME_UNITS | {13: 900, 14: 1800, 254: 1}, 2: _TIME_UNITS | {13: 1}}
 _OVER_AN_INTERVAL_1 = 2, 3, 4
 # The octet at which the end of the interval begins, by the product definition template.
-_INTERVAL_OCTETS = {8: 35, 9: 48, 10: 36, 11: 38, 12: 37, 13: 69, 14: 65, 61: 45}
+_INTERVAL_OCTETS = {8: 35, 10: 36, 11: 38, 12: 37}
 _FIRST_TEMPLATE_OCTET = 10
 _INTERVAL, _TIME_RANGE = struct.Struct(">H5BB4x"), struct.Struct(">BxBI5x")
 # Statistical processes, from code table 4.10.
