@@ -51,6 +51,7 @@ from radcop_dask.io.store.opening import (
     open_cube,
 )
 from radcop_dask.io.times import Moment, length_of_period, names_period, select_period
+from radcop_dask.io.validity import without_ranges
 from radcop_dask.options import END, START, TOTAL, TOTAL_COVERAGE, VARIABLE
 
 _Writer = Callable[["_Maps", str], None]
@@ -264,7 +265,7 @@ def _open_maps(
     if chosen[0] not in names or (only_one and len(chosen) > 1):
         raise RadcopError("set ", VARIABLE, f" to one of {names}")
     crs = pyproj.CRS(dataset.rio.crs)
-    dataset = dataset[chosen].rio.write_crs(crs)
+    dataset = without_ranges(dataset[chosen]).rio.write_crs(crs)
     if "time" in dataset.coords and "time" not in dataset.dims:
         dataset = dataset.expand_dims("time")
     if "time" not in dataset.dims:

@@ -9,6 +9,7 @@ from pyproj import CRS, Transformer
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import RadcopError
 from radcop_dask.geostat.neighbours import nearest
+from radcop_dask.io.labels import with_long_names
 from radcop_dask.io.radar.grid_mappings import completed
 from radcop_dask.numerics.arrays import Floats, Integers
 from radcop_dask.options import BBOX
@@ -29,6 +30,7 @@ def crs_of(grid: xr.DataArray | xr.Dataset) -> CRS:
 def with_crs_of(grid: xr.DataArray, dataset: xr.Dataset) -> xr.Dataset:
     """Give every variable of a dataset the grid's CRS, as CF and rioxarray expect it."""
     result = completed(dataset.assign_coords(spatial_ref=grid["spatial_ref"].variable))
+    result = with_long_names(result)
     for name in result.data_vars:
         result.variables[name].encoding = {"grid_mapping": "spatial_ref"}
     return result

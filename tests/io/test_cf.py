@@ -111,7 +111,8 @@ def test_a_grid_mapping_has_degrees_and_the_lengths_of_its_axes():
 
 
 def test_a_total(tmp_path):
-    [path] = rc.export(cube(), tmp_path / "total.nc", total=True)
+    [path] = rc.export(cube().assign_attrs(valid_max=1), tmp_path / "total.nc", total=True)
+    assert rc.open_radar(path).notnull().all()
     assert_compliant(path)
     assert_sums_over(path, "precipitation", 6 * HOUR)
 
@@ -182,7 +183,10 @@ RESULTS = {
         time=2
     ),
     "downscaled": lambda a, _: rc.downscale(
-        a.truth[:2].coarsen(y=3, x=3).mean(), rc.fit_downscaling(a.truth[:300], factor=3), members=2
+        a.truth[:2].coarsen(y=3, x=3).mean(),
+        rc.fit_downscaling(a.truth[:300], factor=3),
+        members=2,
+        quantiles=[0.9],
     ),
     "hirain": lambda a, _: rc.hirain(a.gauges[:2], a.radar, **CHAINS),
 }
