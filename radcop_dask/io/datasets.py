@@ -2,19 +2,22 @@
 
 import io
 import math
+import posixpath
 import threading
 import warnings
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from typing import IO, Any
 
 import xarray as xr
 import zarr
 from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
 
+from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError, UnreadableInputError
 from radcop_dask.io.sources import local_file, open_binary, storage_options, wrap_read_errors
-from radcop_dask.io.store.opening import check_store, has_journal
+from radcop_dask.io.store.bounds import without_bounds
+from radcop_dask.io.store.metadata import is_as_written, read_root
+from radcop_dask.io.store.opening import check_store, has_journal, open_checked
 from radcop_dask.io.units import is_of_rain
 from radcop_dask.io.validity import without_ranges
 
@@ -45,8 +48,12 @@ def open_zarr(location: str) -> xr.Dataset:
     """Open a Zarr group without reading its values."""
     options = storage_options(location) or None
     with wrap_read_errors(location):
+        if is_as_written(own := read_root(location)):
+            check_store(own["attributes"], location)
+            return open_checked(location, own, cache=False, decode_timedelta=False)
         root = zarr.open(location, mode="r", storage_options=options)
         if isinstance(root, zarr.Array):
+            read_root(posixpath.dirname(location))  # Its group may have lost its metadata.
             raise RadcopError(f"{location} is a bare Zarr array; name the group that holds it")
         check_store(root.attrs, location)
 
@@ -62,7 +69,7 @@ def open_zarr(location: str) -> xr.Dataset:
             return opened(consolidated=False)
         # Consolidated metadata can be stale, so the arrays' own is preferred. But that is
         # inconsistent during an append, and a web server cannot list it.
-        with suppress(OSError, ValueError):
+        with suppress_lasting(OSError, ValueError):
             is_changing = "radcop_id" in root.attrs and has_journal(location)
             if not is_changing and (dataset := opened(consolidated=False)).variables:
                 return dataset
@@ -86,6 +93,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
         data = data.to_dataset(name=data.name or "values")
     if "source" in data.encoding:
         check_store(data.attrs, data.encoding["source"])
+    data = without_bounds(data)  # Those of our stores outlive sums, as by `coarsen`.
     undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
     if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
         data = xr.decode_cf(data, decode_timedelta=False)

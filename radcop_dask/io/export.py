@@ -34,6 +34,7 @@ from radcop_dask.io.radar.formats.geotiff import END_TAG, START_TAG
 from radcop_dask.io.radar.grid import from_lonlat, metres_per_unit, select_bbox
 from radcop_dask.io.radar.grid_mappings import axis_attributes, to_cf
 from radcop_dask.io.radar.opening import open_radar
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, is_zarr, origins
 from radcop_dask.io.steps import (
     STEP_ATTRIBUTE,
@@ -46,6 +47,7 @@ from radcop_dask.io.store.opening import (
     APPENDS,
     FINGERPRINT,
     MODEL_KIND,
+    RECORDS,
     REWRITES,
     attributes_of,
     open_cube,
@@ -74,9 +76,11 @@ _STORE_ATTRIBUTES = (
     FINGERPRINT,
     APPENDS,
     REWRITES,
+    *RECORDS,
 )
 
 
+@with_storage_options
 def export(
     data: Location | xr.Dataset | xr.DataArray,
     output: Location,

@@ -17,6 +17,7 @@ from radcop_dask.errors import RadcopError, RadcopWarning, message_of
 from radcop_dask.fitting import fit_model, is_fitted_on
 from radcop_dask.io.fields import FieldSource
 from radcop_dask.io.netcdf_output import TIME_BOUNDS
+from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Location, expand, local_file, origins, url_of, wrap_read_errors
 from radcop_dask.io.steps import describe_period
 from radcop_dask.io.store.opening import check_store, describe
@@ -164,10 +165,17 @@ class Validation(Summarised):
             "Held out": f"{len(fold):,} gauges, in {fold.nunique()} folds",
             "Period": describe_period(self.predictions),
         }
+        if STEP_COORDINATE in self.predictions.coords:
+            for name in pools_of(self.predictions):
+                rows = self.scores[self.scores["station"] == name]
+                errors = ", ".join(f"{row.method} {row.rmse:.3g}" for row in rows.itertuples())
+                shown = "the table below" if name == ALL_STATIONS else f"RMSE of {errors}"
+                facts[f"Gauges of {rows[STEP_COORDINATE].iloc[0]}"] = shown
         ratios, notes = summary_of_extremes(self.predictions, self.detection, self.maxima)
         return Summary(facts | notes, pooled_scores(self).join(ratios).rename_axis(None))
 
 
+@with_storage_options
 def validate(
     radar: xr.DataArray,
     gauges: Gauges,

@@ -92,7 +92,8 @@ def test_a_reopened_model_on_a_cluster_writes_the_same(
     with Client(scheduler):
         rc.write(lazy, tmp_path / "corrected.zarr")
     xr.testing.assert_equal(
-        xr.open_zarr(tmp_path / "corrected.zarr", decode_coords="all"), corrected
+        xr.open_zarr(tmp_path / "corrected.zarr", decode_coords="all").drop_dims("bounds"),
+        corrected,
     )
 
 
@@ -220,7 +221,8 @@ def test_no_baseline_is_better_on_real_data(shared_data, case):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"gauges": None, "method": "conditional"}, "pass gauges"),
+        ({"gauges": None, "fill_gaps": True}, "pass gauges"),
+        ({"method": "multiple-theta", "estimator": "matched"}, "belongs to the conditional"),
         ({"estimator": "rank-mean"}, "belong to the theta methods"),
         ({"method": "maximum-theta", "thresholds": [1]}, "only the conditional"),
         ({"thresholds": [-1]}, "thresholds"),

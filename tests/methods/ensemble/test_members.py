@@ -152,7 +152,7 @@ def test_a_long_chunk_is_not_worked_on_again_for_each_batch(archive, model, tmp_
     radar, kernels = archive.radar[:400].chunk(y=15), {}
     for name in ("screen", "predict"):
         kernels[name] = Mock(wraps=getattr(predict, name))
-        monkeypatch.setattr(f"radcop_dask.methods.conditional.cubes.{name}", kernels[name])
+        monkeypatch.setattr(f"radcop_dask.methods.conditional.predictors.{name}", kernels[name])
     monkeypatch.setattr(cubes, "_MOST_MAPS", 50)
     with dask.config.set(scheduler="synchronous", num_workers=1):
         members = rc.ensemble(radar, archive.gauges, members=1, model=model)
@@ -185,7 +185,7 @@ def test_a_rerun_after_a_crash_fits_the_same_and_goes_on(
         with pytest.raises(rc.RadcopError, match=f"cannot be resumed: .*{changed}"):
             rc.write(other, store)
         rc.write(ensemble(time=70, x=20), store)
-        stored = xr.open_zarr(store, decode_coords="all")
+        stored = xr.open_zarr(store, decode_coords="all").drop_dims("bounds")
         assert stored["precipitation"].encoding["chunks"][1] == 32
         xr.testing.assert_equal(stored.compute(), unbroken.compute())
 
@@ -202,7 +202,7 @@ def test_appending_equals_one_run_with_the_stores_parameters(method, archive, mo
 
     for steps in (slice(100), slice(100, 160)):
         rc.write(ensemble(steps, append_to=store), store, append=True)
-    stored = xr.open_zarr(store, decode_coords="all").compute()
+    stored = xr.open_zarr(store, decode_coords="all").drop_dims("bounds").compute()
     assert stored["precipitation"][:, 100:].std("member").max() > 0
     xr.testing.assert_equal(stored, ensemble(slice(160), parameters=ensemble(slice(100))).compute())
 
