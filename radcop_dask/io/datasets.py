@@ -20,6 +20,7 @@ from radcop_dask.io.store.bounds import without_bounds
 from radcop_dask.io.store.metadata import is_as_written, read_root
 from radcop_dask.io.store.opening import check_store, has_journal, open_checked
 from radcop_dask.io.units import is_of_rain
+from radcop_dask.io.validity import without_ranges
 
 # The NetCDF and HDF5 libraries are not thread-safe, and xarray locks only its reads of values.
 HDF5_LOCK = threading.RLock()
@@ -97,8 +98,8 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     data = without_bounds(data)  # Those of our stores outlive sums, as by `coarsen`.
     undecoded = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
     if any(undecoded & variable.attrs.keys() for variable in data.data_vars.values()):
-        return xr.decode_cf(data, decode_timedelta=False)
-    return data
+        data = xr.decode_cf(data, decode_timedelta=False)
+    return without_ranges(data)
 
 
 def rain_variables(dataset: xr.Dataset, candidates: Sequence[Hashable]) -> Sequence[Hashable]:

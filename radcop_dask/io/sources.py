@@ -32,6 +32,7 @@ from radcop_dask.errors import (
     RadcopError,
     UnreachableInputError,
     UnreadableInputError,
+    unwritable,
 )
 from radcop_dask.io.remote import Url, hide_secrets, is_url, like, options_of
 from radcop_dask.options import STORAGE_OPTIONS
@@ -148,6 +149,9 @@ def url_of(location: Location) -> str:
 
 def is_zarr(location: str) -> bool:
     """Tell whether a location is the root of a Zarr store."""
+    # A store's keys would be appended to the query, and the server would answer with the file.
+    if location.startswith(("http://", "https://")) and ("?" in location or "#" in location):
+        return False
     filesystem, path = locate(location)
     with wrap_read_errors(location):
         if is_local(filesystem) and not filesystem.isdir(path):
@@ -234,6 +238,8 @@ def put(filesystem: fsspec.AbstractFileSystem, path: str, content: bytes) -> Non
     try:
         filesystem.pipe_file(str(partial), content)
         partial.replace(path)
+    except OSError as error:
+        raise unwritable(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
 

@@ -5,6 +5,7 @@ from enum import IntFlag
 from typing import Any, NamedTuple
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from radcop_dask.methods.settings import CorrectionSettings
@@ -19,6 +20,8 @@ _RAIN = {
 }
 _QUANTILE = _RAIN | {"long_name": "conditional quantile of the rainfall"}
 _EXCEEDANCE = {"long_name": "probability of more rain than the threshold", "units": "1"}
+_LEVEL = {"long_name": "quantile", "units": "1"}
+_THRESHOLD = {"long_name": "threshold of the rainfall in a step", "units": "mm"}
 
 
 class QualityFlag(IntFlag):
@@ -56,21 +59,22 @@ def label(cubes: Cubes, radar: xr.DataArray, settings: CorrectionSettings) -> xr
     }
     coords: dict[object, object] = {dim: radar[dim].variable for dim in radar.dims}
     if cubes.quantiles:
-        coords["quantile"] = ("quantile", list(settings.quantiles), {"units": "1"})
+        coords["quantile"] = ("quantile", list(settings.quantiles), _LEVEL)
         dims = ("quantile", *radar.dims)
         variables["precipitation_quantile"] = (dims, da.stack(cubes.quantiles), _QUANTILE)
     if cubes.exceedances:
-        coords["threshold"] = ("threshold", list(settings.thresholds), {"units": "mm"})
+        coords["threshold"] = ("threshold", list(settings.thresholds), _THRESHOLD)
         dims = ("threshold", *radar.dims)
         variables["exceedance_probability"] = (dims, da.stack(cubes.exceedances), _EXCEEDANCE)
     return with_crs_of(radar, xr.Dataset(variables, coords))
 
 
-def flag_attributes() -> dict[str, Any]:
-    """Return the CF attributes of `quality_flag`."""
+def flag_attributes(dtype: type[np.integer] = np.uint16) -> dict[str, Any]:
+    """Return the CF attributes of `quality_flag`, with the bits that this type has room for."""
+    flags = {n.lower(): f for n, f in QualityFlag.__members__.items() if f <= np.iinfo(dtype).max}
     return {
         "standard_name": "quality_flag",
         "long_name": "fallbacks used in the correction",
-        "flag_masks": [flag.value for flag in QualityFlag],
-        "flag_meanings": " ".join(name.lower() for name in QualityFlag.__members__),
+        "flag_masks": [flag.value for flag in flags.values()],
+        "flag_meanings": " ".join(flags),
     }

@@ -261,6 +261,8 @@ def _encoded(template: xr.Dataset, chunks: Mapping[str, int]) -> xr.Dataset:
             variable.encoding["dtype"] = object  # Zarr v3 specifies no fixed-width strings.
         elif "time" in variable.dims and variable.dtype.kind == "M":
             variable.encoding |= _TIME_ENCODING
+    for dim in template.indexes:  # CF allows an axis no missing values.
+        template.variables[dim].encoding["_FillValue"] = None
     return template
 
 
