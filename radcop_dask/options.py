@@ -229,9 +229,15 @@ GAUGE_MISSING = Option(
 )
 GAUGE_SHEET = Option("gauge_sheet", None, "The sheet to read; else all that hold a table.")
 GAUGE_CUMULATIVE = switch("gauge_cumulative", None, "Whether the values are running totals.")
+GAUGE_ROWS = Option(
+    "gauge_rows",
+    None,
+    "What rows hold: regular steps, only wet ones or tips, increments, or partial sums.",
+    choices=("regular", "wet", "increments", "partial"),
+)
 GAUGE_READING: Group = (
     *(STATIONS, GAUGE_UNITS, GAUGE_LABEL, GAUGE_TIMEZONE, GAUGE_SHIFT, GAUGE_CRS, GAUGE_COLUMNS),
-    *(GAUGE_DATE_FORMAT, GAUGE_ENCODING, GAUGE_MISSING, GAUGE_SHEET, GAUGE_CUMULATIVE),
+    *(GAUGE_DATE_FORMAT, GAUGE_ENCODING, GAUGE_MISSING, GAUGE_SHEET, GAUGE_CUMULATIVE, GAUGE_ROWS),
 )
 
 # The step and the period

@@ -59,6 +59,14 @@ def find_units(text: str) -> Units | None:
     return None
 
 
+def describe_units(units: Units) -> str:
+    """Spell units for a reader."""
+    names = {1: "mm", 10: "cm", 1000: "m", 25.4: "inches", 0.254: "0.01 inches"}
+    depth = names.get(round(units.millimetres, 6), f"{units.millimetres:g} mm")
+    periods = {None: "step", 1: "second", 60: "minute", 3600: "hour", 86_400: "day"}
+    return f"{depth} per {periods.get(units.seconds, f'{units.seconds} s')}"
+
+
 def is_of_rain(units: object) -> bool:
     """Tell a depth or a rate. Metres are far more often a height."""
     return find_units(str(units)) not in (None, (1000, None))

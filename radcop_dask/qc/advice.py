@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import listed, message_of
-from radcop_dask.io.steps import describe_step, step_of
+from radcop_dask.io.gauges.interpretation import interpretations_of
+from radcop_dask.io.steps import EPOCH, describe_step, step_of
 from radcop_dask.numerics.arrays import Floats
 from radcop_dask.options import (
     CRS,
@@ -19,6 +20,7 @@ from radcop_dask.options import (
     GAUGE_CRS,
     GAUGE_CUMULATIVE,
     GAUGE_LABEL,
+    GAUGE_SHIFT,
     GAUGE_TIMEZONE,
     GAUGE_UNITS,
     RADAR_LABEL,
@@ -28,7 +30,7 @@ from radcop_dask.options import (
 from radcop_dask.preprocess.collocation import SWAPPED, Collocation, looks_swapped
 from radcop_dask.preprocess.first_pass import FirstPass
 from radcop_dask.preprocess.spikes import Limits
-from radcop_dask.qc.lags import HOUR, NO_LAG, Lag, find_lag, informative_stations
+from radcop_dask.qc.lags import DAY, HOUR, NO_LAG, Lag, find_lag, informative_stations, reading_hour
 
 _LEAST_CORRELATION, _AMPLE_WET_VALUES = 0.2, 500
 _FEWEST_CHANGES, _RISES_PER_FALL, _COUNTER_WET_FRACTION = 10, 4, 0.5
@@ -111,7 +113,10 @@ def advise(
     # Running totals would also set off the advice on lags and units, which would mislead.
     if 2 * len(counters) > collocation.given.sizes["station"]:
         return Advice(lag, ratio, sentences)
-    if lag is not None and (lag.shift or lag.mid_year is not None):
+    hour = reading_hour(collocation.given, step_of(collocation.unsummed), lag)
+    if lag is not None and hour is not None and lag.shift % DAY:
+        sentences.append(_reading_hour_advice(lag, hour, collocation.given))
+    elif lag is not None and (lag.shift or lag.mid_year is not None):
         sentences.append(
             _clock_advice(lag, step_of(collocation.unsummed), step_of(collocation.given))
         )
@@ -135,6 +140,24 @@ def describe_lag(lag: pd.Timedelta) -> str:
     if not lag:
         return "at the same time as"
     return f"{describe_step(abs(lag))} {'later' if lag > NO_LAG else 'earlier'} than"
+
+
+def describe_hour(hour: pd.Timedelta) -> str:
+    """Write a time after midnight UTC."""
+    return f"{EPOCH + hour:%H:%M} UTC"
+
+
+def _reading_hour_advice(lag: Lag, hour: pd.Timedelta, gauges: xr.DataArray) -> str:
+    """Name the whole shift, since it replaces the one with which the gauges were read."""
+    applied = {note.shift for note in interpretations_of(gauges)}
+    shift = (applied.pop() if len(applied) == 1 else NO_LAG) - lag.shift
+    spelled = "-" * (shift < NO_LAG) + describe_step(abs(shift))
+    cure = f"set {GAUGE_SHIFT.flag} {spelled}" if shift else f"leave {GAUGE_SHIFT.flag} out"
+    return (
+        f"the daily gauges seem to be read at {describe_hour(hour)}, as they stamp the same rain "
+        f"{describe_lag(lag.shift)} the radar (correlation {lag.correlation:.2f} against "
+        f"{lag.unshifted:.2f}): {cure}, or if their clock is not UTC, {GAUGE_TIMEZONE.flag}"
+    )
 
 
 def _clock_advice(lag: Lag, radar_step: pd.Timedelta, gauge_step: pd.Timedelta) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed
+from radcop_dask.io.gauges.interpretation import describe_reading
 from radcop_dask.io.gauges.merging import merge
 from radcop_dask.io.steps import Intervals, describe_extent, step_of
 from radcop_dask.options import GAUGE_READING, GAUGE_TIMEZONE, WET_THRESHOLD
@@ -17,10 +18,10 @@ from radcop_dask.preprocess.collocation import Collocation, collocate
 from radcop_dask.preprocess.first_pass import FirstPass, run_first_pass
 from radcop_dask.preprocess.geometry import OUTSIDE, cells_of
 from radcop_dask.preprocess.networks import Gauges, Inputs, checked_output_step
-from radcop_dask.qc.advice import advise, describe_lag
+from radcop_dask.qc.advice import advise, describe_hour, describe_lag
 from radcop_dask.qc.control import about_network, clean_each_gauge, control, reading_findings
 from radcop_dask.qc.findings import RADAR, as_table, by_test
-from radcop_dask.qc.lags import informative_stations
+from radcop_dask.qc.lags import DAY, informative_stations, reading_hour
 from radcop_dask.summary import Summarised, Summary
 
 _SHORT_OVERLAP = pd.Timedelta(days=30)
@@ -50,6 +51,9 @@ class Check(Summarised):
     networks
         Where networks were checked one by one, the result for each, from the shortest step on.
         `gauges`, `lag` and `ratio` are then those of the first.
+    reading_hours
+        For each daily network, by its intervals such as "1D ending at 06:00", the time after
+        midnight UTC at which its days fit the radar best. It needs radar at shorter steps.
     """
 
     findings: pd.DataFrame
@@ -59,6 +63,7 @@ class Check(Summarised):
     advice: tuple[str, ...]
     _read: dict[str, str] = field(default_factory=dict)
     networks: tuple["Check", ...] = ()
+    reading_hours: dict[str, pd.Timedelta] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         lines = [f"{name + ':':<8} {fact}" for name, fact in self._facts().items()]
@@ -71,14 +76,18 @@ class Check(Summarised):
         return Summary(self._facts() | lists)
 
     def _facts(self) -> dict[str, str]:
+        hours = {
+            f"Reading hour, {name}": f"the days fit best if they end at {describe_hour(hour)}"
+            for name, hour in self.reading_hours.items()
+        }
         if self.networks:
-            return self._read
+            return self._read | hours
         lag = ratio = "unknown, for lack of common rain"
         if self.lag is not None:
             lag = f"the gauges stamp rain {describe_lag(self.lag)} the radar"
         if self.ratio is not None:
             ratio = f"the median gauge measures {self.ratio:.3g} times as much as its cell"
-        return {**self._read, "Lag": lag, "Ratio": ratio}
+        return {**self._read, "Lag": lag, "Ratio": ratio, **hours}
 
     def _lists(self) -> dict[str, Sequence[str]]:
         findings = [
@@ -109,10 +118,27 @@ def check(
     inputs = Inputs.opened(radar, gauges)
     if output_step is not None:
         checked_output_step(output_step, inputs.radar)
-    if len(inputs.networks) == 1 or (output_step is None and inputs.have_common_sums()):
-        return _check_network(inputs.radar, merge(inputs.networks), wet_threshold)
-    checks = [_check_network(inputs.radar, each, wet_threshold) for each in inputs.networks]
-    return _combined(checks, inputs.networks)
+    radar, networks = inputs.radar, inputs.networks
+    if len(networks) == 1:
+        result = _check_network(radar, networks[0], wet_threshold)
+    elif output_step is None and inputs.have_common_sums():
+        # In the sum of all, finer gauges would hide a daily network's reading hour.
+        daily = [_check_network(radar, n, wet_threshold) for n in networks if step_of(n) == DAY]
+        merged = _check_network(radar, merge(networks), wet_threshold)
+        result = replace(merged, reading_hours=_reading_hours(daily))
+    else:
+        result = _combined([_check_network(radar, n, wet_threshold) for n in networks], networks)
+    return replace(result, _read=_understood(networks) | result._read)
+
+
+def _understood(networks: Sequence[xr.DataArray]) -> dict[str, str]:
+    if len(networks) == 1:
+        return {"Read as": describe_reading(networks[0])}
+    return {f"Read as, {Intervals.of(network)}": describe_reading(network) for network in networks}
+
+
+def _reading_hours(checks: Sequence[Check]) -> dict[str, pd.Timedelta]:
+    return {name: hour for each in checks for name, hour in each.reading_hours.items()}
 
 
 def _combined(checks: Sequence[Check], networks: Sequence[xr.DataArray]) -> Check:
@@ -131,7 +157,12 @@ def _combined(checks: Sequence[Check], networks: Sequence[xr.DataArray]) -> Chec
         )
     table = pd.concat(findings, ignore_index=True)
     return replace(
-        checks[0], findings=table, advice=tuple(advice), _read=read, networks=tuple(checks)
+        checks[0],
+        findings=table,
+        advice=tuple(advice),
+        _read=read,
+        networks=tuple(checks),
+        reading_hours=_reading_hours(checks),
     )
 
 
@@ -147,8 +178,16 @@ def _check_network(radar: xr.DataArray, gauges: xr.DataArray, wet_threshold: flo
     lag, ratio, advice = advise(collocation, first_pass, native)
     read["Common"] = describe_extent(collocation.gauges)
     shift = None if lag is None else lag.shift
+    hour = reading_hour(gauges, step_of(radar), lag)
+    hours = {} if hour is None else {str(Intervals.of(gauges)): hour}
     return Check(
-        as_table(controlled.findings), controlled.aligned.gauges, shift, ratio, tuple(advice), read
+        as_table(controlled.findings),
+        controlled.aligned.gauges,
+        shift,
+        ratio,
+        tuple(advice),
+        read,
+        reading_hours=hours,
     )
 
 

@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.engine.chunks import as_slice
-from radcop_dask.io.steps import step_of
+from radcop_dask.io.steps import Intervals, step_of
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
 from radcop_dask.preprocess.collocation import Collocation
 from radcop_dask.preprocess.first_pass import run_first_pass
 
-NO_LAG, HOUR = pd.Timedelta(0), pd.Timedelta(hours=1)
+NO_LAG, HOUR, DAY = pd.Timedelta(0), pd.Timedelta(hours=1), pd.Timedelta(days=1)
 
 _FURTHEST_ZONE = 14 * HOUR
 _MOST_STEPS, _MOST_PAIRS, _FEWEST_GAUGES = 12_000, 60_000, 5
@@ -66,6 +66,19 @@ def find_lag(cells: xr.DataArray, gauges: xr.DataArray) -> Lag | None:
     if NO_LAG < shift <= _FALL_TIME and is_slight:
         shift = NO_LAG
     return Lag(shift, 1 - misfits[shift].unexplained, unshifted)
+
+
+def reading_hour(
+    gauges: xr.DataArray, radar_step: pd.Timedelta, lag: Lag | None
+) -> pd.Timedelta | None:
+    """Return the time after midnight UTC at which daily gauges seem to be read.
+
+    None for other gauges, and where the radar is too coarse or agrees too little to tell.
+    """
+    step, offset = Intervals.of(gauges)
+    if lag is None or step != DAY or radar_step >= DAY or lag.correlation < _LEAST_CORRELATION:
+        return None
+    return (offset - lag.shift) % DAY
 
 
 def find_lead(collocation: Collocation, gauges: xr.DataArray) -> pd.Timedelta | None:

@@ -174,3 +174,23 @@ def test_amsterdams_hour_is_found_among_its_raw_gauges(shared_data):
     assert result.lag == HOUR
     assert "--radar-label start" in result.advice[0]
     assert result.gauges.max() < 100 < 1000 < gauges.max()
+
+
+def test_the_reading_hour_of_days_under_a_bare_date(archive, radar, tmp_path):
+    days = shifted(summed(shifted(archive.gauges, -7 * HOUR), "1D"), -24 * HOUR)
+    path = tmp_path / "days.csv"
+    days.to_dataframe().dropna().to_csv(path)
+    result = rc.check(radar, rc.open_gauges(path, gauge_shift="2h"))
+    assert result.reading_hours == {"1D ending at 02:00": 7 * HOUR}
+    assert "read at 07:00 UTC" in result.advice[0]
+    assert "--gauge-shift 31h" in result.advice[0]
+
+    right = rc.open_gauges(path, gauge_shift="31h")
+    first = str(result := rc.check(radar, right)).splitlines()[0]
+    assert (result.advice, result.reading_hours) == ((), {"1D ending at 07:00": 7 * HOUR})
+    assert first.startswith("Read as: no known producer; mm per step (assumed); steps of 1D; ")
+    assert first.endswith(f"by 31h; {365.25 * float(right.mean()):,.0f} mm a year on average")
+
+    both = rc.check(radar, [archive.gauges[:, :6], rc.open_gauges(path)[:, 6:]])
+    assert both.reading_hours == {"1D": 7 * HOUR}
+    assert "Read as, 1D: no known producer" in str(both)

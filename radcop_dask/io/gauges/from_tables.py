@@ -1,37 +1,47 @@
 """Records and positions from tables: long, wide, of one gauge, or of stations."""
 
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import UTC
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning, message_of
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.elevations import ElevationReader
 from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
+    fold,
     is_rate_heading,
     split_heading,
     split_units,
     units_text_of,
 )
+from radcop_dask.io.gauges.interpretation import decimals_of
 from radcop_dask.io.gauges.layout import Axes, Layout, TimeReader, stated_step
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
+from radcop_dask.io.gauges.parameters import rain_rows
 from radcop_dask.io.gauges.positions import Positions, Rank
-from radcop_dask.io.gauges.records import ReadingBuffer, Record, Values, arrange
+from radcop_dask.io.gauges.preamble import Preamble
+from radcop_dask.io.gauges.rain_days import states_the_hour
+from radcop_dask.io.gauges.readings import TableReadings
+from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, as_text, clean, read_angle
-from radcop_dask.io.units import Units, find_units, parse_units
-from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
+from radcop_dask.io.units import Units, describe_units, find_units, parse_units
+from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_TIMEZONE, GAUGE_UNITS
 
 _UNITS_IN_TITLE = re.compile(
     r"(?:0[.,]1 ?|1/10 ?)mm|\b(?:mm|in)(?: ?/ ?| per )\d* ?[a-z]+|\bmm h-1|\binch(?:es)?\b"
 )
 # If this many rows at several times each have another id, the ids are row numbers.
 _MIN_NUMBERED_ROWS = 50
+_VAGUE_HEADINGS = ("value", "wert", "messwert", "valeur", "valor", "waarde", "varde", "depth")
+_MIN_NEVER_DRY = 12
 
 
 def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positions]:
@@ -41,27 +51,54 @@ def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positio
     layout = Layout(table, options)
     if layout.lists_stations() and (axes := layout.axes()):
         yield read_station_table(layout, axes, Rank.ACCOMPANYING)
-    elif (rain := layout.rain()) is not None:
-        yield from _read_long(layout, rain, options)
-    elif layout.has("station", "lon", "lat"):
+        return
+    preamble = Preamble.read(table.preamble, layout.producer)
+    options = _with_stated(options, layout, preamble)
+    if (rain := layout.rain()) is not None:
+        layout.table = rain_rows(layout, rain, options)
+        yield from _read_long(layout, rain, preamble, options)
+    elif layout.has("station", "lon", "lat") or layout.producer:
         raise layout.missing("rain")
     else:
-        yield _read_wide(layout, options)
+        yield from _read_wide(layout, preamble, options)
 
 
-def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Record | Positions]:
+def _with_stated(options: GaugeOptions, layout: Layout, preamble: Preamble) -> GaugeOptions:
+    """Add what the preamble and the producer say to what the user does."""
+    producer, zone = layout.producer, options.zone or preamble.zone
+    if zone is None and (stated := preamble.values.get("zone")):
+        raise RadcopError(
+            f"the title of {layout.table.name} speaks of {stated!r}; set ",
+            GAUGE_TIMEZONE,
+            " to the zone of its times, even if UTC",
+        )
+    missing = (*options.missing, *preamble.missing)
+    if producer is None:
+        return replace(options, zone=zone, missing=missing)
+    is_fixed = producer.has_rain_day and not states_the_hour(options)
+    if producer.zone == "UTC" and (zone is None or is_fixed):
+        zone = UTC
+    missing += producer.missing
+    return replace(options, zone=zone, missing=missing, rows=options.rows or producer.rows)
+
+
+def _read_long(
+    layout: Layout, rain: int, preamble: Preamble, options: GaugeOptions
+) -> Iterator[Record | Positions]:
     """Read a row per station and time. Without a column of ids, all rows are one gauge's."""
     table, heading = layout.table, layout.table.headings[rain]
     station, units_column, axes = layout.station(), layout.column("units"), layout.axes()
     times = TimeReader(layout, options, repeats=station is not None)
     wanted = [*times.columns, rain, station, units_column, *(axes or ())[:2]]
     columns = [column for column in wanted if column is not None]
-    numbers = NumberReader(table, options.missing, options.dtype)
-    stations, spelled_units, buffer, row_count = Vocabulary(), set(), ReadingBuffer(), 0
+    traces = layout.producer.traces if layout.producer else ()
+    numbers = NumberReader(table, options.missing, options.dtype, traces)
+    stations, spelled_units, readings = Vocabulary(), set(), TableReadings(layout, options)
     positions, elevations = _PositionReader(table, axes) if axes else None, ElevationReader(layout)
+    optional = [*readings.columns, *elevations.columns]
 
-    for block in table.blocks(columns, elevations.columns):
-        cells = dict(zip([*columns, *elevations.columns], block.columns, strict=True))
+    for block in table.blocks(columns, optional):
+        cells = dict(zip([*columns, *optional], block.columns, strict=True))
         codes = np.zeros(1, np.int32)
         if station is not None:
             codes = stations.encode(cells[station], block.rows)
@@ -70,28 +107,68 @@ def _read_long(layout: Layout, rain: int, options: GaugeOptions) -> Iterator[Rec
         if positions:
             positions.add(codes, block.rows, *(cells[column] for column in columns[-2:]))
         elevations.add(codes, block)
-        buffer.put(
-            times.encode(block), codes, numbers.read(block.rows, [cells[rain]], [heading])[0]
-        )
-        row_count += len(block.rows)
+        values = numbers.read(block.rows, [cells[rain]], [heading])[0]
+        readings.add_rows(times.encode(block), codes, values, cells)
         tables.check_shape(times.cells.size, max(stations.size, 1), table.name)
     numbers.finish()
 
-    ids = [table.own_name or heading] if station is None else _read_ids(table, stations)
-    if times.cells.size > 1 and len(ids) == row_count >= _MIN_NUMBERED_ROWS:
+    own_name = preamble.station(table.own_name or heading, options.listed_ids)
+    ids = [own_name] if station is None else _read_ids(table, stations)
+    if times.cells.size > 1 and len(ids) == readings.buffer.size >= _MIN_NUMBERED_ROWS:
         raise RadcopError(
             f"every row of {table.name} has another id; name the column of the stations in ",
             *columns_hint("station=HEADING"),
         )
-    units = _long_units(layout, rain, spelled_units, options)
+    units = _long_units(layout, rain, spelled_units, options) or preamble.units
     stamps = times.stamps()
-    has_more_columns = len(table.headings) > len(times.columns) + 1
-    if station is None and has_more_columns and stamps.duplicated().mean() > 0.4:
+    has_more_columns = len(table.headings) > len(times.columns) + 1 + len(readings.columns)
+    if (
+        station is None
+        and has_more_columns
+        and options.rows != "wet"
+        and stamps.duplicated().mean() > 0.4
+    ):
         raise layout.missing("station")
-    values = arrange(table.name, stamps, ids, buffer, options)
-    yield _record(layout, values, units, times.label, options)
-    own = positions.finish(ids, Rank.OWN) if positions else Positions.none(table.name)
+    values = readings.arrange(stamps, ids)
+    units = units or _producer_units(layout, rain, values)
+    _warn_if_never_dry(layout, rain, values, options)
+    yield from readings.records(_record(layout, values, units, times.label, options))
+    own = positions.finish(ids, Rank.OWN) if positions else preamble.positions(table.name, ids)
     yield own.with_elevations(elevations.finish(ids))
+
+
+def _producer_units(layout: Layout, rain: int, values: Values) -> Units | None:
+    """Return the producer's units for numbers with as many decimals as these have."""
+    table, producer = layout.table, layout.producer
+    if producer is None or not producer.units:
+        return None
+    decimals = decimals_of(values.cells) if len(producer.units) > 1 else 0
+    if producer.doubts_units:
+        written = (len(row[rain].replace(",", ".").partition(".")[2]) for row in table.sample)
+        decimals = max(decimals, *written)
+    units = parse_units(producer.units[min(decimals, len(producer.units) - 1)], table.name, "gauge")
+    if producer.doubts_units:
+        message = message_of(
+            f"{table.name} states no units, and is read as {describe_units(units)} by its "
+            f"decimals; set ", GAUGE_UNITS, f" to one of {', '.join(producer.units)}",
+        )  # fmt: skip
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    return units
+
+
+def _warn_if_never_dry(layout: Layout, rain: int, values: Values, options: GaugeOptions) -> None:
+    """Point out a column with a vague heading, such as "value", that may be another quantity."""
+    heading, cells = layout.table.headings[rain], values.cells
+    if fold(heading) not in _VAGUE_HEADINGS or options.columns.role(heading) or options.cumulative:
+        return
+    if (
+        options.rows in (None, "regular")
+        and np.isfinite(cells).sum() >= _MIN_NEVER_DRY
+        and not (cells == 0).any()
+    ):
+        problem = f"the column {heading!r} of {layout.table.name} is never 0, and may not be rain; "
+        cure = ("name the column of the rain in ", *columns_hint("rain=HEADING"))
+        warnings.warn(message_of(problem, *cure), AdviceWarning, stacklevel=2)
 
 
 def _long_units(
@@ -107,7 +184,10 @@ def _long_units(
     if options.units:
         return parse_units(options.units, name, "gauge")
     stated = {parse_units(text, name, "gauge") for text in spelled}
-    if units_text := units_text_of(heading):
+    # A producer's heading may hold words that only look like units.
+    if (units_text := units_text_of(heading)) and not (
+        layout.producer and layout.producer.units and not find_units(units_text)
+    ):
         stated.add(parse_units(units_text, name, "gauge"))
     is_rate = is_rate_heading(heading)
     if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):
@@ -119,7 +199,9 @@ def _long_units(
     return stated.pop() if stated else None
 
 
-def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
+def _read_wide(
+    layout: Layout, preamble: Preamble, options: GaugeOptions
+) -> Iterator[Record | Positions]:
     """Read a column per station."""
     table = layout.table
     times = TimeReader(layout, options, repeats=False)
@@ -138,18 +220,20 @@ def _read_wide(layout: Layout, options: GaugeOptions) -> Record:
         raise RadcopError(f"the columns of {table.name} differ in their units; use a file for each")
     units = parse_units(options.units, table.name, "gauge") if options.units else stated[0]
 
-    numbers, buffer = NumberReader(table, options.missing, options.dtype), ReadingBuffer()
+    numbers = NumberReader(table, options.missing, options.dtype, traces=())
+    readings = TableReadings(layout, options)
     stations = np.arange(len(ids), dtype=np.int32)[:, None]
     for block in table.blocks([*times.columns, *columns]):
         values = numbers.read(block.rows, block.columns[len(times.columns) :], headings)
-        buffer.put(times.encode(block), stations, values)
+        readings.buffer.put(times.encode(block), stations, values)
         tables.check_shape(times.cells.size, len(ids), table.name)
     numbers.finish()
-    placed = arrange(table.name, times.stamps(), ids, buffer, options)
+    placed = readings.arrange(times.stamps(), list(ids))
     unused = set(table.headings) - {table.headings[column] for column in (*times.columns, *columns)}
-    return replace(
-        _record(layout, placed, units, times.label, options), ignored_headings=sorted(unused - {""})
-    )
+    record = _record(layout, placed, units or preamble.units, times.label, options)
+    yield from readings.records(replace(record, ignored_headings=sorted(unused - {""})))
+    if (positions := preamble.positions(table.name, ids)).states_positions:
+        yield positions
 
 
 def _record(
@@ -159,7 +243,17 @@ def _record(
     table, step = layout.table, stated_step(layout, values.stamps, options)
     mentioned = None if units else _UNITS_IN_TITLE.search(table.title.lower())
     title_units = find_units(mentioned[0]) if mentioned else None
-    return Record(table.name, values, units or Units(1.0), label, step, title_units)
+    return Record(
+        table.name,
+        values,
+        units or Units(1.0),
+        label,
+        step,
+        title_units,
+        producer=layout.producer,
+        states_units=units is not None,
+        zone=options.zone,
+    )
 
 
 def read_station_table(layout: Layout, axes: Axes, rank: Rank) -> Positions:

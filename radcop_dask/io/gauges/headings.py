@@ -55,11 +55,16 @@ _RATE = re.compile(r"(?<![a-z])(rain|precip[a-z]*)?rate(?![a-z])|intensi")
 
 TIME_ROLES = ("end", "start", "time", "date", "year", "month", "day", "hour", "minute")
 RAIN_ROLES = ("rain", "rate", "counter")
-MAPPABLE_ROLES = (*TIME_ROLES, "station", "rain", "units", "lon", "lat", "x", "y", "elevation")
+MAPPABLE_ROLES = (
+    *(*TIME_ROLES, "period", "station", "rain", "parameter", "units"),
+    *("lon", "lat", "x", "y", "elevation"),
+)
 
 
 def fold(text: str) -> str:
     """Drop the case, the accents and the padding."""
+    if text.isascii():
+        return text.strip().lower()
     letters = unicodedata.normalize("NFKD", text.strip().casefold())
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
@@ -105,6 +110,9 @@ def split_units(heading: str) -> tuple[str, Units | None]:
 
 def units_text_of(heading: str) -> str:
     """Return what a heading of rain says about its units, also if its name is not a usual one."""
+    # Loggers add how they processed the values, as in "Rain_mm_Tot (mm)".
+    if total := re.fullmatch(r"(.+)_tot(?: \((.+)\))?", heading, re.IGNORECASE):
+        return total[2] or units_text_of(total[1])
     name, suffix = split_heading(heading)
     if name == "mm":
         return heading

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges import producers
 from radcop_dask.io.gauges.dates import is_time, read_times
 from radcop_dask.io.gauges.headings import (
     RAIN_ROLES,
@@ -43,6 +44,8 @@ HEADER_SEARCH_ROWS = 200
 _INSPECTED_CELLS = 40
 # Once a likely header is found, the search goes on for this many rows.
 _ROWS_AFTER_HEADER = 20
+_KNOWN_HEADER_SCORE = 8
+_MOST_HEADER_ROWS = 4
 _SUMMARY = re.compile(
     r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?",
     re.IGNORECASE,
@@ -71,6 +74,14 @@ _ZONE_IN_TITLE = re.compile(
 _ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
 _UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
 
+# USGS writes the width and the type of each column under the header.
+_WIDTHS = re.compile(r"\d+[sdn]", re.IGNORECASE)
+_US_OFFSETS = {"utc": 0, "gmt": 0, "ast": -4, "akst": -9, "akdt": -8, "hst": -10} | {
+    f"{zone}{season}t": hours + (season == "d")
+    for zone, hours in zip("ecmp", range(-5, -9, -1), strict=True)
+    for season in "sd"
+}
+
 _ZERO, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
 
 
@@ -84,6 +95,7 @@ class Header:
     score: int
     title: str
     sample: list[list[str]]
+    preamble: Sequence[list[str]] = ()
 
     def is_data(self, cells: list[str]) -> bool:
         """Tell data from comments, totals, and the header of a further file that was appended."""
@@ -130,8 +142,11 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
         roles = {options.columns.role(name) or role_of(name) for name in names} - {None}
         below = (c for _, c in filled[place + 1 :] if not (c[0].startswith("#") or _are_units(c)))
         first = next(below, [""])
+        if not roles.isdisjoint(TIME_ROLES) and all(cells) and _continues_header(first, cells):
+            first = next(below, [""])
         is_above_data = len(first) > 1 and is_time(_first_filled(first)) and any(cells[1:])
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
+        score += _KNOWN_HEADER_SCORE * producers.is_known_header(cells)
         if (rank := (score, sum(map(bool, cells)), -place)) > best:
             best, is_settled = (
                 rank,
@@ -144,18 +159,58 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     number, cells = filled[place]
     headings = cells = [clean(cell) for cell in cells]
     under = filled[place + 1 :]
-    if under and _are_units(under[0][1]):
-        number, units = under.pop(0)
-        pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in units[: len(cells)]])
-        headings = [
-            f"{heading} ({unit})" if heading and unit else heading for heading, unit in pairs
-        ]
-    title = " ".join(cell for _, above in filled[:place] for cell in above)
-    header = Header(cells, headings, number, best[0], title, [])
+    for _, row in under[: _MOST_HEADER_ROWS - 1]:
+        if _are_units(row) and headings is cells:
+            pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in row[: len(cells)]])
+            headings = [f"{name} ({unit})" if name and unit else name for name, unit in pairs]
+        elif not _continues_header(row, cells):
+            break
+        number = under.pop(0)[0]
+    return _header(cells, headings, number, best[0], filled[:place], under)
+
+
+def numbered_header(rows: Sequence[Row], headings: Sequence[str] = ()) -> Header | None:
+    """Stand in for the header that a file lacks. Columns without `headings` get their numbers.
+
+    The data begin at the first of two rows in a row that have a time in the same column.
+    """
+    filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
+    for place, ((number, cells), (_, following)) in enumerate(itertools.pairwise(filled)):
+        pairs = zip(cells[:_INSPECTED_CELLS], following, strict=False)
+        is_entry = cells[0].startswith("#") or cells[0].rstrip().endswith(":")
+        if len(cells) > 1 and not is_entry and any(is_time(a) and is_time(b) for a, b in pairs):
+            names = [*headings, *map(str, range(len(headings) + 1, len(cells) + 1))]
+            return _header(names, names, number - 1, 0, filled[:place], filled[place:])
+    return None
+
+
+def _header(
+    cells: list[str],
+    headings: list[str],
+    number: int,
+    score: int,
+    above: list[Row],
+    under: list[Row],
+) -> Header:
+    preamble = [row for _, row in above]
+    title = " ".join(cell for row in preamble for cell in row)
+    header = Header(cells, headings, number, score, title, [], preamble)
     for _, row in under:
         if header.is_data(row) and "".join(row[1:]).strip():
             header.sample.append([*map(str.strip, row), *[""] * (len(cells) - len(row))])
     return header
+
+
+def _continues_header(row: list[str], header: list[str]) -> bool:
+    """Tell a further row of a header, such as names, statistics or widths, from data."""
+    cells = [cell.strip() for cell in row[:_INSPECTED_CELLS]]
+    if len(row) != len(header) or not any(cells[1:]):
+        return False
+    has_number = any(
+        re.match(r"\W*\d|[nsew] ?\d+[\W°]", cell, re.I) or is_time(cell) for cell in cells
+    )
+    is_header = any(role_of(cell) in TIME_ROLES for cell in cells)
+    return all(map(_WIDTHS.fullmatch, cells)) or not (has_number or is_header)
 
 
 def _first_filled(cells: list[str]) -> str:
@@ -175,25 +230,41 @@ def _are_units(cells: list[str]) -> bool:
 
 
 class Layout:
-    """The roles of a table's columns: those that the user names, and then the usual ones."""
+    """The roles of a table's columns: the user's, then its producer's, and then the usual ones."""
 
     def __init__(self, table: Table, options: GaugeOptions) -> None:
         self.table, self._options = table, options
         named = [options.columns.role(heading) for heading in table.headings]
         self._named = {role for role in named if role}
-        taken = self._named | (set(RAIN_ROLES) if "rain" in self._named else set())
-        if "time" in self._named:
-            taken |= {"start", "end"}
-        usual = [role_of(heading) for heading in table.headings]
-        self.roles = [
-            given or (role if role not in taken else None)
-            for given, role in zip(named, usual, strict=True)
-        ]
+        self.producer = table.producer or _find_producer(table, named)
+        self.roles = named
+        if self.producer:
+            self._fill([self.producer.role(heading) for heading in table.headings])
+        self._fill([role_of(heading) for heading in table.headings])
         if not (self.has("station") and self.has(*RAIN_ROLES)):
             # In a wide table, Rain and Ende are towns.
             for column, heading in enumerate(table.headings):
                 if fold(heading) in options.listed_ids and not named[column]:
                     self.roles[column] = None
+
+    def _fill(self, roles: list[str | None]) -> None:
+        """Give roles to the columns that have none, unless others already serve their purpose."""
+        given = {role for role in self.roles if role}
+        taken = given | (set(RAIN_ROLES) if "rain" in given else set())
+        taken |= {"start", "end"} if "time" in given else set()
+        taken |= {"date"} if given.issuperset(_CALENDAR) else set()
+        has_date = "date" in taken
+
+        def is_free(column: int, role: str | None) -> bool:
+            if role in ("time", "start", "end") and (has_date or "hour" in given):
+                is_whole = is_time(self.table.first(column))
+                return role not in taken and not (has_date if is_whole else "hour" in given)
+            return role not in taken
+
+        self.roles = [
+            own or (role if is_free(column, role) else None)
+            for column, (own, role) in enumerate(zip(self.roles, roles, strict=True))
+        ]
 
     def has(self, *roles: str) -> bool:
         """Tell whether a column has one of these roles."""
@@ -296,12 +367,22 @@ class Layout:
         return not self.has(*RAIN_ROLES) and len(set(ids)) == len(ids)
 
 
+def _find_producer(table: Table, named: list[str | None]) -> producers.Producer | None:
+    """Recognise a producer, unless the user takes another column for the rain than it does."""
+    found = producers.with_header(table.headings, table.sample[0] if table.sample else [])
+    for heading in (h for h, role in zip(table.headings, named, strict=True) if role == "rain"):
+        found = [p for p in found if (p.role(heading) or role_of(heading)) == "rain"]
+    return found[0] if found else None
+
+
 class TimeReader:
     """Joins the columns of the time, and parses their cells when all are known."""
 
     def __init__(self, layout: Layout, options: GaugeOptions, *, repeats: bool) -> None:
         self._table, self._options = layout.table, options
         self.columns = layout.times()
+        self._has_zones = layout.has("zone") and not options.zone
+        self.columns += layout.columns("zone") if self._has_zones else []
         roles = [layout.roles[column] for column in self.columns]
         self._separators = [
             {"month": "-", "day": "-", "minute": ":"}.get(str(r), " ") for r in roles
@@ -315,16 +396,20 @@ class TimeReader:
 
     def encode(self, block: Block) -> NDArray[np.int32]:
         """Return the codes of a block whose first columns are the time's."""
-        cells = block.columns[0]
-        if len(self.columns) > 1:
+        cells, *fields = block.columns[: len(self.columns)]
+        if self._has_zones:
+            fields[-1] = _as_offsets(fields[-1])
+        if len(self.columns) > 1 + self._has_zones:
             # A date that was stored as a time stamp brings its midnight along.
             cells = as_text(cells)
             if len(block.rows) and len(cells[0].as_py()) > 10:
                 cells = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
-        for separator, field in zip(self._separators[1:], block.columns[1:], strict=False):
+        for separator, field in zip(self._separators[1:], fields, strict=True):
             field = pc.utf8_trim_whitespace(as_text(field))
             field = pc.utf8_lpad(field, 2, "0") if separator == ":" else field
-            cells = pc.binary_join_element_wise(pc.utf8_trim_whitespace(cells), field, separator)
+            cells = pc.binary_join_element_wise(
+                pc.utf8_trim_whitespace(as_text(cells)), field, separator
+            )
         return self._encode(cells, block.rows)
 
     def stamps(self) -> pd.DatetimeIndex:
@@ -361,6 +446,13 @@ class TimeReader:
                     GAUGE_TIMEZONE,
                     " to the zone of its times",
                 )
+
+
+def _as_offsets(zones: pa.Array) -> pa.Array:
+    """Spell the abbreviations of US zones as offsets. Others stay, and are refused as times."""
+    texts = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(zones)))
+    offsets = pa.array([f"{hours:+03}:00" for hours in _US_OFFSETS.values()])
+    return pc.coalesce(offsets.take(pc.index_in(texts, pa.array(list(_US_OFFSETS)))), texts)
 
 
 def stated_step(

@@ -29,7 +29,7 @@ from radcop_dask.io.gauges.tables import rows_per_block
 from radcop_dask.io.sources import origins, with_sources
 from radcop_dask.io.steps import Intervals, describe_step, step_of, time_coordinate, to_step
 from radcop_dask.io.units import LARGEST_VALUE
-from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
+from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_MISSING, GAUGE_ROWS, GAUGE_UNITS
 
 DIMS = ("time", "station")
 _UNREAD_ATTRIBUTE = "radcop_unread"
@@ -37,6 +37,26 @@ _UNREAD_ATTRIBUTE = "radcop_unread"
 # 99.9 mm can fall in a day, and so is a marker only where the user says so.
 _HIGH_MARKERS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 32767, 65535)
 _LOW_MARKERS = (-9, -9.9, -9.99, -99, -99.9, -99.99, -32768, *(-marker for marker in _HIGH_MARKERS))
+
+# These may be rain, but are doubtful where they outnumber all other values that are as high.
+_LIKELY_MARKERS = (
+    88.8,
+    88.88,
+    99,
+    99.9,
+    99.99,
+    777,
+    888,
+    888.8,
+    998,
+    6999,
+    7777,
+    7999,
+    8888,
+    9998,
+    32766,
+)
+_HIGH = 70
 
 # The noise in a weighing gauge's level is below this.
 _JITTER_MM = 0.5
@@ -59,6 +79,7 @@ class MarkerFilter:
         self._options = options
         self._counts: dict[str, Counter[str]] = {"missing_marker": Counter(), "negative": Counter()}
         self._total = Counter[str]()
+        self._high = Counter[float]()
         self._stated: list[float] = []
         for text in options.missing:
             with contextlib.suppress(ValueError):
@@ -75,19 +96,26 @@ class MarkerFilter:
         self._inherit(record.attrs)
         _, ids, cells = record.values
         stated = np.array(self._stated, np.float32)
+        # In a producer's tenths, 999 is a day of heavy rain.
+        is_in_tenths = record.producer is not None and record.units.millimetres == 0.1
+        high = np.array(_HIGH_MARKERS[is_in_tenths:], np.float32)
         length = rows_per_block(len(ids))
         for first in range(0, len(cells), length):
             block = cells[first : first + length]
-            is_odd = (block < 0) | (block >= min(_HIGH_MARKERS))
+            is_odd = (block < 0) | (block >= _HIGH)
             for marker in stated:
                 is_odd |= block.astype(np.float32, copy=False) == marker
             rows, columns = np.nonzero(is_odd)
             found = block[rows, columns].clip(-2 * LARGEST_VALUE, 2 * LARGEST_VALUE).astype("f4")
-            is_high = np.isin(found, np.array(_HIGH_MARKERS, np.float32))
+            is_high = np.isin(found, high)
             if self._options.cumulative:
                 is_high[is_high] = ~_lie_in_order(cells, first + rows[is_high], columns[is_high])
             is_marker = is_high | (np.abs(found) > LARGEST_VALUE)
             is_marker |= np.isin(found, np.array([*_LOW_MARKERS, *stated], np.float32))
+            if len(kept := found[~is_marker & (found > 0)]) and not (
+                record.is_own_output or record.producer
+            ):
+                self._high.update(dict(zip(*np.unique(kept, return_counts=True), strict=True)))
             for reason, mask in zip(
                 self._counts, (is_marker, ~is_marker & (found < 0)), strict=True
             ):
@@ -106,11 +134,25 @@ class MarkerFilter:
                 f"(markers: {self._total['missing_marker']}, others: {self._total['negative']})"
             )
             warnings.warn(message, RadcopWarning, stacklevel=5)
+        if not (self._options.missing or self._options.cumulative):
+            self._warn_of_likely_markers()
         unread: dict[str, Counter[str]] = {}
         for reason, counts in self._counts.items():
             for station in counts.keys() & final_ids.keys():
                 unread.setdefault(reason, Counter())[final_ids[station]] += counts[station]
         return {_UNREAD_ATTRIBUTE: json.dumps(unread, sort_keys=True)} if unread else {}
+
+    def _warn_of_likely_markers(self) -> None:
+        for code in _LIKELY_MARKERS:
+            count = self._high[np.float32(code).item()]
+            if count > 1 and 2 * count > sum(
+                n for v, n in self._high.items() if 0.8 < v / code < 1.25
+            ):
+                message = (
+                    f"the gauge value {code} occurs {count} times, and is read as rain; if it "
+                    f"marks a missing value, list it in {GAUGE_MISSING}"
+                )
+                warnings.warn(message, RadcopWarning, stacklevel=6)
 
 
 def _lie_in_order(
@@ -231,7 +273,10 @@ def to_regular_series(record: Record, fallback_step: pd.Timedelta | None = None)
         tables.check_shape(
             (ends[-1].value - ends[0].value) // step.value + 1, len(ids), record.name
         )
-        axis, rows = times.regular_axis(ends, step, record.name)
+        try:
+            axis, rows = times.regular_axis(ends, step, record.name)
+        except RadcopError as error:
+            raise RadcopError(error, ", or say what its rows hold with ", GAUGE_ROWS) from None
         cells = np.full((len(axis), len(ids)), np.nan, cells.dtype)
         cells[rows] = record.values.cells
     factor = record.units.factor(step)
@@ -259,6 +304,14 @@ def _check_one_step(segment: RegularSeries, name: str) -> None:
                 f"station {station!r} reports every {describe_step(every * segment.step)} but "
                 f"{name} has steps of {describe_step(segment.step)}; use a file for each step"
             )
+
+
+def renamed(segment: RegularSeries, final_ids: Mapping[str, str]) -> list[RegularSeries]:
+    """Give a series its final ids. If two columns get the same, each column becomes a series."""
+    ids = [final_ids[station] for station in segment.ids]
+    if len(set(ids)) == len(ids):
+        return [replace(segment, ids=ids)]
+    return [replace(segment, ids=[s], cells=segment.cells[:, [c]]) for c, s in enumerate(ids)]
 
 
 def join_by_interval(segments: list[RegularSeries], *, cumulative: bool) -> list[xr.DataArray]:

@@ -20,6 +20,7 @@ from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.from_tables import read_station_table, read_table
 from radcop_dask.io.gauges.headings import fold
+from radcop_dask.io.gauges.interpretation import Interpretations
 from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.merging import (
     DIMS,
@@ -28,6 +29,7 @@ from radcop_dask.io.gauges.merging import (
     check_counters,
     join_by_interval,
     merge,
+    renamed,
     to_regular_series,
 )
 from radcop_dask.io.gauges.options import Columns, GaugeOptions, Markers
@@ -37,6 +39,7 @@ from radcop_dask.io.gauges.positions import (
     by_best_ids,
     find_elevations,
     full_id,
+    in_one_case,
     locate,
     match_ids,
 )
@@ -88,6 +91,7 @@ def open_gauges(
     gauge_missing: Markers | None = None,
     gauge_sheet: str | None = None,
     gauge_cumulative: bool | None = None,
+    gauge_rows: str | None = None,
     start: Moment | None = None,
     end: Moment | None = None,
     months: Iterable[int] | None = None,
@@ -97,8 +101,8 @@ def open_gauges(
     Parameters
     ----------
     source
-        CSV, Excel or Parquet tables (long, wide or of one gauge), NetCDF, Zarr, or files of DWD and
-        SMHI, as a path, a URL, a folder, a zip archive, a pattern or a list; a DataFrame; or an
+        CSV, Excel or Parquet tables (long, wide or of one gauge), NetCDF, Zarr, or an agency's
+        files, as a path, a URL, a folder, a zip archive, a pattern or a list; a DataFrame; or an
         xarray object. A result of this function is passed through.
     stations
         A table with the columns station, lon and lat, or DWD's list. It replaces positions in
@@ -120,7 +124,8 @@ def open_gauges(
     gauge_columns
         Unusual headings or variables by role, such as ``{"time": "Zeit", "rain": "RR"}``. The roles
         are station, rain, units, lon, lat, x, y, elevation, time, start, end, date, year, month,
-        day, hour and minute. It also serves `stations`; give a list where the tables differ.
+        day, hour, minute, period and parameter. Numbers from 1 name the columns of a file without
+        a header. It also serves `stations`; give a list where the tables differ.
         ``{"lon": "lat", "lat": "lon"}`` swaps the two, whatever their headings.
     gauge_date_format
         A ``strptime`` pattern such as "%d/%m/%Y %H:%M", where day and month are in doubt.
@@ -132,6 +137,10 @@ def open_gauges(
         The name of the sheet to read; by default all visible ones that hold a table.
     gauge_cumulative
         Whether the values are running totals. By default, values that look so are refused.
+    gauge_rows
+        What the rows hold: "regular" steps, where an absent row is missing; only the "wet" steps or
+        the tips of an event log; "increments" since the row before; or hourly reports with
+        "partial" sums between them. By default the producer or the rows themselves tell.
     start, end
         The first and last interval end to keep, in UTC. A bare date includes that day.
     months
@@ -154,6 +163,7 @@ def open_gauges(
     RadcopWarning
         If markers or negative values were made missing. ``attrs["radcop_unread"]`` then counts
         them, as JSON of the form ``{reason: {station: count}}``.
+        Also if a file leaves its rain day, its units or the meaning of its rows open.
     """
     gauges = read_gauges(source, step=step, **pick(locals(), GAUGE_READING))
     return select_period(to_step(gauges, step or step_of(gauges)), start, end, months)
@@ -179,12 +189,12 @@ def read_networks(
         return read_networks(list(_read_apart(source, step, reading)), step=step)
     fallback_step = None if step is None else parse_step(step)
     stations, shift = reading["stations"], _parse_shift(reading["gauge_shift"])
-    options = GaugeOptions.parse(reading)
+    options = replace(GaugeOptions.parse(reading), shift=shift, step=fallback_step)
     is_reinterpreted = stations is not None or options != GaugeOptions()
     if _is_opened(source) and not is_reinterpreted:
         return [_shifted(source, shift)]
     items, station_items = expand(source), [] if stations is None else expand(stations)
-    networks = _assemble(items, station_items, fallback_step, options)
+    networks = _assemble(items, station_items, options)
     return [with_sources(_shifted(n, shift), origins(*items, *station_items)) for n in networks]
 
 
@@ -237,14 +247,14 @@ def _is_tidy(gauges: xr.DataArray) -> bool:
 def _assemble(
     items: list[str | Loaded],
     station_items: list[str | Loaded],
-    fallback_step: pd.Timedelta | None,
     options: GaugeOptions,
 ) -> list[xr.DataArray]:
     """Read all inputs into networks with positions."""
     lists = _read_stations(station_items, options)
     listed, marker_filter = _listed_ids(lists), MarkerFilter(options)
+    interpretations = Interpretations(options)
     segments, own_lists = _read_segments(
-        items, fallback_step, marker_filter, replace(options, listed_ids=listed)
+        items, marker_filter, interpretations, replace(options, listed_ids=listed)
     )
     options.columns.check_all_found()
     if not segments:
@@ -261,17 +271,17 @@ def _assemble(
     groups = [segment.ids for segment in segments]
     matches = match_ids(groups, lists)
     final_ids = {station: full_id(station, entry) for station, entry in matches.items()}
+    places = locate(set(matches.values()), lists, options)
+    final_ids = in_one_case(final_ids, matches, places)
     entries = {final_ids[station]: entry for station, entry in matches.items()}
-    places = locate(set(entries.values()), lists, options)
     elevations = find_elevations(groups, lists).rename(final_ids)
-    segments = [
-        replace(segment, ids=[final_ids[station] for station in segment.ids])
-        for segment in segments
-    ]
+    segments = [part for segment in segments for part in renamed(segment, final_ids)]
     networks = join_by_interval(segments, cumulative=bool(options.cumulative))
     attrs = marker_filter.report(final_ids)
     located = (_placed(network.assign_attrs(attrs), places, entries) for network in networks)
-    return [with_elevations(network, elevations) for network in located]
+    networks = [with_elevations(network, elevations) for network in located]
+    interpretations.finish(networks, final_ids, items)
+    return networks
 
 
 def _placed(gauges: xr.DataArray, places: pd.DataFrame, entries: dict[str, str]) -> xr.DataArray:
@@ -323,8 +333,8 @@ def _listed_ids(lists: list[Positions]) -> frozenset[str]:
 
 def _read_segments(
     items: list[str | Loaded],
-    fallback_step: pd.Timedelta | None,
     marker_filter: MarkerFilter,
+    interpretations: Interpretations,
     options: GaugeOptions,
 ) -> tuple[list[RegularSeries], list[Positions]]:
     """Return each record on a regular time axis, and the positions that the inputs hold."""
@@ -357,15 +367,16 @@ def _read_segments(
         if len(found.values.stamps) == 1:
             single_stamps.append(found)
         else:
-            segments.append(to_regular_series(found))
+            segments.append(interpretations.add(found, to_regular_series(found)))
     # Files of one stamp each show their step only together.
     stamps = pd.DatetimeIndex([record.values.stamps[0] for record in single_stamps])
     joint_step = times.usual_step(stamps)
     steps = (
-        joint_step or _step_elsewhere(record, segments) or fallback_step for record in single_stamps
+        joint_step or _step_elsewhere(record, segments) or options.step for record in single_stamps
     )
     _check_none_is_a_station(ignored_headings, lists)
-    return segments + list(map(to_regular_series, single_stamps, steps)), lists
+    singles = list(map(to_regular_series, single_stamps, steps))
+    return segments + list(map(interpretations.add, single_stamps, singles)), lists
 
 
 def _step_elsewhere(record: Record, segments: list[RegularSeries]) -> pd.Timedelta | None:

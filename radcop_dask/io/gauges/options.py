@@ -13,7 +13,7 @@ from radcop_dask.errors import MessagePart, RadcopError
 from radcop_dask.io.gauges.headings import MAPPABLE_ROLES, fold
 from radcop_dask.io.times import check_label
 from radcop_dask.io.units import parse_crs
-from radcop_dask.options import GAUGE_COLUMNS, GAUGE_ENCODING, GAUGE_TIMEZONE, Values
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_ENCODING, GAUGE_ROWS, GAUGE_TIMEZONE, Values
 
 Columns: TypeAlias = Mapping[str, str | Sequence[str]]
 Markers: TypeAlias = float | str | Iterable[float | str]
@@ -51,11 +51,21 @@ class ColumnNames:
 
     def role(self, heading: object) -> str | None:
         """Return the role that the user gave a heading or a variable."""
-        for role, names in self.by_role.items():
-            if (name := fold(str(heading))) in names:
-                self._found.add(name)
-                return role
+        if not self.by_role:
+            return None
+        whole = fold(str(heading))
+        # Units from a row of their own were added in brackets, and a header may be a comment.
+        for name in (whole, whole.rpartition(" (")[0], whole.lstrip("# ")):
+            for role, names in self.by_role.items():
+                if name and name in names:
+                    self._found.add(name)
+                    return role
         return None
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether the columns of a file without a header are named by their numbers."""
+        return {"rain"} < {r for r, names in self.by_role.items() if any(map(str.isdigit, names))}
 
     def check_all_found(self) -> None:
         """Refuse a heading that no input has, since a usual one was read in its place."""
@@ -68,7 +78,10 @@ class ColumnNames:
 
 @dataclass(frozen=True)
 class GaugeOptions:
-    """The keywords of `open_gauges`, checked, and the ids that its `stations` table lists."""
+    """The keywords of `open_gauges`, checked, and the ids that its `stations` table lists.
+
+    `shift` and `step` are applied after reading. They are here since they settle some doubts.
+    """
 
     units: str | None = None
     label: str | None = None
@@ -80,12 +93,16 @@ class GaugeOptions:
     missing: tuple[str, ...] = ()
     sheet: str | None = None
     cumulative: bool | None = None
+    rows: str | None = None
     listed_ids: frozenset[str] = frozenset()
+    shift: pd.Timedelta = field(default=pd.Timedelta(0), compare=False)
+    step: pd.Timedelta | None = field(default=None, compare=False)
 
     @classmethod
     def parse(cls, reading: Values) -> "GaugeOptions":
         """Check the values of the options in `GAUGE_READING`."""
         check_label(reading["gauge_label"], "gauge")
+        GAUGE_ROWS.check(reading["gauge_rows"])
         return cls(
             units=reading["gauge_units"],
             label=reading["gauge_label"],
@@ -97,6 +114,7 @@ class GaugeOptions:
             missing=_parse_markers(reading["gauge_missing"]),
             sheet=reading["gauge_sheet"],
             cumulative=reading["gauge_cumulative"],
+            rows=reading["gauge_rows"],
         )
 
     @property

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import pandas as pd
 import pyproj
 from numpy.typing import NDArray
 
-from radcop_dask.errors import MessagePart, RadcopError
+from radcop_dask.errors import MessagePart, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.options import GAUGE_CRS, STATIONS
 
@@ -146,6 +147,28 @@ def full_id(written: str, listed: str) -> str:
     """Give an id back the leading zeros that a spreadsheet took."""
     is_same_number = listed.isdigit() and listed.lstrip("0") == written.lstrip("0")
     return listed if is_same_number and len(listed) > len(written) else written
+
+
+def in_one_case(
+    final_ids: dict[str, str], matches: dict[str, str], places: pd.DataFrame
+) -> dict[str, str]:
+    """Give one spelling to ids that differ only in their case, and lie at one place."""
+    alike: dict[str, list[str]] = {}
+    for station in sorted(final_ids, key=lambda station: (station != matches[station], station)):
+        alike.setdefault(final_ids[station].casefold(), []).append(station)
+    joined = {
+        other: final_ids[first]
+        for first, *others in alike.values()
+        for other in others
+        if final_ids[other] != final_ids[first]
+        and (places.loc[matches[other]] - places.loc[matches[first]]).abs().max()
+        <= _SAME_PLACE_DEGREES
+    }
+    if joined:
+        other, first = next(iter(joined.items()))
+        message = f"ids that differ only in their case, as {other!r} and {first!r}, are one station"
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    return final_ids | joined
 
 
 def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.producers import Producer
 from radcop_dask.io.steps import describe_step
 from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import Units
@@ -50,6 +51,9 @@ class Record:
     `title_units` are other units that a title mentions. `is_own_output` marks a result of
     `open_gauges`, and `attrs` are those of a dataset's variable. `ignored_headings` are those of a
     wide table's columns that were read neither as a station nor as the time.
+
+    The other fields tell how a table was understood. `zone` is that of its stamps as written, and
+    `day_ends` the time by which its dates were moved to the end of their rain day.
     """
 
     name: str
@@ -61,6 +65,11 @@ class Record:
     is_own_output: bool = False
     attrs: Mapping[Any, Any] = field(default_factory=dict)
     ignored_headings: Sequence[str] = ()
+    producer: Producer | None = None
+    states_units: bool = True
+    zone: tzinfo | None = None
+    day_ends: pd.Timedelta | None = None
+    has_unknown_day: bool = False
 
 
 class ReadingBuffer:
@@ -68,9 +77,12 @@ class ReadingBuffer:
 
     def __init__(self) -> None:
         self._blocks: deque[list[tuple[bytes, np.dtype[Any], tuple[int, ...]]]] = deque()
+        self.size, self.has_zero = 0, False
 
     def put(self, stamps: NDArray[Any], stations: NDArray[Any], values: NDArray[Any]) -> None:
         """Add a block. Codes mostly repeat or count up, so their differences take no room."""
+        self.size += values.size
+        self.has_zero = self.has_zero or bool((values == 0).any())
         steps = [np.diff(codes, prepend=np.int32(0)) for codes in (stamps, stations)]
         self._blocks.append(
             [
@@ -88,6 +100,12 @@ class ReadingBuffer:
                 for packed, dtype, shape in self._blocks.popleft()
             )
             yield stamps.cumsum(axis=-1), stations.cumsum(axis=-1), values
+
+    def to_frame(self, stamps: pd.DatetimeIndex) -> pd.DataFrame:
+        """Empty the buffer into the columns time, station and value."""
+        blocks = [[array.ravel() for array in np.broadcast_arrays(*block)] for block in self]
+        codes, stations, values = map(np.concatenate, zip(*blocks, strict=True))
+        return pd.DataFrame({"time": stamps[codes], "station": stations, "value": values})
 
 
 def arrange(

@@ -6,6 +6,7 @@ numbers as people write them. The limits on the size of gauge data are here too.
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,8 +17,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from radcop_dask.errors import MessagePart, RadcopError
+from radcop_dask.errors import MessagePart, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.dates import is_time
+from radcop_dask.io.gauges.producers import Producer
 from radcop_dask.options import GAUGE_COLUMNS, GAUGE_MISSING
 
 # Limits on the gauge data. Each is checked before the memory is taken.
@@ -43,6 +45,8 @@ _QUOTED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
 # How tables write missing cells, numbers and angles.
 _EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"]
 _EMPTY += ["nil", "missing", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", r"\n"]
+_TRACE = r"^(t|tr\.?|traces?|spur(en)?|ip|0([.,]0*)? ?t|< ?0[.,](0\d*|[12]0*))$"
+_FLAGGED = r"^(?P<number>[+-]?[\d.,]*\d) ?(?P<flag>[a-z*#])$"
 _PADDING = " \t\"'\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _GAP = "[ '\N{RIGHT SINGLE QUOTATION MARK}\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]"
@@ -78,7 +82,8 @@ class Table:
     """A table whose columns are read on demand, by their position.
 
     `sample` holds the first rows as text, and `title` what stands above the header. A table of
-    one gauge with no column of ids takes `own_name` as its id.
+    one gauge with no column of ids takes `own_name` as its id. `preamble` is the title cell by
+    cell, and `producer` is set where a reader knows it from more than the headings.
     """
 
     name: str
@@ -88,6 +93,8 @@ class Table:
     row_word: str = "line"
     title: str = ""
     own_name: str = ""
+    preamble: Sequence[list[str]] = ()
+    producer: Producer | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
@@ -219,11 +226,19 @@ class Vocabulary:
 class NumberReader:
     """Reads a table's numbers block by block. `finish` checks its decimal marks as a whole.
 
-    Cells that are among `markers` become infinite, and so count as markers later.
+    Cells that are among `markers` become infinite, and so count as markers later. Given
+    `traces`, even none, the cells are rain: they may be marks of a trace, or carry a flag.
     """
 
-    def __init__(self, table: Table, markers: Sequence[str] = (), dtype: str = "float64") -> None:
-        self._table, self._dtype = table, dtype
+    def __init__(
+        self,
+        table: Table,
+        markers: Sequence[str] = (),
+        dtype: str = "float64",
+        traces: Sequence[str] | None = None,
+    ) -> None:
+        self._table, self._dtype, self._traces = table, dtype, traces
+        self._flags: set[str] = set()
         self._markers = pa.array(markers, pa.string())
         self._clear_marks: set[str] = set()
         self._ambiguities: dict[str, RadcopError] = {}
@@ -234,7 +249,10 @@ class NumberReader:
         """Return the numbers on (column, row)."""
         if all(pa.types.is_integer(c.type) or pa.types.is_floating(c.type) for c in columns):
             with np.errstate(over="ignore"):
-                return np.array([c.to_numpy(zero_copy_only=False) for c in columns], self._dtype)
+                typed = np.array([c.to_numpy(zero_copy_only=False) for c in columns], self._dtype)
+            for trace in self._traces or ():
+                typed[typed == typed.dtype.type(trace)] = 0
+            return typed
         # Gauges repeat few values, so each spelling is read once.
         written, places = _factorize(pa.concat_arrays([as_text(cells) for cells in columns]))
 
@@ -245,7 +263,7 @@ class NumberReader:
             message = RadcopError(f"{cell!r} under {headings[column]!r} ", *problem)
             return self._table.error(rows[row], message)
 
-        texts = self._without_grouping(written)
+        texts = self._without_marks(self._without_grouping(written))
         is_ambiguous = pc.match_substring_regex(texts, _AMBIGUOUS)
         for mark in ".,":
             has_mark = pc.match_substring(texts, mark)
@@ -293,6 +311,28 @@ class NumberReader:
             raise self._ambiguities[","]
         if "." in self._ambiguities and self._clear_marks == {","}:
             raise self._ambiguities["."]
+        if self._flags and not len(self._markers):
+            warnings.warn(
+                f"numbers in {self._table.name} carry the flags {sorted(self._flags)}, which are "
+                f"ignored; list those of bad values in {GAUGE_MISSING}",
+                RadcopWarning,
+                stacklevel=2,
+            )
+
+    def _without_marks(self, texts: pa.Array) -> pa.Array:
+        """Make traces 0, and take the flags off numbers. A flag among the markers makes one."""
+        if self._traces is None:
+            return texts
+        if self._traces:
+            texts = pc.if_else(pc.is_in(texts, pa.array(self._traces)), "0", texts)
+        # Plain numbers are the rule, and a search is slow to compile.
+        if not re.search(r"[a-z*#<]", "".join(texts.to_pylist()).replace("nan", "")):
+            return texts
+        texts = pc.if_else(pc.match_substring_regex(texts, _TRACE), "0", texts)
+        parts = pc.extract_regex(texts, _FLAGGED)
+        numbers, flags = (pc.struct_field(parts, name) for name in ("number", "flag"))
+        self._flags.update(flags.drop_null().to_pylist())
+        return pc.if_else(pc.is_in(flags, self._markers), "inf", pc.coalesce(numbers, texts))
 
     def _without_grouping(self, written: pa.Array) -> pa.Array:
         texts = pc.utf8_trim(pc.utf8_lower(written), _PADDING)

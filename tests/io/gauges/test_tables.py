@@ -192,7 +192,7 @@ def test_the_repeated_hour_in_autumn(read, order):
     ("content", "options", "message"),
     [
         (WIDE.replace("2021-08-23", "03/08/2021"), {}, "line 2: '03/08/2021 09:00' may be day"),
-        ("Title\n\n" + LONG.replace("0.5", "trace"), {}, "line 6: 'trace' under 'rain'"),
+        ("Title\n\n" + LONG.replace("0.5", "damp"), {}, "line 6: 'damp' under 'rain'"),
         (LONG.replace("1.25", '"1,250"'), {}, "line 2: '1,250'"),
         (WIDE.replace("1.25", "1,25"), {}, "line 3: a cell has no heading"),
         (WIDE + "\n" * 100 + "a,b,c,d\n", {}, "line 104: a cell has no heading"),

@@ -7,6 +7,7 @@ To add a format, write a module in this folder with two functions, and list them
   and units are worked out later. A reader that knows more yields a `Record` or `Positions`.
 
 `parquet` is a short example of a table, and `smhi` of an agency's format with positions.
+An agency that writes plain tables needs no module, only an entry in `producers`.
 """
 
 import functools
@@ -17,7 +18,17 @@ from typing import NamedTuple, TypeAlias
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges import tables
-from radcop_dask.io.gauges.formats import delimited, dwd, excel, netcdf, parquet, smhi
+from radcop_dask.io.gauges.formats import (
+    delimited,
+    dwd,
+    excel,
+    fews,
+    ghcn,
+    netcdf,
+    parquet,
+    smhi,
+    zrxp,
+)
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions
@@ -77,5 +88,9 @@ FORMATS = {
     "DWD stations": Format(dwd.recognises_list, dwd.read_list),
     "DWD metadata": Format(dwd.recognises_metadata, dwd.read_metadata),
     "SMHI": Format(smhi.recognises, smhi.read),
+    "GHCN-Daily": Format(ghcn.recognises_days, ghcn.read_days),
+    "GHCN-Daily stations": Format(ghcn.recognises_list, ghcn.read_list),
+    "ZRXP": Format(zrxp.recognises, zrxp.read),
+    "PI XML": Format(fews.recognises, fews.read),
     "CSV": Format(lambda file: True, delimited.read),
 }

@@ -3,20 +3,28 @@
 import csv
 import functools
 import io
+import itertools
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.gauges import producers
 from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File, open_text
-from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Row, find_header
-from radcop_dask.io.gauges.options import GaugeOptions
+from radcop_dask.io.gauges.layout import (
+    HEADER_SEARCH_ROWS,
+    Header,
+    Row,
+    find_header,
+    numbered_header,
+)
+from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, is_blank
-from radcop_dask.options import GAUGE_COLUMNS
 
 _SEPARATORS = ",;\t|"
 
@@ -24,23 +32,69 @@ _SEPARATORS = ",;\t|"
 def read(file: File, options: GaugeOptions) -> Iterator[Table]:
     """Find the separator and the header. The rest is read when its columns are asked for."""
     lines = first_lines(file, options)
+    if table := _of_producer_without_header(file, lines, options):
+        yield table
+        return
     # Spaces also stand inside times and titles, and so are the last resort.
     for separators in (_SEPARATORS, " "):
         found = [
             (header, separator)
             for separator in separators
             if any(separator in line for line in lines)
-            and (header := find_header(split_lines(lines, separator), options))
+            and (header := _find_header(split_lines(lines, separator), options))
         ]
         if found:
             header, separator = max(found, key=lambda pair: (pair[0].score, len(pair[0].cells)))
-            yield as_table(file, header, separator, options)
+            spans = _column_spans(lines, header) if separator == " " else ()
+            yield as_table(file, header, separator, options, spans=spans)
             return
     raise RadcopError(
         f"{file.name} has no header line; begin it with headings such as time,station,rain or "
-        "station,lon,lat, or name its own in ",
-        GAUGE_COLUMNS,
+        "station,lon,lat, or name its own, or the numbers of its columns, in ",
+        *columns_hint("time=1,rain=2"),
     )
+
+
+def _find_header(rows: list[Row], options: GaugeOptions) -> Header | None:
+    """Find the header, unless the user numbers the columns of a file that has none."""
+    header = find_header(rows, options)
+    if not options.columns.are_numbers:
+        return header
+    numbered = numbered_header(rows)
+    is_named = header and any(
+        options.columns.role(heading) == "rain" for heading in header.headings
+    )
+    return header if is_named or not numbered else numbered
+
+
+def _of_producer_without_header(
+    file: File, lines: list[str], options: GaugeOptions
+) -> Table | None:
+    filled = [line for line in lines[:10] if line.strip()][:1]
+    for separator in ",;\t ":
+        for _, cells in split_lines(filled, separator):
+            producer = producers.without_header(cells)
+            if producer and (
+                header := numbered_header(split_lines(lines, separator), producer.headings.split())
+            ):
+                return replace(as_table(file, header, separator, options), producer=producer)
+    return None
+
+
+def _column_spans(lines: list[str], header: Header) -> list[range]:
+    """Return the characters that each column takes, if the cells stand under their headings."""
+    rows = [
+        [range(*m.span()) for m in re.finditer(r"\S+", line)]
+        for line in lines[max(header.last_row - 1, 0) :]
+    ]
+    whole = [row for row in rows if len(row) == len(rows[0])]
+    spans = [
+        range(min(cell.start for cell in column), max(cell.stop for cell in column))
+        for column in zip(*whole, strict=True)
+    ]
+    are_apart = all(one.stop < other.start for one, other in itertools.pairwise(spans))
+    is_padded = any("  " in line.strip() for line in lines[header.last_row :])
+    return spans if are_apart and is_padded and len(whole) > 1 else []
 
 
 def first_lines(file: File, options: GaugeOptions) -> list[str]:
@@ -64,13 +118,26 @@ def split_lines(lines: Sequence[str], separator: str) -> list[Row]:
 
 
 def as_table(
-    file: File, header: Header, separator: str, options: GaugeOptions, *, has_notes: bool = False
+    file: File,
+    header: Header,
+    separator: str,
+    options: GaugeOptions,
+    *,
+    has_notes: bool = False,
+    spans: Sequence[range] = (),
 ) -> Table:
     """Return the table under a header. If it `has_notes`, cells without a heading are ignored."""
-    parser = _Parser(file, header, separator, "" if has_notes else f"{file.name}, line")
+    parser = _Parser(file, header, separator, "" if has_notes else f"{file.name}, line", spans)
     read = functools.partial(parser.read, options.encoding)
     return Table(
-        file.name, header.headings, header.sample, read, "line", header.title, file.own_name
+        file.name,
+        header.headings,
+        header.sample,
+        read,
+        "line",
+        header.title,
+        file.own_name,
+        header.preamble,
     )
 
 
@@ -82,14 +149,17 @@ class _Parser:
     header: Header
     separator: str
     where: str
+    spans: Sequence[range]
 
     def read(self, encoding: str | None, columns: Sequence[int]) -> Iterator[Block]:
         with open_text(self.file, encoding) as text:
-            header_line = text.lines(self.header.last_row)[-1]
+            above = text.lines(self.header.last_row)
             first = self.header.last_row + 1
             for block in text.blocks():
                 count = block.count("\n")
-                arrays = None if header_line in block else self._regular(block, count, columns)
+                arrays = (
+                    None if above and above[-1] in block else self._regular(block, count, columns)
+                )
                 if arrays is None:
                     yield from self.header.blocks(self._rows(block, first), columns, self.where)
                 else:
@@ -133,23 +203,43 @@ class _Parser:
         lines = io.StringIO(block.replace("\x1a", "") + "\n")
         reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
         number, end = first, first + block.count("\n")
+        written = block.split("\n") if self.spans else []
         try:
             for cells in reader:
                 following = first + reader.line_num
                 if following > number + 1 and (following > end or self._swallows_rows(cells)):
                     raise csv.Error
                 if self.separator == " " and self._has_gap(cells):
-                    raise RadcopError(
-                        f"{self.file.name}, line {number}: a cell is left out, and spaces do not "
-                        "show which; write NA there, or separate the cells by commas"
+                    yield (
+                        number,
+                        self._by_position(written[number - first] if written else "", number),
                     )
-                yield number, cells
+                else:
+                    yield number, cells
                 number = following
         except csv.Error as error:
             raise RadcopError(
                 f"{self.file.name}, line {number}: a quote is never closed, or a cell is huge; "
                 "remove it"
             ) from error
+
+    def _by_position(self, line: str, number: int) -> list[str]:
+        """Read a row of fixed widths, in which some cells are blank."""
+        cells = [""] * len(self.spans)
+        for word in re.finditer(r"\S+", line):
+            under = [
+                c
+                for c, s in enumerate(self.spans)
+                if s.start < word.end() and word.start() < s.stop
+            ]
+            if len(under) == 1:
+                cells[under[0]] = word[0]
+        if not line or sum(map(bool, cells)) != len(line.split()):
+            raise RadcopError(
+                f"{self.file.name}, line {number}: a cell is left out, and spaces do not "
+                "show which; write NA there, or separate the cells by commas"
+            )
+        return cells
 
     def _has_gap(self, cells: list[str]) -> bool:
         """Tell a row with some of its values, but not all."""

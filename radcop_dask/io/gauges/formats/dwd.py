@@ -2,20 +2,25 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges.dates import read_times
 from radcop_dask.io.gauges.elevations import read_metres
 from radcop_dask.io.gauges.formats import delimited
 from radcop_dask.io.gauges.formats.files import File, open_text
 from radcop_dask.io.gauges.from_tables import read_table
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
+from radcop_dask.io.gauges.producers import DWD
 from radcop_dask.io.gauges.records import Record, Values
+from radcop_dask.io.gauges.tables import Block, NumberReader, Table
 from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import START
 
@@ -25,38 +30,87 @@ _HOUR, _DAY = pd.Timedelta(hours=1), pd.Timedelta(days=1)
 # Files of minutes are in Central European Time before this.
 _UTC_SINCE = pd.Timestamp(2000, 1, 1)
 # A day's rain is read at 06 UTC on the next one.
-_DAY_ENDS_AFTER = pd.Timedelta(hours=30)
+_DAY_ENDS_AFTER = pd.Timedelta(hours=DWD.day_ends or 0)
+# The reader moves the dates itself, since no option changes DWD's rain day.
+_AS_WRITTEN = replace(DWD, day_ends=None)
+_FIRST, _LAST = "MESS_DATUM_BEGINN", "MESS_DATUM_ENDE"
 _LISTED = re.compile(r"^ *(\d+) +\d{8} +(?:\d{8} +)?(-?[\d.]+) +(-?\d+\.\d+) +(-?\d+\.\d+)\b", re.M)
 
 
 def recognises_product(file: File) -> bool:
-    """Tell a file of measurements, whose lines end with "eor"."""
-    return bool(re.match(rb"\W*STATIONS_ID; *MESS_DATUM.*; *eor\b", file.head, re.IGNORECASE))
+    """Tell a file of measurements, whose lines end with "eor" or which has one of DWD's depths."""
+    header = rf"\W*STATIONS_ID\W+MESS_DATUM.*\b(eor|{'|'.join(_STEPS)})\b"
+    # In a user's own table, the dates may have been rewritten.
+    first_row = r".*\s+\W*\d+\W+\d{8}|.*\s*$"
+    return bool(re.match(f"{header}(?:{first_row})", file.opening, re.IGNORECASE))
 
 
 def read_product(file: File, options: GaugeOptions) -> Iterator[Record]:
     """Read the rain of minutes, hours or days. The format settles the columns and the zone."""
-    mapping = {"station": "STATIONS_ID", "time": "MESS_DATUM", "rain": list(_STEPS)}
+    mapping = {"station": "STATIONS_ID", "time": ["MESS_DATUM", _LAST], "rain": list(_STEPS)}
     own = replace(
-        options, columns=ColumnNames.parse(mapping), zone=None, date_format=None, encoding=None
+        options,
+        columns=ColumnNames.parse(mapping),
+        zone=None,
+        date_format=None,
+        encoding=None,
+        rows="regular",
     )
     (table,) = delimited.read(file, own)
     headings = [heading.upper() for heading in table.headings]
     steps = [pd.Timedelta(_STEPS[heading]) for heading in headings if heading in _STEPS]
-    if len(steps) != 1 or "MESS_DATUM" not in headings:
+    if len(steps) != 1 or {"MESS_DATUM", _LAST}.isdisjoint(headings):
         raise RadcopError(
             f"{file.name} is a DWD file without rain at a fixed step; leave it out, and use "
             f"those with MESS_DATUM and one of {', '.join(_STEPS)}"
         )
-    for record in read_table(table, own):
+    if named := [h for h in table.headings if options.columns.role(h) == "rain"]:
+        own = replace(own, columns=ColumnNames.parse(mapping | {"rain": named}))
+    if _FIRST in headings:
+        if steps[0] >= _HOUR:
+            raise RadcopError(f"{file.name} holds sums of months or years; use DWD's file of days")
+        table = _unfolded(table, headings, steps[0])
+    for record in read_table(replace(table, producer=_AS_WRITTEN), own):
         if isinstance(record, Record):
             stamps, ids, cells = record.values
             if steps[0] == _DAY:
-                stamps, record = stamps + _DAY_ENDS_AFTER, replace(record, label="end")
+                stamps = stamps + _DAY_ENDS_AFTER
+                record = replace(
+                    record, label="end", has_unknown_day=False, day_ends=_DAY_ENDS_AFTER
+                )
             elif steps[0] < _HOUR:
                 stamps = stamps.where(stamps >= _UTC_SINCE, stamps - _HOUR)
             values = Values(stamps, [_pad(station) for station in ids], cells)
             yield replace(record, values=values, stated_step=steps[0])
+
+
+def _unfolded(table: Table, headings: list[str], step: pd.Timedelta) -> Table:
+    """Repeat a row for each step from its first stamp to its last, as dry spells are folded."""
+    first, last = headings.index(_FIRST), headings.index(_LAST)
+    rain = next(column for column, heading in enumerate(headings) if heading in _STEPS)
+
+    def read(columns: Sequence[int]) -> Iterator[Block]:
+        for rows, (*cells, firsts, lasts, depths) in table.blocks([*columns, first, last, rain]):
+            starts, ends = (
+                read_times(side, None, lambda at, why, rows=rows: table.error(rows[at], why))  # type: ignore[misc]
+                for side in (firsts, lasts)
+            )
+            counts = ((ends - starts) // step).to_numpy() + 1
+            is_wet = NumberReader(table).read(rows, [depths], [headings[rain]])[0] > 0
+            if (is_odd := (counts < 1) | (is_wet & (counts > 1))).any():
+                raise table.error(
+                    rows[is_odd.argmax()], "it is no dry spell or single step; remove it"
+                )
+            tables.check_shape(int(counts.sum()), 1, table.name)
+            places = np.repeat(np.arange(len(rows)), counts)
+            before_end = np.cumsum(counts)[places] - 1 - np.arange(len(places))
+            stamps = pa.array(ends[places] - before_end * step)
+            pairs = zip(columns, cells, strict=True)
+            yield Block(
+                rows[places], [stamps if c == last else each.take(places) for c, each in pairs]
+            )
+
+    return replace(table, read=read)
 
 
 def recognises_list(file: File) -> bool:

@@ -85,7 +85,9 @@ def _as_table(sheet: CalamineSheet, header: Header, name: str, own_name: str) ->
         rows = itertools.islice(_rows(sheet), header.last_row, None)
         return header.blocks(rows, columns, f"{name}, row")
 
-    return Table(name, header.headings, header.sample, read, "row", header.title, own_name)
+    return Table(
+        name, header.headings, header.sample, read, "row", header.title, own_name, header.preamble
+    )
 
 
 def _rows(sheet: CalamineSheet) -> Iterator[Row]:

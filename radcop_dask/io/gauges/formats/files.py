@@ -26,6 +26,9 @@ _UNDECODED = re.compile(r"[\udc80-\udcff]+")
 _NOT_WESTERN = re.compile(
     r"[\udcc0-\udcff]{3}|[A-Za-z][\udc84\udc94\udcb3][a-z]|[\udc81-\udc83\udc86-\udc8b\udc8d-\udc90"
     r"\udc98\udc9a\udc9d-\udc9f\udca1\udca2\udca4-\udca6\udca8\udcac\udcaf\udcb8\udcb9\udcbc-\udcbf]"
+    # Asian code pages take two bytes for a sign, some of which pass for UTF-8 by chance.
+    r"|[\udca1-\udcff]{4}|(?<![A-Za-z\udc80-\udcff])[\udcb0-\udcff][\udca1-\udcff](?![A-Za-z])"
+    r"|[\udc80-\udcff][\x80-\ud7ff]|[\x80-\ud7ff][\udc80-\udcff]|([\udc8c-\udc9c][@-~\udc80-\udcff]){2}"
 )
 _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
@@ -53,6 +56,12 @@ class File:
         """The first bytes of the content."""
         with self.open() as stream:
             return stream.read(4096)
+
+    @functools.cached_property
+    def opening(self) -> str:
+        """The first characters that are not blank, decoded well enough to tell a format."""
+        encoding = _marked_encoding(self.head) or _unmarked_encoding(self.head)
+        return self.head.decode(encoding, "replace").lstrip()
 
     @property
     def base_name(self) -> str:
@@ -135,9 +144,7 @@ class TextReader:
 @contextmanager
 def open_text(file: File, stated: str | None) -> Iterator[TextReader]:
     """Open a file as text. A byte-order mark goes before a stated encoding."""
-    marked = next(
-        (name for marks, name in _BYTE_ORDER_MARKS.items() if file.head.startswith(marks)), None
-    )
+    marked = _marked_encoding(file.head)
     encoding = marked or stated or _unmarked_encoding(file.head)
     is_guess = encoding.startswith("utf-8") and (marked or not stated)
     with file.open() as stream:
@@ -150,6 +157,18 @@ def open_text(file: File, stated: str | None) -> Iterator[TextReader]:
                 GAUGE_ENCODING,
                 " to its encoding",
             ) from error
+
+
+def read_lines(file: File, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are not blank, with their numbers."""
+    with open_text(file, encoding) as text:
+        lines = (line for block in text.blocks() for line in block.split("\n")[:-1])
+        yield from ((number, line) for number, line in enumerate(lines, 1) if line.strip(" \t\x1a"))
+        text.warn_of_odd_letters()
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    return next((name for marks, name in _BYTE_ORDER_MARKS.items() if head.startswith(marks)), None)
 
 
 def _unmarked_encoding(head: bytes) -> str:

@@ -12,6 +12,7 @@ from radcop_dask.io.gauges.from_tables import read_table
 from radcop_dask.io.gauges.layout import find_header
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
+from radcop_dask.io.gauges.producers import SMHI
 from radcop_dask.io.gauges.records import Record
 from radcop_dask.io.gauges.tables import read_angle
 from radcop_dask.io.sources import wrap_read_errors
@@ -53,5 +54,5 @@ def read(file: File, options: GaugeOptions) -> Iterator[Record | Positions]:
                 headings = cells
                 axes = [cells.index(f"{axis} (decimalgrader)") for axis in ("Longitud", "Latitud")]
     table = delimited.as_table(file, header, ";", own, has_notes=True)
-    yield from read_table(replace(table, own_name=station), own)
+    yield from read_table(replace(table, own_name=station, preamble=(), producer=SMHI), own)
     yield Positions.in_degrees(file.name, places, Rank.OWN).with_elevations(read_metres(heights))

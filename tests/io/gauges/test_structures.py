@@ -1,0 +1,205 @@
+"""Tables of any producer that are not a plain row for each step, or that leave a question open."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning
+from radcop_dask.io.gauges.opening import open_gauges
+from tests.io.gauges.layouts import NAN, PLACES
+
+pytestmark = pytest.mark.filterwarnings(
+    "error::radcop_dask.errors.AdviceWarning", "ignore:.*markers such as -999"
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "A.csv").write_text(text, encoding)
+        return open_gauges(tmp_path / "A.csv", **{"stations": PLACES} | options)
+
+    return read
+
+
+def table(values, minutes=None, header="time,rain\n", step=60):
+    """Write a row for each value, at so many minutes after 1 June."""
+    minutes = step * np.arange(1, len(values) + 1) if minutes is None else minutes
+    times = pd.Timestamp("2021-06-01") + pd.to_timedelta(minutes, "min")
+    return header + "".join(f"{time},{value}\n" for time, value in zip(times, values, strict=True))
+
+
+def assert_rain(gauges, rain, first_end="01:00"):
+    assert f"{gauges.indexes['time'][0]:%H:%M}" == first_end
+    assert_allclose(gauges.values[:, 0], rain, rtol=1e-6)
+
+
+def test_a_preamble_states_id_site_units_zone_and_marker(read):
+    preamble = "# Station: K7\n# Latitude: 47.5\n# Longitude: 9.25\n# Units: inches\n"
+    text = preamble + "# Time zone: UTC-5\n# Missing value: 55\n" + table([1, "55.0", 0])
+    gauges = read(text, stations=None)
+    assert_rain(gauges, [25.4, NAN, 0], "06:00")
+    assert (gauges["station"].item(), gauges["lon"].item()) == ("K7", 9.25)
+    assert_rain(read(text, gauge_units="mm", gauge_timezone="UTC"), [1, NAN, 0])
+    assert read(text)["station"].item() == "A"
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["time,rain\nTS,in\n,Tot\n", "time,rain\n,Sum\nUTC,in\n", "time,rain (in)\n20d,14n\n"],
+)
+def test_several_header_rows(read, header):
+    assert_rain(read(table([1, 0], header=header)), [25.4, 0])
+
+
+@pytest.mark.parametrize("preamble", ["", "Einheit:,mm\nWerte:\n"])
+def test_columns_without_a_header_are_named_by_their_numbers(read, preamble):
+    text = table(["7,1.5", "7,0"], header=preamble)
+    assert_rain(read(text, gauge_columns={"time": 1, "rain": 3}), [1.5, 0])
+    with pytest.raises(RadcopError):
+        read(text)
+
+
+def test_fixed_widths_with_blank_cells(read):
+    text = (
+        "date        hour   temp   rain   wind\n"
+        "2021-06-01     1   12.5    1.5      3\n"
+        "2021-06-01     2           0.2      4\n"
+        "2021-06-01     3   11.0             4\n"
+        "2021-06-01     4    9.0   10.0      2\n"
+    )
+    assert_rain(read(text), [1.5, 0.2, NAN, 10])
+
+
+@pytest.mark.parametrize("heading", ["period", "period (h)"])
+def test_a_sum_over_several_steps_and_the_zeros_under_it_are_missing(read, heading):
+    text = table(["0,1", "2,1", "0,1", "0,1", "9,3", "1,1"], header=f"time,rain,{heading}\n")
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        assert_rain(read(text), [0, 2, NAN, NAN, NAN, 1])
+
+
+def test_a_column_that_numbers_the_periods_is_no_length(read):
+    assert_rain(read(table(["0,1", "2,2", "1,3"], header="time,rain,period\n")), [0, 2, 1])
+
+
+def test_steps_that_shorten_in_rain_are_summed(read):
+    minutes = [15, 30, 45, 60, 75, 80, 85, 90, 95, 100, 105, 120, 150, 165]
+    values = [0, 0, 0, 0, 0, 1, 2, 3, 1, 1, 1, 0, 0, 0]
+    assert_rain(read(table(values, minutes)), [0] * 5 + [6, 3, 0, NAN, NAN, 0], "00:15")
+
+
+def test_rows_off_their_step_name_the_option_that_reads_them(read):
+    text = table([0, 1, 3, 0, 2, 0], [60, 97, 120, 180, 240, 300])
+    with pytest.raises(RadcopError, match="--gauge-rows"):
+        read(text)
+    assert_rain(read(text, gauge_rows="partial"), [0, 3, 0, 2, 0])
+    assert_rain(read(text, gauge_rows="increments"), [0, 4, 0, 2, 0])
+
+
+def test_a_logger_that_changed_its_step_is_pointed_out(read):
+    text = table([0, 1] * 20, [*range(15, 301, 15), *range(305, 401, 5)])
+    with pytest.warns(AdviceWarning, match="--gauge-rows"):
+        read(text)
+    assert read(text, gauge_rows="increments").sizes["time"] == 27
+
+
+def test_an_event_log_keeps_every_tip(read):
+    text = table([0.2] * 9, [3, 4, 4, 4, 6, 11, 58, 61, 190])
+    with pytest.warns(RadcopWarning, match="event log.*--gauge-rows"):
+        assert_rain(read(text, step="1h"), [1.4, 0.2, 0, 0.2])
+    assert_rain(read(text, step="1h", gauge_rows="wet"), [1.4, 0.2, 0, 0.2])
+
+
+def test_absent_rows_are_dry_only_if_the_user_says_so(read):
+    hours, values = np.array([1, 2, 3, 9, 10, 14, 15, 30]), [1, 2, 5, 3, 1, 4, 2, 6]
+    with pytest.warns(AdviceWarning, match="--gauge-rows"):
+        assert read(table(values, 60 * hours)).count() == 8
+    assert read(table(values, 60 * hours), gauge_rows="regular").count() == 8
+    assert_rain(read(table(values, 60 * hours), gauge_rows="wet"), np.bincount(hours, values)[1:])
+
+
+def test_traces_are_dry_and_flags_are_pointed_out(read):
+    assert_rain(read(table(["T", "tr", "<0.1", "0.0T", "2"])), [0, 0, 0, 0, 2])
+    with pytest.warns(RadcopWarning, match=r"\['\*', 'a'\].*--gauge-missing"):
+        assert_rain(read(table(["1.5*", "12 A", 0])), [1.5, 12, 0])
+    assert_rain(read(table(["1.5*", "12 A", "T"]), gauge_missing=["A", "T"]), [1.5, NAN, NAN])
+
+
+def test_named_columns_go_before_usual_ones(read):
+    text = "time,Tag,Uhr,rain\n2022-01-01 05:00,2021-06-01,1,2\n2022-01-01 05:00,2021-06-01,2,0\n"
+    assert_rain(read(text, gauge_columns={"date": "Tag", "hour": "Uhr"}), [2, 0])
+
+
+def test_days_under_a_bare_date_are_read_as_before_with_a_question(read):
+    text = "date,rain\n2021-06-01,1\n2021-06-02,0\n"
+    with pytest.warns(AdviceWarning, match="--gauge-label.*--gauge-shift"):
+        assert_rain(read(text), [1, 0], "00:00")
+    assert_rain(read(text, gauge_label="end"), [1, 0], "00:00")
+    assert_rain(read(text, gauge_shift="7h"), [1, 0], "07:00")
+
+
+@pytest.mark.parametrize(("factor", "guess"), [(1 / 25.4, "inches"), (10, "tenths")])
+def test_likely_inches_and_tenths(read, factor, guess):
+    days = np.array([0, 2.4, 0, 11.3, 0.2, 0, 0, 5.1, 0, 0, 0.7, 3] * 3)
+    text = table((days * factor).round(2), step=1440)
+    with pytest.warns(AdviceWarning, match=f"{guess}.*--gauge-units"):
+        read(text, gauge_label="end")
+    assert read(text, gauge_label="end", gauge_units="mm").sum() > 0
+    assert_rain(read(table(days, step=1440), gauge_label="end"), days, "00:00")
+
+
+def test_a_code_that_recurs(read):
+    text = table([0, 99.99, 1, 99.99, 0])
+    with pytest.warns(RadcopWarning, match=r"99\.99 occurs 2 times.*--gauge-missing"):
+        read(text)
+    assert_rain(read(text, gauge_missing=99.99), [0, NAN, 1, NAN, 0])
+    assert read(table([0, 99.9, 95, 0, 99.9, 104, 0, 88])).max() == 104
+
+
+def test_only_the_rain_is_taken_from_several_parameters(read):
+    def long(*names):
+        rows = [f"{name},{place}" for place, name in enumerate(names)] * 2
+        return table(rows, np.repeat([60, 120], len(names)), "time,parameter,value\n")
+
+    assert_rain(read(long("air_temperature", "precipitation_form", "precipitation")), [2, 2])
+    assert_rain(read(long("a", "b"), gauge_columns={"rain": "b"}), [1, 1])
+    for names in [("air_temperature",), ("a", "b")]:
+        with pytest.raises(RadcopError, match="--gauge-columns"):
+            read(long(*names))
+
+
+def test_values_that_are_never_dry_may_not_be_rain(read):
+    text = table([14.2, 12.9, 13.5] * 4, header="time,value\n")
+    with pytest.warns(AdviceWarning, match="may not be rain.*--gauge-columns"):
+        read(text)
+    assert read(text, gauge_columns={"rain": "value"}).count() == 12
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp949", "대구 강릉 동해 광주 치악"),
+        ("gbk", "北京 安康"),
+        ("big5", "台北 高雄"),
+        ("shift_jis", "東京 熊本 横浜"),
+        ("cp1251", "Уфа"),
+        ("koi8-r", "Омск"),
+        ("cp866", "Омск"),
+    ],
+)
+def test_other_code_pages_are_pointed_out(read, encoding, names):
+    for name in names.split():
+        text = table([f"{name},9,47,0"] * 2, header="time,station,lon,lat,rain\n")
+        with pytest.warns(RadcopWarning, match="--gauge-encoding"):
+            read(text, encoding, stations=None)
+        assert read(text, encoding, stations=None, gauge_encoding=encoding)["station"] == name
+
+
+def test_letter_case_does_not_split_a_station(read):
+    header = "time,station,lon,lat,rain\n"
+    with pytest.warns(RadcopWarning, match="only in their case"):
+        gauges = read(table(["Kiel,9,47,1", "KIEL,9,47,0"], header=header), stations=None)
+    assert gauges.values.tolist() == [[1], [0]]
+    apart = read(table(["a,9,47,1", "A,10,47,0"], header=header), stations=None)
+    assert apart["station"].values.tolist() == ["A", "a"]
