@@ -143,11 +143,12 @@ def _producer_units(layout: Layout, rain: int, values: Values) -> Units | None:
     if producer is None or not producer.units:
         return None
     decimals = decimals_of(values.cells) if len(producer.units) > 1 else 0
-    if producer.doubts_units:
+    if producer.doubtful_decimals:
         written = (len(row[rain].replace(",", ".").partition(".")[2]) for row in table.sample)
         decimals = max(decimals, *written)
-    units = parse_units(producer.units[min(decimals, len(producer.units) - 1)], table.name, "gauge")
-    if producer.doubts_units:
+    decimals = min(decimals, len(producer.units) - 1)
+    units = parse_units(producer.units[decimals], table.name, "gauge")
+    if decimals in producer.doubtful_decimals:
         message = message_of(
             f"{table.name} states no units, and is read as {describe_units(units)} by its "
             f"decimals; set ", GAUGE_UNITS, f" to one of {', '.join(producer.units)}",

@@ -133,7 +133,7 @@ def routine_reports(record: Record) -> Iterator[Record]:
     """Keep each station's hourly reports, since those in between hold a part of the same rain."""
     stamps, ids, cells = record.values
     minutes = stamps.minute.to_numpy()
-    routine = [_routine_minute(minutes[~np.isnan(series)]) for series in cells.T]
+    routine = [_routine_minute(minutes[np.isfinite(series)]) for series in cells.T]
     usual, moved = _routine_minute(np.array(routine)), []
     for column, (station, minute) in enumerate(zip(ids, routine, strict=True)):
         move = (usual - minute) * MINUTE
@@ -152,9 +152,10 @@ def routine_reports(record: Record) -> Iterator[Record]:
 
 
 def _routine_minute(minutes: NDArray[np.integer]) -> int:
-    """Return the commonest minute. Of several about as common, the last closes the hour."""
+    """Return the commonest minute. Among near equals, it is the last that is no 5-minute report."""
     counts = np.bincount(minutes, minlength=60)
-    return max(np.flatnonzero(counts >= 0.8 * counts.max()).tolist(), key=lambda m: (m - 1) % 60)
+    common: list[int] = np.flatnonzero(counts >= 0.8 * counts.max()).tolist()
+    return max(common, key=lambda minute: (minute % 5 > 0, (minute - 1) % 60))
 
 
 def on_longest_step(record: Record, *, is_stated: bool) -> Iterator[Record]:

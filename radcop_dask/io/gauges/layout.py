@@ -146,7 +146,7 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
             first = next(below, [""])
         is_above_data = len(first) > 1 and is_time(_first_filled(first)) and any(cells[1:])
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
-        score += _KNOWN_HEADER_SCORE * producers.is_known_header(cells)
+        score += _KNOWN_HEADER_SCORE * bool(producers.with_headings(tuple(names)))
         if (rank := (score, sum(map(bool, cells)), -place)) > best:
             best, is_settled = (
                 rank,
@@ -179,7 +179,8 @@ def numbered_header(rows: Sequence[Row], headings: Sequence[str] = ()) -> Header
         pairs = zip(cells[:_INSPECTED_CELLS], following, strict=False)
         is_entry = cells[0].startswith("#") or cells[0].rstrip().endswith(":")
         if len(cells) > 1 and not is_entry and any(is_time(a) and is_time(b) for a, b in pairs):
-            names = [*headings, *map(str, range(len(headings) + 1, len(cells) + 1))]
+            count = len(cells) - (not cells[-1].strip() and len(cells) > len(headings))
+            names = [*headings, *map(str, range(len(headings) + 1, count + 1))]
             return _header(names, names, number - 1, 0, filled[:place], filled[place:])
     return None
 

@@ -1,7 +1,8 @@
 """The conventions of known agencies and loggers, as one table.
 
 To add a producer, add its entry and a test, and put `manual_table()` into docs/gauges.md.
-Patterns match whole headings or cells, in lower case and without accents.
+Patterns for headings see only their letters and digits, in lower case, with or without what stands
+in brackets. So a table is still known after a spreadsheet has sorted or respelled its columns.
 """
 
 import functools
@@ -21,15 +22,15 @@ class Producer:
     name, source
         For the manual. `is_checked` says that the entry was compared with the source's text.
     header, first_row
-        Patterns for the start of the headings and of the first row, each joined by "|". A producer
-        with neither has a reader of its own in `formats`.
+        Patterns for headings that must all be there, set apart by spaces, and one for the first row
+        joined by "|". A producer with neither has a reader of its own in `formats`.
     headings
         Those of a file that has no header, set apart by spaces.
     columns
         A pattern for the heading of each role that the usual headings do not give.
     units
         The units of whole numbers, and if they differ, of those with one and with two decimals.
-        `doubts_units` marks a producer that writes the same headings for all of them.
+        `doubtful_decimals` are the numbers of decimals that leave the units open.
     day_ends
         The hours from the midnight that begins a date to the end of that date's rain day.
     zone
@@ -54,7 +55,7 @@ class Producer:
     headings: str = ""
     columns: Mapping[str, str] = field(default_factory=dict)
     units: tuple[str, ...] = ()
-    doubts_units: bool = False
+    doubtful_decimals: tuple[int, ...] = ()
     day_ends: int | None = None
     zone: str = ""
     missing: tuple[str, ...] = ()
@@ -72,8 +73,23 @@ class Producer:
 
     def role(self, heading: str) -> str | None:
         """Return the role that this producer gives a heading."""
-        name = plain_heading(heading)
-        return next((role for role, each in self.columns.items() if re.fullmatch(each, name)), None)
+        return _look_up(heading, {each: role for role, each in self.columns.items()})
+
+    def rejected_flags(self, heading: str) -> str | None:
+        """Return the pattern of the flags that make a value missing, if a column holds such."""
+        return _look_up(heading, self.rejected)
+
+
+def _look_up(heading: str, by_pattern: Mapping[str, str]) -> str | None:
+    keys = _keys(heading)
+    return next((v for p, v in by_pattern.items() if any(re.fullmatch(p, k) for k in keys)), None)
+
+
+@functools.lru_cache(maxsize=4096)
+def _keys(heading: str) -> frozenset[str]:
+    """Return a heading's letters and digits, with and without those in brackets."""
+    whole = fold(heading[:200])
+    return frozenset(re.sub(r"[\W_]", "", text) for text in (whole, re.split(r"[(\[]", whole)[0]))
 
 
 _MM = ("mm",)
@@ -95,27 +111,29 @@ FEWS = Producer("Delft-FEWS PI XML", "Deltares' pi_timeseries.xsd", False)
 GHCN = Producer(
     "GHCN-Daily, `.dly` and by year",
     "NCEI's readme.txt of GHCN-Daily, as quoted",
-    header=r"id\|date\|element\|data_value\|m_flag\|q_flag",
-    columns={"rain": "data_value", "date": "date", "reading_time": "obs_time"},
+    header="id date element datavalue mflag qflag",
+    columns={"rain": "datavalue", "date": "date", "reading_time": "obstime"},
     units=_TENTHS,
     zone="local",
     missing=("-9999",),
-    rejected={"q_flag": "[a-z]", "m_flag": "p"},
+    rejected={"qflag": "[a-z]", "mflag": "p"},
     parameter="prcp",
 )
 _GHCN_STATION = Producer(
     "GHCN-Daily, CSV of a station",
     GHCN.source,
-    header=r"station\|date\|latitude\|longitude\|elevation\|name\|(.*\|)?prcp\|prcp_attributes",
-    columns={"rain": "prcp", "reading_time": "prcp_attributes"},
+    header="station date prcp prcpattributes",
+    columns={"rain": "prcp", "reading_time": "prcpattributes"},
+    first_row=r".*\b[a-z]{2}[01cemnprsw][a-z0-9]{4}\d{3}\w\b",
     units=(*_TENTHS, "in"),
+    doubtful_decimals=(1, 2),
     zone="local",
-    rejected={"prcp_attributes": "p,.*|[^,]*,[a-z],.*"},
+    rejected={"prcpattributes": "p,.*|[^,]*,[a-z],.*"},
 )
 _KNMI_DAYS = Producer(
     "KNMI, days",
     "the legend in the file",
-    header=r"stn\|yyyymmdd\|(.*\|)?rh(\||$)",
+    header="stn yyyymmdd rh",
     columns={"rain": "rh"},
     units=_TENTHS,
     day_ends=24,
@@ -127,8 +145,8 @@ _METEOSWISS = Producer(
     "MeteoSwiss, 10 minutes and hours",
     "MeteoSwiss' ogd-smn_meta_parameters.csv",
     False,
-    header=r"station_abbr\|reference_timestamp\|(.*\|)?rre150[zh]0",
-    columns={"station": "station_abbr", "time": "reference_timestamp", "rain": "rre150[zh]0"},
+    header="stationabbr referencetimestamp rre150[zh]0",
+    columns={"station": "stationabbr", "time": "referencetimestamp", "rain": "rre150[zh]0"},
     units=_MM,
     zone="UTC",
 )
@@ -136,12 +154,12 @@ _MIDAS = Producer(
     "Met Office MIDAS, days",
     "the file's BADC-CSV header",
     False,
-    header=r"(.*\|)?ob_date\|.*ob_end_ctime\|ob_day_cnt",
+    header="obdate obendctime obdaycnt",
     columns={
-        "date": "ob_date",
-        "reading_time": "ob_end_ctime",
-        "period": "ob_day_cnt",
-        "rain": "prcp_amt",
+        "date": "obdate",
+        "reading_time": "obendctime",
+        "period": "obdaycnt",
+        "rain": "prcpamt",
     },
     units=_MM,
     zone="UTC",
@@ -166,8 +184,8 @@ PRODUCERS = (
         "DWD's days, exported by wetterdienst",
         "DWD's description of RSK",
         False,
-        header=r"station_id\|(resolution\|)?dataset\|parameter\|date\|value",
-        first_row=r".*\|(climate_summary|precipitation_more)\|",
+        header="stationid dataset parameter date value",
+        first_row=r".*\b(climate_summary|precipitation_more)\b",
         units=_MM,
         day_ends=30,
         zone="UTC",
@@ -177,7 +195,7 @@ PRODUCERS = (
     Producer(
         "KNMI, manual gauges",
         "the legend in the file",
-        header=r"stn\|yyyymmdd\|rd(\||$)",
+        header="stn yyyymmdd rd",
         columns={"rain": "rd"},
         units=_TENTHS,
         day_ends=8,
@@ -186,7 +204,7 @@ PRODUCERS = (
     replace(
         _KNMI_DAYS,
         name="KNMI, hours",
-        header=r"stn\|yyyymmdd\|hh?\|(.*\|)?rh(\||$)",
+        header="stn yyyymmdd hh? rh",
         columns={"rain": "rh", "hour": "hh?"},
         day_ends=None,
     ),
@@ -195,8 +213,8 @@ PRODUCERS = (
         "Météo-France, days",
         "Q_descriptif_champs_RR-T-Vent.csv, as quoted",
         # The numbers of posts overseas, whose days are local, begin with 97 or 98.
-        header=r"num_poste\|nom_usuel\|(.*\|)?aaaammjj\|rr(\||$)",
-        first_row=r"(?!9[78]\d{6})",
+        header="numposte aaaammjj rr",
+        first_row=r"(?!.*\b9[78]\d{6}\b)",
         units=_MM,
         day_ends=30,
         zone="UTC",
@@ -205,8 +223,8 @@ PRODUCERS = (
         "Météo-France, 6 minutes and hours",
         "H_descriptif_champs.csv",
         False,
-        header=r"num_poste\|nom_usuel\|(.*\|)?aaaammjjhh(mn)?\|rr1?(\||$)",
-        first_row=r"(?!9[78]\d{6})",
+        header="numposte aaaammjjhh(mn)? rr1?",
+        first_row=r"(?!.*\b9[78]\d{6}\b)",
         columns={"time": "aaaammjjhh(mn)?"},
         units=_MM,
         zone="UTC",
@@ -215,49 +233,49 @@ PRODUCERS = (
     replace(
         _METEOSWISS,
         name="MeteoSwiss, days (`rre150d0`)",
-        header=r"station_abbr\|reference_timestamp\|(.*\|)?rre150d0",
+        header="stationabbr referencetimestamp rre150d0",
         columns={**_METEOSWISS.columns, "rain": "rre150d0"},
         day_ends=30,
     ),
     replace(
         _METEOSWISS,
         name="MeteoSwiss, days (`rka150d0`)",
-        header=r"station_abbr\|reference_timestamp\|(.*\|)?rka150d0",
+        header="stationabbr referencetimestamp rka150d0",
         columns={**_METEOSWISS.columns, "rain": "rka150d0"},
         day_ends=24,
     ),
     Producer(
         "MeteoSwiss, list of stations",
         "its headings",
-        header=r"station_abbr\|.*station_coordinates_wgs84_lat",
+        header="stationabbr stationcoordinateswgs84lat",
         columns={
-            "station": "station_abbr",
-            "lon": "station_coordinates_wgs84_lon",
-            "lat": "station_coordinates_wgs84_lat",
-            "elevation": "station_height_masl",
+            "station": "stationabbr",
+            "lon": "stationcoordinateswgs84lon",
+            "lat": "stationcoordinateswgs84lat",
+            "elevation": "stationheightmasl",
         },
     ),
     _MIDAS,
     replace(
         _MIDAS,
         name="Met Office MIDAS, hours",
-        header=r"(.*\|)?ob_end_time\|.*ob_hour_count\|.*prcp_amt",
-        columns={"end": "ob_end_time", "period": "ob_hour_count", "rain": "prcp_amt"},
+        header="obendtime obhourcount prcpamt",
+        columns={"end": "obendtime", "period": "obhourcount", "rain": "prcpamt"},
     ),
     Producer(
         "ECA&D",
         "the legend in the file",
-        header=r"(staid\|)?souid\|date\|rr\|q_rr",
+        header="souid date rr qrr",
         columns={"station": "staid"},
         units=_TENTHS,
         missing=("-9999",),
-        rejected={"q_rr": "9"},
+        rejected={"qrr": "9"},
     ),
     Producer(
         "ECA&D, list of stations",
         "the legend in the file",
         False,
-        header=r"staid\|staname\|cn\|lat\|lon",
+        header="staid staname lat lon",
         columns={"station": "staid", "elevation": "hght"},
     ),
     GHCN,
@@ -270,12 +288,12 @@ PRODUCERS = (
     Producer(
         "NOAA Global Summary of the Day",
         "NCEI's readme.txt of GSOD, as quoted",
-        header=r"station\|(.*\|)?prcp\|.*frshtt|station\|(.*\|)?frshtt\|.*prcp",
+        header="station date prcp frshtt",
         columns={"rain": "prcp"},
         units=("in",),
         missing=("99.99",),
         # On these days a 0 stands for reports that are lacking.
-        rejected={"prcp_attributes": "[hi]"},
+        rejected={"prcpattributes": "[hi]"},
     ),
     _GHCN_STATION,
     replace(
@@ -283,21 +301,20 @@ PRODUCERS = (
         name="NOAA Climate Data Online, days",
         source="NCEI's GHCND_documentation.pdf",
         is_checked=False,
-        header=r"station\|(.*\|)?date\|(.*\|)?prcp(\||$)",
-        first_row=r"(ghcnd:)?[a-z]{2}[01cemnprsw][a-z0-9]{4}\d{4}\|",
-        doubts_units=True,
+        header="station date prcp",
+        doubtful_decimals=(0, 1, 2),
     ),
     Producer(
         "NOAA Hourly Precipitation Data",
         "NCEI's PRECIP_HLY_documentation.pdf, as quoted",
-        header=r"station\|(.*\|)?date\|hpcp",
+        header="station date hpcp",
         columns={"rain": "hpcp"},
         units=("0.01 in", "mm", "in"),
-        doubts_units=True,
+        doubtful_decimals=(0, 1, 2),
         zone="local",
         missing=("99999", "999.99", "25399.75"),
         # Brackets enclose missing and deleted hours, and a and A those of one sum.
-        rejected={"measurement flag": r"[\[\]{}a]", "quality flag": "q"},
+        rejected={"measurementflag": r"[\[\]{}a]", "qualityflag": "q"},
         rows="wet",
         step="1h",
     ),
@@ -312,7 +329,7 @@ PRODUCERS = (
     Producer(
         "ASOS, from the Iowa Environmental Mesonet",
         "IEM's description of its download, as quoted",
-        header=r"station\|valid\|(.*\|)?p01i(\||$)",
+        header="station valid p01i",
         columns={"time": "valid", "rain": "p01i"},
         units=("in",),
         missing=("m",),
@@ -323,8 +340,8 @@ PRODUCERS = (
         "USGS, RDB",
         "USGS' About tab-delimited output",
         False,
-        header=r"agency_cd\|site_no\|datetime\|(.*\|)?\d+_00045(_00006)?(\||$)",
-        columns={"station": "site_no", "rain": r"\d+_00045(_00006)?", "zone": "tz_cd"},
+        header=r"agencycd siteno datetime \d+00045(00006)?",
+        columns={"station": "siteno", "rain": r"\d+00045(00006)?", "zone": "tzcd"},
         units=("in",),
         missing=("eqp", "ice", "mnt", "ssn", "dis", "***"),
     ),
@@ -332,19 +349,19 @@ PRODUCERS = (
         "Environment Canada, days",
         "ECCC's documentation of its climate archive",
         False,
-        header=r".*date/time\|year\|month\|day\|.*total precip \(mm\)\|total precip flag",
-        columns={"station": "climate id", "time": "date/time", "rain": r"total precip \(mm\)"},
+        header="datetime year totalprecip totalprecipflag",
+        columns={"station": "climateid", "time": "datetime", "rain": "totalprecip"},
         units=_MM,
         day_ends=30,
         zone="UTC",
         # Sums over several days, and the days of unknown amounts before them.
-        rejected={"total precip flag": "[acflm]"},
+        rejected={"totalprecipflag": "[acflm]"},
     ),
     Producer(
         "Bureau of Meteorology, days",
         "the Bureau's notes on daily rainfall, as quoted",
-        header=r"product code\|bureau of meteorology station number\|year\|month\|day\|rainfall",
-        columns={"station": "bureau of .*", "period": "period over which .*"},
+        header="bureauofmeteorologystationnumber year month day rainfallamount",
+        columns={"station": "bureauof.*", "period": "periodoverwhich.*"},
         units=_MM,
         day_ends=9,
         zone="local",
@@ -352,8 +369,8 @@ PRODUCERS = (
     Producer(
         "INMET, hours",
         "the file's own headings",
-        header=r"data[^|]*\|hora \(?utc\)?\|precipita",
-        columns={"date": r"data( \(.*)?", "time": r"hora \(?utc\)?", "rain": "precipita.*"},
+        header="data horautc precipitacaototal.*",
+        columns={"date": "data", "time": "horautc", "rain": "precipita.*"},
         units=_MM,
         zone="UTC",
         missing=("-9999",),
@@ -362,8 +379,8 @@ PRODUCERS = (
         "Campbell TOA5",
         "Campbell Scientific's LoggerNet manual",
         False,
-        header=r"timestamp( \(ts\))?\|record( \(rn\))?\|",
-        columns={"rain": r"(rain|precip|prcp|ppt)\w*_tot( \(.*)?"},
+        header="timestamp record",
+        columns={"rain": "(rain|precip|prcp|ppt).*tot"},
         zone="local",
         preamble=r"^toa5 (?P<station>.+?) cr\d",
     ),
@@ -371,27 +388,27 @@ PRODUCERS = (
     FEWS,
 )
 
-_ANY_HEADER = re.compile("|".join(f"(?:{each.header})" for each in PRODUCERS if each.header))
+_HEADERS = {
+    each: re.compile("".join(f"(?=.* (?:{heading}) )" for heading in each.header.split()))
+    for each in PRODUCERS
+    if each.header
+}
+# A table with more columns has one for each station.
+_MOST_COLUMNS = 400
 
 
-@functools.lru_cache(maxsize=4096)
-def plain_heading(heading: str) -> str:
-    """Free a heading of its case, its accents and a comment sign."""
-    return fold(heading).lstrip("# ")
-
-
-def is_known_header(cells: Sequence[str]) -> bool:
-    """Tell the header of any producer."""
-    return len(cells) < 400 and bool(_ANY_HEADER.match(_joined(cells)))
+@functools.lru_cache(maxsize=256)
+def with_headings(headings: tuple[str, ...]) -> tuple[Producer, ...]:
+    """Return the producers that write these headings."""
+    if not 1 < len(headings) <= _MOST_COLUMNS:
+        return ()
+    keys = f" {' '.join(key for heading in headings for key in _keys(heading))} "
+    return tuple(producer for producer, header in _HEADERS.items() if header.match(keys))
 
 
 def with_header(headings: Sequence[str], first_row: Sequence[str]) -> list[Producer]:
     """Return the producers that write these headings above such a row."""
-    if not is_known_header(headings):
-        return []
-    header, row = _joined(headings), _joined(first_row)
-    fitting = (each for each in PRODUCERS if each.header and re.match(each.header, header))
-    return [each for each in fitting if re.match(each.first_row, row)]
+    return [p for p in with_headings(tuple(headings)) if re.match(p.first_row, _joined(first_row))]
 
 
 def without_header(first_row: Sequence[str]) -> Producer | None:
@@ -401,14 +418,14 @@ def without_header(first_row: Sequence[str]) -> Producer | None:
 
 
 def _joined(cells: Sequence[str]) -> str:
-    return "|".join(cell.strip() for cell in cells).lower().lstrip("# ")
+    return "|".join(cell.strip() for cell in cells).lower()
 
 
 def manual_table() -> str:
     """Write the producers as a table in Markdown."""
     rows = ["| producer | units | rain day ends | also | source |", "|---|---|---|---|---|"]
     for each in {producer.name: producer for producer in PRODUCERS}.values():
-        units = " or ".join(each.units if each.doubts_units else each.units[:1])
+        units = " or ".join(each.units if each.doubtful_decimals else each.units[:1])
         source = each.source + ("" if each.is_checked else " (not checked)")
         rows.append(f"| {each.name} | {units} | {_day(each)} | {_remarks(each)} | {source} |")
     return "\n".join(rows)

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning, message_of
 from radcop_dask.io.gauges import irregular, rain_days
+from radcop_dask.io.gauges.headings import fold
 from radcop_dask.io.gauges.irregular import DAY, HOUR, MINUTE
 from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.options import GaugeOptions
-from radcop_dask.io.gauges.producers import plain_heading
 from radcop_dask.io.gauges.records import ReadingBuffer, Record, Values, arrange
 from radcop_dask.io.gauges.tables import NumberReader, as_text
 from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_ROWS
@@ -39,10 +39,10 @@ class TableReadings:
 
     def __init__(self, layout: Layout, options: GaugeOptions) -> None:
         self._table, self._producer, self._options = layout.table, layout.producer, options
-        headings = [plain_heading(heading) for heading in layout.table.headings]
-        rejected = self._producer.rejected if self._producer else {}
-        self._flags = {c: rejected[name] for c, name in enumerate(headings) if name in rejected}
-        usual = (c for c, name in enumerate(headings) if _PERIOD_HEADING.fullmatch(name))
+        headings, producer = layout.table.headings, layout.producer
+        flags = map(producer.rejected_flags, headings) if producer else ()
+        self._flags = {column: pattern for column, pattern in enumerate(flags) if pattern}
+        usual = (c for c, name in enumerate(headings) if _PERIOD_HEADING.fullmatch(fold(name)))
         self._period = next(iter(layout.columns("period") or usual), None)
         self._clock = layout.column("reading_time")
         self.columns = [c for c in {*self._flags, self._period, self._clock} if c is not None]

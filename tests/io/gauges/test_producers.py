@@ -49,6 +49,7 @@ def test_every_sample_gives_its_expected_values(shared_data):
         options = {k: folder / v if k == "stations" else v for k, v in case["options"].items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore" if case["may_ask"] else "error", RadcopWarning)
+            warnings.filterwarnings("ignore", ".*markers such as -999")
             gauges = open_gauges([folder / name for name in case["files"]], **options)
         ends = [f"{end:%Y-%m-%dT%H:%M}" for end in gauges.indexes["time"][[0, -1]]]
         found = (gauges.sizes["station"], step_of(gauges), *ends, float(gauges.sum()))
@@ -69,6 +70,14 @@ def test_further_layouts(write, name, saved):
     assert gauges.indexes["time"][0] == pd.Timestamp(case.first_end)
     assert step_of(gauges) == pd.Timedelta(case.step)
     assert_allclose(gauges.values[:, 0], case.rain, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["gsod", "eccc"])
+def test_a_producer_is_known_with_its_columns_sorted_and_respelled(write, name):
+    case = LAYOUTS[name]
+    frame = pd.read_csv(write(case.text), dtype=str).sort_index(axis=1)
+    frame = frame.rename(columns=lambda heading: heading.title().replace("_", " "))
+    assert_allclose(open_gauges(frame, **case.options).values[:, 0], case.rain, rtol=1e-6)
 
 
 def test_a_preamble_gives_the_id_and_the_site(write):
