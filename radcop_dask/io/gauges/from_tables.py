@@ -114,20 +114,12 @@ def _read_long(
 
     own_name = preamble.station(table.own_name or heading, options.listed_ids)
     ids = [own_name] if station is None else _read_ids(table, stations)
-    if times.cells.size > 1 and len(ids) == readings.buffer.size >= _MIN_NUMBERED_ROWS:
-        raise RadcopError(
-            f"every row of {table.name} has another id; name the column of the stations in ",
-            *columns_hint("station=HEADING"),
-        )
+    if times.cells.size > 1:
+        _check_no_row_numbers(table, len(ids), readings.buffer.size)
     units = _long_units(layout, rain, spelled_units, options) or preamble.units
-    stamps = times.stamps()
-    has_more_columns = len(table.headings) > len(times.columns) + 1 + len(readings.columns)
-    if (
-        station is None
-        and has_more_columns
-        and options.rows != "wet"
-        and stamps.duplicated().mean() > 0.4
-    ):
+    stamps, used = times.stamps(), len(times.columns) + len(readings.columns) + 1
+    may_lack_ids = station is None and len(table.headings) > used and options.rows != "wet"
+    if may_lack_ids and stamps.duplicated().mean() > 0.4:
         raise layout.missing("station")
     values = readings.arrange(stamps, ids)
     units = units or _producer_units(layout, rain, values)
@@ -135,6 +127,14 @@ def _read_long(
     yield from readings.records(_record(layout, values, units, times.label, options))
     own = positions.finish(ids, Rank.OWN) if positions else preamble.positions(table.name, ids)
     yield own.with_elevations(elevations.finish(ids))
+
+
+def _check_no_row_numbers(table: Table, id_count: int, row_count: int) -> None:
+    if id_count == row_count >= _MIN_NUMBERED_ROWS:
+        raise RadcopError(
+            f"every row of {table.name} has another id; name the column of the stations in ",
+            *columns_hint("station=HEADING"),
+        )
 
 
 def _producer_units(layout: Layout, rain: int, values: Values) -> Units | None:
@@ -185,10 +185,10 @@ def _long_units(
     if options.units:
         return parse_units(options.units, name, "gauge")
     stated = {parse_units(text, name, "gauge") for text in spelled}
+    units_text = units_text_of(heading)
     # A producer's heading may hold words that only look like units.
-    if (units_text := units_text_of(heading)) and not (
-        layout.producer and layout.producer.units and not find_units(units_text)
-    ):
+    is_of_producer = layout.producer is not None and bool(layout.producer.units)
+    if units_text and (find_units(units_text) or not is_of_producer):
         stated.add(parse_units(units_text, name, "gauge"))
     is_rate = is_rate_heading(heading)
     if len(stated) > 1 or (is_rate and not any(units.seconds for units in stated)):

@@ -171,7 +171,15 @@ def open_gauges(
 
 def read_gauges(source: GaugeSource | Sequence[GaugeSource], **options: Any) -> xr.DataArray:
     """Read gauges at the finest step they share. The options are those of `read_networks`."""
-    return merge(read_networks(source, **options))
+    networks = read_networks(source, **options)
+    try:
+        return merge(networks)
+    except RadcopError as error:
+        if len({step_of(network) for network in networks}) > 1:
+            raise
+        raise RadcopError(
+            error, "; or give the files to fit or check, which keep each reading hour apart"
+        ) from None
 
 
 @with_keywords(GAUGE_READING)

@@ -61,7 +61,7 @@ def _choose(names: list[str], layout: Layout, rain: int, options: GaugeOptions) 
     chosen = (
         [name for name in names if options.columns.role(name) == "rain"]
         or [name for name in names if fold(name) == own]
-        or [n for n in possible if not own and (_RAIN.search(fold(n)) or role_of(n) == "rain")]
+        or [n for n in possible if _RAIN.search(fold(n)) or role_of(n) == "rain"]
     )
     is_named = options.columns.role(layout.table.headings[rain]) == "rain"
     if chosen or not names or (is_named and len(names) == 1 and possible):

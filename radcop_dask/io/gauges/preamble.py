@@ -61,10 +61,8 @@ class Preamble:
 
     @property
     def missing(self) -> tuple[str, ...]:
-        """The marker of a missing value, as a whole number may be spelled."""
-        code = self.values.get("missing", "").lower()
-        bare = re.sub(r"\.0*$", "", code)
-        return (bare, *(f"{bare}.{'0' * count}" for count in range(1, 5))) if code else ()
+        """The marker of a missing value, if one is stated."""
+        return (self.values["missing"].lower(),) if "missing" in self.values else ()
 
     def station(self, own_name: str, listed_ids: frozenset[str]) -> str:
         """Choose a single gauge's id. A name that the list of stations knows goes first."""

@@ -4,6 +4,7 @@
 numbers as people write them. The limits on the size of gauge data are here too.
 """
 
+import contextlib
 import re
 import unicodedata
 import warnings
@@ -250,9 +251,7 @@ class NumberReader:
         if all(pa.types.is_integer(c.type) or pa.types.is_floating(c.type) for c in columns):
             with np.errstate(over="ignore"):
                 typed = np.array([c.to_numpy(zero_copy_only=False) for c in columns], self._dtype)
-            for trace in self._traces or ():
-                typed[typed == typed.dtype.type(trace)] = 0
-            return typed
+            return self._without_codes(typed)
         # Gauges repeat few values, so each spelling is read once.
         written, places = _factorize(pa.concat_arrays([as_text(cells) for cells in columns]))
 
@@ -288,7 +287,7 @@ class NumberReader:
             )
         with np.errstate(over="ignore"):
             numbers = texts.cast(pa.float64()).to_numpy().astype(self._dtype)
-        return numbers[places].reshape(len(columns), len(rows))
+        return self._without_codes(numbers)[places].reshape(len(columns), len(rows))
 
     def read_or_skip(self, cells: pa.Array) -> NDArray[np.float64]:
         """Return numbers, with NaN where a cell is none. Earlier cells help to tell 1,234."""
@@ -319,12 +318,18 @@ class NumberReader:
                 stacklevel=2,
             )
 
+    def _without_codes(self, numbers: NDArray[np.floating]) -> NDArray[np.floating]:
+        """Replace the numbers that are codes of a trace or a missing value, however spelled."""
+        for codes, meaning in ((self._markers.to_pylist(), np.inf), (self._traces or (), 0)):
+            for code in codes:
+                with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+                    numbers[numbers == numbers.dtype.type(code)] = meaning
+        return numbers
+
     def _without_marks(self, texts: pa.Array) -> pa.Array:
         """Make traces 0, and take the flags off numbers. A flag among the markers makes one."""
         if self._traces is None:
             return texts
-        if self._traces:
-            texts = pc.if_else(pc.is_in(texts, pa.array(self._traces)), "0", texts)
         # Plain numbers are the rule, and a search is slow to compile.
         if not re.search(r"[a-z*#<]", "".join(texts.to_pylist()).replace("nan", "")):
             return texts

@@ -75,7 +75,7 @@ def test_further_layouts(write, name, saved):
 @pytest.mark.parametrize("name", ["gsod", "eccc"])
 def test_a_producer_is_known_with_its_columns_sorted_and_respelled(write, name):
     case = LAYOUTS[name]
-    frame = pd.read_csv(write(case.text), dtype=str).sort_index(axis=1)
+    frame = pd.read_csv(write(case.text)).sort_index(axis=1)
     frame = frame.rename(columns=lambda heading: heading.title().replace("_", " "))
     assert_allclose(open_gauges(frame, **case.options).values[:, 0], case.rain, rtol=1e-6)
 
