@@ -440,7 +440,9 @@ class TimeReader:
     def _check_zone_column(self) -> None:
         table = self._table
         for column, heading in enumerate(table.headings):
-            zones = (row[column] for row in table.sample if _ZONE_HEADING.fullmatch(heading))
+            zones = (
+                (row[column] for row in table.sample) if _ZONE_HEADING.fullmatch(heading) else ()
+            )
             if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
                 raise RadcopError(
                     f"the column {heading!r} of {table.name} gives the zone {zone!r}; set ",

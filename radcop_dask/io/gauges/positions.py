@@ -21,6 +21,7 @@ _SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
 _SAME_ELEVATION_METRES = 10
 # UTM zones are used well beyond their own strip.
 _AREA_MARGIN_DEGREES = 10
+_NO_PLACES = pd.DataFrame(columns=["x", "y"], dtype=float)
 
 
 class Rank(IntEnum):
@@ -60,7 +61,7 @@ class Positions:
     @classmethod
     def none(cls, name: str) -> "Positions":
         """Stand for data without positions, which may still have elevations."""
-        return replace(cls.in_degrees(name, {}, Rank.OWN), states_positions=False)
+        return cls(name, _NO_PLACES, Rank.OWN, states_positions=False)
 
     def with_elevations(self, metres: pd.Series) -> "Positions":
         """Add elevations by id, which may be NaN."""
@@ -70,7 +71,7 @@ class Positions:
 
 def _placed(frame: pd.DataFrame) -> pd.DataFrame:
     """Return x and y of the rows that have both."""
-    return frame[["x", "y"]].dropna()
+    return frame if frame.empty else frame[["x", "y"]].dropna()
 
 
 def by_best_ids(lists: Sequence[Positions], ids: set[str]) -> list[Positions]:
@@ -178,8 +179,8 @@ def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> 
         peers = []
         for positions in (positions for positions in lists if positions.rank == rank):
             frame = _placed(positions.frame)
-            if len(frame := frame[[station in wanted for station in frame.index]]):
-                peers.append(_to_degrees(frame, positions, options))
+            if any(is_wanted := [station in wanted for station in frame.index]):
+                peers.append(_to_degrees(frame[is_wanted], positions, options))
         wanted.difference_update(*(peer.index for peer in peers))
         found += peers
     groups = pd.concat(found).groupby(level=0)
