@@ -164,7 +164,7 @@ def on_longest_step(record: Record, *, is_stated: bool) -> Iterator[Record]:
     Unless the user says so, only finer rows that are regular and mostly wet are taken as such.
     """
     stamps, ids, cells = record.values
-    if len(np.unique(np.diff(stamps.asi8))) < 2:
+    if not np.diff(stamps.asi8, 2).any():
         yield record
         return
     others, doubtful = [], []

@@ -65,6 +65,8 @@ class Positions:
 
     def with_elevations(self, metres: pd.Series) -> "Positions":
         """Add elevations by id, which may be NaN."""
+        if metres.empty:
+            return self
         known = metres.dropna().to_frame("z")
         return replace(self, frame=pd.concat([self.frame, known])) if len(known) else self
 

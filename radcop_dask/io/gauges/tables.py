@@ -151,6 +151,8 @@ def _rows_without_data(block: Block, leftmost: int) -> NDArray[np.intp]:
         if not len(rows):
             break
         rows = rows[is_blank(cells.take(rows))]
+    if not len(rows):
+        return rows
     # A time without values is a missing step, which still shows how long steps are.
     notes, places = _factorize(as_text(block.columns[leftmost].take(rows)))
     is_note = [not (text.strip()[:1].isdigit() or is_time(text)) for text in notes.to_pylist()]

@@ -1,5 +1,6 @@
 """CSV files as spreadsheets and loggers write them."""
 
+import contextlib
 import csv
 import functools
 import io
@@ -105,6 +106,10 @@ def first_lines(file: File, options: GaugeOptions) -> list[str]:
 
 def split_lines(lines: Sequence[str], separator: str) -> list[Row]:
     """Split each line on its own, so that a stray quote in a title does no harm."""
+    if not any('"' in line for line in lines):
+        with contextlib.suppress(csv.Error):
+            reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+            return list(enumerate(reader, 1))
     rows = []
     for number, line in enumerate(lines, 1):
         try:
