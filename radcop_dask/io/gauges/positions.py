@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ import pandas as pd
 import pyproj
 from numpy.typing import NDArray
 
-from radcop_dask.errors import MessagePart, RadcopError
+from radcop_dask.errors import MessagePart, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.options import GAUGE_CRS, STATIONS
 
@@ -20,6 +21,7 @@ _SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
 _SAME_ELEVATION_METRES = 10
 # UTM zones are used well beyond their own strip.
 _AREA_MARGIN_DEGREES = 10
+_NO_PLACES = pd.DataFrame(columns=["x", "y"], dtype=float)
 
 
 class Rank(IntEnum):
@@ -59,17 +61,19 @@ class Positions:
     @classmethod
     def none(cls, name: str) -> "Positions":
         """Stand for data without positions, which may still have elevations."""
-        return replace(cls.in_degrees(name, {}, Rank.OWN), states_positions=False)
+        return cls(name, _NO_PLACES, Rank.OWN, states_positions=False)
 
     def with_elevations(self, metres: pd.Series) -> "Positions":
         """Add elevations by id, which may be NaN."""
+        if metres.empty:
+            return self
         known = metres.dropna().to_frame("z")
         return replace(self, frame=pd.concat([self.frame, known])) if len(known) else self
 
 
 def _placed(frame: pd.DataFrame) -> pd.DataFrame:
     """Return x and y of the rows that have both."""
-    return frame[["x", "y"]].dropna()
+    return frame if frame.empty else frame[["x", "y"]].dropna()
 
 
 def by_best_ids(lists: Sequence[Positions], ids: set[str]) -> list[Positions]:
@@ -148,6 +152,28 @@ def full_id(written: str, listed: str) -> str:
     return listed if is_same_number and len(listed) > len(written) else written
 
 
+def in_one_case(
+    final_ids: dict[str, str], matches: dict[str, str], places: pd.DataFrame
+) -> dict[str, str]:
+    """Give one spelling to ids that differ only in their case, and lie at one place."""
+    alike: dict[str, list[str]] = {}
+    for station in sorted(final_ids, key=lambda station: (station != matches[station], station)):
+        alike.setdefault(final_ids[station].casefold(), []).append(station)
+    joined = {
+        other: final_ids[first]
+        for first, *others in alike.values()
+        for other in others
+        if final_ids[other] != final_ids[first]
+        and (places.loc[matches[other]] - places.loc[matches[first]]).abs().max()
+        <= _SAME_PLACE_DEGREES
+    }
+    if joined:
+        other, first = next(iter(joined.items()))
+        message = f"ids that differ only in their case, as {other!r} and {first!r}, are one station"
+        warnings.warn(message, RadcopWarning, stacklevel=2)
+    return final_ids | joined
+
+
 def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> pd.DataFrame:
     """Return lon and lat by id. Positions that a better list replaces are not looked at."""
     found, wanted = [], set(ids)
@@ -155,8 +181,8 @@ def locate(ids: set[str], lists: Sequence[Positions], options: GaugeOptions) -> 
         peers = []
         for positions in (positions for positions in lists if positions.rank == rank):
             frame = _placed(positions.frame)
-            if len(frame := frame[[station in wanted for station in frame.index]]):
-                peers.append(_to_degrees(frame, positions, options))
+            if any(is_wanted := [station in wanted for station in frame.index]):
+                peers.append(_to_degrees(frame[is_wanted], positions, options))
         wanted.difference_update(*(peer.index for peer in peers))
         found += peers
     groups = pd.concat(found).groupby(level=0)
