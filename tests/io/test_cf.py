@@ -173,6 +173,7 @@ def test_a_store_of_radolan(tmp_path):
     assert_compliant(path := as_netcdf(store))
     assert_allclose(place_in_iris(path), (10, 51))
     assert_allclose(place_in_gdal(f"netcdf:{path}:precipitation"), (10, 51))
+    assert_sums_over(path, "precipitation", HOUR)
 
 
 CHAINS = {"iterations": 300, "burn_in": 100, "thinning": 20, "members": 2, "thresholds": [0.1]}
@@ -200,9 +201,29 @@ def test_each_kind_of_cube(tmp_path, archive, model, kind):
     found = in_iris(path, "precipitation")
     assert found.coord_system().grid_mapping_name == "lambert_azimuthal_equal_area"
     assert [(each.method, each.coord_names) for each in found.cell_methods] == [("sum", ("time",))]
+    assert_sums_over(path, "precipitation", HOUR)
 
 
 def test_a_model(tmp_path, model):
     model.save(store := tmp_path / "model.zarr")
     assert_compliant(path := as_netcdf(store))
     assert in_iris(path, "theta").coord(axis="x", dim_coords=True).coord_system is not None
+
+
+def test_projected_gauges_follow_their_grid_mapping_and_units(archive):
+    mapping = {
+        "grid_mapping_name": "polar_stereographic",
+        "longitude_of_projection_origin": 10.0,
+        "latitude_of_projection_origin": 90.0,
+        "standard_parallel": 60.0,
+        "semi_major_axis": 6370040.0,
+    }
+    sphere = "+proj=stere +lat_0=90 +lat_ts=60 +lon_0=10 +R=6370040"
+    gauges = archive.gauges[:5]
+    places = pyproj.Proj(sphere)(gauges["lon"].values, gauges["lat"].values)
+    axes = {
+        name: ("station", metres / 100, {"units": "100 m"})
+        for name, metres in zip("xy", places, strict=True)
+    }
+    projected = gauges.drop_vars(["lon", "lat"]).assign_coords(axes, crs=((), 0, mapping))
+    assert_allclose(rc.open_gauges(projected)["lat"], gauges["lat"], atol=1e-5)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -19,6 +18,7 @@ from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.records import Readings, Record, arrange
 from radcop_dask.io.gauges.tables import clean, rows_per_block
+from radcop_dask.io.radar.grid_mappings import mapped_crs, stated_metres
 from radcop_dask.io.steps import STEP_ATTRIBUTE
 from radcop_dask.io.times import find_time, read_intervals
 from radcop_dask.io.units import parse_units
@@ -30,8 +30,6 @@ _CF_NAMES = {
     "x": {"projection_x_coordinate"},
     "y": {"projection_y_coordinate"},
 }
-_METRES = {"m": 1.0, "meters": 1.0, "metres": 1.0, "km": 1000.0}
-_CRS_ATTRIBUTES = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
 
 _RAGGED = {"sample_dimension", "instance_dimension"}
 
@@ -263,8 +261,8 @@ def _find_positions(
             )
             if east == "lon":
                 return Positions(name, frame, Rank.OWN)
-            metres = _METRES.get(str(x.attrs.get("units")))
-            return Positions(name, frame, Rank.OWN, True, metres, _find_crs(dataset, data))
+            crs = mapped_crs(dataset, data, x)
+            return Positions(name, frame, Rank.OWN, True, stated_metres(x), crs)
     return Positions.none(name)
 
 
@@ -272,17 +270,6 @@ def _has_role(variable: xr.DataArray, role: str) -> bool:
     labels = (variable.name, variable.attrs.get("standard_name"), variable.attrs.get("units"))
     is_cf = any(str(label).lower() in _CF_NAMES[role] for label in labels)
     return is_cf or role_of(str(variable.name)) == role
-
-
-def _find_crs(dataset: xr.Dataset, data: xr.DataArray) -> pyproj.CRS | None:
-    key = data.attrs.get("grid_mapping", data.encoding.get("grid_mapping"))
-    found = [k for k, v in dataset.variables.items() if _CRS_ATTRIBUTES & v.attrs.keys()]
-    if key not in found and len(found) != 1:
-        return None
-    try:
-        return pyproj.CRS.from_cf(dataset[key if key in found else found[0]].attrs)
-    except (pyproj.exceptions.CRSError, KeyError):
-        return None
 
 
 def _named(dataset: xr.Dataset, role: str, options: GaugeOptions) -> list[Hashable]:

@@ -146,7 +146,9 @@ def is_as_written(root: Document) -> bool:
 
 def root_of(attrs: Mapping[str, Any], arrays: Mapping[str, Document], *, checksum: bool) -> bytes:
     """Return the content of a root with consolidated metadata."""
-    consolidated = {"kind": "inline", "must_understand": False, "metadata": dict(arrays)}
+    # GDAL finds the grid mapping only if it comes before the arrays that name it.
+    in_order = dict(sorted(arrays.items(), key=lambda item: item[0] != "spatial_ref"))
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": in_order}
     root = {"attributes": dict(attrs), "zarr_format": 3, "node_type": "group"}
     root[CONSOLIDATED] = consolidated
     if checksum:
