@@ -225,5 +225,5 @@ def test_projected_gauges_follow_their_grid_mapping_and_units(archive):
         name: ("station", metres / 100, {"units": "100 m"})
         for name, metres in zip("xy", places, strict=True)
     }
-    projected = gauges.drop_vars(["lon", "lat"]).assign_coords(axes, crs=((), 0, mapping))
+    projected = gauges.drop_vars(["lon", "lat"]).assign_coords(**axes, crs=((), 0, mapping))
     assert_allclose(rc.open_gauges(projected)["lat"], gauges["lat"], atol=1e-5)
