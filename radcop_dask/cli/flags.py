@@ -127,6 +127,8 @@ def _storage_options(entries: tuple[str | dict[str, Any], ...]) -> dict[str, Any
             table |= entry
         elif match := re.fullmatch(r"(?:([\w+]+://[^=]*),)?\s*(\w+)=(.*)", entry, re.DOTALL):
             url, key, text = match.groups()
+            if not text.startswith("{") and re.search(r",\s*\w+=", text):
+                raise click.BadParameter("give one option at a time, and repeat the flag")
             (table.setdefault(url, {}) if url else table)[key] = _storage_value(key, text)
         else:  # It is not quoted, since it may be a secret.
             raise click.BadParameter("write it like anon=true, or like s3://bucket,anon=true")

@@ -20,6 +20,6 @@ def warn_of_ended_gauges(radar: xr.DataArray, networks: Sequence[xr.DataArray]) 
         f"the gauges end at {last}, so the last {len(later):,} of {len(ends):,} steps "
         f"({100 * len(later) / len(ends):.3g}%) are corrected without them; once they have come, "
         "correct again with ",
-        *(UPDATE, " and ", START, f" {later[0]:%Y-%m-%dT%H:%M}"),
+        *(UPDATE, " and ", START, f" {last:%Y-%m-%dT%H:%M}"),
     )
     warnings.warn(message, GaugesEndWarning, stacklevel=5)

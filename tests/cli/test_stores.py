@@ -37,3 +37,9 @@ def test_verify_names_each_damaged_file(command):
     assert "precipitation/c/0/0/0, with the steps ending 2006-06-01 01:00:00 to" in output
     assert "x/c/0 is cut short or altered" in output
     assert "damage in 2 of its 15 files" in errors
+
+
+def test_several_storage_options_in_one_flag_are_refused_unquoted(radcop):
+    status, output, errors = radcop("verify a.zarr --storage-options key=name,secret=dummy-word")
+    assert (status, "one option at a time" in errors) == (2, True)
+    assert "dummy-word" not in output + errors

@@ -183,3 +183,12 @@ def test_an_append_that_begins_within_a_day_says_so(archive, mixed, tmp_path):
     assert rc.open_radar(store).sizes["time"] == 160
     with pytest.warns(rc.RadcopWarning, match="radar that begins 1D earlier"):
         rc.write(rc.correct(archive.radar[755:760], mixed, gauges=gauges), store, append=True)
+
+
+def test_an_update_keeps_the_steps_that_its_radar_is_too_short_for(archive, mixed, tmp_path):
+    gauges, store = thirds(archive.gauges), tmp_path / "corrected.zarr"
+    whole = rc.correct(archive.radar[600:760], mixed, gauges=gauges).compute()
+    rc.write(whole, store)
+    with pytest.warns(rc.RadcopWarning, match="ends within a gauge's interval"):
+        rc.write(rc.correct(archive.radar[600:690], mixed, gauges=gauges), store, update=True)
+    np.testing.assert_array_equal(xr.open_zarr(store)["precipitation"], whole["precipitation"])

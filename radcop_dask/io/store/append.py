@@ -76,6 +76,24 @@ def every_step(stored: xr.Dataset, new: xr.Dataset) -> Mask:
     return ~is_kept
 
 
+def _cut_short(stored: xr.Dataset, new: xr.Dataset) -> Mask:
+    """Select the last steps, if they are final in the store and the given input ends too soon."""
+    if PROVISIONAL not in stored:
+        return no_step(stored, new)
+    ends, context = new.indexes["time"], new[PROVISIONAL].attrs[CONTEXT_ATTRIBUTE]
+    is_cut: Mask = (
+        (stored[PROVISIONAL].values == Provisional.FINAL)
+        & (new[PROVISIONAL].values == Provisional.AWAITS_INPUT)
+        & (ends > ends[-1] - pd.Timedelta(context))
+    )
+    if is_cut.any():
+        _warn(
+            f"the input ends within a gauge's interval, so the last {is_cut.sum()} steps are "
+            f"not updated; give radar and gauges that end {context} later"
+        )
+    return is_cut
+
+
 def no_step(stored: xr.Dataset, _: xr.Dataset) -> Mask:
     """Select nothing."""
     return np.zeros(stored.sizes["time"], bool)
@@ -106,6 +124,8 @@ def append_steps(
         if is_old.any():
             old, new = stored.isel(time=position[is_old]), dataset.isel(time=is_old)
             rewrite[is_old] = select_rewrites(old, new)
+            if mode == UPDATE.name and position.max() < count - 1:
+                rewrite[is_old] &= ~_cut_short(old, new)
         _warn_of_split_intervals(dataset, stored, is_new, store)
         # The steps around a late one no longer look as if they needed it once that is written.
         begun = journal.read(_REWRITING) or []

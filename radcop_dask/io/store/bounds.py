@@ -38,7 +38,9 @@ def without_bounds(dataset: xr.Dataset) -> xr.Dataset:
     if "time" not in dataset.indexes:
         return dataset
     time = dataset["time"].variable.copy(deep=False)
-    if time.attrs.get("bounds", time.encoding.get("bounds")) != BOUNDS:
+    # Arithmetic on the stamps may lose the name, and keep the bounds.
+    unnamed = BOUNDS if BOUNDS in dataset.variables else None
+    if time.attrs.get("bounds", time.encoding.get("bounds", unnamed)) != BOUNDS:
         return dataset
     if BOUNDS in dataset.variables:
         step, bounds = time.attrs.get(STEP_ATTRIBUTE, ""), dataset[BOUNDS]

@@ -51,8 +51,10 @@ class Damage(NamedTuple):
     def error(self, store: object) -> DamagedStoreError:
         """Return the refusal to read the store."""
         location = f"{str(store).rstrip('/')}/{self.file}"
+        # Without its root, nothing shows that a store is ours, so it is never overwritten.
+        again = "remove the store and write it" if self.file == METADATA_FILE else "write the store"
         return DamagedStoreError(
-            f"{self._replace(file=location)}; restore it from a copy, or write the store again",
+            f"{self._replace(file=location)}; restore it from a copy, or {again} again",
             location=location,
         )
 

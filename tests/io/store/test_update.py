@@ -155,3 +155,13 @@ def test_the_bounds_of_an_opened_store_mislead_no_reader(cube, tmp_path):
         rc.export(opened, tmp_path / name, **options)
         bounds = xr.load_dataset(tmp_path / name)["time_bounds"].values
         assert bounds.max() - bounds.min() == np.timedelta64(6, "h")
+
+
+def test_the_bounds_of_a_store_give_way_to_a_label_and_to_moved_stamps(cube, store, tmp_path):
+    rc.write(cube, store)
+    hour, ends = pd.Timedelta("1h"), cube.indexes["time"]
+    assert rc.open_radar(store, radar_label="start").indexes["time"].equals(ends + hour)
+    moved = xr.open_zarr(store, decode_coords="all").assign_coords(time=lambda d: d["time"] + hour)
+    for steps in (slice(5), slice(None)):
+        rc.write(moved.isel(time=steps), tmp_path / "moved.zarr", append=True)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "moved.zarr")["time_bounds"][:, 0], ends)

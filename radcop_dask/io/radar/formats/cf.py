@@ -32,6 +32,7 @@ from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.remote import below
 from radcop_dask.io.sources import require_store, storage_options
+from radcop_dask.io.store.bounds import without_bounds
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND
 from radcop_dask.io.validity import Validity
 from radcop_dask.options import MODEL
@@ -92,7 +93,7 @@ def scan_object(dataset: xr.Dataset, name: str, options: RadarOptions) -> FileHe
 
 def scan_zarr(member: Member, options: RadarOptions) -> FileHeader:
     """Describe a Zarr store."""
-    dataset = open_zarr(member.location)
+    dataset = without_bounds(open_zarr(member.location))
     if dataset.attrs.get("radcop_kind") in (MODEL_KIND, DOWNSCALING_KIND):
         raise RadcopError(f"{member.location} is a model, not rain; pass it as ", MODEL)
     member = member._replace(version=f"{member.version} {dataset.attrs.get('radcop_id')}")
