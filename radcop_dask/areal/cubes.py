@@ -16,7 +16,7 @@ import xarray as xr
 from radcop_dask.areal.sums import TileWeights, Weights, by_tile, sum_block
 from radcop_dask.engine.batches import Persisted, plan_batches, run_batches
 from radcop_dask.engine.budget import block_values
-from radcop_dask.engine.chunks import as_slice, fill_gaps
+from radcop_dask.engine.chunks import as_slice, with_missing_maps
 from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
@@ -162,7 +162,7 @@ def _open_members(dataset: xr.Dataset, key: str, name: str) -> xr.DataArray:
     values = stored.data[(as_slice(stamps.argsort()), ..., *[0] * (stored.ndim - 4))]
     conversion = conversion_for(data.attrs.get("units"), name, RadarOptions())
     values = values.map_blocks(conversion.to_depths, int(step.total_seconds()), dtype=np.float32)
-    values = fill_gaps(values, times.regular_axis(stamps.sort_values(), step, name)[1])
+    values = with_missing_maps(values, times.regular_axis(stamps.sort_values(), step, name)[1])
     coords = {**first.coords, MEMBER: data[MEMBER].values}
     return xr.DataArray(values, coords, ("time", MEMBER, "y", "x"), first.name, first.attrs)
 

@@ -90,7 +90,7 @@ def join_in_time(cubes: Sequence[da.Array]) -> da.Array:
     return merged_in_time(da.concatenate(cubes))
 
 
-def fill_gaps(values: da.Array, positions: NDArray[np.int64]) -> da.Array:
+def with_missing_maps(values: da.Array, positions: NDArray[np.int64]) -> da.Array:
     """Put the maps at their rising `positions` on a time axis, with missing maps between."""
     cubes, first = [], 0
     gap_chunks = (_chunk_length(values), *values.chunks[1:])

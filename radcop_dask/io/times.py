@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.chunks import as_slice, fill_gaps
+from radcop_dask.engine.chunks import as_slice, with_missing_maps
 from radcop_dask.errors import Hint, RadcopError
 from radcop_dask.io.steps import (
     STEP_ATTRIBUTE,
@@ -169,7 +169,7 @@ def with_absent_steps(radar: xr.DataArray) -> xr.DataArray:
     months, own_months = ((ends - step / 2).to_period("M") for ends in (axis, times))
     axis = axis[months.isin(own_months)]
     coords = {**radar.coords, "time": time_coordinate(axis, step)}
-    values = fill_gaps(radar.data, axis.get_indexer(times))
+    values = with_missing_maps(radar.data, axis.get_indexer(times))
     filled = xr.DataArray(values, coords, radar.dims, radar.name, radar.attrs)
     filled.encoding = radar.encoding
     return filled

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from radcop_dask.engine.chunks import as_slice, fill_gaps, rechunk_time
+from radcop_dask.engine.chunks import as_slice, rechunk_time, with_missing_maps
 from radcop_dask.geostat.holes import BLEND_CELLS, fill_holes
 from radcop_dask.io.steps import Intervals, describe_step, step_of, to_step
 from radcop_dask.io.store.coverage import CONTEXT_ATTRIBUTE, PROVISIONAL, Provisional
@@ -57,7 +57,7 @@ class Subdivision(NamedTuple):
     def padded(self, values: da.Array) -> da.Array:
         """Return values on all steps of the intervals, missing where they had none."""
         before, after = self.positions[0], len(self.ends) * self.length - 1 - self.positions[-1]
-        values = fill_gaps(values, self.positions)
+        values = with_missing_maps(values, self.positions)
         missing = partial(da.full, fill_value=np.nan, dtype=values.dtype)
         pads = [
             missing((count, *values.shape[1:]), chunks=values.chunksize)

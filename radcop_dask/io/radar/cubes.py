@@ -16,7 +16,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from radcop_dask.engine.chunks import fill_gaps, join_in_time, merged_chunks, regions
+from radcop_dask.engine.chunks import join_in_time, merged_chunks, regions, with_missing_maps
 from radcop_dask.errors import (
     RadcopError,
     UnreachableInputError,
@@ -318,7 +318,7 @@ def _joined(timeline: Timeline) -> da.Array:
     order = (np.cumsum(counts) - counts)[np.searchsorted(used, timeline.owners)] + timeline.maps
     if not np.array_equal(order, range(len(values))):
         values = values[order]
-    values = fill_gaps(values, timeline.positions)
+    values = with_missing_maps(values, timeline.positions)
     margins = int(timeline.positions[0]), len(timeline.axis) - 1 - int(timeline.positions[-1])
     if any(margins):
         values = da.pad(values, (margins, (0, 0), (0, 0)), constant_values=np.nan)

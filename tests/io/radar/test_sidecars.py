@@ -92,7 +92,8 @@ def test_a_url_with_a_query_is_a_file(server, sidecar, expected):
     assert_array_equal(open_radar(url, step="1h")[0], expected)
 
 
-def test_a_sidecar_that_fails_to_come_is_not_taken_for_none(server):
+def test_a_sidecar_that_fails_to_come_is_not_taken_for_none(server, monkeypatch):
+    monkeypatch.setattr("radcop_dask.engine.faults.WAITS_IN_SECONDS", (0, 0))
     url, answers = server
     answers[f"/{NAME}.aux.xml"] = 500
     with pytest.raises((RadcopError, OSError), match="500"):
