@@ -22,7 +22,7 @@ from dask.array import optimize
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.typing import Key
-from distributed import Client, futures_of
+from distributed import futures_of
 from distributed.system import MEMORY_LIMIT
 from numpy.typing import NDArray
 
@@ -86,7 +86,7 @@ def run_batches(
                 break
             except BaseException as error:
                 if client:  # A failed task stays failed for as long as anything wants it.
-                    _cancel(client, running.values())
+                    _release(running.values())
                 running.clear()
                 if wait is None or not faults.is_transient(error):
                     raise
@@ -213,6 +213,12 @@ def _submit(wanted: Sequence[Any], index: int, running: Iterable[_RunningBatch])
     return _RunningBatch(sent, is_persisted, graph)
 
 
-def _cancel(client: Client, running: Iterable[_RunningBatch]) -> None:
-    with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
-        client.cancel(futures_of([batch.collections for batch in running]))
+def _release(running: Iterable[_RunningBatch]) -> None:
+    """Let go of the batches' results, so that the scheduler forgets their tasks.
+
+    `Client.cancel` will not do: the scheduler fails on a result that another one is made from.
+    """
+    for batch in running:
+        with contextlib.suppress(OSError, RuntimeError):  # The scheduler may be what failed.
+            for future in futures_of(list(batch.collections)):
+                future.release()
