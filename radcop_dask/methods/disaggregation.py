@@ -24,6 +24,7 @@ from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.methods.settings import MATCHED, CorrectionSettings
 from radcop_dask.methods.theta.lookup import rounded
 from radcop_dask.numerics.arrays import Floats, Integers
+from radcop_dask.preprocess.collocation import reported_times
 from radcop_dask.preprocess.halos import box_means_of, map_with_halo
 from radcop_dask.preprocess.networks import Inputs
 from radcop_dask.preprocess.splitting import AS_THEY_ARE, MOST_GAIN, split
@@ -165,8 +166,7 @@ class OutputSteps(NamedTuple):
         for intervals in needed:
             awaits |= intervals.ends_of(ends) > known[-1]
             lacks |= intervals.ends_of(firsts) - intervals.step + own - lead < known[0]
-        for network in networks:
-            reported = network.indexes["time"][network.notnull().any("station").values]
+        for reported in map(reported_times, networks):
             if len(reported) and known[-1] - reported[-1] <= _LATE_GAUGES:
                 awaits |= Intervals.of(self.working).ends_of(ends) > reported[-1]
         states = np.where(lacks, Provisional.LACKS_EARLIER_RADAR, awaits * Provisional.AWAITS_INPUT)

@@ -226,6 +226,11 @@ def first_pass_at(first_pass: FirstPass, axes: xr.DataArray, gauges: xr.DataArra
     return FirstPass(first_pass.sums, first_pass.counts, *series)
 
 
+def reported_times(gauges: xr.DataArray) -> pd.DatetimeIndex:
+    """Return the ends of the steps at which any gauge has a value."""
+    return gauges.indexes["time"][gauges.notnull().any("station").values]
+
+
 def are_split(gauges: xr.DataArray) -> Mask:
     """Tell which stations are read less often than the step to work at."""
     if SPLIT_COORDINATE not in gauges.coords:
@@ -255,7 +260,7 @@ def by_station(data: xr.DataArray) -> Floats:
 
 
 def _common_steps(radar: xr.DataArray, gauges: xr.DataArray) -> NDArray[np.intp]:
-    reported = gauges["time"].values[gauges.notnull().any("station").values]
+    reported = reported_times(gauges).values
     if not reported.size:
         raise RadcopError("every gauge value is missing; check the gauge files and their step")
     in_both = np.isin(radar["time"].values, gauges["time"].values)

@@ -18,7 +18,7 @@ import xarray as xr
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.errors import AdviceWarning, Hint, RadcopError, RadcopWarning, message_of
 from radcop_dask.io.fields import FieldSource
-from radcop_dask.io.gauges.merging import join, merge, stations_of
+from radcop_dask.io.gauges.merging import join, merge, merged_intervals, stations_of
 from radcop_dask.io.gauges.opening import read_networks
 from radcop_dask.io.radar.opening import open_radar
 from radcop_dask.io.sources import origins, with_sources
@@ -79,8 +79,8 @@ class Inputs(NamedTuple):
             output_step = self.step or max(map(step_of, self.networks))
         if output_step is None:
             given = merge(self.networks)
-            radar = on_one_step(self.radar, given, self.step, self.min_coverage)[0]
-            collocation = collocate(self.in_period(radar), given)
+            radar, summed = on_one_step(self.radar, given, self.step, self.min_coverage)
+            collocation = collocate(self.in_period(radar), summed)._replace(given=given)
         else:
             output_step = checked_output_step(output_step, self.radar)
             step, offset = self._working_intervals(output_step)
@@ -90,9 +90,8 @@ class Inputs(NamedTuple):
 
     def have_common_sums(self) -> bool:
         """Tell whether the networks add up to the same intervals. Two reading hours do not."""
-        intervals = [Intervals.of(network) for network in self.networks]
-        step = pd.Timedelta(math.lcm(*(each.step.value for each in intervals)))
-        return all(each.add_up_to(Intervals(step, max(intervals).offset)) for each in intervals)
+        merged = merged_intervals(self.networks)
+        return all(Intervals.of(network).add_up_to(merged) for network in self.networks)
 
     def warn_of_coarsening(self, step: pd.Timedelta) -> None:
         """Say that the radar is summed to this step, unless that was asked for."""

@@ -7,11 +7,12 @@ import xarray as xr
 
 from radcop_dask.errors import GaugesEndWarning, message_of
 from radcop_dask.options import START, UPDATE
+from radcop_dask.preprocess.collocation import reported_times
 
 
 def warn_of_ended_gauges(radar: xr.DataArray, networks: Sequence[xr.DataArray]) -> None:
     """Warn of the radar's steps after the last value of any gauge."""
-    reported = [each.indexes["time"][each.notnull().any("station").values] for each in networks]
+    reported = map(reported_times, networks)
     last = max((times[-1] for times in reported if len(times)), default=None)
     ends = radar.indexes["time"]
     if last is None or not len(later := ends[ends > last]):

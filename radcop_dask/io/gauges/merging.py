@@ -332,9 +332,14 @@ def merge(networks: Sequence[xr.DataArray]) -> xr.DataArray:
     """Sum networks to the least common multiple of their steps, and join them."""
     if len(networks) == 1:
         return networks[0]
+    step, offset = merged_intervals(networks)
+    return join([to_step(network, step, offset=offset) for network in networks])
+
+
+def merged_intervals(networks: Sequence[xr.DataArray]) -> Intervals:
+    """Return the intervals that `merge` sums to. They end with those of the coarsest network."""
     axes = [Intervals.of(network) for network in networks]
-    step = pd.Timedelta(math.lcm(*(axis.step.value for axis in axes)))
-    return join([to_step(network, step, offset=max(axes).offset) for network in networks])
+    return Intervals(pd.Timedelta(math.lcm(*(axis.step.value for axis in axes))), max(axes).offset)
 
 
 def join(networks: Sequence[xr.DataArray]) -> xr.DataArray:
