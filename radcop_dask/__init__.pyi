@@ -7,6 +7,7 @@ from .errors import RadcopError as RadcopError
 from .errors import RadcopWarning as RadcopWarning
 from .fitting import estimate_fit as estimate_fit
 from .fitting import fit as fit
+from .inputs import open_inputs as open_inputs
 from .io.export import export as export
 from .io.gauges.opening import open_gauges as open_gauges
 from .io.ingest import ingest as ingest
@@ -27,7 +28,6 @@ from .methods.theta.diagnostics import Diagnosis as Diagnosis
 from .methods.theta.diagnostics import diagnose as diagnose
 from .model import Model as Model
 from .pipeline import RunResult as RunResult
-from .pipeline import open_inputs as open_inputs
 from .pipeline import run as run
 from .qc.check import Check as Check
 from .qc.check import check as check

@@ -481,7 +481,7 @@ SCHEDULER = Option(
     "scheduler", None, "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"
 )
 WORKERS = count(
-    "workers", None, "Local worker processes; else one a core, as far as memory allows.", 1
+    "workers", None, "Local worker processes; else one a core, or threads for a small job.", 1
 )
 MEMORY_LIMIT = Option(
     "memory_limit", None, "Memory for each local worker, such as 4GiB.", metavar="SIZE"

@@ -91,9 +91,9 @@ def correct(job: "Job") -> None:
     """Correct radar of any period with a model."""
     from radcop_dask.cli.display import named_inputs
     from radcop_dask.correction import advise_on_defaults, corrected_cube
+    from radcop_dask.inputs import check_step_of, read_inputs
     from radcop_dask.methods.settings import CorrectionSettings
     from radcop_dask.model import settings_of
-    from radcop_dask.pipeline import check_step_of, read_inputs
 
     model, has_gauges = rc.Model.open(job["model"]), bool(job["gauges"])
     check_step_of(model, job.values)
@@ -110,7 +110,8 @@ def correct(job: "Job") -> None:
 
 
 def _execute(work: "Run") -> None:
-    from radcop_dask.cli.display import print_adjusted, print_scores, say
+    from radcop_dask.cli.display import print_adjusted, say
+    from radcop_dask.cli.scores import print_scores
 
     work.execute(on_scored=print_scores)
     model, corrected, scores, report, _ = work.outputs

@@ -1,7 +1,8 @@
-"""What the commands print: their inputs, their plans and their scores."""
+"""What the commands print: their inputs, their plans and their results."""
 
 import json
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
@@ -9,16 +10,13 @@ from dask.utils import format_bytes
 
 from radcop_dask.engine.budget import IDLE_BYTES, workers
 from radcop_dask.errors import without_secrets
-from radcop_dask.fitting import FitEstimate
 from radcop_dask.io.steps import Intervals, describe_extent
 from radcop_dask.io.store.opening import CORRECTED_KIND, COUNTS, INPUTS, attributes_of
 from radcop_dask.io.store.partial import plan_writing
-from radcop_dask.methods.settings import CONDITIONAL
-from radcop_dask.preprocess.collocation import Collocation
-from radcop_dask.verification.extremes import HEAVY_RAIN, RAIN, steps_of_pools
-from radcop_dask.verification.overview import is_matched, rows_at, summary_of_extremes
-from radcop_dask.verification.scores import ALL_STATIONS, RAW, pools_of
-from radcop_dask.verification.validation import Validation, pooled_scores
+
+if TYPE_CHECKING:  # The methods are slow to import, and `ingest` needs none.
+    from radcop_dask.fitting import FitEstimate
+    from radcop_dask.preprocess.collocation import Collocation
 
 
 def say(text: str) -> None:
@@ -33,7 +31,7 @@ def named_inputs(radar: xr.DataArray, networks: Sequence[xr.DataArray]) -> dict[
     return {"Radar": radar} | {f"Gauges, {Intervals.of(each)}": each for each in networks}
 
 
-def inputs_of(collocation: Collocation) -> dict[str, xr.DataArray]:
+def inputs_of(collocation: "Collocation") -> dict[str, xr.DataArray]:
     """Name what a fit works on, for `describe_inputs`."""
     return named_inputs(collocation.radar, [network.record for network in collocation.each_network])
 
@@ -50,8 +48,12 @@ def print_adjusted(store: str) -> None:
     counts, inputs, settings = (
         json.loads(attrs.get(name, "{}")) for name in (COUNTS, INPUTS, "radcop_settings")
     )
+    if not counts:
+        return
+    from radcop_dask.methods.settings import CONDITIONAL
+
     is_conditional = settings.get("method") == CONDITIONAL
-    if not counts or (attrs["radcop_kind"] != CORRECTED_KIND and not is_conditional):
+    if attrs["radcop_kind"] != CORRECTED_KIND and not is_conditional:
         return
     shares = {name: count / counts["values"] for name, count in counts.items()}
     if is_conditional and "gauges" in inputs:
@@ -74,49 +76,6 @@ def print_table(table: pd.DataFrame) -> None:
     say(table.to_string(float_format="{:.3f}".format, na_rep=""))
 
 
-def print_scores(result: Validation) -> None:
-    """Print the pooled scores, and say plainly which methods lose, or understate extremes."""
-    pooled = pooled_scores(result)
-    estimator = json.loads(result.predictions.attrs["radcop_settings"])["estimator"]
-    whose = "conditional" if is_matched(result.predictions) else "theta methods"
-    say(f"\nAt held-out gauges, in mm per step ({whose}: estimator {estimator}):")
-    intervals = result.differences.query("score == 'rmse'").dropna().set_index("method")
-    if len(intervals):
-        texts = intervals.apply("{0.low:+.3f} to {0.high:+.3f}".format, axis=1)
-        pooled["rmse less raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
-    _print_pooled(pooled)
-    _print_extremes(result, ALL_STATIONS)
-    for name in list(pools_of(result.predictions))[1:]:
-        say(f"At the held-out gauges with steps of {name.split()[-1]}, in mm per such step:")
-        _print_pooled(pooled_scores(result, name))
-        _print_extremes(result, name)
-
-
-def _print_pooled(pooled: pd.DataFrame) -> None:
-    formats = {"volume_bias": "{:+.1%}".format}
-    table = pooled.rename_axis(None)
-    say(table.to_string(float_format="{:.3f}".format, formatters=formats, na_rep=""))
-    for method in pooled.index[pooled["rmse"] > pooled.loc[RAW, "rmse"]]:
-        say(f"{method} has a larger RMSE than the raw radar here.")
-    say("")
-
-
-def _print_extremes(result: Validation, pool: str) -> None:
-    ratios, notes = summary_of_extremes(result.predictions, result.detection, result.maxima, pool)
-    if not notes:  # No gauge has rain.
-        return
-    step = steps_of_pools(result.predictions)[pool]
-    columns = {"over the gauges'": ratios}
-    for kind in (RAIN, HEAVY_RAIN):
-        rows = rows_at(result.detection, step, kind=kind).set_index("method")
-        columns[kind] = rows[["pod", "far", "csi"]]
-    table = pd.concat(columns, axis=1).rename_axis(None)
-    say(table.to_string(float_format="{:.2f}".format, na_rep=""))
-    for name, note in notes.items():
-        say(f"{name}: {note}")
-    say("")
-
-
 def print_writing(
     cube: xr.Dataset, inputs: Mapping[str, xr.DataArray], chunks: Mapping[str, int] | None = None
 ) -> None:
@@ -129,7 +88,7 @@ def print_writing(
     say(f"Output: {format_bytes(cube.nbytes)} before compression")
 
 
-def print_fitting(plan: FitEstimate, inputs: Mapping[str, xr.DataArray]) -> None:
+def print_fitting(plan: "FitEstimate", inputs: Mapping[str, xr.DataArray]) -> None:
     """Print how a model would be fitted."""
     _print_setting(inputs)
     blocks, tile = (" x ".join(map(str, shape)) for shape in (plan.block, plan.tile))

@@ -52,6 +52,7 @@ def downscale(job: "Job") -> None:
         rc.downscale(coarse, source.model, **keywords),
         {"Coarse": coarse, **source.inputs},
         fitted=lambda: rc.downscale(coarse, source.fit(), **keywords),
+        values=job.SIMULATION,
     )
     if not job.is_dry:
         source.save()  # Last, or it would stand in the way of repeating an interrupted command.
@@ -71,7 +72,7 @@ def validate_downscaling(job: "Job") -> None:
     source = _ModelSource(job, "fine")
     [target] = job.in_folder(["downscaling_scores.csv"], source.cube, source.model.dataset)
     source.check_saving(target)
-    with job.working(Fine=source.cube, **source.inputs):
+    with job.working(job.SIMULATION, Fine=source.cube, **source.inputs):
         scores = rc.validate_downscaling(source.cube, source.fit(), **job.pick(SCORING))
         source.save()
     write_csv(scores, target)

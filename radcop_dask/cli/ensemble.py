@@ -33,6 +33,7 @@ def ensemble(job: "Job") -> None:
         dry_run_ensemble(radar, gauges, model, parameters, append_to, settings),
         {"Radar": radar, "Gauges": gauges},
         fitted=lambda: rc.ensemble(radar, gauges, **keywords),
+        values=job.SIMULATION,
     )
     if job.is_dry and settings.method == CONDITIONAL and model is None:
         say("A model is fitted first, in memory; see radcop fit --dry-run.")
@@ -49,7 +50,7 @@ def validate_ensemble(job: "Job") -> None:
     radar, gauges, _ = job.open_collocated()
     names = "ensemble_scores.csv", "rank_histograms.csv"
     scores, histograms = job.in_folder(names, radar, gauges)
-    with job.working(Radar=radar, Gauges=gauges):
+    with job.working(job.SIMULATION, Radar=radar, Gauges=gauges):
         result = rc.validate_ensemble(radar, gauges, **job.pick(SCORING))
     table = result.drop_dims("rank").to_dataframe()
     write_csv(table.reset_index(), scores)

@@ -1,5 +1,6 @@
 """The commands that take files in, look at them, and hand results out."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from radcop_dask.cli.job import Job
 
 _LISTED_FILES = 10
+_VALUES_PER_HEADER = 2**18  # Reading a file's header takes about as long as so many values.
 _THETA_STATION = Option("station", None, "Write a model's theta map with this gauge.")
 _TOTAL = replace(
     options.TOTAL,
@@ -30,8 +32,9 @@ _TOTAL = replace(
 )
 def ingest(job: "Job") -> None:
     """Turn radar files, folders or tars into one cube."""
-    from radcop_dask.cli.display import describe_inputs, print_writing, say
+    from radcop_dask.cli.display import print_writing, say
     from radcop_dask.io.ingest import SKIPPED, check_ingest_output, plan_ingest
+    from radcop_dask.io.sources import expand
     from radcop_dask.io.store.coverage import COVERAGE
 
     check_ingest_output(job["radar"], job.output, **job.write_modes)
@@ -39,9 +42,9 @@ def ingest(job: "Job") -> None:
         plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
         print_writing(plan.cube, {"Radar": plan.cube["precipitation"]}, plan.chunks)
         return
-    with job.working():  # The workers read the headers too.
+    with job.working(_VALUES_PER_HEADER * len(expand(job["radar"]))):
         plan = plan_ingest(job["radar"], job.output, **job.pick(options.INGEST))
-        describe_inputs({"Radar": plan.cube["precipitation"]})
+    with job.working(Radar=plan.cube["precipitation"]):
         written = plan.write(job.output, **job.write_modes)
     if missing := int((plan.cube[COVERAGE] < 1).sum()):
         say(f"{missing} steps lack files; the variable {COVERAGE} tells which")
@@ -57,7 +60,7 @@ def verify(job: "Job") -> None:
     from radcop_dask.cli.display import say
     from radcop_dask.io.store.metadata import Damage
 
-    with job.working():
+    with job.working(_values_in(job["store"])):
         found = rc.verify_store(store := job["store"])
     for row in found.damage.astype(object).where(found.damage.notna(), None).to_numpy():
         say(str(Damage(*row)))
@@ -79,13 +82,13 @@ def verify(job: "Job") -> None:
 def check(job: "Job") -> None:
     """Show what was read, bad values, and any time lag or wrong unit."""
     from radcop_dask.cli.display import say
+    from radcop_dask.inputs import open_for_check
     from radcop_dask.io.outputs import write_csv
-    from radcop_dask.pipeline import open_for_check
 
     radar, gauges = open_for_check(job["radar"], job["gauges"], job.values)
     if job.output:
         job.check_file(radar, *gauges)
-    with job.working():
+    with job.working(radar.size):
         found = rc.check(radar, gauges, **job.pick([options.OUTPUT_STEP, options.WET_THRESHOLD]))
     say(f"\n{found}")
     if job.output:
@@ -112,7 +115,7 @@ def export(job: "Job") -> None:
             " picks a model's theta map; name a model, and no ",
             options.EXPORT_VARIABLE.as_flag,
         )
-    with job.working():
+    with job.working(_values_in(data)):
         if shows_theta:
             model = rc.Model.open(data)
             data = model.max_theta if station is None else model.theta_map(station)
@@ -138,3 +141,13 @@ def catchments(job: "Job") -> None:
     with job.working(Cube=series.rain):
         series.write(job.output)
     say(f"Wrote {job.output}")
+
+
+def _values_in(store: str) -> int:
+    """Return the size of a store's largest array, or 0 if its metadata do not tell."""
+    from radcop_dask.io.store.metadata import arrays_of, read_root
+
+    try:
+        return max(math.prod(array["shape"]) for array in arrays_of(read_root(store)).values())
+    except (RadcopError, LookupError, ValueError):  # The work itself names the fault.
+        return 0

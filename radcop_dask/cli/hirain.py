@@ -26,7 +26,8 @@ def hirain(job: "Job") -> None:
     gauges = rc.open_gauges(job["gauges"], **job.pick([STEP], GAUGE_READING))
     keywords = job.pick(SELECTION, CELLS, COVARIATES, SIMULATION)
     cube = rc.hirain(gauges, append_to=job.output if job["append"] else None, **keywords)
-    job.write(cube, {"Gauges": select_period(gauges, **job.pick(SELECTION))})
+    period = select_period(gauges, **job.pick(SELECTION))
+    job.write(cube, {"Gauges": period}, values=job.SIMULATION)
     if not job.is_dry:
         stored = open_zarr(job.output)["fit_flag"]
         _print_fit_flags(stored.isel(time=stored.indexes["time"].isin(cube.indexes["time"])))

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -71,6 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Importing and compiling make millions of objects. At Python's own threshold, looking among
     # them for cycles takes a sixth of that time.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # Dask gives the parallelism. The threads of BLAS would only take turns with its own.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logging.getLogger("asyncio").addFilter(_is_worth_logging)
     try:
         with warnings.catch_warnings():

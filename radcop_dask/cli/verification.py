@@ -24,7 +24,8 @@ _PRINTED_SKILL = [
 )
 def validate(job: "Job") -> None:
     """Score the methods at held-out gauges."""
-    from radcop_dask.cli.display import inputs_of, print_scores, say
+    from radcop_dask.cli.display import inputs_of, say
+    from radcop_dask.cli.scores import print_scores
     from radcop_dask.io.outputs import write_csv
     from radcop_dask.methods.settings import FitSettings
     from radcop_dask.verification.files import write_predictions
@@ -76,7 +77,7 @@ def diagnose(job: "Job") -> None:
 def report(job: "Job") -> None:
     """Write one HTML page on a correction: its skill, maps and fits."""
     from radcop_dask.cli.display import named_inputs, say
-    from radcop_dask.pipeline import check_step_of, read_inputs
+    from radcop_dask.inputs import check_step_of, read_inputs
     from radcop_dask.reporting.page import write_report
 
     inputs = read_inputs(job["radar"], job["gauges"], job.values)

@@ -2,7 +2,7 @@
 
 `plan_batches` groups units of work. `run_batches` computes them a few at a time, sends each only
 its own part of the job's graph, and retries transient faults. The other functions apply the same
-idea to a long sum, to many files, and to work that has to stay on the client.
+idea to a long sum, to many files, and to work on large arrays of the client.
 """
 
 import contextlib
@@ -11,16 +11,21 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import dask
 import dask.array as da
 import dask.system
+import dask.threaded
 import numpy as np
 from dask.array import optimize
+from dask.base import get_scheduler
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode
 from dask.typing import Key
 from distributed import futures_of
 from distributed.system import MEMORY_LIMIT
@@ -70,19 +75,23 @@ def run_batches(
 ) -> Iterator[tuple[_Batch, tuple[Any, ...]]]:
     """Compute the Dask collections of each batch, and yield their results in order.
 
-    On a cluster the next batch is submitted before this one ends, so no worker waits for a
-    straggler, and what both need stays in memory. A cluster that has grown gets more batches.
+    What the next batch needs too stays in memory. On a cluster that batch is submitted before this
+    one ends, so no worker waits for a straggler. A cluster that has grown gets more batches.
     """
     client, planned_for = active_client(), workers().threads
     running: dict[int, _RunningBatch] = {}
     for index, batch in enumerate(batches):
         for wait in (*faults.WAITS_IN_SECONDS, None):
             try:
-                ahead = math.ceil(workers().threads / planned_for) if client else 0
+                ahead = math.ceil(workers().threads / planned_for)
                 for number in range(index, min(index + 1 + ahead, len(batches))):
                     if number not in running:
                         running[number] = _submit(build(batches[number]), number, running.values())
-                results = running[index].results(Stage(name, index, len(batches)))
+                stage = Stage(name, index, len(batches))
+                if client:
+                    results = running[index].results(stage)
+                else:
+                    results = running[index].computed_here(stage, running.get(index + 1))
                 break
             except BaseException as error:
                 if client:  # A failed task stays failed for as long as anything wants it.
@@ -129,13 +138,38 @@ def map_file_groups(
     return list(compute(Stage(stage), *(dask.delayed(task, pure=False)() for task in tasks)))
 
 
+def map_large_work(
+    stage: str, work: Callable[[_Item], _Result], items: Sequence[_Item], bytes_each: int
+) -> Iterator[_Result]:
+    """Yield each item's result in order, where `work` holds large arrays of the client.
+
+    They are sent to the cluster once. Without one whose workers have room, threads do the work.
+    """
+    client = active_client()
+    if client is None or bytes_each > workers().task_bytes:
+        yield from map_in_threads(stage, work, items, bytes_each)
+        return
+    # Each task unpickles a copy of its own, since pandas' indexes are not safe to share.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        pickled = client.submit(bytes, cloudpickle.dumps(work), pure=False)
+    batches = plan_batches(range(len(items)))
+
+    def build(batch: range) -> list[Any]:
+        return [dask.delayed(partial(_call, items[at]), pure=False)(pickled) for at in batch]
+
+    for _, results in run_batches(stage, batches, build):
+        yield from results
+
+
+def _call(item: object, pickled_work: bytes) -> Any:
+    return cloudpickle.loads(pickled_work)(item)
+
+
 def map_in_threads(
     stage: str, work: Callable[[_Item], _Result], items: Sequence[_Item], bytes_each: int
 ) -> Iterator[_Result]:
-    """Yield each item's result in order, from as many threads as cores and memory allow.
-
-    This is for work on large arrays of the client, which are not worth sending to the workers.
-    """
+    """Yield each item's result in order, from as many threads as cores and memory allow."""
     cores = dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
     fitting = int(_MEMORY_FRACTION * MEMORY_LIMIT / max(bytes_each, 1))
     pool = ThreadPoolExecutor(max(1, min(cores, fitting)))
@@ -164,7 +198,7 @@ def graph_of(collections: Sequence[Any], sent: Iterable[_Graph] = ()) -> _Graph:
     # Two batches may fuse a task that they share in two ways, and the scheduler keeps the first.
     for earlier in sent:
         graph |= earlier
-    return _needed(graph, set(flatten(keys)))
+    return _needed(graph, _keys_of(collections))
 
 
 def on_graph(collections: Sequence[Any], graph: _Graph) -> list[Any]:
@@ -187,8 +221,9 @@ def _needed(graph: _Graph, results: set[Key]) -> _Graph:
     return {key: task for key, task in graph.items() if key in needed}
 
 
-class _RunningBatch(NamedTuple):
-    """A batch's collections, which of them stay on the workers, and the graph that was sent."""
+@dataclass
+class _RunningBatch:
+    """A batch's collections, which of them stay on the workers, and their graph."""
 
     collections: Sequence[Any]
     is_persisted: list[bool]
@@ -199,14 +234,42 @@ class _RunningBatch(NamedTuple):
         computed = iter(finish(stage, [each for each, stays in flagged if not stays]))
         return tuple(each if stays else next(computed) for each, stays in flagged)
 
+    def computed_here(self, stage: Stage, following: "_RunningBatch | None") -> tuple[Any, ...]:
+        """Compute without a cluster, and hand the following batch what it shares with this one."""
+        shared = following.inputs_among(self.graph) if following else []
+        keys = [*_keys_of(self.collections), *shared]
+        stage.report(0.0)
+        get = get_scheduler() or dask.threaded.get
+        values = {k: DataNode(k, v) for k, v in zip(keys, get(self.graph, keys), strict=True)}
+        if following:
+            graph = {**following.graph, **{key: values[key] for key in shared}}
+            following.graph = _needed(graph, _keys_of(following.collections))
+        own = {key: values[key] for key in _keys_of(self.collections)}
+        done = zip(on_graph(self.collections, own), self.is_persisted, strict=True)
+        stage.report()
+        return tuple(each if stays else _assembled(each, own) for each, stays in done)
+
+    def inputs_among(self, earlier: _Graph) -> list[Key]:
+        """Return the tasks of an earlier graph whose results this batch's own tasks take."""
+        own = (get_dependencies(self.graph, key) for key in self.graph if key not in earlier)
+        return [key for key in _keys_of(self.collections).union(*own) if key in earlier]
+
+
+def _assembled(collection: Any, values: _Graph) -> Any:
+    finalize, arguments = collection.__dask_postcompute__()
+    return finalize(dask.get(values, collection.__dask_keys__()), *arguments)
+
+
+def _keys_of(collections: Sequence[Any]) -> set[Key]:
+    return set(flatten([each.__dask_keys__() for each in collections]))
+
 
 def _submit(wanted: Sequence[Any], index: int, running: Iterable[_RunningBatch]) -> _RunningBatch:
     is_persisted = [isinstance(each, Persisted) for each in wanted]
     collections = [each.collection if isinstance(each, Persisted) else each for each in wanted]
-    if (client := active_client()) is None:
-        local = dask.persist(*collections) if any(is_persisted) else collections
-        return _RunningBatch(local, is_persisted, {})
     graph = graph_of(collections, (batch.graph for batch in running))
+    if (client := active_client()) is None:
+        return _RunningBatch(collections, is_persisted, graph)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # It holds the batch's gauges.
         sent = client.persist(on_graph(collections, graph), optimize_graph=False, priority=-index)

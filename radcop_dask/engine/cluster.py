@@ -14,6 +14,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from radcop_dask import options
+from radcop_dask.engine import budget
 from radcop_dask.engine.budget import MIB, Workers, assuming
 from radcop_dask.errors import RadcopError, RadcopWarning
 
@@ -44,6 +45,13 @@ def planning_for(
     else:
         with connect(scheduler, workers=workers, memory_limit=memory_limit):
             yield
+
+
+@contextmanager
+def in_threads() -> Iterator[None]:
+    """Work in this process, with a thread in place of each worker that is planned for."""
+    with dask.config.set(scheduler="threads", num_workers=budget.workers().threads):
+        yield
 
 
 @contextmanager

@@ -167,6 +167,20 @@ def collocate_networks(
     return Collocation(radar, gauges, gauges, given, radar, networks=tuple(parts))
 
 
+def collocate_part(collocation: Collocation, steps: slice) -> Collocation:
+    """Keep some steps of the radar, and of the gauges' records no more than those."""
+    radar = collocation.radar[steps]
+    first, last = radar.indexes["time"][[0, -1]]
+    after = first - step_of(radar) + pd.Timedelta(seconds=1)
+    networks = [each.given.sel(time=slice(after, last)) for each in collocation.each_network]
+    if collocation.networks:
+        part = collocate_networks(radar, [network for network in networks if network.size])
+    else:
+        part = collocate(radar, networks[0])
+    kept = ("unsummed", "output_step", "terrain")
+    return part._replace(**{name: getattr(collocation, name) for name in kept})
+
+
 def _with_own_step(gauges: xr.DataArray, working: Intervals) -> xr.DataArray:
     step, count = step_of(gauges), gauges.sizes["station"]
     own = {STEP_COORDINATE: describe_step(step), SPLIT_COORDINATE: step > working.step}

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from radcop_dask.engine.batches import map_in_threads
+from radcop_dask.engine.batches import map_large_work
 from radcop_dask.engine.chunks import as_slice
 from radcop_dask.engine.indexes import build_indexes
 from radcop_dask.errors import Hint, RadcopError, RadcopWarning
@@ -358,9 +358,9 @@ def estimate_by_fold(
 def each_fold(
     stage: str, work: Callable[[Mask], Result], fold: Integers, record: xr.DataArray
 ) -> Iterator[tuple[Mask, Result]]:
-    """Run `work` on the folds in threads. Yield each fold's held-out gauges and its result."""
+    """Run `work` on the folds, on the workers. Yield each fold's held-out gauges and its result."""
     held_out = [fold == number for number in np.unique(fold)]
-    results = map_in_threads(stage, work, held_out, _RECORDS_PER_FOLD * record.nbytes)
+    results = map_large_work(stage, work, held_out, _RECORDS_PER_FOLD * record.nbytes)
     return zip(held_out, results, strict=True)
 
 

@@ -31,6 +31,7 @@ ALL_STATIONS = "all"
 SAMPLES = {"either-wet": np.logical_or, "both-wet": np.logical_and}
 
 _CONFIDENCE = 0.95
+_FEW_PAIRS = 200  # Comparing each of so many with each takes less time than a call of SciPy.
 _FEWEST_BLOCKS = 20
 # Errors stay correlated for as long as a rain event lasts, and for some days in daily sums.
 _SHORTEST_BLOCK = pd.Timedelta(days=1)
@@ -89,6 +90,9 @@ def kendall_tau(estimate: Floats, observed: Floats) -> float:
     """Kendall's tau-b: concordant less discordant pairs, over the pairs that are not tied."""
     if not _vary(estimate, observed):
         return np.nan
+    if estimate.size <= _FEW_PAIRS:
+        m, o = (np.sign(values[:, None] - values) for values in (estimate, observed))
+        return float((m * o).sum() / np.sqrt(np.count_nonzero(m) * np.count_nonzero(o)))
     return float(stats.kendalltau(estimate, observed).statistic)
 
 

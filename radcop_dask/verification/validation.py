@@ -54,7 +54,7 @@ from radcop_dask.options import (
     pick,
 )
 from radcop_dask.preprocess.collocation import SPLIT_COORDINATE, STEP_COORDINATE, Collocation
-from radcop_dask.preprocess.networks import Gauges, Inputs, collocate_for_fit
+from radcop_dask.preprocess.networks import Gauges, Inputs, collocate_for_fit, collocate_part
 from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.summary import Summarised, Summary
 from radcop_dask.verification.baselines import (
@@ -98,6 +98,9 @@ PREDICTIONS_KIND = "predictions"
 # An attribute of the predictions: sentences on likely mistakes in how the data were opened.
 ADVICE = "radcop_advice"
 _FEWEST_RESAMPLES = 100
+# Validation takes over 100 bytes for each gauge value. Beyond the first number of them, that for a
+# report keeps to the second, which is 13 months of 1,000 hourly gauges and fits a worker of 2 GiB.
+_MOST_VALUES_IN_REPORT, _VALUES_IN_PART = 30_000_000, 10_000_000
 # The conditional method without gauges is scored only where it is named.
 _USUAL_METHODS = (RAW, *METHODS, *BASELINES)
 SCORED_METHODS = (*_USUAL_METHODS, CONDITIONAL_WITHOUT_GAUGES)
@@ -300,17 +303,25 @@ class ValidationSettings:
 
 
 class CrossValidation:
-    """A validation whose folds are assigned, and that has not read the radar yet."""
+    """A validation whose folds are assigned, and that has not read the radar yet.
 
-    def __init__(self, collocation: Collocation, settings: ValidationSettings) -> None:
-        self._collocation, self._settings = collocation, settings
-        self._folds = assign_folds(collocation.given, settings.options["folds"])
+    With a `part` of the collocation, only that is validated on.
+    """
+
+    def __init__(
+        self,
+        collocation: Collocation,
+        settings: ValidationSettings,
+        part: Collocation | None = None,
+    ) -> None:
+        self._whole, self._collocation, self._settings = collocation, part or collocation, settings
+        self._folds = assign_folds(self._collocation.given, settings.options["folds"])
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The paths and URLs behind all that is read, the references included."""
         references = (item for grid in self._settings.references.values() for item in expand(grid))
-        return origins(*self._collocation.sources, *references)
+        return origins(*self._whole.sources, *references)
 
     @classmethod
     def for_report(
@@ -324,7 +335,8 @@ class CrossValidation:
             message = "a single gauge cannot be held out, so only the raw radar is scored"
             warnings.warn(message, RadcopWarning, stacklevel=2)
         settings = ValidationSettings.from_options(fit, method=methods, **options)
-        return cls(collocation, replace(settings, methods=[*settings.methods, *further]))
+        settings = replace(settings, methods=[*settings.methods, *further])
+        return cls(collocation, settings, _part_of_a_long_record(collocation))
 
     def run(self, controlled: Controlled | None = None) -> Validation:
         """Predict and score every fold. The first pass is made here unless it is given."""
@@ -377,13 +389,13 @@ class CrossValidation:
         found: list[Validation] = []
 
         def score(controlled: Controlled) -> None:
-            found.append(self.run(controlled))
+            found.append(self.run(controlled if self._collocation is self._whole else None))
             on_scored(found[-1])
 
         fit = self._settings.fit
-        model = fit_model(self._collocation, fit, after_first_pass=score, **storing)
+        model = fit_model(self._whole, fit, after_first_pass=score, **storing)
         if not found:  # The model was finished, but no fingerprint shows arithmetic on a cube.
-            controlled = run_quality_control(self._collocation, fit.wet_threshold, qc=fit.qc)
+            controlled = run_quality_control(self._whole, fit.wet_threshold, qc=fit.qc)
             if not is_fitted_on(model, controlled):
                 raise RadcopError(
                     f"{storing['store']} was fitted on other radar values; choose another output, "
@@ -408,6 +420,23 @@ class CrossValidation:
             )
             return [name for name in methods if name not in THETA_METHODS]
         return methods
+
+
+def _part_of_a_long_record(collocation: Collocation) -> Collocation | None:
+    """Return the period in which most gauges report, if all would take too much memory."""
+    if collocation.record.size <= _MOST_VALUES_IN_REPORT:
+        return None
+    gauges = collocation.gauges
+    steps = min(max(_VALUES_IN_PART // gauges.sizes["station"], 1), len(gauges))
+    counts = pd.Series(gauges.count("station").values).rolling(steps).sum()
+    stop = counts[::-1].idxmax() + 1  # The latest period wins a tie.
+    part = collocate_part(collocation, slice(stop - steps, stop))
+    message = (
+        f"the gauges have {collocation.record.size:,} values, so the methods are scored on the "
+        f"period {describe_period(part.gauges)} alone; validate scores all of a record"
+    )
+    warnings.warn(message, RadcopWarning, stacklevel=4)
+    return part
 
 
 def score_predictions(predictions: xr.Dataset) -> Validation:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scores.categorical import BinaryContingencyManager
 
 import radcop_dask as rc
-from radcop_dask.cli.display import print_scores
+from radcop_dask.cli.scores import print_scores
 from radcop_dask.io.steps import parse_step, time_coordinate, to_step
 from radcop_dask.reporting.extremes import extremes_sections
 from radcop_dask.reporting.verdict import verdict_on

@@ -50,7 +50,7 @@ def watch(monkeypatch):
     watch = Watch()
     for name in ("get_indexer", "get_loc"):
         monkeypatch.setattr(pd.Index, name, watch.around(getattr(pd.Index, name)))
-    monkeypatch.setattr(folds, "map_in_threads", watch.in_turn)
+    monkeypatch.setattr(folds, "map_large_work", watch.in_turn)
     return watch
 
 

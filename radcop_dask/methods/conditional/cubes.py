@@ -27,7 +27,6 @@ from radcop_dask.methods.conditional.kriging import Network
 from radcop_dask.methods.conditional.matching import Influence, QuantileMap, reach_of_gauges
 from radcop_dask.methods.conditional.networks import network_of
 from radcop_dask.methods.conditional.predict import (
-    LEAST_TAPER,
     AtGauges,
     BilinearWeights,
     Lattice,
@@ -37,6 +36,7 @@ from radcop_dask.methods.conditional.predictors import (
     WithoutRadar,
     WithRadarAndGauges,
 )
+from radcop_dask.methods.conditional.regression import LEAST_TAPER
 from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.methods.settings import MATCHED, MULTIPLE_THETA, CorrectionSettings, FitSettings
 from radcop_dask.methods.theta.cubes import theta_cubes

@@ -10,6 +10,7 @@ from radcop_dask.numerics.compiled import helper, kernel
 
 _ENTRIES_PER_SPREAD = 64
 _TABLE_SPREADS = 16
+_RUN = 64
 # A table over k of E[max(L - k, 0)²], which for a standard logistic L is a dilogarithm.
 _TAIL = -2 * spence(
     1 + np.exp(-np.arange(_TABLE_SPREADS * _ENTRIES_PER_SPREAD + 2) / _ENTRIES_PER_SPREAD)
@@ -25,7 +26,9 @@ class SquaredLogistic(NamedTuple):
     def mean(self) -> Floats:
         """Return the expected rain."""
         location, spread = (np.ascontiguousarray(array).ravel() for array in self)
-        return _means(location, spread).reshape(self.location.shape)
+        means = np.empty_like(location)
+        _means(location, spread, means)
+        return means.reshape(self.location.shape)
 
     def times(self, factors: Floats) -> "SquaredLogistic":
         """Return the distribution of so many times the rain."""
@@ -62,11 +65,14 @@ def standardised(excess: Floats, spread: Floats) -> Floats:
 
 
 @kernel
-def _means(location: Floats, spread: Floats) -> Floats:
-    means = np.empty_like(location)
-    for i in range(len(means)):
-        if spread[i] > 0:
-            means[i] = squared_logistic_mean(location[i], spread[i])
-        else:  # Without a spread, the rain is certain or missing.
+def _means(location: Floats, spread: Floats, means: Floats) -> None:
+    for start in range(0, len(means), _RUN):
+        run = range(np.uint64(start), np.uint64(min(start + _RUN, len(means))))
+        is_uncertain = False
+        for i in run:  # Without a spread, the rain is certain or missing.
             means[i] = 0 if location[i] < 0 else location[i] * location[i]
-    return means
+            is_uncertain |= spread[i] > 0
+        if is_uncertain:
+            for i in run:
+                if spread[i] > 0:
+                    means[i] = squared_logistic_mean(location[i], spread[i])

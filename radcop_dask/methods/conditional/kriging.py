@@ -13,15 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.geostat.kriging import (
-    KrigingSystem,
-    ordinary_terms,
-    ordinary_variance,
-    whitened_weights,
-)
-from radcop_dask.geostat.neighbours import distance, nearest, pick_reporting
+from radcop_dask.geostat.neighbours import nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import borrowing_helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, exp, kernel
 
 # Positions on the last axis. Gauges have the first four: z, x, b and θ. Kriged fields have all
 # eight, with w, d, sqrt(w (1 - w)) and the taper weight.
@@ -30,11 +24,25 @@ FIELDS = 8
 
 NUGGET = 0.3
 _NEIGHBOURS = 12
-_CANDIDATES = 64  # One bit each in `_pattern`.
+_CANDIDATES = 64
 _RANGE_IN_SPACINGS = 4.0
 _REACH_IN_SPACINGS, _LEAST_REACH_KM = 6.0, 60.0
 _SCATTER_PER_RAIN = 0.12
 _MOST_VARIANCE = 2.0
+
+# So many systems are solved side by side, which turns each step of the solution into vector
+# instructions. That is faster than solving them one by one, even if those that recur are kept.
+_LANES = 64
+_ROOM = _LANES + 8  # Rows that lie a power of two apart would evict each other from the cache.
+# The vectors of a system are the gauges' values up to w, and these two.
+_ONES, _TARGET = WET + 1, WET + 2
+_VECTORS = _TARGET + 1
+# What else a system knows of a gauge: three coordinates, and these.
+_KM, _NOISE, _EDGE_RATIO = 3, 4, 5
+# A place is dry for sure if no more than so many of its first candidates are missing, and none is
+# wet. A wet one counts as more than that, so one sum tells both.
+_SPARE = 4
+_WET_STATE = np.uint8(_SPARE + 1)
 
 
 class Candidates(NamedTuple):
@@ -69,7 +77,12 @@ class Network(NamedTuple):
         """Turn `values (time, gauge, 4)` into `(time, place, FIELDS)`; 0 with no gauge in reach."""
         fields = np.zeros((len(values), len(candidates.limit), FIELDS), np.float32)
         length = _RANGE_IN_SPACINGS * self.spacing
-        _krige(values, self.points, self.nugget.astype(np.float64), length, candidates, fields)
+        # The last column stands for the candidates that there are not.
+        states = np.zeros((len(values), len(self.points) + 1), np.uint8)
+        signal = values[..., RAIN] + values[..., BOX]
+        states[:, :-1] = np.where(np.isnan(signal), np.uint8(1), (signal != 0) * _WET_STATE)
+        nugget = self.nugget.astype(np.float64)
+        _krige(values, states, self.points, nugget, length, candidates, fields)
         return fields
 
     def krige_constants(self, values: Floats, candidates: Candidates) -> Floats:
@@ -92,58 +105,86 @@ def median_spacing(points: Floats) -> float:
     return max(float(np.median(nearest(sites, sites, 5).km[:, 4])), 1.0)
 
 
-class _Workspace(NamedTuple):
-    """Room for one place. `ranks` are those of the candidates that report, and of the next one.
+class _Systems(NamedTuple):
+    """A batch of kriging systems, with one at each position of the last axis, its "lane".
 
-    `between` and `to_place` cache the candidates' correlations, as far as they have been needed.
-    Ranks and gauges are unsigned in the inner loops, which spares the test for a negative index.
+    `matrix` is `(row, gauge, lane)`: the gauges' correlations, and below them the vectors. `gauges`
+    is `(property, gauge, lane)`, and `at` has each lane's step and place. `products` is
+    `(3, vector, lane)`: those of the whitened vectors with the ones, the target and themselves.
     """
 
-    ranks: Integers
-    whitened: Floats
-    between: Floats
-    to_place: Floats
+    matrix: Floats
+    gauges: Floats
+    at: Integers
+    products: Floats
 
 
 @kernel
 def _krige(
-    values: Floats, points: Floats, nugget: Floats, length: float, near: Candidates, fields: Floats
+    values: Floats,
+    states: Integers,
+    points: Floats,
+    nugget: Floats,
+    length: float,
+    near: Candidates,
+    fields: Floats,
 ) -> None:
-    factor = np.empty((_NEIGHBOURS, _NEIGHBOURS))
-    system = KrigingSystem(
-        factor, np.empty(_NEIGHBOURS), np.empty(_NEIGHBOURS), np.empty(_NEIGHBOURS)
+    systems = _Systems(
+        np.zeros((_NEIGHBOURS + _VECTORS, _NEIGHBOURS, _ROOM)),
+        np.zeros((_EDGE_RATIO + 1, _NEIGHBOURS, _ROOM)),
+        np.zeros((2, _LANES), np.int64),
+        np.zeros((3, _VECTORS, _ROOM)),
     )
-    work = _Workspace(
-        np.empty(_NEIGHBOURS + 1, np.uint32),
-        np.empty(_NEIGHBOURS),
-        np.empty((_CANDIDATES, _CANDIDATES)),
-        np.empty(_CANDIDATES),
-    )
-    ranks = work.ranks
+    ranks, lane = np.empty(_NEIGHBOURS + 1, np.uint32), 0
     for place in range(len(near.limit)):
         gauges, km, limit = near.gauge[place], near.km[place], near.limit[place]
-        solved, correlated, scatter_scale, precision = np.uint64(0), 0, 0.0, 0.0
+        usual_taper = _taper(km[0], limit)
         for step in range(len(values)):
             if near.are_gauges and np.isnan(values[step, place, RAIN]):
+                continue
+            if _is_surely_dry(states[step], gauges):
+                fields[step, place, TAPER] = usual_taper
                 continue
             picked = pick_reporting(values[step, :, RAIN], gauges, km, limit, ranks)
             if picked == 0:
                 continue
             count = min(picked, _NEIGHBOURS)
-            closeness = min(1.5 * (1 - km[ranks[0]] / limit), 1.0)
-            fields[step, place, TAPER] = closeness**2 * (3 - 2 * closeness)
+            fields[step, place, TAPER] = _taper(km[ranks[0]], limit)
             if _is_dry(values[step], gauges, ranks, count):
                 continue
-            pattern = _pattern(ranks, picked)
-            if pattern != solved:
-                while correlated <= ranks[count - 1]:
-                    _correlate(work, correlated, gauges, km, points, length)
-                    correlated += 1
-                edge = km[ranks[count]] + 1e-4 if picked > count else limit
-                scatter_scale, precision = _solve(system, work, count, edge, gauges, km, nugget)
-                solved = pattern
-            out = fields[step, place]
-            _estimate(system, work, count, values[step], gauges, scatter_scale, precision, out)
+            edge = km[ranks[count]] + 1e-4 if picked > count else limit
+            for column in range(_NEIGHBOURS):
+                rank = ranks[min(column, count - 1)]
+                gauge = np.uint64(gauges[rank])
+                for axis in range(3):
+                    systems.gauges[axis, column, lane] = points[gauge, axis]
+                systems.gauges[_KM, column, lane] = km[rank]
+                systems.gauges[_NOISE, column, lane] = nugget[gauge]
+                # A system with too few gauges is filled up with some on the edge, of no weight.
+                systems.gauges[_EDGE_RATIO, column, lane] = km[rank] / edge if column < count else 1
+                for field in range(WET):
+                    systems.matrix[_NEIGHBOURS + field, column, lane] = values[step, gauge, field]
+            systems.at[0, lane], systems.at[1, lane] = step, place
+            lane += 1
+            if lane == _LANES:
+                _solve(systems, length, lane, fields)
+                lane = 0
+    _solve(systems, length, lane, fields)
+
+
+@borrowing_helper
+def _taper(nearest_km: float, limit: float) -> float:
+    closeness = min(max(1.5 * (1 - nearest_km / limit), 0.0), 1.0)
+    return closeness**2 * (3 - 2 * closeness)
+
+
+@borrowing_helper
+def _is_surely_dry(states: Integers, gauges: Integers) -> bool:
+    """Tell quickly of most dry places that they are, and that their nearest gauge reports."""
+    total = 0
+    for rank in range(_NEIGHBOURS + _SPARE):
+        total += states[np.uint32(gauges[rank])]
+    return total <= _SPARE and states[gauges[0]] == 0
 
 
 @borrowing_helper
@@ -156,121 +197,79 @@ def _is_dry(values: Floats, gauges: Integers, ranks: Integers, count: int) -> bo
     return True
 
 
-@borrowing_helper
-def _pattern(ranks: Integers, count: int) -> np.uint64:
-    """Set one bit for each rank. The system stays solved while this pattern is the same."""
-    pattern = np.uint64(0)
-    for row in range(count):
-        pattern |= np.uint64(1) << np.uint64(ranks[row])
-    return pattern
+@kernel
+def _solve(systems: _Systems, length: float, used: int, fields: Floats) -> None:
+    """Fill the fields of the lanes in use. All are solved, so that none is treated differently."""
+    _correlate(systems.matrix, systems.gauges, length)
+    _factorise(systems.matrix)
+    _multiply(systems.matrix[_NEIGHBOURS:], systems.products)
+    for lane in range(used):
+        _estimate(systems, lane, fields[systems.at[0, lane], systems.at[1, lane]])
 
 
 @borrowing_helper
-def _correlate(
-    work: _Workspace, rank: int, gauges: Integers, km: Floats, points: Floats, length: float
-) -> None:
-    work.to_place[rank] = np.exp(-km[rank] / length)
-    point = points[gauges[rank]]
-    for nearer in range(rank):
-        apart = distance(point, points[np.uint64(gauges[nearer])])
-        work.between[rank, nearer] = np.exp(-apart / length)
-
-
-@borrowing_helper
-def _solve(
-    system: KrigingSystem,
-    work: _Workspace,
-    count: int,
-    edge: float,
-    gauges: Integers,
-    km: Floats,
-    nugget: Floats,
-) -> tuple[float, float]:
-    """Find the weights. Return the factor `(min(v, 2) + 0.3) / n`, and the mean's precision."""
-    factor, ranks, effective_count = system.factor, work.ranks, 0.0
-    for row in range(count):
-        rank = ranks[row]
-        edge_ratio, noise = (km[rank] / edge) ** 4, nugget[gauges[rank]]
+def _correlate(matrix: Floats, gauges: Floats, length: float) -> None:
+    per_km = -1 / length
+    for row in range(_NEIGHBOURS):
         for column in range(row):
-            factor[row, column] = work.between[rank, ranks[column]]
-        # The added nugget is 0 at the place, and grows without bound towards the edge.
-        added = (noise + 1 - work.to_place[rank]) * edge_ratio**2 / (1 - edge_ratio)
-        factor[row, row] = 1 + noise + added
-        system.target[row] = work.to_place[rank]
-        effective_count += 1 - edge_ratio**4
-    _factorise(system, count)
-    terms = ordinary_terms(system, count)
-    whitened_weights(system, count, terms.multiplier)
-    _solve_transposed(factor, system.weights, count)
-    variance = min(ordinary_variance(terms), _MOST_VARIANCE)
-    return (variance + NUGGET) / max(effective_count, 1.0), terms.precision
+            for lane in range(_LANES):
+                squares = 0.0
+                for axis in range(3):
+                    squares += (gauges[axis, row, lane] - gauges[axis, column, lane]) ** 2
+                matrix[row, column, lane] = exp(np.sqrt(squares) * per_km)
+        for lane in range(_LANES):
+            to_place = exp(gauges[_KM, row, lane] * per_km)
+            noise, ratio = gauges[_NOISE, row, lane], gauges[_EDGE_RATIO, row, lane] ** 4
+            # The added nugget is 0 at the place, and grows without bound towards the edge.
+            matrix[row, row, lane] = 1 + noise + (noise + 1 - to_place) * ratio**2 / (1 - ratio)
+            matrix[_NEIGHBOURS + _TARGET, row, lane] = to_place
+        for lane in range(_LANES):
+            matrix[_NEIGHBOURS + WET, row, lane] = matrix[_NEIGHBOURS + RAIN, row, lane] > 0
+            matrix[_NEIGHBOURS + _ONES, row, lane] = 1
 
 
 @borrowing_helper
-def _estimate(
-    system: KrigingSystem,
-    work: _Workspace,
-    count: int,
-    values: Floats,
-    gauges: Integers,
-    scatter_scale: float,
-    precision: float,
-    out: Floats,
-) -> None:
-    """Fill one place's fields at one step. The scatter is that of the gauges around their mean."""
-    rain = cell = box = theta = wet = squares = along_mean = 0.0
-    for row in range(count):
-        gauge, weight = np.uint64(gauges[work.ranks[row]]), system.weights[row]
-        sqrt_rain = float(values[gauge, RAIN])
-        rain += weight * sqrt_rain
-        wet += weight * (sqrt_rain > 0)
-        cell += weight * values[gauge, CELL]
-        box += weight * values[gauge, BOX]
-        theta += weight * values[gauge, THETA]
-        work.whitened[row] = _substitute(system.factor, row, sqrt_rain, work.whitened)
-        squares += work.whitened[row] ** 2
-        along_mean += work.whitened[row] * system.ones[row]
-    rain = max(rain, 0.0)
-    around_mean = max(squares - along_mean**2 / precision, 0.0)
-    out[RAIN], out[CELL], out[BOX], out[THETA], out[WET] = rain, cell, box, theta, wet
-    out[LOCAL_SD] = np.sqrt((around_mean + _SCATTER_PER_RAIN * rain) * scatter_scale)
-    out[WET_SD] = np.sqrt(max(wet * (1 - wet), 0.0))
-
-
-# These three repeat `geostat.cholesky` on a square factor whose diagonal is inverted, so that
-# substitution multiplies. The shared solver divides, which makes this kriging up to 45 % slower,
-# and multiplying there would change the last bits, and so the samples, of HIRAIN's chains.
-@borrowing_helper
-def _factorise(system: KrigingSystem, count: int) -> None:
-    """Do what `factorise_system` does, column by column."""
-    factor, ones, target, _ = system
-    for column in range(count):
-        inverse = 0.0
-        for row in range(column, count):
-            total = factor[row, column]
+def _factorise(matrix: Floats) -> None:
+    """Make the Cholesky factor `L`, and turn each row `v` below it into `L⁻¹ v`."""
+    for column in range(_NEIGHBOURS):
+        for row in range(column, _NEIGHBOURS + _VECTORS):
             for k in range(column):
-                total -= factor[row, k] * factor[column, k]
-            if row == column:
-                factor[row, column] = inverse = 1 / np.sqrt(total)
-            else:
-                factor[row, column] = total * inverse
-        ones[column] = _substitute(factor, column, 1.0, ones)
-        target[column] = _substitute(factor, column, target[column], target)
+                for lane in range(_LANES):
+                    matrix[row, column, lane] -= matrix[row, k, lane] * matrix[column, k, lane]
+        for lane in range(_LANES):
+            matrix[column, column, lane] = 1 / np.sqrt(matrix[column, column, lane])
+        for row in range(column + 1, _NEIGHBOURS + _VECTORS):
+            for lane in range(_LANES):
+                matrix[row, column, lane] *= matrix[column, column, lane]
 
 
 @borrowing_helper
-def _substitute(factor: Floats, row: int, value: float, solved: Floats) -> float:
-    """Return one entry of the `x` of `L x = v`, given that of `v` and the earlier ones of `x`."""
-    for column in range(row):
-        value -= factor[row, column] * solved[column]
-    return value * factor[row, row]
+def _multiply(vectors: Floats, products: Floats) -> None:
+    for row in range(_VECTORS):
+        for index, other in enumerate((_ONES, _TARGET, row)):
+            for lane in range(_LANES):
+                total = 0.0
+                for gauge in range(_NEIGHBOURS):
+                    total += vectors[row, gauge, lane] * vectors[other, gauge, lane]
+                products[index, row, lane] = total
 
 
 @borrowing_helper
-def _solve_transposed(factor: Floats, vector: Floats, size: int) -> None:
-    """Replace `v` by the `x` of `L' x = v`."""
-    for row in range(size - 1, -1, -1):
-        total = vector[row]
-        for later in range(row + 1, size):
-            total -= factor[later, row] * vector[later]
-        vector[row] = total * factor[row, row]
+def _estimate(systems: _Systems, lane: int, out: Floats) -> None:
+    """Fill one place's fields at one step. The scatter is that of the gauges around their mean."""
+    with_ones, with_target = systems.products[0, :, lane], systems.products[1, :, lane]
+    precision = with_ones[_ONES]
+    multiplier = (1 - with_ones[_TARGET]) / precision
+    for field in (CELL, BOX, THETA):
+        out[field] = with_target[field] + multiplier * with_ones[field]
+    rain = max(with_target[RAIN] + multiplier * with_ones[RAIN], 0.0)
+    wet = with_target[WET] + multiplier * with_ones[WET]
+    variance = min(1 - with_target[_TARGET] + multiplier**2 * precision, _MOST_VARIANCE)
+    effective_count = 0.0
+    for gauge in range(_NEIGHBOURS):
+        effective_count += 1 - systems.gauges[_EDGE_RATIO, gauge, lane] ** 16
+    around_mean = max(systems.products[2, RAIN, lane] - with_ones[RAIN] ** 2 / precision, 0.0)
+    scatter = (around_mean + _SCATTER_PER_RAIN * rain) * (variance + NUGGET)
+    out[RAIN], out[WET] = rain, wet
+    out[LOCAL_SD] = np.sqrt(scatter / max(effective_count, 1.0))
+    out[WET_SD] = np.sqrt(max(wet * (1 - wet), 0.0))

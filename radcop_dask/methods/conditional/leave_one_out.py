@@ -19,9 +19,10 @@ from radcop_dask.methods.conditional.kriging import (
     Network,
 )
 from radcop_dask.methods.conditional.matching import QuantileMap
-from radcop_dask.methods.conditional.predict import LEAST_TAPER, AtGauges, screen
+from radcop_dask.methods.conditional.predict import AtGauges, screen
 from radcop_dask.methods.conditional.predictors import WithRadarAndGauges
 from radcop_dask.methods.conditional.regression import (
+    LEAST_TAPER,
     CensoredRegression,
     design_matrix,
     distribution_of,

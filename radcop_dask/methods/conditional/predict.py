@@ -32,8 +32,6 @@ from radcop_dask.preprocess.geometry import cell_points, crs_of
 _RADAR_SLOPE = 0.6
 # A gauge's cap is linear in the larger of its expected value and its radar.
 _CAP_SLOPE, _CAP_OFFSET = 1.5, 1.0
-# With a lower taper weight, a cell is out of the gauges' reach.
-LEAST_TAPER = 0.5
 
 _NODES_PER_SPACING = 6
 # These bound the memory: the cells in one group, and the nodes times steps that are kriged at once.

@@ -14,7 +14,6 @@ from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.kriging import FIELDS, RAIN, TAPER, WET, Candidates, Network
 from radcop_dask.methods.conditional.matching import QuantileMap
 from radcop_dask.methods.conditional.predict import (
-    LEAST_TAPER,
     AtGauges,
     BilinearWeights,
     Screened,
@@ -22,7 +21,11 @@ from radcop_dask.methods.conditional.predict import (
     predict,
     screen,
 )
-from radcop_dask.methods.conditional.regression import CensoredRegression, predict_cells
+from radcop_dask.methods.conditional.regression import (
+    LEAST_TAPER,
+    CensoredRegression,
+    predict_cells,
+)
 from radcop_dask.numerics.arrays import Floats, Mask
 
 # Each cell, its box mean and its theta estimate, in mm on `(time, cell)`.

@@ -178,15 +178,15 @@ def _draw_by_fold(
     drawn = np.empty((len(all_settings), first.members, len(sites.steps), len(fold)), np.float32)
     order = generator(first.seed, "network").permutation(len(fold))
 
-    def draw(held_out: Mask) -> None:
+    def draw(held_out: Mask) -> list[Floats]:
         others = order[~held_out[order]]
         withheld = ~np.isin(np.arange(len(fold)), others[: math.ceil(share * len(others))])
         training = data.without(withheld)
-        for members, settings in zip(drawn, all_settings, strict=True):
-            members[..., held_out] = draw_held_out(training, withheld, held_out, sites, settings)
+        return [draw_held_out(training, withheld, held_out, sites, each) for each in all_settings]
 
     stage = f"Cross-validating with {share:.0%} of the gauges"
-    list(each_fold(stage, draw, fold, data.collocation.record))
+    for held_out, members in each_fold(stage, draw, fold, data.collocation.record):
+        drawn[..., held_out] = members
     return drawn
 
 

@@ -1,10 +1,8 @@
-import numba
 import numpy as np
 import pytest
 from pykrige import OrdinaryKriging
+from scipy.spatial.distance import cdist
 
-from radcop_dask.geostat.kriging import KrigingSystem
-from radcop_dask.methods.conditional import kriging
 from radcop_dask.methods.conditional.kriging import RAIN, TAPER, Network
 from radcop_dask.methods.conditional.regression import PRIOR, distribution_of, fit_coefficients
 
@@ -63,19 +61,39 @@ def test_known_coefficients_come_back_and_no_data_gives_the_prior():
     assert fit_coefficients(design[:0], location[:0]) == pytest.approx(PRIOR * widened)
 
 
-@numba.njit
-def by_own_solver(system, vector):
-    kriging._factorise(system, len(vector))
-    kriging._solve_transposed(system.factor, system.target, len(vector))
+def by_numpy(network, values, place):
+    """Solve one place's system with its Lagrange multiplier, as the module's docstring has it."""
+    km = np.linalg.norm(network.points - place, axis=1)
+    order = [gauge for gauge in np.argsort(km) if km[gauge] < 60 and values[gauge, RAIN] >= 0]
+    if not order:
+        return np.zeros(6)
+    near, edge = order[:12], km[order[12]] + 1e-4 if len(order) > 12 else 60
+    ratio, noise, length = (km[near] / edge) ** 4, network.nugget[near], 4 * network.spacing
+    target, ones = np.exp(-km[near] / length), np.ones((1, len(near)))
+    matrix = np.exp(-cdist(network.points[near], network.points[near]) / length)
+    matrix += np.diag(noise + (noise + 1 - target) * ratio**2 / (1 - ratio))
+    *weights, lagrange = np.linalg.solve(np.block([[matrix, ones.T], [ones, 0]]), [*target, 1])
+    z, inverse = values[near, RAIN], np.linalg.inv(matrix)
+    kriged = weights @ np.c_[values[near], z > 0]
+    kriged[RAIN] = max(kriged[RAIN], 0)
+    anomaly = z - (inverse @ z).sum() / inverse.sum()
+    scatter = anomaly @ inverse @ anomaly + 0.12 * kriged[RAIN]
+    variance = min(1 - weights @ target - lagrange, 2)
+    return [*kriged, np.sqrt(scatter * (variance + 0.3) / max((1 - ratio**4).sum(), 1))]
 
 
-@pytest.mark.parametrize("size", [1, 5, 12])
-def test_its_own_factor_and_solution_equal_lapacks(size):
-    columns = np.random.default_rng(0).normal(size=(size, 2 * size))
-    matrix, vector = columns @ columns.T, np.cos(np.arange(size))
-    expected = np.linalg.cholesky(matrix)
-    np.fill_diagonal(expected, 1 / expected.diagonal())
-    system = KrigingSystem(np.tril(matrix), np.empty(size), vector.copy(), np.empty(size))
-    by_own_solver(system, vector)
-    np.testing.assert_allclose(system.factor, expected, atol=1e-12)
-    np.testing.assert_allclose(system.target, np.linalg.solve(matrix, vector), atol=1e-12)
+@pytest.mark.parametrize(("gauges", "missing"), [(1, 0.2), (7, 0.2), (50, 0.02), (50, 0.5)])
+def test_it_equals_numpys_solution_of_each_system_whichever_gauges_are_wet_or_missing(
+    gauges, missing
+):
+    rng = np.random.default_rng(4)
+    network, _ = network_of(gauges, 30, rng)
+    values = rng.gamma(2, size=(40, gauges, 4)).astype("f4")
+    values[rng.random((40, gauges)) > np.geomspace(0.01, 1, 40)[:, None]] = 0
+    values[rng.random((40, gauges)) < missing, RAIN] = np.nan
+    places = np.c_[rng.uniform(0, 30, (9, 2)), np.zeros(9)]
+    found = network.krige(values, network.candidates(places))
+    expected = [[by_numpy(network, step, place) for place in places] for step in values]
+    np.testing.assert_allclose(found[..., :6], expected, atol=2e-4)
+    alone = network.krige(values[33:34], network.candidates(places[5:6]))
+    np.testing.assert_array_equal(alone[0, 0], found[33, 5])
