@@ -34,4 +34,4 @@ def build_indexes(shared: object) -> None:
 
 def positions_in(axis: xr.DataArray, labels: NDArray[Any]) -> NDArray[np.intp]:
     """Find labels on an axis that Dask's tasks share, with an index of this call's own."""
-    return pd.Index(axis.values).get_indexer(labels)
+    return pd.Index(axis.values).get_indexer(labels.ravel()).reshape(labels.shape)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyproj
+import scipy  # It imports ndimage on first use.
 import xarray as xr
-from scipy.ndimage import map_coordinates
 
 from radcop_dask.errors import CRSError, MessagePart, RadcopError, RadcopWarning, message_of
 from radcop_dask.io.fields import (
@@ -142,7 +142,9 @@ class _Raster:
         places = places - first[:, None]
         # A point on a pixel without a height takes none from its neighbours.
         has_height = sums[1][tuple(np.floor(places + 0.5).astype(int))] > 0
-        return has_height * np.stack([map_coordinates(each, places, order=1) for each in sums])
+        return has_height * np.stack(
+            [scipy.ndimage.map_coordinates(each, places, order=1) for each in sums]
+        )
 
     def _read(self, start: Integers, stop: Integers) -> Floats:
         """Return a window in metres, with NaN for missing heights and beyond the raster."""

@@ -35,7 +35,9 @@ kriging
 climatology
     The radar's long-term bias in a cell, relative to the gauges' cells, which adjusts x and b.
 regression
-    The terms of location and spread, the fit of their coefficients, and the kernel for the cells.
+    The terms of location and spread, and the fit of their coefficients.
+cells
+    The kernel that applies them to a block's cells, and passes over the dry ones.
 predict
     Prediction on NumPy arrays: screen the gauges, krige them to a lattice, apply the regression.
 matching

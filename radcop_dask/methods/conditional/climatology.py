@@ -54,15 +54,16 @@ class RadarClimatology(NamedTuple):
         """Read both maps from a model. Without `qc`, no cell counts as blind."""
         return cls(model["radar_sight"], model["radar_blind"].values.astype(bool) & qc)
 
-    def at(self, y: Floats, x: Floats) -> Floats:
-        """Return `(cell, 2)`: the climatology of the cells with these centres, and of their boxes.
-
-        A blind cell gets NaN, since its radar is not used.
-        """
+    def of_cells_and_boxes(self) -> Floats:
+        """Return `(y, x, 2)`. A blind cell gets NaN, since its radar is not used."""
         mean_sqrt = self.mean_sqrt.values
-        cell_and_box = np.stack([mean_sqrt, np.sqrt(box_mean(mean_sqrt[None] ** 2)[0])], axis=-1)
-        cell_and_box[self.blind] = np.nan
-        return cell_and_box[self.indices(y, x)]
+        both = np.stack([mean_sqrt, np.sqrt(box_mean(mean_sqrt[None] ** 2)[0])], axis=-1)
+        both[self.blind] = np.nan
+        return both
+
+    def at(self, y: Floats, x: Floats) -> Floats:
+        """Return that as `(cell, 2)`, for the cells with these centres."""
+        return self.of_cells_and_boxes()[self.indices(y, x)]
 
     def is_blind(self, y: Floats, x: Floats) -> Mask:
         """Tell which of the cells with these centres are blind."""

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS
 
+from radcop_dask.methods.conditional.cells import LEAST_TAPER
 from radcop_dask.methods.conditional.climatology import RadarClimatology
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.elevation import FACTOR, factors_of
@@ -36,7 +37,6 @@ from radcop_dask.methods.conditional.predictors import (
     WithoutRadar,
     WithRadarAndGauges,
 )
-from radcop_dask.methods.conditional.regression import LEAST_TAPER
 from radcop_dask.methods.results import Cubes, QualityFlag
 from radcop_dask.methods.settings import MATCHED, MULTIPLE_THETA, CorrectionSettings, FitSettings
 from radcop_dask.methods.theta.cubes import theta_cubes
@@ -151,7 +151,7 @@ class Conditioning:
         return self._by_tile(partial(_on_lattice, self._lattice, self.predictor.network))
 
     def _by_tile(self, function: Callable[[Floats, Floats], object]) -> da.Array:
-        """Call a function on the `y` and `x` of each tile's cells, once for all steps."""
+        """Call a function on each tile's `y`, as a column, and `x`, once for all steps."""
         y, x = (
             da.from_array(self._cells[dim].values, (chunks,))
             for dim, chunks in zip("yx", self.radar.data.chunks[1:], strict=True)
@@ -240,7 +240,7 @@ def _derived(
 
 
 def _of_tile(function: Callable[[Floats, Floats], object], y: Floats, x: Floats) -> _OfTile:
-    return _OfTile(function(np.repeat(y, len(x)), np.tile(x, len(y))))
+    return _OfTile(function(y[:, None], x))
 
 
 def _on_lattice(lattice: Lattice, network: Network, y: Floats, x: Floats) -> list[BilinearWeights]:
@@ -250,7 +250,7 @@ def _on_lattice(lattice: Lattice, network: Network, y: Floats, x: Floats) -> lis
 def _influence_on(
     crs: CRS, gauge_cells: Floats, nuggets: Floats, reach: float, y: Floats, x: Floats
 ) -> Influence:
-    return Influence.of(cell_points(crs, x, y), gauge_cells, nuggets, reach)
+    return Influence.of(cell_points(crs, *np.meshgrid(x, y)), gauge_cells, nuggets, reach)
 
 
 def _reports_without_radar(at_gauges: AtGauges) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit, spence
 
 from radcop_dask.numerics.arrays import Floats
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel
 
 _ENTRIES_PER_SPREAD = 64
 _TABLE_SPREADS = 16
@@ -49,7 +49,7 @@ def quantile_levels(count: int) -> tuple[Floats, Floats]:
     return (1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum()
 
 
-@helper
+@borrowing_helper
 def squared_logistic_mean(location: float, spread: float) -> float:
     """Return the expected rain of one distribution, by interpolating in the table."""
     position = min(abs(location) / max(spread, 1e-12), _TABLE_SPREADS) * _ENTRIES_PER_SPREAD
@@ -64,7 +64,7 @@ def standardised(excess: Floats, spread: Floats) -> Floats:
         return np.where((spread == 0) & (excess == 0), -np.inf, excess / spread)
 
 
-@kernel
+@borrowing_kernel
 def _means(location: Floats, spread: Floats, means: Floats) -> None:
     for start in range(0, len(means), _RUN):
         run = range(np.uint64(start), np.uint64(min(start + _RUN, len(means))))

@@ -9,13 +9,13 @@ sum of squares of this step's gauges about their mean, Kz the kriged rain, v the
 for a sill of 1, and n the effective number of gauges.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from radcop_dask.geostat.neighbours import nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import borrowing_helper, exp, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, exp
 
 # Positions on the last axis. Gauges have the first four: z, x, b and θ. Kriged fields have all
 # eight, with w, d, sqrt(w (1 - w)) and the taper weight.
@@ -82,7 +82,7 @@ class Network(NamedTuple):
         signal = values[..., RAIN] + values[..., BOX]
         states[:, :-1] = np.where(np.isnan(signal), np.uint8(1), (signal != 0) * _WET_STATE)
         nugget = self.nugget.astype(np.float64)
-        _krige(values, states, self.points, nugget, length, candidates, fields)
+        _krige(values, states, self.points, nugget, length, candidates, _Systems.empty(), fields)
         return fields
 
     def krige_constants(self, values: Floats, candidates: Candidates) -> Floats:
@@ -111,15 +111,27 @@ class _Systems(NamedTuple):
     `matrix` is `(row, gauge, lane)`: the gauges' correlations, and below them the vectors. `gauges`
     is `(property, gauge, lane)`, and `at` has each lane's step and place. `products` is
     `(3, vector, lane)`: those of the whitened vectors with the ones, the target and themselves.
+    `ranks` is room for those of one place's candidates that report, and of the next one.
     """
 
     matrix: Floats
     gauges: Floats
     at: Integers
     products: Floats
+    ranks: Integers
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(
+            np.zeros((_NEIGHBOURS + _VECTORS, _NEIGHBOURS, _ROOM)),
+            np.zeros((_EDGE_RATIO + 1, _NEIGHBOURS, _ROOM)),
+            np.zeros((2, _LANES), np.int64),
+            np.zeros((3, _VECTORS, _ROOM)),
+            np.zeros(_NEIGHBOURS + 1, np.uint32),
+        )
 
 
-@kernel
+@borrowing_kernel
 def _krige(
     values: Floats,
     states: Integers,
@@ -127,15 +139,10 @@ def _krige(
     nugget: Floats,
     length: float,
     near: Candidates,
+    systems: _Systems,
     fields: Floats,
 ) -> None:
-    systems = _Systems(
-        np.zeros((_NEIGHBOURS + _VECTORS, _NEIGHBOURS, _ROOM)),
-        np.zeros((_EDGE_RATIO + 1, _NEIGHBOURS, _ROOM)),
-        np.zeros((2, _LANES), np.int64),
-        np.zeros((3, _VECTORS, _ROOM)),
-    )
-    ranks, lane = np.empty(_NEIGHBOURS + 1, np.uint32), 0
+    ranks, lane = systems.ranks, np.int64(0)
     for place in range(len(near.limit)):
         gauges, km, limit = near.gauge[place], near.km[place], near.limit[place]
         usual_taper = _taper(km[0], limit)
@@ -168,7 +175,7 @@ def _krige(
             lane += 1
             if lane == _LANES:
                 _solve(systems, length, lane, fields)
-                lane = 0
+                lane = np.int64(0)
     _solve(systems, length, lane, fields)
 
 
@@ -197,7 +204,7 @@ def _is_dry(values: Floats, gauges: Integers, ranks: Integers, count: int) -> bo
     return True
 
 
-@kernel
+@borrowing_kernel
 def _solve(systems: _Systems, length: float, used: int, fields: Floats) -> None:
     """Fill the fields of the lanes in use. All are solved, so that none is treated differently."""
     _correlate(systems.matrix, systems.gauges, length)

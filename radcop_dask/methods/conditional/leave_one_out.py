@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from radcop_dask.methods.conditional.cells import LEAST_TAPER
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.kriging import (
     NUGGET,
@@ -22,7 +23,6 @@ from radcop_dask.methods.conditional.matching import QuantileMap
 from radcop_dask.methods.conditional.predict import AtGauges, screen
 from radcop_dask.methods.conditional.predictors import WithRadarAndGauges
 from radcop_dask.methods.conditional.regression import (
-    LEAST_TAPER,
     CensoredRegression,
     design_matrix,
     distribution_of,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from radcop_dask.methods.conditional.cells import predict_cells
 from radcop_dask.methods.conditional.climatology import (
     RadarClimatology,
     bias_ratio,
@@ -24,8 +25,8 @@ from radcop_dask.methods.conditional.kriging import (
     Candidates,
     Network,
 )
-from radcop_dask.methods.conditional.regression import CensoredRegression, predict_cells
-from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.methods.conditional.regression import CensoredRegression
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, renumbered
 from radcop_dask.preprocess.geometry import cell_points, crs_of
 
 # The screening comes before the regression's fit, so it gives the radar anomaly a fixed weight.
@@ -152,44 +153,54 @@ class Lattice:
         self._stride = max(1, int(training_network.spacing / _NODES_PER_SPACING / self.cell_km))
 
     def bilinear_weights(self, y: Floats, x: Floats, network: Network) -> list[BilinearWeights]:
-        """Place the grid's cells with these centres on the lattice, for the present gauges."""
-        climatology, blind = self._climatology.at(y, x), self._climatology.is_blind(y, x)
-        starts = range(0, len(y), _CELLS_AT_ONCE)
-        groups = (slice(start, start + _CELLS_AT_ONCE) for start in starts)
+        """Place the grid's cells with these centres on the lattice, for the present gauges.
+
+        For a whole tile, `y` is a column that broadcasts against the row `x`.
+        """
+        at = self._climatology.indices(y, x)
+        climatology, blind = self._climatology.of_cells_and_boxes()[at], self._climatology.blind[at]
+        rows, columns = self._nodes_around(self._y, y), self._nodes_around(self._x, x)
+        width = len(self._nodes_along(self._x))
+        keys = np.stack([row * width + column for row, _ in rows for column, _ in columns], -1)
+        weights = np.stack([down * across for _, down in rows for _, across in columns], -1)
+        cells = (
+            keys.reshape(-1, 4),
+            weights.reshape(-1, 4),
+            climatology.reshape(-1, 2),
+            blind.ravel(),
+        )
         return [
-            self._weights_of_group(y[group], x[group], climatology[group], blind[group], network)
-            for group in groups
+            self._group(network, *(each[start : start + _CELLS_AT_ONCE] for each in cells))
+            for start in range(0, blind.size, _CELLS_AT_ONCE)
         ]
 
-    def _weights_of_group(
-        self, y: Floats, x: Floats, climatology: Floats, blind: Mask, network: Network
+    def _group(
+        self, network: Network, keys: Integers, weights: Floats, climatology: Floats, blind: Mask
     ) -> BilinearWeights:
-        rows, columns = self._nodes_around(self._y, y), self._nodes_around(self._x, x)
-        width = len(self._x)
-        keys = np.stack([row * width + column for row, _ in rows for column, _ in columns], 1)
-        weights = np.stack([down * across for _, down in rows for _, across in columns], 1)
-        nodes, corners = np.unique(keys, return_inverse=True)
-        corners = corners.reshape(keys.shape).astype(np.uint32)
-        row, column = np.divmod(nodes, width)
-        places = cell_points(self._crs, self._x[column], self._y[row])
+        nodes, corners = renumbered(keys)
+        y, x = self._nodes_along(self._y), self._nodes_along(self._x)
+        places = cell_points(self._crs, x[nodes % len(x)], y[nodes // len(x)])
         candidates = network.candidates(places)
         # The bias ratio is relative to the gauges of the fit, whichever gauges report now.
         is_as_fitted = np.array_equal(network.points, self._training_network.points)
         as_fitted = candidates if is_as_fitted else self._training_network.candidates(places)
         at_nodes = kriged_climatology(self._gauge_climatology, self._training_network, as_fitted)
-        at_cells = (at_nodes[corners] * weights).sum(axis=1)
-        bias_ratios = bias_ratio(climatology, at_cells, self._tolerance)
+        at_cells = sum(at_nodes[corners[:, k]] * weights[:, k] for k in range(4))
+        bias_ratios = bias_ratio(climatology, np.asarray(at_cells), self._tolerance)
         return BilinearWeights(
-            corners, weights.astype(np.float32), bias_ratios, candidates, np.flatnonzero(blind)
+            corners.astype(np.uint32), weights, bias_ratios, candidates, np.flatnonzero(blind)
         )
 
+    def _nodes_along(self, axis: Floats) -> Floats:
+        """Return every few of an axis's centres, and its last."""
+        return np.append(axis[: -1 : self._stride], axis[-1])
+
     def _nodes_around(self, axis: Floats, centres: Floats) -> list[tuple[Integers, Floats]]:
-        """Return the nodes on either side along one axis, each with its linear weight."""
-        index = np.searchsorted(axis, centres)
-        before = index - index % self._stride
-        after = np.where(index > before, np.minimum(before + self._stride, len(axis) - 1), before)
-        weight = (index - before) / np.maximum(after - before, 1)
-        return [(before, 1 - weight), (after, weight)]
+        """Return the numbers of the nodes on either side along an axis, and their weights."""
+        before, past = np.divmod(np.searchsorted(axis, centres), self._stride)
+        length = np.minimum(self._stride, len(axis) - 1 - before * self._stride)
+        weight = (past / np.maximum(length, 1)).astype(np.float32)
+        return [(before, 1 - weight), (before + (past > 0), weight)]
 
 
 def predict(

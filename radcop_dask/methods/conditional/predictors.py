@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from radcop_dask.methods.conditional.cells import LEAST_TAPER, predict_cells
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.kriging import FIELDS, RAIN, TAPER, WET, Candidates, Network
 from radcop_dask.methods.conditional.matching import QuantileMap
@@ -21,11 +22,7 @@ from radcop_dask.methods.conditional.predict import (
     predict,
     screen,
 )
-from radcop_dask.methods.conditional.regression import (
-    LEAST_TAPER,
-    CensoredRegression,
-    predict_cells,
-)
+from radcop_dask.methods.conditional.regression import CensoredRegression
 from radcop_dask.numerics.arrays import Floats, Mask
 
 # Each cell, its box mean and its theta estimate, in mm on `(time, cell)`.

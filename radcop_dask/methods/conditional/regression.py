@@ -17,16 +17,14 @@ from radcop_dask.methods.conditional.distribution import (
 from radcop_dask.methods.conditional.kriging import (
     BOX,
     CELL,
-    FIELDS,
     LOCAL_SD,
     RAIN,
-    TAPER,
     THETA,
     WET,
     WET_SD,
 )
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
+from radcop_dask.numerics.arrays import Floats, kernel_input
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, kernel
 
 # Each term's name, and the coefficient that the fit on a short record is shrunk towards.
 LOCATION_PRIOR = {
@@ -53,7 +51,7 @@ _WITHOUT_GAUGES = {
 }
 PRIOR_WITHOUT_GAUGES = np.array([*(LOCATION_PRIOR | SPREAD_PRIOR | _WITHOUT_GAUGES).values()])
 
-_LOCATION_TERMS, _TERMS = len(LOCATION_PRIOR), len(PRIOR)
+LOCATION_TERMS, TERMS = len(LOCATION_PRIOR), len(PRIOR)
 _PRIOR_ROWS = 30.0  # The prior weighs as much as this many observations.
 _LIKELIHOOD_WEIGHT = 0.03
 _WIDENING = 1.1  # A fit to the CRPS leaves the tails a little narrow.
@@ -62,15 +60,6 @@ _MOST_GAIN = 2.0
 _FAR_SHAPES = (4.0, 6.0, 3.0, 2.0, 1.0, 0.0, -1.0)  # The first wins a tie.
 _LEVELS, _LEVEL_WEIGHTS = quantile_levels(24)
 _LOGISTIC_QUANTILES = logit(_LEVELS)
-
-# With a lower taper weight, a cell is out of the gauges' reach.
-LEAST_TAPER = 0.5
-# Cells go in runs of this length. A dry run is only filled, and the others use vector instructions.
-_RUN = 32
-# The states of a node. The first two are dry, and are the taper weight that a dry run gets.
-_OUT_OF_REACH, _IN_REACH, _UNSETTLED = range(3)
-# A cell's lane holds its kriged fields, then its radar, box and theta, and its two bias ratios.
-_OWN, _RATIOS = FIELDS, FIELDS + 3
 
 
 class CensoredRegression(NamedTuple):
@@ -99,7 +88,7 @@ class CensoredRegression(NamedTuple):
 
 
 @borrowing_helper
-def _terms(
+def terms_of(
     kriged: Floats, cell: float, box: float, theta: float, bias_ratio: Floats
 ) -> tuple[float, ...]:
     """Return the terms, in the order of `PRIOR`. All fade to 0 where radar and gauges are dry."""
@@ -121,7 +110,7 @@ def _terms(
     )
 
 
-@helper
+@borrowing_helper
 def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float, float]:
     """Return a cell's radar and that kriged from the gauges' cells, adjusted for their bias ratio.
 
@@ -132,141 +121,28 @@ def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float,
     return gain * own, gain / bias_ratio * kriged
 
 
-@kernel
 def design_matrix(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats) -> Floats:
     """Return `(row, term)`, from each row's kriged fields, own values and bias ratios."""
-    design = np.empty((len(kriged), _TERMS))
-    for row in range(len(kriged)):
-        own = sqrt_values[row].astype(np.float64)
-        terms = _terms(
-            kriged[row].astype(np.float64), own[CELL], own[BOX], own[THETA], bias_ratio[row]
-        )
-        for term in range(_TERMS):  # Assigning the whole row would take seconds to compile.
-            design[row, term] = terms[term]
+    design = np.empty((len(kriged), TERMS))
+    _fill(*(kernel_input(each, np.float64) for each in (kriged, sqrt_values, bias_ratio)), design)
     return design
+
+
+@borrowing_kernel
+def _fill(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats, design: Floats) -> None:
+    for row in range(len(kriged)):
+        own = sqrt_values[row]
+        terms = terms_of(kriged[row], own[CELL], own[BOX], own[THETA], bias_ratio[row])
+        for term in range(TERMS):  # Assigning the whole row would take seconds to compile.
+            design[row, term] = terms[term]
 
 
 def distribution_of(design: Floats, coefficients: Floats) -> SquaredLogistic:
     """Return each row's distribution, in scaled rain."""
     terms = design * coefficients
     return SquaredLogistic(
-        terms[:, :_LOCATION_TERMS].sum(axis=1), terms[:, _LOCATION_TERMS:].sum(axis=1)
+        terms[:, :LOCATION_TERMS].sum(axis=1), terms[:, LOCATION_TERMS:].sum(axis=1)
     )
-
-
-@kernel
-def predict_cells(
-    regression: CensoredRegression,
-    fields: Floats,
-    corners: Integers,
-    weights: Floats,
-    bias_ratio: Floats,
-    radar: tuple[Floats, Floats, Floats],
-    first: int,
-    out: tuple[Floats, Floats, Floats],
-) -> None:
-    """Write location and spread, in sqrt(mm), and the taper weight to `out`, each `(time, cell)`.
-
-    `radar` is each cell, its box mean and its theta estimate in mm, also `(time, cell)`. The cells
-    from `first` on are computed. Each interpolates `fields (time, node, field)` between its four
-    `corners`, with bilinear `weights`.
-    """
-    (cells, boxes, thetas), (locations, spreads, tapers) = radar, out
-    lanes, nodes = np.zeros((_RATIOS + 2, _RUN)), _nodes_of_runs(corners)
-    states, changes = np.empty(fields.shape[1], np.int8), np.empty(fields.shape[1], np.int32)
-    for step in range(len(fields)):
-        kriged = fields[step]
-        _classify(kriged, states, changes)
-        for run in range(len(nodes)):
-            start, count = np.uint64(run * _RUN), np.uint64(min(_RUN, len(corners) - run * _RUN))
-            at = np.uint64(first) + start
-            has_radar = has_rain = False
-            for lane in range(count):
-                has_radar |= not np.isnan(cells[step, at + lane])
-                has_rain |= cells[step, at + lane] + boxes[step, at + lane] > 0
-            state = _state_of(nodes[run], states, changes) if has_radar else _OUT_OF_REACH
-            if not has_rain and state != _UNSETTLED:
-                for lane in range(count):
-                    nothing = cells[step, at + lane]  # 0, or NaN.
-                    locations[step, at + lane] = spreads[step, at + lane] = nothing
-                    tapers[step, at + lane] = nothing + np.float32(state)
-                continue
-            for lane in range(count):
-                _interpolate(kriged, corners[start + lane], weights[start + lane], lanes[:, lane])
-                lanes[_OWN, lane] = cells[step, at + lane]
-                lanes[_OWN + 1, lane] = boxes[step, at + lane]
-                lanes[_OWN + 2, lane] = thetas[step, at + lane]
-                lanes[_RATIOS, lane] = bias_ratio[start + lane, 0]
-                lanes[_RATIOS + 1, lane] = bias_ratio[start + lane, 1]
-            _regress(regression, lanes)
-            for lane in range(count):
-                locations[step, at + lane] = lanes[_OWN, lane]
-                spreads[step, at + lane] = lanes[_OWN + 1, lane]
-                tapers[step, at + lane] = lanes[TAPER, lane]
-
-
-@helper
-def _nodes_of_runs(corners: Integers) -> Integers:
-    """Return `(run, 4)`: the first and last node above each run of cells, and those below it."""
-    nodes = np.empty((-(-len(corners) // _RUN), 4), np.uint32)
-    for cell in range(len(corners)):
-        run = cell // _RUN
-        for corner in range(4):
-            node = corners[cell, corner]
-            if cell % _RUN == 0 or (node > nodes[run, corner]) == corner % 2:
-                nodes[run, corner] = node
-    return nodes
-
-
-@borrowing_helper
-def _classify(kriged: Floats, states: Integers, changes: Integers) -> None:
-    """Find each node's state, and how often the state changes up to that node."""
-    count = 0
-    for node in range(len(kriged)):
-        is_dry = kriged[node, RAIN] + kriged[node, LOCAL_SD] == 0
-        states[node] = int(kriged[node, TAPER] >= LEAST_TAPER) if is_dry else _UNSETTLED
-        count += states[node] != states[max(node - 1, 0)]
-        changes[node] = count
-
-
-@borrowing_helper
-def _state_of(nodes: Integers, states: Integers, changes: Integers) -> int:
-    """Return the state that all nodes around a run have, if they have the same."""
-    is_even = changes[nodes[0]] == changes[nodes[1]] and changes[nodes[2]] == changes[nodes[3]]
-    return states[nodes[0]] if is_even and states[nodes[0]] == states[nodes[2]] else _UNSETTLED
-
-
-@borrowing_helper
-def _interpolate(kriged: Floats, corners: Integers, weights: Floats, out: Floats) -> None:
-    a, b, c, d = corners[0], corners[1], corners[2], corners[3]
-    wa, wb, wc, wd = weights[0], weights[1], weights[2], weights[3]
-    for k in range(FIELDS):
-        out[k] = wa * kriged[a, k] + wb * kriged[b, k] + wc * kriged[c, k] + wd * kriged[d, k]
-
-
-@borrowing_helper
-def _regress(regression: CensoredRegression, lanes: Floats) -> None:
-    """Replace each lane's cell and box by its location and spread."""
-    unit = np.sqrt(regression.gauge_scale * regression.volume)
-    far_unit = np.sqrt(regression.gauge_scale / squared_logistic_mean(regression.far_shape, 1.0))
-    per_radar, per_gauge = 1 / regression.radar_scale, 1 / regression.gauge_scale
-    coefficients = regression.coefficients
-    for lane in range(_RUN):
-        cell = np.sqrt(lanes[_OWN, lane] * per_radar)
-        box = np.sqrt(lanes[_OWN + 1, lane] * per_radar)
-        theta = np.sqrt(lanes[_OWN + 2, lane] * per_gauge)
-        theta = cell if np.isnan(theta) else theta
-        terms = _terms(lanes[:, lane], cell, box, theta, lanes[_RATIOS:, lane])
-        location = spread = 0.0
-        for k in range(_LOCATION_TERMS):
-            location += coefficients[k] * terms[k]
-        for k in range(_LOCATION_TERMS, _TERMS):
-            spread += coefficients[k] * terms[k]
-        # Away from the gauges, fade into the distribution whose mean is the theta estimate.
-        taper = cell if np.isnan(cell) else min(lanes[TAPER, lane], 1.0)
-        far = (1 - taper) * far_unit * theta
-        lanes[_OWN, lane] = taper * unit * location + far * regression.far_shape
-        lanes[_OWN + 1, lane], lanes[TAPER, lane] = taper * unit * spread + far, taper
 
 
 def fit_coefficients(
@@ -282,17 +158,17 @@ def fit_coefficients(
         shift = coefficients - prior
         distribution = distribution_of(design, coefficients)
         loss, gradients = _loss(*distribution, target, _LIKELIHOOD_WEIGHT)
-        by_term = np.repeat(gradients, [_LOCATION_TERMS, _TERMS - _LOCATION_TERMS], axis=1)
+        by_term = np.repeat(gradients, [LOCATION_TERMS, TERMS - LOCATION_TERMS], axis=1)
         gradient = (by_term * design).sum(axis=0) + 2 * _PRIOR_ROWS * shift
         rows = len(target) + _PRIOR_ROWS
         return (loss + _PRIOR_ROWS * (shift**2).sum()) / rows, gradient / rows
 
-    lowest = [-np.inf] * _LOCATION_TERMS + [0.01] + [0.0] * (_TERMS - _LOCATION_TERMS - 1)
+    lowest = [-np.inf] * LOCATION_TERMS + [0.01] + [0.0] * (TERMS - LOCATION_TERMS - 1)
     bounds = [(low, np.inf) for low in lowest]
     if location_of is not None:
-        bounds[:_LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:_LOCATION_TERMS]]
+        bounds[:LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:LOCATION_TERMS]]
     coefficients = minimize(objective, prior, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
-    coefficients[_LOCATION_TERMS:] *= _WIDENING
+    coefficients[LOCATION_TERMS:] *= _WIDENING
     return coefficients
 
 

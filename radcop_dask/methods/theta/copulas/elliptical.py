@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2
 from numpy.polynomial.legendre import leggauss
-from scipy.interpolate import BarycentricInterpolator
 from scipy.special import gammaln, log_ndtr, ndtr, ndtri, stdtr, stdtrit
 
 from radcop_dask.methods.theta.copulas.family import Copula, CopulaFit, log_complement
@@ -257,6 +256,8 @@ class _Profile(NamedTuple):
 
 @cache
 def _profile() -> _Profile:
+    from scipy.interpolate import BarycentricInterpolator  # Slow to import, and seldom needed.
+
     # The likelihood is nearly a polynomial in the inverse of the degrees of freedom.
     inverses = np.interp(chebpts2(_PROFILE_NODES), [-1, 1], [1 / f for f in FREEDOM_BOUNDS])
     nodes, candidates = 1 / inverses, np.geomspace(*FREEDOM_BOUNDS, _CANDIDATES)
