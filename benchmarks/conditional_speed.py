@@ -9,6 +9,7 @@ from pathlib import Path
 import dask
 import dask.system
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pyproj import Transformer
 
@@ -35,7 +36,8 @@ class Jobs:
         rc.write(archive.radar, folder / "radar.zarr")
         self.radar = rc.open_radar(folder / "radar.zarr")
         reports = np.random.default_rng(0).random(archive.gauges.shape) >= MISSING_SHARE
-        self.gauges = archive.gauges.where(reports)
+        self.networks = {"some": archive.gauges.where(reports), "none": archive.gauges.fillna(0)}
+        self.gauges = self.networks["some"]
         to_grid = Transformer.from_crs(4326, self.radar.rio.crs, always_xy=True)
         self.gauge_xy = np.column_stack(to_grid.transform(self.gauges["lon"], self.gauges["lat"]))
 
@@ -80,28 +82,30 @@ def main() -> None:
     """Run on a local cluster with one worker a core, each limited to 2 GiB."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=240)
-    steps = parser.parse_args().steps
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", rc.RadcopWarning)
     with tempfile.TemporaryDirectory() as folder, rc.connect(memory_limit="2GiB") as client:
-        jobs = Jobs(Path(folder), steps)
+        jobs = Jobs(Path(folder), options.steps)
         small = rc.synthetic_archive(shape=(40, 40), steps=1000, chunks=(100, 40, 40))
         rc.correct(small.radar, rc.fit(small.radar, small.gauges), gauges=small.gauges).compute()
-        seconds = median_seconds({"fit": jobs.fit, "conditional": jobs.conditional}, 1)
-        print(f"fit: {seconds['fit']:.0f} s, correct: {seconds['conditional']:.0f} s", flush=True)
+        fitting = median_seconds({"fit": jobs.fit, "first": jobs.conditional}, 1)["fit"]
         peak = max(client.run(peak_mebibytes).values())
+        print(f"fit: {fitting:.0f} s; a worker's peak in fit and correct: {peak:.0f} MiB")
         client.run(lambda: peers.PEERS)  # Imports them, so that this is not timed.
-        seconds |= median_seconds({"wradlib": jobs.wradlib, "mergeplg": jobs.mergeplg}, 1)
-
-    cells = dict.fromkeys(("conditional", "wradlib"), steps * SIDE**2)
-    cells["mergeplg"] = PART_STEPS * PART_SIDE**2
-    rates = {name: count / seconds[name] for name, count in cells.items()}
-    print(f"missing gauge values: {float(jobs.gauges.isnull().mean()):.1%}")
-    for name, rate in rates.items():
-        ratio = rates["conditional"] / rate
-        print(
-            f"{name}: {seconds[name]:.1f} s, {rate / 1e6:.3f} million cells a second, 1/{ratio:.2f}"
-        )
-    print(f"peak memory of a worker in fit and correct: {peak:.0f} MiB")
+        for gauges in jobs.networks.values():
+            jobs.gauges = gauges
+            timed = {"conditional": jobs.conditional, "wradlib": jobs.wradlib}
+            rounds = pd.DataFrame(median_seconds(timed, 1) for _ in range(options.rounds))
+            own, other = rounds.median()
+            print(
+                f"{float(jobs.gauges.isnull().mean()):.1%} of the gauge values missing: "
+                f"conditional {own:.1f} s, wradlib {other:.1f} s, "
+                f"ratio {(rounds['wradlib'] / rounds['conditional']).median():.1f}",
+                flush=True,
+            )
+        for_a_cell = median_seconds({"": jobs.mergeplg}, 1)[""] / (PART_STEPS * PART_SIDE**2)
+        print(f"mergeplg: ratio {for_a_cell * jobs.radar.size / own:.0f}, scaled from a part")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 from pyproj import Transformer
@@ -44,6 +45,7 @@ COMMANDS = {
     "ingest": Command("ingest files/*.gz -o out"),
     "correct": Command(f"correct radar.zarr {CORRECT} -o out"),
     "matched": Command(f"correct radar.zarr {CORRECT} --estimator matched -o out"),
+    "output-step": Command(f"correct radar-5min.zarr {CORRECT} --output-step 5min -o out"),
     "fit": Command(f"fit radar.zarr {GAUGES} -o out"),
     "run": Command(f"run radar.zarr {GAUGES} -o out"),
     "append": Command(f"correct next/*.gz {CORRECT} --append -o out", IMPORT, "corrected.zarr"),
@@ -85,6 +87,17 @@ def write_gauges(day: Path, folder: Path, steps: int) -> None:
     pd.DataFrame({"lon": lon, "lat": lat}, ids).to_csv(folder / "stations.csv")
 
 
+def write_fine_radar(folder: Path) -> None:
+    """Write as many maps at 5 minutes, in which each hour's rain moves east cell by cell."""
+    radar = rc.open_radar(folder / "radar.zarr")
+    hours = radar.data[: len(radar) // 12]
+    moved = da.stack([da.roll(hours, shift, axis=2) / 12 for shift in range(-6, 6)], axis=1)
+    values = moved.reshape(-1, *radar.shape[1:]).rechunk(radar.data.chunksize)
+    ends = pd.date_range(FIRST_END - pd.Timedelta("55min"), periods=len(values), freq="5min")
+    fine = radar[: len(values)].copy(data=values).assign_coords(time=ends)
+    rc.ingest(fine, folder / "radar-5min.zarr")
+
+
 def prepare(data: Path, folder: Path, steps: int) -> None:
     """Make what is missing of the inputs. This also compiles the kernels."""
     folder.mkdir(exist_ok=True)
@@ -95,6 +108,8 @@ def prepare(data: Path, folder: Path, steps: int) -> None:
         if not (folder / f"{store}.zarr").exists():
             time_command(COMMANDS[name], folder)
             (folder / "out").rename(folder / f"{store}.zarr")
+    if not (folder / "radar-5min.zarr").exists():
+        write_fine_radar(folder)
 
 
 def time_python(arguments: Sequence[str], folder: Path, existing: str | None = None) -> Seconds:

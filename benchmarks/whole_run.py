@@ -14,7 +14,7 @@ import radcop_dask as rc
 
 # Each part ends with the first line of output that begins so.
 PARTS = {
-    "imports, inputs, cluster": "Dask dashboard",
+    "imports, inputs": "Gauges: ",
     "first pass, validation": "At held-out gauges",
     "fit": "Fitting theta maps: 100%",
     "correct": "Writing: 100%",

@@ -11,6 +11,7 @@ from radcop_dask import pipeline
 from radcop_dask.io.gauges import opening as gauge_opening
 from radcop_dask.io.radar import opening as radar_opening
 from radcop_dask.preprocess import collocation
+from radcop_dask.verification import validation
 from tests.io.radar.writers import archive as small_archive
 
 
@@ -29,14 +30,12 @@ def counting(monkeypatch, function, *modules):
 
 def test_run_returns_what_it_wrote_and_equals_the_single_steps(archive, model, tmp_path):
     radar, gauges = archive.radar, archive.gauges
-    fitted, corrected, validation, report = rc.run(
-        radar, gauges, tmp_path, folds=2, quantiles=[0.9]
-    )
+    fitted, corrected, scored, report = rc.run(radar, gauges, tmp_path, folds=2, quantiles=[0.9])
     xr.testing.assert_equal(fitted.dataset["theta"], model.dataset["theta"])
     xr.testing.assert_equal(corrected, rc.correct(radar, model, gauges=gauges, quantiles=[0.9]))
-    pd.testing.assert_frame_equal(validation.scores, rc.validate(radar, gauges, folds=2).scores)
+    pd.testing.assert_frame_equal(scored.scores, rc.validate(radar, gauges, folds=2).scores)
     assert Path(report).read_bytes() == b"report"
-    assert len(pd.read_csv(tmp_path / "scores.csv")) == len(validation.scores)
+    assert len(pd.read_csv(tmp_path / "scores.csv")) == len(scored.scores)
     with pytest.raises(rc.RadcopError, match="overwrite"):
         rc.run(radar, gauges, tmp_path, folds=2, quantiles=[0.9])
 
@@ -175,3 +174,25 @@ def test_estimates_read_no_rain(archive, model, monkeypatch):
     assert few.tiles * np.prod(few.tile) >= 30 * 36
     writing = rc.estimate_write(rc.correct(radar, model))
     assert (writing.chunks, writing.tiles) == ({"time": 500, "y": 30, "x": 36}, 3)
+
+
+@pytest.mark.parametrize("has_daily_gauges", [False, True])
+def test_run_scores_a_long_record_on_its_best_covered_part_and_fits_on_all(
+    archive, tmp_path, monkeypatch, has_daily_gauges
+):
+    monkeypatch.setattr(validation, "_MOST_VALUES_IN_REPORT", 8_000)
+    monkeypatch.setattr(validation, "_VALUES_IN_PART", 12 * 480)
+    radar, gauges = archive.radar[:1000], archive.gauges[:1000].fillna(0)
+    gauges[:250, 0] = gauges[730:, 1] = np.nan
+    options = {"folds": 2}
+    if has_daily_gauges:
+        gauges = [gauges[:, :9], rc.open_gauges(gauges[:, 9:], step="1D")]
+        options["output_step"] = "1h"
+    with pytest.warns(rc.RadcopWarning) as caught:
+        result = rc.run(radar, gauges, tmp_path, **options)
+    assert any("scored on the period" in str(each.message) for each in caught)
+    scored = result.validation.predictions
+    np.testing.assert_array_equal(scored["time"], radar["time"][250:730])
+    assert scored["conditional"].notnull().any("time").all()
+    assert pd.Timestamp(result.model.dataset.attrs["calibration_end"]) == radar["time"][-1]
+    assert result.corrected.sizes["time"] == 1000

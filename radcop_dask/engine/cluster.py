@@ -1,6 +1,8 @@
 """Starting a local Dask cluster, or joining one."""
 
+import ctypes
 import logging
+import platform
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -24,6 +26,11 @@ _CONNECT_SECONDS = 10
 # Below the least, a worker's libraries and kernels alone make Dask pause it for good.
 _LEAST_MEMORY, _SMALL_MEMORY = 900 * MIB, 1024 * MIB
 _PACKAGE = "radcop_dask"
+_MALLOC_SETTINGS = {
+    "M_TRIM_THRESHOLD": (-1, 1024 * MIB),
+    "M_MMAP_MAX": (-4, 0),
+    "M_ARENA_MAX": (-8, 1),
+}
 # At Dask's own rates, each process spends about a tenth of a core on watching itself.
 _SELDOM_WATCHING = {
     "distributed.admin.tick.interval": "500ms",
@@ -49,9 +56,21 @@ def planning_for(
 
 @contextmanager
 def in_threads() -> Iterator[None]:
-    """Work in this process, with a thread in place of each worker that is planned for."""
+    """Work in a command's own process, with a thread in place of each planned worker."""
+    _keep_freed_memory()
     with dask.config.set(scheduler="threads", num_workers=budget.workers().threads):
         yield
+
+
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of one block for the next, until the process ends.
+
+    By itself it returns large arrays to the system, and page faults then take a third of the time.
+    A worker goes without this, since Dask must see its memory fall when it spills.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for parameter, value in _MALLOC_SETTINGS.values():
+            ctypes.CDLL(None).mallopt(parameter, value)
 
 
 @contextmanager

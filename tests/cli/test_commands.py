@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import radcop_dask as rc
-from radcop_dask.cli.main import radcop
+from radcop_dask.cli.main import main, radcop
 from radcop_dask.engine import cluster
 from radcop_dask.verification.validation import open_predictions, score_predictions
 
@@ -252,6 +252,32 @@ def test_help_imports_no_heavy_library():
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "--gauges" in output
     assert not {"numpy", "xarray", "dask", "numba"} & set(output.split())
+
+
+@pytest.mark.parametrize(("few_values", "clusters"), [(2**30, 0), (1000, 1)])
+def test_only_a_large_job_starts_a_cluster_and_only_one(
+    archive, scheduler, tmp_path, monkeypatch, capsys, few_values, clusters
+):
+    archive.radar[:48].to_netcdf(tmp_path / "radar.nc")
+    connect = Mock(side_effect=lambda **_: rc.connect(scheduler))
+    monkeypatch.setattr("radcop_dask.cli.job.connect", connect)
+    monkeypatch.setattr("radcop_dask.cli.job._FEW_VALUES", few_values)
+    monkeypatch.setattr(cluster, "_MALLOC_SETTINGS", {})  # They would outlast the test.
+    assert main(["ingest", str(tmp_path / "radar.nc"), "-o", str(tmp_path / "radar.zarr")]) == 0
+    assert connect.call_count == capsys.readouterr().out.count("Dask dashboard") == clusters
+    np.testing.assert_array_equal(rc.open_radar(tmp_path / "radar.zarr"), archive.radar[:48])
+
+
+def test_a_command_imports_no_more_than_it_uses():
+    code = (
+        "import sys, radcop_dask.cli.main, radcop_dask.cli.job, radcop_dask.io.ingest\n"
+        "assert 'numba' not in sys.modules\n"
+        "import radcop_dask.correction, radcop_dask.inputs\n"
+        "print(*sys.modules)"
+    )
+    found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    unused = {"arch", "matplotlib", "scipy.interpolate", "scipy.optimize", "scipy.stats"}
+    assert not unused & set(found.stdout.split())
 
 
 def test_the_demo_runs_on_its_own_cluster_without_a_warning(tmp_path):

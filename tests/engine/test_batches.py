@@ -1,6 +1,8 @@
 import errno
+import os
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from radcop_dask.engine import faults
 from radcop_dask.engine.batches import (
     Persisted,
     graph_of,
+    map_large_work,
     on_graph,
     plan_batches,
     run_batches,
@@ -96,3 +99,36 @@ def test_a_task_that_two_batches_share_has_the_same_inputs_in_both():
     assert disagreements(sent, graph_of(second))
     assert not disagreements(sent, graph := graph_of(second, [sent]))
     assert on_graph(second, graph)[0].compute().tolist() == [5, 6, 7, 8]
+
+
+@pytest.mark.parametrize("scheduler_name", ["threads", "synchronous"])
+def test_without_a_cluster_what_all_batches_share_is_computed_once(scheduler_name):
+    calls = []
+
+    def counted():
+        calls.append(None)
+        return np.arange(3.0)
+
+    shared = da.from_delayed(dask.delayed(counted)(), (3,), float)
+    job = da.arange(12.0, chunks=2)[:, None] + shared
+    slices = [slice(start, start + 4) for start in (0, 4, 8)]
+    with dask.config.set(scheduler=scheduler_name):
+        found = list(run_batches("adding", slices, lambda at: [job[at], Persisted(-job[at])]))
+    assert len(calls) == 1
+    for at, (computed, persisted) in found:
+        np.testing.assert_array_equal(computed, np.add.outer(range(12), range(3))[at])
+        np.testing.assert_array_equal(persisted.compute(), -computed)
+    assert len(calls) == 1
+
+
+def test_large_work_runs_on_the_workers_unless_they_lack_the_memory(scheduler):
+    table = np.arange(20.0)
+
+    def work(item):
+        return table[item], os.getpid()
+
+    with Client(scheduler):
+        for size, is_here in (MIB, False), (2**40, True):
+            values, processes = zip(*map_large_work("picking", work, range(20), size), strict=True)
+            assert list(values) == list(table)
+            assert {process == os.getpid() for process in processes} == {is_here}

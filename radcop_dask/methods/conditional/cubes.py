@@ -107,7 +107,7 @@ class Conditioning:
             flags = _derived(self.distribution, _is_known, np.uint8) * fallback
         else:
             out_of_reach = _derived(self.distribution, _is_out_of_reach, np.uint8)
-            flags = out_of_reach * (fallback | np.uint16(QualityFlag.NO_GAUGE_IN_REACH))
+            flags = da.map_blocks(_reach_flags, out_of_reach, fallback, dtype=np.uint16)
         return self._results(self._name, self.predictor, self.distribution, flags, settings)
 
     def cubes_without_radar(self, rain: da.Array, settings: CorrectionSettings) -> Cubes:
@@ -307,7 +307,8 @@ def _of_only_block(function: Callable[[Floats], Numbers], blocks: list[Floats]) 
 
 
 def _mean(block: Floats) -> Floats:
-    return rounded(SquaredLogistic(*block[:2]).mean())
+    mean = SquaredLogistic(*block[:2]).mean()
+    return rounded(mean, out=mean)
 
 
 def _quantile(level: float, block: Floats) -> Floats:
@@ -320,6 +321,12 @@ def _exceedance(rain: float, block: Floats) -> Floats:
 
 def _is_out_of_reach(block: Floats) -> Integers:
     return (block[2] < LEAST_TAPER).view(np.uint8)
+
+
+def _reach_flags(out_of_reach: Integers, fallback: Integers) -> Integers:
+    flags = np.empty(out_of_reach.shape, np.uint16)
+    np.bitwise_or(fallback, np.uint16(QualityFlag.NO_GAUGE_IN_REACH), out=flags)
+    return np.multiply(flags, out_of_reach, out=flags)
 
 
 def _is_known(block: Floats) -> Integers:

@@ -6,7 +6,7 @@ coarse lattice, and interpolated bilinearly to the cells.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -163,12 +163,7 @@ class Lattice:
         width = len(self._nodes_along(self._x))
         keys = np.stack([row * width + column for row, _ in rows for column, _ in columns], -1)
         weights = np.stack([down * across for _, down in rows for _, across in columns], -1)
-        cells = (
-            keys.reshape(-1, 4),
-            weights.reshape(-1, 4),
-            climatology.reshape(-1, 2),
-            blind.ravel(),
-        )
+        cells: list[Any] = [a.reshape(blind.size, -1) for a in (keys, weights, climatology, blind)]
         return [
             self._group(network, *(each[start : start + _CELLS_AT_ONCE] for each in cells))
             for start in range(0, blind.size, _CELLS_AT_ONCE)
@@ -215,21 +210,19 @@ def predict(
     `radar` is each cell, its box mean and its theta estimate, in mm on `(time, cell)`.
     `sqrt_values` come from `screen`, and `groups` from `Lattice.bilinear_weights`.
     """
-    has_blind_cells = any(len(group.blind) for group in groups)
-    cell, box, theta = (
-        np.array(values, np.float32, order="C", copy=has_blind_cells or None) for values in radar
-    )
+    cell, box, theta = (np.ascontiguousarray(values, np.float32) for values in radar)
     result = np.empty((3, *cell.shape), np.float32)
     first = 0
-    for corners, weights, bias_ratios, candidates, blind in groups:
+    for group in groups:
+        corners, weights, bias_ratios, candidates, blind = group
         for steps in in_batches_of_steps(len(cell), candidates):
             fields = network.krige(sqrt_values[steps], candidates)
             own = cell[steps], box[steps], theta[steps]
-            if len(blind):
-                terms = [fields[:, corners[blind, k]] * weights[blind, k, None] for k in range(4)]
-                _fill_blind_cells(own, first + blind, np.sum(terms, axis=0), regression)
             out = result[0, steps], result[1, steps], result[2, steps]
             predict_cells(regression, fields, corners, weights, bias_ratios, own, first, out)
+            if len(blind):
+                at = steps, first + blind
+                result[:, *at] = _blind_cells(regression, fields, group, np.isnan(cell[at]))
         first += len(corners)
     return result
 
@@ -240,15 +233,21 @@ def in_batches_of_steps(count: int, nodes: Candidates) -> list[slice]:
     return [slice(start, start + length) for start in range(0, count, length)]
 
 
-def _fill_blind_cells(
-    radar: Sequence[Floats], blind: Integers, kriged: Floats, regression: CensoredRegression
-) -> None:
-    """Replace blind cells' radar with that kriged from the gauges' cells, so only gauges count."""
-    is_unknown = np.isnan(radar[0][:, blind]) | (kriged[..., TAPER] == 0)
-    scales = {
-        CELL: regression.radar_scale,
-        BOX: regression.radar_scale,
-        THETA: regression.gauge_scale,
-    }
-    for values, (field, scale) in zip(radar, scales.items(), strict=True):
-        values[:, blind] = np.where(is_unknown, np.nan, scale * kriged[..., field] ** 2)
+def _blind_cells(
+    regression: CensoredRegression, fields: Floats, group: BilinearWeights, is_missing: Mask
+) -> Floats:
+    """Predict blind cells with the radar kriged from the gauges' cells, so only gauges count."""
+    corners, weights = group.corners[group.blind], group.weights[group.blind]
+    kriged = np.sum([fields[:, corners[:, k]] * weights[:, k, None] for k in range(4)], axis=0)
+    is_unknown = is_missing | (kriged[..., TAPER] == 0)
+    scales = regression.radar_scale, regression.radar_scale, regression.gauge_scale
+    radar = tuple(
+        np.where(is_unknown, np.nan, scale * kriged[..., field] ** 2)
+        for field, scale in zip((CELL, BOX, THETA), scales, strict=True)
+    )
+    location, spread, taper = result = np.empty((3, *is_missing.shape), np.float32)
+    out = location, spread, taper
+    predict_cells(
+        regression, fields, corners, weights, group.bias_ratio[group.blind], radar, 0, out
+    )
+    return result
