@@ -193,6 +193,16 @@ RADAR_UNITS = Option(
 RADAR_SCALE = Option(
     "radar_scale", None, "A factor that the file does not state, such as 0.1.", type=float
 )
+RADAR_OFFSET = Option(
+    "radar_offset", None, "A number to add after that factor, such as -32.", type=float
+)
+RADAR_CUMULATIVE = switch("radar_cumulative", None, "Whether the maps are running totals.")
+READER = Option(
+    "reader",
+    None,
+    "For another format: file.py:function, module:function, or an installed reader's name.",
+    metavar="FUNCTION",
+)
 ZR = Option("zr", None, "The Z-R relation for dBZ: dwd, marshall-palmer, or a,b.")
 RADAR_LABEL = Option("radar_label", None, "Whether radar stamps are an interval's start or end.")
 FIRST_TIME = Option("first_time", None, "The stamp of the first band, for a file without times.")
@@ -204,7 +214,7 @@ BBOX = Option(
     "bbox", None, "The area, as west,south,east,north.", type=float, example="10,47,12,48"
 )
 RADAR_READING: Group = (
-    *(VARIABLE, CRS, RADAR_UNITS, RADAR_SCALE, ZR),
+    *(VARIABLE, CRS, RADAR_UNITS, RADAR_SCALE, RADAR_OFFSET, RADAR_CUMULATIVE, ZR, READER),
     *(RADAR_LABEL, FIRST_TIME, TIME_FORMAT, SKIP_BAD, BBOX),
 )
 

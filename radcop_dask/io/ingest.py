@@ -222,11 +222,23 @@ def plan_ingest(
             "pass all its files to a later append, which completes it"
         )
         warnings.warn(message, RadcopWarning, stacklevel=2)
+    if stored is not None and reading["radar_cumulative"]:
+        _warn_of_lost_step(archive.radar, stored)
     settings = {"radar_label": reading["radar_label"], "min_coverage": min_coverage}
     cube.attrs[_SOURCE_STEP] = int(step_of(archive.radar).total_seconds())
     cube = with_sources(cube.assign_attrs(describe(RADAR_KIND, settings)), origins(archive.radar))
     earlier = json.loads("[]" if stored is None else stored.attrs.get(SKIPPED, "[]"))
     return Ingest(cube, _chunks(radar.data), Skipped(archive, cube, earlier), reading["skip_bad"])
+
+
+def _warn_of_lost_step(radar: xr.DataArray, stored: xr.Dataset) -> None:
+    """Point out that the first of some running totals lacks the one before it."""
+    if (lost := radar.indexes["time"][0] - step_of(radar)) > stored.indexes["time"][-1]:
+        message = (
+            f"the step ending {lost} is missing, since it needs the running total before it; "
+            "append again, with the file before the new ones"
+        )
+        warnings.warn(message, RadcopWarning, stacklevel=2)
 
 
 def _coverage(archive: Archive, radar: xr.DataArray, first: pd.Timestamp) -> Any:

@@ -27,6 +27,15 @@ Moment = str | date | np.datetime64
 _STARTS = ("start_time", "time_start", "starttime", "begin_time")
 _ENDS = ("end_time", "time_end", "endtime")
 _PERIOD = re.compile(r"\d{4}(-\d\d?){0,2}|\d{8}")
+# What an inclusive interval lacks, and the round length that it then falls short of.
+_INCLUSIVE_UNITS = (
+    (pd.Timedelta(seconds=1), pd.Timedelta(minutes=1)),
+    (pd.Timedelta(minutes=1), pd.Timedelta(minutes=15)),
+)
+
+
+class UnevenIntervalsError(RadcopError):
+    """The intervals that a source states differ in length."""
 
 
 def time_variables(dataset: xr.Dataset, data: xr.DataArray) -> list[Hashable]:
@@ -61,25 +70,48 @@ def read_intervals(
 ) -> tuple[pd.DatetimeIndex, pd.Timedelta | None, str | None]:
     """Return the stamps, the step if the source states it, and which end the stamps label."""
     stamps = _read_stamps(time, name)
-    if (bounds := _bounds(dataset, time)) is None:
+    if (bounds := read_bounds(dataset, time, name)) is None:
         stated = time.attrs.get(STEP_ATTRIBUTE) if time.size == 1 else None
         label = label or ("start" if str(time.name).lower() in _STARTS else None)
         return stamps, parse_step(stated) if stated else known_step(time), label
 
-    key = bounds[0].name
-    starts, ends = (
-        _read_stamps(side.drop_indexes(time.dims, errors="ignore"), name) for side in bounds
-    )
+    starts, ends = bounds
+    labelled = {"start": starts, "end": ends}.get(str(label), stamps)
+    starts, ends = exclusive_bounds(starts, ends)
     lengths = (ends - starts).unique()
     if len(lengths) > 1 or lengths[0] <= pd.Timedelta(0):
-        raise RadcopError(f"the time bounds of {name} are not of one length; sum it to one step")
-    labelled = {"start": starts, "end": ends}.get(str(label), stamps)
+        raise UnevenIntervalsError(
+            f"the time bounds of {name} are not of one length; sum it to one step"
+        )
     if not ((starts <= stamps) & (stamps <= ends) & (stamps == labelled)).all():
         raise RadcopError(
             f"the time bounds of {name} contradict its stamps or the label option; "
-            f"leave the option out, or correct {key!r}"
+            "leave the option out, or correct the bounds"
         )
     return ends, lengths[0], "end"
+
+
+def exclusive_bounds(
+    starts: pd.DatetimeIndex, ends: pd.DatetimeIndex
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Complete intervals that name their last second or minute, as 01:00:00 to 01:59:59 does."""
+    for unit, whole in _INCLUSIVE_UNITS:
+        if ((ends - starts) % whole == whole - unit).all():
+            is_start_late = (ends == ends.floor(whole)).all()
+            return (starts - unit, ends) if is_start_late else (starts, ends + unit)
+    return starts, ends
+
+
+def read_bounds(
+    dataset: xr.Dataset, time: xr.DataArray, name: str
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex] | None:
+    """Return the starts and ends of the intervals as the source states them, if it does."""
+    if (bounds := _bounds(dataset, time)) is None:
+        return None
+    starts, ends = (
+        _read_stamps(side.drop_indexes(time.dims, errors="ignore"), name) for side in bounds
+    )
+    return starts, ends
 
 
 def check_label(label: str | None, kind: str) -> None:
@@ -192,6 +224,10 @@ def months_of(data: xr.DataArray) -> NDArray[np.int32]:
 
 def _read_stamps(time: xr.DataArray, name: str) -> pd.DatetimeIndex:
     """Return the stamps to the second, since times stored as floats are a little off."""
+    if time.dtype.kind == "O" and _is_julian(time):
+        # IMERG names this calendar, and means the usual one. They agree from 1901 to 2099.
+        dates = [moment.isoformat() for moment in np.ravel(time.values)]
+        time = xr.DataArray(pd.to_datetime(dates, format="ISO8601"), dims="time")
     if time.dtype.kind != "M":
         raise RadcopError(
             f"{time.name!r} in {name} does not hold dates of the standard calendar; "
@@ -203,12 +239,19 @@ def _read_stamps(time: xr.DataArray, name: str) -> pd.DatetimeIndex:
     return (stamps.tz_convert(None) if stamps.tz else stamps).round("s").as_unit("ns")
 
 
+def _is_julian(time: xr.DataArray) -> bool:
+    moments = np.ravel(time.values)
+    return all(getattr(m, "calendar", "") == "julian" and 1900 < m.year < 2100 for m in moments)
+
+
 def _bounds(dataset: xr.Dataset, time: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
     """Return the starts and ends, from CF bounds or from variables named so."""
     key = time.attrs.get("bounds", time.encoding.get("bounds"))
     if key in dataset.variables:
         bounds = dataset[key].transpose(*time.dims, ...)
-        return bounds[..., 0], bounds[..., -1]
+        sides = bounds[..., 0], bounds[..., -1]
+        # Bounds without a length mark instants, or were never filled in.
+        return None if (sides[0].values == sides[1].values).all() else sides
     alike = {
         str(key).lower(): dataset[key]
         for key, variable in dataset.variables.items()

@@ -59,6 +59,11 @@ def find_units(text: str) -> Units | None:
     return None
 
 
+def has_factor(text: str) -> bool:
+    """Tell units that begin with a factor, such as "0.1 mm"."""
+    return _FACTOR.match(text.lower()) is not None
+
+
 def describe_units(units: Units) -> str:
     """Spell units for a reader."""
     names = {1: "mm", 10: "cm", 1000: "m", 25.4: "inches", 0.254: "0.01 inches"}

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from radcop_dask.errors import RadcopError, listed
-from radcop_dask.io.gauges.interpretation import describe_reading
+from radcop_dask.io.gauges.interpretation import describe_reading, yearly_total
 from radcop_dask.io.gauges.merging import merge
+from radcop_dask.io.radar.interpretation import describe_radar_reading
 from radcop_dask.io.steps import Intervals, describe_extent, step_of
 from radcop_dask.options import GAUGE_READING, GAUGE_TIMEZONE, WET_THRESHOLD
 from radcop_dask.preprocess.collocation import Collocation, collocate
@@ -27,6 +28,7 @@ from radcop_dask.summary import Summarised, Summary
 _SHORT_OVERLAP = pd.Timedelta(days=30)
 _MARGIN, _LONGEST_REREAD = pd.Timedelta(days=1), pd.Timedelta(days=366)
 _WIDTH = 100
+_RADAR_READING = "Read as, radar"
 
 
 @dataclass(frozen=True, repr=False)
@@ -149,7 +151,7 @@ def _combined(checks: Sequence[Check], networks: Sequence[xr.DataArray]) -> Chec
     ]
     named = list(zip(networks, checks, strict=True))
     advice = [about_network(network, text) for network, each in named for text in each.advice]
-    read = {"Radar": checks[0]._read["Radar"]}
+    read = {name: checks[0]._read[name] for name in (_RADAR_READING, "Radar")}
     for network, each in named:
         facts = each._facts()
         read[f"Gauges, {Intervals.of(network)}"] = "; ".join(
@@ -167,7 +169,8 @@ def _combined(checks: Sequence[Check], networks: Sequence[xr.DataArray]) -> Chec
 
 
 def _check_network(radar: xr.DataArray, gauges: xr.DataArray, wet_threshold: float) -> Check:
-    read = {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
+    read = {_RADAR_READING: describe_radar_reading(radar)}
+    read |= {"Radar": describe_extent(radar), "Gauges": describe_extent(gauges)}
     try:
         collocation = collocate(radar, gauges)
     except RadcopError as error:
@@ -176,6 +179,8 @@ def _check_network(radar: xr.DataArray, gauges: xr.DataArray, wet_threshold: flo
     controlled = control(collocation, first_pass, wet_threshold)
     native = _reread_cells(radar, collocation, first_pass)
     lag, ratio, advice = advise(collocation, first_pass, native)
+    if not np.isnan(total := yearly_total(first_pass.measured, step_of(collocation.radar))):
+        read[_RADAR_READING] += f"; {total:,.0f} mm a year on average at the gauges"
     read["Common"] = describe_extent(collocation.gauges)
     shift = None if lag is None else lag.shift
     hour = reading_hour(gauges, step_of(radar), lag)

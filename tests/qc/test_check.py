@@ -191,6 +191,11 @@ def test_the_reading_hour_of_days_under_a_bare_date(archive, radar, tmp_path):
     assert first.startswith("Read as: no known producer; mm per step (assumed); steps of 1D; ")
     assert first.endswith(f"by 31h; {365.25 * float(right.mean()):,.0f} mm a year on average")
 
+    second = str(result).splitlines()[1]
+    assert second.startswith("Read as, radar: ")
+    assert "mm per step; steps of 1h; " in second
+    assert second.endswith(" mm a year on average at the gauges")
+
     both = rc.check(radar, [archive.gauges[:, :6], rc.open_gauges(path)[:, 6:]])
     assert both.reading_hours == {"1D": 7 * HOUR}
     assert "Read as, 1D: no known producer" in str(both)

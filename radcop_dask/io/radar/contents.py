@@ -179,11 +179,12 @@ class Content:
         )
         return Content(member, pages.open(), archive=self)
 
-    def sidecar(self, suffix: str) -> bytes:
-        """Read the file whose name is this one's with a further suffix, or return nothing."""
+    def sidecar(self, suffix: str, replaced: str = "") -> bytes:
+        """Read the file whose name is this one's with another suffix, or return nothing."""
         if self._parent is None:
-            return _read_if_present(self.member.location, suffix)
-        member = self._parent._members_by_name.get(self.member.inner_name + suffix)
+            return _read_if_present(self.member.location, suffix, replaced)
+        name = self.member.inner_name.removesuffix(replaced) + suffix
+        member = self._parent._members_by_name.get(name)
         return self._parent.open_member(member).from_start().read() if member else b""
 
     @functools.cached_property
@@ -211,11 +212,11 @@ def opened(member: Member, **known: Any) -> Iterator[Content]:
         yield content
 
 
-def _read_if_present(location: str, suffix: str) -> bytes:
+def _read_if_present(location: str, suffix: str, replaced: str) -> bytes:
     name, mark, query = (
         location.partition("?") if location.startswith("http") else (location, "", "")
     )
-    filesystem, path = locate(like(location, name + suffix + mark + query))
+    filesystem, path = locate(like(location, name.removesuffix(replaced) + suffix + mark + query))
     try:
         return filesystem.cat_file(path)
     except (FileNotFoundError, PermissionError):

@@ -209,6 +209,11 @@ def resolve_repeats(timeline: Timeline, bad_files: BadFiles) -> Timeline:
     return timeline.only(kept)
 
 
+def read_steps(timeline: Timeline, start: int, stop: int, rows: slice, columns: slice) -> _Depths:
+    """Read a rectangle of some steps at once. Damaged and conflicting maps are missing."""
+    return _block(timeline, start, stop, rows, columns, skip_bad=True).values()
+
+
 def lazy_cube(timeline: Timeline, skip_bad: bool) -> tuple[da.Array, da.Array | None]:
     """Return the depths and, under `skip_bad`, the faults per step that occur in reading them."""
     if _has_objects(timeline) and len(timeline.positions):

@@ -83,7 +83,10 @@ def to_cf(crs: pyproj.CRS) -> Attributes:
 
 def with_crs(data: xr.DataArray, crs: pyproj.CRS) -> xr.DataArray:
     """Give maps on `y` and `x` a complete grid mapping, and label their axes."""
-    return completed(data.rio.write_crs(crs).rio.write_coordinate_system())
+    with FILTERS_LOCK, warnings.catch_warnings():
+        # pyproj says so of the Swiss grids, whose WKT is kept whole.
+        warnings.filterwarnings("ignore", "angle from rectified to skew grid")
+        return completed(data.rio.write_crs(crs).rio.write_coordinate_system())
 
 
 def completed(data: _Maps) -> _Maps:

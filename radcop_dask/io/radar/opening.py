@@ -12,13 +12,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.engine.chunks import merged_chunks
-from radcop_dask.errors import RadcopWarning, without_secrets
+from radcop_dask.errors import RadcopWarning, listed, without_secrets
 from radcop_dask.io.radar.cubes import lazy_cube, resolve_repeats
 from radcop_dask.io.radar.grid import select_bbox
 from radcop_dask.io.radar.grid_mappings import completed, with_crs
 from radcop_dask.io.radar.headers import IN_MILLIMETRES
+from radcop_dask.io.radar.interpretation import note_reading, warn_of_unknown_days
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.projections import resample
+from radcop_dask.io.radar.readers import ReaderFunction
+from radcop_dask.io.radar.running_totals import refuse_running_totals, to_steps
 from radcop_dask.io.radar.timeline import BadFiles, Timeline, arrange, scan
 from radcop_dask.io.remote import with_storage_options
 from radcop_dask.io.sources import Loaded, Location, expand, origins, with_reading, with_sources
@@ -64,6 +67,9 @@ def open_radar(
     bbox: Sequence[float] | None = None,
     min_coverage: float = MIN_COVERAGE.default,
     skip_bad: bool = SKIP_BAD.default,
+    radar_offset: float | None = None,
+    radar_cumulative: bool | None = None,
+    reader: ReaderFunction | str | None = None,
 ) -> xr.DataArray:
     """Open a radar archive without reading its rain.
 
@@ -71,8 +77,8 @@ def open_radar(
     ----------
     source
         A path or URL, a pattern, a folder or a list of them, or an xarray object. NetCDF, Zarr,
-        RADOLAN, ODIM, KNMI, GRIB and GeoTIFF are told by their content, also when compressed or in
-        tar or ZIP archives. A result of this function is passed through.
+        RADOLAN, ODIM, KNMI, GRIB, GeoTIFF and ESRI grids are told by their content, also when
+        compressed or in tar or ZIP archives. A result of this function is passed through.
     step
         The step to sum to, such as "1h". For a single map of unknown length, or bands without
         times, their length.
@@ -104,6 +110,14 @@ def open_radar(
         scaled up to the full step.
     skip_bad
         Read unreadable, conflicting and misfitting files as missing steps, with a warning.
+    radar_offset
+        A number to add after `radar_scale`, such as -32 for bytes of reflectivity.
+    radar_cumulative
+        Whether the maps are running totals, which may be reset. By default a few maps of a source
+        that does not state its intervals are read, and refused if they look like such totals.
+    reader
+        For another format, a function from the path of a local file to an xarray object. Text names
+        one as "file.py:function", as "module:function", or by its entry point.
 
     Returns
     -------
@@ -152,6 +166,9 @@ def read_archive(
             radar_units=options.units,
             radar_scale=reading["radar_scale"],
             zr=options.zr,
+            radar_offset=options.offset or None,
+            radar_cumulative=options.cumulative or None,
+            reader=options.reader and str(options.reader),
         )
         archive = archive._replace(radar=noted)
     bbox = reading["bbox"]
@@ -175,27 +192,37 @@ def _assemble(items: list[str | Loaded], options: RadarOptions, known_step: int 
     headers = scan(items, options, bad_files)
     timeline = resolve_repeats(arrange(headers, options.step, bad_files, known_step), bad_files)
     skipped = {location: str(error) for location, error in bad_files.errors.items()}
-    _warn(timeline, skipped)
+    if options.cumulative is None:
+        refuse_running_totals(timeline)
+    _warn(timeline, skipped, list(bad_files.forecasts))
+    warn_of_unknown_days(timeline, options)
     values, faults = lazy_cube(timeline, options.skip_bad)
+    axis, present = timeline.axis, np.zeros(len(timeline.axis), bool)
+    present[timeline.positions] = True
+    if options.cumulative:
+        values, present, first = to_steps(values, timeline, present)
+        axis, faults = axis[first:], None if faults is None else faults[first:]
     grid = timeline.grid
     if grid.resampling:
         values = resample(values, grid.resampling)
     elif options.crs:
         grid = grid.in_crs(options.crs)
-    time = time_coordinate(timeline.axis, pd.Timedelta(seconds=timeline.step))
+    time = time_coordinate(axis, pd.Timedelta(seconds=timeline.step))
     coords = {"time": time, "y": grid.y, "x": grid.x}
     radar = xr.DataArray(values, coords, _DIMS, name="precipitation", attrs={"units": "mm"})
-    present = np.zeros(len(timeline.axis), bool)
-    present[timeline.positions] = True
-    return Archive(with_crs(radar, grid.crs), present, skipped, faults)
+    radar = with_crs(radar, grid.crs)
+    note_reading(radar, timeline, options)
+    return Archive(radar, present, skipped, faults)
 
 
-def _warn(timeline: Timeline, skipped: dict[str, str]) -> None:
+def _warn(timeline: Timeline, skipped: dict[str, str], forecasts: list[str]) -> None:
     """Give one warning of each kind, however many files it concerns."""
     first_files = {h.warning: h.name for h in reversed(timeline.headers) if h.warning}
     messages = [f"{name} {warning}" for warning, name in first_files.items()]
     if skipped:
         files = "1 bad file is" if len(skipped) == 1 else f"{len(skipped)} bad files are"
         messages.append(f"{files} skipped, first: {next(iter(skipped.values()))}")
+    if forecasts:
+        messages.append(f"the forecasts in {listed(forecasts)} are left out")
     for message in messages:
         warnings.warn(without_secrets(message), RadcopWarning, stacklevel=2)

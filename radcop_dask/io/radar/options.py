@@ -1,6 +1,7 @@
 """What the user says about the files, checked once."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple, Self
@@ -9,10 +10,11 @@ import pandas as pd
 import pyproj
 
 from radcop_dask.errors import RadcopError
+from radcop_dask.io.radar.readers import Reader
 from radcop_dask.io.steps import parse_step
 from radcop_dask.io.times import Moment, check_label
 from radcop_dask.io.units import parse_crs
-from radcop_dask.options import FIRST_TIME, RADAR_SCALE, ZR, Values
+from radcop_dask.options import FIRST_TIME, RADAR_CUMULATIVE, RADAR_OFFSET, RADAR_SCALE, ZR, Values
 
 # a and b of Z = a R^b, with Z in mm^6 m^-3 and R in mm/h.
 ZR_RELATIONS = {"dwd": (256.0, 1.42), "marshall-palmer": (200.0, 1.6)}
@@ -31,11 +33,16 @@ class RadarOptions(NamedTuple):
     first_time: int | None = None
     time_format: str | None = None
     skip_bad: bool = False
+    offset: float = 0.0
+    cumulative: bool | None = None
+    reader: Reader | None = None
 
     @classmethod
     def parse(cls, step: str | timedelta | None, reading: Values) -> Self:
         """Check the step, and the values of the options in `RADAR_READING`."""
         check_label(reading["radar_label"], "radar")
+        RADAR_CUMULATIVE.check(reading["radar_cumulative"])
+        offset, reader = reading["radar_offset"], reading["reader"]
         scale, zr, first_time = reading["radar_scale"], reading["zr"], reading["first_time"]
         return cls(
             step=None if step is None else int(parse_step(step).total_seconds()),
@@ -48,18 +55,22 @@ class RadarOptions(NamedTuple):
             first_time=None if first_time is None else _parse_time(first_time),
             time_format=reading["time_format"],
             skip_bad=reading["skip_bad"],
+            offset=0.0 if offset is None else _parse_offset(offset),
+            cumulative=reading["radar_cumulative"],
+            reader=None if reader is None else Reader.parse(reader),
         )
 
     @property
     def reinterprets(self) -> bool:
         """Whether these options would change a result of `open_radar`."""
-        return bool(self.crs or self.units or self.scale != 1 or self.label == "start")
+        changes_values = self.units or self.scale != 1 or self.offset or self.cumulative
+        return bool(changes_values or self.crs or self.label == "start")
 
 
-def _positive(numbers: Any) -> list[float]:
+def _positive(given: Any) -> list[float]:
     """Return the numbers, or none unless all are positive and finite."""
     try:
-        found = [float(number) for number in numbers]
+        found = [float(number) for number in given]
     except (TypeError, ValueError):
         return []
     return found if all(0 < number < math.inf for number in found) else []
@@ -69,6 +80,12 @@ def _parse_scale(scale: float) -> float:
     if not (found := _positive([scale])):
         raise RadcopError(RADAR_SCALE, f" is {scale!r}; give a positive factor, such as 0.1")
     return found[0]
+
+
+def _parse_offset(offset: float) -> float:
+    if not (isinstance(offset, numbers.Real) and math.isfinite(offset)):
+        raise RadcopError(RADAR_OFFSET, f" is {offset!r}; give a number, such as -32")
+    return float(offset)
 
 
 def _parse_zr(zr: str | Sequence[float]) -> tuple[float, float]:

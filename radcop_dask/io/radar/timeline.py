@@ -29,9 +29,10 @@ from radcop_dask.errors import (
 from radcop_dask.io import times
 from radcop_dask.io.datasets import as_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
+from radcop_dask.io.radar.forecasts import ForecastError, without_forecasts
 from radcop_dask.io.radar.formats import cf, scan_content
 from radcop_dask.io.radar.grid import Grid
-from radcop_dask.io.radar.headers import FileHeader, time_of
+from radcop_dask.io.radar.headers import IF_CUMULATIVE, FileHeader, time_of
 from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.sources import (
@@ -50,7 +51,10 @@ _Integers = NDArray[np.int64]
 
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz")
 # What GIS programs and download tools leave next to the data.
-_SIDECARS = (".aux.xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256")
+_SIDECARS = (
+    *(".xml", ".ovr", ".tfw", ".prj", ".idx", ".md5", ".sha256"),
+    *(".hdr", ".stx", ".clr", ".blw", ".info.txt", ".stn.csv", ".PRJ", ".HDR"),
+)
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 
 
@@ -78,18 +82,27 @@ class Timeline(NamedTuple):
 
 
 class BadFiles:
-    """Refuses a bad file or, under `skip_bad`, keeps its error in `errors` by location."""
+    """Refuses a bad file or, under `skip_bad`, keeps its error in `errors` by location.
+
+    `forecasts` has the files that were left out as such, which are not bad.
+    """
 
     def __init__(self, skip_bad: bool) -> None:
         self.skip_bad = skip_bad
         self.errors: dict[str, RadcopError] = {}
+        self.forecasts: dict[str, str] = {}
 
-    def add(self, location: str, message: MessagePart) -> None:
+    def update(self, other: "BadFiles") -> None:
+        """Add what another has kept."""
+        self.errors |= other.errors
+        self.forecasts |= other.forecasts
+
+    def add(self, location: str, *message: MessagePart) -> None:
         """Reject a file, with a message that ends in a cure."""
         if not self.skip_bad:
-            raise RadcopError(message, ", or set ", SKIP_BAD)
+            raise RadcopError(*message, ", or set ", SKIP_BAD)
         # A new error has no traceback, which would keep the file's content in memory.
-        self.errors.setdefault(without_secrets(location), RadcopError(message))
+        self.errors.setdefault(without_secrets(location), RadcopError(*message))
 
     @contextmanager
     def catching(self, location: str) -> Iterator[None]:
@@ -97,6 +110,8 @@ class BadFiles:
         try:
             with wrap_read_errors(location):
                 yield
+        except ForecastError as error:
+            self.forecasts[location] = str(error)
         except RadcopError as error:
             if not self.skip_bad or isinstance(error, UnreachableInputError | ClusterError):
                 raise
@@ -114,12 +129,15 @@ def scan(
     results = map_file_groups("Reading headers", scan_batch, locations, are_large=archives > 1)
 
     headers = [_scan_object(item, options) for item in items if not isinstance(item, str)]
-    for found, errors in results:
+    for found, rejected in results:
         headers += found
-        bad_files.errors.update(errors)
+        bad_files.update(rejected)
     if not headers:
         empty = f"{locations[0]} holds no files; check the archive"
-        raise RadcopError(next(iter(bad_files.errors.values()), empty))
+        reasons: list[MessagePart] = [*bad_files.errors.values(), *bad_files.forecasts.values()]
+        raise RadcopError(reasons[0] if reasons else empty)
+    headers, with_forecasts = without_forecasts(headers)
+    bad_files.forecasts |= dict.fromkeys(with_forecasts, "")
     return headers
 
 
@@ -129,22 +147,20 @@ def _scan_object(item: Loaded, options: RadarOptions) -> FileHeader:
     return cf.scan_object(as_dataset(item), name_of(item), options)
 
 
-def _scan_batch(
-    locations: list[str], options: RadarOptions
-) -> tuple[list[FileHeader], dict[str, RadcopError]]:
+def _scan_batch(locations: list[str], options: RadarOptions) -> tuple[list[FileHeader], BadFiles]:
     headers: list[FileHeader] = []
-    errors: dict[str, RadcopError] = {}
+    bad_files = BadFiles(options.skip_bad)
     for location in locations:
         last_grid = headers[-1].grid if headers else None
         found, rejected = retry(partial(_scan_file, location, options, last_grid))
         headers += found
-        errors |= rejected
-    return headers, errors
+        bad_files.update(rejected)
+    return headers, bad_files
 
 
 def _scan_file(
     location: str, options: RadarOptions, grid: Grid | None
-) -> tuple[list[FileHeader], dict[str, RadcopError]]:
+) -> tuple[list[FileHeader], BadFiles]:
     """Return a file's headers and errors. Equal grids, from `grid` on, become one object."""
     bad_files = BadFiles(options.skip_bad)
     headers: list[FileHeader] = []
@@ -153,7 +169,7 @@ def _scan_file(
             if grid is None or not _is_copy(header.grid, grid):
                 grid = header.grid
             headers.append(header._replace(grid=grid))
-    return headers, bad_files.errors
+    return headers, bad_files
 
 
 def _is_copy(grid: Grid, other: Grid) -> bool:
@@ -188,7 +204,8 @@ def _details(location: str) -> dict[str, Any]:
 def _scan_nested(
     content: Content, options: RadarOptions, bad_files: BadFiles
 ) -> Iterator[FileHeader]:
-    if not content.is_archive:
+    # A format of the user's may itself be a ZIP or a tar, as NumPy's is.
+    if not content.is_archive or (options.reader and not content.name.endswith(_ARCHIVE_SUFFIXES)):
         yield scan_content(content, options)
         return
     for inner in content.members():
@@ -217,7 +234,7 @@ def arrange(
     grid, flips = _common_grid(headers, bad_files)
     fits = np.array([flip is not None for flip in flips])
     own_steps = [_own_step(header) for header in headers]
-    step = _common_step(headers, own_steps, fits, stamps, known_step) or fallback_step
+    step = _common_step(headers, own_steps, fits, stamps, known_step, fallback_step)
     length = times.require_step(pd.Timedelta(seconds=step) if step else None, name)
     step = int(length.total_seconds())
     has_step = np.array([own in (None, step) for own in own_steps])
@@ -226,6 +243,7 @@ def arrange(
             headers[index].name,
             f"{headers[index].name} has steps of {_describe(own_steps[index] or 0)} and most files "
             f"of {_describe(step)}; open them one by one",
+            *(IF_CUMULATIVE if _share_a_start(headers[index], headers) else ()),
         )
 
     ends = stamps + step * np.array([header.label == "start" for header in headers])[owners]
@@ -295,6 +313,7 @@ def _common_step(
     fits: NDArray[np.bool_],
     stamps: _Integers,
     known: int | None,
+    given: int | None,
 ) -> int | None:
     weights: Counter[int] = Counter()
     for header, step, is_fit in zip(headers, own_steps, fits, strict=True):
@@ -305,9 +324,17 @@ def _common_step(
     spacing, likely = _usual_spacing(stamps), headers[0].likely_step
     if known and (spacing or known) % known == 0:
         return known
+    if likely and given and given < likely:  # Scans may take longer than a step.
+        likely = given
     if likely and len(np.unique(stamps)) <= 2 and (spacing or likely) % likely == 0:
         return likely
-    return spacing
+    return spacing or given
+
+
+def _share_a_start(header: FileHeader, headers: list[FileHeader]) -> bool:
+    """Tell whether a file's interval begins with the first file's, as running totals do."""
+    first, own = (each.stamps[0] - (each.step or 0) for each in (headers[0], header))
+    return first == own
 
 
 def _usual_spacing(stamps: _Integers) -> int | None:

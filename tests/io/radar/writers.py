@@ -80,7 +80,7 @@ def odim(arrays, groups, inset=0, corners=("UL", "UR", "LL", "LR"), time="120000
     return hdf5({"where": where} | groups | {"what": what}, arrays)
 
 
-def knmi(values, parameter, formula, projection, start="01-MAY-2024;11:55:00.000"):
+def knmi(values, parameter, formula, projection, start="01-MAY-2024;11:55:00.000", missing=254):
     place = {"geo_column_offset": [0.0], "geo_row_offset": [3650.0], "geo_dim_pixel": "KM,KM"}
     groups = {
         "overview": {
@@ -92,7 +92,7 @@ def knmi(values, parameter, formula, projection, start="01-MAY-2024;11:55:00.000
         "image1": {"image_geo_parameter": parameter},
         "image1/calibration": {
             "calibration_formulas": formula,
-            "calibration_missing_data": [254],
+            "calibration_missing_data": [missing],
             "calibration_out_of_image": [255],
         },
         "image2": {"image_geo_parameter": "QUALITY_[-]"},

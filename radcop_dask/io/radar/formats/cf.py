@@ -2,9 +2,10 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterator
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -17,8 +18,10 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io import times
 from radcop_dask.io.datasets import open_zarr, rain_variables
 from radcop_dask.io.radar.cf_grid import is_position, read_grid
+from radcop_dask.io.radar.cf_times import Stamps, granule_stamps, time_of_issue, with_meaning
 from radcop_dask.io.radar.contents import Member
 from radcop_dask.io.radar.headers import (
+    IF_CUMULATIVE,
     ZERO_IS_MISSING,
     FileHeader,
     Selection,
@@ -30,6 +33,7 @@ from radcop_dask.io.radar.headers import (
 )
 from radcop_dask.io.radar.limits import check_steps
 from radcop_dask.io.radar.options import RadarOptions
+from radcop_dask.io.radar.producers import producer_of
 from radcop_dask.io.remote import below
 from radcop_dask.io.sources import require_store, storage_options
 from radcop_dask.io.store.bounds import without_bounds
@@ -38,6 +42,8 @@ from radcop_dask.io.validity import Validity
 from radcop_dask.options import MODEL
 
 _ROLES = ("time", "y", "x")
+_MAY_BE_TOTALS = re.compile(r"cum|\btp\b|_acc\b|\bRAINN?C\b|since|running", re.IGNORECASE)
+_LONGEST_TITLE = 80
 
 
 @dataclass(frozen=True)
@@ -51,12 +57,12 @@ class Layout:
     dims: tuple[Hashable, ...]
     validity: Validity
 
-    def select(self, stored: xr.Variable, wanted: Selection) -> NDArray[Any]:
+    def select(self, stored: xr.Variable, wanted: Selection, **computing: Any) -> NDArray[Any]:
         """Read a selection of the variable as `(time, y, x)`."""
         indexers = dict(zip(self.dims, (as_slice(wanted.maps), *wanted[1:]), strict=True))
         selected = stored.isel({dim: indexers.get(dim, 0) for dim in stored.dims})
         # Loading comes first, since a lazy transpose reads through index arrays.
-        return self.as_cube(selected.load())
+        return self.as_cube(selected.load(**computing))
 
     def as_cube(self, stored: xr.Variable) -> Any:
         """Return the array in the order `(time, y, x)`, with NaN for invalid values."""
@@ -66,9 +72,10 @@ class Layout:
 
 @dataclass(frozen=True)
 class InMemory:
-    """Reads from the Dask array of a user's object."""
+    """Reads from the Dask array of a user's object, some of it on opening if `may_be_sampled`."""
 
     values: da.Array
+    may_be_sampled: bool
 
     def __call__(self, member: Member, wanted: Selection) -> NDArray[Any]:
         return self.values[as_slice(wanted.maps), wanted.rows, wanted.columns].compute()
@@ -85,10 +92,13 @@ def scan_object(dataset: xr.Dataset, name: str, options: RadarOptions) -> FileHe
             }
             lengths = merged_chunks(sizes, _stored_chunks(layout, data)).values()
             stored = stored.chunk({d: n for d, n in zip(layout.dims, lengths, strict=True) if d})
-        conversion = conversion_for(data.attrs.get("units"), name, options)
-        return Source(Member(name), InMemory(layout.as_cube(stored)), conversion)
+        words = f"{data.name} {data.attrs.get('long_name')} {data.attrs.get('GRIB_stepType')}"
+        may_be_sampled = data.chunks is None or _MAY_BE_TOTALS.search(words) is not None
+        read = InMemory(layout.as_cube(stored), may_be_sampled)
+        return Source(Member(name), read, conversion_for(units_of(data), name, options))
 
-    return scan_dataset(dataset, name, options, source)
+    header = scan_dataset(dataset, name, options, source)
+    return header._replace(producer=header.producer or "an xarray object", issued=())
 
 
 def scan_zarr(member: Member, options: RadarOptions) -> FileHeader:
@@ -105,7 +115,8 @@ def scan_zarr(member: Member, options: RadarOptions) -> FileHeader:
         split = functools.partial(_zarr_chunks, layout, data.dims)
         return file_source(member, read, split, data, options)
 
-    return scan_dataset(dataset, member.name, options, source)
+    header = scan_dataset(dataset, member.name, options, source)
+    return header._replace(producer=header.producer or "Zarr")
 
 
 def scan_dataset(
@@ -119,43 +130,88 @@ def scan_dataset(
     grid, map_dims = read_grid(dataset, data, options.crs, name)
     others = [dim for dim in data.dims if dim not in map_dims and data.sizes[dim] != 1]
     check_steps(max((data.sizes[dim] for dim in others), default=1), name)
-    has_time_option = options.first_time is not None or options.time_format is not None
-    is_dated = any(dataset[key].dtype.kind == "M" for key in times.time_variables(dataset, data))
-    stamps: range | NDArray[np.int64]
-    if not is_dated and (has_time_option or not times.time_variables(dataset, data)):
-        time_dim, label = others[0] if others else None, options.label
-        stamps, step = stamps_from_outside(name, data.sizes.get(time_dim, 1), options)
-    else:
-        time = dataset[times.find_time(dataset, data, name)]
-        index, length, label = times.read_intervals(dataset, time, options.label, name)
-        time_dim = time.dims[0] if time.ndim else None
-        stamps, step = index.as_unit("s").asi8, int(length.total_seconds()) if length else None
+    time_dim, found, issued, since = _read_times(dataset, data, others, name, options)
     if further := [dim for dim in others if dim != time_dim]:
         raise RadcopError(f"{name} has the further dimensions {further}; select one entry of each")
 
-    layout, warning = Layout(data.name, (time_dim, *map_dims), Validity.of(data)), None
+    layout, warning = Layout(data.name, (time_dim, *map_dims), Validity.of(data)), found.warning
     if grid.resampling:
         warning = "is a grid in no known projection, so it is resampled to the nearest cell"
     elif _hides_zero(data, layout.validity):
         warning = ZERO_IS_MISSING
     chunks = _stored_chunks(layout, data)
-    return FileHeader(
+    header = FileHeader(
         source(layout, data),
         grid,
-        stamps,
-        step,
-        label,
+        found.stamps,
+        found.step,
+        found.label,
         chunks=chunks,
         warning=warning,
         variable=str(data.name),
+        producer=str(dataset.attrs.get("title", "")).partition("\n")[0][:_LONGEST_TITLE],
+        issued=issued,
+        since=since,
     )
+    producer = producer_of(name, dataset.attrs.get("title"), data.attrs.get("time_step"))
+    return producer.applied_to(header, options)
+
+
+class _Times(NamedTuple):
+    """The dimension of time, its stamps, and `issued` and `since` as in a `FileHeader`."""
+
+    dim: Hashable
+    stamps: Stamps
+    issued: Sequence[int] = ()
+    since: Sequence[int] = ()
+
+
+def _read_times(
+    dataset: xr.Dataset, data: xr.DataArray, dims: list[Hashable], name: str, options: RadarOptions
+) -> _Times:
+    """Date the maps, which lie along one of `dims`, by the dataset or else from outside."""
+    has_option = options.first_time is not None or options.time_format is not None
+    candidates = times.time_variables(dataset, data)
+    is_dated = any(dataset[key].dtype.kind == "M" for key in candidates)
+    if is_dated or (candidates and not has_option):
+        return _stated_times(dataset, dataset[times.find_time(dataset, data, name)], name, options)
+    if not (dims or has_option) and (found := granule_stamps(dataset.attrs)):
+        return _Times(None, found)
+    dim = dims[0] if dims else None
+    stamps, step = stamps_from_outside(name, data.sizes.get(dim, 1), options)
+    return _Times(dim, Stamps(np.asarray(stamps), step, options.label))
+
+
+def _stated_times(
+    dataset: xr.Dataset, time: xr.DataArray, name: str, options: RadarOptions
+) -> _Times:
+    dim = time.dims[0] if time.ndim else None
+    if options.cumulative and (bounds := times.read_bounds(dataset, time, name)):
+        starts, ends = (side.as_unit("s").asi8 for side in times.exclusive_bounds(*bounds))
+        return _Times(dim, Stamps(ends, label="end"), since=starts.tolist())
+    try:
+        index, length, label = times.read_intervals(dataset, time, options.label, name)
+    except times.UnevenIntervalsError as error:
+        raise RadcopError(error, *IF_CUMULATIVE) from None
+    stamps = index.as_unit("s").asi8
+    found = Stamps(stamps, int(length.total_seconds()) if length else None, label)
+    if length is None:
+        meant = with_meaning(stamps, time, dataset.attrs)
+        found = meant if label is None else found._replace(step=meant.step)
+    issue = None if options.cumulative else time_of_issue(dataset, time)
+    return _Times(dim, found, [] if issue is None else [issue] * len(stamps))
+
+
+def units_of(data: xr.DataArray) -> object:
+    """Return a variable's units, also as plain HDF5 files spell the attribute."""
+    return next((data.attrs[key] for key in ("units", "Units", "unit") if key in data.attrs), None)
 
 
 def file_source(
     member: Member, read: Any, split: Any, data: xr.DataArray, options: RadarOptions
 ) -> Source:
     """Return the source of a stored variable."""
-    conversion = conversion_for(data.attrs.get("units"), member.name, options)
+    conversion = conversion_for(units_of(data), member.name, options)
     return Source(member, read, conversion, split)
 
 
@@ -177,7 +233,7 @@ def _find_rain(dataset: xr.Dataset, name: str, options: RadarOptions) -> str:
     grids = [key for key in fields if key not in unwanted and not is_position(dataset[key])]
     cubes = [key for key in grids if dataset[key].ndim > 2] or grids
     found = [str(key) for key in rain_variables(dataset, cubes)]
-    found = [key for key in found if is_rain(dataset[key].attrs.get("units"))] or found
+    found = [key for key in found if is_rain(units_of(dataset[key]))] or found
     return choose_variable(found, fields, name, options)
 
 

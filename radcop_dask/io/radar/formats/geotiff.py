@@ -10,6 +10,7 @@ import xarray as xr
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content
+from radcop_dask.io.radar.formats.packing import Packing, packed_source
 from radcop_dask.io.radar.formats.rasters import open_raster, raster_grid, reader, sidecar_of
 from radcop_dask.io.radar.headers import (
     ZERO_IS_MISSING,
@@ -23,12 +24,23 @@ from radcop_dask.io.radar.headers import (
     stamps_from_outside,
 )
 from radcop_dask.io.radar.options import RadarOptions
+from radcop_dask.io.radar.producers import producer_of
 
 START_TAG, END_TAG = "time_start", "time_end"
 
 _START_TAGS = (START_TAG, "start_time")
-_TIME_TAGS = (END_TAG, "end_time", "valid_time", "time", "datetime", "timestamp")
-_UNIT_TAGS = ("units", "unit")
+_TIME_TAGS = (
+    END_TAG,
+    "end_time",
+    "valid_time",
+    "time",
+    "datetime",
+    "timestamp",
+    "observation time",
+)
+_UNIT_TAGS = ("units", "unit", "quantity unit")
+_PACKING_TAGS = ("gain", "scale_factor"), ("offset", "add_offset"), ("nodata",), ("undetect",)
+_ITEM = re.compile(r'<Item name="([^"]+)"([^>]*)>([^<]*)</Item>')
 
 Tags = dict[str, str]
 
@@ -40,14 +52,22 @@ def recognises(content: Content) -> bool:
 
 def scan(content: Content, options: RadarOptions) -> FileHeader:
     """Read the header."""
+    producer = producer_of(content.name)
+    return producer.applied_to(_scan(content, producer.units, options), options)
+
+
+def _scan(content: Content, usual_units: str | None, options: RadarOptions) -> FileHeader:
     name, sidecar = content.name, sidecar_of(content)
     with open_raster(content, "GTiff", sidecar) as raster:
         grid, shared = raster_grid(raster, name, options), _lower(raster.tags())
+        shared = _nested(shared.get("gdal_metadata", "")) | shared
         tags = [
             shared | _lower(raster.tags(band)) | {"description": text or ""}
             for band, text in zip(raster.indexes, raster.descriptions, strict=True)
         ]
         stated_units = raster.units
+        # Tags outlive unpacking, so they count only for integers that GDAL leaves as they are.
+        is_raw = "int" in raster.dtypes[0] and set(raster.scales) == {1} and not any(raster.offsets)
         warning = ZERO_IS_MISSING if raster.nodata == 0 and not any(raster.offsets) else None
     bands: Sequence[int] = range(1, len(tags) + 1)
     if options.variable is not None and any(band["description"] for band in tags):
@@ -55,16 +75,21 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
         found = [text for text in texts if text == options.variable]
         bands = (texts.index(choose_variable(found, texts, name, options)) + 1,)
         tags = [tags[bands[0] - 1]]
-    units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS)
+    units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS) or usual_units
     read = reader("GTiff", bands, sidecar)
-    source = Source(content.member, read, conversion_for(units, name, options))
+    if is_raw and (packing := _packing(tags[0])) != Packing():
+        source = packed_source(content.member, read, packing, units, options)
+    else:
+        source = Source(content.member, read, conversion_for(units, name, options))
+    length = _accumulation_time(tags[0])
     header = FileHeader(
-        source, grid, (), label=options.label, warning=warning, variable=options.variable
+        source, grid, (), length, options.label, warning=warning, variable=options.variable
     )
 
     ends, starts = _tagged(tags, _TIME_TAGS), _tagged(tags, _START_TAGS)
     if ends and starts:
-        return header._replace(stamps=ends, step=interval_length(starts, ends, name, options))
+        step = interval_length(starts, ends, name, options)
+        return header._replace(stamps=ends, step=step, since=starts if options.cumulative else ())
     if options.time_format is None:
         if stamps := ends or _from_netcdf(tags) or _tagged(tags, ["description"]):
             return header._replace(stamps=stamps)
@@ -79,11 +104,40 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
             raise
         warning = "has its time only in TIFFTAG_DATETIME, which may be when it was written"
         return header._replace(stamps=(written,), warning=warning)
-    return header._replace(stamps=stamps_outside, step=step)
+    return header._replace(stamps=stamps_outside, step=step or length)
 
 
 def _lower(tags: Tags) -> Tags:
     return {key.lower(): value for key, value in tags.items()}
+
+
+def _nested(text: str) -> Tags:
+    """Read the items that FMI writes as XML within one tag, and their units."""
+    tags = {}
+    for key, attributes, value in _ITEM.findall(text):
+        tags[key.lower()] = value.strip()
+        if unit := re.search(r'unit="([^"]*)"', attributes):
+            tags[f"{key.lower()} unit"] = unit[1]
+    return tags
+
+
+def _packing(tags: Tags) -> Packing:
+    """Read a packing that is given in ODIM's or CF's words."""
+    gain, offset, *markers = (_numbers(_first(tags, keys)) for keys in _PACKING_TAGS)
+    return Packing(gain[0] if gain else 1.0, offset[0] if offset else 0.0, markers[0], markers[1])
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return (float(text),)
+    except ValueError:
+        return ()
+
+
+def _accumulation_time(tags: Tags) -> int | None:
+    length = _numbers(tags.get("accumulation time", ""))
+    unit = {"h": 3600, "min": 60}.get(tags.get("accumulation time unit", ""))
+    return round(length[0] * unit) if length and unit else None
 
 
 def _first(tags: Tags, keys: Sequence[str]) -> str:

@@ -25,10 +25,12 @@ from radcop_dask.io.radar.headers import (
     seconds_of,
 )
 from radcop_dask.io.radar.options import RadarOptions
+from radcop_dask.options import RADAR_CUMULATIVE
 
 # A bulletin's heading may stand before a message.
 _MESSAGE = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
 _HEADING_BYTES = 256
+_HOURS_IN_NAME = re.compile(r"(?<=[A-Z])\d+m?$")
 _MRMS_DISCIPLINE = "209"
 _MRMS_LENGTH = re.compile(r"(\d\d)([HM])(?:_|$)")
 # Seconds by the code of a unit of time. The editions differ from 13 on.
@@ -41,6 +43,8 @@ _FIRST_TEMPLATE_OCTET = 10
 _INTERVAL, _TIME_RANGE = struct.Struct(">H5BB4x"), struct.Struct(">BxBI5x")
 # Statistical processes, from code table 4.10.
 _AVERAGE, _ACCUMULATION, _DIFFERENCE, _SUMMATION, _NOT_STATED = 0, 1, 4, 11, 255
+# Types of data, from code table 1.4.
+_FORECASTS, _ANALYSIS_AND_FORECAST = (1, 3, 4, 5), 2
 _PROCESS_NAMES = {2: "maxima", 3: "minima", 6: "standard deviations"}
 
 # The octets of the first point and of the scanning mode, by the grid definition template.
@@ -86,14 +90,18 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
     with open_raster(content, "GRIB") as raster:
         grid = _placed(raster_grid(raster, name, options), scanning)
         tags = {band: raster.tags(band) for band in raster.indexes}
+    if options.cumulative:  # GDAL adds the hours to the name, and those of running totals grow.
+        for band in tags.values():
+            band["GRIB_ELEMENT"] = _HOURS_IN_NAME.sub("", band["GRIB_ELEMENT"])
+        options = options._replace(variable=_HOURS_IN_NAME.sub("", options.variable or ""))
     units = {band["GRIB_ELEMENT"]: _units(band) for band in tags.values()}
     if options.variable:
         found = [element for element in units if element == options.variable]
     else:
         found = [element for element in units if is_rain(units[element]) or len(units) == 1]
     element = choose_variable(found, units, name, options)
-    if "Since" in element:
-        raise RadcopError(f"{name} is a running total; give sums over steps of one length")
+    if "Since" in element and not options.cumulative:
+        raise RadcopError(f"{name} is a running total; set ", RADAR_CUMULATIVE)
     periods = {band: _period(tags[band]) for band in tags if tags[band]["GRIB_ELEMENT"] == element}
     periods, amount_units = _amounts(periods, units[element], name)
     bands = tuple(periods)
@@ -101,13 +109,25 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
     ends, lengths, _ = zip(*periods.values(), strict=True)
     if len(first_edition_lengths) == len(tags):
         lengths = tuple(first_edition_lengths[band - 1] for band in bands)
-    step = None
+    step, starts = None, []
     if any(lengths):
-        starts = (end - length for end, length in zip(ends, lengths, strict=True))
+        starts = [end - length for end, length in zip(ends, lengths, strict=True)]
         step = interval_length(starts, ends, name, options)
     conversion = conversion_for(amount_units, name, options)
     source = Source(content.member, reader("GRIB", bands), conversion)
-    return FileHeader(source, grid, ends, step, options.label, variable=element)
+    header = FileHeader(source, grid, ends, step, options.label, variable=element)
+    if options.cumulative:
+        return header._replace(since=starts)
+    return header._replace(issued=[_issued(tags[band], periods[band].end) for band in bands])
+
+
+def _issued(tags: Tags, end: int) -> int:
+    """Return a message's time of issue, such that only an analysis does not end after it."""
+    reference = int(tags["GRIB_REF_TIME"].split()[0])
+    kind = re.search(r"\bTYPE=(\d+)", tags.get("GRIB_IDS", ""))
+    if kind is None or int(kind[1]) in _FORECASTS:
+        return min(reference, end - 1)
+    return reference if int(kind[1]) == _ANALYSIS_AND_FORECAST else max(reference, end)
 
 
 def _units(tags: Tags) -> str:
@@ -134,8 +154,16 @@ def _stated_period(octets: bytes) -> _Period:
     *end, count = _INTERVAL.unpack_from(octets)
     ranges = octets[_INTERVAL.size :][: max(count, 1) * _TIME_RANGE.size]
     processes, units, lengths = zip(*_TIME_RANGE.iter_unpack(ranges), strict=True)
-    length = _TIME_UNITS_BY_EDITION[2][units[0]] * lengths[0]
+    length = _TIME_UNITS_BY_EDITION[2][units[0]] * _magnitude(lengths[0])
     return _Period(seconds_of(datetime(*end)), length, frozenset(processes) - {_NOT_STATED})
+
+
+def _magnitude(length: int) -> int:
+    """Undo the sign of a range that runs back from its end, as in Canada's CaPA.
+
+    It may be a first bit, as GRIB has it elsewhere, or two's complement.
+    """
+    return min(length % 2**31, 2**32 - length)
 
 
 def _amounts(periods: dict[int, _Period], units: str, name: str) -> tuple[dict[int, _Period], str]:

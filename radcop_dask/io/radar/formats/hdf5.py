@@ -11,18 +11,15 @@ from numpy.typing import NDArray
 
 from radcop_dask.io.datasets import HDF5_LOCK
 from radcop_dask.io.radar.contents import Content, Member, opened
+from radcop_dask.io.radar.formats.packing import Packing
 from radcop_dask.io.radar.headers import Selection
 
 
 class Image(NamedTuple):
-    """A stored map: its path in the file, its packing, and its markers."""
+    """A stored map: its path in the file, and its packing."""
 
     path: str
-    gain: float
-    offset: float
-    missing: tuple[float, ...]
-    no_echo: tuple[float, ...] = ()
-    dry: float = 0.0
+    packing: Packing
 
 
 def is_hdf5(content: Content) -> bool:
@@ -65,13 +62,5 @@ def reader(images: tuple[Image, ...]) -> functools.partial[NDArray[np.float32]]:
 def _read(images: Sequence[Image], member: Member, wanted: Selection) -> NDArray[np.float32]:
     with opened(member) as content, open_hdf5(content) as file:
         stored = [file[images[n].path][wanted.rows, wanted.columns] for n in wanted.maps]
-    return np.stack([_unpack(raw, images[n]) for raw, n in zip(stored, wanted.maps, strict=True)])
-
-
-def _unpack(raw: NDArray[Any], image: Image) -> NDArray[np.float32]:
-    with np.errstate(over="ignore"):
-        values = (raw * np.float64(image.gain) + image.offset).astype(np.float32)
-        for markers, meaning in ((image.no_echo, image.dry), (image.missing, np.nan)):
-            for marker in markers:
-                values[np.isnan(raw) if np.isnan(marker) else raw == marker] = meaning
-    return values
+    maps = zip(stored, wanted.maps, strict=True)
+    return np.stack([images[n].packing.unpack(raw) for raw, n in maps])

@@ -1,6 +1,7 @@
 """Images in KNMI's HDF5 format, version 3."""
 
 import functools
+import math
 import re
 from datetime import datetime, timedelta
 from typing import Any
@@ -9,8 +10,10 @@ import pyproj
 
 from radcop_dask.io.radar.contents import Content
 from radcop_dask.io.radar.formats.hdf5 import Image, attributes, has_groups, open_hdf5, reader
+from radcop_dask.io.radar.formats.packing import Packing
 from radcop_dask.io.radar.grid import Grid, even_grid, with_earth_in_metres
 from radcop_dask.io.radar.headers import (
+    DBZ,
     FileHeader,
     Source,
     choose_variable,
@@ -48,7 +51,7 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
         key = choose_variable(found, units, name, options)
         overview, geographic = attributes(file, "overview"), attributes(file, "geographic")
         projection = attributes(file, "geographic/map_projection")["projection_proj4_params"]
-        image = _image(key, attributes(file, f"{key}/calibration"))
+        image = _image(key, attributes(file, f"{key}/calibration"), units[key])
         valid_at = attributes(file, key).get("image_datetime_valid")
         shape = file[image.path].shape
     check_cells(shape[0], shape[1], name)
@@ -56,17 +59,18 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
     conversion = conversion_for(units[key], name, options)
     end = _time(overview["product_datetime_end"])
     start = _time(overview.get("product_datetime_start") or overview["product_datetime_end"])
-    step = None
+    step, since = None, []
     if valid_at and _time(valid_at) != end:
         end = _time(valid_at)  # One image of a series, whose whole span the overview gives.
     elif start < end and conversion.units.seconds is None:
         step = interval_length([start], [end], name, options)
+        since = [start] if options.cumulative else []
     place = tuple(float(geographic[key]) for key in _PLACE)
     is_km = str(geographic.get("geo_dim_pixel", "KM")).upper().startswith("KM")
     is_centred = geographic.get("geo_pixel_def") in ("CC", "CENTRE", "CENTER")
     grid = _grid(projection, place, shape, is_km, is_centred)
     source = Source(content.member, reader((image,)), conversion)
-    return FileHeader(source, grid, (end,), step, options.label, variable=key)
+    return FileHeader(source, grid, (end,), step, options.label, variable=key, since=since)
 
 
 def _units(image: dict[str, Any]) -> str | None:
@@ -75,12 +79,16 @@ def _units(image: dict[str, Any]) -> str | None:
     return found[1] if found else None
 
 
-def _image(key: str, calibration: dict[str, Any]) -> Image:
+def _image(key: str, calibration: dict[str, Any], units: str | None) -> Image:
     formula = str(calibration["calibration_formulas"]).replace(" ", "")
     if not (found := _FORMULA.fullmatch(formula)):
         raise ValueError(f"its calibration {formula} is not linear")
     missing = tuple(float(calibration[marker]) for marker in _MARKERS if marker in calibration)
-    return Image(f"{key}/image_data", float(found[1]), float(found[2] or 0), missing)
+    packing = Packing(float(found[1]), float(found[2] or 0), missing)
+    if str(units).lower() == DBZ.lower() and len(missing) == 2 and missing[0] == 0:
+        # The lowest reflectivity is declared as missing, but fills all that is dry.
+        packing = packing._replace(missing=missing[1:], no_echo=missing[:1], dry=-math.inf)
+    return Image(f"{key}/image_data", packing)
 
 
 def _time(text: str) -> int:

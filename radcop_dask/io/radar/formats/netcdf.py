@@ -1,6 +1,7 @@
 """NetCDF files, classic or HDF5."""
 
 import functools
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from radcop_dask.io.datasets import HDF5_LOCK, check_length, open_dataset
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats import cf
+from radcop_dask.io.radar.formats.groups import group_store, open_rain_group
 from radcop_dask.io.radar.formats.hdf5 import is_hdf5
 from radcop_dask.io.radar.headers import FileHeader, Selection, Source
 from radcop_dask.io.radar.options import RadarOptions
@@ -31,17 +33,27 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
     def source(layout: cf.Layout, data: xr.DataArray) -> Source:
         stored = data.encoding.get("preferred_chunks", {}).get(layout.dims[0], 1)
         split = functools.partial(_time_chunks, stored) if layout.dims[0] else None
-        return cf.file_source(
-            content.member, functools.partial(read_maps, layout), split, data, options
-        )
+        read = functools.partial(read_maps, layout, group=group)
+        return cf.file_source(content.member, read, split, data, options)
 
     with open_store(content) as store:
-        return cf.scan_dataset(open_dataset(store), content.name, options, source)
+        if not store.ds.groups:
+            group = ""
+            return cf.scan_dataset(open_dataset(store), content.name, options, source)
+        group, dataset = open_rain_group(store, content.name, options)
+        within = options._replace(
+            variable=options.variable and posixpath.basename(options.variable)
+        )
+        header = cf.scan_dataset(dataset, content.name, within, source)
+        return header._replace(variable=posixpath.join(group, str(header.variable)))
 
 
-def read_maps(layout: cf.Layout, member: Member, wanted: Selection) -> NDArray[Any]:
+def read_maps(
+    layout: cf.Layout, member: Member, wanted: Selection, group: str = ""
+) -> NDArray[Any]:
     """Read some of one variable, and nothing else of the file."""
-    with opened(member) as content, open_store(content) as store:
+    with opened(member) as content, open_store(content) as root:
+        store = group_store(root, group)
         others = [name for name in store.ds.variables if name != layout.variable]
         dataset = open_dataset(
             store, drop_variables=others, decode_times=False, decode_coords=False
@@ -69,7 +81,7 @@ def open_store(content: Content) -> Iterator[Any]:
         elif handle:
             store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(handle))
         else:
-            store = xr.backends.H5NetCDFStore.open(stream)
+            store = xr.backends.H5NetCDFStore.open(stream, phony_dims="sort")
         try:
             yield store
         finally:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
 from radcop_dask.io.radar.contents import Content, Member, opened
+from radcop_dask.io.radar.forecasts import ForecastError
 from radcop_dask.io.radar.grid import Grid, even_grid, from_lonlat
 from radcop_dask.io.radar.headers import (
     DBZ,
@@ -74,9 +75,7 @@ def scan(content: Content, options: RadarOptions) -> FileHeader:
         )
     header = _parse(content.head)
     if header.lead_minutes:
-        raise RadcopError(
-            f"{name} is a forecast, {header.lead_minutes} minutes ahead; leave it out"
-        )
+        raise ForecastError.of(name, header.lead_minutes)
     if header.shape not in _CORNERS:
         raise RadcopError(f"{name} has {header.shape} cells, which is no grid of DWD; leave it out")
     conversion = conversion_for(DBZ if product in _REFLECTIVITY else "mm", name, options)
