@@ -113,10 +113,10 @@ def test_readers_differ_by_the_values_that_they_hold(reader):
         assert one.token != other.token
 
 
-def test_workers_are_sent_the_code_of_a_file(folder, reader, tmp_path):
+def test_workers_are_sent_the_code_of_a_file(folder, reader, tmp_path, scheduler):
     radar = rc.open_radar(folder, reader=reader)
     (tmp_path / "my_readers.py").unlink()
-    with Client(n_workers=1, host="127.0.0.1", dashboard_address=None):
+    with Client(scheduler):
         assert_array_equal(corner(radar), [1, 2, np.nan, 4, 5])
 
 
