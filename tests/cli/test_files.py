@@ -133,7 +133,8 @@ def test_export_sums_the_days_of_a_named_month(radcop):
     days = small_archive(steps=34, first="2006-05-30", step="1D")
     days.to_netcdf("days.nc")
     line = "export days.nc --total --start 2006-06 --end 2006-06 -o %Y%m.tif"
-    assert radcop(line)[::2] == (0, "")
+    status, _, warned = radcop(line)
+    assert (status, warned.count("warning:"), "--radar-label" in warned) == (0, 1, True)
     with rasterio.open("200606.tif") as file:
         assert (
             file.read(1).max()

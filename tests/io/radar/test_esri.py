@@ -45,13 +45,15 @@ def assert_placed(radar):
         TEXT.replace(" ", ","),
         TEXT.replace("\n", "\n\n"),
         TEXT.replace("999", "nan"),
+        TEXT.replace("999", "NA"),
+        TEXT.replace("5498000", "5 498 000"),
         HEADER + "0 1.5\n2 999\n4 5.25",
         "[header]\ntitle=rain\n" + TEXT,
         TEXT.replace("corner 500000", "center 500500").replace("corner 5498000", "center 5498500"),
         TEXT.replace("cellsize 1000", "dx 1000\ndy 1000"),
         gzip.compress(TEXT.encode(), mtime=0),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_spellings_of_an_ascii_grid(tmp_path, text):
     radar = read(tmp_path, text)

@@ -6,6 +6,7 @@ import sys
 import types
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import radcop_dask as rc
 from radcop_dask.errors import ClusterError
+from radcop_dask.io.radar.formats import custom
 from radcop_dask.io.radar.readers import Reader
 from tests.io.radar.writers import corner, tar
 
@@ -99,6 +101,29 @@ def test_a_store_knows_its_reader(folder, reader, tmp_path):
     code.write_text(CODE.replace("factor=1", "factor=10"))
     with pytest.raises(rc.RadcopError, match=r"--reader\) was"):
         rc.ingest(folder, store, reader=reader, append=True)
+
+
+def test_an_ingest_resumes_with_the_same_reader_only(folder, reader, tmp_path, monkeypatch):
+    class Crash(BaseException):
+        pass
+
+    def crash(function, layout, member, wanted, read=custom._read):
+        if member.name.endswith("105.npz"):
+            raise Crash
+        return read(function, layout, member, wanted)
+
+    for module in ("engine.chunks", "io.ingest"):
+        monkeypatch.setattr(f"radcop_dask.{module}.block_values", lambda: 6)
+    store, code = tmp_path / "radar.zarr", tmp_path / "my_readers.py"
+    one_thread = dask.config.set(scheduler="synchronous", num_workers=1)
+    with one_thread, monkeypatch.context() as patch, pytest.raises(Crash):
+        patch.setattr(custom, "_read", crash)
+        rc.ingest(folder, store, reader=reader)
+    code.write_text(CODE.replace("factor=1", "factor=10"))
+    with pytest.raises(rc.RadcopError, match=r"--reader\) was"):
+        rc.ingest(folder, store, reader=reader)
+    code.write_text(CODE)
+    assert_array_equal(corner(rc.ingest(folder, store, reader=reader)), [1, 2, np.nan, 4, 5])
 
 
 def test_readers_differ_by_the_values_that_they_hold(reader):

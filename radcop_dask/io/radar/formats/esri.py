@@ -38,7 +38,8 @@ Fields = dict[str, str]
 _FIRST_FIELD = re.compile(r'^[ \t"]*n(?:cols|rows)[\s;,"]+\d', re.IGNORECASE | re.MULTILINE)
 # A spreadsheet puts its separator between the name and the value, and pads the line with it.
 _FIELD = re.compile(
-    r'[\s;,"]*(?!nan\b|inf\b)([a-z_]+)[ \t;,"]+([^\s;"]*[^\s;,"])[^\n]*\n', re.IGNORECASE
+    r'[\s;,"]*(?!nan?\b|inf\b)([a-z_]+)[ \t;,"]+((?:[^\s;"]|[^\S\n\t](?=\d))*[^\s;,"])[^\n]*\n',
+    re.IGNORECASE,
 )
 _TO_SPACES = str.maketrans('\n\r\t;"\x1a', " " * 6)
 _SUFFIX = re.compile(r"(\.\w+)?(\.(gz|bz2|xz|Z))?$")
@@ -134,7 +135,8 @@ def _number(fields: Fields, *names: str) -> float:
     """Return the first of these fields that is there."""
     for name in names:
         if name in fields:
-            return float(fields[name].replace(",", "."))
+            text = "".join(fields[name].split()).replace(",", ".")
+            return math.nan if text.upper() == "NA" else float(text)
     raise ValueError(f"its header lacks {names[0]}")
 
 
@@ -194,6 +196,8 @@ def _read_ascii(member: Member, wanted: Selection) -> NDArray[np.float32]:
 def _numbers(text: str, count: int) -> NDArray[np.float32]:
     """Read so many numbers, however they are spread over lines."""
     line = text.translate(_TO_SPACES)
+    if "NA" in line:  # As R writes it.
+        line = re.sub(r"\bNA\b", "nan", line)
     if "," in line:
         # Commas are decimal marks if the numbers are all there without them as separators.
         is_decimal = len(line.split()) == count and "." not in line
