@@ -145,6 +145,7 @@ class FileHeader(NamedTuple):
     producer: str = ""
     issued: Sequence[int] = ()
     since: Sequence[int] = ()
+    is_usually_cumulative: bool = False
 
     @property
     def name(self) -> str:

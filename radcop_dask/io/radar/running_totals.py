@@ -5,6 +5,7 @@ in which the map falls, or one at a time of day at which it usually does.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import dask.array as da
@@ -30,7 +31,7 @@ _RESET_SHARE, _ORDINARY_SHARE = 0.1, 0.01
 # The samples that are read on opening: where, their steps, and the cells along their sides.
 _SAMPLE_PLACES = 0.5, 0.2, 0.8
 _GLANCE, _SAMPLE_STEPS, _SAMPLE_SIDE = 4, 30, 200
-_SCHEDULE_DAYS, _MOST_SCHEDULE_STEPS = 5, 600
+_SAMPLE_VALUES, _MOST_SAMPLE_STEPS, _SCHEDULE_DAYS = 100_000, 600, 5
 _FEWEST_RISING_STEPS, _FEWEST_KEPT_TOTALS = 5, 100
 
 
@@ -53,21 +54,30 @@ def refuse_running_totals(timeline: Timeline) -> None:
     if not _may_be_totals(timeline):
         return
     header = timeline.headers[0]
-    for sample in _samples(timeline, _SAMPLE_STEPS):
+    # A small grid shows less in each step, and a file of many maps gives more at little cost.
+    affordable = min(_SAMPLE_VALUES // math.prod(timeline.grid.stored_shape), len(header.stamps))
+    length = min(max(affordable, _SAMPLE_STEPS), _MOST_SAMPLE_STEPS)
+    for sample in _samples(timeline, length):
         glance = _read(timeline, sample, _GLANCE)
-        if _falling(glance).sum() > 1:
+        if _fading(glance).sum() > 1:
             return
         if len(header.stamps) == 1 and not (glance > _NOISE).any():
             continue  # So that a dry spell does not cost a file for each step.
-        maps = _read(timeline, sample, _SAMPLE_STEPS)
+        maps = _read(timeline, sample, length)
         if _looks_cumulative(maps):
-            raise RadcopError(
-                f"{header.name} looks like running totals, whose cells rise and seldom fall; set ",
-                *(RADAR_CUMULATIVE, ", or turn it off", RADAR_CUMULATIVE.negated.in_brackets),
-                " if it is the rain of each step",
-            )
-        if _falling(maps).sum() > _FEWEST_RISING_STEPS:
+            raise _refusal(f"{header.name} looks like running totals, which rise and seldom fall")
+        if _fading(maps).sum() > _FEWEST_RISING_STEPS:
             return
+    if header.is_usually_cumulative and timeline.step < _DAY:
+        raise _refusal(f"{header.name} seems to be {header.producer}, which has running totals")
+
+
+def _refusal(problem: str) -> RadcopError:
+    return RadcopError(
+        *(problem, "; set ", RADAR_CUMULATIVE),
+        *(", or turn it off", RADAR_CUMULATIVE.negated.in_brackets),
+        " if it is the rain of each step",
+    )
 
 
 def _may_be_totals(timeline: Timeline) -> bool:
@@ -76,7 +86,8 @@ def _may_be_totals(timeline: Timeline) -> bool:
         return False
     # To look at a user's lazy object could start any amount of work.
     is_costly = isinstance(header.source.read, InMemory) and not header.source.read.may_be_sampled
-    return len(timeline.positions) > _FEWEST_RISING_STEPS and not is_costly
+    is_telling = len(timeline.positions) > _FEWEST_RISING_STEPS or header.is_usually_cumulative
+    return is_telling and not is_costly
 
 
 def to_steps(totals: da.Array, timeline: Timeline, present: _Mask) -> Steps:
@@ -131,18 +142,23 @@ def _falling(maps: _Depths) -> _Mask:
     return fell > _ORDINARY_SHARE * (maps[:-1] > _SLIGHTEST_FALL).sum(axis=(1, 2))
 
 
+def _fading(maps: _Depths) -> _Mask:
+    """Tell the steps in which rain fades, as a total never does: in part, or twice in a row."""
+    wet, fell, stayed = _counts(maps)
+    falling = _falling(maps)
+    is_partial = (fell > 0) & ~_is_reset(wet, fell, stayed)
+    return falling & (is_partial | np.append(False, falling[:-1])[: len(falling)])
+
+
 def _looks_cumulative(maps: _Depths) -> bool:
     """Tell maps whose wet cells keep their amounts, and gain unevenly, but for a few resets."""
-    wet, fell, stayed = _counts(maps)
+    wet = _counts(maps)[0]
     rises, falling = np.diff(maps, axis=0), _falling(maps)
     rising = ~falling & (wet > 0) & (rises > _NOISE).any(axis=(1, 2))
-    # Rain that sets in rises too, but then it fades, where a total stays or drops at once.
-    is_gradual = falling & (fell > 0) & ~_is_reset(wet, fell, stayed)
-    fades = is_gradual.any() or (falling[1:] & falling[:-1]).any()
     unchanged = ((rises == 0) & (maps[:-1] > _NOISE))[rising].sum()
     fewest = _FEWEST_RISING_STEPS * (1 if unchanged > _RESET_SHARE * wet[rising].sum() else 2)
     return bool(
-        not fades
+        _fading(maps).sum() <= rising.sum() // _SAMPLE_STEPS
         and rising.sum() >= max(fewest, 2 * falling.sum())
         and wet[rising].sum() >= _FEWEST_KEPT_TOTALS
         and all((np.abs(np.diff(rises[rising], axis=axis)) > _NOISE).any() for axis in (0, 2))
@@ -171,7 +187,7 @@ def _scheduled_resets(timeline: Timeline) -> _Mask:
     That finds a reset after which it rains more than in the whole period before.
     """
     clock = _ends(timeline) % _DAY
-    length = min(_SCHEDULE_DAYS * _DAY // timeline.step + 1, _MOST_SCHEDULE_STEPS)
+    length = min(_SCHEDULE_DAYS * _DAY // timeline.step + 1, _MOST_SAMPLE_STEPS)
     is_wet, is_reset = np.zeros((2, len(clock)), bool)
     for sample in _samples(timeline, length):
         wet, fell, stayed = _counts(_read(timeline, sample, length))

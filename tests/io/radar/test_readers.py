@@ -116,9 +116,10 @@ def test_an_ingest_resumes_with_the_same_reader_only(folder, reader, tmp_path, m
         monkeypatch.setattr(f"radcop_dask.{module}.block_values", lambda: 6)
     store, code = tmp_path / "radar.zarr", tmp_path / "my_readers.py"
     one_thread = dask.config.set(scheduler="synchronous", num_workers=1)
-    with one_thread, monkeypatch.context() as patch, pytest.raises(Crash):
+    with one_thread, monkeypatch.context() as patch:
         patch.setattr(custom, "_read", crash)
-        rc.ingest(folder, store, reader=reader)
+        with pytest.raises(Crash):
+            rc.ingest(folder, store, reader=reader)
     code.write_text(CODE.replace("factor=1", "factor=10"))
     with pytest.raises(rc.RadcopError, match=r"--reader\) was"):
         rc.ingest(folder, store, reader=reader)
@@ -138,10 +139,11 @@ def test_readers_differ_by_the_values_that_they_hold(reader):
         assert one.token != other.token
 
 
-def test_workers_are_sent_the_code_of_a_file(folder, reader, tmp_path, scheduler):
-    radar = rc.open_radar(folder, reader=reader)
-    (tmp_path / "my_readers.py").unlink()
+def test_workers_are_sent_the_code_of_a_file(folder, reader, tmp_path, scheduler, monkeypatch):
+    monkeypatch.setattr("radcop_dask.engine.batches._FEW_FILES", 1)
     with Client(scheduler):
+        radar = rc.open_radar(folder, reader=reader)
+        (tmp_path / "my_readers.py").unlink()
         assert_array_equal(corner(radar), [1, 2, np.nan, 4, 5])
 
 

@@ -113,6 +113,13 @@ def test_totals_are_refused_unless_the_option_is_given(rain, every, tmp_path):
     assert_allclose(rc.open_radar(totals, radar_cumulative=False), totals, rtol=1e-6)
 
 
+def test_era5_land_is_refused_even_when_dry_but_not_once_it_is_rain(rain):
+    attrs = {"GRIB_shortName": "tp", "GRIB_iDirectionIncrementInDegrees": 0.1}
+    with pytest.raises(rc.RadcopError, match=r"ERA5-Land.*--radar-cumulative"):
+        rc.open_radar(maps(0 * rain[:3]).assign_attrs(attrs))
+    assert_allclose(rc.open_radar(maps(rain).assign_attrs(attrs)), rain, rtol=1e-6)
+
+
 def test_rain_that_sets_in_or_is_repeated_is_no_total(rain):
     storm = np.exp(-(((np.arange(40) - 14) / 6) ** 2))[:, None, None] * (1 + rain[0])
     for values in (rain, storm, storm[:8], rain[:8].repeat(12, 0), np.ones((30, 6, 7))):

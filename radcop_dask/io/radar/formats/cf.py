@@ -44,6 +44,8 @@ from radcop_dask.options import MODEL
 _ROLES = ("time", "y", "x")
 _MAY_BE_TOTALS = re.compile(r"cum|\btp\b|_acc\b|\bRAINN?C\b|since|running", re.IGNORECASE)
 _LONGEST_TITLE = 80
+# The attributes by which a product is known under any name.
+_TELLING = ("time_step", "GRIB_shortName", "GRIB_iDirectionIncrementInDegrees")
 
 
 @dataclass(frozen=True)
@@ -153,7 +155,7 @@ def scan_dataset(
         issued=issued,
         since=since,
     )
-    producer = producer_of(name, dataset.attrs.get("title"), data.attrs.get("time_step"))
+    producer = producer_of(name, dataset.attrs.get("title"), *map(data.attrs.get, _TELLING))
     return producer.applied_to(header, options)
 
 
