@@ -59,7 +59,8 @@ _DATES = (
 )
 _CLOCK = (
     r"(?:[t ,_:-]*(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)"
-    r"(?:[:.]?(?P<seconds>\d\d)(?:[.,](?P<tenths>\d)\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?|uhr|h)?"
+    r"(?:[:.]?(?P<seconds>\d\d)(?:[.,](?P<tenths>\d)\d*)?)?)?"
+    r" ?(?:(?P<half>[ap])(?:\.?m\.?)?|uhr|h)?"
     rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})?"
     # In 09-00 the hyphen begins no offset.
     r"(?:(?P<sign>(?(minute)[+-]|\+))(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?)?"

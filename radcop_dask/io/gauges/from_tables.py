@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning, message_of
-from radcop_dask.io.gauges import tables
+from radcop_dask.io.gauges import tables, zones
 from radcop_dask.io.gauges.elevations import ElevationReader
 from radcop_dask.io.gauges.headings import (
     TIME_ROLES,
-    fold,
     is_rate_heading,
+    is_vague,
     split_heading,
     split_units,
     units_text_of,
 )
 from radcop_dask.io.gauges.interpretation import decimals_of
-from radcop_dask.io.gauges.layout import Axes, Layout, TimeReader, stated_step
+from radcop_dask.io.gauges.irregular import DAY
+from radcop_dask.io.gauges.layout import Axes, Layout, TimeReader
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.parameters import rain_rows
 from radcop_dask.io.gauges.positions import Positions, Rank
@@ -32,15 +32,15 @@ from radcop_dask.io.gauges.rain_days import states_the_hour
 from radcop_dask.io.gauges.readings import TableReadings
 from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, as_text, clean, read_angle
+from radcop_dask.io.gauges.unpivoting import unpivoted
 from radcop_dask.io.units import Units, describe_units, find_units, parse_units
-from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_TIMEZONE, GAUGE_UNITS
+from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
 _UNITS_IN_TITLE = re.compile(
     r"(?:0[.,]1 ?|1/10 ?)mm|\b(?:mm|in)(?: ?/ ?| per )\d* ?[a-z]+|\bmm h-1|\binch(?:es)?\b"
 )
 # If this many rows at several times each have another id, the ids are row numbers.
 _MIN_NUMBERED_ROWS = 50
-_VAGUE_HEADINGS = ("value", "wert", "messwert", "valeur", "valor", "waarde", "varde", "depth")
 _MIN_NEVER_DRY = 12
 
 
@@ -48,38 +48,39 @@ def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positio
     """Read the rain and the positions that a table holds."""
     if not table.sample:
         raise RadcopError(f"{table.name} has no rows of data; check that it is complete")
-    layout = Layout(table, options)
+    layout = Layout(unpivoted(table, options), options)
     if layout.lists_stations() and (axes := layout.axes()):
         yield read_station_table(layout, axes, Rank.ACCOMPANYING)
         return
+    rain = layout.rain()
+    if rain is None and (layout.has("station", "lon", "lat") or layout.producer):
+        raise layout.missing("rain")
     preamble = Preamble.read(table.preamble, layout.producer)
     options = _with_stated(options, layout, preamble)
-    if (rain := layout.rain()) is not None:
+    if rain is None:
+        yield from _read_wide(layout, preamble, options)
+    else:
         layout.table = rain_rows(layout, rain, options)
         yield from _read_long(layout, rain, preamble, options)
-    elif layout.has("station", "lon", "lat") or layout.producer:
-        raise layout.missing("rain")
-    else:
-        yield from _read_wide(layout, preamble, options)
 
 
 def _with_stated(options: GaugeOptions, layout: Layout, preamble: Preamble) -> GaugeOptions:
-    """Add what the preamble and the producer say to what the user does."""
-    producer, zone = layout.producer, options.zone or preamble.zone
-    if zone is None and (stated := preamble.values.get("zone")):
-        raise RadcopError(
-            f"the title of {layout.table.name} speaks of {stated!r}; set ",
-            GAUGE_TIMEZONE,
-            " to the zone of its times, even if UTC",
-        )
-    missing = (*options.missing, *preamble.missing)
-    if producer is None:
-        return replace(options, zone=zone, missing=missing)
+    """Add what the headings, the preamble and the producer say to what the user does."""
+    headings = [layout.table.headings[column] for column in layout.times()]
+    zone = options.zone or zones.stated_zone(headings, preamble.zone)
+    options = replace(options, zone=zone, missing=(*options.missing, *preamble.missing))
+    if (producer := layout.producer) is None:
+        return options
+    own_zone = zones.read_zone(producer.zone)
     is_fixed = producer.has_rain_day and not states_the_hour(options)
-    if producer.zone == "UTC" and (zone is None or is_fixed):
-        zone = UTC
-    missing += producer.missing
-    return replace(options, zone=zone, missing=missing, rows=options.rows or producer.rows)
+    return replace(
+        options,
+        zone=(own_zone or zone) if is_fixed else (zone or own_zone),
+        missing=options.missing + producer.missing,
+        rows=options.rows or producer.rows,
+        # A shift of a day does what the label would.
+        label=options.label or (producer.label if options.shift < DAY else None),
+    )
 
 
 def _read_long(
@@ -93,7 +94,7 @@ def _read_long(
     columns = [column for column in wanted if column is not None]
     traces = layout.producer.traces if layout.producer else ()
     numbers = NumberReader(table, options.missing, options.dtype, traces)
-    stations, spelled_units, readings = Vocabulary(), set(), TableReadings(layout, options)
+    stations, spelled_units, readings = Vocabulary(), set(), TableReadings(layout, times, options)
     positions, elevations = _PositionReader(table, axes) if axes else None, ElevationReader(layout)
     optional = [*readings.columns, *elevations.columns]
 
@@ -108,7 +109,7 @@ def _read_long(
             positions.add(codes, block.rows, *(cells[column] for column in columns[-2:]))
         elevations.add(codes, block)
         values = numbers.read(block.rows, [cells[rain]], [heading])[0]
-        readings.add_rows(times.encode(block), codes, values, cells)
+        readings.add_rows(times.encode(block), codes, values, block.rows, cells)
         tables.check_shape(times.cells.size, max(stations.size, 1), table.name)
     numbers.finish()
 
@@ -117,13 +118,13 @@ def _read_long(
     if times.cells.size > 1:
         _check_no_row_numbers(table, len(ids), readings.buffer.size)
     units = _long_units(layout, rain, spelled_units, options) or preamble.units
-    stamps, used = times.stamps(), len(times.columns) + len(readings.columns) + 1
+    stamps, used = times.stamps(preamble.zone), len(times.columns) + len(readings.columns) + 1
     may_lack_ids = station is None and len(table.headings) > used and options.rows != "wet"
     if may_lack_ids and stamps.duplicated().mean() > 0.4:
         raise layout.missing("station")
     values = readings.arrange(stamps, ids)
     units = units or _producer_units(layout, rain, values)
-    _warn_if_never_dry(layout, rain, values, options)
+    _warn_if_no_rain(layout, rain, values, preamble, options)
     yield from readings.records(_record(layout, values, units, times.label, options))
     own = positions.finish(ids, Rank.OWN) if positions else preamble.positions(table.name, ids)
     yield own.with_elevations(elevations.finish(ids))
@@ -157,19 +158,23 @@ def _producer_units(layout: Layout, rain: int, values: Values) -> Units | None:
     return units
 
 
-def _warn_if_never_dry(layout: Layout, rain: int, values: Values, options: GaugeOptions) -> None:
+def _warn_if_no_rain(
+    layout: Layout, rain: int, values: Values, preamble: Preamble, options: GaugeOptions
+) -> None:
     """Point out a column with a vague heading, such as "value", that may be another quantity."""
     heading, cells = layout.table.headings[rain], values.cells
-    if fold(heading) not in _VAGUE_HEADINGS or options.columns.role(heading) or options.cumulative:
+    if not is_vague(heading) or options.columns.role(heading) or options.cumulative:
         return
-    if (
-        options.rows in (None, "regular")
-        and np.isfinite(cells).sum() >= _MIN_NEVER_DRY
-        and not (cells == 0).any()
-    ):
-        problem = f"the column {heading!r} of {layout.table.name} is never 0, and may not be rain; "
-        cure = ("name the column of the rain in ", *columns_hint("rain=HEADING"))
-        warnings.warn(message_of(problem, *cure), AdviceWarning, stacklevel=2)
+    may_be_dry = options.rows in (None, "regular")
+    if (units := preamble.values.get("other_units")) and not options.units:
+        sign = f"is in {units!r}"
+    elif may_be_dry and not (cells == 0).any() and np.isfinite(cells).sum() >= _MIN_NEVER_DRY:
+        sign = "is never 0"
+    else:
+        return
+    problem = f"the column {heading!r} of {layout.table.name} {sign}, and may not be rain; "
+    cure = ("name the column of the rain in ", *columns_hint("rain=HEADING"))
+    warnings.warn(message_of(problem, *cure), AdviceWarning, stacklevel=2)
 
 
 def _long_units(
@@ -185,7 +190,8 @@ def _long_units(
     if options.units:
         return parse_units(options.units, name, "gauge")
     stated = {parse_units(text, name, "gauge") for text in spelled}
-    units_text = units_text_of(heading)
+    is_chosen = options.columns.role(heading) or (layout.producer and layout.producer.role(heading))
+    units_text = units_text_of(heading, is_chosen=bool(is_chosen))
     # A producer's heading may hold words that only look like units.
     is_of_producer = layout.producer is not None and bool(layout.producer.units)
     if units_text and (find_units(units_text) or not is_of_producer):
@@ -222,14 +228,18 @@ def _read_wide(
     units = parse_units(options.units, table.name, "gauge") if options.units else stated[0]
 
     numbers = NumberReader(table, options.missing, options.dtype, traces=())
-    readings = TableReadings(layout, options)
+    readings = TableReadings(layout, times, options)
     stations = np.arange(len(ids), dtype=np.int32)[:, None]
     for block in table.blocks([*times.columns, *columns]):
-        values = numbers.read(block.rows, block.columns[len(times.columns) :], headings)
-        readings.buffer.put(times.encode(block), stations, values)
+        try:
+            values = numbers.read(block.rows, block.columns[len(times.columns) :], headings)
+        except RadcopError as error:
+            cure = "; if the columns are not stations, name them in "
+            raise RadcopError(error, cure, *columns_hint("rain=HEADING")) from None
+        readings.put(times.encode(block), stations, values, block.rows)
         tables.check_shape(times.cells.size, len(ids), table.name)
     numbers.finish()
-    placed = readings.arrange(times.stamps(), list(ids))
+    placed = readings.arrange(times.stamps(preamble.zone), list(ids))
     unused = set(table.headings) - {table.headings[column] for column in (*times.columns, *columns)}
     record = _record(layout, placed, units or preamble.units, times.label, options)
     yield from readings.records(replace(record, ignored_headings=sorted(unused - {""})))
@@ -241,7 +251,7 @@ def _record(
     layout: Layout, values: Values, units: Units | None, label: str | None, options: GaugeOptions
 ) -> Record:
     """Take values without units as mm per step, unless the title casts doubt on it."""
-    table, step = layout.table, stated_step(layout, values.stamps, options)
+    table = layout.table
     mentioned = None if units else _UNITS_IN_TITLE.search(table.title.lower())
     title_units = find_units(mentioned[0]) if mentioned else None
     return Record(
@@ -249,8 +259,7 @@ def _record(
         values,
         units or Units(1.0),
         label,
-        step,
-        title_units,
+        title_units=title_units,
         producer=layout.producer,
         states_units=units is not None,
         zone=options.zone,

@@ -1,4 +1,4 @@
-"""What a column holds, by its heading in English, German, French, Spanish, Dutch or Swedish."""
+"""What a column holds, by its heading."""
 
 import functools
 import re
@@ -6,7 +6,8 @@ import unicodedata
 
 from radcop_dask.io.units import Units, find_units
 
-# The headings of each role, best first, in lower case and without accents or punctuation.
+# The usual headings of each role in English, German, French, Spanish, Dutch and Swedish: best
+# first, in lower case and without accents or punctuation.
 _HEADINGS = {
     "end": "endtime timeend enddate enddatetime intervalend periodend end ende endzeit bis fin "
     "datefin fechafin eind einde eindtijd slut sluttid",
@@ -48,6 +49,24 @@ _HEADINGS = {
 }
 _ROLES = {name: role for role, names in _HEADINGS.items() for name in names.split()}
 _RANKS = {name: rank for rank, name in enumerate(_ROLES)}
+# Patterns for rarer headings and other languages. They count only where no usual one is the rain.
+_FURTHER_HEADINGS = {
+    "time": "data(e?hora|e?ora)|tidspunkt|czas|aika|年月日時|日時|时间|時間|일시",
+    "date": "data|dato|yearmonthday|年月日|日期|날짜",
+    "year": "anno|rok|vuosi|年",
+    "month": "mese|miesiac|mesic|maned|kuukausi|月",
+    "day": "giorno|dzien|paiva|日",
+    "hour": "ora|godzina|hodina",
+    "station": "(cod(igo)?|id|kod)?(estacao|stazione|sensore|stasjon|stacj[ai]|stanice)(codigo)?"
+    "|stnid|asema|站号|站號|지점",
+    "rain": "(total|daily|hourly)(rain(fall)?|precip(itation)?)(amount|amt)?|chuva|precipitacao"
+    "|pioggia|precipitazion[ei]|nedbør|opady?|srazky|sademaara|降水量|降雨量|雨量|일?강수량|valore",
+}
+# These words between a name and its units leave the meaning as it is.
+_PLAIN_WORDS = re.compile(
+    r"((amount|depth|height|increment(al)?|sum(me)?|totale?)[ _,]*)+[(\[][^(\[]+", re.IGNORECASE
+)
+_VAGUE_NAME = re.compile("value|(mess)?wert|valeur|valore?|waarde|varde|depth")
 _QUALIFIER = re.compile(
     r"(utc|gmt)([+-][\d:]+)?|local|[cm]es?[tz]|deg(rees)?|dd|wgs ?84|k?m|[en]", re.IGNORECASE
 )
@@ -91,6 +110,23 @@ def role_of(heading: str) -> str | None:
     return role if role != "station" and _QUALIFIER.fullmatch(suffix) else None
 
 
+@functools.lru_cache(maxsize=4096)
+def further_role_of(heading: str) -> str | None:
+    """Tell what a column holds by a rarer heading, or by one in two languages such as "年/Year"."""
+    names = re.split(r"[(\[]", heading[:200])[0].split("/")
+    if len(names) == 2 and not heading.isascii() and (role := role_of(names[1])):
+        return role
+    key = re.sub(r"[\W_]", "", fold(names[0]))
+    found = (role for role, each in _FURTHER_HEADINGS.items() if re.fullmatch(fold(each), key))
+    return next(found, None)
+
+
+def is_vague(heading: str) -> bool:
+    """Tell a heading such as "value", which does not say that its column is rain."""
+    name = split_heading(heading)[0] or fold(heading).rpartition("/")[2]
+    return bool(_VAGUE_NAME.fullmatch(name))
+
+
 def is_rate_heading(heading: str) -> bool:
     """Tell a heading of a rate, also an unusual one such as "RG1_rain_rate_avg"."""
     return role_of(heading) == "rate" or bool(_RATE.search(fold(heading)))
@@ -108,17 +144,22 @@ def split_units(heading: str) -> tuple[str, Units | None]:
     return (match[1], units) if match and units else (heading, None)
 
 
-def units_text_of(heading: str) -> str:
-    """Return what a heading of rain says about its units, also if its name is not a usual one."""
+def units_text_of(heading: str, *, is_chosen: bool = False) -> str:
+    """Return what a heading of rain says about its units, also if its name is not a usual one.
+
+    Further words, as in "Rain since midnight (mm)", are passed over only if the column `is_chosen`.
+    """
     # Loggers add how they processed the values, as in "Rain_mm_Tot (mm)".
     if total := re.fullmatch(r"(.+)_tot(?: \((.+)\))?", heading, re.IGNORECASE):
         return total[2] or units_text_of(total[1])
     name, suffix = split_heading(heading)
     if name == "mm":
         return heading
-    if role_of(heading) in RAIN_ROLES:
+    has_idle_words = (is_chosen and re.search(r"[(\[]", suffix)) or _PLAIN_WORDS.fullmatch(suffix)
+    if role_of(heading) in RAIN_ROLES and (not has_idle_words or find_units(suffix)):
         return suffix
-    if bracketed := re.search(r"[(\[]([^(\[]+)[)\]]$", heading):
-        return bracketed[1]
+    if bracketed := re.search(r"(?:, ([^,(\[]+) )?[(\[]([^(\[]+)[)\]]$", heading):
+        # HOBO loggers write "Rain, mm (LGR S/N: 1234)".
+        return next(filter(find_units, bracketed.groups("")), bracketed[2])
     endings = (heading[gap.end() :] for gap in re.finditer(r"[ _]", heading[:200]))
     return next((ending for ending in endings if len(ending) > 1 and find_units(ending)), "")

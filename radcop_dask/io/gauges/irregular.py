@@ -1,8 +1,8 @@
 """Tables that do not have one row for each step.
 
-Before the readings are arranged, as a frame of time, station and value: sums over several steps
-are made missing, and the tips of an event log are added up. Afterwards, on a record's values:
-dry steps are filled in, special reports are left out, and finer rows are summed.
+Before the readings are arranged, as a frame of time, station and value, an event log is brought to
+whole minutes. Afterwards, on a record's values, dry steps are filled in, special reports are left
+out, and finer rows are summed.
 """
 
 import warnings
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning, listed
+from radcop_dask.errors import AdviceWarning, RadcopWarning, listed, message_of
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.steps import Intervals, describe_step
@@ -29,42 +29,6 @@ _FEWEST_IN_A_RUN = 3
 # The routine reports of airports are made in the last minutes of the hour.
 _SAME_REPORT = 10 * MINUTE
 _LOWEST_MARKER = 999
-
-
-def without_long_sums(rows: pd.DataFrame, unit: pd.Timedelta | None, name: str) -> pd.DataFrame:
-    """Make the rows missing whose `length` exceeds the step, and the zeros that they cover.
-
-    Without a `unit`, the commonest length is that of a step.
-    """
-    step, lengths = usual_step(pd.DatetimeIndex(rows["time"])), rows["length"]
-    if step is None or lengths.isna().all():
-        return rows
-    if unit is None:
-        if (
-            lengths == (usual := lengths.mode().iloc[0])
-        ).sum() <= lengths.count() / 2 or usual <= 0:
-            return rows  # It numbers the periods.
-        unit = step / usual
-    is_long = (lengths > step / unit) & rows["value"].notna()
-    if not is_long.any() or is_long.sum() == rows["value"].count():
-        return rows
-    # A sum beside the regular row of its time only repeats the rows before it.
-    is_alone = ~rows[["time", "station"]].duplicated(keep=False)
-    sums = rows[is_long & is_alone & (rows["value"] > 0)]
-    starts = sums[["time", "station"]].assign(start=sums["time"] - sums["length"] * unit)
-    ordered = rows.sort_values("time")
-    covering = pd.merge_asof(
-        ordered, starts.sort_values("time"), on="time", by="station", direction="forward"
-    ).set_axis(ordered.index)
-    is_covered = (covering["start"] < covering["time"]) & (covering["value"] == 0)
-    if len(sums):
-        warnings.warn(
-            f"{len(sums)} values of {name} are sums over several steps, as at "
-            f"{sums['time'].iloc[0]}; their steps are read as missing",
-            RadcopWarning,
-            stacklevel=2,
-        )
-    return rows.assign(value=rows["value"].mask(is_long | is_covered))
 
 
 def lacks_dry_rows(rows: pd.DataFrame) -> bool:
@@ -91,6 +55,31 @@ def add_up_tips(rows: pd.DataFrame) -> pd.DataFrame:
     return minutes.groupby(["time", "station"], as_index=False)["value"].sum(min_count=1)
 
 
+def last_of_each_minute(rows: pd.DataFrame) -> pd.DataFrame:
+    """Thin a counter's event log to minutes."""
+    minutes = rows.sort_values("time", kind="stable").assign(time=rows["time"].dt.ceil(MINUTE))
+    return minutes.groupby(["time", "station"], as_index=False)["value"].last()
+
+
+def with_held_totals(record: Record, wanted: pd.Timedelta | None) -> Record:
+    """Give a counter that logs only its changes a reading for each minute.
+
+    Each station's span is widened to whole steps of the `wanted` length.
+    """
+    stamps, ids, cells = record.values
+    whole = wanted if wanted and not wanted % MINUTE else MINUTE
+    tables.check_shape((stamps[-1] - stamps[0] + 2 * whole) // MINUTE, len(ids), record.name)
+    axis = pd.date_range(stamps[0].floor(whole), stamps[-1].ceil(whole), freq=MINUTE, unit="ns")
+    filled = np.full((len(axis), len(ids)), np.nan, cells.dtype)
+    for series, target in zip(cells.T, filled.T, strict=True):
+        if len(rows := np.flatnonzero(~np.isnan(series))):
+            times = stamps[rows]
+            is_logged = (axis >= times[0].floor(whole)) & (axis <= times[-1].ceil(whole))
+            latest = np.maximum(times.searchsorted(axis[is_logged], "right") - 1, 0)
+            target[is_logged] = series[rows[latest]]
+    return replace(record, values=Values(axis, ids, filled), label="end", stated_step=MINUTE)
+
+
 def with_dry_steps(
     record: Record, wanted: pd.Timedelta | None, longest_gap: pd.Timedelta | None = None
 ) -> Record:
@@ -112,14 +101,12 @@ def with_dry_steps(
     axis = pd.date_range(first, closing[-1], freq=step, unit="ns")
     if (places := axis.get_indexer(ends)).min() < 0:
         return record  # A time is off its step, which is reported later.
-    last_places, filled = (
-        axis.get_indexer(closing),
-        np.full((len(axis), len(ids)), np.nan, cells.dtype),
-    )
+    last_places = axis.get_indexer(closing)
+    filled = np.full((len(axis), len(ids)), np.nan, cells.dtype)
     for series, target in zip(cells.T, filled.T, strict=True):
         if len(rows := np.flatnonzero(~np.isnan(series))):
             target[last_places[rows[0]] + 1 - whole.step // step : last_places[rows[-1]] + 1] = 0
-            is_missing = (series[rows] < 0) | (series[rows] >= _LOWEST_MARKER)
+            is_missing = _are_markers(series[rows])
             is_gap = is_missing[:-1] & is_missing[1:]
             if longest_gap:
                 is_gap |= np.diff(places[rows]) > longest_gap // step
@@ -180,13 +167,13 @@ def on_longest_step(record: Record, *, is_stated: bool) -> Iterator[Record]:
         others.append(column)
         doubtful += [step] if step and len(times) > 3 * _FEWEST_ROWS else []
     if doubtful:
-        message = RadcopError(
+        message = message_of(
             f"the rows of {record.name} are {describe_step(doubtful[0])} apart at times, and "
             "closer at others; set ",
             GAUGE_ROWS,
             " to increments if each holds the rain since the one before, or else to regular",
         )
-        warnings.warn(str(message), AdviceWarning, stacklevel=2)
+        warnings.warn(message, AdviceWarning, stacklevel=2)
     if len(others) == len(ids):
         yield record
     elif others and (rows := ~np.isnan(cells[:, others]).all(axis=1)).any():
@@ -223,10 +210,14 @@ def _summed(
     offset = pd.Series(times.asi8 % step.value).mode().iloc[0]
     ends = Intervals(step, pd.Timedelta(offset)).ends_of(times)
     # A marker must outlast the sum, to be counted later.
-    values = np.where((values < 0) | (values >= _LOWEST_MARKER), np.inf, values)
+    values = np.where(_are_markers(values), np.inf, values)
     sums = pd.Series(values, dtype=float).groupby(ends).sum()
     stamps = pd.DatetimeIndex(sums.index)
     is_whole = stamps.isin(times) & ((stamps - step).isin(times) | (stamps == times[0]))
     return Values(
         stamps, [station], sums.where(is_whole).to_numpy(values.dtype, copy=True)[:, None]
     )
+
+
+def _are_markers(values: NDArray[np.floating]) -> NDArray[np.bool_]:
+    return (values < 0) | (values >= _LOWEST_MARKER)

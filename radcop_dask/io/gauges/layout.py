@@ -18,21 +18,19 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges import producers
+from radcop_dask.io.gauges import producers, zones
 from radcop_dask.io.gauges.dates import is_time, read_times
 from radcop_dask.io.gauges.headings import (
     RAIN_ROLES,
     TIME_ROLES,
     fold,
+    further_role_of,
     rank_of,
     role_of,
-    split_heading,
 )
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text, clean
-from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import find_units
-from radcop_dask.options import GAUGE_TIMEZONE
 
 # A line or row number, and the cells there.
 Row: TypeAlias = tuple[int, list[str]]
@@ -56,33 +54,9 @@ _CELLS_PER_BATCH = 200_000
 _HOUR_PATTERN = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
 _CALENDAR = ("year", "month", "day")
 
-# Signs, in a heading, a title or a column, that the times are not in UTC.
-_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
-_ZONE_NAME = (
-    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
-    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
-)
-_LOCAL_TIME = re.compile(
-    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
-    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
-)
-# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
-_ZONE_IN_TITLE = re.compile(
-    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
-    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
-)
-_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
-_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
-
 # USGS writes the width and the type of each column under the header.
 _WIDTHS = re.compile(r"\d+[sdn]", re.IGNORECASE)
-_US_OFFSETS = {"utc": 0, "gmt": 0, "ast": -4, "akst": -9, "akdt": -8, "hst": -10} | {
-    f"{zone}{season}t": hours + (season == "d")
-    for zone, hours in zip("ecmp", range(-5, -9, -1), strict=True)
-    for season in "sd"
-}
-
-_ZERO, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
+_YEAR_MONTH_DAY = re.compile(r"(^|\|)(19|20)\d\d\|\d\d?\|\d\d?\|")
 
 
 @dataclass(frozen=True)
@@ -123,7 +97,9 @@ class Header:
                     # An unquoted decimal comma makes such a cell.
                     raise RadcopError(
                         f"{where} {number}: a cell has no heading; "
-                        "add one, or quote cells with a separator"
+                        "add one, quote cells with a separator, or if there is no header, give "
+                        "the numbers of the columns in ",
+                        *columns_hint("time=1,rain=2"),
                     )
             arrays = [pa.array([cells[c] for _, cells in batch], pa.string()) for c in columns]
             yield Block(np.array([number for number, _ in batch]), arrays)
@@ -140,6 +116,8 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
             continue
         names = [clean(cell) for cell in cells[:_INSPECTED_CELLS] if any(map(str.isalpha, cell))]
         roles = {options.columns.role(name) or role_of(name) for name in names} - {None}
+        if roles.isdisjoint(RAIN_ROLES):
+            roles |= set(map(further_role_of, names)) - {None}
         below = (c for _, c in filled[place + 1 :] if not (c[0].startswith("#") or _are_units(c)))
         first = next(below, [""])
         if not roles.isdisjoint(TIME_ROLES) and all(cells) and _continues_header(first, cells):
@@ -148,10 +126,8 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
         score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
         score += _KNOWN_HEADER_SCORE * bool(producers.with_headings(tuple(names)))
         if (rank := (score, sum(map(bool, cells)), -place)) > best:
-            best, is_settled = (
-                rank,
-                len(roles) > 0 and (is_above_data or {"rain", "station"} < roles),
-            )
+            best = rank
+            is_settled = len(roles) > 0 and (is_above_data or {"rain", "station"} < roles)
     if best[0] <= 0:
         return None
 
@@ -172,17 +148,31 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
 def numbered_header(rows: Sequence[Row], headings: Sequence[str] = ()) -> Header | None:
     """Stand in for the header that a file lacks. Columns without `headings` get their numbers.
 
-    The data begin at the first of two rows in a row that have a time in the same column.
+    The data begin at the first of two rows in a row that have a time in the same column. Rows under
+    a label such as "Values:" go first, since a preamble may list dates too.
     """
     filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
-    for place, ((number, cells), (_, following)) in enumerate(itertools.pairwise(filled)):
-        pairs = zip(cells[:_INSPECTED_CELLS], following, strict=False)
-        is_entry = cells[0].startswith("#") or cells[0].rstrip().endswith(":")
-        if len(cells) > 1 and not is_entry and any(is_time(a) and is_time(b) for a, b in pairs):
-            count = len(cells) - (not cells[-1].strip() and len(cells) > len(headings))
-            names = [*headings, *map(str, range(len(headings) + 1, count + 1))]
-            return _header(names, names, number - 1, 0, filled[:place], filled[place:])
-    return None
+    pairs = enumerate(itertools.pairwise(cells for _, cells in filled))
+    if not (starts := [place for place, pair in pairs if _begin_data(*pair)]):
+        return None
+    place = next((p for p in starts if p and _is_label(filled[p - 1][1])), starts[0])
+    number, cells = filled[place]
+    count = len(cells) - (not cells[-1].strip() and len(cells) > len(headings))
+    names = [*headings, *map(str, range(len(headings) + 1, count + 1))]
+    return _header(names, names, number - 1, 0, filled[:place], filled[place:])
+
+
+def _begin_data(cells: list[str], following: list[str]) -> bool:
+    if len(cells) < 2 or cells[0].startswith("#") or cells[0].rstrip().endswith(":"):
+        return False
+    pairs = zip(cells[:_INSPECTED_CELLS], following, strict=False)
+    return any(is_time(one) and is_time(other) for one, other in pairs) or all(
+        _YEAR_MONTH_DAY.search("|".join(map(str.strip, row))) for row in (cells, following)
+    )
+
+
+def _is_label(cells: list[str]) -> bool:
+    return cells[0].rstrip().endswith(":") and not "".join(cells[1:]).strip()
 
 
 def _header(
@@ -236,12 +226,18 @@ class Layout:
     def __init__(self, table: Table, options: GaugeOptions) -> None:
         self.table, self._options = table, options
         named = [options.columns.role(heading) for heading in table.headings]
+        if table.producer and options.columns.are_numbers:
+            named = [role or options.columns.role(n) for n, role in enumerate(named, 1)]
         self._named = {role for role in named if role}
         self.producer = table.producer or _find_producer(table, named)
         self.roles = named
         if self.producer:
             self._fill([self.producer.role(heading) for heading in table.headings])
         self._fill([role_of(heading) for heading in table.headings])
+        if not self.has(*RAIN_ROLES) and len(table.headings) <= producers.MOST_COLUMNS:
+            further = [further_role_of(heading) for heading in table.headings]
+            if "rain" in further:
+                self._fill(further)
         if not (self.has("station") and self.has(*RAIN_ROLES)):
             # In a wide table, Rain and Ende are towns.
             for column, heading in enumerate(table.headings):
@@ -287,7 +283,9 @@ class Layout:
         for heading in (self.table.headings[column] for column in columns):
             if heading in seen:
                 raise RadcopError(
-                    f"{self.table.name} has two columns {heading!r}; rename or remove one"
+                    f"{self.table.name} has two columns {heading!r}; rename or remove one, or "
+                    "give the numbers of the columns in ",
+                    *columns_hint("time=1,rain=2"),
                 )
             seen.add(heading)
 
@@ -370,9 +368,10 @@ class Layout:
 
 def _find_producer(table: Table, named: list[str | None]) -> producers.Producer | None:
     """Recognise a producer, unless the user takes another column for the rain than it does."""
-    found = producers.with_header(table.headings, table.sample[0] if table.sample else [])
+    first_row = table.sample[0] if table.sample else []
+    found = producers.with_header(table.headings, first_row, table.title)
     for heading in (h for h, role in zip(table.headings, named, strict=True) if role == "rain"):
-        found = [p for p in found if (p.role(heading) or role_of(heading)) == "rain"]
+        found = [p for p in found if (p.role(heading) or role_of(heading)) in ("rain", "counter")]
     return found[0] if found else None
 
 
@@ -399,7 +398,7 @@ class TimeReader:
         """Return the codes of a block whose first columns are the time's."""
         cells, *fields = block.columns[: len(self.columns)]
         if self._has_zones:
-            fields[-1] = _as_offsets(fields[-1])
+            fields[-1] = zones.as_offsets(fields[-1])
         if len(self.columns) > 1 + self._has_zones:
             # A date that was stored as a time stamp brings its midnight along.
             cells = as_text(cells)
@@ -413,7 +412,7 @@ class TimeReader:
             )
         return self._encode(cells, block.rows)
 
-    def stamps(self) -> pd.DatetimeIndex:
+    def stamps(self, zone_in_preamble: str) -> pd.DatetimeIndex:
         """Return the time of each code."""
         table, options = self._table, self._options
         stamps = read_times(
@@ -421,68 +420,6 @@ class TimeReader:
             options.date_format,
             lambda code, problem: table.error(self.cells.rows[code], problem),
         )
-        for heading in (table.headings[column] for column in self.columns):
-            suffix = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
-            if _LOCAL_TIME.search(suffix) and not (stamps.tz or options.zone):
-                raise RadcopError(
-                    f"the column {heading!r} of {table.name} is not in UTC; set ", GAUGE_TIMEZONE
-                )
-        if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
-            raise RadcopError(
-                f"the title of {table.name} speaks of {zone[0]!r}; set ",
-                GAUGE_TIMEZONE,
-                " to the zone of its times, even if UTC",
-            )
         if not (stamps.tz or options.zone):
-            self._check_zone_column()
+            zones.check_is_utc(table, [table.headings[c] for c in self.columns], zone_in_preamble)
         return stamps
-
-    def _check_zone_column(self) -> None:
-        table = self._table
-        for column, heading in enumerate(table.headings):
-            zones = (
-                (row[column] for row in table.sample) if _ZONE_HEADING.fullmatch(heading) else ()
-            )
-            if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
-                raise RadcopError(
-                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; set ",
-                    GAUGE_TIMEZONE,
-                    " to the zone of its times",
-                )
-
-
-def _as_offsets(zones: pa.Array) -> pa.Array:
-    """Spell the abbreviations of US zones as offsets. Others stay, and are refused as times."""
-    texts = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(zones)))
-    offsets = pa.array([f"{hours:+03}:00" for hours in _US_OFFSETS.values()])
-    return pc.coalesce(offsets.take(pc.index_in(texts, pa.array(list(_US_OFFSETS)))), texts)
-
-
-def stated_step(
-    layout: Layout, ends: pd.DatetimeIndex, options: GaugeOptions
-) -> pd.Timedelta | None:
-    """Return the one length of all intervals, where that says more than their spacing does."""
-    table = layout.table
-    columns = [column for side in ("start", "end") for column in layout.columns(side)[:1]]
-    if len(columns) < 2 or not all(is_time(table.first(column)) for column in columns):
-        return None
-    cells, found = Vocabulary(), []
-    for rows, sides in table.blocks(columns):
-        codes = pd.DataFrame({at: cells.encode(side, rows) for at, side in enumerate(sides)}, rows)
-        found.append(codes.drop_duplicates())
-    pairs = pd.concat(found)
-    stamps = read_times(
-        cells.cells, options.date_format, lambda code, why: table.error(cells.rows[code], why)
-    )
-    lengths = pd.Series(stamps[pairs[1].to_numpy()] - stamps[pairs[0].to_numpy()], pairs.index)
-    length = pd.Timedelta(lengths.mode().iloc[0])
-    # On a local clock, an interval seems an hour longer or shorter twice a year.
-    allowed = [_ZERO, _HOUR] if options.zone else [_ZERO]
-    if (is_odd := ~(lengths - length).abs().isin(allowed)).any():
-        raise table.error(
-            is_odd.idxmax(),
-            "its interval is longer or shorter than the usual ones; leave the row out",
-        )
-    # Some tables end an hour at minute 59, or a day on its own date.
-    is_spacing = (spacing := usual_step(ends)) is not None and _ZERO <= spacing - length <= _MINUTE
-    return None if is_spacing or length <= _ZERO else length

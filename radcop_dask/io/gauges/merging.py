@@ -39,23 +39,8 @@ _HIGH_MARKERS = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 9999
 _LOW_MARKERS = (-9, -9.9, -9.99, -99, -99.9, -99.99, -32768, *(-marker for marker in _HIGH_MARKERS))
 
 # These may be rain, but are doubtful where they outnumber all other values that are as high.
-_LIKELY_MARKERS = (
-    88.8,
-    88.88,
-    99,
-    99.9,
-    99.99,
-    777,
-    888,
-    888.8,
-    998,
-    6999,
-    7777,
-    7999,
-    8888,
-    9998,
-    32766,
-)
+_LIKELY_MARKERS: tuple[float, ...] = (88.8, 88.88, 99, 99.9, 99.99, 777, 888, 888.8, 998)
+_LIKELY_MARKERS += (6999, 7777, 7999, 8888, 9998, 32766)
 _HIGH = 70
 
 # The noise in a weighing gauge's level is below this.
@@ -112,9 +97,8 @@ class MarkerFilter:
                 is_high[is_high] = ~_lie_in_order(cells, first + rows[is_high], columns[is_high])
             is_marker = is_high | (np.abs(found) > LARGEST_VALUE)
             is_marker |= np.isin(found, np.array([*_LOW_MARKERS, *stated], np.float32))
-            if len(kept := found[~is_marker & (found > 0)]) and not (
-                record.is_own_output or record.producer
-            ):
+            if not (record.is_own_output or record.producer):
+                kept = found[~is_marker & (found > 0)]
                 self._high.update(dict(zip(*np.unique(kept, return_counts=True), strict=True)))
             for reason, mask in zip(
                 self._counts, (is_marker, ~is_marker & (found < 0)), strict=True
@@ -145,9 +129,8 @@ class MarkerFilter:
     def _warn_of_likely_markers(self) -> None:
         for code in _LIKELY_MARKERS:
             count = self._high[np.float32(code).item()]
-            if count > 1 and 2 * count > sum(
-                n for v, n in self._high.items() if 0.8 < v / code < 1.25
-            ):
+            nearby = sum(n for value, n in self._high.items() if 0.8 < value / code < 1.25)
+            if count > 1 and 2 * count > nearby:
                 message = (
                     f"the gauge value {code} occurs {count} times, and is read as rain; if it "
                     f"marks a missing value, list it in {GAUGE_MISSING}"

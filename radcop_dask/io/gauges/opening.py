@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, listed
 from radcop_dask.io import times
-from radcop_dask.io.datasets import as_dataset, open_zarr
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.elevations import has_plain_elevations, with_elevations
 from radcop_dask.io.gauges.formats import Content, is_document, read_file
 from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.from_tables import read_station_table, read_table
 from radcop_dask.io.gauges.headings import fold
 from radcop_dask.io.gauges.interpretation import Interpretations
@@ -174,14 +172,16 @@ def open_gauges(
 def read_gauges(source: GaugeSource | Sequence[GaugeSource], **options: Any) -> xr.DataArray:
     """Read gauges at the finest step they share. The options are those of `read_networks`."""
     networks = read_networks(source, **options)
-    try:
-        return merge(networks)
-    except RadcopError as error:
-        if len({step_of(network) for network in networks}) > 1:
-            raise
+    if len(networks) > 1 and len({step_of(network) for network in networks}) == 1:
+        ends = [f"{n.indexes['time'][0]:%H:%M} at {n['station'].values[0]!r}" for n in networks]
         raise RadcopError(
-            error, "; or give the files to fit or check, which keep each reading hour apart"
-        ) from None
+            f"the gauges' steps end at different times, such as {listed(ends)}, and share no time "
+            "axis; give the files to fit or check, which keep each reading hour apart, or open "
+            "them one by one. For days under a bare date, ",
+            GAUGE_SHIFT,
+            " such as 7h gives them all one reading hour",
+        )
+    return merge(networks)
 
 
 @with_keywords(GAUGE_READING)
@@ -261,10 +261,10 @@ def _assemble(
 ) -> list[xr.DataArray]:
     """Read all inputs into networks with positions."""
     lists = _read_stations(station_items, options)
-    listed, marker_filter = _listed_ids(lists), MarkerFilter(options)
+    listed_ids, marker_filter = _listed_ids(lists), MarkerFilter(options)
     interpretations = Interpretations(options)
     segments, own_lists = _read_segments(
-        items, marker_filter, interpretations, replace(options, listed_ids=listed)
+        items, marker_filter, interpretations, replace(options, listed_ids=listed_ids)
     )
     options.columns.check_all_found()
     if not segments:
@@ -421,9 +421,13 @@ def _contents(items: list[str | Loaded], options: GaugeOptions) -> Iterator[Cont
 def _read(item: str | Loaded, options: GaugeOptions) -> Iterable[Content]:
     if isinstance(item, pd.DataFrame):
         return [Table.from_frame(item)]
+    if isinstance(item, str) and not is_zarr(item):
+        return read_file(File(item, functools.partial(open_binary, item)), options)
+    # Tables need none of the libraries that these load.
+    from radcop_dask.io.datasets import as_dataset, open_zarr
+    from radcop_dask.io.gauges.from_datasets import read_dataset
+
     if not isinstance(item, str):
         return read_dataset(as_dataset(item), name_of(item), options)
-    if is_zarr(item):
-        with open_zarr(item) as dataset, wrap_read_errors(item):
-            return list(read_dataset(dataset, item, options))
-    return read_file(File(item, functools.partial(open_binary, item)), options)
+    with open_zarr(item) as dataset, wrap_read_errors(item):
+        return list(read_dataset(dataset, item, options))

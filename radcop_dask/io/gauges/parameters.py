@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from radcop_dask.errors import AdviceWarning, RadcopError, listed, message_of
-from radcop_dask.io.gauges.headings import fold, role_of
+from radcop_dask.io.gauges.headings import fold, is_vague, role_of
 from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, as_text, clean
@@ -19,21 +19,20 @@ _HEADING = re.compile(
     r"([ _]?(name|id|code|cd))?"
 )
 _RAIN = re.compile(
-    r"rain|precip|prcp|nieders|regen|neersl|nederb|pluie|lluvia|^(p|n|rr|rsk?|0*45)(\W|_|\d|$)"
+    r"(?<![a-z])(rain|regen)(fall|menge|hohe)?(?![a-z])|precip|prcp|nieders|neersl|nederb|pluie|"
+    r"lluvia|^(p|n|rr|rsk?|0*45)(\W|_|\d|$)"
 )
 _OTHER = re.compile(
     r"temp|wind|humid|feucht|pressure|druck|radiation|strahlung|sunshine|snow|schnee|level|pegel|"
-    r"wasserstand|discharge|abfluss|flow|evap|batt|cloud|visib|dew|^t(max|min|avg)$|"
-    r"[ _](form|index|indicator|duration|type)$"
+    r"wasserstand|discharge|abfluss|flow|evap|batt|cloud|visib|dew|^t(max|min|avg)$"
 )
+_NO_AMOUNT = re.compile(r"[ _](form|index|indicator|duration|type)$")
 
 
 def rain_rows(layout: Layout, rain: int, options: GaugeOptions) -> Table:
     """Return the table without the rows of other parameters, and refuse one that has no rain."""
     table = layout.table
-    usual = (c for c, heading in enumerate(table.headings) if _HEADING.fullmatch(fold(heading)))
-    column = next(iter(layout.columns("parameter") or usual), None)
-    if column is None or column == rain:
+    if (column := _parameter_column(layout, rain)) is None:
         return table
     cells = {
         cell
@@ -54,14 +53,26 @@ def rain_rows(layout: Layout, rain: int, options: GaugeOptions) -> Table:
     return replace(table, read=read)
 
 
+def _parameter_column(layout: Layout, rain: int) -> int | None:
+    """Return the column of parameters. A heading such as "rain" leaves it nothing to say."""
+    headings = layout.table.headings
+    if layout.has("parameter") or (role_of(headings[rain]) and not is_vague(headings[rain])):
+        return layout.column("parameter")
+    free = (column for column, role in enumerate(layout.roles) if role is None)
+    return next((column for column in free if _HEADING.fullmatch(fold(headings[column]))), None)
+
+
 def _choose(names: list[str], layout: Layout, rain: int, options: GaugeOptions) -> list[str]:
     """Return the parameters that are rain: the user's, the producer's, or else by their names."""
-    possible = [name for name in names if not _OTHER.search(fold(name))]
+    amounts = [name for name in names if not _NO_AMOUNT.search(fold(name))]
+    possible = [name for name in amounts if not _OTHER.search(fold(name))]
     own = layout.producer.parameter if layout.producer else ""
     chosen = (
         [name for name in names if options.columns.role(name) == "rain"]
         or [name for name in names if fold(name) == own]
         or [n for n in possible if _RAIN.search(fold(n)) or role_of(n) == "rain"]
+        # The name of a place, as in "Snowdon rainfall", may look like another quantity.
+        or [name for name in amounts if len(names) == 1 and _RAIN.search(fold(name))]
     )
     is_named = options.columns.role(layout.table.headings[rain]) == "rain"
     if chosen or not names or (is_named and len(names) == 1 and possible):

@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import MessagePart, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
-from radcop_dask.options import GAUGE_CRS, STATIONS
+from radcop_dask.options import GAUGE_COLUMNS, GAUGE_CRS, STATIONS
 
 _SAME_PLACE_DEGREES = 1.01e-4  # about 10 m
 _SAME_ELEVATION_METRES = 10
 # UTM zones are used well beyond their own strip.
 _AREA_MARGIN_DEGREES = 10
+_NUMBER = re.compile(r"0*(\d+)(?:\.0+)?")
 _NO_PLACES = pd.DataFrame(columns=["x", "y"], dtype=float)
 
 
@@ -117,10 +118,12 @@ def match_ids(groups: Sequence[Sequence[str]], lists: Sequence[Positions]) -> di
         listed = {station for frame in frames for station in _placed(frame).index}
         matches = _match(groups, listed) | matches
     if unmatched := {station for ids in groups for station in ids} - matches.keys():
+        other_cure = ("; if these are no ids, name the columns in ", GAUGE_COLUMNS)
         raise RadcopError(
             f"{len(unmatched)} of {len(unmatched) + len(matches)} stations have no position, "
             f"such as {sorted(unmatched)[:3]}; list them, spelled the same, in ",
             STATIONS,
+            *(() if matches else other_cure),
         )
     return matches
 
@@ -142,7 +145,7 @@ def _match(groups: Sequence[Sequence[str]], listed: set[str]) -> dict[str, str]:
 
 def _normalised(station: str) -> str:
     """Drop an id's case, or if it is a number, its leading zeros and any ".0"."""
-    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", station)
+    number = _NUMBER.fullmatch(station)
     return number[1] if number else station.casefold()
 
 

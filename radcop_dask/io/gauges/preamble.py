@@ -4,9 +4,6 @@ import contextlib
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
-
-import pandas as pd
 
 from radcop_dask.io.gauges.elevations import read_metres
 from radcop_dask.io.gauges.headings import fold, rank_of, role_of
@@ -19,8 +16,11 @@ from radcop_dask.io.units import Units, find_units, is_of_rain
 _KEYS = {
     "zone": re.compile(r"time ?_?zone|tz|zeitzone|fuseau horaire|zona horaria|utc ?_?offset"),
     "missing": re.compile(r"(missing|no ?_?data|fill)[ _]?(value|code)?|fehlwert"),
+    "units": re.compile(r"(value |new |ts_)?units?( ?symbol)?"),
+    "lon": re.compile(r"(station|site)[ _]?lon(gitude)?"),
+    "lat": re.compile(r"(station|site)[ _]?lat(itude)?"),
 }
-_OFFSET = re.compile(r"(?:utc|gmt)? ?(?:([+-]) ?(\d\d?)(?::?(\d\d))?)?", re.IGNORECASE)
+_COUNT = re.compile(r"(?!99+$)\d+")
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,14 @@ class Preamble:
         return cls(values, listed)
 
     @property
-    def zone(self) -> tzinfo | None:
-        """The zone, unless it is an abbreviation, which may or may not include summer time."""
-        return read_zone(self.values.get("zone", ""))
+    def zone(self) -> str:
+        """The zone as it is written, if any."""
+        return self.values.get("zone", "")
 
     @property
     def units(self) -> Units | None:
         """The units of the rain."""
-        return find_units(self.values.get("units", ""))
+        return find_units(self.values["units"]) if "units" in self.values else None
 
     @property
     def missing(self) -> tuple[str, ...]:
@@ -84,18 +84,6 @@ class Preamble:
         return Positions.in_degrees(name, places, Rank.OWN).with_elevations(read_metres(heights))
 
 
-def read_zone(text: str) -> tzinfo | None:
-    """Read a zone such as UTC+1, -05:00 or Europe/Vienna."""
-    if text and (match := _OFFSET.fullmatch(text)):
-        sign, hours, minutes = match.groups()
-        text = f"{sign or '+'}{hours or 0:0>2}:{minutes or '00'}"
-    elif "/" not in text:
-        return None
-    with contextlib.suppress(KeyError, ValueError, OSError):
-        return pd.Timestamp(0, tz=text).tz
-    return None
-
-
 def _as_metres(text: str) -> str:
     return re.sub(r",(?=\d\d?$)", ".", text.rstrip(" mM"))
 
@@ -108,10 +96,14 @@ def _pairs(cells: list[str]) -> Iterator[tuple[str, str]]:
 
 
 def _role(key: str, value: str) -> str | None:
-    if (role := role_of(key)) in ("station", "lon", "lat"):
-        return role
+    role = next((role for role, keys in _KEYS.items() if keys.fullmatch(fold(key))), role_of(key))
     if role == "units":
-        return role if is_of_rain(value) else None
-    if (height := read_name(key)) and height.is_certain and height.metres == 1:
-        return "elevation"
-    return next((role for role, keys in _KEYS.items() if keys.fullmatch(fold(key))), None)
+        return role if is_of_rain(value) else "other_units"
+    if role == "missing":
+        # "Missing: 12" counts the gaps.
+        is_count = _COUNT.fullmatch(value) and not re.search("value|code|wert", fold(key))
+        return None if is_count else role
+    if role in ("station", "lon", "lat", "zone"):
+        return role
+    height = read_name(key)
+    return "elevation" if height and height.is_certain and height.metres == 1 else None

@@ -24,6 +24,8 @@ class Producer:
     header, first_row
         Patterns for headings that must all be there, set apart by spaces, and one for the first row
         joined by "|". A producer with neither has a reader of its own in `formats`.
+    title
+        A pattern that the lines above the data must hold.
     headings
         Those of a file that has no header, set apart by spaces.
     columns
@@ -34,15 +36,18 @@ class Producer:
     day_ends
         The hours from the midnight that begins a date to the end of that date's rain day.
     zone
-        "UTC", "local", or "" where the producer does not settle it.
+        "UTC", an offset, "local", or "" where the producer does not settle it.
+    label
+        "start" where a stamp with a time of day is the start of its interval.
     missing, traces
-        The cells that mark a missing value, and rain too slight to measure.
+        The cells that mark a missing value, and those that mark a trace or no rain.
     rejected
         For a column of flags, the pattern of those that make a value missing.
     parameter
         The name of the rain, in a table that has a row for each parameter.
-    rows, step
-        What the rows mean, as in `gauge_rows`, and the step where they do not show it.
+    rows, step, longest_gap
+        What the rows mean, as in `gauge_rows`, the step where they do not show it, and how long
+        a gauge that works may go without a row.
     preamble
         A pattern for lines above the header, with some of the groups station, lon, lat, elevation.
     """
@@ -52,18 +57,21 @@ class Producer:
     is_checked: bool = True
     header: str = ""
     first_row: str = ""
+    title: str = ""
     headings: str = ""
     columns: Mapping[str, str] = field(default_factory=dict)
     units: tuple[str, ...] = ()
     doubtful_decimals: tuple[int, ...] = ()
     day_ends: int | None = None
     zone: str = ""
+    label: str | None = None
     missing: tuple[str, ...] = ()
     traces: tuple[str, ...] = ()
     rejected: Mapping[str, str] = field(default_factory=dict)
     parameter: str = ""
     rows: str | None = None
     step: str | None = None
+    longest_gap: str | None = None
     preamble: str = ""
 
     @property
@@ -95,6 +103,7 @@ def _keys(heading: str) -> frozenset[str]:
 _MM = ("mm",)
 # Whole tenths that have gained decimals were converted by someone.
 _TENTHS = ("0.1 mm", "mm")
+_INCHES_OR_MM = ("in", "mm", "in")
 _LON, _LAT, _ELEVATION = (rf"(?P<{role}>-?\d+(?:[.,]\d+)?)" for role in ("lon", "lat", "elevation"))
 
 DWD = Producer(
@@ -107,7 +116,8 @@ DWD = Producer(
 )
 SMHI = Producer("SMHI", "the file's own preamble", units=_MM, zone="UTC")
 ZRXP = Producer("WISKI ZRXP", "KISTERS' description of ZRXP", False)
-FEWS = Producer("Delft-FEWS PI XML", "Deltares' pi_timeseries.xsd", False)
+FEWS = Producer("Delft-FEWS PI XML", "Deltares' pi_timeseries.xsd, as quoted")
+GSDR = Producer("Global Sub-Daily Rainfall (GSDR)", "the INTENSE project's reader", False)
 GHCN = Producer(
     "GHCN-Daily, `.dly` and by year",
     "NCEI's readme.txt of GHCN-Daily, as quoted",
@@ -141,12 +151,13 @@ _KNMI_DAYS = Producer(
     traces=("-1",),
     preamble=rf"^\W*(?P<station>\d+):? +{_LON} +{_LAT} +{_ELEVATION}",
 )
+_SWISS_STATION, _SWISS_TIME = "stationabbr|stationlocation|stn", "referencetimestamp|date|time"
 _METEOSWISS = Producer(
     "MeteoSwiss, 10 minutes and hours",
-    "MeteoSwiss' ogd-smn_meta_parameters.csv",
+    "MeteoSwiss' open data documentation",
     False,
-    header="stationabbr referencetimestamp rre150[zh]0",
-    columns={"station": "stationabbr", "time": "referencetimestamp", "rain": "rre150[zh]0"},
+    header=f"{_SWISS_STATION} {_SWISS_TIME} rre150[zh]0",
+    columns={"station": _SWISS_STATION, "time": _SWISS_TIME, "rain": "rre150[zh]0"},
     units=_MM,
     zone="UTC",
 )
@@ -167,8 +178,7 @@ _MIDAS = Producer(
 )
 _USCRN = Producer(
     "US Climate Reference Network, hours",
-    "NCEI's readme.txt of hourly02",
-    False,
+    "NCEI's headers.txt of hourly02, as quoted",
     first_row=r"\d{4,5}(\|\d{8}\|\d{1,4}){2}(\|[^|]+){33}$",
     headings="station date time lst_date lst_time version lon lat t_calc t_avg t_max t_min rain",
     columns={"time": "time"},
@@ -221,8 +231,7 @@ PRODUCERS = (
     ),
     Producer(
         "Météo-France, 6 minutes and hours",
-        "H_descriptif_champs.csv",
-        False,
+        "H_descriptif_champs.csv, as quoted",
         header="numposte aaaammjjhh(mn)? rr1?",
         first_row=r"(?!.*\b9[78]\d{6}\b)",
         columns={"time": "aaaammjjhh(mn)?"},
@@ -230,19 +239,17 @@ PRODUCERS = (
         zone="UTC",
     ),
     _METEOSWISS,
-    replace(
-        _METEOSWISS,
-        name="MeteoSwiss, days (`rre150d0`)",
-        header="stationabbr referencetimestamp rre150d0",
-        columns={**_METEOSWISS.columns, "rain": "rre150d0"},
-        day_ends=30,
-    ),
-    replace(
-        _METEOSWISS,
-        name="MeteoSwiss, days (`rka150d0`)",
-        header="stationabbr referencetimestamp rka150d0",
-        columns={**_METEOSWISS.columns, "rain": "rka150d0"},
-        day_ends=24,
+    *(
+        replace(
+            _METEOSWISS,
+            name=f"MeteoSwiss, days (`{rain}`)",
+            source="MeteoSwiss' ogd-smn_meta_parameters.csv, as quoted",
+            is_checked=True,
+            header=f"{_SWISS_STATION} {_SWISS_TIME} {rain}",
+            columns={**_METEOSWISS.columns, "rain": rain},
+            day_ends=day_ends,
+        )
+        for rain, day_ends in (("rre150d0", 30), ("rka150d0", 24))
     ),
     Producer(
         "MeteoSwiss, list of stations",
@@ -274,7 +281,6 @@ PRODUCERS = (
     Producer(
         "ECA&D, list of stations",
         "the legend in the file",
-        False,
         header="staid staname lat lon",
         columns={"station": "staid", "elevation": "hght"},
     ),
@@ -299,8 +305,7 @@ PRODUCERS = (
     replace(
         _GHCN_STATION,
         name="NOAA Climate Data Online, days",
-        source="NCEI's GHCND_documentation.pdf",
-        is_checked=False,
+        source="NCEI's GHCND_documentation.pdf, as quoted",
         header="station date prcp",
         doubtful_decimals=(0, 1, 2),
     ),
@@ -317,12 +322,58 @@ PRODUCERS = (
         rejected={"measurementflag": r"[\[\]{}a]", "qualityflag": "q"},
         rows="wet",
         step="1h",
+        longest_gap="31D",
+    ),
+    Producer(
+        "NOAA Hourly Precipitation Data, version 2",
+        "NCEI's readme.csv.txt of HPD, as quoted",
+        header="hour hrval hrmf hrqf",
+        columns={"station": "station|stnid", "date": "date|yearmonthday", "rain": "hrval"},
+        units=("0.01 in",),
+        zone="local",
+        missing=("-9999",),
+        rejected={"hrmf": "a", "hrqf": "[a-z]"},
+        parameter="hpcp",
+    ),
+    Producer(
+        "NOAA Local Climatological Data",
+        "NCEI's LCD_documentation.pdf",
+        False,
+        header="station date reporttype hourlyprecipitation",
+        columns={"rain": "hourlyprecipitation"},
+        units=_INCHES_OR_MM,
+        doubtful_decimals=(0, 1),
+        zone="local",
+        rows="partial",
+    ),
+    Producer(
+        "CoCoRaHS, daily reports",
+        "CoCoRaHS' description of its export",
+        False,
+        header="observationdate observationtime stationnumber totalprecipamt",
+        columns={
+            "date": "observationdate",
+            "reading_time": "observationtime",
+            "station": "stationnumber",
+            "rain": "totalprecipamt",
+        },
+        units=_INCHES_OR_MM,
+        doubtful_decimals=(0, 1),
+        zone="local",
+    ),
+    Producer(
+        "Synoptic (MesoWest), hours",
+        "Synoptic's list of variables",
+        False,
+        header="stationid datetime precipaccumonehourset1",
+        columns={"rain": "precipaccumonehourset1"},
+        rows="partial",
     ),
     _USCRN,
     replace(
         _USCRN,
         name="US Climate Reference Network, 5 minutes",
-        source="NCEI's readme.txt of subhourly01",
+        source="NCEI's headers.txt of subhourly01, as quoted",
         first_row=r"\d{4,5}(\|\d{8}\|\d{1,4}){2}(\|[^|]+){18}$",
         headings="station date time lst_date lst_time version lon lat temperature rain",
     ),
@@ -338,8 +389,7 @@ PRODUCERS = (
     ),
     Producer(
         "USGS, RDB",
-        "USGS' About tab-delimited output",
-        False,
+        "the legend in the file",
         header=r"agencycd siteno datetime \d+00045(00006)?",
         columns={"station": "siteno", "rain": r"\d+00045(00006)?", "zone": "tzcd"},
         units=("in",),
@@ -347,8 +397,7 @@ PRODUCERS = (
     ),
     Producer(
         "Environment Canada, days",
-        "ECCC's documentation of its climate archive",
-        False,
+        "ECCC's documentation of its climate archive, as quoted",
         header="datetime year totalprecip totalprecipflag",
         columns={"station": "climateid", "time": "datetime", "rain": "totalprecip"},
         units=_MM,
@@ -376,16 +425,97 @@ PRODUCERS = (
         missing=("-9999",),
     ),
     Producer(
+        "CEMADEN",
+        "CEMADEN's notes on its gauges",
+        False,
+        header="codestacao datahora (valor)?medida",
+        columns={"station": "codestacao", "time": "datahora", "rain": "(valor)?medida"},
+        units=_MM,
+        zone="UTC",
+        rows="wet",
+        step="10min",
+        longest_gap="1h",
+    ),
+    Producer(
+        "SILO, stations",
+        "SILO's notes on its variables",
+        False,
+        header="station yyyymmdd dailyrain dailyrainsource",
+        columns={"rain": "dailyrain"},
+        units=_MM,
+        day_ends=9,
+        zone="local",
+    ),
+    Producer(
+        "Environment Agency, days",
+        "the Hydrology API's reference",
+        False,
+        header="measure datetime value",
+        first_row=".*-rainfall-t-86400-",
+        units=_MM,
+        zone="UTC",
+        label="start",
+    ),
+    Producer(
+        "GeoSphere Austria",
+        "the metadata of klima-v2-1d, as quoted",
+        header="time station rr substation",
+        units=_MM,
+        day_ends=30,
+        zone="UTC",
+        traces=("-1",),
+    ),
+    Producer(
+        "eHYD, days",
+        "the file's own preamble",
+        first_row="messstelle:",
+        title=r"niederschlag\W+i\W+sum\W+t\b",
+        headings="time rain",
+        zone="local",
+        label="start",
+        missing=("lücke",),
+        preamble=r"^hzb-nummer: (?P<station>\d+)",
+    ),
+    Producer(
+        "MET Norway, Seklima",
+        "its headings, and Frost's list of elements",
+        False,
+        header="stasjon tidnorsknormaltid nedbør(1t|10min|døgn)",
+        columns={"station": "stasjon", "time": "tid", "rain": "nedbør(1t|10min|døgn)"},
+        units=_MM,
+        day_ends=7,
+        zone="+01:00",
+    ),
+    Producer(
+        "FMI, in UTC",
+        "FMI's guidance to observations",
+        False,
+        header="year m|month d|day time(zone|utc) precipitationamount",
+        columns={"month": "m", "day": "d", "station": "observationstation"},
+        day_ends=30,
+        traces=("-1",),
+    ),
+    Producer(
+        "Onset HOBO, events",
+        "HOBOware's guide",
+        False,
+        header=r"datetime\w* event\w*lgrsn\w*",
+        columns={"time": "datetime.*", "counter": "event.*lgrsn.*"},
+        rows="wet",
+    ),
+    Producer(
         "Campbell TOA5",
         "Campbell Scientific's LoggerNet manual",
         False,
         header="timestamp record",
+        title="toa5",
         columns={"rain": "(rain|precip|prcp|ppt).*tot"},
         zone="local",
         preamble=r"^toa5 (?P<station>.+?) cr\d",
     ),
     ZRXP,
     FEWS,
+    GSDR,
 )
 
 _HEADERS = {
@@ -394,31 +524,32 @@ _HEADERS = {
     if each.header
 }
 # A table with more columns has one for each station.
-_MOST_COLUMNS = 400
+MOST_COLUMNS = 400
 
 
 @functools.lru_cache(maxsize=256)
 def with_headings(headings: tuple[str, ...]) -> tuple[Producer, ...]:
     """Return the producers that write these headings."""
-    if not 1 < len(headings) <= _MOST_COLUMNS:
+    if not 1 < len(headings) <= MOST_COLUMNS:
         return ()
     keys = f" {' '.join(key for heading in headings for key in _keys(heading))} "
     return tuple(producer for producer, header in _HEADERS.items() if header.match(keys))
 
 
-def with_header(headings: Sequence[str], first_row: Sequence[str]) -> list[Producer]:
-    """Return the producers that write these headings above such a row."""
-    return [p for p in with_headings(tuple(headings)) if re.match(p.first_row, _joined(first_row))]
+def with_header(headings: Sequence[str], first_row: Sequence[str], title: str) -> list[Producer]:
+    """Return the producers that write these headings between such a title and such a row."""
+    return [each for each in with_headings(tuple(headings)) if _fits(each, first_row, [title])]
 
 
-def without_header(first_row: Sequence[str]) -> Producer | None:
-    """Return the producer whose files begin with such a row."""
-    row = _joined(first_row).strip("|")
-    return next((p for p in PRODUCERS if p.headings and re.match(p.first_row, row)), None)
+def without_header(first_row: Sequence[str], lines: Sequence[str]) -> Producer | None:
+    """Return the producer whose files begin with such a row and such lines."""
+    return next((p for p in PRODUCERS if p.headings and _fits(p, first_row, lines)), None)
 
 
-def _joined(cells: Sequence[str]) -> str:
-    return "|".join(cell.strip() for cell in cells).lower()
+def _fits(producer: Producer, first_row: Sequence[str], lines: Sequence[str]) -> bool:
+    row = "|".join(cell.strip() for cell in first_row).lower().strip("|")
+    has_title = (re.search(producer.title, line, re.IGNORECASE) for line in lines)
+    return bool(re.match(producer.first_row, row)) and any(has_title)
 
 
 def manual_table() -> str:
@@ -437,12 +568,13 @@ def _day(producer: Producer) -> str:
     if producer.day_ends is None:
         return ""
     days, hour = divmod(producer.day_ends, 24)
-    return f"{hour:02}:00 {producer.zone} on the {'next day' if days else 'date'}"
+    return f"{hour:02}:00 {producer.zone or 'UTC'} on the {'next day' if days else 'date'}"
 
 
 def _remarks(producer: Producer) -> str:
-    remarks = [f"`{code}` is a trace" for code in producer.traces]
+    remarks = [f"`{code}` is 0" for code in producer.traces]
     remarks += [f"`{code}` is missing" for code in producer.missing[:1]]
+    remarks += ["stamps are starts"] * (producer.label == "start")
     remarks += ["flagged values are missing"] * bool(producer.rejected)
     remarks += [f"rows are `{producer.rows}`"] * bool(producer.rows)
     return "; ".join(remarks)

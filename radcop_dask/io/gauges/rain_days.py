@@ -1,5 +1,6 @@
 """Daily values under a bare date: when their day ends, by the producer's rule or a column."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,12 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from radcop_dask.errors import RadcopWarning
+from radcop_dask.errors import AdviceWarning, RadcopWarning, message_of
 from radcop_dask.io.gauges.irregular import DAY, HOUR, MINUTE
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.gauges.tables import as_text
+from radcop_dask.io.steps import describe_step
 from radcop_dask.io.times import usual_step
+from radcop_dask.options import GAUGE_LABEL, GAUGE_SHIFT
 
 _UNKNOWN = -1
 # A station's reading time is the commonest among so many of its last rows.
@@ -27,17 +30,27 @@ def are_dates(stamps: pd.DatetimeIndex) -> bool:
     return not (stamps.asi8 % DAY.value).any() and usual_step(stamps) in (DAY, None)
 
 
+def are_local_dates(stamps: pd.DatetimeIndex, first_cell: str) -> bool:
+    """Tell the midnights of successive days that are written with their offset from UTC."""
+    is_midnight = re.search(r"[ T]00:00(:00(\.0+)?)? ?[+-]\d", first_cell)
+    return bool(is_midnight) and usual_step(stamps) == DAY
+
+
 def states_the_hour(options: GaugeOptions) -> bool:
     """Tell a shift that gives the reading hour from one that only meets the radar's minutes."""
     return abs(options.shift) >= HOUR
 
 
 def read_minutes(cells: pa.Array) -> NDArray[np.int16]:
-    """Read the times of day that cells end with, such as 900 or 24:00, as minutes."""
-    texts = pc.replace_substring_regex(as_text(cells), r":|\.0$|\s", "")
-    found = pc.struct_field(pc.extract_regex(texts, r"(?:^|,[^,]*,[^,]*,)(?P<time>\d{1,4})$"), 0)
-    hours, minutes = np.divmod(found.fill_null("9999").cast(pa.int16()).to_numpy(), 100)
-    return np.where(hours <= 24, 60 * hours + minutes, _UNKNOWN).astype(np.int16)
+    """Read times of day such as 900, 24:00 or 7:00 AM as minutes, also after GHCN's three flags."""
+    texts = pc.replace_substring_regex(pc.utf8_lower(as_text(cells)), r":|\.0$|\s", "")
+    found = pc.extract_regex(texts, r"(?:^|,[^,]*,[^,]*,)(?P<time>\d{1,4})(?P<half>(?:[ap]m)?)$")
+    digits, half = (pc.struct_field(found, name) for name in ("time", "half"))
+    hours, minutes = np.divmod(digits.fill_null("9999").cast(pa.int16()).to_numpy(), 100)
+    is_am, is_pm = (np.asarray(pc.equal(half, each).fill_null(False)) for each in ("am", "pm"))
+    hours = np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours)
+    is_time = (hours <= 24) & (minutes < 60)
+    return np.where(is_time, 60 * hours + minutes, _UNKNOWN).astype(np.int16)
 
 
 def reading_times(rows: pd.DataFrame, ids: list[str], name: str) -> dict[str, pd.Timedelta]:
@@ -68,9 +81,9 @@ def on_rain_days(
     for column, station in enumerate(ids):
         end = ends.get(station)
         is_overruled = end is not None and options.label == ("end" if end >= DAY else "start")
-        by_end.setdefault(None if is_overruled or states_the_hour(options) else end, []).append(
-            column
-        )
+        is_replaced = is_overruled or states_the_hour(options)
+        by_end.setdefault(None if is_replaced else end, []).append(column)
+    _warn_if_a_day_off(record.name, set(ends.values()), options)
     for end, columns in by_end.items():
         own = cells if len(by_end) == 1 else cells[:, columns]
         values = Values(stamps + (end or 0 * DAY), [ids[column] for column in columns], own)
@@ -79,3 +92,37 @@ def on_rain_days(
             yield replace(record, values=values, has_unknown_day=is_open)
         else:
             yield replace(record, values=values, label="end", stated_step=DAY, day_ends=end)
+
+
+def _warn_if_a_day_off(name: str, ends: set[pd.Timedelta], options: GaugeOptions) -> None:
+    """Point out a shift that was probably meant to be added to the producer's rain day."""
+    if options.label or not states_the_hour(options):
+        return
+    if far := [end for end in ends if abs(end - options.shift) > DAY / 2]:
+        message = message_of(
+            GAUGE_SHIFT,
+            f" replaces the rain day of {name}, which ends {describe_step(far[0])} after the "
+            "midnight that begins a date; leave it out, or confirm it by setting ",
+            GAUGE_LABEL,
+        )
+        warnings.warn(message, AdviceWarning, stacklevel=2)
+
+
+def by_reading_hour(record: Record) -> list[Record]:
+    """Split a table whose stations are each read daily, but not all at one hour. Else return []."""
+    stamps, ids, cells = record.values
+    if len(ids) == 1:
+        return []
+    times_of_day, columns_at = stamps.asi8 % DAY.value, dict[int, list[int]]()
+    for column, series in enumerate(cells.T):
+        own = times_of_day[~np.isnan(series)]
+        if len(own) and np.ptp(own):
+            return []
+        columns_at.setdefault(own[0] if len(own) else times_of_day[0], []).append(column)
+    parts = []
+    for time, columns in columns_at.items():
+        rows = times_of_day == time
+        values = Values(stamps[rows], [ids[c] for c in columns], cells[np.ix_(rows, columns)])
+        parts.append(replace(record, values=values, stated_step=DAY))
+    are_days = len(parts) > 1 and any(usual_step(part.values.stamps) == DAY for part in parts)
+    return parts if are_days else []

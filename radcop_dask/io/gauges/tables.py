@@ -46,6 +46,7 @@ _QUOTED = re.compile(r"""=?"(.*)"|'(\d+)|'(.*)'""")
 # How tables write missing cells, numbers and angles.
 _EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"]
 _EMPTY += ["nil", "missing", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", r"\n"]
+_EMPTY += ["***", "****"]
 _TRACE = r"^(t|tr\.?|traces?|spur(en)?|ip|0([.,]0*)? ?t|< ?0[.,](0\d*|[12]0*))$"
 _FLAGGED = r"^(?P<number>[+-]?[\d.,]*\d) ?(?P<flag>[a-z*#])$"
 _PADDING = " \t\"'\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
@@ -59,6 +60,7 @@ _GROUPED = {
 }
 _IMPLIED_DECIMAL_MARK = {",": ".", r"\.": ","}
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_DECIMAL = re.compile(r"-?\d+\.\d+")
 _FIELD = r"(\d+(?:[.,]\d+)?)"
 # Any other sign between two numbers may be a decimal mark, as in 8'53 or 8·53.
 _DEGREES = r" *[d°º\N{RING ABOVE}: ] *"
@@ -357,6 +359,8 @@ class NumberReader:
 
 def read_angle(text: str) -> float:
     """Read degrees like 9,5 or 9°30'00"W; NaN if empty, and `ValueError` if they are none."""
+    if _DECIMAL.fullmatch(text):
+        return float(text)
     text = " ".join(text.lower().strip(_PADDING).replace("\N{MINUS SIGN}", "-").split())
     if text in _EMPTY:
         return np.nan

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from radcop_dask.errors import RadcopError
+from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges
 
 STATIONS = pd.DataFrame({"id": ["A", "B"], "lon": [9.5, 8.5], "lat": [54.5, 54.75]})
@@ -101,8 +101,9 @@ DAYS = "start,end,rain\n" + "".join(
 
 
 def test_a_weekends_sum_is_no_days_rain(read):
-    with pytest.raises(RadcopError, match="line 5: its interval is longer"):
-        read(f"{DAYS}2021-08-20 07:00,2021-08-23 07:00,45\n")
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        gauges = read(f"{DAYS}2021-08-20 07:00,2021-08-23 07:00,45\n")
+    assert_array_equal(gauges[:, 0], [1, 1, 1, *[float("nan")] * 3])
 
 
 def test_starts_and_ends_tell_the_step_of_sparse_rows(read):

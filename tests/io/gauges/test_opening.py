@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -104,3 +107,10 @@ def test_files_of_ten_and_fifteen_minutes_are_summed_to_half_hours():
     gauges = open_gauges([opensense([1] * 12), opensense([1] * 8, ids="a", step="15min")])
     assert gauges["time"].attrs["radcop_step"] == "30min"
     assert sorted(gauges.dropna("time")[0].values) == [2, 3]
+
+
+def test_tables_load_no_library_of_another_format():
+    code = "import sys, radcop_dask.io.gauges.opening; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "pyarrow.csv" in loaded.split()
+    assert {"python_calamine", "netCDF4", "rasterio", "pyarrow.parquet"}.isdisjoint(loaded.split())

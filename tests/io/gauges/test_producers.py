@@ -190,3 +190,35 @@ def test_pi_xml_keeps_the_rain_of_several_parameters(write):
     assert_allclose(gauges.values[:, 0], [2, NAN])
     with pytest.raises(RadcopError, match=r"A\.txt"):
         open_gauges(write(text), stations=PLACES)
+
+
+def test_a_shift_that_undoes_the_rain_day_is_pointed_out(write):
+    path = write(FRANCE.format(44999001))
+    with pytest.warns(AdviceWarning, match="--gauge-shift.* replaces the rain day"):
+        open_gauges(path, gauge_shift="1h")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert first_end(open_gauges(path, gauge_shift="1h", gauge_label="end")) == "01 01:00"
+        assert first_end(open_gauges(path, gauge_shift="31h")) == "02 07:00"
+
+
+def test_one_table_with_two_reading_hours_is_two_networks(write):
+    rows = [f"2021-06-0{d} 0{h}:00,{s},{d}\n" for s, h in [("A", 7), ("77", 9)] for d in (1, 2)]
+    path = write("time,station,rain\n" + "".join(rows))
+    networks = read_networks(path, **LISTED)
+    assert [(first_end(n), n.values.tolist()) for n in networks] == [
+        ("01 07:00", [[1], [2]]),
+        ("01 09:00", [[1], [2]]),
+    ]
+    with pytest.raises(RadcopError, match="07:00 at 'A', 09:00 at '77'"):
+        open_gauges(path, **LISTED)
+
+
+def test_a_logger_is_not_known_by_common_headings_alone(write):
+    text = "timestamp,record,rain,rain_tot\n2021-06-01 01:00,1,2,7\n2021-06-01 02:00,2,0,7\n"
+    assert_allclose(open_gauges(write(text), **LISTED).values[:, 0], [2, 0])
+
+
+def test_gsdr_that_is_cut_short_is_refused(write):
+    with pytest.raises(RadcopError, match="do not fit its 2 values"):
+        open_gauges(write(LAYOUTS["gsdr"].text.removesuffix("0\n")))

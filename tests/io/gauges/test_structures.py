@@ -203,3 +203,146 @@ def test_letter_case_does_not_split_a_station(read):
     assert gauges.values.tolist() == [[1], [0]]
     apart = read(table(["a,9,47,1", "A,10,47,0"], header=header), stations=None)
     assert apart["station"].values.tolist() == ["A", "a"]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("# Missing: 0\ntime,note,rain\n", "xxxx"),
+        ("No data,2\ntime,note,rain\n", "xxxx"),
+        ("# Time zone: Coordinated Universal Time\ntime,note,rain\n", "xxxx"),
+        ("# Time zone: UTC (no DST)\ntime,note,rain\n", "xxxx"),
+        ("# Time zone: Europe/Berlin\ntime_utc,note,rain\n", "xxxx"),
+        ("time,hours,rain\n", "0123"),
+        ("time,quantity,rain\n", "0123"),
+        ("time,datatype,rain\n", ["raw", "raw", "P", "checked"]),
+        ("time,measure,value\n", ["Snowdon rainfall"] * 4),
+        ("time,period (h),rain\n", ["1", "9999", "", "1.001"]),
+    ],
+)
+def test_what_only_looks_like_a_convention_changes_nothing(read, header, cells):
+    rows = [f"{cell},{rain}" for cell, rain in zip(cells, [0, 2, 0, 1], strict=True)]
+    assert_rain(read(table(rows, header=header)), [0, 2, 0, 1])
+
+
+def test_a_melted_frame_keeps_all_its_stations(read):
+    text = table(["Regen,9,47,1", "Kiel,9,47,0"] * 2, [60, 60, 120, 120], "")
+    header = "time,variable,lon,lat,value\n"
+    gauges = read(header + text, stations=None, gauge_columns={"station": "variable"})
+    assert gauges["station"].values.tolist() == ["Kiel", "Regen"]
+
+
+def test_stamps_with_an_offset_need_no_zone_from_the_preamble(read):
+    text = "# Time zone: CET\ntime,rain\n2021-06-01T02:00+01:00,1\n2021-06-01T03:00+01:00,0\n"
+    assert_rain(read(text), [1, 0])
+
+
+def test_a_heading_goes_before_the_preamble_s_zone(read):
+    assert_rain(read(table([1, 0], header="time (UTC-5),rain\n")), [1, 0], "06:00")
+    with pytest.raises(RadcopError, match="--gauge-timezone"):
+        read(table([1, 0], header="# Time zone: UTC\ntime (local),rain\n"))
+
+
+def test_days_that_begin_at_a_local_midnight_leave_their_label_open(read):
+    with pytest.warns(AdviceWarning, match="--gauge-label"):
+        read("time,rain\n2021-06-01T00:00+01:00,1\n2021-06-02T00:00+01:00,0\n")
+
+
+def test_values_in_other_units_may_not_be_rain(read):
+    with pytest.warns(AdviceWarning, match="is in 'm3/s', and may not be rain"):
+        read(table([0, 1], header="# Unit: m3/s\ntime,value\n"))
+
+
+def test_words_between_a_heading_and_its_units(read):
+    assert_rain(read(table([1, 0], header="time,Precipitation Increment (in)\n")), [25.4, 0])
+    text = table([1, 0], header="time,Rain since midnight (in)\n")
+    with pytest.raises(RadcopError, match="--gauge-units"):
+        read(text)
+    assert_rain(read(text, gauge_columns={"rain": "Rain since midnight (in)"}), [25.4, 0])
+
+
+def test_numbered_columns_keep_the_units_of_their_headings(read):
+    text = table(["7,1", "7,0"], header="time,rain (in),rain (in)\n")
+    assert_rain(read(text, gauge_columns={"time": 1, "rain": 3}), [25.4, 0])
+
+
+def test_a_time_in_parts_without_a_header(read):
+    columns = {role: n for n, role in enumerate(["station", "year", "month", "day", "hour"], 1)}
+    text = "A 2021 6 1 1 1.5\nA 2021 6 1 2 0\n"
+    assert_rain(read(text, gauge_columns=columns | {"rain": 6}), [1.5, 0])
+
+
+def test_hours_with_a_single_letter_for_their_half_of_the_day(read):
+    assert_rain(read("date,time,rain\n2021-06-01,11:00p,1\n2021-06-02,12:00a,0\n"), [1, 0], "23:00")
+
+
+def bounded(rows, header="start,end,rain\n"):
+    return header + "".join(f"2021-06-01 {a:02}:00,2021-06-01 {b:02}:00,{v}\n" for a, b, v in rows)
+
+
+@pytest.mark.parametrize("rows", [None, "wet"])
+@pytest.mark.parametrize("zone", [None, "Atlantic/Reykjavik"])
+def test_starts_and_ends_tell_dry_spells_and_sums(read, rows, zone):
+    text = bounded([(0, 1, 1), (1, 4, 0), (4, 5, 2), (5, 7, 9), (7, 8, 0)])
+    with pytest.warns(RadcopWarning, match="1 values .* sums over several steps"):
+        gauges = read(text, gauge_rows=rows, gauge_timezone=zone)
+    assert_rain(gauges, [1, 0, 0, 0, 2, NAN, NAN, 0])
+
+
+def test_a_long_row_of_a_wide_table_is_judged_for_each_station(read):
+    text = bounded([(0, 1, "1,2"), (1, 3, "0,5"), (3, 4, "3,4")], "start,end,77,A\n")
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        assert_allclose(read(text).values.T, [[1, 0, 0, 3], [2, NAN, NAN, 4]])
+
+
+def test_shorter_rows_are_added_up_only_if_the_user_says_so(read):
+    text = bounded([(0, 2, 1), (2, 4, 0), (4, 5, 2), (5, 6, 3), (6, 8, 0), (8, 10, 0)])
+    with pytest.raises(RadcopError, match=r"line 4: .*--gauge-rows"):
+        read(text)
+    assert_rain(read(text, gauge_rows="increments"), [1, 0, 5, 0, 0], "02:00")
+
+
+def test_a_sum_that_is_stamped_at_its_start_covers_the_steps_after_it(read):
+    text = table(["0,1", "9,2", "0,1", "1,1"], header="time,rain,period (h)\n")
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        assert_rain(read(text, gauge_label="start"), [0, NAN, NAN, 1], "02:00")
+
+
+def test_a_period_without_end_is_no_crash(read):
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        gauges = read(table(["1,1", "9,1e300", "1,1"], header="time,rain,period (h)\n"))
+    assert_rain(gauges, [1, NAN, 1])
+
+
+def test_moving_sums_are_refused(read):
+    with pytest.raises(RadcopError, match="sums that overlap"):
+        read(table(["0,24", "1,24", "3,24"], header="time,rain,period (h)\n"))
+
+
+@pytest.mark.parametrize(
+    ("header", "month"),
+    [
+        ("year,month", "2021,{}"),
+        ("station,date", "A,2021-0{}"),
+        ("EstacaoCodigo,Data", "A,01/0{}/2021"),
+        ("station,date", "A,{}/1/2021"),
+    ],
+)
+def test_a_row_for_each_month_and_a_column_for_each_day(read, header, month):
+    days = np.arange(62) * 7 % 5
+    text = ",".join([header, *(f"D{day:02}" for day in range(1, 32))]) + "\n"
+    for number, values in zip((2, 3), days.reshape(2, 31), strict=True):
+        text += ",".join([month.format(number), *map(str, values)]) + "\n"
+    gauges = read(text, gauge_label="start")
+    assert gauges.indexes["time"][0] == pd.Timestamp("2021-02-02")
+    assert_allclose(gauges.values[:, 0], np.delete(days, [28, 29, 30]))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_row_for_each_day_and_a_column_for_each_hour(read, first):
+    hours, values = ",".join(map(str, range(first, first + 24))), np.arange(24) * 7 % 5
+    row = ",".join(map(str, values))
+    assert_rain(read(f"station,date,{hours}\nA,2021-06-01,{row}\n"), values)
+    stations = pd.DataFrame({"station": hours.split(","), "lon": 9, "lat": 47})
+    wide = f"date,{hours}\n2021-06-01,{row}\n2021-06-02,{row}\n"
+    assert read(wide, stations=stations, gauge_label="end").shape == (2, 24)

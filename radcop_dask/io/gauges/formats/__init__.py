@@ -7,6 +7,7 @@ To add a format, write a module in this folder with two functions, and list them
   and units are worked out later. A reader that knows more yields a `Record` or `Positions`.
 
 `parquet` is a short example of a table, and `smhi` of an agency's format with positions.
+A library that only one format needs is imported inside its `read`.
 An agency that writes plain tables needs no module, only an entry in `producers`.
 """
 
@@ -24,6 +25,7 @@ from radcop_dask.io.gauges.formats import (
     excel,
     fews,
     ghcn,
+    gsdr,
     netcdf,
     parquet,
     smhi,
@@ -90,6 +92,7 @@ FORMATS = {
     "SMHI": Format(smhi.recognises, smhi.read),
     "GHCN-Daily": Format(ghcn.recognises_days, ghcn.read_days),
     "GHCN-Daily stations": Format(ghcn.recognises_list, ghcn.read_list),
+    "GSDR": Format(gsdr.recognises, gsdr.read),
     "ZRXP": Format(zrxp.recognises, zrxp.read),
     "PI XML": Format(fews.recognises, fews.read),
     "CSV": Format(lambda file: True, delimited.read),

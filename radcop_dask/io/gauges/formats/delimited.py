@@ -17,6 +17,7 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges import producers
 from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File, open_text
+from radcop_dask.io.gauges.headings import units_text_of
 from radcop_dask.io.gauges.layout import (
     HEADER_SEARCH_ROWS,
     Header,
@@ -26,6 +27,8 @@ from radcop_dask.io.gauges.layout import (
 )
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, is_blank
+from radcop_dask.io.units import is_of_rain
+from radcop_dask.options import GAUGE_ENCODING
 
 _SEPARATORS = ",;\t|"
 
@@ -49,10 +52,12 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
             spans = _column_spans(lines, header) if separator == " " else ()
             yield as_table(file, header, separator, options, spans=spans)
             return
+    other_cure = ("; if its text is not Western European or Unicode, set ", GAUGE_ENCODING)
     raise RadcopError(
         f"{file.name} has no header line; begin it with headings such as time,station,rain or "
         "station,lon,lat, or name its own, or the numbers of its columns, in ",
         *columns_hint("time=1,rain=2"),
+        *(() if options.encoding or all(map(str.isascii, lines)) else other_cure),
     )
 
 
@@ -62,10 +67,17 @@ def _find_header(rows: list[Row], options: GaugeOptions) -> Header | None:
     if not options.columns.are_numbers:
         return header
     numbered = numbered_header(rows)
-    is_named = header and any(
-        options.columns.role(heading) == "rain" for heading in header.headings
-    )
-    return header if is_named or not numbered else numbered
+    if not (header and numbered):
+        return header or numbered
+    if any(options.columns.role(heading) == "rain" for heading in header.headings):
+        return header
+    # The numbers stand in for the headings, but not for the units in them.
+    units = (units_text_of(heading, is_chosen=True) for heading in header.headings)
+    pairs = zip(numbered.headings, itertools.chain(units, itertools.repeat("")), strict=False)
+    headings = [
+        f"{number} ({text})" if text and is_of_rain(text) else number for number, text in pairs
+    ]
+    return replace(numbered, headings=headings)
 
 
 def _of_producer_without_header(
@@ -74,7 +86,7 @@ def _of_producer_without_header(
     filled = [line for line in lines[:10] if line.strip()][:1]
     for separator in ",;\t ":
         for _, cells in split_lines(filled, separator):
-            producer = producers.without_header(cells)
+            producer = producers.without_header(cells, lines)
             if producer and (
                 header := numbered_header(split_lines(lines, separator), producer.headings.split())
             ):

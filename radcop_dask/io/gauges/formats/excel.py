@@ -6,8 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from typing import TYPE_CHECKING
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
@@ -19,6 +18,9 @@ from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table
 from radcop_dask.io.sources import wrap_read_errors
 from radcop_dask.options import GAUGE_COLUMNS, GAUGE_SHEET
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
@@ -38,6 +40,8 @@ def recognises(file: File) -> bool:
 
 def read(file: File, options: GaugeOptions) -> Iterator[Table]:
     """Yield the visible sheets that hold a table, or the chosen one and lists of stations."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
     if file.head.startswith(b"PK"):
         _check_size(file)
     with file.open() as stream:
@@ -80,7 +84,7 @@ def read(file: File, options: GaugeOptions) -> Iterator[Table]:
         )
 
 
-def _as_table(sheet: CalamineSheet, header: Header, name: str, own_name: str) -> Table:
+def _as_table(sheet: "CalamineSheet", header: Header, name: str, own_name: str) -> Table:
     def read(columns: Sequence[int]) -> Iterator[Block]:
         rows = itertools.islice(_rows(sheet), header.last_row, None)
         return header.blocks(rows, columns, f"{name}, row")
@@ -90,7 +94,7 @@ def _as_table(sheet: CalamineSheet, header: Header, name: str, own_name: str) ->
     )
 
 
-def _rows(sheet: CalamineSheet) -> Iterator[Row]:
+def _rows(sheet: "CalamineSheet") -> Iterator[Row]:
     if sheet.start is not None:
         for number, cells in enumerate(sheet.iter_rows(), 1):
             yield number, [_as_text(cell) for cell in cells]

@@ -6,9 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from radcop_dask.errors import UnreadableInputError
-from radcop_dask.io.datasets import open_netcdf
 from radcop_dask.io.gauges.formats.files import File
-from radcop_dask.io.gauges.from_datasets import read_dataset
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.positions import Positions
 from radcop_dask.io.gauges.records import Record
@@ -22,6 +20,9 @@ def recognises(file: File) -> bool:
 
 def read(file: File, options: GaugeOptions) -> list[Record | Positions]:
     """Load the gauges from a local copy, if the file is remote, compressed or in an archive."""
+    from radcop_dask.io.datasets import open_netcdf
+    from radcop_dask.io.gauges.from_datasets import read_dataset
+
     with ExitStack() as stack, wrap_read_errors(file.name):
         if file.depth:
             path = str(Path(stack.enter_context(tempfile.TemporaryDirectory()), "content"))

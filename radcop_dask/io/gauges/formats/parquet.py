@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow.parquet
 
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.formats.files import File
@@ -30,6 +29,8 @@ def recognises(file: File) -> bool:
 
 def read(file: File, options: GaugeOptions) -> Iterator[Table]:
     """Yield the one table, whose columns are read in batches."""
+    import pyarrow.parquet
+
     with file.open() as stream:
         content = pyarrow.parquet.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
         names = content.schema_arrow.names

@@ -51,7 +51,7 @@ def _as_table(file: File, keys: dict[str, str], rows: list[list[str]]) -> Table:
     zone = keys.get("TZ", "")
     preamble = [
         ["time zone", _ZONES.get(zone.upper(), zone)],
-        ["missing", keys.get("RINVAL", _DEFAULT_MISSING)],
+        ["missing value", keys.get("RINVAL", _DEFAULT_MISSING)],
     ]
     table = Table.from_frame(frame)
     return replace(table, name=file.name, row_word="value", preamble=preamble, producer=ZRXP)
