@@ -73,6 +73,7 @@ _YEARS = (1700, 2200)
 _MONTH_STARTS = np.arange("1700-01", "2201-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
 # Unix times 100 s apart can pass for yyyymmddHH, but only for the days of one month.
 _LONGEST_CHANCE_RUN = 32
+_SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _SERIAL_OF_1970 = 25_569
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -83,6 +84,18 @@ def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date, with or without a time."""
     text = " ".join(text[:200].lower().translate(_TO_ASCII).split())
     return _match_time(text) is not None
+
+
+def is_serial(text: str) -> bool:
+    """Tell whether a cell may be a spreadsheet's number of days since 1900."""
+    return bool(_SERIAL.fullmatch(text))
+
+
+def spell_serials(cells: pa.Array) -> pa.Array:
+    """Write the whole serial numbers among cells of text as dates."""
+    is_whole = pc.match_substring_regex(cells, r"^\d{5}$")
+    days = pc.subtract(pc.if_else(is_whole, cells, "0").cast(pa.int32()), _SERIAL_OF_1970)
+    return pc.if_else(is_whole, days.cast(pa.int32()).cast(pa.date32()).cast(pa.string()), cells)
 
 
 def read_times(cells: pa.Array, date_format: str | None, fail: _ErrorFactory) -> pd.DatetimeIndex:
@@ -157,7 +170,7 @@ def _by_shape(texts: pa.Array, order: str | None) -> tuple[list[_Integers], NDAr
             days = [_midnights(match, digits, each) for each in shape_orders]
             found = [np.where(np.minimum(d, clock) == _INVALID, _INVALID, d + clock) for d in days]
             has_zone[rows] = bool(match["zone"] or match["sign"])
-        if re.fullmatch(r"0{5}([.,]0+)?", shape):
+        if is_serial(shape):
             found = [_from_serials(texts.take(rows))]
         elif (
             shape in ("0" * 10, "0" * 13)

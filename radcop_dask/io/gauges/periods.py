@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
-from radcop_dask.io.gauges.dates import is_time, read_times
+from radcop_dask.io.gauges.dates import read_times
 from radcop_dask.io.gauges.headings import fold
 from radcop_dask.io.gauges.irregular import DAY, HOUR, MINUTE
 from radcop_dask.io.gauges.layout import Layout
@@ -47,7 +47,7 @@ class Bounds:
         """Read a table's starts and ends, if it has both."""
         table = layout.table
         columns = [column for side in ("start", "end") for column in layout.columns(side)[:1]]
-        has_both = len(columns) == 2 and all(is_time(table.first(column)) for column in columns)
+        has_both = len(columns) == 2 and all(map(layout.holds_stamps, columns))
         if not has_both or options.rows == "increments":
             return None
         cells = Vocabulary()

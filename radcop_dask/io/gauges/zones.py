@@ -26,7 +26,7 @@ _ZONE_NAME = (
     r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time|normaltid)"
 )
 _LOCAL_TIME = re.compile(
-    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
+    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]?0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
     rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
 )
 # A zone right after a time of day belongs to that, as in "exported at 10:00 CET".

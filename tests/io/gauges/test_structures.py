@@ -346,3 +346,30 @@ def test_a_row_for_each_day_and_a_column_for_each_hour(read, first):
     stations = pd.DataFrame({"station": hours.split(","), "lon": 9, "lat": 47})
     wide = f"date,{hours}\n2021-06-01,{row}\n2021-06-02,{row}\n"
     assert read(wide, stations=stations, gauge_label="end").shape == (2, 24)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,hour,rain\n44348,6,1\n44348,12,0\n",
+        "datetime,date,rain\n44348.25,44348,1\n44348.5,44348,0\n",
+        "date,time,rain\n2021-06-01,060000,1\n2021-06-01,120000,0\n",
+        "start,end,rain\n44348,44348.25,1\n44348.25,44348.5,0\n",
+    ],
+)
+def test_serial_dates_beside_other_columns_of_the_time(read, text):
+    gauges = read(text)
+    assert list(gauges.indexes["time"]) == list(
+        pd.date_range("2021-06-01 06:00", periods=2, freq="6h")
+    )
+
+
+def test_serial_starts_and_ends_tell_a_sum(read):
+    text = "start,end,rain\n44348,44349,1\n44349,44350,2\n44350,44352,9\n"
+    with pytest.warns(RadcopWarning, match="sums over several steps"):
+        assert_rain(read(text), [1, 2, NAN, NAN], "00:00")
+
+
+@pytest.mark.parametrize("header", ["rain,time\nin,\n", "rain (in),time\nin,\n"])
+def test_a_row_of_units_under_a_first_column_of_rain(read, header):
+    assert_rain(read(f"{header}1,2021-06-01 01:00\n0,2021-06-01 02:00\n"), [25.4, 0])

@@ -17,14 +17,14 @@ from radcop_dask.errors import RadcopError
 from radcop_dask.io.gauges import producers
 from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File, open_text
-from radcop_dask.io.gauges.headings import units_text_of
-from radcop_dask.io.gauges.layout import (
+from radcop_dask.io.gauges.header import (
     HEADER_SEARCH_ROWS,
     Header,
     Row,
     find_header,
     numbered_header,
 )
+from radcop_dask.io.gauges.headings import units_text_of
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.tables import Block, Table, is_blank
 from radcop_dask.io.units import is_of_rain

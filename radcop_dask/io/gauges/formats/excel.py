@@ -12,8 +12,9 @@ from radcop_dask.errors import RadcopError, RadcopWarning
 from radcop_dask.io.gauges import tables
 from radcop_dask.io.gauges.dates import is_time
 from radcop_dask.io.gauges.formats.files import File
+from radcop_dask.io.gauges.header import HEADER_SEARCH_ROWS, Header, Row, find_header
 from radcop_dask.io.gauges.headings import fold
-from radcop_dask.io.gauges.layout import HEADER_SEARCH_ROWS, Header, Layout, Row, find_header
+from radcop_dask.io.gauges.layout import Layout
 from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.tables import Block, Table
 from radcop_dask.io.sources import wrap_read_errors

@@ -12,7 +12,7 @@ from radcop_dask.io.gauges.options import GaugeOptions
 from radcop_dask.io.gauges.producers import GSDR
 from radcop_dask.io.gauges.tables import Table
 
-_KEYS = re.compile(r"station id:.*\nstart datetime:.*\nnew timestep:", re.IGNORECASE | re.DOTALL)
+_KEYS = re.compile(r"station id:.*start datetime:.*new timestep:", re.IGNORECASE | re.DOTALL)
 _STAMP_FORMATS = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 
 

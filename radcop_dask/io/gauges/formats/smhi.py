@@ -9,7 +9,7 @@ from radcop_dask.io.gauges.elevations import read_metres
 from radcop_dask.io.gauges.formats import delimited
 from radcop_dask.io.gauges.formats.files import File
 from radcop_dask.io.gauges.from_tables import read_table
-from radcop_dask.io.gauges.layout import find_header
+from radcop_dask.io.gauges.header import find_header
 from radcop_dask.io.gauges.options import ColumnNames, GaugeOptions
 from radcop_dask.io.gauges.positions import Positions, Rank
 from radcop_dask.io.gauges.producers import SMHI
