@@ -4,6 +4,7 @@ A column has few shapes, such as 00.00.0000 00:00. Each shape is matched once, a
 all its cells are then picked from the same places.
 """
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -73,6 +74,7 @@ _YEARS = (1700, 2200)
 _MONTH_STARTS = np.arange("1700-01", "2201-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
 # Unix times 100 s apart can pass for yyyymmddHH, but only for the days of one month.
 _LONGEST_CHANCE_RUN = 32
+_MOST_REMEMBERED_CELLS = 200_000
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _SERIAL_OF_1970 = 25_569
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
@@ -111,7 +113,12 @@ def read_times(cells: pa.Array, date_format: str | None, fail: _ErrorFactory) ->
     seconds, has_zone = _by_format(texts, date_format)
     order = _order_of(date_format)
     if len(rest := np.flatnonzero(seconds == _INVALID)) and order in (None, *_ORDERS):
-        candidates, has_zone[rest] = _by_shape(texts.take(rest), order)
+        unread = texts.take(rest)
+        if len(unread) <= _MOST_REMEMBERED_CELLS:
+            offsets, content = (buffer.to_pybytes() for buffer in unread.buffers()[1:])
+            candidates, has_zone[rest] = _by_shape_once(len(unread), offsets, content, order)
+        else:
+            candidates, has_zone[rest] = _by_shape(unread, order)
         fewest = min(np.count_nonzero(found == _INVALID) for found in candidates)
         best, *others = (c for c in candidates if np.count_nonzero(c == _INVALID) == fewest)
         if not fewest and (differ := [r for r in others if (r != best).any()]):
@@ -149,6 +156,15 @@ def _by_format(texts: pa.Array, date_format: str | None) -> tuple[_Integers, NDA
     valid = (stamps.year >= _YEARS[0]) & (stamps.year <= _YEARS[1])
     seconds[valid] = stamps[valid].round("s").as_unit("s").asi8
     return seconds, valid & ("%z" in date_format.lower())
+
+
+@functools.lru_cache(maxsize=1)
+def _by_shape_once(
+    count: int, offsets: bytes, content: bytes, order: str | None
+) -> tuple[list[_Integers], NDArray[np.bool_]]:
+    """Remember the last column, since the files of a network mostly have the same times."""
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(content)]
+    return _by_shape(pa.Array.from_buffers(pa.string(), count, buffers), order)
 
 
 def _by_shape(texts: pa.Array, order: str | None) -> tuple[list[_Integers], NDArray[np.bool_]]:

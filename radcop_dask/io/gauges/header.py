@@ -124,13 +124,17 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     headings = cells = [clean(cell) for cell in cells]
     under = filled[place + 1 :]
     for _, row in under[: _MOST_HEADER_ROWS - 1]:
-        begins_with_units = is_of_rain(row[0].strip(" ()[]")) and _continues_header(row, cells)
-        if headings is cells and (_are_units(row) or begins_with_units):
+        if headings is cells and (_are_units(row) or _begins_with_units(row)):
             headings = list(map(_with_units, cells, itertools.chain(row, itertools.repeat(""))))
         elif not _continues_header(row, cells):
             break
         number = under.pop(0)[0]
     return _header(cells, headings, number, best[0], filled[:place], under)
+
+
+def _begins_with_units(row: list[str]) -> bool:
+    """Tell units under a first column of rain from a station's id such as IN."""
+    return not re.search(r"\d", "".join(row[1:])) and is_of_rain(row[0].strip(" ()[]"))
 
 
 def _with_units(heading: str, cell: str) -> str:

@@ -416,6 +416,8 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 def as_text(cells: pa.Array) -> pa.Array:
     """Convert cells of any type to text, with empty text for missing ones."""
+    if cells.type == pa.string() and not cells.null_count:
+        return cells
     try:
         return cells.cast(pa.string()).fill_null("")
     except pa.ArrowException:
