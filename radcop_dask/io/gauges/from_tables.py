@@ -22,7 +22,7 @@ from radcop_dask.io.gauges.headings import (
     units_text_of,
 )
 from radcop_dask.io.gauges.interpretation import decimals_of
-from radcop_dask.io.gauges.irregular import DAY
+from radcop_dask.io.gauges.irregular import DAY, HOUR
 from radcop_dask.io.gauges.layout import Axes, Layout, TimeReader
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
 from radcop_dask.io.gauges.parameters import rain_rows
@@ -33,6 +33,7 @@ from radcop_dask.io.gauges.readings import TableReadings
 from radcop_dask.io.gauges.records import Record, Values
 from radcop_dask.io.gauges.tables import NumberReader, Table, Vocabulary, as_text, clean, read_angle
 from radcop_dask.io.gauges.unpivoting import unpivoted
+from radcop_dask.io.times import usual_step
 from radcop_dask.io.units import Units, describe_units, find_units, parse_units
 from radcop_dask.options import GAUGE_CUMULATIVE, GAUGE_UNITS
 
@@ -42,6 +43,7 @@ _UNITS_IN_TITLE = re.compile(
 # If this many rows at several times each have another id, the ids are row numbers.
 _MIN_NUMBERED_ROWS = 50
 _MIN_NEVER_DRY = 12
+_PERIODS = {"hourly": HOUR, "daily": DAY}
 
 
 def read_table(table: Table, options: GaugeOptions) -> Iterator[Record | Positions]:
@@ -124,6 +126,7 @@ def _read_long(
         raise layout.missing("station")
     values = readings.arrange(stamps, ids)
     units = units or _producer_units(layout, rain, values)
+    _check_no_moving_sums(layout, rain, values, options)
     _warn_if_no_rain(layout, rain, values, preamble, options)
     yield from readings.records(_record(layout, values, units, times.label, options))
     own = positions.finish(ids, Rank.OWN) if positions else preamble.positions(table.name, ids)
@@ -135,6 +138,21 @@ def _check_no_row_numbers(table: Table, id_count: int, row_count: int) -> None:
         raise RadcopError(
             f"every row of {table.name} has another id; name the column of the stations in ",
             *columns_hint("station=HEADING"),
+        )
+
+
+def _check_no_moving_sums(layout: Layout, rain: int, values: Values, options: GaugeOptions) -> None:
+    """Refuse a column such as "Hourly Rain" in rows that are less than an hour apart."""
+    heading = layout.table.headings[rain]
+    period = next((p for word, p in _PERIODS.items() if heading.lower().startswith(word)), None)
+    if not period or options.rows or options.cumulative or options.columns.role(heading):
+        return
+    if (usual_step(values.stamps) or period) < period:
+        raise RadcopError(
+            f"{heading!r} in {layout.table.name} sums more than the time between its rows; set ",
+            GAUGE_CUMULATIVE,
+            " if it is a running total, or name the rain of each step in ",
+            *columns_hint("rain=HEADING"),
         )
 
 

@@ -23,6 +23,7 @@ from radcop_dask.io.gauges.headings import (
     role_of,
 )
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
+from radcop_dask.io.gauges.preamble import stated_stations
 from radcop_dask.io.gauges.tables import Block, clean
 from radcop_dask.io.units import find_units, is_of_rain
 
@@ -42,6 +43,7 @@ _SUMMARY = re.compile(
 )
 # Cells that are Python strings take much memory, so only this many are converted at once.
 _CELLS_PER_BATCH = 200_000
+_UNITS_IN_WORDS = re.compile(r"\b(mm|inch(es)?|tenths?|hundredths?)\b", re.IGNORECASE)
 # USGS writes the width and the type of each column under the header.
 _WIDTHS = re.compile(r"\d+[sdn]", re.IGNORECASE)
 _YEAR_MONTH_DAY = re.compile(r"(^|\|)(19|20)\d\d\|\d\d?\|\d\d?\|")
@@ -76,7 +78,7 @@ class Header:
     def blocks(self, rows: Iterable[Row], columns: Sequence[int], where: str) -> Iterator[Block]:
         """Pad rows and pick columns. `where` names a row with stray cells; "" lets them pass."""
         width, unnamed = len(self.headings), self.unnamed()
-        data = (row for row in rows if self.is_data(row[1]))
+        data = self._data(rows, where)
         while batch := list(itertools.islice(data, max(1, _CELLS_PER_BATCH // width))):
             for number, cells in batch:
                 cells.extend([""] * (width - len(cells)))
@@ -91,6 +93,18 @@ class Header:
                     )
             arrays = [pa.array([cells[c] for _, cells in batch], pa.string()) for c in columns]
             yield Block(np.array([number for number, _ in batch]), arrays)
+
+    def _data(self, rows: Iterable[Row], where: str) -> Iterator[Row]:
+        """Yield the rows of data, and refuse a comment that begins those of another gauge."""
+        has_ids = any(role_of(heading) == "station" for heading in self.headings)
+        own = {} if has_ids else stated_stations(self.preamble)
+        for number, cells in rows:
+            if self.is_data(cells):
+                yield number, cells
+            elif own and any(own.get(key, s) != s for key, s in stated_stations([cells]).items()):
+                raise RadcopError(
+                    f"{where} {number}: another station begins; use a file for each station"
+                )
 
 
 def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
@@ -124,7 +138,7 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     headings = cells = [clean(cell) for cell in cells]
     under = filled[place + 1 :]
     for _, row in under[: _MOST_HEADER_ROWS - 1]:
-        if headings is cells and (_are_units(row) or _begins_with_units(row)):
+        if headings is cells and (_are_units(row) or _names_units(row, cells)):
             headings = list(map(_with_units, cells, itertools.chain(row, itertools.repeat(""))))
         elif not _continues_header(row, cells):
             break
@@ -132,8 +146,11 @@ def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
     return _header(cells, headings, number, best[0], filled[:place], under)
 
 
-def _begins_with_units(row: list[str]) -> bool:
-    """Tell units under a first column of rain from a station's id such as IN."""
+def _names_units(row: list[str], header: list[str]) -> bool:
+    """Tell units that stand first, or are spelled in an unknown way, under a header."""
+    if _continues_header(row, header) and any(map(_UNITS_IN_WORDS.search, row)):
+        return True
+    # A station's id may be IN, but has numbers beside it.
     return not re.search(r"\d", "".join(row[1:])) and is_of_rain(row[0].strip(" ()[]"))
 
 

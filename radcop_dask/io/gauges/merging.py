@@ -52,6 +52,7 @@ _MIN_CHANGES = 8
 # One counter with this many rises is enough to refuse a file, whatever its other stations show.
 _CERTAIN_RISES = 30
 _DAY = pd.Timedelta(days=1)
+_LONGEST_STEP = 20 * 365 * _DAY
 
 # If this many values all lie a multiple of a longer step apart, gaps are not the cause.
 _MIN_VALUES_FOR_STEP = 8
@@ -251,6 +252,8 @@ def to_regular_series(record: Record, fallback_step: pd.Timedelta | None = None)
     is_even = len(spacings) > 0 and spacings.min() == spacings.max()
     spacing = stamps[1] - stamps[0] if is_even else times.usual_step(stamps)
     step = times.require_step(record.stated_step or spacing or fallback_step, record.name)
+    if step > _LONGEST_STEP:
+        raise RadcopError(f"the times of {record.name} lie decades apart; correct them")
     ends = stamps + step if record.label == "start" else stamps
     if not (is_even and step == spacing):
         tables.check_shape(

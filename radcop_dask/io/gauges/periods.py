@@ -23,12 +23,12 @@ from radcop_dask.options import GAUGE_ROWS
 # "Duration" is left out, since it is as often the time for which it rained.
 _HEADING = re.compile(
     r"((accumulation|measuring|observation)[ _])?(period|interval)([ _]length)?"
-    r"([ _(\[]+(in )?(days?|d|hours?|h|minutes?|min)[)\]]?)?"
+    r"([ _(\[]+(in )?(days?|d|hours?|hrs?|h|minutes?|mins?)[)\]]?)?"
     r"|(accumulation[ _]|n_?)?(days|hours)|days of accumulation|dapr"
 )
 # These as often count the time since the record began.
 _VAGUE_HEADINGS = ("days", "hours")
-_UNITS = {"days?|d|dapr": DAY, "hours?|h": HOUR, "minutes?|min": MINUTE}
+_UNITS = {"days?|d|dapr": DAY, "hours?|hrs?|h": HOUR, "minutes?|mins?": MINUTE}
 _UNKNOWN_LENGTHS = (999, 9999, 99999)
 _LONGEST_SUM = 366 * DAY
 _ZERO = pd.Timedelta(0)

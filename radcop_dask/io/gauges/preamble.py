@@ -84,6 +84,11 @@ class Preamble:
         return Positions.in_degrees(name, places, Rank.OWN).with_elevations(read_metres(heights))
 
 
+def stated_stations(rows: Sequence[list[str]]) -> dict[str, str]:
+    """Return the entries that give a station's id or name."""
+    return {key: value for row in rows for key, value in _pairs(row) if role_of(key) == "station"}
+
+
 def _as_metres(text: str) -> str:
     return re.sub(r",(?=\d\d?$)", ".", text.rstrip(" mM"))
 

@@ -105,11 +105,11 @@ _MM = ("mm",)
 _TENTHS = ("0.1 mm", "mm")
 _INCHES_OR_MM = ("in", "mm", "in")
 _LON, _LAT, _ELEVATION = (rf"(?P<{role}>-?\d+(?:[.,]\d+)?)" for role in ("lon", "lat", "elevation"))
+_DWD_SOURCE = "DWD's Metadaten_Parameter, as quoted"
 
 DWD = Producer(
     "DWD Climate Data Center",
-    "the data sets' descriptions",
-    False,
+    _DWD_SOURCE,
     units=_MM,
     day_ends=30,
     zone="UTC",
@@ -192,8 +192,7 @@ PRODUCERS = (
     DWD,
     Producer(
         "DWD's days, exported by wetterdienst",
-        "DWD's description of RSK",
-        False,
+        _DWD_SOURCE,
         header="stationid dataset parameter date value",
         first_row=r".*\b(climate_summary|precipitation_more)\b",
         units=_MM,

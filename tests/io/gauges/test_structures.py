@@ -373,3 +373,29 @@ def test_serial_starts_and_ends_tell_a_sum(read):
 @pytest.mark.parametrize("header", ["rain,time\nin,\n", "rain (in),time\nin,\n"])
 def test_a_row_of_units_under_a_first_column_of_rain(read, header):
     assert_rain(read(f"{header}1,2021-06-01 01:00\n0,2021-06-01 02:00\n"), [25.4, 0])
+
+
+def test_gauges_one_after_the_other_are_not_joined(read):
+    def part(station, minutes):
+        return table([1, 0], minutes, f"#station_no,{station}\n#time,rain\n")
+
+    assert_rain(read(part("A", [60, 120]) + part("A", [180, 240])), [1, 0, 1, 0])
+    with pytest.raises(RadcopError, match="line 5: another station begins"):
+        read(part("A", [60, 120]) + part("B", [180, 240]))
+
+
+def test_hourly_rain_in_finer_rows_is_a_moving_sum(read):
+    header = "time,Hourly Rain (mm)\n"
+    assert_rain(read(table([1, 0], header=header)), [1, 0])
+    with pytest.raises(RadcopError, match="sums more than the time between its rows"):
+        read(table([1, 0], header=header, step=5))
+
+
+def test_unknown_units_under_the_header_are_not_passed_over(read):
+    with pytest.raises(RadcopError, match=r"tenths of mm.*--gauge-units"):
+        read(table([15, 0], header="time,rain\n,tenths of mm\n"))
+
+
+def test_times_a_century_apart_are_no_crash(read):
+    with pytest.raises(RadcopError, match="decades apart"):
+        read("time,rain\n2021-06-01 01:00,1\n2175-06-01 01:00,0\n")
