@@ -4,6 +4,7 @@ A column has few shapes, such as 00.00.0000 00:00. Each shape is matched once, a
 all its cells are then picked from the same places.
 """
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -59,7 +60,8 @@ _DATES = (
 )
 _CLOCK = (
     r"(?:[t ,_:-]*(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)"
-    r"(?:[:.]?(?P<seconds>\d\d)(?:[.,](?P<tenths>\d)\d*)?)?)? ?(?:(?P<half>[ap])\.?m\.?|uhr|h)?"
+    r"(?:[:.]?(?P<seconds>\d\d)(?:[.,](?P<tenths>\d)\d*)?)?)?"
+    r" ?(?:(?P<half>[ap])(?:\.?m\.?)?|uhr|h)?"
     rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)})?"
     # In 09-00 the hyphen begins no offset.
     r"(?:(?P<sign>(?(minute)[+-]|\+))(?P<zone_hours>\d\d?):?(?P<zone_minutes>\d\d)?)?)?"
@@ -72,6 +74,8 @@ _YEARS = (1700, 2200)
 _MONTH_STARTS = np.arange("1700-01", "2201-02", dtype="M8[M]").astype("M8[D]").astype(np.int64)
 # Unix times 100 s apart can pass for yyyymmddHH, but only for the days of one month.
 _LONGEST_CHANCE_RUN = 32
+_MOST_REMEMBERED_CELLS = 200_000
+_SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _SERIAL_OF_1970 = 25_569
 _TO_SHAPE = bytes.maketrans(b"123456789", b"0" * 9)
 
@@ -82,6 +86,18 @@ def is_time(text: str) -> bool:
     """Tell whether a cell looks like a date, with or without a time."""
     text = " ".join(text[:200].lower().translate(_TO_ASCII).split())
     return _match_time(text) is not None
+
+
+def is_serial(text: str) -> bool:
+    """Tell whether a cell may be a spreadsheet's number of days since 1900."""
+    return bool(_SERIAL.fullmatch(text))
+
+
+def spell_serials(cells: pa.Array) -> pa.Array:
+    """Write the whole serial numbers among cells of text as dates."""
+    is_whole = pc.match_substring_regex(cells, r"^\d{5}$")
+    days = pc.subtract(pc.if_else(is_whole, cells, "0").cast(pa.int32()), _SERIAL_OF_1970)
+    return pc.if_else(is_whole, days.cast(pa.int32()).cast(pa.date32()).cast(pa.string()), cells)
 
 
 def read_times(cells: pa.Array, date_format: str | None, fail: _ErrorFactory) -> pd.DatetimeIndex:
@@ -97,7 +113,12 @@ def read_times(cells: pa.Array, date_format: str | None, fail: _ErrorFactory) ->
     seconds, has_zone = _by_format(texts, date_format)
     order = _order_of(date_format)
     if len(rest := np.flatnonzero(seconds == _INVALID)) and order in (None, *_ORDERS):
-        candidates, has_zone[rest] = _by_shape(texts.take(rest), order)
+        unread = texts.take(rest)
+        if len(unread) <= _MOST_REMEMBERED_CELLS:
+            offsets, content = (buffer.to_pybytes() for buffer in unread.buffers()[1:])
+            candidates, has_zone[rest] = _by_shape_once(len(unread), offsets, content, order)
+        else:
+            candidates, has_zone[rest] = _by_shape(unread, order)
         fewest = min(np.count_nonzero(found == _INVALID) for found in candidates)
         best, *others = (c for c in candidates if np.count_nonzero(c == _INVALID) == fewest)
         if not fewest and (differ := [r for r in others if (r != best).any()]):
@@ -137,6 +158,15 @@ def _by_format(texts: pa.Array, date_format: str | None) -> tuple[_Integers, NDA
     return seconds, valid & ("%z" in date_format.lower())
 
 
+@functools.lru_cache(maxsize=1)
+def _by_shape_once(
+    count: int, offsets: bytes, content: bytes, order: str | None
+) -> tuple[list[_Integers], NDArray[np.bool_]]:
+    """Remember the last column, since the files of a network mostly have the same times."""
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(content)]
+    return _by_shape(pa.Array.from_buffers(pa.string(), count, buffers), order)
+
+
 def _by_shape(texts: pa.Array, order: str | None) -> tuple[list[_Integers], NDArray[np.bool_]]:
     """Return the seconds since 1970 for each possible order of the date, and which have a zone."""
     texts = pc.utf8_lower(texts)
@@ -156,7 +186,7 @@ def _by_shape(texts: pa.Array, order: str | None) -> tuple[list[_Integers], NDAr
             days = [_midnights(match, digits, each) for each in shape_orders]
             found = [np.where(np.minimum(d, clock) == _INVALID, _INVALID, d + clock) for d in days]
             has_zone[rows] = bool(match["zone"] or match["sign"])
-        if re.fullmatch(r"0{5}([.,]0+)?", shape):
+        if is_serial(shape):
             found = [_from_serials(texts.take(rows))]
         elif (
             shape in ("0" * 10, "0" * 13)

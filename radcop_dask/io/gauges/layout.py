@@ -1,233 +1,37 @@
-"""A table's layout: where its header is, which columns hold what, and how they give the times.
+"""A table's layout: which columns hold what, and how they give the times.
 
-In text files and sheets, people put titles above the header, units under it, and notes or totals
-among the data. `find_header` sorts those rows out, `Layout` gives each column a role, and
-`TimeReader` joins and parses the one or more columns of the time.
+`Layout` gives each column a role, and `TimeReader` joins and parses the one or more columns of the
+time.
 """
 
-import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from radcop_dask.errors import RadcopError
-from radcop_dask.io.gauges import producers
-from radcop_dask.io.gauges.dates import is_time, read_times
+from radcop_dask.io.gauges import producers, zones
+from radcop_dask.io.gauges.dates import is_serial, is_time, read_times, spell_serials
 from radcop_dask.io.gauges.headings import (
     RAIN_ROLES,
     TIME_ROLES,
     fold,
+    further_role_of,
     rank_of,
     role_of,
-    split_heading,
 )
 from radcop_dask.io.gauges.options import GaugeOptions, columns_hint
-from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text, clean
-from radcop_dask.io.times import usual_step
-from radcop_dask.io.units import find_units
-from radcop_dask.options import GAUGE_TIMEZONE
+from radcop_dask.io.gauges.tables import Block, Table, Vocabulary, as_text
 
-# A line or row number, and the cells there.
-Row: TypeAlias = tuple[int, list[str]]
 # The eastward and the northward column, and whether they are x and y rather than degrees.
 Axes: TypeAlias = tuple[int, int, bool]
 
-HEADER_SEARCH_ROWS = 200
-# Enough to tell a header from other lines, also in a table of thousands of stations.
-_INSPECTED_CELLS = 40
-# Once a likely header is found, the search goes on for this many rows.
-_ROWS_AFTER_HEADER = 20
-_KNOWN_HEADER_SCORE = 8
-_MOST_HEADER_ROWS = 4
-_SUMMARY = re.compile(
-    r"(totals?|sum|summe|gesamt|somme|suma|totaal|summa|mean|average|mittel(wert)?):?",
-    re.IGNORECASE,
-)
-# Cells that are Python strings take much memory, so only this many are converted at once.
-_CELLS_PER_BATCH = 200_000
-
 _HOUR_PATTERN = re.compile(r"[ T](0?[1-9]|[12]\d):\d\d")
 _CALENDAR = ("year", "month", "day")
-
-# Signs, in a heading, a title or a column, that the times are not in UTC.
-_ABBREVIATION = "[CEMP][SD]T|A[CEW][SD]T|NZ[SD]T|EES?T|[BIJL]ST"
-_ZONE_NAME = (
-    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[A-Z]\w+"
-    r"|(?i:(?:winter|sommer|normal)zeit|(?:standard|summer|daylight) time)"
-)
-_LOCAL_TIME = re.compile(
-    r"(?i:lo[ck]al|ortszeit|\b[cm]es?[tz]\b|(utc|gmt) ?[+-]0?[1-9]|[+-]\d\d:\d\d(?<!00:00)"
-    rf"|{_ZONE_NAME}|\b({_ABBREVIATION})\b)|\b(?!GMT)[A-Z]{{2,3}}[TZ]\b"
-)
-# A zone right after a time of day belongs to that, as in "exported at 10:00 CET".
-_ZONE_IN_TITLE = re.compile(
-    rf"(?<!:\d\d )\b({_ZONE_NAME}|{_ABBREVIATION}|CES?T|MES?Z|(UTC|GMT) ?[+-]0?[1-9]\d?"
-    r"|(?i:local time|ortszeit|heure locale|hora local))\b"
-)
-_ZONE_HEADING = re.compile(r"time[ _]?zone|tz(_cd)?|zeitzone|(utc|gmt)[ _]?offset", re.IGNORECASE)
-_UTC = re.compile(r"((etc/)?utc|gmt|z)?[+-]?[0:.]*", re.IGNORECASE)
-
-# USGS writes the width and the type of each column under the header.
-_WIDTHS = re.compile(r"\d+[sdn]", re.IGNORECASE)
-_US_OFFSETS = {"utc": 0, "gmt": 0, "ast": -4, "akst": -9, "akdt": -8, "hst": -10} | {
-    f"{zone}{season}t": hours + (season == "d")
-    for zone, hours in zip("ecmp", range(-5, -9, -1), strict=True)
-    for season in "sd"
-}
-
-_ZERO, _MINUTE, _HOUR = (pd.Timedelta(minutes=count) for count in (0, 1, 60))
-
-
-@dataclass(frozen=True)
-class Header:
-    """A table's headings. `last_row` is the number of its row, or that of the units under it."""
-
-    cells: list[str]
-    headings: list[str]
-    last_row: int
-    score: int
-    title: str
-    sample: list[list[str]]
-    preamble: Sequence[list[str]] = ()
-
-    def is_data(self, cells: list[str]) -> bool:
-        """Tell data from comments, totals, and the header of a further file that was appended."""
-        if not cells:
-            return False
-        if cells[0].startswith("#") or _SUMMARY.fullmatch(cells[0]):
-            is_whole = len(cells) == len(self.cells) and not is_time(cells[0].lstrip("# "))
-            return is_whole and any(map(is_time, cells[1:4]))
-        return not (self.cells[0] in cells[0] and list(map(clean, cells)) == self.cells)
-
-    def unnamed(self) -> list[int]:
-        """Return the columns that must be empty. pandas and R leave the first without a heading."""
-        first = next((column for column, heading in enumerate(self.headings) if heading), 0)
-        return [c for c, heading in enumerate(self.headings) if not heading and c > first]
-
-    def blocks(self, rows: Iterable[Row], columns: Sequence[int], where: str) -> Iterator[Block]:
-        """Pad rows and pick columns. `where` names a row with stray cells; "" lets them pass."""
-        width, unnamed = len(self.headings), self.unnamed()
-        data = (row for row in rows if self.is_data(row[1]))
-        while batch := list(itertools.islice(data, max(1, _CELLS_PER_BATCH // width))):
-            for number, cells in batch:
-                cells.extend([""] * (width - len(cells)))
-                strays = cells[width:] + [cells[c] for c in unnamed] if where else ()
-                if any(map(str.strip, strays)):
-                    # An unquoted decimal comma makes such a cell.
-                    raise RadcopError(
-                        f"{where} {number}: a cell has no heading; "
-                        "add one, or quote cells with a separator"
-                    )
-            arrays = [pa.array([cells[c] for _, cells in batch], pa.string()) for c in columns]
-            yield Block(np.array([number for number, _ in batch]), arrays)
-
-
-def find_header(rows: Sequence[Row], options: GaugeOptions) -> Header | None:
-    """Find the row that names most of what we look for, or that stands above the first time."""
-    filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
-    best, is_settled = (0, 0, 0), False
-    for place, (_, cells) in enumerate(filled):
-        if is_settled and place > _ROWS_AFTER_HEADER - best[2]:
-            break
-        if len(cells) < 2 or is_time(_first_filled(cells)) or _are_units(cells):
-            continue
-        names = [clean(cell) for cell in cells[:_INSPECTED_CELLS] if any(map(str.isalpha, cell))]
-        roles = {options.columns.role(name) or role_of(name) for name in names} - {None}
-        below = (c for _, c in filled[place + 1 :] if not (c[0].startswith("#") or _are_units(c)))
-        first = next(below, [""])
-        if not roles.isdisjoint(TIME_ROLES) and all(cells) and _continues_header(first, cells):
-            first = next(below, [""])
-        is_above_data = len(first) > 1 and is_time(_first_filled(first)) and any(cells[1:])
-        score = 2 * (len(roles) + 2 * is_above_data) - cells[0].startswith("#")
-        score += _KNOWN_HEADER_SCORE * bool(producers.with_headings(tuple(names)))
-        if (rank := (score, sum(map(bool, cells)), -place)) > best:
-            best, is_settled = (
-                rank,
-                len(roles) > 0 and (is_above_data or {"rain", "station"} < roles),
-            )
-    if best[0] <= 0:
-        return None
-
-    place = -best[2]
-    number, cells = filled[place]
-    headings = cells = [clean(cell) for cell in cells]
-    under = filled[place + 1 :]
-    for _, row in under[: _MOST_HEADER_ROWS - 1]:
-        if _are_units(row) and headings is cells:
-            pairs = itertools.zip_longest(cells, [u.strip(" ()[]-") for u in row[: len(cells)]])
-            headings = [f"{name} ({unit})" if name and unit else name for name, unit in pairs]
-        elif not _continues_header(row, cells):
-            break
-        number = under.pop(0)[0]
-    return _header(cells, headings, number, best[0], filled[:place], under)
-
-
-def numbered_header(rows: Sequence[Row], headings: Sequence[str] = ()) -> Header | None:
-    """Stand in for the header that a file lacks. Columns without `headings` get their numbers.
-
-    The data begin at the first of two rows in a row that have a time in the same column.
-    """
-    filled = [(number, cells) for number, cells in rows if "".join(cells).strip()]
-    for place, ((number, cells), (_, following)) in enumerate(itertools.pairwise(filled)):
-        pairs = zip(cells[:_INSPECTED_CELLS], following, strict=False)
-        is_entry = cells[0].startswith("#") or cells[0].rstrip().endswith(":")
-        if len(cells) > 1 and not is_entry and any(is_time(a) and is_time(b) for a, b in pairs):
-            count = len(cells) - (not cells[-1].strip() and len(cells) > len(headings))
-            names = [*headings, *map(str, range(len(headings) + 1, count + 1))]
-            return _header(names, names, number - 1, 0, filled[:place], filled[place:])
-    return None
-
-
-def _header(
-    cells: list[str],
-    headings: list[str],
-    number: int,
-    score: int,
-    above: list[Row],
-    under: list[Row],
-) -> Header:
-    preamble = [row for _, row in above]
-    title = " ".join(cell for row in preamble for cell in row)
-    header = Header(cells, headings, number, score, title, [], preamble)
-    for _, row in under:
-        if header.is_data(row) and "".join(row[1:]).strip():
-            header.sample.append([*map(str.strip, row), *[""] * (len(cells) - len(row))])
-    return header
-
-
-def _continues_header(row: list[str], header: list[str]) -> bool:
-    """Tell a further row of a header, such as names, statistics or widths, from data."""
-    cells = [cell.strip() for cell in row[:_INSPECTED_CELLS]]
-    if len(row) != len(header) or not any(cells[1:]):
-        return False
-    has_number = any(
-        re.match(r"\W*\d|[nsew] ?\d+[\W°]", cell, re.I) or is_time(cell) for cell in cells
-    )
-    is_header = any(role_of(cell) in TIME_ROLES for cell in cells)
-    return all(map(_WIDTHS.fullmatch, cells)) or not (has_number or is_header)
-
-
-def _first_filled(cells: list[str]) -> str:
-    return next((cell for cell in cells if cell.strip()), "")
-
-
-def _are_units(cells: list[str]) -> bool:
-    """Tell a row of units or dashes, as loggers write it under the header."""
-    texts = [cell.strip(" ()[]-") for cell in cells[:_INSPECTED_CELLS]]
-    if not any(texts):
-        return True
-    if any(text[:1].isdigit() and not text[-1].isalpha() for text in texts):
-        return False
-    return role_of(texts[0]) not in ("time", "date", "station") and any(
-        find_units(text) for text in texts[1:] if len(text) > 1
-    )
 
 
 class Layout:
@@ -236,12 +40,18 @@ class Layout:
     def __init__(self, table: Table, options: GaugeOptions) -> None:
         self.table, self._options = table, options
         named = [options.columns.role(heading) for heading in table.headings]
+        if table.producer and options.columns.are_numbers:
+            named = [role or options.columns.role(n) for n, role in enumerate(named, 1)]
         self._named = {role for role in named if role}
         self.producer = table.producer or _find_producer(table, named)
         self.roles = named
         if self.producer:
             self._fill([self.producer.role(heading) for heading in table.headings])
         self._fill([role_of(heading) for heading in table.headings])
+        if not self.has(*RAIN_ROLES) and len(table.headings) <= producers.MOST_COLUMNS:
+            further = [further_role_of(heading) for heading in table.headings]
+            if "rain" in further:
+                self._fill(further)
         if not (self.has("station") and self.has(*RAIN_ROLES)):
             # In a wide table, Rain and Ende are towns.
             for column, heading in enumerate(table.headings):
@@ -287,7 +97,9 @@ class Layout:
         for heading in (self.table.headings[column] for column in columns):
             if heading in seen:
                 raise RadcopError(
-                    f"{self.table.name} has two columns {heading!r}; rename or remove one"
+                    f"{self.table.name} has two columns {heading!r}; rename or remove one, or "
+                    "give the numbers of the columns in ",
+                    *columns_hint("time=1,rain=2"),
                 )
             seen.add(heading)
 
@@ -321,15 +133,23 @@ class Layout:
                 return found[is_number]
         return found[0] if found else None
 
+    def holds_stamps(self, column: int) -> bool:
+        """Tell a column of dates from one of times of day, such as 09:30 or 93000."""
+        first = self.table.first(column)
+        if is_serial(first):
+            has_fraction = (re.search(r"[.,]0*[1-9]", row[column]) for row in self.table.sample)
+            return any(has_fraction) or not self.has("date", "day")
+        return is_time(first)
+
     def times(self) -> list[int]:
         """Return the columns that spell the time together, from the year to the minute."""
         first = self.table.first
         whole = self.column("end", "start", "time")
-        if whole is not None and is_time(first(whole)):
+        if whole is not None and self.holds_stamps(whole):
             return [whole]
         # A time of day goes with the date only as a start: 23:00 to 00:00 ends on the next day.
         whole = self.column("start", "end", "time")
-        if whole is not None and is_time(first(whole)):
+        if whole is not None and self.holds_stamps(whole):
             return [whole]
         date = [self.column(role) for role in _CALENDAR]
         if self.has("date") or None in date:
@@ -370,9 +190,10 @@ class Layout:
 
 def _find_producer(table: Table, named: list[str | None]) -> producers.Producer | None:
     """Recognise a producer, unless the user takes another column for the rain than it does."""
-    found = producers.with_header(table.headings, table.sample[0] if table.sample else [])
+    first_row = table.sample[0] if table.sample else []
+    found = producers.with_header(table.headings, first_row, table.title)
     for heading in (h for h, role in zip(table.headings, named, strict=True) if role == "rain"):
-        found = [p for p in found if (p.role(heading) or role_of(heading)) == "rain"]
+        found = [p for p in found if (p.role(heading) or role_of(heading)) in ("rain", "counter")]
     return found[0] if found else None
 
 
@@ -399,12 +220,15 @@ class TimeReader:
         """Return the codes of a block whose first columns are the time's."""
         cells, *fields = block.columns[: len(self.columns)]
         if self._has_zones:
-            fields[-1] = _as_offsets(fields[-1])
+            fields[-1] = zones.as_offsets(fields[-1])
         if len(self.columns) > 1 + self._has_zones:
             # A date that was stored as a time stamp brings its midnight along.
             cells = as_text(cells)
-            if len(block.rows) and len(cells[0].as_py()) > 10:
+            first = cells[0].as_py() if len(block.rows) else ""
+            if len(first) > 10:
                 cells = pc.replace_substring_regex(cells, r"[ T]00:00(:00(\.0+)?)?$", "")
+            elif is_serial(first) and not self._options.date_format:
+                cells = spell_serials(cells)
         for separator, field in zip(self._separators[1:], fields, strict=True):
             field = pc.utf8_trim_whitespace(as_text(field))
             field = pc.utf8_lpad(field, 2, "0") if separator == ":" else field
@@ -413,7 +237,7 @@ class TimeReader:
             )
         return self._encode(cells, block.rows)
 
-    def stamps(self) -> pd.DatetimeIndex:
+    def stamps(self, zone_in_preamble: str) -> pd.DatetimeIndex:
         """Return the time of each code."""
         table, options = self._table, self._options
         stamps = read_times(
@@ -421,68 +245,6 @@ class TimeReader:
             options.date_format,
             lambda code, problem: table.error(self.cells.rows[code], problem),
         )
-        for heading in (table.headings[column] for column in self.columns):
-            suffix = split_heading(heading)[1] if split_heading(heading)[0] else heading.lower()
-            if _LOCAL_TIME.search(suffix) and not (stamps.tz or options.zone):
-                raise RadcopError(
-                    f"the column {heading!r} of {table.name} is not in UTC; set ", GAUGE_TIMEZONE
-                )
-        if (zone := _ZONE_IN_TITLE.search(table.title)) and not (stamps.tz or options.zone):
-            raise RadcopError(
-                f"the title of {table.name} speaks of {zone[0]!r}; set ",
-                GAUGE_TIMEZONE,
-                " to the zone of its times, even if UTC",
-            )
         if not (stamps.tz or options.zone):
-            self._check_zone_column()
+            zones.check_is_utc(table, [table.headings[c] for c in self.columns], zone_in_preamble)
         return stamps
-
-    def _check_zone_column(self) -> None:
-        table = self._table
-        for column, heading in enumerate(table.headings):
-            zones = (
-                (row[column] for row in table.sample) if _ZONE_HEADING.fullmatch(heading) else ()
-            )
-            if zone := next((zone for zone in zones if not _UTC.fullmatch(zone)), None):
-                raise RadcopError(
-                    f"the column {heading!r} of {table.name} gives the zone {zone!r}; set ",
-                    GAUGE_TIMEZONE,
-                    " to the zone of its times",
-                )
-
-
-def _as_offsets(zones: pa.Array) -> pa.Array:
-    """Spell the abbreviations of US zones as offsets. Others stay, and are refused as times."""
-    texts = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(zones)))
-    offsets = pa.array([f"{hours:+03}:00" for hours in _US_OFFSETS.values()])
-    return pc.coalesce(offsets.take(pc.index_in(texts, pa.array(list(_US_OFFSETS)))), texts)
-
-
-def stated_step(
-    layout: Layout, ends: pd.DatetimeIndex, options: GaugeOptions
-) -> pd.Timedelta | None:
-    """Return the one length of all intervals, where that says more than their spacing does."""
-    table = layout.table
-    columns = [column for side in ("start", "end") for column in layout.columns(side)[:1]]
-    if len(columns) < 2 or not all(is_time(table.first(column)) for column in columns):
-        return None
-    cells, found = Vocabulary(), []
-    for rows, sides in table.blocks(columns):
-        codes = pd.DataFrame({at: cells.encode(side, rows) for at, side in enumerate(sides)}, rows)
-        found.append(codes.drop_duplicates())
-    pairs = pd.concat(found)
-    stamps = read_times(
-        cells.cells, options.date_format, lambda code, why: table.error(cells.rows[code], why)
-    )
-    lengths = pd.Series(stamps[pairs[1].to_numpy()] - stamps[pairs[0].to_numpy()], pairs.index)
-    length = pd.Timedelta(lengths.mode().iloc[0])
-    # On a local clock, an interval seems an hour longer or shorter twice a year.
-    allowed = [_ZERO, _HOUR] if options.zone else [_ZERO]
-    if (is_odd := ~(lengths - length).abs().isin(allowed)).any():
-        raise table.error(
-            is_odd.idxmax(),
-            "its interval is longer or shorter than the usual ones; leave the row out",
-        )
-    # Some tables end an hour at minute 59, or a day on its own date.
-    is_spacing = (spacing := usual_step(ends)) is not None and _ZERO <= spacing - length <= _MINUTE
-    return None if is_spacing or length <= _ZERO else length
