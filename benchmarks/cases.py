@@ -1,4 +1,4 @@
-"""The real cases, read from a folder laid out as docs/benchmarks.md says."""
+"""The real cases, read from a folder laid out as docs/accuracy.md says."""
 
 import argparse
 import warnings

@@ -1,4 +1,4 @@
-# A scheduler, workers and an S3 server on one machine. See docs/deploy.md.
+# A scheduler, workers and an S3 server on one machine. See docs/guides/deploy.md.
 name: radcop
 
 x-radcop: &radcop

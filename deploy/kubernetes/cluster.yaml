@@ -1,4 +1,4 @@
-# A cluster for the dask-kubernetes operator. See docs/deploy.md.
+# A cluster for the dask-kubernetes operator. See docs/guides/deploy.md.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:

@@ -20,7 +20,7 @@ from radcop_dask.cli.main import radcop as commands
 from radcop_dask.demo import gauge_table
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # An example with one of these needs an agency's files, a service, or a real case. Its names and
 # options are checked, and other tests read such inputs.
 NOT_AT_HAND = re.compile(
@@ -131,6 +131,6 @@ def test_every_link_leads_to_a_file_and_heading():
 
 
 def test_usage_names_every_command_and_public_name():
-    usage = (ROOT / "docs" / "usage.md").read_text("utf-8")
+    usage = (ROOT / "docs/reference/usage.md").read_text("utf-8")
     assert [name for name in commands.commands if f"`radcop {name} " not in usage] == []
     assert [name for name in rc.__all__ if not re.search(rf"`{name}\b", usage)] == []

@@ -1,6 +1,6 @@
 """The conventions of known agencies and loggers, as one table.
 
-To add a producer, add its entry and a test, and put `manual_table()` into docs/gauges.md.
+To add a producer, add its entry and a test, and put `manual_table()` into docs/reference/gauges.md.
 Patterns for headings see only their letters and digits, in lower case, with or without what stands
 in brackets. So a table is still known after a spreadsheet has sorted or respelled its columns.
 """

@@ -1,6 +1,6 @@
 """Products whose files leave out what their values and dates mean.
 
-To add one, give it an entry in `PRODUCERS`, a line in docs/radar.md and a test.
+To add one, give it an entry in `PRODUCERS`, a line in docs/reference/radar.md and a test.
 """
 
 import re

@@ -246,8 +246,6 @@ def _blind_cells(
         for field, scale in zip((CELL, BOX, THETA), scales, strict=True)
     )
     location, spread, taper = result = np.empty((3, *is_missing.shape), np.float32)
-    out = location, spread, taper
-    predict_cells(
-        regression, fields, corners, weights, group.bias_ratio[group.blind], radar, 0, out
-    )
+    ratios, out = group.bias_ratio[group.blind], (location, spread, taper)
+    predict_cells(regression, fields, corners, weights, ratios, radar, 0, out)
     return result

@@ -3,7 +3,7 @@
 The method is that of van den Berg et al. (2011, doi:10.5194/hess-15-1445-2011). Gamma marginals at
 both scales, a copula between them and a dry fraction give the distribution of the fine depths in a
 coarse cell of known depth. The paper stops at that distribution. Here it is also sampled at
-spatially correlated random ranks, which gives continuous fields. See docs/downscaling.md.
+spatially correlated random ranks, which gives continuous fields. See docs/methods/downscaling.md.
 
 The modules, in reading order:
 

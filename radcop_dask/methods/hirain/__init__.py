@@ -4,7 +4,7 @@ The method is that of Pscheidt (2017), "Generating high resolution precipitation
 rainfall observations and satellite data". For each step and threshold, the logit of the probability
 of reaching the threshold is a linear trend in the covariates plus a Gaussian field. A Markov chain
 samples it at the gauges. Conditional simulation extends each draw to the grid, and the nested
-thresholds give rain classes and depths. See docs/hirain.md.
+thresholds give rain classes and depths. See docs/methods/hirain.md.
 
 The modules, in reading order:
 

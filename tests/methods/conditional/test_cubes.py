@@ -214,7 +214,7 @@ def test_no_baseline_is_better_on_real_data(shared_data, case):
     assert pooled.loc["conditional", "mae"] < 1.005 * pooled["mae"].min()
     # A few false values are 4 % of amsterdam's observed total, and no method should give them.
     assert abs(volume_bias(result, "conditional", rc.check(radar, gauges).gauges)) < 0.05
-    # Amsterdam's sample holds many lone tips of personal stations; see docs/benchmarks.md.
+    # Amsterdam's sample holds many lone tips of personal stations; see docs/accuracy.md.
     assert (0.80 if case == "amsterdam" else 0.85) < pooled.loc["conditional", "coverage_90"] < 0.95
 
 
