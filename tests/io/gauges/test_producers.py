@@ -40,9 +40,8 @@ def first_end(gauges):
 
 
 def test_the_manual_lists_the_producers():
-    assert manual_table() in (Path(__file__).parents[3] / "docs/reference/gauges.md").read_text(
-        "utf-8"
-    )
+    page = Path(__file__).parents[3] / "docs/reference/gauges.md"
+    assert manual_table() in page.read_text("utf-8")
 
 
 def test_every_sample_gives_its_expected_values(shared_data):
