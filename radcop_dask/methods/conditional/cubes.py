@@ -294,7 +294,7 @@ def _matched_block(
     if anchors is None or influence is None:
         return rounded(field**2)
     rain = influence.value.meeting_gauges(field.reshape(len(field), -1), anchors[0][0])
-    return rounded(rain).reshape(field.shape)
+    return rounded(rain, out=rain).reshape(field.shape)
 
 
 def _scaled(distribution: Floats, factors: Floats) -> Floats:

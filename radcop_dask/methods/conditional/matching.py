@@ -78,17 +78,17 @@ class QuantileMap(NamedTuple):
 
     def apply(self, distribution: SquaredLogistic) -> Floats:
         """Return the square root of the matched rain."""
-        result = np.sqrt(distribution.mean())
-        has_rain = result > 0
-        result[has_rain] = np.maximum(
-            self._moved(result[has_rain], distribution.spread[has_rain]), 0
-        )
+        result = distribution.mean()
+        at = np.flatnonzero(result > 0)
+        moved = self._moved(np.sqrt(result.take(at)), distribution.spread.take(at))
+        result.put(at, np.maximum(moved, 0))
         return result
 
     def _moved(self, mean: Floats, spread: Floats) -> Floats:
         # Beyond the highest knot, mean, matched value and spread grow in proportion.
         beyond = np.maximum(mean / self.mean[-1], 1)
-        matched, usual = (beyond * np.interp(mean, self.mean, each) for each in self[1:])
+        both = beyond * np.interp(mean, self.mean, self.matched + 1j * self.spread)  # One search.
+        matched, usual = both.real, both.imag
         return mean + (matched - mean) * np.clip(spread / usual, *_SPREAD_RATIOS)
 
 
@@ -122,8 +122,10 @@ class Influence(NamedTuple):
         """
         measured, at_gauges = anchors[..., 0], anchors[..., 1]
         reports = ~np.isnan(measured + at_gauges)
-        steps = np.flatnonzero((reports & (measured + at_gauges > 0)).any(axis=1))
-        cells = np.flatnonzero(np.diff(self.within.indptr) + np.diff(self.near.indptr))
+        is_wet = reports & (measured + at_gauges > 0)
+        # A gauge that is dry, as the field is in its cell, changes no other cell.
+        steps, wet = np.flatnonzero(is_wet.any(axis=1)), is_wet.any(axis=0).astype(np.float32)
+        cells = np.flatnonzero(np.diff(self.within.indptr) + self.near @ wet)
         within, near, part = self.within[cells], self.near[cells], np.ix_(steps, cells)
         counts, amounts, residuals = (
             np.where(reports, each, 0)[steps].T.astype(np.float32)
