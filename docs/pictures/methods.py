@@ -1,6 +1,8 @@
 """The pictures of the pages that explain the methods."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import geopandas as gpd
 import matplotlib.dates as mdates
@@ -10,6 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 import radcop_dask as rc
 from radcop_dask.plot.style import BLUE, GREY, MISSING, VERMILION
@@ -30,7 +33,7 @@ def theta_maps(sample: Sample) -> Figure:
     rc.plot.max_theta(model, ax=axes[1]).set_title("Largest theta of any gauge")
     for ax in axes:
         ax.images[0].set_clim(float(own.min()), float(model.max_theta.max()))
-    _share_colour_bar(figure, list(axes), "θ of the Gumbel copula")
+    _share_colour_bar(axes, "θ of the Gumbel copula")
     return figure
 
 
@@ -44,13 +47,15 @@ def theta_totals(sample: Sample) -> Figure:
         "True rain": archive.truth,
     }
     totals = {title: cube.sum("time").compute() for title, cube in cubes.items()}
-    _rain_maps(figure, totals, label="total (mm)", norm=Normalize(0, _largest(totals)))
+    _rain_maps(
+        figure.subplots(1, 3), totals, label="total (mm)", norm=Normalize(0, _largest(totals))
+    )
     return figure
 
 
-def before_and_after(sample: Sample) -> Figure:
+def corrected_hour(sample: Sample) -> Figure:
     """One hour before and after the conditional method, and its uncertainty."""
-    archive, step, figure = sample.archive, _storm(sample), _figure(6.8)
+    archive, step, figure = sample.archive, _storm(sample), _figure(6.6)
     gauges = archive.gauges
     corrected = rc.correct(archive.radar[[step]], sample.model, gauges=gauges, quantiles=[0.95])
     fields = {
@@ -59,7 +64,7 @@ def before_and_after(sample: Sample) -> Figure:
         "Corrected: the mean": corrected["precipitation"],
         "Corrected: the 95 % quantile": corrected["precipitation_quantile"],
     }
-    _rain_maps(figure, fields, rows=2, gauges=gauges[step])
+    _rain_maps(figure.subplots(2, 2).ravel(), fields, gauges=gauges[step])
     return figure
 
 
@@ -72,7 +77,7 @@ def mean_and_matched(sample: Sample) -> Figure:
         "matched": sample.matched["precipitation"],
         "True rain": sample.archive.truth,
     }
-    _rain_maps(above, {title: cube[step] for title, cube in cubes.items()})
+    _rain_maps(above.subplots(1, 3), {title: cube[step] for title, cube in cubes.items()})
     ax, amounts = _chart(below), np.geomspace(0.1, 20, 25)
     counts = {
         title: np.array([np.count_nonzero(cube.values >= amount) for amount in amounts])
@@ -81,7 +86,7 @@ def mean_and_matched(sample: Sample) -> Figure:
     ax.axhline(1, color="black", linewidth=1, label="true rain")
     for name, colour, dashes in (("mean", BLUE, "-"), ("matched", VERMILION, "--")):
         ax.plot(amounts, counts[name] / counts["True rain"], dashes, color=colour, label=name)
-    ax.set(xscale="log", xlabel=_HOURLY, ylabel="frequency / true frequency")
+    ax.set(xscale="log", xlabel=_HOURLY, ylabel="relative to true rain")
     ax.set_title("How often an amount is reached, over all cells and hours")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False)
@@ -92,10 +97,12 @@ def daily_totals_split(sample: Sample) -> Figure:
     """Hourly rain in a gauge's cell, from gauges that are read once a day."""
     archive, figure = sample.archive, _figure(3.2)
     daily = archive.gauges.resample(time="24h", closed="right", label="right").sum(min_count=24)
-    model = rc.fit(archive.radar, daily, output_step="1h")
-    split = rc.correct(archive.radar, model, gauges=daily)["precipitation"]
+    # The sample has few days, and ends within one.
+    with warnings.catch_warnings(action="ignore", category=rc.RadcopWarning):
+        model = rc.fit(archive.radar, daily, output_step="1h")
+        split = rc.correct(archive.radar, model, gauges=daily)["precipitation"]
     day = daily.mean("station").idxmax().values
-    hours = slice(day - np.timedelta64(47, "h"), day + np.timedelta64(24, "h"))
+    hours = slice(day - np.timedelta64(36, "h"), day + np.timedelta64(12, "h"))
     truth, radar, split = (
         cube.sel(time=hours).where(archive.blocked).mean(["y", "x"])
         for cube in (archive.truth, archive.radar, split)
@@ -142,7 +149,7 @@ def held_out_scores(sample: Sample) -> Figure:
 
 def fit_at_one_gauge(sample: Sample) -> Figure:
     """The marginals, the prefilter and the copula at one gauge."""
-    figure, station = _figure(6.4), _central_station(sample)
+    figure, station = _figure(6.8), _central_station(sample)
     gauge = sample.archive.gauges.sel(station=[station])
     diagnosis = rc.diagnose(sample.archive.radar[:1000], gauge[:1000], bootstrap=19)
     (first, second), (third, fourth) = figure.subplots(2, 2)
@@ -160,7 +167,8 @@ def ensemble_members(sample: Sample) -> Figure:
     members = _members(sample, 4).sel(time=sample.archive.radar["time"][step]).compute()
     fields = {f"Member {number}": member for number, member in enumerate(members)}
     fields |= {"Conditional mean": sample.corrected["precipitation"][step]}
-    _rain_maps(figure, fields | {"True rain": sample.archive.truth[step]}, rows=2)
+    fields |= {"True rain": sample.archive.truth[step]}
+    _rain_maps(figure.subplots(2, 3).ravel(), fields)
     return figure
 
 
@@ -174,39 +182,32 @@ def downscaled_field(sample: Sample) -> Figure:
         "Downscaled, 1 km": rc.downscale(coarse, model)["precipitation"][0],
         "True rain, 1 km": truth[step],
     }
-    _rain_maps(figure, fields)
+    _rain_maps(figure.subplots(1, 3), fields)
     return figure
 
 
 def fields_without_radar(sample: Sample) -> Figure:
     """HIRAIN's probability of rain, and a member by each way of turning it into rain."""
     figure, archive = _figure(6.6), sample.archive
-    step = int(abs((archive.gauges >= 0.1).mean("station") - 0.55).argmin("time"))
-    gauges = archive.gauges[step : step + 2]
-    thr, bns = (
-        rc.hirain(gauges, archive.radar, members=1, occurrence=rule).isel(time=0).compute()
-        for rule in ("thr", "bns")
-    )
-    axes = figure.subplots(2, 2).ravel()
-    rc.plot.field(thr["probability"][0].assign_attrs(units="probability"), ax=axes[0], norm=Normalize(0, 1))
-    axes[0].set_title("Probability of 0.1 mm or more")
+    gauges = archive.gauges[:300]
+    step = int(abs((gauges >= 0.1).mean("station") - 0.55).argmin("time"))
+    simulate = partial(rc.hirain, gauges, archive.radar, members=1, priors="lorelogram")
+    thr, bns = (simulate(occurrence=rule).isel(time=step).compute() for rule in ("thr", "bns"))
+    chance, *axes = figure.subplots(2, 2).flat
+    probability = thr["probability"][0].assign_attrs(units="probability")
+    rc.plot.field(probability, norm=Normalize(0, 1), ax=chance).images[0].set_cmap("Purples")
+    chance.set_title("Probability of 0.1 mm or more")
+    chance.label_outer()
     fields = {
         "True rain, and the gauges": archive.truth[step],
         "A member by THR": thr["precipitation"],
         "A member by BNS": bns["precipitation"],
     }
-    norm = PowerNorm(0.5, 0, _largest(fields))
-    for ax, (title, field) in zip(axes[1:], fields.items(), strict=True):
-        dots = gauges[0] if ax is axes[1] else None
-        rain = field.assign_attrs(units=_HOURLY)
-        rc.plot.field(rain, gauges=dots, norm=norm, ax=ax).set_title(title)
-    axes[0].images[0].set_cmap("Purples")
-    for ax in axes:
-        ax.label_outer()
+    _rain_maps(axes, fields, gauges=gauges[step])
     return figure
 
 
-def catchment_series(sample: Sample) -> Figure:
+def catchment_spread(sample: Sample) -> Figure:
     """A catchment on the map, and its mean rain with the spread of an ensemble."""
     figure, archive, step = _figure(3.2), sample.archive, _storm(sample)
     hours = archive.radar["time"][max(step - 18, 0) : step + 18]
@@ -220,7 +221,8 @@ def catchment_series(sample: Sample) -> Figure:
     low, median, high = spread.transpose("quantile", "time")
     left, right = figure.subfigures(1, 2, width_ratios=(1, 1.5))
     total = {"The catchment": archive.truth.sel(time=hours).sum("time")}
-    (ax,) = _rain_maps(left, total, label="true total (mm)", norm=Normalize())
+    ax = left.add_subplot()
+    _rain_maps([ax], total, label="true total (mm)", norm=Normalize())
     ax.plot(*shapely.get_coordinates(basin.geometry).T / 1000, color=VERMILION, linewidth=2)
     ax = _time_chart(right)
     ax.fill_between(hours, low, high, color=BLUE, alpha=0.25, linewidth=0, label="5 to 95 %")
@@ -233,9 +235,9 @@ def catchment_series(sample: Sample) -> Figure:
 
 
 def _storm(sample: Sample) -> int:
-    """Return the step with the most rain among those that leave a quarter of the grid dry."""
+    """Return the step with the most rain among those that leave half of the grid dry."""
     truth, radar = sample.archive.truth, sample.archive.radar
-    is_usable = ((truth == 0).mean(["y", "x"]) > 0.25) & radar.notnull().all(["y", "x"])
+    is_usable = ((truth == 0).mean(["y", "x"]) > 0.5) & radar.notnull().all(["y", "x"])
     return int(truth.mean(["y", "x"]).where(is_usable).argmax("time"))
 
 
@@ -261,7 +263,7 @@ def _basin(grid: xr.DataArray) -> gpd.GeoDataFrame:
 
 
 def _figure(height: float) -> Figure:
-    return Figure((_WIDTH, height), layout="constrained")
+    return Figure((_WIDTH, height), layout=ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06))
 
 
 def _chart(figure: FigureBase) -> Axes:
@@ -273,7 +275,8 @@ def _chart(figure: FigureBase) -> Axes:
 
 def _time_chart(figure: FigureBase) -> Axes:
     ax, locator = _chart(figure), mdates.AutoDateLocator(maxticks=8)
-    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+    dates = mdates.ConciseDateFormatter(locator, show_offset=False)
+    ax.xaxis.set(major_locator=locator, major_formatter=dates)
     ax.set_ylabel(_HOURLY)
     return ax
 
@@ -283,39 +286,38 @@ def _largest(fields: Mapping[str, xr.DataArray]) -> float:
 
 
 def _rain_maps(
-    figure: FigureBase,
+    axes: Sequence[Axes],
     fields: Mapping[str, xr.DataArray],
     *,
-    rows: int = 1,
     label: str = _HOURLY,
     norm: Normalize | None = None,
     gauges: xr.DataArray | None = None,
-) -> list[Axes]:
+) -> None:
     """Draw titled maps on one colour scale, with the gauges on the first."""
     fields = {title: field.compute() for title, field in fields.items()}
-    axes = list(figure.subplots(rows, len(fields) // rows, squeeze=False).flat)
     norm = norm or PowerNorm(0.5, 0, _largest(fields))
     for ax, (title, field) in zip(axes, fields.items(), strict=True):
         dots = gauges if ax is axes[0] else None
         rc.plot.field(field, gauges=dots, norm=norm, ax=ax).set_title(title)
-    _share_colour_bar(figure, axes, label)
-    return axes
+    _share_colour_bar(axes, label)
 
 
-def _share_colour_bar(figure: FigureBase, axes: list[Axes], label: str) -> None:
+def _share_colour_bar(axes: Sequence[Axes], label: str) -> None:
     """Replace the maps' own colour bars with one."""
     for ax in axes:
         ax.child_axes[0].remove()
         ax.label_outer()
     image = axes[-1].images[0]
     ticks = [0, 1, 2, 5, 10, 20, 50] if isinstance(image.norm, PowerNorm) else None
-    figure.colorbar(image, ax=axes, label=label, ticks=ticks, extend="max", shrink=0.75, pad=0.02)
+    axes[-1].figure.colorbar(
+        image, ax=axes, label=label, ticks=ticks, extend="max", shrink=0.75, pad=0.02
+    )
 
 
 PICTURES = (
     theta_maps,
     theta_totals,
-    before_and_after,
+    corrected_hour,
     mean_and_matched,
     daily_totals_split,
     false_gauge_values,
@@ -324,5 +326,5 @@ PICTURES = (
     ensemble_members,
     downscaled_field,
     fields_without_radar,
-    catchment_series,
+    catchment_spread,
 )
