@@ -25,7 +25,7 @@ _FACTOR = 8
 
 
 def theta_maps(sample: Sample) -> Figure:
-    """One gauge's theta map, and the largest theta of each cell."""
+    """Draw one gauge's theta map, and the largest theta of each cell."""
     figure, model = _figure(3.9), sample.model
     axes = figure.subplots(1, 2)
     own = model.theta_map(station := _central_station(sample))
@@ -38,7 +38,7 @@ def theta_maps(sample: Sample) -> Figure:
 
 
 def theta_totals(sample: Sample) -> Figure:
-    """The record's totals before and after Multiple Theta."""
+    """Draw the record's totals before and after Multiple Theta."""
     archive, figure = sample.archive, _figure(3.0)
     corrected = rc.correct(archive.radar, sample.model, method="multiple-theta")
     cubes = {
@@ -54,7 +54,7 @@ def theta_totals(sample: Sample) -> Figure:
 
 
 def corrected_hour(sample: Sample) -> Figure:
-    """One hour before and after the conditional method, and its uncertainty."""
+    """Draw one hour before and after the conditional method, and its uncertainty."""
     archive, step, figure = sample.archive, _storm(sample), _figure(6.6)
     gauges = archive.gauges
     corrected = rc.correct(archive.radar[[step]], sample.model, gauges=gauges, quantiles=[0.95])
@@ -69,7 +69,7 @@ def corrected_hour(sample: Sample) -> Figure:
 
 
 def mean_and_matched(sample: Sample) -> Figure:
-    """Both estimators in one hour, and how often each exceeds an amount."""
+    """Draw both estimators in one hour, and how often each exceeds an amount."""
     figure, step = _figure(5.6), _storm(sample)
     above, below = figure.subfigures(2, 1, height_ratios=(1.1, 1))
     cubes = {
@@ -94,7 +94,7 @@ def mean_and_matched(sample: Sample) -> Figure:
 
 
 def daily_totals_split(sample: Sample) -> Figure:
-    """Hourly rain in a gauge's cell, from gauges that are read once a day."""
+    """Draw hourly rain in a gauge's cell, from gauges that are read once a day."""
     archive, figure = sample.archive, _figure(3.2)
     daily = archive.gauges.resample(time="24h", closed="right", label="right").sum(min_count=24)
     # The sample has few days, and ends within one.
@@ -117,7 +117,7 @@ def daily_totals_split(sample: Sample) -> Figure:
 
 
 def false_gauge_values(sample: Sample) -> Figure:
-    """A gauge with planted faults, and what quality control removes of it."""
+    """Draw a gauge with planted faults, and what quality control removes of it."""
     figure, station = _figure(3.2), _central_station(sample)
     gauges = sample.archive.gauges.copy()
     faulty = gauges.sel(station=station)  # A view, so the faults reach `gauges`.
@@ -138,7 +138,7 @@ def false_gauge_values(sample: Sample) -> Figure:
 
 
 def held_out_scores(sample: Sample) -> Figure:
-    """Each method's error at held-out gauges, and the coverage of its intervals."""
+    """Draw each method's error at held-out gauges, and the coverage of its intervals."""
     figure, archive = _figure(3.5), sample.archive
     validation = rc.validate(archive.radar, archive.gauges, folds=5, bootstrap=0)
     left, right = figure.subplots(1, 2, width_ratios=(1, 1.25))
@@ -148,7 +148,7 @@ def held_out_scores(sample: Sample) -> Figure:
 
 
 def fit_at_one_gauge(sample: Sample) -> Figure:
-    """The marginals, the prefilter and the copula at one gauge."""
+    """Draw the marginals, the prefilter and the copula at one gauge."""
     figure, station = _figure(6.8), _central_station(sample)
     gauge = sample.archive.gauges.sel(station=[station])
     diagnosis = rc.diagnose(sample.archive.radar[:1000], gauge[:1000], bootstrap=19)
@@ -157,14 +157,14 @@ def fit_at_one_gauge(sample: Sample) -> Figure:
     rc.plot.autocorrelation(diagnosis, station, ax=second).set_title("Effect of the prefilter")
     rc.plot.copula_density(diagnosis, station, ax=third).set_title("Observed copula")
     rc.plot.copula_density(diagnosis, station, family="gumbel", ax=fourth)
-    fourth.set_title("Fitted Gumbel copula")
+    fourth.set(title="Fitted Gumbel copula", anchor="W")
     return figure
 
 
 def ensemble_members(sample: Sample) -> Figure:
-    """Four members of one hour, beside the conditional mean and the truth."""
-    figure, step = _figure(5.0), _storm(sample)
-    members = _members(sample, 4).sel(time=sample.archive.radar["time"][step]).compute()
+    """Draw four members of one hour, beside the conditional mean and the truth."""
+    figure, step = _figure(5.2), _storm(sample)
+    members = _members(sample, 4, slice(step, step + 2)).isel(time=0).compute()
     fields = {f"Member {number}": member for number, member in enumerate(members)}
     fields |= {"Conditional mean": sample.corrected["precipitation"][step]}
     fields |= {"True rain": sample.archive.truth[step]}
@@ -173,7 +173,7 @@ def ensemble_members(sample: Sample) -> Figure:
 
 
 def downscaled_field(sample: Sample) -> Figure:
-    """A coarse map, a fine field made from it, and the rain that was coarsened."""
+    """Draw a coarse map, a fine field made from it, and the rain that was coarsened."""
     figure, truth, step = _figure(3.0), sample.archive.truth, _storm(sample)
     model = rc.fit_downscaling(truth, factor=_FACTOR)
     coarse = truth[step : step + 2].coarsen(y=_FACTOR, x=_FACTOR).reduce(np.mean)
@@ -187,7 +187,7 @@ def downscaled_field(sample: Sample) -> Figure:
 
 
 def fields_without_radar(sample: Sample) -> Figure:
-    """HIRAIN's probability of rain, and a member by each way of turning it into rain."""
+    """Draw HIRAIN's probability of rain, and a member by each way of turning it into rain."""
     figure, archive = _figure(6.6), sample.archive
     gauges = archive.gauges[:300]
     step = int(abs((gauges >= 0.1).mean("station") - 0.55).argmin("time"))
@@ -204,23 +204,26 @@ def fields_without_radar(sample: Sample) -> Figure:
         "A member by BNS": bns["precipitation"],
     }
     _rain_maps(axes, fields, gauges=gauges[step])
+    for ax in (chance, *axes):
+        ax.set_anchor("W")
     return figure
 
 
 def catchment_spread(sample: Sample) -> Figure:
-    """A catchment on the map, and its mean rain with the spread of an ensemble."""
+    """Draw a catchment on the map, and its mean rain with the spread of an ensemble."""
     figure, archive, step = _figure(3.2), sample.archive, _storm(sample)
-    hours = archive.radar["time"][max(step - 18, 0) : step + 18]
+    steps = slice(max(step - 18, 0), step + 18)
+    hours = archive.radar["time"][steps]
     basin = _basin(archive.radar)
     truth, radar = (
-        rc.catchments(cube.sel(time=hours), basin)["precipitation"].squeeze()
+        rc.catchments(cube[steps], basin)["precipitation"].squeeze()
         for cube in (archive.truth, archive.radar)
     )
-    members = _members(sample, 40).sel(time=hours)
+    members = _members(sample, 40, steps)
     spread = rc.catchments(members, basin, quantiles=[0.05, 0.5, 0.95])["precipitation"].squeeze()
     low, median, high = spread.transpose("quantile", "time")
     left, right = figure.subfigures(1, 2, width_ratios=(1, 1.5))
-    total = {"The catchment": archive.truth.sel(time=hours).sum("time")}
+    total = {"The catchment": archive.truth[steps].sum("time")}
     ax = left.add_subplot()
     _rain_maps([ax], total, label="true total (mm)", norm=Normalize())
     ax.plot(*shapely.get_coordinates(basin.geometry).T / 1000, color=VERMILION, linewidth=2)
@@ -246,11 +249,11 @@ def _central_station(sample: Sample) -> str:
     return str(((lon - lon.mean()) ** 2 + (lat - lat.mean()) ** 2).idxmin().item())
 
 
-def _members(sample: Sample, count: int) -> xr.DataArray:
-    """Return a lazy ensemble of the days around the storm."""
-    archive, step = sample.archive, _storm(sample)
-    radar = archive.radar[max(step - 200, 0) : step + 200]
-    return rc.ensemble(radar, archive.gauges, members=count, model=sample.model)["precipitation"]
+def _members(sample: Sample, count: int, steps: slice) -> xr.DataArray:
+    """Return an ensemble of these steps, with the correlations of the whole record."""
+    radar = sample.archive.radar
+    draw = partial(rc.ensemble, gauges=sample.archive.gauges, model=sample.model)
+    return draw(radar[steps], members=count, parameters=draw(radar, members=1))["precipitation"]
 
 
 def _basin(grid: xr.DataArray) -> gpd.GeoDataFrame:
