@@ -149,7 +149,7 @@ def held_out_scores(sample: Sample) -> Figure:
 
 def fit_at_one_gauge(sample: Sample) -> Figure:
     """Draw the marginals, the prefilter and the copula at one gauge."""
-    figure, station = _figure(6.8), _central_station(sample)
+    figure, station = _figure(6.6), _central_station(sample)
     gauge = sample.archive.gauges.sel(station=[station])
     diagnosis = rc.diagnose(sample.archive.radar[:1000], gauge[:1000], bootstrap=19)
     (first, second), (third, fourth) = figure.subplots(2, 2)
@@ -157,7 +157,8 @@ def fit_at_one_gauge(sample: Sample) -> Figure:
     rc.plot.autocorrelation(diagnosis, station, ax=second).set_title("Effect of the prefilter")
     rc.plot.copula_density(diagnosis, station, ax=third).set_title("Observed copula")
     rc.plot.copula_density(diagnosis, station, family="gumbel", ax=fourth)
-    fourth.set(title="Fitted Gumbel copula", anchor="W")
+    fourth.set_title("Fitted Gumbel copula")
+    _share_colour_bar([third, fourth], "density")
     return figure
 
 
