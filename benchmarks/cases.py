@@ -1,10 +1,11 @@
-"""The real cases, read from a folder laid out as docs/benchmarks.md says."""
+"""The real cases, read from a folder laid out as docs/accuracy.md says."""
 
 import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 import radcop_dask as rc
@@ -25,7 +26,10 @@ def germany_hour(folder: Path) -> Case:
 
 
 def amsterdam(folder: Path) -> Case:
-    """Thirteen months of hourly, already adjusted radar, and personal weather stations."""
+    """Thirteen months of hourly, already adjusted radar, and personal weather stations.
+
+    These are the gauges as their publishers filtered them, and not the raw ones.
+    """
     radar = rc.open_radar(folder / "radar.nc", radar_label="start")
     gauges = rc.open_gauges(folder / "gauges_filtered.csv.gz", stations=folder / "stations.csv")
     return radar, gauges
@@ -55,6 +59,12 @@ CASES: dict[str, Callable[[Path], Case]] = {
     case.__name__: case for case in (openmrg, amsterdam, valparaiso, lima)
 }
 ALL_CASES: dict[str, Callable[[Path], Case]] = {**CASES, "germany-hour": germany_hour}
+
+
+def halfway(gauges: xr.DataArray) -> pd.Timestamp:
+    """Return the time that splits a record's rain in two, since a dry half would test nothing."""
+    rain = gauges.mean("station").cumsum()
+    return gauges.indexes["time"][int((rain < rain[-1] / 2).sum())]
 
 
 def run_parts(description: str | None, *parts: Callable[[Path], None]) -> None:

@@ -1,7 +1,5 @@
-"""The conditional method beside wradlib and mergeplg, on the same folds and sample."""
+"""The conditional method beside wradlib, mergeplg and our baselines, on the same folds."""
 
-import argparse
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,38 +7,37 @@ import pandas as pd
 import xarray as xr
 
 import radcop_dask as rc
-from benchmarks import peers
-from benchmarks.cases import ALL_CASES
+from benchmarks import cases, peers
+from radcop_dask.numerics.wet import lowest_wet
 from radcop_dask.verification import scores
-from radcop_dask.verification.scores import common_sample
+from radcop_dask.verification.baselines import BASELINES
 
+WET = 0.1
 DRIFT = "external-drift-kriging"
+RIVALS = {
+    "unfitted peer": list(peers.UNFITTED),
+    "fitted peer": list(peers.FITTED),
+    "peer": list(peers.PEERS),
+    "baseline": list(BASELINES),
+    "of all": [*peers.PEERS, *BASELINES],
+}
 
 
 def compare(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[pd.DataFrame, dict[str, float]]:
-    """Return every method's errors, and how the conditional method stands."""
-    result = rc.validate(radar, gauges, method=["conditional", DRIFT], bootstrap=0)
+    """Return every method's errors, and the scores of the conditional method's distribution."""
+    result = rc.validate(radar, gauges, method=["conditional", *BASELINES], bootstrap=0)
     found, ours = result.predictions, result.scores.query("station == 'all'").set_index("method")
-    wet = common_sample(found, "either-wet", 0.1).wet
-    estimates = peers.held_out(radar, gauges, found["fold"].values, wet)
-    estimates = {
-        "raw": found["raw"].values,
-        **estimates,
-        "conditional": found["conditional"].values,
-    }
+    wet = scores.common_sample(found, "either-wet", WET).wet
+    estimates = {name: found[name].values for name in ("raw", "conditional", *BASELINES)}
+    estimates |= peers.held_out(radar, gauges, found["fold"].values, wet)
     observed = found["observed"].values[wet].astype(float)
-    errors = pd.DataFrame(
-        {
-            name: {"rmse": scores.rmse(rain[wet], observed), "mae": scores.mae(rain[wet], observed)}
-            for name, rain in estimates.items()
-        }
-    )
-    ratios = errors["conditional"] / errors[list(peers.PEERS)].min(axis=1)
-    pit = found["conditional_pit"].values[wet & (found["raw"].values > 0.0999)]
-    return errors, {
+    errors = {
+        name: {"rmse": scores.rmse(rain[wet], observed), "mae": scores.mae(rain[wet], observed)}
+        for name, rain in estimates.items()
+    }
+    pit = found["conditional_pit"].values[wet & (found["raw"].values >= lowest_wet(WET))]
+    return pd.DataFrame(errors), {
         "pairs": wet.sum(),
-        "rmse / best peer": ratios["rmse"],
-        "mae / best peer": ratios["mae"],
         "volume bias": ours.loc["conditional", "volume_bias"],
         "coverage": ours.loc["conditional", "coverage_90"],
         "coverage, radar wet": np.mean(np.abs(pit - 0.5) <= 0.45),
@@ -49,19 +46,28 @@ def compare(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[pd.DataFrame, di
     }
 
 
-def main() -> None:
-    """Print the errors, the standing on each case, and its geometric mean."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds the cases")
-    data = parser.parse_args().data
-    warnings.simplefilter("ignore", rc.RadcopWarning)
-    results = {name: compare(*read(data / name)) for name, read in ALL_CASES.items()}
-    print(pd.concat({name: errors for name, (errors, _) in results.items()}).round(3).to_string())
-    standing = pd.DataFrame({name: row for name, (_, row) in results.items()}).T
-    print(standing.round(3).to_string())
-    for ratio in ("rmse / best peer", "mae / best peer"):
-        print(f"geometric mean of {ratio}: {np.exp(np.log(standing[ratio]).mean()):.3f}")
+def show(inputs: dict[str, cases.Case]) -> None:
+    """Print the errors, their ratios to each case's best rival, and the distribution's scores."""
+    results = {name: compare(*case) for name, case in inputs.items()}
+    errors = pd.concat({name: table for name, (table, _) in results.items()})
+    print(errors.T.round(3).to_string())
+    best = pd.DataFrame({f"best {kind}": errors[each].min(axis=1) for kind, each in RIVALS.items()})
+    ratios = best.rdiv(errors["conditional"], axis=0)
+    means = np.exp(np.log(ratios).groupby(level=1).mean())
+    print("the conditional method's error over that of the")
+    print(pd.concat([ratios, pd.concat({"geometric mean": means})]).round(3).to_string())
+    print(pd.DataFrame({name: row for name, (_, row) in results.items()}).T.round(3).to_string())
+
+
+def five_cases(data: Path) -> None:
+    """Score the cases on which the method's constants were chosen."""
+    show({name: read(data / name) for name, read in cases.ALL_CASES.items()})
+
+
+def sixth_case(data: Path) -> None:
+    """Score a case that had no part in choosing them."""
+    show({"lima-hourly": cases.lima_hourly(data / "lima-hourly")})
 
 
 if __name__ == "__main__":
-    main()
+    cases.run_parts(__doc__, five_cases, sixth_case)

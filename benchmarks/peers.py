@@ -1,5 +1,7 @@
 """The gauge adjustments of wradlib and mergeplg, at held-out gauges and on whole grids."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,19 @@ from mergeplg.interpolate import InterpolateOrdinaryKriging
 from mergeplg.merge import MergeKrigingExternalDrift
 from pyproj import Proj
 from wradlib.adjust import AdjustAdd
+from wradlib.ipol import OrdinaryKriging
 
+from radcop_dask.geostat.variogram import Variogram, fit_variogram
 from radcop_dask.numerics.arrays import Floats, Integers, Mask
 from radcop_dask.preprocess.collocation import open_collocated, read_cells
 from radcop_dask.preprocess.geometry import crs_of, to_lon_lat
 
-PEERS = ("wradlib additive", "mergeplg additive kriging", "mergeplg external drift")
+UNFITTED = ("wradlib additive", "mergeplg additive kriging", "mergeplg external drift")
+FITTED = tuple(f"{name}, fitted" for name in UNFITTED)
+PEERS = UNFITTED + FITTED
+
+# Takes one step's radar in the cells, its gauge values, and the radar at those gauges.
+Adjustment = Callable[[Floats, Floats, Floats], Floats]
 
 # For gauges, which are points, `full_line=False` gives the same result with less work.
 _SEARCH: dict[str, Any] = {"nnear": 12, "max_distance": 300_000, "full_line": False}
@@ -24,6 +33,7 @@ _VARIOGRAM: dict[str, Any] = {
 }
 # The defaults of mergeplg's merging classes.
 _RADAR_THRESHOLD, _MIN_OBSERVATIONS, _MAX_ESTIMATE = 0.01, 3, 150
+_SHIFT_METRES = 0.01
 
 
 def held_out(
@@ -31,8 +41,8 @@ def held_out(
 ) -> dict[str, Floats]:
     """Return each peer's estimates in the cells of held-out gauges, on `(time, station)`.
 
-    The raw radar stands where a peer gives no value, and where a fold has no `scored` pair in a
-    step. So a total over all steps needs every valid pair marked as `scored`.
+    The raw radar stands where a peer gives no value, and may stand at pairs that are not `scored`.
+    So a total over all steps needs every valid pair marked as `scored`.
     """
     radar, gauges, at_gauges, _ = read_cells(*open_collocated(radar, gauges)[:2])
     observed, raw = gauges.values.astype(float), at_gauges.values.astype(float)
@@ -40,15 +50,15 @@ def held_out(
     usable = (np.isfinite(observed) & np.isfinite(raw)).any(axis=0)
     estimates = {name: raw.copy() for name in PEERS}
     for number in np.unique(fold):
-        out, kept = fold == number, (fold != number) & usable
-        steps = np.flatnonzero(scored[:, out].any(axis=1))
-        if not steps.size:
+        out = (fold == number) & scored.any(axis=0)
+        kept = (fold != number) & usable
+        if not out.any():
             continue
-        peers = _Peers(cell_xy[out], gauge_xy[kept])
-        for step in steps:
-            rain = peers(raw[step, out], observed[step, kept], raw[step, kept])
-            for name, values in zip(PEERS, rain, strict=True):
-                estimates[name][step, out] = values
+        peers = adjustments(cell_xy[out], gauge_xy[kept], observed[:, kept], raw[:, kept])
+        for step in np.flatnonzero(scored[:, out].any(axis=1)):
+            for name, adjust in peers.items():
+                rain = adjust(raw[step, out], observed[step, kept], raw[step, kept])
+                estimates[name][step, out] = rain
     return {name: np.where(np.isnan(rain + raw), raw, rain) for name, rain in estimates.items()}
 
 
@@ -79,36 +89,83 @@ def external_drift_steps(
     return fields
 
 
-class _Peers:
-    """The peers from one set of gauges to one set of cells, called step by step.
+def adjustments(
+    cell_xy: Floats, gauge_xy: Floats, observed: Floats, raw: Floats
+) -> dict[str, Adjustment]:
+    """Set up `PEERS` from the training gauges' record and the radar in their cells.
+
+    The fitted ones get the variogram of what they krige, at the gauges that they use.
+    """
+    points = np.column_stack([gauge_xy / 1000, np.zeros(len(gauge_xy))])
+    under_rain = np.where(raw > _RADAR_THRESHOLD, observed, np.nan)
+    differences = _for_mergeplg(fit_variogram(points, under_rain - raw))
+    residuals = _for_mergeplg(fit_variogram(points, under_rain, raw))
+    kriging = _for_wradlib(fit_variogram(points, observed - raw))
+    # wradlib's kriging system is singular if two gauges have exactly the same position.
+    apart = gauge_xy + _SHIFT_METRES * np.arange(len(gauge_xy))[:, None]
+    made = [
+        _wradlib(cell_xy, gauge_xy),
+        _mergeplg(OBKrigTree, cell_xy, gauge_xy, _VARIOGRAM),
+        _mergeplg(BKEDTree, cell_xy, gauge_xy, _VARIOGRAM),
+        _wradlib(cell_xy, apart, **kriging),
+        _mergeplg(OBKrigTree, cell_xy, gauge_xy, differences),
+        _mergeplg(BKEDTree, cell_xy, gauge_xy, residuals),
+    ]
+    return dict(zip(PEERS, made, strict=True))
+
+
+def _for_wradlib(variogram: Variogram) -> dict[str, Any]:
+    nugget, metres = variogram.nugget, 1000 * variogram.scale_km
+    covariance = f"{nugget:f} Nug(0) + {1 - nugget:f} Exp({metres:f})"
+    return {"ipclass": OrdinaryKriging, "cov": covariance, "nnearest": _SEARCH["nnear"]}
+
+
+def _for_mergeplg(variogram: Variogram) -> dict[str, Any]:
+    # PyKrige's range of an exponential model is three times its scale.
+    parameters = {"sill": 1.0, "range": 3000 * variogram.scale_km, "nugget": variogram.nugget}
+    return {"variogram_model": "exponential", "variogram_parameters": parameters}
+
+
+def _wradlib(cell_xy: Floats, gauge_xy: Floats, **interpolation: Any) -> Adjustment:
+    """Return `AdjustAdd`, which by default interpolates by inverse distance."""
+    # It warns at each step that has fewer gauges than `nnearest`, and then takes them all.
+    with warnings.catch_warnings(action="ignore"):
+        adjust_add = AdjustAdd(gauge_xy, cell_xy, nnear_raws=1, **interpolation)
+
+    def adjust(raw: Floats, observed: Floats, at_gauges: Floats) -> Floats:
+        valid = np.flatnonzero((observed >= 0) & (at_gauges >= 0))
+        with warnings.catch_warnings(action="ignore"):
+            return adjust_add(observed, raw, rawatobs=at_gauges, ix=valid)
+
+    return adjust
+
+
+def _mergeplg(
+    kriging: type, cell_xy: Floats, gauge_xy: Floats, model: dict[str, Any]
+) -> Adjustment:
+    """Return additive kriging for `OBKrigTree`, and kriging with external drift for `BKEDTree`.
 
     On a few cells, mergeplg's merging classes spend nearly all their time in xarray. This calls
     the kriging classes inside them, and applies their rules for dry radar and too few gauges.
     """
+    grid = _as_grids(cell_xy[None], np.zeros((1, 1, len(cell_xy))))
+    points = _as_points(gauge_xy, np.zeros((1, len(gauge_xy))))
+    variogram = InterpolateOrdinaryKriging(grid, None, points, **model, **_SEARCH).variogram
+    krige = kriging(variogram, cell_xy[:, 1], cell_xy[:, 0], ds_gauges=points, **_SEARCH)
 
-    def __init__(self, cell_xy: Floats, gauge_xy: Floats) -> None:
-        grid = _as_grids(cell_xy[None], np.zeros((1, 1, len(cell_xy))))
-        points = _as_points(gauge_xy, np.zeros((1, len(gauge_xy))))
-        variogram = InterpolateOrdinaryKriging(
-            grid, None, points, **_VARIOGRAM, **_SEARCH
-        ).variogram
-        x, y = cell_xy.T
-        self._adjust_add = AdjustAdd(gauge_xy, cell_xy, nnear_raws=1)
-        self._ordinary = OBKrigTree(variogram, y, x, ds_gauges=points, **_SEARCH)
-        self._drift = BKEDTree(variogram, y, x, ds_gauges=points, **_SEARCH)
-
-    def __call__(self, raw: Floats, observed: Floats, at_gauges: Floats) -> list[Floats]:
-        valid = (observed >= 0) & (at_gauges >= 0)
-        additive = self._adjust_add(observed, raw, rawatobs=at_gauges, ix=np.flatnonzero(valid))
-        used = valid & (at_gauges > _RADAR_THRESHOLD)
+    def adjust(raw: Floats, observed: Floats, at_gauges: Floats) -> Floats:
+        used = (observed >= 0) & (at_gauges > _RADAR_THRESHOLD)
         if used.sum() <= _MIN_OBSERVATIONS:
-            return [additive, raw, raw]
+            return raw
         observed, wet = np.where(used, observed, np.nan), raw > _RADAR_THRESHOLD
         field = np.where(wet, raw, 0)
-        kriged = field + self._ordinary(observed - at_gauges)[0]
-        drift = self._drift(field, observed, at_gauges)[0]
-        merged = [np.where(wet, np.clip(rain, 0, _MAX_ESTIMATE), 0) for rain in (kriged, drift)]
-        return [additive, *merged]
+        if kriging is BKEDTree:
+            rain = krige(field, observed, at_gauges)[0]
+        else:
+            rain = field + krige(observed - at_gauges)[0]
+        return np.where(wet, np.clip(rain, 0, _MAX_ESTIMATE), 0)
+
+    return adjust
 
 
 def _in_metres(radar: xr.DataArray, at_gauges: xr.DataArray) -> tuple[Floats, Floats]:

@@ -11,14 +11,6 @@ import radcop_dask as rc
 from benchmarks import cases
 from benchmarks.output_step import WET, at_gauges, corrected, errors, held_out, on_grid
 
-# The RMSE of wradlib's additive adjustment on the same folds, from `benchmarks.peers`.
-WRADLIB = {
-    "openmrg": 1.421,
-    "amsterdam": 1.839,
-    "valparaiso": 3.785,
-    "lima": 4.460,
-    "germany-hour": 0.747,
-}
 WITHOUT_GAUGES = "conditional-without-gauges"
 
 
@@ -66,7 +58,8 @@ def matched(data: Path) -> None:
             rows[name] = frequencies(
                 found.predictions["observed"], found.predictions["conditional"]
             )
-            rows[name]["rmse over wradlib"] = pooled_rmse(found)["conditional"] / WRADLIB[name]
+            rmse = pooled_rmse(found)
+            rows[name]["rmse over raw"] = rmse["conditional"] / rmse["raw"]
             rows[name]["own cell"] = own_cells(radar, gauges, estimator)
         print(f"{estimator}\n{with_means(pd.DataFrame(rows).T, 'wet', 'heavy', 'volume')}")
 
@@ -98,10 +91,7 @@ def without_gauges(data: Path) -> None:
         rmse = pooled_rmse(score(method=methods))
         rows[name] = dict(rmse[methods] / rmse["raw"])
         if name in cases.CASES:
-            # The halves have equal rain, since that of a dry season would test nothing.
-            rain = gauges.mean("station").cumsum()
-            middle = gauges.indexes["time"][int((rain < rain[-1] / 2).sum())]
-            rmse = pooled_rmse(score(method=WITHOUT_GAUGES, calibration_end=middle))
+            rmse = pooled_rmse(score(method=WITHOUT_GAUGES, calibration_end=cases.halfway(gauges)))
             rows[name]["later period"] = rmse[WITHOUT_GAUGES] / rmse["raw"]
         found = score(method=WITHOUT_GAUGES, estimator="matched").predictions
         shares = frequencies(found["observed"], found[WITHOUT_GAUGES])
@@ -109,5 +99,24 @@ def without_gauges(data: Path) -> None:
     print(f"without gauges\n{with_means(pd.DataFrame(rows).T).to_string()}")
 
 
+def totals(data: Path) -> None:
+    """Give the volume bias without gauges, within the record and on its second half."""
+    methods, tables = ["maximum-theta", "multiple-theta", WITHOUT_GAUGES], {}
+    for name, read in cases.CASES.items():
+        radar, gauges = read(data / name)
+        for period, end in (("whole record", None), ("later half", cases.halfway(gauges))):
+            found = rc.validate(radar, gauges, method=methods, calibration_end=end, bootstrap=0)
+            pooled = found.scores.query("station == 'all'").set_index("method")
+            by_gauge = found.scores.query("station != 'all'").set_index("method")["volume_bias"]
+            tables[period, name] = pd.DataFrame(
+                {
+                    "all gauges": pooled["volume_bias"],
+                    "median gauge, unsigned": by_gauge.abs().groupby("method").median(),
+                    "rmse over raw": pooled["rmse"] / pooled.loc["raw", "rmse"],
+                }
+            )
+    print(f"totals without gauges\n{pd.concat(tables).round(3).to_string()}")
+
+
 if __name__ == "__main__":
-    cases.run_parts(__doc__, matched, short_peaks, without_gauges)
+    cases.run_parts(__doc__, matched, short_peaks, without_gauges, totals)
