@@ -13,7 +13,6 @@ from radcop_dask.verification import scores
 from radcop_dask.verification.baselines import BASELINES
 
 WET = 0.1
-DRIFT = "external-drift-kriging"
 RIVALS = {
     "unfitted peer": list(peers.UNFITTED),
     "fitted peer": list(peers.FITTED),
@@ -42,7 +41,7 @@ def compare(radar: xr.DataArray, gauges: xr.DataArray) -> tuple[pd.DataFrame, di
         "coverage": ours.loc["conditional", "coverage_90"],
         "coverage, radar wet": np.mean(np.abs(pit - 0.5) <= 0.45),
         "crps": ours.loc["conditional", "crps"],
-        "crps of external drift": ours.loc[DRIFT, "crps"],
+        "crps, best baseline": ours.loc[list(BASELINES), "crps"].min(),
     }
 
 

@@ -1,6 +1,5 @@
 """Held-out scores of the matched estimator, and of the conditional method without gauges."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,25 +81,7 @@ def short_peaks(data: Path) -> None:
 
 
 def without_gauges(data: Path) -> None:
-    """Give the RMSE over the raw grid's, within the record and on its second half."""
-    rows = {}
-    for name, read in cases.ALL_CASES.items():
-        radar, gauges = read(data / name)
-        score = partial(rc.validate, radar, gauges, bootstrap=0)
-        methods = [WITHOUT_GAUGES, "maximum-theta"] if name in cases.CASES else [WITHOUT_GAUGES]
-        rmse = pooled_rmse(score(method=methods))
-        rows[name] = dict(rmse[methods] / rmse["raw"])
-        if name in cases.CASES:
-            rmse = pooled_rmse(score(method=WITHOUT_GAUGES, calibration_end=cases.halfway(gauges)))
-            rows[name]["later period"] = rmse[WITHOUT_GAUGES] / rmse["raw"]
-        found = score(method=WITHOUT_GAUGES, estimator="matched").predictions
-        shares = frequencies(found["observed"], found[WITHOUT_GAUGES])
-        rows[name] |= {f"matched: {kind}": share for kind, share in shares.items()}
-    print(f"without gauges\n{with_means(pd.DataFrame(rows).T).to_string()}")
-
-
-def totals(data: Path) -> None:
-    """Give the volume bias without gauges, within the record and on its second half."""
+    """Give the volume bias and the RMSE, within the record and on its second half."""
     methods, tables = ["maximum-theta", "multiple-theta", WITHOUT_GAUGES], {}
     for name, read in cases.CASES.items():
         radar, gauges = read(data / name)
@@ -115,8 +96,19 @@ def totals(data: Path) -> None:
                     "rmse over raw": pooled["rmse"] / pooled.loc["raw", "rmse"],
                 }
             )
-    print(f"totals without gauges\n{pd.concat(tables).round(3).to_string()}")
+    print(f"without gauges\n{pd.concat(tables).round(3).to_string()}")
+
+
+def matched_without_gauges(data: Path) -> None:
+    """Give the matched estimator's frequencies within the record."""
+    rows = {}
+    for name, read in cases.ALL_CASES.items():
+        found = rc.validate(
+            *read(data / name), method=WITHOUT_GAUGES, estimator="matched", bootstrap=0
+        ).predictions
+        rows[name] = frequencies(found["observed"], found[WITHOUT_GAUGES])
+    print(f"matched, without gauges\n{pd.DataFrame(rows).T.round(3)}")
 
 
 if __name__ == "__main__":
-    cases.run_parts(__doc__, matched, short_peaks, without_gauges, totals)
+    cases.run_parts(__doc__, matched, short_peaks, without_gauges, matched_without_gauges)
