@@ -1,6 +1,5 @@
 """Held-out scores of the matched estimator, and of the conditional method without gauges."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +10,6 @@ import radcop_dask as rc
 from benchmarks import cases
 from benchmarks.output_step import WET, at_gauges, corrected, errors, held_out, on_grid
 
-# The RMSE of wradlib's additive adjustment on the same folds, from `benchmarks.peers`.
-WRADLIB = {
-    "openmrg": 1.421,
-    "amsterdam": 1.839,
-    "valparaiso": 3.785,
-    "lima": 4.460,
-    "germany-hour": 0.747,
-}
 WITHOUT_GAUGES = "conditional-without-gauges"
 
 
@@ -66,7 +57,8 @@ def matched(data: Path) -> None:
             rows[name] = frequencies(
                 found.predictions["observed"], found.predictions["conditional"]
             )
-            rows[name]["rmse over wradlib"] = pooled_rmse(found)["conditional"] / WRADLIB[name]
+            rmse = pooled_rmse(found)
+            rows[name]["rmse over raw"] = rmse["conditional"] / rmse["raw"]
             rows[name]["own cell"] = own_cells(radar, gauges, estimator)
         print(f"{estimator}\n{with_means(pd.DataFrame(rows).T, 'wet', 'heavy', 'volume')}")
 
@@ -89,25 +81,34 @@ def short_peaks(data: Path) -> None:
 
 
 def without_gauges(data: Path) -> None:
-    """Give the RMSE over the raw grid's, within the record and on its second half."""
+    """Give the volume bias and the RMSE, within the record and on its second half."""
+    methods, tables = ["maximum-theta", "multiple-theta", WITHOUT_GAUGES], {}
+    for name, read in cases.CASES.items():
+        radar, gauges = read(data / name)
+        for period, end in (("whole record", None), ("later half", cases.halfway(gauges))):
+            found = rc.validate(radar, gauges, method=methods, calibration_end=end, bootstrap=0)
+            pooled = found.scores.query("station == 'all'").set_index("method")
+            by_gauge = found.scores.query("station != 'all'").set_index("method")["volume_bias"]
+            tables[period, name] = pd.DataFrame(
+                {
+                    "all gauges": pooled["volume_bias"],
+                    "median gauge, unsigned": by_gauge.abs().groupby("method").median(),
+                    "rmse over raw": pooled["rmse"] / pooled.loc["raw", "rmse"],
+                }
+            )
+    print(f"without gauges\n{pd.concat(tables).round(3).to_string()}")
+
+
+def matched_without_gauges(data: Path) -> None:
+    """Give the matched estimator's frequencies within the record."""
     rows = {}
     for name, read in cases.ALL_CASES.items():
-        radar, gauges = read(data / name)
-        score = partial(rc.validate, radar, gauges, bootstrap=0)
-        methods = [WITHOUT_GAUGES, "maximum-theta"] if name in cases.CASES else [WITHOUT_GAUGES]
-        rmse = pooled_rmse(score(method=methods))
-        rows[name] = dict(rmse[methods] / rmse["raw"])
-        if name in cases.CASES:
-            # The halves have equal rain, since that of a dry season would test nothing.
-            rain = gauges.mean("station").cumsum()
-            middle = gauges.indexes["time"][int((rain < rain[-1] / 2).sum())]
-            rmse = pooled_rmse(score(method=WITHOUT_GAUGES, calibration_end=middle))
-            rows[name]["later period"] = rmse[WITHOUT_GAUGES] / rmse["raw"]
-        found = score(method=WITHOUT_GAUGES, estimator="matched").predictions
-        shares = frequencies(found["observed"], found[WITHOUT_GAUGES])
-        rows[name] |= {f"matched: {kind}": share for kind, share in shares.items()}
-    print(f"without gauges\n{with_means(pd.DataFrame(rows).T).to_string()}")
+        found = rc.validate(
+            *read(data / name), method=WITHOUT_GAUGES, estimator="matched", bootstrap=0
+        ).predictions
+        rows[name] = frequencies(found["observed"], found[WITHOUT_GAUGES])
+    print(f"matched, without gauges\n{pd.DataFrame(rows).T.round(3)}")
 
 
 if __name__ == "__main__":
-    cases.run_parts(__doc__, matched, short_peaks, without_gauges)
+    cases.run_parts(__doc__, matched, short_peaks, without_gauges, matched_without_gauges)
