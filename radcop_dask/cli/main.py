@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from radcop_dask.errors import Hint, RadcopError, RadcopWarning, without_secrets
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _EARLIER_STEPS = ("ingest", "fit", "correct")
+_FLAG_IN_BRACKETS = re.compile(r" \(--(no-)?([a-z-]+)\)")
 _GO_ON = "repeat the command to go on"
 
 
@@ -33,6 +35,15 @@ class _Commands(click.Group):
         except RadcopError as error:
             own = self.commands[str(ctx.invoked_subcommand)]
             raise error.with_hints(partial(self._with_its_command, own)) from error
+
+    def with_their_commands(self, own: click.Command, warning: str) -> str:
+        """Respell the flags in a warning, which is plain text, like those in an error."""
+
+        def respelled(found: re.Match[str]) -> str:
+            hint = Hint(found[2].replace("-", "_"), has_keyword=False, is_negated=bool(found[1]))
+            return str(self._with_its_command(own, hint))
+
+        return _FLAG_IN_BRACKETS.sub(respelled, warning)
 
     def _with_its_command(self, own: click.Command, hint: Hint) -> str | Hint:
         """Say which earlier command has a flag that this one lacks, or else leave the flag out."""
@@ -117,7 +128,10 @@ def _print_warnings_plainly() -> None:
             show_other(message, category, *rest, **more)
         elif str(message) not in seen:
             seen.add(str(message))
-            print("warning:", without_secrets(str(message)), file=sys.stderr)
+            text = without_secrets(str(message))
+            if context := click.get_current_context(silent=True):
+                text = radcop.with_their_commands(context.command, text)
+            print("warning:", text, file=sys.stderr)
 
     warnings.simplefilter("always", RadcopWarning)
     warnings.showwarning = show

@@ -164,3 +164,11 @@ def test_check_finds_the_real_offset_of_one_hour(radcop, shared_data):
     case = shared_data / "amsterdam"
     gauges = f"--gauges {case}/gauges_raw.csv.gz --stations {case}/stations.csv"
     assert "--radar-label start" in radcop(f"check {case}/radar.nc {gauges}")[1]
+
+
+@pytest.mark.filterwarnings("always::radcop_dask.RadcopWarning")
+def test_a_warning_says_whose_flag_it_names(radcop):
+    small_archive(3, "2020-01-01", "1D").to_netcdf("days.nc")
+    assert "radar_label (--radar-label of radcop ingest) to" in radcop("export days.nc -o a.tif")[2]
+    assert "radar_label (--radar-label) to" in radcop("ingest days.nc -o days.zarr")[2]
+    assert radcop("export days.zarr -o b.tif")[::2] == (0, "")

@@ -128,9 +128,3 @@ def test_every_link_leads_to_a_file_and_heading():
                 headings = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.M)
                 anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
                 assert anchor in anchors, (page.name, target)
-
-
-def test_usage_names_every_command_and_public_name():
-    usage = (ROOT / "docs/reference/usage.md").read_text("utf-8")
-    assert [name for name in commands.commands if f"`radcop {name} " not in usage] == []
-    assert [name for name in rc.__all__ if not re.search(rf"`{name}\b", usage)] == []

@@ -1,6 +1,6 @@
 """The conventions of known agencies and loggers, as one table.
 
-To add a producer, add its entry and a test, and put `manual_table()` into docs/reference/gauges.md.
+To add a producer, add its entry and a test, and run `python -m docs.tables`.
 Patterns for headings see only their letters and digits, in lower case, with or without what stands
 in brackets. So a table is still known after a spreadsheet has sorted or respelled its columns.
 """
@@ -549,31 +549,3 @@ def _fits(producer: Producer, first_row: Sequence[str], lines: Sequence[str]) ->
     row = "|".join(cell.strip() for cell in first_row).lower().strip("|")
     has_title = (re.search(producer.title, line, re.IGNORECASE) for line in lines)
     return bool(re.match(producer.first_row, row)) and any(has_title)
-
-
-def manual_table() -> str:
-    """Write the producers as a table in Markdown."""
-    rows = ["| producer | units | rain day ends | also | source |", "|---|---|---|---|---|"]
-    for each in {producer.name: producer for producer in PRODUCERS}.values():
-        units = " or ".join(each.units if each.doubtful_decimals else each.units[:1])
-        source = each.source + ("" if each.is_checked else " (not checked)")
-        rows.append(f"| {each.name} | {units} | {_day(each)} | {_remarks(each)} | {source} |")
-    return "\n".join(rows)
-
-
-def _day(producer: Producer) -> str:
-    if "reading_time" in producer.columns:
-        return f"as its column says, {producer.zone}"
-    if producer.day_ends is None:
-        return ""
-    days, hour = divmod(producer.day_ends, 24)
-    return f"{hour:02}:00 {producer.zone or 'UTC'} on the {'next day' if days else 'date'}"
-
-
-def _remarks(producer: Producer) -> str:
-    remarks = [f"`{code}` is 0" for code in producer.traces]
-    remarks += [f"`{code}` is missing" for code in producer.missing[:1]]
-    remarks += ["stamps are starts"] * (producer.label == "start")
-    remarks += ["flagged values are missing"] * bool(producer.rejected)
-    remarks += [f"rows are `{producer.rows}`"] * bool(producer.rows)
-    return "; ".join(remarks)

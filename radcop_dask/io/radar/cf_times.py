@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from radcop_dask.errors import message_of
+from radcop_dask.io.radar.headers import BareStamps
 from radcop_dask.io.times import exclusive_bounds
 from radcop_dask.options import RADAR_LABEL
 
@@ -23,10 +24,12 @@ _PERIODS = (
     (("RangeBeginningDate", "RangeBeginningTime"), ("RangeEndingDate", "RangeEndingTime")),
 )
 _SAYS_START = re.compile(
-    r"^(start|begin)\w*[ _]time$|(?<!since )(?<!since the )(?<!from )(?<!from the )"
+    r"^(start|begin)\w*[ _]time$|"
     r"\b(start|begin)\w* (\w+ )?of (\w+ ){0,3}(period|interval|accumulation|step|hour|day)\b",
     re.IGNORECASE,
 )
+# After these words, a start is the origin from which the times are counted.
+_SAYS_ORIGIN = re.compile(r"\b(since|from|after|relative|offset)\b", re.IGNORECASE)
 _SHORTEST, _LONGEST = 300, 86_400
 _UNSETTLED = message_of(
     "is of a product that stamps starts, but its times were changed, and are read as ends; set ",
@@ -45,6 +48,7 @@ class Stamps(NamedTuple):
     step: int | None = None
     label: str | None = None
     warning: str | None = None
+    bare: BareStamps | None = None
 
 
 def covered_period(attrs: Mapping[Any, Any]) -> tuple[int, int] | None:
@@ -75,9 +79,19 @@ def with_meaning(stamps: _Stamps, time: xr.DataArray, attrs: Mapping[Any, Any]) 
     """Tell from the attributes whether stamps are starts or middles. Most files do not say."""
     texts = (str(time.attrs.get(key, "")) for key in ("long_name", "description", "comment"))
     found = _within_period(stamps, attrs)
-    if any(_SAYS_START.search(text) and not re.search(r"\bend", text, re.I) for text in texts):
-        return Stamps(stamps, found.step, "start")
+    says_start = any(map(_says_start, texts))
+    if says_start:
+        found = Stamps(stamps, found.step, "start")
+    if len(stamps) == 1 and found.step and not _granule(attrs):
+        return found._replace(bare=BareStamps(stamps, "start" if says_start else None))
     return found
+
+
+def _says_start(text: str) -> bool:
+    found = _SAYS_START.search(text)
+    if not found or re.search(r"\bend", text, re.IGNORECASE):
+        return False
+    return not _SAYS_ORIGIN.search(text[: found.start()])
 
 
 def _within_period(stamps: _Stamps, attrs: Mapping[Any, Any]) -> Stamps:

@@ -123,6 +123,13 @@ class Source(NamedTuple):
     split: Callable[[Member, Selection], Iterable[tuple[str, Selection]]] | None = None
 
 
+class BareStamps(NamedTuple):
+    """A file's stamps as they are read without the period that its attributes say it covers."""
+
+    stamps: NDArray[np.int64]
+    label: str | None = None
+
+
 class FileHeader(NamedTuple):
     """One file's header. Stamps are seconds since 1970 in UTC, and steps are seconds.
 
@@ -130,7 +137,8 @@ class FileHeader(NamedTuple):
     one. `chunks` are the stored lengths along time, y and x, where they are not one whole map.
     `warning` is shown to the user after the file's name. `variable` is what was chosen.
     Where the file says so, `issued` has each map's reference time as a forecast, and `since` the
-    start of its running total.
+    start of its running total. `bare` serves if the other files contradict a step that was only
+    inferred.
     """
 
     source: Source
@@ -146,6 +154,7 @@ class FileHeader(NamedTuple):
     issued: Sequence[int] = ()
     since: Sequence[int] = ()
     is_usually_cumulative: bool = False
+    bare: BareStamps | None = None
 
     @property
     def name(self) -> str:

@@ -36,6 +36,8 @@ class RadarOptions(NamedTuple):
     offset: float = 0.0
     cumulative: bool | None = None
     reader: Reader | None = None
+    has_scale: bool = False
+    has_offset: bool = False
 
     @classmethod
     def parse(cls, step: str | timedelta | None, reading: Values) -> Self:
@@ -58,6 +60,8 @@ class RadarOptions(NamedTuple):
             offset=0.0 if offset is None else _parse_offset(offset),
             cumulative=reading["radar_cumulative"],
             reader=None if reader is None else Reader.parse(reader),
+            has_scale=scale is not None,
+            has_offset=offset is not None,
         )
 
     @property

@@ -1,6 +1,6 @@
 """Products whose files leave out what their values and dates mean.
 
-To add one, give it an entry in `PRODUCERS`, a line in docs/reference/radar.md and a test.
+To add one, give it an entry in `PRODUCERS` and a test, and run `python -m docs.tables`.
 """
 
 import re
@@ -46,7 +46,7 @@ class Producer(NamedTuple):
 
 PRODUCERS = (
     # rdwd's readDWD.asc. The names of RADKLIM's grids have a version before the date.
-    Producer("DWD's RADOLAN RW", r"^RW[-_]\d{8}-\d{4}\.asc", "mm", 0.1, HOUR),
+    Producer("DWD's RADOLAN RW", r"^RW[-_]\d{8}-\d{4}\.asc(\.(gz|bz2|xz|Z))?$", "mm", 0.1, HOUR),
     # Earth Engine's catalogue, OREGONSTATE/PRISM/ANd.
     Producer("PRISM", r"^prism_ppt_\w+_\d{8}[_.]", "mm", step=DAY, day_ends=12 * HOUR),
     # dhis2/open-climate-service, issue 58. ERA5 has the same variable, on a coarser grid.

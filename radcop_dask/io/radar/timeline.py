@@ -224,7 +224,7 @@ def arrange(
 
     `known_step` is that of the archive's other files, which a few stamps alone would not show.
     """
-    headers = sorted(headers, key=lambda header: header.stamps[0])
+    headers = sorted(_without_false_steps(headers, known_step), key=lambda each: each.stamps[0])
     name = headers[0].name if len(headers) == 1 else f"{headers[0].name} with the files after it"
     counts = np.array([len(header.stamps) for header in headers])
     owners = np.repeat(np.arange(len(headers)), counts)
@@ -266,6 +266,29 @@ def arrange(
     positions = (ends[kept] - on_axis[0]) // step
     all_flips = [flip or (False, False) for flip in flips]
     return Timeline(headers, all_flips, grid, step, axis, positions, owners[kept], maps[kept])
+
+
+def _without_false_steps(headers: list[FileHeader], known_step: int | None) -> list[FileHeader]:
+    """Drop the steps that were inferred from attributes, if the files follow at another pace.
+
+    The period that a file covers may be its whole day, or the time that its scans took.
+    """
+    if not any(header.bare for header in headers):
+        return headers
+    stamps = np.unique(np.concatenate([(header.bare or header).stamps for header in headers]))
+    spacing = known_step or _usual_spacing(stamps)
+    is_regular = bool(known_step) or len(stamps) > 2
+
+    def checked(header: FileHeader) -> FileHeader:
+        if not (header.bare and header.step and spacing) or spacing == header.step:
+            return header
+        # Sums that lie further apart than their length have gaps between them.
+        is_scan = is_regular and header.source.conversion.units.seconds
+        if spacing % header.step or is_scan:
+            return header._replace(stamps=header.bare.stamps, step=None, label=header.bare.label)
+        return header
+
+    return list(map(checked, headers))
 
 
 def _common_grid(

@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from radcop_dask.errors import AdviceWarning, RadcopError, RadcopWarning
 from radcop_dask.io.gauges.opening import open_gauges, read_networks
-from radcop_dask.io.gauges.producers import manual_table
 from radcop_dask.io.steps import step_of
 from tests.io.gauges.layouts import LAYOUTS, LISTED, NAN, PLACES
 
@@ -37,11 +35,6 @@ def write(tmp_path):
 
 def first_end(gauges):
     return f"{gauges.indexes['time'][0]:%d %H:%M}"
-
-
-def test_the_manual_lists_the_producers():
-    page = Path(__file__).parents[3] / "docs/reference/gauges.md"
-    assert manual_table() in page.read_text("utf-8")
 
 
 def test_every_sample_gives_its_expected_values(shared_data):

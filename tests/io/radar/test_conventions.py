@@ -84,6 +84,9 @@ def test_the_period_that_a_file_covers():
         ("starting point of time period", "30 23:00"),
         ("Beginning of the accumulation interval", "30 23:00"),
         ("hours since the start of the day", "30 22:00"),
+        ("time relative to the start of the day", "30 22:00"),
+        ("seconds after start of day", "30 22:00"),
+        ("start of the interval, in hours since 1970", "30 23:00"),
         ("end time; for the start of the interval subtract an hour", "30 22:00"),
     ],
 )
@@ -254,3 +257,76 @@ def test_plain_hdf5_with_its_time_in_a_granules_header(read):
     radar = read({"map.h5": content}, radar_units="mm/h")
     assert ends(radar) == ["30 22:30"]
     assert_allclose(radar.sortby("x")[0, 0], [0, 0.5, 1])
+
+
+@pytest.mark.filterwarnings("error::radcop_dask.errors.AdviceWarning")
+@pytest.mark.parametrize("name", ["days.zarr", "chirps-v2.0.2020.days_p05.zarr"])
+def test_our_own_days_are_neither_a_question_nor_moved_again(tmp_path, name):
+    rc.write(rc.open_radar(archive(3, "2020-01-01", "1D")), tmp_path / name)
+    assert ends(rc.open_radar(tmp_path / name))[0] == "01 00:00"
+
+
+def test_an_ingested_cube_is_not_taken_for_the_totals_that_it_is_named_after(tmp_path):
+    assert corner(rc.ingest(archive(3), tmp_path / "era5-land.zarr")).tolist() == [0, 1, 2]
+
+
+def covering(minute, start, end, units):
+    """A file of one map, whose attributes give a period. All are minutes after midnight."""
+    stamp, start, end = pd.Timestamp("2020-06-30") + pd.to_timedelta([minute, start, end], "min")
+    period = {"time_coverage_start": start.isoformat(), "time_coverage_end": end.isoformat()}
+    return archive(1, stamp, units=units).assign_attrs(period)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "period", "units", "first_ends"),
+    [
+        ((0, 60, 120), lambda m: (0, 1440), "mm", ["00:00", "01:00"]),
+        ((10, 15, 20), lambda m: (m - 5, m + 5), "mm/h", ["00:10", "00:15"]),
+        ((10, 20, 30), lambda m: (m, m + 5), "mm/h", ["00:10", "00:20"]),
+        ((10, 20, 30), lambda m: (m, m + 5), "mm", ["00:15", "00:20"]),
+        ((0, 60, 120), lambda m: (m, m + 60), "mm/h", ["01:00", "02:00"]),
+    ],
+    ids=["the whole day", "long scans", "short scans", "sums with gaps", "the step"],
+)
+def test_a_covered_period_must_fit_the_pace_of_the_files(read, minutes, period, units, first_ends):
+    radar = read({f"{m}.nc": covering(m, *period(m), units) for m in minutes})
+    assert ends(radar)[:2] == [f"30 {end}" for end in first_ends]
+
+
+@pytest.mark.parametrize(
+    ("tags", "units", "options", "value"),
+    [
+        ({"gain": "0.5", "offset": "1"}, "mm", {"radar_offset": 2}, 34),
+        ({"gain": "0.5", "offset": "1"}, "mm", {"radar_scale": 2}, 129),
+        ({"gain": "0.5"}, "mm", {"radar_scale": 1}, 64),
+        ({"scale_factor": "0.1"}, "0.1 mm", {}, 6.4),
+        ({"offset": "1"}, "mm", {}, 64),
+        ({"gain": "0"}, "mm", {}, 64),
+    ],
+)
+def test_which_tags_of_a_packing_count(read, tags, units, options, value):
+    files = {"202405011200.tif": geotiff(BYTES, tags=tags, units=units)}
+    assert_allclose(read(files, step="1h", **options)[0, 0, 1], value)
+
+
+def test_doubtful_tags_of_a_packing_are_told(read):
+    with pytest.warns(rc.RadcopWarning, match="declares 0"):
+        read({"202405011200.tif": geotiff(BYTES, tags={"nodata": "0"})}, step="1h")
+    bands = geotiff(np.concatenate([BYTES, BYTES]), band_tags=[{"gain": "1"}, {"gain": "2"}])
+    with pytest.raises(rc.RadcopError, match="different scales"):
+        read({"bands.tif": bands}, step="1h", first_time="2024-05-01")
+
+
+def test_a_converted_file_does_not_inherit_the_units_of_its_original(read):
+    with pytest.raises(rc.RadcopError, match="--radar-units"):
+        read({"RW_20221018-0050.asc.tif": geotiff(BYTES, units="")})
+
+
+def test_other_groups_neither_replace_nor_spoil_the_rain_at_the_root(tmp_path):
+    path, rain = tmp_path / "rain.nc", archive(3)
+    (rain + 7).assign(rain=(rain.rain + 7).assign_attrs(units="mm")).to_netcdf(path, group="error")
+    xr.Dataset({"age": ("n", [1], {"units": "days since launch"})}).to_netcdf(
+        path, "a", group="log"
+    )
+    rain.assign(rain=rain.rain.drop_attrs()).to_netcdf(path, "a")
+    assert corner(rc.open_radar(path, radar_units="mm")).tolist() == [0, 1, 2]

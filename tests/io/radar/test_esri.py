@@ -12,6 +12,7 @@ from tests.io.radar.writers import UTM, tar
 
 HEADER = "ncols 3\nnrows 2\nxllcorner 500000\nyllcorner 5498000\ncellsize 1000\nNODATA_value 999\n"
 TEXT = HEADER + "0 1.5 2\n999 4 5.25\n"
+DWD_HEADER = HEADER.replace("500000", "-523462").replace("5498000", "-4658645")
 VALUES = [[[0, 1.5, 2], [np.nan, 4, 5.25]]]
 OPTIONS = {"radar_units": "mm", "step": "1h"}
 
@@ -129,6 +130,27 @@ def test_faults_are_named(tmp_path, text, options, message):
     "options", [{}, {"radar_units": "mm"}, {"radar_units": "0.1 mm"}, {"radar_scale": 0.1}]
 )
 def test_dwds_tenths_are_applied_once(tmp_path, options):
-    text = TEXT.replace("500000", "-523462").replace("5498000", "-4658645")
-    (tmp_path / "RW_20221018-0050.asc").write_text(text)
-    assert_allclose(rc.open_radar(tmp_path, **options), np.divide(VALUES, 10), rtol=1e-6)
+    (tmp_path / "RW_20221018-0050.asc").write_text(DWD_HEADER + "0 15 20\n999 40 52\n")
+    assert_allclose(rc.open_radar(tmp_path, **options), np.round(VALUES, 1), rtol=1e-6)
+
+
+def test_dwds_name_on_converted_values_is_a_question(tmp_path):
+    (tmp_path / "RW_20221018-0050.asc").write_text(TEXT.replace(HEADER, DWD_HEADER))
+    with pytest.raises(rc.RadcopError, match=r"has decimals.*--radar-scale"):
+        rc.open_radar(tmp_path).compute()
+    assert_array_equal(rc.open_radar(tmp_path, radar_scale=1), VALUES)
+
+
+def test_the_marker_may_come_first_or_have_another_name(tmp_path):
+    first = "NODATA_value 999\n" + TEXT.replace("NODATA_value 999\n", "")
+    assert_array_equal(read(tmp_path, first), VALUES)
+    assert_array_equal(read(tmp_path, TEXT.replace("NODATA", "missing")), VALUES)
+
+
+@pytest.mark.parametrize(("dtype", "marker"), [(">i2", -9999), ("i1", -1)])
+def test_equals_signs_and_a_negative_marker_among_unsigned_numbers(tmp_path, dtype, marker):
+    stored = np.array([1, 2, 3, marker, 5, 6], dtype)
+    fields = f"byteorder = M\nnbits {8 * stored.itemsize}\npixeltype unsignedint\n"
+    (tmp_path / "202405011200.hdr").write_text(HEADER.replace("999", str(marker)) + fields)
+    radar = read(tmp_path, stored.tobytes(), "202405011200.bil")
+    assert_array_equal(radar, [[[1, 2, 3], [np.nan, 5, 6]]])

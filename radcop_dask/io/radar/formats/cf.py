@@ -36,7 +36,7 @@ from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.producers import producer_of
 from radcop_dask.io.remote import below
 from radcop_dask.io.sources import require_store, storage_options
-from radcop_dask.io.store.bounds import without_bounds
+from radcop_dask.io.store.bounds import stated_step, without_bounds
 from radcop_dask.io.store.opening import DOWNSCALING_KIND, MODEL_KIND
 from radcop_dask.io.validity import Validity
 from radcop_dask.options import MODEL
@@ -154,6 +154,7 @@ def scan_dataset(
         producer=str(dataset.attrs.get("title", "")).partition("\n")[0][:_LONGEST_TITLE],
         issued=issued,
         since=since,
+        bare=found.bare,
     )
     producer = producer_of(name, dataset.attrs.get("title"), *map(data.attrs.get, _TELLING))
     return producer.applied_to(header, options)
@@ -197,9 +198,13 @@ def _stated_times(
         raise RadcopError(error, *IF_CUMULATIVE) from None
     stamps = index.as_unit("s").asi8
     found = Stamps(stamps, int(length.total_seconds()) if length else None, label)
-    if length is None:
+    if length is None and time.name == "time" and (own := stated_step(dataset)):
+        found = Stamps(stamps, int(own.total_seconds()), label or "end")  # We wrote this axis.
+    elif length is None:
         meant = with_meaning(stamps, time, dataset.attrs)
         found = meant if label is None else found._replace(step=meant.step)
+        bare = meant.bare and meant.bare._replace(label=label or meant.bare.label)
+        found = found._replace(bare=bare)
     issue = None if options.cumulative else time_of_issue(dataset, time)
     return _Times(dim, found, [] if issue is None else [issue] * len(stamps))
 

@@ -14,7 +14,7 @@ import numpy as np
 import pyproj
 from numpy.typing import NDArray
 
-from radcop_dask.errors import CRSError, UnreadableInputError
+from radcop_dask.errors import CRSError, RadcopError, UnreadableInputError
 from radcop_dask.io.radar.contents import Content, Member, opened
 from radcop_dask.io.radar.formats.packing import Packing, Read, packed_source
 from radcop_dask.io.radar.grid import Grid, even_grid
@@ -31,7 +31,7 @@ from radcop_dask.io.radar.limits import check_cells
 from radcop_dask.io.radar.options import RadarOptions
 from radcop_dask.io.radar.producers import producer_of
 from radcop_dask.io.radar.projections import RADOLAN_SPHERE
-from radcop_dask.options import CRS
+from radcop_dask.options import CRS, RADAR_SCALE
 
 Fields = dict[str, str]
 
@@ -43,6 +43,7 @@ _FIELD = re.compile(
 )
 _TO_SPACES = str.maketrans('\n\r\t;"\x1a', " " * 6)
 _SUFFIX = re.compile(r"(\.\w+)?(\.(gz|bz2|xz|Z))?$")
+_NODATA = ("nodata_value", "nodata", "missing_value")
 _BINARY_SUFFIXES = (".bil", ".bip", ".bsq", ".flt")
 # The order of the stored axes: band, row and column.
 _LAYOUTS = {"bil": (1, 0, 2), "bip": (1, 2, 0), "bsq": (0, 1, 2)}
@@ -83,7 +84,8 @@ def scan_binary(content: Content, options: RadarOptions) -> FileHeader:
     if not _FIRST_FIELD.search(text):
         message = f"{content.name} has no ESRI header beside it; add its .hdr file"
         raise UnreadableInputError(message, location=content.name)
-    fields = {found[1].lower(): found[2].lower() for found in _FIELD.finditer(text + "\n")}
+    lines = text.replace("=", " ") + "\n"
+    fields = {found[1].lower(): found[2].lower() for found in _FIELD.finditer(lines)}
     binary = _binary(fields, _suffix(content).lower()[1:4])
     return _header(content, fields, _binary_reader(binary), binary.shape[0], options)
 
@@ -96,6 +98,8 @@ def _header(
     if producer.gain == 1:
         source = Source(content.member, read, conversion_for(producer.units, name, options))
     else:
+        if not options.has_scale:
+            read = functools.partial(_whole_numbers, read)
         source = packed_source(
             content.member, read, Packing(producer.gain), producer.units, options
         )
@@ -103,6 +107,15 @@ def _header(
     warning = ZERO_IS_MISSING if _nodata(fields) == 0 else None
     header = FileHeader(source, grid, stamps, step, options.label, warning=warning)
     return producer.applied_to(header, options)
+
+
+def _whole_numbers(read: Read, member: Member, wanted: Selection) -> NDArray[Any]:
+    """Refuse a file that kept its producer's name when someone applied the producer's gain."""
+    values = read(member, wanted)
+    if (values > np.floor(values)).any():
+        problem = f"{member.name} has decimals, although its producer writes whole numbers; set "
+        raise RadcopError(problem, RADAR_SCALE, " to 1 if they were converted to mm")
+    return values
 
 
 def _decoded(stored: bytes) -> str:
@@ -125,7 +138,9 @@ def _split(text: str) -> tuple[Fields, str]:
     """Return the header's fields, and the text after them."""
     if not (first := _FIRST_FIELD.search(text)):
         raise ValueError("it has no header")
-    fields, position = {}, first.start()
+    earlier = _FIELD.finditer(text[: first.start()])
+    fields = {found[1].lower(): found[2] for found in earlier if found[1].lower() in _NODATA}
+    position = first.start()
     while found := _FIELD.match(text, position):
         fields[found[1].lower()], position = found[2], found.end()
     return fields, text[position:]
@@ -141,8 +156,7 @@ def _number(fields: Fields, *names: str) -> float:
 
 
 def _nodata(fields: Fields) -> float | None:
-    names = fields.keys() & {"nodata_value", "nodata"}
-    return _number(fields, *names) if names else None
+    return _number(fields, *_NODATA) if fields.keys() & _NODATA else None
 
 
 def _shape(fields: Fields) -> tuple[int, int]:
@@ -213,6 +227,8 @@ def _numbers(text: str, count: int) -> NDArray[np.float32]:
 def _masked(stored: NDArray[Any], nodata: float | None) -> NDArray[np.float32]:
     values = stored.astype(np.float32)
     if nodata is not None:
+        if stored.dtype.kind == "u" and nodata < 0:  # It was stored with its sign.
+            nodata += 2 ** (8 * stored.dtype.itemsize)
         with np.errstate(over="ignore"):
             values[values == np.float32(nodata)] = np.nan
     if stored.dtype.kind in "iu" and stored.dtype.itemsize > 1:

@@ -77,7 +77,8 @@ def _scan(content: Content, usual_units: str | None, options: RadarOptions) -> F
         tags = [tags[bands[0] - 1]]
     units = stated_units[bands[0] - 1] or _first(tags[0], _UNIT_TAGS) or usual_units
     read = reader("GTiff", bands, sidecar)
-    if is_raw and (packing := _packing(tags[0])) != Packing():
+    if is_raw and (packing := _common_packing(tags, name)) != Packing():
+        warning = ZERO_IS_MISSING if packing.missing == (0,) and not packing.offset else warning
         source = packed_source(content.member, read, packing, units, options)
     else:
         source = Source(content.member, read, conversion_for(units, name, options))
@@ -121,10 +122,20 @@ def _nested(text: str) -> Tags:
     return tags
 
 
+def _common_packing(tags: list[Tags], name: str) -> Packing:
+    first, *others = map(_packing, tags)
+    if any(other[:2] != first[:2] for other in others):
+        raise RadcopError(f"the bands of {name} are tagged with different scales; split the file")
+    return first
+
+
 def _packing(tags: Tags) -> Packing:
     """Read a packing that is given in ODIM's or CF's words."""
-    gain, offset, *markers = (_numbers(_first(tags, keys)) for keys in _PACKING_TAGS)
-    return Packing(gain[0] if gain else 1.0, offset[0] if offset else 0.0, markers[0], markers[1])
+    gain, offset, missing, no_echo = (_numbers(_first(tags, keys)) for keys in _PACKING_TAGS)
+    # Without a usable gain, a tag with as common a name as "offset" may mean anything.
+    if not (gain and 0 < gain[0] < np.inf):
+        return Packing(missing=missing, no_echo=no_echo)
+    return Packing(gain[0], offset[0] if offset else 0.0, missing, no_echo)
 
 
 def _numbers(text: str) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ def group_store(store: Any, path: str) -> Any:
 
 def open_rain_group(store: Any, name: str, options: RadarOptions) -> tuple[str, xr.Dataset]:
     """Return the group with the rain that is nearest to the root, with what others say of it."""
-    groups = {path: open_dataset(group_store(store, path)) for path in _paths(store.ds)}
+    groups = {path: _open_group(store, path) for path in _paths(store.ds)}
     grids = {
         posixpath.join(path, str(key)): data
         for path, dataset in groups.items()
@@ -30,7 +30,7 @@ def open_rain_group(store: Any, name: str, options: RadarOptions) -> tuple[str, 
     if not grids:
         return "", groups[""]
     if options.variable is None:
-        found = [key for key in grids if is_rain(units_of(grids[key]))] or list(grids)
+        found = _likely_rain(grids, options) or list(grids)
     else:
         wanted = options.variable.strip("/")
         found = [key for key in grids if wanted in (key, posixpath.basename(key))]
@@ -38,6 +38,23 @@ def open_rain_group(store: Any, name: str, options: RadarOptions) -> tuple[str, 
     paths = {posixpath.dirname(key) for key in found if key.count("/") == depth}
     path = choose_variable(list(paths), grids, name, options)
     return path, _completed(path, groups)
+
+
+def _open_group(store: Any, path: str) -> xr.Dataset:
+    """Open a group. Times that cannot be decoded matter only if they are those of the rain."""
+    try:
+        return open_dataset(group_store(store, path))
+    except ValueError:
+        return open_dataset(group_store(store, path), decode_times=False)
+
+
+def _likely_rain(grids: dict[str, xr.DataArray], options: RadarOptions) -> list[str]:
+    """Return the grids in units of rain, and as large ones that the user's units may be for."""
+    found = [key for key, data in grids.items() if is_rain(units_of(data))]
+    if found and options.units:
+        size = max(grids[key].size for key in found)
+        found += [key for key, data in grids.items() if not units_of(data) and data.size >= size]
+    return found
 
 
 def _paths(group: Any, path: str = "") -> Iterator[str]:

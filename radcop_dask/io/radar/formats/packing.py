@@ -50,8 +50,10 @@ def packed_source(
 
     Other programs do not apply such a packing, so a user who states one means the same, not more.
     """
-    if options.scale != 1 or options.offset or has_factor(options.units or ""):
-        packing = packing._replace(gain=options.scale, offset=options.offset)
+    if options.has_scale or has_factor(options.units or units or ""):
+        packing = packing._replace(gain=options.scale)
+    if options.has_offset:
+        packing = packing._replace(offset=options.offset)
     conversion = conversion_for(units, member.name, options._replace(scale=1.0, offset=0.0))
     packing = packing._replace(dry=conversion.dry)
     # The version names the cube's tasks, which differ with the packing.
