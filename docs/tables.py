@@ -2,7 +2,7 @@
 
 The tables are committed, so that the pages can be read in the repository, and a test holds that
 they are current. Each follows a comment with its name. The code gives the rows. A last column
-named "Meaning" is written by hand in the page, and is kept.
+named "Meaning" is written by hand in the page. It is kept, and so is the order of its rows.
 """
 
 import re
@@ -41,12 +41,14 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
     def written_over(self, old: str) -> str:
-        """Return the table in Markdown, with the meanings that its old text has."""
+        """Return the table in Markdown, with the meanings and the order of its old text."""
         rows = self.rows
         if self.headings[-1] == MEANING:
             cells = (line.strip("|").split("|") for line in old.splitlines())
             meanings = {first.strip(): last.strip() for first, *_, last in cells}
+            places = {first: place for place, first in enumerate(meanings)}
             rows = [(*row[:-1], meanings.get(row[0]) or row[-1]) for row in rows]
+            rows.sort(key=lambda row: places.get(row[0], len(places)))
         head, *body = (f"| {' | '.join(row)} |\n" for row in (self.headings, *rows))
         return "".join([head, "|---" * len(self.headings) + "|\n", *body])
 
