@@ -2,6 +2,7 @@
 
 Every kernel is serial, free of the GIL, and cached on disk. A call into libm keeps a loop scalar,
 so `exp` and `log` are plain arithmetic here, good to about 1e-10 and for finite arguments only.
+`exp32` and `log32` are good to float32's rounding, and fit twice as many values into a vector.
 """
 
 import functools
@@ -19,6 +20,7 @@ from numba.extending import register_jitable
 from radcop_dask.numerics.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Real = TypeVar("Real", float, np.float32)
 
 # Reordering sums lets loops vectorise. NaN keeps its meaning, which `fastmath=True` would end,
 # and NumPy's error model drops the branch in every division.
@@ -32,6 +34,15 @@ _MANTISSA_BITS = 52
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(8, -1, -1))
 _ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
+
+# Numba widens a float32 that meets a Python number, which would halve a vector's lanes.
+ONE = np.float32(1)
+_LOG_2_32, _LOG2_E_32, _LARGEST_POWER_32 = map(np.float32, (_LOG_2, 1 / _LOG_2, 80))
+_EXPONENT_BIAS_32 = 127
+_MANTISSA_BITS_32 = 23
+_SQRT_HALF_BITS_32 = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_EXP_SERIES_32 = tuple(map(np.float32, _EXP_SERIES[-7:]))
+_TWICE_ATANH_SERIES_32 = tuple(np.float32(2 * term) for term in _ATANH_SERIES[-4:])
 
 
 @functools.cache
@@ -50,15 +61,29 @@ def _sources_digest(*modules: str) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
+    return _compile(function)
+
+
+def borrowing_kernel(function: Function) -> Function:
+    """Make a `kernel` that counts no references to its arrays, and so cannot make or return one.
+
+    Its caller allocates, which spares numba from compiling `np.empty` for each type and shape.
+    Only within such a kernel may a borrowing helper return views of its arguments.
+    """
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: Function, **options: bool) -> Function:
     # Numba names its cache after the function and watches only that function's file. With the
     # digest in the name, a change to a helper in another file cannot leave a stale kernel behind.
     parts = [function, *(cell.cell_contents for cell in function.__closure__ or ())]
     modules = [str(part.__module__) for part in parts if callable(part)]
     function.__qualname__ += f"_{_sources_digest(*modules)}"
+    jit = functools.partial(numba.njit, nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)
     try:
-        return cast(Function, numba.njit(function, nogil=True, cache=True, **_OPTIONS))
+        return cast(Function, jit(function, cache=True))
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
+        return cast(Function, jit(function))
 
 
 def helper(function: Function) -> Function:
@@ -75,10 +100,10 @@ def borrowing_helper(function: Function) -> Function:
 
 
 @helper
-def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+def polynomial(coefficients: tuple[Real, ...], x: Real) -> Real:
     """Evaluate a polynomial whose coefficients are given from the highest power down."""
-    total = 0.0
-    for coefficient in coefficients:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
         total = total * x + coefficient
     return total
 
@@ -104,6 +129,27 @@ def log(x: float) -> float:
 
 
 @helper
+def exp32(x: np.float32) -> np.float32:
+    """Return `e**x` in single precision, with `x` clipped to +-80."""
+    x = x if x > -_LARGEST_POWER_32 else -_LARGEST_POWER_32
+    x = x if x < _LARGEST_POWER_32 else _LARGEST_POWER_32
+    doublings = np.rint(x * _LOG2_E_32)
+    bits = np.int32((np.int32(doublings) + _EXPONENT_BIAS_32) << _MANTISSA_BITS_32)
+    return polynomial(_EXP_SERIES_32, x - doublings * _LOG_2_32) * bits.view(np.float32)
+
+
+@helper
+def log32(x: np.float32) -> np.float32:
+    """Return the natural logarithm of a positive, normal number in single precision."""
+    bits = np.float32(x).view(np.int32)
+    doublings = np.int32(np.int32(bits - _SQRT_HALF_BITS_32) >> _MANTISSA_BITS_32)
+    mantissa = np.int32(bits - (doublings << _MANTISSA_BITS_32)).view(np.float32)
+    ratio = (mantissa - ONE) / (mantissa + ONE)
+    series = polynomial(_TWICE_ATANH_SERIES_32, ratio * ratio)
+    return np.float32(doublings) * _LOG_2_32 + ratio * series
+
+
+@borrowing_helper
 def mean_and_variance(values: Floats) -> tuple[float, float]:
     """Return both, without the NumPy methods that take numba seconds to compile."""
     total = squares = 0.0
@@ -111,5 +157,6 @@ def mean_and_variance(values: Floats) -> tuple[float, float]:
         total += values[index]
     mean = total / len(values)
     for index in range(len(values)):
-        squares += (values[index] - mean) ** 2
+        deviation = values[index] - mean
+        squares += deviation * deviation
     return mean, squares / len(values)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, helper, kernel
 
 Indices = NDArray[np.int64]
 
@@ -66,19 +66,25 @@ def _keys_at(key: np.uint64, y: Indices, x: Indices, stamps: Indices) -> NDArray
     return keys
 
 
-@kernel
 def uniform_noise(
     key: np.uint64, steps: Indices, rows: Indices, columns: Indices
 ) -> NDArray[np.float32]:
     """Draw independent values in [0, 1) on (steps, rows, columns)."""
     noise = np.empty((steps.size, rows.size, columns.size), np.float32)
+    _draw_uniform(key, steps, rows, columns, noise)
+    return noise
+
+
+@borrowing_kernel
+def _draw_uniform(
+    key: np.uint64, steps: Indices, rows: Indices, columns: Indices, noise: Floats
+) -> None:
     for t in range(steps.size):
         for y in range(rows.size):
             row_key = random_bits(random_bits(key, steps[t]), rows[y])
             for x in range(columns.size):
                 bits = random_bits(row_key, columns[x]) >> np.uint64(64 - _FLOAT32_BITS)
                 noise[t, y, x] = np.int32(bits) * np.float32(2.0**-_FLOAT32_BITS)
-    return noise
 
 
 def smooth_noise(
@@ -95,7 +101,11 @@ def smooth_noise(
     times_, rows_, columns_ = (
         np.floor(positions * _TICKS).astype(np.int64) for positions in (times, rows, columns)
     )
-    return _interpolate_lattice(key, times_, rows_, columns_)
+    noise = np.empty((len(times), rows.shape[1], columns.shape[1]), np.float32)
+    nodes = np.empty(_most_nodes(columns_), np.int64)
+    lines = np.empty((_most_nodes(rows_), columns.shape[1]), np.int64)
+    _interpolate_lattice(key, times_, rows_, columns_, nodes, lines, noise)
+    return noise
 
 
 def _spline_weights() -> Indices:
@@ -110,15 +120,18 @@ def _spline_weights() -> Indices:
 _WEIGHTS = _spline_weights()
 
 
-@kernel
+@borrowing_kernel
 def _interpolate_lattice(
-    key: np.uint64, times: Indices, rows: Indices, columns: Indices
-) -> NDArray[np.float32]:
+    key: np.uint64,
+    times: Indices,
+    rows: Indices,
+    columns: Indices,
+    nodes: Indices,
+    lines: Indices,
+    noise: Floats,
+) -> None:
     """Interpolate one axis after the other, so that a cell costs 4 products instead of 64."""
     height, width = rows.shape[1], columns.shape[1]
-    noise = np.empty((times.size, height, width), np.float32)
-    nodes = np.empty(_most_nodes(columns), np.int64)
-    lines = np.empty((_most_nodes(rows), width), np.int64)
     scale = np.float32(1 / (_NODE_DEVIATION * _UNIT_WEIGHT**3))
     for t in range(times.size):
         first_row, first_column = rows[t, 0] // _TICKS, columns[t, 0] // _TICKS
@@ -138,19 +151,14 @@ def _interpolate_lattice(
                 for k in range(_SUPPORT):
                     total += _WEIGHTS[tick, k] * lines[node + k, x]
                 noise[t, y, x] = np.float32(total) * scale
-    return noise
 
 
-@helper
 def _most_nodes(ticks: Indices) -> int:
     """Count the nodes under the longest line of positions."""
-    most = 0
-    for t in range(len(ticks)):
-        most = max(most, ticks[t, -1] // _TICKS - ticks[t, 0] // _TICKS)
-    return most + _SUPPORT
+    return int((ticks[:, -1] // _TICKS - ticks[:, 0] // _TICKS).max(initial=0)) + _SUPPORT
 
 
-@helper
+@borrowing_helper
 def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
     """Interpolate one node of the lattice in time."""
     node_key = random_bits(random_bits(key, row), column)
@@ -162,7 +170,7 @@ def _node_value(key: np.uint64, tick: int, row: int, column: int) -> np.int64:
     return total
 
 
-@helper
+@borrowing_helper
 def _bell_shaped(bits: np.uint64) -> np.int64:
     total = np.int64(0)
     for shift in (0, 16, 32, 48):

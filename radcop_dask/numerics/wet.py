@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.numerics.arrays import Floats, Integers, Samples
-from radcop_dask.numerics.compiled import kernel
+from radcop_dask.numerics.arrays import Floats, Integers, Samples, kernel_input
+from radcop_dask.numerics.compiled import borrowing_kernel
 
 
 class WetSeries(NamedTuple):
@@ -25,40 +25,45 @@ class WetSeries(NamedTuple):
         """The number of wet values in each series."""
         return np.diff(self.offsets)
 
-    @property
-    def maxima(self) -> Floats:
-        """The largest value of each series, or NaN where it has none."""
-        largest = np.full(len(self.counts), np.nan)
-        filled = self.counts > 0
-        largest[filled] = np.maximum.reduceat(self.values, self.offsets[:-1][filled])
-        return largest
-
 
 def lowest_wet(threshold: float) -> float:
     """Return the smallest amount that counts as wet: a rounded or summed 0.0999999 is 0.1."""
     return threshold * (1 - 1e-5)
 
 
+def float32_at_least(amount: float) -> np.float32:
+    """Round up, so that float32 values compare with the result as they do with the amount."""
+    nearest = np.float32(amount)
+    return nearest if float(nearest) >= amount else np.nextafter(nearest, np.float32(np.inf))
+
+
 def wet_series(series: Floats, threshold: float) -> WetSeries:
     """Collect the wet values of an array `(series, time)`."""
-    return WetSeries(*_collect(np.ascontiguousarray(series, np.float32), lowest_wet(threshold)))
-
-
-@kernel
-def _collect(series: Floats, lowest: float) -> tuple[Floats, Integers, Integers]:
+    series, lowest = kernel_input(series, np.float32), float32_at_least(lowest_wet(threshold))
     offsets = np.zeros(len(series) + 1, np.int64)
+    _count(series, lowest, offsets)
+    values, steps = np.empty(offsets[-1]), np.empty(offsets[-1], np.uint32)
+    _collect(series, lowest, offsets, values, steps)
+    return WetSeries(values, offsets, steps)
+
+
+@borrowing_kernel
+def _count(series: Floats, lowest: np.float32, offsets: Integers) -> None:
     for row in range(len(series)):
-        count = 0
+        count = np.int32(0)
         for step in range(series.shape[1]):
-            count += series[row, step] >= lowest
+            count = np.int32(count + (series[row, step] >= lowest))
         offsets[row + 1] = offsets[row] + count
-    # Every value is written and only a wet one is kept, which avoids an unpredictable branch.
-    values = np.empty(offsets[-1] + 1, np.float64)
-    steps = np.empty(offsets[-1] + 1, np.uint32)
-    filled = 0
+
+
+@borrowing_kernel
+def _collect(
+    series: Floats, lowest: np.float32, offsets: Integers, values: Floats, steps: Integers
+) -> None:
     for row in range(len(series)):
-        for step in range(series.shape[1]):
-            values[filled] = series[row, step]
-            steps[filled] = step
-            filled += series[row, step] >= lowest
-    return values[:-1], offsets, steps[:-1]
+        filled, end, step = np.uint64(offsets[row]), np.uint64(offsets[row + 1]), np.uint64(0)
+        # Every value is written and only a wet one is kept, which avoids an unpredictable branch.
+        while filled < end:
+            values[filled], steps[filled] = series[row, step], step
+            filled += np.uint64(series[row, step] >= lowest)
+            step += np.uint64(1)

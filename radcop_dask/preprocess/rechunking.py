@@ -11,6 +11,7 @@ Without one, they stay in the workers' memory.
 
 import io
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -156,7 +157,9 @@ class Staging:
         """
         times, rows, columns = (np.cumsum([0, *lengths]) for lengths in chunks)
         block_values = int(np.prod([max(lengths) for lengths in chunks]))
-        together = max(1, intermediate_chunk_values() // block_values)
+        # A short job gets shorter chunks, or one thread would pack them while all others wait.
+        share = math.ceil(blocks.size / workers().threads)
+        together = max(1, min(intermediate_chunk_values() // block_values, share))
         borders = [*range(0, len(blocks), together), len(blocks)]
         store = self._partial_store
         tasks: list[Delayed | Persisted] = []

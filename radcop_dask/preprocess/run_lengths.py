@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.arrays import Floats, Integers, kernel_input
+from radcop_dask.numerics.compiled import ONE, borrowing_helper, borrowing_kernel
+from radcop_dask.numerics.wet import float32_at_least
 
 _LONGEST_RUN = 2**22  # With 0.5 added, it is still exact in float32.
+_DRY, _MISSING = np.float32(-1), np.float32(-1.5)
+# The codes that these cells are writing stay in the processor's first cache.
+_CELLS_AT_ONCE = 256
 
 
 class Runs(NamedTuple):
@@ -34,8 +38,13 @@ class Runs(NamedTuple):
 
 def encode(maps: Floats, lowest: float) -> Runs:
     """Encode `maps (time, y, x)` with cells in row order. Values below `lowest` become dry."""
-    series = np.ascontiguousarray(maps, np.float32).reshape(len(maps), -1)
-    return Runs(*_encode(series, lowest))
+    series, least = kernel_input(maps, np.float32).reshape(len(maps), -1), float32_at_least(lowest)
+    counts, starts = np.ones(series.shape[1], np.int32), np.zeros(series.shape[1] + 1, np.uint32)
+    _count_codes(series, least, counts)
+    np.cumsum(counts, dtype=np.uint32, out=starts[1:])
+    codes = np.empty(starts[-1], np.float32)
+    _encode(series, least, np.flatnonzero(counts > 1).astype(np.uint32), starts.copy(), codes)
+    return Runs(codes, starts)
 
 
 def join(periods: Sequence[Runs], rows: slice, width: int, across: Sequence[slice]) -> list[Runs]:
@@ -45,96 +54,103 @@ def join(periods: Sequence[Runs], rows: slice, width: int, across: Sequence[slic
     codes = [period.codes[own[0] : own[-1]] for period, own in zip(periods, starts, strict=True)]
     firsts = np.cumsum([0, *map(len, codes[:-1])]) - starts[:, 0]
     band, cells = np.concatenate(codes), np.arange(end - first).reshape(-1, width)
-    return [Runs(*_join(band, starts, firsts, cells[:, columns].ravel())) for columns in across]
+    counts = np.diff(starts).sum(axis=0)
+    joined = []
+    for columns in across:
+        own = cells[:, columns].ravel()
+        room, new_starts = (
+            np.empty(counts[own].sum(), np.float32),
+            np.zeros(len(own) + 1, np.uint32),
+        )
+        _join(band, starts, firsts, own, room, new_starts)
+        joined.append(Runs(room[: new_starts[-1]], new_starts))
+    return joined
 
 
 def decode(runs: Runs, cells: Integers, series: Floats, rows: Integers, first: int) -> None:
     """Write some cells into `rows` of `series (cell, time)`, which is 0, from step `first` on."""
-    _decode(runs.codes, runs.starts, cells, series, rows, first)
+    _decode(kernel_input(runs.codes, np.float32), runs.starts, cells, series, rows, first)
 
 
-@helper
-def _append(codes: Floats, start: int, end: int, code: float) -> int:
-    """Add a code to a cell's `codes[start:end]`, or lengthen its last run. Return the new end."""
-    if code < 0 and end > start and -_LONGEST_RUN < codes[end - 1] < 0:
-        steps = np.ceil(code)
-        if codes[end - 1] - np.ceil(codes[end - 1]) == code - steps:
-            codes[end - 1] += steps
-            return end
-    codes[end] = code
-    return end + 1
+@borrowing_helper
+def _code(value: np.float32, lowest: np.float32) -> np.float32:
+    """Return the code of one step alone."""
+    return value if value >= lowest else _MISSING if np.isnan(value) else _DRY
 
 
-@kernel
-def _encode(series: Floats, lowest: float) -> tuple[Floats, Integers]:
-    steps, cells = series.shape
-    # Most cells of a block are dry or missing throughout, which these vectorised counts show.
-    wet, missing = np.zeros(cells, np.int32), np.zeros(cells, np.int32)
-    for step in range(steps):
-        line = series[step]
-        for cell in range(cells):
-            wet[cell] += line[cell] >= lowest
-            missing[cell] += np.isnan(line[cell])
-    room = 0
-    for cell in range(cells):
-        room += 1 if missing[cell] == steps else min(2 * (wet[cell] + missing[cell]) + 1, steps)
-    codes, starts = np.empty(room + 1, np.float32), np.zeros(cells + 1, np.uint32)
-    end = 0
-    for cell in range(cells):
-        if wet[cell] == 0 and (missing[cell] == 0 or missing[cell] == steps):
-            codes[end] = -steps - (0.5 if missing[cell] else 0.0)
-            end += 1
-        elif missing[cell] == 0:
-            dry = 0
-            for step in range(steps):  # Without branches, which rain would mispredict.
-                is_wet = series[step, cell] >= lowest
-                codes[end] = -dry
-                end += is_wet & (dry > 0)
-                codes[end] = series[step, cell]
-                end += is_wet
-                dry = 0 if is_wet else dry + 1
-            codes[end] = -dry
-            end += dry > 0
-        else:
-            for step in range(steps):
-                value = series[step, cell]
-                code = float(value) if value >= lowest else -1.5 if np.isnan(value) else -1.0
-                end = _append(codes, starts[cell], end, code)
-        starts[cell + 1] = end
-    return codes[:end].copy(), starts
+@borrowing_kernel
+def _count_codes(series: Floats, lowest: np.float32, counts: Integers) -> None:
+    """Add to each cell's count the codes that begin after the first step."""
+    for step in range(1, len(series)):
+        before, line = series[step - 1], series[step]
+        for cell in range(len(line)):
+            code = _code(line[cell], lowest)
+            counts[cell] += (code >= lowest) | (code != _code(before[cell], lowest))
 
 
-@kernel
-def _join(
-    codes: Floats, starts: Integers, firsts: Integers, cells: Integers
-) -> tuple[Floats, Integers]:
-    room = 0
-    for period in range(len(starts)):
+@borrowing_kernel
+def _encode(
+    series: Floats, lowest: np.float32, varying: Integers, places: Integers, codes: Floats
+) -> None:
+    """Write each cell's codes from its place on. Only the `varying` cells have more than one."""
+    for cell in range(series.shape[1]):
+        codes[places[cell]] = _code(series[0, cell], lowest) - np.float32(len(series) - 1)
+    for first in range(0, len(varying), _CELLS_AT_ONCE):
+        cells = varying[first : first + _CELLS_AT_ONCE]
         for cell in cells:
-            room += int(starts[period, cell + 1]) - int(starts[period, cell])
-    joined, new_starts = np.empty(room, np.float32), np.zeros(len(cells) + 1, np.uint32)
+            codes[places[cell]] = _code(series[0, cell], lowest)
+        for step in range(1, len(series)):
+            before, line = series[step - 1], series[step]
+            for index in range(len(cells)):
+                cell = cells[index]
+                code = _code(line[cell], lowest)
+                if code >= lowest or code != _code(before[cell], lowest):
+                    places[cell] += 1
+                    codes[places[cell]] = code
+                else:
+                    codes[places[cell]] -= ONE
+
+
+@borrowing_kernel
+def _join(
+    codes: Floats,
+    starts: Integers,
+    firsts: Integers,
+    cells: Integers,
+    joined: Floats,
+    new_starts: Integers,
+) -> None:
     end = 0
-    for index, cell in enumerate(cells):
+    for index in range(len(cells)):
         for period in range(len(starts)):
-            first = firsts[period] + starts[period, cell]
-            end = _append(joined, new_starts[index], end, codes[first])
-            for position in range(first + 1, firsts[period] + starts[period, cell + 1]):
+            first = firsts[period] + starts[period, cells[index]]
+            if end > new_starts[index] and _are_one_run(joined[end - 1], codes[first]):
+                joined[end - 1] += np.ceil(codes[first])
+                first += 1
+            for position in range(first, firsts[period] + starts[period, cells[index] + 1]):
                 joined[end] = codes[position]
                 end += 1
         new_starts[index + 1] = end
-    return joined[:end], new_starts
 
 
-@kernel
+@borrowing_helper
+def _are_one_run(code: float, following: float) -> bool:
+    are_runs = following < 0 and -_LONGEST_RUN < code < 0
+    return are_runs and code - np.ceil(code) == following - np.ceil(following)
+
+
+@borrowing_kernel
 def _decode(
     codes: Floats, starts: Integers, cells: Integers, series: Floats, rows: Integers, first: int
 ) -> None:
-    for index, cell in enumerate(cells):
+    for index in range(len(cells)):
         line, step = series[rows[index]], first
-        for code in codes[starts[cell] : starts[cell + 1]]:
+        for position in range(starts[cells[index]], starts[cells[index] + 1]):
+            code = codes[position]
             length = 1 if code > 0 else int(-code)
             if code > 0:
                 line[step] = code
             elif length != -code:
-                line[step : step + length] = np.nan
+                for missing in range(step, step + length):
+                    line[missing] = np.nan
             step += length

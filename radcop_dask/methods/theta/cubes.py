@@ -1,9 +1,11 @@
 """Theta corrections of a whole cube: curves tile by tile, then a look-up block by block."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -27,12 +29,13 @@ from radcop_dask.methods.theta.layout import (
 )
 from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes, flag_values
 from radcop_dask.methods.theta.marginals import FittedMarginals
+from radcop_dask.numerics.arrays import Floats, Numbers
 
 # Tiles are small: while idle workers wait for curves, they read radar ahead and fill their memory.
 _TILE_CELLS = 2**14
 _CURVE_DIMS = ("curve", "node", *GRID_DIMS)
 
-_CorrectionOf = Callable[[xr.Dataset], CellCorrection]
+_CorrectionOf = Callable[[Mapping[Any, Any]], CellCorrection]
 
 
 def theta_cubes(
@@ -96,7 +99,7 @@ def _correction_of(
     pooled: Parameters,
     settings: CorrectionSettings,
     threshold: float,
-    tile: xr.Dataset,
+    tile: Mapping[Any, Any],
 ) -> CellCorrection:
     own = Parameters(read_marginals(tile, "radar_"), gauges, read_pairs(tile))
     return CellCorrection(own, pooled, settings, threshold)
@@ -114,29 +117,32 @@ def _stored_tables(model: xr.Dataset) -> xr.Dataset:
 
 def _tables(maps: xr.Dataset, correction_of: _CorrectionOf, shape: tuple[int, int]) -> xr.Dataset:
     """Return every cell's lazy curves, limit and flags."""
-    tile = tile_shape(maps["radar_maximum"].shape, _TILE_CELLS)
-    maps = maps.chunk({"neighbour": -1, **dict(zip(GRID_DIMS, tile, strict=True))})
     cells = maps["radar_maximum"].data
-    template = xr.Dataset(
-        {
-            "curves": (_CURVE_DIMS, da.broadcast_to(cells, (*shape, *cells.shape))),
-            "limit": (GRID_DIMS, cells),
-            "flags": (GRID_DIMS, da.empty_like(cells, dtype=np.uint8)),
-        }
+    if not (isinstance(cells, da.Array) and math.prod(cells.chunksize) <= _TILE_CELLS):
+        maps = maps.chunk(dict(zip(GRID_DIMS, tile_shape(cells.shape, _TILE_CELLS), strict=True)))
+    # Dask fuses the reading of all maps into the one task of a tile, if it has a single result.
+    maps = maps.chunk(neighbour=-1)
+    fields = [maps[name].data for name in CELL_VARIABLES]
+    layers = da.map_blocks(
+        partial(_layers_of_tile, correction_of),
+        *fields,
+        chunks=(math.prod(shape) + 2, *fields[0].chunks[-2:]),
+        meta=np.empty((0, 0, 0), np.float32),
     )
-    return xr.map_blocks(partial(_tables_of_tile, correction_of), maps, template=template)
-
-
-def _tables_of_tile(correction_of: _CorrectionOf, tile: xr.Dataset) -> xr.Dataset:
-    correction, shape = correction_of(tile), tile["radar_maximum"].shape
-    curves = correction.curves()
     return xr.Dataset(
         {
-            "curves": (_CURVE_DIMS, curves.reshape(*curves.shape[:2], *shape)),
-            "limit": (GRID_DIMS, correction.limit.reshape(shape)),
-            "flags": (GRID_DIMS, correction.flags.reshape(shape)),
+            "curves": (_CURVE_DIMS, layers[:-2].reshape(*shape, *cells.shape)),
+            "limit": (GRID_DIMS, layers[-2]),
+            "flags": (GRID_DIMS, layers[-1].astype(np.uint8)),
         }
     )
+
+
+def _layers_of_tile(correction_of: _CorrectionOf, *fields: Numbers) -> Floats:
+    """Stack the maps of a tile's curves, node by node, on those of its limit and its flags."""
+    correction = correction_of(dict(zip(CELL_VARIABLES, fields, strict=True)))
+    layers = np.vstack([*correction.curves(), correction.limit, correction.flags], dtype=np.float32)
+    return layers.reshape(-1, *fields[0].shape[-2:])
 
 
 def _draw(correction_of: _CorrectionOf, radar: xr.DataArray, tile: xr.Dataset) -> xr.DataArray:

@@ -19,15 +19,14 @@ from radcop_dask.methods.theta.expectation import (
     add_means_of_draws,
     add_quantiles,
     columns_of,
+    expectation_tables,
     gauge_amounts,
-    mean_tables,
-    rank_mean_tables,
     rows_of,
     weight_by_wet_probability,
 )
 from radcop_dask.methods.theta.lookup import apply_curves, curve_nodes, rounded
 from radcop_dask.methods.theta.marginals import FittedMarginals
-from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, Numbers, renumbered
 from radcop_dask.numerics.random import keys_at, noise_key
 from radcop_dask.numerics.wet import lowest_wet
 
@@ -83,6 +82,10 @@ class Parameters(NamedTuple):
         """Which cells have no copula with any gauge."""
         return np.asarray(np.isnan(self.pairs.theta).all(axis=1))
 
+    def take(self, cells: Integers) -> Self:
+        """Select cells."""
+        return self._replace(radar=self.radar.take(cells), pairs=self.pairs.take(cells))
+
     def with_pooled(self, pooled: Self) -> Self:
         """Give each cell without a copula the pooled marginal, and the pooled pair alone."""
         is_pooled = self.lacks_copula
@@ -108,14 +111,14 @@ class PairCurves:
         self._radar, gauges, self._pairs = parameters
         self._estimator = estimator
         self._nodes = curve_nodes(threshold)
-        self._stations = np.unique(self._pairs.station_index)
+        stations, self._gauge = renumbered(self._pairs.station_index)
         self._components = dict(
             components(self._pairs.copula_family, self._pairs.degrees_of_freedom)
         )
         neighbours = self._pairs.theta.shape[1]
         cells = min(len(self._pairs.theta), max(1, _PAIRS_PER_GROUP // neighbours))
         self._scratch = np.empty((cells, neighbours, len(self._nodes)))
-        self.amounts = gauge_amounts(gauges.take(self._stations))
+        self.amounts = gauge_amounts(gauges.take(stations))
 
     def groups(self) -> list[slice]:
         """Cut the cells into groups whose curves fit the processor's cache."""
@@ -124,11 +127,10 @@ class PairCurves:
 
     def points(self, group: slice) -> Iterator[tuple[Copula, GridPoints]]:
         """Yield each copula in use, with the places of the group's pairs on its grid."""
-        pairs = self._pairs.take(group)
-        gauge = np.ascontiguousarray(np.searchsorted(self._stations, pairs.station_index))
+        theta, gauge = self._pairs.theta[group], np.ascontiguousarray(self._gauge[group])
         columns = columns_of(self._radar.take(group).log_survival(self._radar_amounts(group)))
         for copula, weight in self._components.items():
-            weights, rows = np.ascontiguousarray(weight[group]), rows_of(copula, pairs.theta)
+            weights, rows = np.ascontiguousarray(weight[group]), rows_of(copula, theta)
             yield copula, GridPoints(gauge, weights, rows, columns)
 
     def expectations(self, group: slice) -> Floats:
@@ -162,15 +164,14 @@ class PairCurves:
 
     def _times_wet_probability(self, curves: Floats, group: slice) -> Floats:
         if self._estimator == "mean":
-            pairs = self._pairs.take(group)
-            intercept, slope = np.nan_to_num(pairs.wet_intercept), np.nan_to_num(pairs.wet_slope)
+            intercept, slope = self._pairs.wet_intercept[group], self._pairs.wet_slope[group]
             weight_by_wet_probability(curves, intercept, slope, self._radar_amounts(group))
         return curves
 
     @cached_property
     def _tables(self) -> dict[Copula, Floats]:
-        make_tables = mean_tables if self._estimator == "mean" else rank_mean_tables
-        return {copula: make_tables(copula, self.amounts) for copula in self._components}
+        tables = partial(expectation_tables, in_rank_space=self._estimator != "mean")
+        return {copula: tables(copula, self.amounts) for copula in self._components}
 
 
 class CellCorrection:
@@ -180,20 +181,23 @@ class CellCorrection:
         self, own: Parameters, pooled: Parameters, settings: CorrectionSettings, threshold: float
     ) -> None:
         self._settings, self._threshold = settings, threshold
+        distinct, self._among_distinct = _distinct_cells(own.lacks_copula, settings)
+        own = own.take(distinct)
         parameters = own.with_pooled(pooled)
         by_distance = _inverse_distance_weights(parameters.pairs, settings.idw_power)
         pairs, self._weights = _weighted_pairs(parameters.pairs, by_distance, settings)
         self._pair_curves = PairCurves(
             parameters._replace(pairs=pairs), settings.estimator, threshold
         )
-        self.limit = parameters.radar.maximum
+        self.limit = parameters.radar.maximum[self._among_distinct]
         at_limit = np.isin(parameters.pairs.volume_scale, np.array(VOLUME_SCALE_LIMITS, np.float32))
         is_limited = (settings.estimator == "mean") & ((by_distance * at_limit).sum(axis=1) > 0.5)
-        self.flags: Integers = (
+        flags = (
             own.lacks_copula * QualityFlag.POOLED_PARAMETERS.value
             + is_limited * QualityFlag.VOLUME_SCALE_LIMITED.value
             + parameters.radar.prefilter_failed * QualityFlag.PREFILTER_FAILED.value
-        ).astype(np.uint8)
+        )
+        self.flags: Integers = flags.astype(np.uint8)[self._among_distinct]
 
     def curves(self) -> Floats:
         """Return `(curve, node, cell)`: first the estimator's curve, then each quantile's."""
@@ -240,7 +244,17 @@ class CellCorrection:
             * pair_curves.growth(group)
             for group in pair_curves.groups()
         ]
-        return np.ascontiguousarray(np.concatenate(combined).T, np.float32)
+        by_node = np.ascontiguousarray(np.concatenate(combined).T, np.float32)
+        return by_node.take(self._among_distinct, axis=1)
+
+
+def _distinct_cells(is_pooled: Mask, settings: CorrectionSettings) -> tuple[Integers, Integers]:
+    """Return the cells that need curves, and the place of each cell's curves among them.
+
+    The first pooled cell stands in for all others, unless each has random draws of its own.
+    """
+    cells = np.arange(len(is_pooled))
+    return renumbered(np.where(is_pooled & (settings.draws is None), is_pooled.argmax(), cells))
 
 
 def _inverse_distance_weights(pairs: PairParameters, power: float) -> Floats:

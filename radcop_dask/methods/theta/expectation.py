@@ -8,7 +8,7 @@ The chance of rain is a logistic regression on the log of the radar amount. It i
 volume scale, from each pair's `PairSums`.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,10 @@ from radcop_dask.methods.theta.copulas import Copula
 from radcop_dask.methods.theta.copulas.family import log_complement
 from radcop_dask.methods.theta.lookup import curve_nodes, growth_past_nodes, locate
 from radcop_dask.methods.theta.marginals import FittedMarginals
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import exp, helper, kernel
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, aligned_empty, kernel_input
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, exp, helper, kernel
 from radcop_dask.numerics.random import random_bits
-from radcop_dask.numerics.wet import lowest_wet
+from radcop_dask.numerics.wet import float32_at_least, lowest_wet
 
 _Keys = NDArray[np.uint64]
 
@@ -34,6 +34,8 @@ _GAUGE_RANKS = 1024
 # Denser near independence, where the tail of a Gumbel copula changes fastest.
 _TAUS = 0.98 * np.linspace(0, 1, 48) ** 1.5
 _QUADRATURE_NODES = 32
+# Neighbouring tiles and folds need the same gauges' tables. Each takes 44 KiB with its key.
+_TABLES_KEPT = 1024
 
 # Conditional probabilities lie on an axis of their normal scores.
 _SCORES = np.linspace(-4.5, 4.5, 64)
@@ -42,6 +44,7 @@ _DRAW_BITS = 12
 # A normal prior of deviation 5 keeps the coefficients finite where the gauge is always wet.
 _PRIOR_PRECISION = 1 / 5**2
 _LANES = 32
+_NODES_A_VECTOR = 8
 
 
 class GridPoints(NamedTuple):
@@ -107,55 +110,76 @@ def _conditional_ranks(copula: Copula, probabilities: Floats) -> Floats:
     return copula.conditional_log_survival(probabilities, given, thetas)
 
 
-@helper
+@borrowing_helper
 def _split(position: float, size: int) -> tuple[np.uint32, float]:
     """Return the index below a position on an axis, and the fraction of the way to the next."""
     below = np.uint32(min(position, size - 2.0))
     return below, float(position - below)
 
 
-@helper
+@borrowing_helper
 def _value_at(values: Floats, position: float) -> float:
     """Interpolate linearly."""
     below, fraction = _split(position, len(values))
     return float(values[below] + fraction * (values[below + np.uint32(1)] - values[below]))
 
 
-def mean_tables(copula: Copula, amounts: Floats) -> Floats:
-    """Tabulate `E[Y | U]` in mm as `(gauge, row, column)`, given `gauge_amounts`."""
-    _, weights = _quadrature()
-    return _average_amounts(amounts, _quadrature_positions(copula), weights)
+def expectation_tables(copula: Copula, amounts: Floats, *, in_rank_space: bool) -> Floats:
+    """Tabulate `E[Y | U]` in mm as `(gauge, row, column)`, given `gauge_amounts`.
+
+    In rank space it is the amount at the mean rank `E[V | U]` instead.
+    """
+    return np.stack([_table(copula, amount.tobytes(), in_rank_space) for amount in amounts])
 
 
-def rank_mean_tables(copula: Copula, amounts: Floats) -> Floats:
-    """Tabulate the amount at the mean rank `E[V | U]` in the same way."""
-    return _average_amounts(amounts, _mean_rank_positions(copula), np.ones(1))
+@lru_cache(_TABLES_KEPT)
+def _table(copula: Copula, amounts: bytes, in_rank_space: bool) -> Floats:
+    positions = (_mean_rank_positions if in_rank_space else _quadrature_positions)(copula)
+    weights = np.ones(1) if in_rank_space else _quadrature()[1]
+    table = np.empty(positions.shape[:2], np.float32)
+    _average_amounts(
+        np.frombuffer(amounts), positions.reshape(table.size, -1), weights, table.ravel()
+    )
+    return table
 
 
-@kernel
 def add_expectations(tables: Floats, points: GridPoints, out: Floats) -> None:
     """Add each pair's weighted curve, which never falls, to `out (cell, neighbour, node)`."""
-    lefts, fractions = np.empty(out.shape[2], np.uint32), np.empty(out.shape[2])
+    # The ranks are constant from the cell's limit on.
+    distinct = 1 + (points.column < points.column[:, -1:]).sum(axis=1)
+    lefts = np.minimum(points.column, _RADAR_RANKS - 2).astype(np.uint32)
+    _add_expectations(tables, *points[:3], lefts, points.column - lefts, distinct, out)
+
+
+@borrowing_kernel
+def _add_expectations(
+    tables: Floats,
+    gauges: Integers,
+    weights: Floats,
+    rows: Floats,
+    lefts: Integers,
+    fractions: Floats,
+    distinct: Integers,
+    out: Floats,
+) -> None:
     for cell in range(len(out)):
-        distinct = 1  # The ranks are constant from the cell's limit on.
-        for node, column in enumerate(points.column[cell]):
-            lefts[node], fractions[node] = _split(column, tables.shape[2])
-            distinct += column < points.column[cell, -1]
-        for neighbour, weight in enumerate(points.weight[cell]):
+        for neighbour in range(out.shape[1]):
+            weight = weights[cell, neighbour]
             if weight == 0:
                 continue
-            row, up = _split(points.row[cell, neighbour], tables.shape[1])
-            table, curve = tables[points.gauge[cell, neighbour]], out[cell, neighbour]
-            weaker, stronger = table[row], table[row + 1]
+            row, up = _split(rows[cell, neighbour], tables.shape[1])
+            gauge, curve = gauges[cell, neighbour], out[cell, neighbour]
+            weaker, stronger = tables[gauge, row], tables[gauge, row + 1]
             highest = 0.0
-            for node in range(distinct):
-                left, right = lefts[node], lefts[node] + np.uint32(1)
+            for node in range(distinct[cell]):
+                left, right = lefts[cell, node], lefts[cell, node] + np.uint32(1)
                 low = weaker[left] + up * (stronger[left] - weaker[left])
                 high = weaker[right] + up * (stronger[right] - weaker[right])
-                highest = max(highest, low + fractions[node] * (high - low))
+                highest = max(highest, low + fractions[cell, node] * (high - low))
                 curve[node] += weight * highest
-            for node in range(distinct, len(curve)):
-                curve[node] += weight * highest
+            rest = curve[distinct[cell] :]
+            for node in range(len(rest)):
+                rest[node] += weight * highest
 
 
 @cache
@@ -179,17 +203,13 @@ def _mean_rank_positions(copula: Copula) -> Floats:
     return _gauge_positions(np.log((survival * weights).sum(axis=-1, keepdims=True)))
 
 
-@kernel
-def _average_amounts(amounts: Floats, positions: Floats, weights: Floats) -> Floats:
-    tables = np.empty((len(amounts), *positions.shape[:2]), np.float32)
-    for gauge in range(len(amounts)):
-        amount = amounts[gauge]
-        for row, column in np.ndindex(positions.shape[:2]):
-            total = 0.0
-            for node in range(len(weights)):
-                total += weights[node] * _value_at(amount, positions[row, column, node])
-            tables[gauge, row, column] = total
-    return tables
+@borrowing_kernel
+def _average_amounts(amounts: Floats, positions: Floats, weights: Floats, means: Floats) -> None:
+    for point in range(len(means)):
+        total = 0.0
+        for node in range(len(weights)):
+            total += weights[node] * _value_at(amounts, positions[point, node])
+        means[point] = total
 
 
 def add_quantiles(
@@ -326,85 +346,103 @@ class GaugeRecord:
         self._lowest, self._nodes = lowest_wet(threshold), len(curve_nodes(threshold))
         count, self._amounts = len(gauges), np.array(gauges.T, np.float32, order="C")
         # Padded to whole vectors, with a last column that is always 1 and counts the cell alone.
-        self._states = np.ones((len(self._amounts), _LANES * (2 * count // _LANES + 1)), np.float32)
-        self._states[:, count : 2 * count] = self._amounts >= np.float64(self._lowest)
+        self._states = np.ones((len(self._amounts), _LANES * (2 * count // _LANES + 1)), np.uint8)
+        self._states[:, count : 2 * count] = self._amounts >= float32_at_least(self._lowest)
         is_missing = np.isnan(self._amounts)
         self._states[:, :count][is_missing] = self._amounts[is_missing] = 0
+        self._totals = self._amounts.sum(axis=0, dtype=np.float64)
 
     def pair_sums(self, cells: Floats, neighbours: Integers) -> PairSums:
         """Sum `cells (cell, time)` against the gauges in their rows of `neighbours`."""
-        series = np.ascontiguousarray(cells, np.float32), self._amounts, self._states
-        return PairSums(
-            *_pair_sums(*series, neighbours.astype(np.int64), self._nodes, self._lowest)
-        )
+        radar_wet, both_wet = np.empty((2, *neighbours.shape, self._nodes))
+        cell_wet, pairs = np.empty((len(cells), self._nodes)), kernel_input(neighbours, np.int64)
+        counts = aligned_empty((self._nodes, self._states.shape[1]), np.float64)
+        totals = np.tile(self._totals, (len(cells), 1))
+        series = kernel_input(cells, np.float32), self._amounts, self._states
+        _pair_sums(*series, pairs, self._lowest, counts, radar_wet, both_wet, totals, cell_wet)
+        return PairSums(radar_wet, both_wet, np.take_along_axis(totals, pairs, 1), cell_wet)
 
 
-@kernel
+@borrowing_kernel
 def _pair_sums(
-    cells: Floats, amounts: Floats, states: Floats, neighbours: Integers, nodes: int, lowest: float
-) -> tuple[Floats, Floats, Floats, Floats]:
-    gauges = amounts.shape[1]
-    radar_wet = np.empty((*neighbours.shape, nodes), np.float32)
-    both_wet = np.empty_like(radar_wet)
-    gauge_total = np.empty(neighbours.shape)
-    cell_wet = np.empty((len(cells), nodes))
-    record_total = np.zeros((1, gauges))
-    for step in range(len(amounts)):
-        _add_row(record_total, 0, amounts, step, 1.0)
+    cells: Floats,
+    amounts: Floats,
+    states: Integers,
+    neighbours: Integers,
+    lowest: float,
+    counts: Floats,
+    radar_wet: Floats,
+    both_wet: Floats,
+    totals: Floats,
+    cell_wet: Floats,
+) -> None:
+    (nodes, columns), gauges = counts.shape, amounts.shape[1]
     for cell in range(len(cells)):
+        for node in range(nodes):
+            for column in range(columns):
+                counts[node, column] = 0
         # All gauges advance together, so the inner loops are contiguous and vectorise.
-        counts = np.zeros((nodes, states.shape[1]))
-        totals = record_total.copy()
         for step in range(len(amounts)):
             if cells[cell, step] >= lowest:
                 node, fraction = locate(cells[cell, step], lowest, nodes)
-                _add_row(counts, node, states, step, 1 - fraction)
-                _add_row(counts, node + 1, states, step, fraction)
+                below, above, state = counts[node], counts[node + 1], states[step]
+                for column in range(columns):
+                    counted = np.float64(state[column])
+                    below[column] += (1 - fraction) * counted
+                    above[column] += fraction * counted
             elif np.isnan(cells[cell, step]):
-                _add_row(totals, 0, amounts, step, -1.0)
+                for gauge in range(gauges):
+                    totals[cell, gauge] -= amounts[step, gauge]
         for node in range(nodes):
-            cell_wet[cell, node] = counts[node, -1]
-        for column, gauge in enumerate(neighbours[cell]):
-            gauge_total[cell, column] = totals[0, gauge]
+            cell_wet[cell, node] = counts[node, columns - 1]
+        for neighbour in range(neighbours.shape[1]):
+            valid = np.uint32(neighbours[cell, neighbour])
+            wet = np.uint32(gauges + valid)
             for node in range(nodes):
-                radar_wet[cell, column, node] = counts[node, gauge]
-                both_wet[cell, column, node] = counts[node, gauges + gauge]
-    return radar_wet, both_wet, gauge_total, cell_wet
+                radar_wet[cell, neighbour, node] = counts[node, valid]
+                both_wet[cell, neighbour, node] = counts[node, wet]
 
 
-@helper
-def _add_row(target: Floats, row: int, source: Floats, source_row: int, weight: float) -> None:
-    for column in range(target.shape[1]):
-        target[row, column] += weight * source[source_row, column]
+def fit_wet_probability(sums: PairSums, wanted: Mask, threshold: float) -> Floats:
+    """Fit `logit P(gauge wet | x) = intercept + slope * log x`, with `slope >= 0`.
 
-
-def fit_wet_probability(sums: PairSums, threshold: float) -> tuple[Floats, Floats]:
-    """Fit `logit P(gauge wet | x) = intercept + slope * log x` to each pair, with `slope >= 0`."""
-    return _fit_logistic(sums.radar_wet, sums.both_wet, np.log(curve_nodes(threshold)))
+    Returns both as `(2, cell, neighbour)`, with NaN for the pairs that are not wanted.
+    """
+    log_nodes, fitted = np.log(curve_nodes(threshold)), np.full((2, wanted.size), np.nan)
+    trials, successes = (each.reshape(wanted.size, -1) for each in (sums.radar_wet, sums.both_wet))
+    no_slope = np.zeros_like(log_nodes)
+    _fit_logistic(trials, successes, np.flatnonzero(wanted), log_nodes, no_slope, fitted)
+    return fitted.reshape(2, *wanted.shape)
 
 
 def weight_by_wet_probability(
     curves: Floats, intercept: Floats, slope: Floats, amounts: Floats
 ) -> None:
-    """Multiply `curves (cell, neighbour, node)` by `P(gauge wet)` at `amounts (cell, node)`."""
-    _multiply_by_logistic(
-        curves, intercept.astype(np.float64), slope.astype(np.float64), np.log(amounts)
-    )
+    """Multiply `curves (cell, neighbour, node)` by `P(gauge wet)` at `amounts (cell, node)`.
+
+    A pair without an intercept has no copula either, and is skipped.
+    """
+    intercept, slope = (kernel_input(each, np.float64) for each in (intercept, slope))
+    _multiply_by_logistic(curves, intercept, slope, np.log(amounts))
 
 
-@kernel
-def _fit_logistic(trials: Floats, successes: Floats, log_nodes: Floats) -> tuple[Floats, Floats]:
-    intercepts, slopes = np.empty(trials.shape[:2]), np.empty(trials.shape[:2])
-    no_slope = np.zeros_like(log_nodes)
-    for pair in np.ndindex(trials.shape[:2]):
-        intercept, slope = _newton(trials[pair], successes[pair], log_nodes)
+@borrowing_kernel
+def _fit_logistic(
+    trials: Floats, successes: Floats, pairs: Integers, logs: Floats, zeros: Floats, out: Floats
+) -> None:
+    for index in range(len(pairs)):
+        pair, used = pairs[index], len(logs)
+        # About half of the nodes lie above all that the cell has seen.
+        while used and trials[pair, used - 1] == 0:
+            used -= 1
+        used += -used % _NODES_A_VECTOR
+        intercept, slope = _newton(trials[pair], successes[pair], logs[:used])
         if slope < 0:
-            intercept, slope = _newton(trials[pair], successes[pair], no_slope)
-        intercepts[pair], slopes[pair] = intercept, slope
-    return intercepts, slopes
+            intercept, slope = _newton(trials[pair], successes[pair], zeros[:used])
+        out[0, pair], out[1, pair] = intercept, slope
 
 
-@helper
+@borrowing_helper
 def _newton(trials: Floats, successes: Floats, x: Floats) -> tuple[float, float]:
     intercept = slope = 0.0
     for _ in range(50):
@@ -431,17 +469,20 @@ def _newton(trials: Floats, successes: Floats, x: Floats) -> tuple[float, float]
     return intercept, slope
 
 
-@kernel
+@borrowing_kernel
 def _multiply_by_logistic(
     curves: Floats, intercepts: Floats, slopes: Floats, log_amounts: Floats
 ) -> None:
-    for cell, neighbour in np.ndindex(intercepts.shape):
-        intercept, slope = float(intercepts[cell, neighbour]), float(slopes[cell, neighbour])
-        curve = curves[cell, neighbour]
-        for node in range(len(curve)):
-            curve[node] *= _logistic(intercept, slope, log_amounts[cell, node])
+    for cell in range(len(curves)):
+        for neighbour in range(curves.shape[1]):
+            intercept, slope = intercepts[cell, neighbour], slopes[cell, neighbour]
+            if np.isnan(intercept):
+                continue
+            curve = curves[cell, neighbour]
+            for node in range(len(curve)):
+                curve[node] *= _logistic(intercept, slope, log_amounts[cell, node])
 
 
-@helper
+@borrowing_helper
 def _logistic(intercept: float, slope: float, log_amount: float) -> float:
     return 1 / (1 + exp(-(intercept + slope * log_amount)))

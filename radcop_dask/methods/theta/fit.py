@@ -33,7 +33,7 @@ from radcop_dask.methods.theta.lookup import curve_nodes
 from radcop_dask.methods.theta.marginals import FittedMarginals, fit_marginals
 from radcop_dask.methods.theta.prefilter import fit_arma_garch
 from radcop_dask.methods.theta.ranks import rank_pairs
-from radcop_dask.numerics.arrays import Floats, Integers, Mask
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, renumbered
 from radcop_dask.numerics.wet import WetSeries, lowest_wet, wet_series
 from radcop_dask.options import MIN_PAIRS
 from radcop_dask.preprocess.collocation import Aligned, by_station
@@ -58,8 +58,8 @@ class Neighbours(NamedTuple):
 
     def of_cells(self, cells: Integers) -> tuple[Integers, Self]:
         """Return the gauges that some cells need, and their neighbours numbered among those."""
-        used, position = np.unique(self.station_index[cells], return_inverse=True)
-        return used, type(self)(position.reshape(len(cells), -1), self.distance[cells])
+        used, position = renumbered(self.station_index[cells])
+        return used, type(self)(position, self.distance[cells])
 
 
 def fit_cells(
@@ -117,12 +117,16 @@ def _fit_pairs(
 
 def _fit_volumes(parameters: Parameters, cells: Floats, gauges: Floats, threshold: float) -> None:
     """Fill in each pair's wet probability, and the scale at which its total equals the gauge's."""
-    pairs = parameters.pairs
-    pair_curves = PairCurves(parameters, "mean", threshold)
-    record = GaugeRecord(gauges, threshold)
+    fitted = np.flatnonzero(~parameters.lacks_copula)
+    if not len(fitted):
+        return
+    own = parameters.take(fitted)
+    pairs, has_copula = own.pairs, ~np.isnan(own.pairs.theta)
+    pair_curves, record = PairCurves(own, "mean", threshold), GaugeRecord(gauges, threshold)
     for group in pair_curves.groups():
-        sums = record.pair_sums(cells[group], pairs.station_index[group])
-        pairs.wet_intercept[group], pairs.wet_slope[group] = fit_wet_probability(sums, threshold)
+        sums = record.pair_sums(cells[fitted[group]], pairs.station_index[group])
+        odds = fit_wet_probability(sums, has_copula[group], threshold)
+        pairs.wet_intercept[group], pairs.wet_slope[group] = odds
         curves = pair_curves.expectations(group)
         curves *= pair_curves.growth(group)[:, None]
         unscaled_total = np.einsum("ckn,ckn->ck", curves, sums.radar_wet)
@@ -131,8 +135,8 @@ def _fit_volumes(parameters: Parameters, cells: Floats, gauges: Floats, threshol
         pairs.volume_scale[group] = np.clip(scale, *VOLUME_SCALE_LIMITS)
         whole_record = np.einsum("ckn,cn->ck", curves, sums.cell_wet)
         pairs.total[group] = pairs.volume_scale[group] * whole_record
-    for field in (pairs.wet_intercept, pairs.wet_slope, pairs.volume_scale, pairs.total):
-        field[np.isnan(pairs.theta)] = np.nan
+    for name in ("wet_intercept", "wet_slope", "volume_scale", "total"):
+        getattr(parameters.pairs, name)[fitted] = np.where(has_copula, getattr(pairs, name), np.nan)
 
 
 class Record(NamedTuple):

@@ -22,7 +22,7 @@ from radcop_dask.methods.theta.copulas.family import CopulaFit
 from radcop_dask.methods.theta.marginals import Marginal, MarginalParameters
 from radcop_dask.methods.theta.ranks import RankedPairs
 from radcop_dask.numerics.arrays import Floats, Integers, Samples
-from radcop_dask.numerics.compiled import kernel
+from radcop_dask.numerics.compiled import borrowing_kernel
 
 # Bounds the memory, and keeps NumPy's temporaries in the processor's cache.
 _VALUES_PER_BATCH = 2**16
@@ -236,23 +236,29 @@ def _fitted_cdf(family: Copula, u: Floats, v: Floats, fit: CopulaFit) -> Floats:
     return cdf
 
 
-@kernel
 def _count_dominated(first: Integers, seconds: Integers) -> Integers:
     """Count the points at or below each point, from maximum ranks with `first` ascending."""
-    counts = np.zeros_like(seconds)
-    for row, second in enumerate(seconds):
-        tree = np.zeros(len(first) + 1, np.int64)  # A Fenwick tree over the second ranks.
+    counts, trees = np.zeros_like(seconds), np.zeros((len(seconds), len(first) + 1), np.int64)
+    _count_in_fenwick_trees(first, seconds, trees, counts)
+    return counts
+
+
+@borrowing_kernel
+def _count_in_fenwick_trees(
+    first: Integers, seconds: Integers, trees: Integers, counts: Integers
+) -> None:
+    for row in range(len(seconds)):
         entered = 0
         for point in range(len(first)):
-            for node in second[entered : first[point]]:
-                while node < len(tree):
-                    tree[node] += 1
+            for earlier in range(entered, first[point]):
+                node = seconds[row, earlier]
+                while node < trees.shape[1]:
+                    trees[row, node] += 1
                     node += node & -node
-            entered, node = first[point], second[point]
+            entered, node = first[point], seconds[row, point]
             while node:
-                counts[row, point] += tree[node]
+                counts[row, point] += trees[row, node]
                 node -= node & -node
-    return counts
 
 
 def _batch_sizes(replicates: int, n: int) -> list[int]:

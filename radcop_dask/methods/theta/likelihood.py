@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper
+from radcop_dask.numerics.compiled import borrowing_helper
 
 AUTO = "auto"
 NO_FAMILY = 0
@@ -36,13 +36,13 @@ class Search(NamedTuple):
     done: bool
 
 
-@helper
+@borrowing_helper
 def start_search(guess: float, bounds: tuple[float, float]) -> Search:
     """Begin at a guess, moved within the bounds."""
     return Search(min(max(guess, bounds[0]), bounds[1]), -np.inf, np.inf, 0, False)
 
 
-@helper
+@borrowing_helper
 def advance(search: Search, slope: float, curvature: float, bounds: tuple[float, float]) -> Search:
     """Take one step, given the likelihood's first two derivatives at the current value."""
     value = search.value

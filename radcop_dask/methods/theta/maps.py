@@ -193,7 +193,7 @@ class TileFitter(NamedTuple):
         """Return a tile's maps, with `season` first if there are seasons."""
         radar, corner = index.load(files), index.box[1:, :1]
         neighbours = self._neighbours(index.box)
-        in_reach = np.unique(neighbours.station_index)
+        in_reach = np.flatnonzero(np.bincount(neighbours.station_index.ravel()))
         names, ranges = [_GAUGES_FILE] * len(in_reach), self.gauges.ranges[in_reach]
         segments = zip(in_reach, read_byte_ranges(files, names, ranges), strict=True)
         series = {number: np.frombuffer(segment, "<f4") for number, segment in segments}

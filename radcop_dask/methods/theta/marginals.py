@@ -27,7 +27,13 @@ from radcop_dask.methods.theta.likelihood import (
     start_search,
 )
 from radcop_dask.numerics.arrays import Floats, Integers, Samples
-from radcop_dask.numerics.compiled import exp, helper, kernel, log, mean_and_variance
+from radcop_dask.numerics.compiled import (
+    borrowing_helper,
+    borrowing_kernel,
+    exp,
+    log,
+    mean_and_variance,
+)
 from radcop_dask.numerics.wet import WetSeries
 
 _WEIBULL_SHAPE_BOUNDS = (1e-2, 1e4)
@@ -35,6 +41,7 @@ _WEIBULL_SHAPE_BOUNDS = (1e-2, 1e4)
 _LOG_DEVIATION = math.pi / math.sqrt(6.0)
 
 _SMALLEST_TAIL = 1e-300
+_ROUNDING = 1e-5
 
 
 class MarginalParameters(NamedTuple):
@@ -79,7 +86,9 @@ class Weibull(Marginal):
     code = 1
 
     def fit(self, samples: Samples) -> tuple[MarginalParameters, Floats]:
-        shape, scale, log_likelihood = _fit_weibull(*samples)
+        shape, scale, log_likelihood = np.full((3, len(samples.offsets) - 1), np.nan)
+        logs = np.empty(np.diff(samples.offsets).max(initial=0))
+        _fit_weibull(*samples, _maxima_unless_constant(samples), logs, shape, scale, log_likelihood)
         return MarginalParameters(shape, np.zeros_like(scale), scale), log_likelihood
 
     def log_density(self, x: Floats, parameters: MarginalParameters) -> Floats:
@@ -198,7 +207,8 @@ class FittedMarginals(NamedTuple):
         points = np.broadcast_to(points, (len(self.family), points.shape[-1]))
         result = np.full(points.shape, np.nan)
         for family in MARGINALS.values():
-            rows = self.family == family.code
+            if not (rows := self.family == family.code).any():
+                continue
             fields = (self.shape, self.location, self.scale)
             parameters = MarginalParameters(*(f[rows, None].astype(np.float64) for f in fields))
             result[rows] = function_of(family)(points[rows], parameters)
@@ -226,16 +236,21 @@ def fit_marginals(
         shape=shape,
         location=location,
         scale=scale,
-        maximum=series.maxima.astype(np.float32),
+        maximum=series.samples.reduced(np.maximum).astype(np.float32),
         wet_count=series.counts.astype(np.int32),
         prefilter_failed=np.zeros(len(fitted), np.int8),
     )
 
 
-@helper
 def is_constant(sample: Floats) -> bool:
     """Tell whether a sample is empty or varies by no more than float32 rounding."""
-    return len(sample) == 0 or bool(sample.max() - sample.min() <= 1e-5 * abs(sample.max()))
+    return len(sample) == 0 or bool(np.ptp(sample) <= _ROUNDING * abs(sample.max()))
+
+
+def _maxima_unless_constant(samples: Samples) -> Floats:
+    """Return each sample's largest value, or NaN if it `is_constant`."""
+    largest, smallest = samples.reduced(np.maximum), samples.reduced(np.minimum)
+    return np.where(largest - smallest > _ROUNDING * np.abs(largest), largest, np.nan)
 
 
 class _Moments(NamedTuple):
@@ -249,36 +264,35 @@ class _Moments(NamedTuple):
 
 def _moments_of(samples: Samples) -> _Moments:
     """Summarise each sample."""
-    return _Moments(*_moments(*samples))
+    counts = np.diff(samples.offsets)
+    size = np.where(np.isnan(_maxima_unless_constant(samples)), np.nan, counts)
+
+    def means(values: Floats) -> Floats:
+        return Samples(values, samples.offsets).reduced(np.add) / size
+
+    mean = means(samples.values)
+    ratios = samples.values / np.repeat(mean, counts)
+    with np.errstate(divide="ignore", invalid="ignore"):  # A normal sample can reach below 0.
+        log_gap = -means(np.log(ratios))
+    return _Moments(size, mean, mean**2 * means((ratios - 1) ** 2), log_gap)
 
 
-@kernel
-def _moments(values: Floats, offsets: Integers) -> Floats:
-    moments = np.full((4, len(offsets) - 1), np.nan)
-    for index in range(len(offsets) - 1):
-        sample = values[offsets[index] : offsets[index + 1]]
-        if is_constant(sample):
-            continue
-        mean, variance = mean_and_variance(sample)
-        logs = 0.0
-        for i in range(len(sample)):
-            logs += log(sample[i] / mean)
-        moments[0, index], moments[1, index] = len(sample), mean
-        moments[2, index], moments[3, index] = variance, -logs / len(sample)
-    return moments
-
-
-@kernel
-def _fit_weibull(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Floats]:
-    shapes = np.full(len(offsets) - 1, np.nan)
-    scales, log_likelihoods = shapes.copy(), shapes.copy()
+@borrowing_kernel
+def _fit_weibull(
+    values: Floats,
+    offsets: Integers,
+    maxima: Floats,
+    scratch: Floats,
+    shapes: Floats,
+    scales: Floats,
+    log_likelihoods: Floats,
+) -> None:
     for index in range(len(shapes)):
         sample = values[offsets[index] : offsets[index + 1]]
-        if is_constant(sample):
+        if np.isnan(maxima[index]):
             continue
         # Relative to the largest value, no power can overflow.
-        largest = sample.max()
-        logs = np.empty(len(sample))
+        largest, logs = maxima[index], scratch[: len(sample)]
         for i in range(len(sample)):
             logs[i] = log(sample[i] / largest)
         mean_log, log_variance = mean_and_variance(logs)
@@ -286,17 +300,16 @@ def _fit_weibull(values: Floats, offsets: Integers) -> tuple[Floats, Floats, Flo
         while not search.done:
             shape = search.value
             _, mean, variance = _tilted_moments(logs, shape)
-            slope, curvature = 1 / shape + mean_log - mean, -1 / shape**2 - variance
+            slope, curvature = 1 / shape + mean_log - mean, -1 / (shape * shape) - variance
             search = advance(search, slope, curvature, _WEIBULL_SHAPE_BOUNDS)
         shapes[index] = shape = search.value
         mean_power = _tilted_moments(logs, shape)[0]
         scales[index] = largest * mean_power ** (1 / shape)
         per_value = np.log(shape / (largest * mean_power)) + (shape - 1) * mean_log - 1
         log_likelihoods[index] = len(sample) * per_value
-    return shapes, scales, log_likelihoods
 
 
-@helper
+@borrowing_helper
 def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
     """Return the mean of `x**shape`, and the mean and variance of `log x` weighted by it."""
     total = first = second = 0.0
@@ -305,4 +318,5 @@ def _tilted_moments(logs: Floats, shape: float) -> tuple[float, float, float]:
         total += weight
         first += weight * logs[i]
         second += weight * logs[i] * logs[i]
-    return total / len(logs), first / total, second / total - (first / total) ** 2
+    mean = first / total
+    return total / len(logs), mean, second / total - mean * mean

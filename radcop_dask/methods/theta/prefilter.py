@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from radcop_dask.numerics.arrays import Floats, Integers, Mask, Samples
-from radcop_dask.numerics.compiled import helper, kernel, mean_and_variance
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, mean_and_variance
 
 MIN_LENGTH = 30
 # A spread below this share of the values is float32 rounding: the series is constant.
@@ -33,6 +33,9 @@ _STARTS = ((0.6, 0.3, 0.15), (0.03, 0.03, 0.97))
 _MAX_STEPS = 60
 _TOLERANCE = 1e-4  # Of the deviance, where a difference of 1 begins to matter.
 _VALUES_PER_LOG = 16
+
+_Three = tuple[float, float, float]
+_Derivatives = tuple[_Three, _Three, _Three]
 
 
 class ArmaGarch(NamedTuple):
@@ -55,14 +58,18 @@ class ArmaGarch(NamedTuple):
 def fit_arma_garch(samples: Samples) -> ArmaGarch:
     """Fit and filter each series on its own. The result is stationary and invertible."""
     residuals = np.array(samples.values, np.float64)
-    mean, ar, ma, omega, alpha, beta = _filter_in_place(residuals, samples.offsets)
+    parameters = np.full((6, len(samples.offsets) - 1), np.nan)
+    squares, grid = np.empty(np.diff(samples.offsets).max(initial=0)), np.empty((4, _CANDIDATES))
+    _filter_in_place(residuals, samples.offsets, squares, grid, parameters)
+    mean, ar, ma, omega, alpha, beta = parameters
     return ArmaGarch(mean, ar, ma, omega, alpha, beta, np.isnan(mean), residuals)
 
 
 # These loop where array expressions would do, since numba compiles each of those on its own.
-@kernel
-def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
-    parameters = np.full((6, len(offsets) - 1), np.nan)
+@borrowing_kernel
+def _filter_in_place(
+    values: Floats, offsets: Integers, scratch: Floats, grid: Floats, parameters: Floats
+) -> None:
     for index in range(len(offsets) - 1):
         series = values[offsets[index] : offsets[index + 1]]
         if len(series) < MIN_LENGTH:
@@ -74,42 +81,46 @@ def _filter_in_place(values: Floats, offsets: Integers) -> Floats:
         # Each stage sees unit variance, so no tolerance or bound depends on the unit.
         for step in range(len(series)):
             series[step] = (series[step] - mean) / spread
-        ar, ma = _fit_arma(series)
-        error_variance, squares = _to_errors(series, ar, ma), np.empty(len(series))
+        ar, ma = _fit_arma(series, grid)
+        error_variance, squares = _to_errors(series, ar, ma), scratch[: len(series)]
         for step in range(len(series)):
-            squares[step] = series[step] ** 2 / error_variance
-        omega, alpha, beta = _fit_garch(squares)
-        variances = _conditional_variances(squares, omega, alpha, beta)
+            squares[step] = series[step] * series[step] / error_variance
+        backcast = _backcast(squares)
+        omega, alpha, beta = _fit_garch(squares, backcast)
+        previous = conditional = backcast
         for step in range(len(series)):
-            series[step] /= math.sqrt(error_variance * variances[step])
+            conditional, previous = omega + alpha * previous + beta * conditional, squares[step]
+            series[step] /= math.sqrt(error_variance * conditional)
         for row, value in enumerate((mean, ar, ma, omega * error_variance * variance, alpha, beta)):
             parameters[row, index] = value
-    return parameters
 
 
-@helper
-def _fit_arma(anomalies: Floats) -> tuple[float, float]:
+@borrowing_helper
+def _fit_arma(anomalies: Floats, grid: Floats) -> tuple[float, float]:
     """Minimise the squared errors, on a grid of `ma` that zooms in on its best point.
 
     Near `ar = -ma` the sum has several minima, and a grid finds the lowest. It is also cheap,
     since the candidates run side by side in the processor's vectors.
     """
-    low, high, ma = -_LARGEST_ROOT, _LARGEST_ROOT, np.empty(_CANDIDATES)
+    low, high, ma = -_LARGEST_ROOT, _LARGEST_ROOT, grid[0]
     for _ in range(_ZOOMS):
         for candidate in range(_CANDIDATES):
             ma[candidate] = low + (high - low) * candidate / (_CANDIDATES - 1)
-        best, ar = _best_candidate(anomalies, ma)
+        best, ar = _best_candidate(anomalies, grid)
         low, high = ma[max(best - 1, 0)], ma[min(best + 1, _CANDIDATES - 1)]
     return ar, ma[best]
 
 
-@helper
-def _best_candidate(anomalies: Floats, ma: Floats) -> tuple[int, float]:
+@borrowing_helper
+def _best_candidate(anomalies: Floats, grid: Floats) -> tuple[int, float]:
     """Return the place of the `ma` with the least squared errors, and the `ar` that goes with it.
 
-    With the moving average undone, `ar` is the slope of each value on the one before.
+    The grid's first row holds the candidates, and the others take their sums. With the moving
+    average undone, `ar` is the slope of each value on the one before.
     """
-    latest, squares, products = np.zeros(len(ma)), np.zeros(len(ma)), np.zeros(len(ma))
+    ma, latest, squares, products = grid[0], grid[1], grid[2], grid[3]
+    for candidate in range(len(ma)):
+        latest[candidate] = squares[candidate] = products[candidate] = 0.0
     for anomaly in anomalies:
         for candidate in range(len(ma)):
             previous = latest[candidate]
@@ -120,13 +131,15 @@ def _best_candidate(anomalies: Floats, ma: Floats) -> tuple[int, float]:
     for candidate in range(len(ma)):
         square, product = squares[candidate], products[candidate]
         ar = min(max(product / square, -_LARGEST_ROOT), _LARGEST_ROOT)
-        errors = square + latest[candidate] ** 2 - 2.0 * ar * product + ar * ar * square
+        errors = (
+            square + latest[candidate] * latest[candidate] - 2.0 * ar * product + ar * ar * square
+        )
         if errors < least:
             best, best_ar, least = candidate, ar, errors
     return best, best_ar
 
 
-@helper
+@borrowing_helper
 def _to_errors(anomalies: Floats, ar: float, ma: float) -> float:
     """Replace the anomalies by the errors, and return their mean square."""
     previous = error = squares = 0.0
@@ -136,29 +149,18 @@ def _to_errors(anomalies: Floats, ar: float, ma: float) -> float:
     return squares / len(anomalies)
 
 
-@kernel
-def _fit_garch(squares: Floats) -> tuple[float, float, float]:
+@borrowing_helper
+def _fit_garch(squares: Floats, backcast: float) -> _Three:
     """Fit GARCH(1,1) to squared errors whose mean is 1, and return `omega`, `alpha` and `beta`."""
-    best, lowest = np.array(_STARTS[0]), np.inf
+    best, lowest = _STARTS[0], np.inf
     for start in _STARTS:
-        point, deviance = _descend(squares, np.array(start))
+        point, deviance = _descend(squares, backcast, start)
         if deviance < lowest:
             best, lowest = point, deviance
     return _parameters(best)
 
 
-@helper
-def _conditional_variances(squares: Floats, omega: float, alpha: float, beta: float) -> Floats:
-    """Return each step's variance, given the steps before it."""
-    variances = np.empty(len(squares))
-    previous = variance = _backcast(squares)
-    for step, square in enumerate(squares):
-        variances[step] = variance = omega + alpha * previous + beta * variance
-        previous = square
-    return variances
-
-
-@helper
+@borrowing_helper
 def _backcast(squares: Floats) -> float:
     """Stand in for the steps before the first with a weighted mean of the next, as `arch` does."""
     total, weights, weight = 0.0, 0.0, 1.0
@@ -169,68 +171,72 @@ def _backcast(squares: Floats) -> float:
     return total / weights
 
 
-@helper
-def _parameters(point: Floats) -> tuple[float, float, float]:
+@borrowing_helper
+def _parameters(point: _Three) -> _Three:
     return point[0], point[1], point[2] * (_MAX_PERSISTENCE - point[1])
 
 
-@helper
-def _descend(squares: Floats, point: Floats) -> tuple[Floats, float]:
+@borrowing_helper
+def _descend(squares: Floats, backcast: float, point: _Three) -> tuple[_Three, float]:
     """Take Newton steps within the box, damped after Levenberg and Marquardt where they fail."""
-    deviance, slope, curvature = _deviance(squares, point)
-    damping = 0.0
-    for _ in range(_MAX_STEPS):
-        trial, gain = _newton_point(point, slope, curvature, damping), -np.inf
-        if np.isfinite(trial[0] + trial[1] + trial[2]):
-            at_trial = _deviance(squares, trial)
-            gain = deviance - at_trial[0]
+    zeros, trial, deviance, damping = (0.0, 0.0, 0.0), point, np.inf, 0.0
+    derivatives = zeros, zeros, zeros
+    for _ in range(1 + _MAX_STEPS):
+        gain = -np.inf
+        if not np.isnan(trial[0] + trial[1] + trial[2]):
+            at_trial, of_trial = _deviance(squares, backcast, trial)
+            gain = deviance - at_trial
             if gain > 0.0:
-                point, (deviance, slope, curvature) = trial, at_trial
+                point, deviance, derivatives = trial, at_trial, of_trial
         if abs(gain) < _TOLERANCE:
             break
         damping = 0.1 * damping if gain > 0.0 else max(4.0 * damping, 1e-3)
+        trial = _newton_point(point, derivatives, damping)
     return point, deviance
 
 
-@helper
-def _newton_point(point: Floats, slope: Floats, curvature: Floats, damping: float) -> Floats:
+@borrowing_helper
+def _newton_point(point: _Three, derivatives: _Derivatives, damping: float) -> _Three:
     """Return where a damped step ends, or NaN if the damped curvature is not positive."""
-    system, step = curvature.copy(), np.empty(3)
-    for row in range(3):
-        step[row] = -slope[row]
-        system[row, row] += damping * (abs(system[row, row]) + 1.0)
-        if point[row] == (_LOWER[row] if slope[row] > 0.0 else _UPPER[row]):
-            # The slope presses this parameter against its bound, where it stays.
-            system[row, :] = system[:, row] = step[row] = 0.0
-            system[row, row] = 1.0
-    _solve_in_place(system, step)
-    for row in range(3):
-        step[row] = np.minimum(np.maximum(point[row] + step[row], _LOWER[row]), _UPPER[row])
-    return step
+    slope, diagonal, (oa, ob, ab) = derivatives
+    # A parameter that the slope presses against its bound stays there.
+    free_o, o, oo = _unless_pressed(0, point, slope, diagonal, damping)
+    free_a, a, aa = _unless_pressed(1, point, slope, diagonal, damping)
+    free_b, b, bb = _unless_pressed(2, point, slope, diagonal, damping)
+    oa, ob, ab = oa * free_o * free_a, ob * free_o * free_b, ab * free_a * free_b
+    # Gaussian elimination, whose pivots are positive if the curvature is.
+    a, aa, ab = a - oa / oo * o, aa - oa / oo * oa, ab - oa / oo * ob
+    b, bb = b - ob / oo * o - ab / aa * a, bb - ob / oo * ob - ab / aa * ab
+    if not (oo > 0.0 and aa > 0.0 and bb > 0.0):
+        return np.nan, np.nan, np.nan
+    by_b = b / bb
+    by_a = (a - ab * by_b) / aa
+    by_o = (o - oa * by_a - ob * by_b) / oo
+    return (
+        min(max(point[0] - by_o, _LOWER[0]), _UPPER[0]),
+        min(max(point[1] - by_a, _LOWER[1]), _UPPER[1]),
+        min(max(point[2] - by_b, _LOWER[2]), _UPPER[2]),
+    )
 
 
-@helper
-def _solve_in_place(system: Floats, right: Floats) -> None:
-    """Solve by Gauss-Jordan elimination, with NaN for a system that is not positive definite."""
-    for pivot in range(len(right)):
-        if not system[pivot, pivot] > 0.0:
-            right[:] = np.nan
-            return
-        for row in range(len(right)):
-            if row != pivot:
-                factor = system[row, pivot] / system[pivot, pivot]
-                right[row] -= factor * right[pivot]
-                for column in range(len(right)):
-                    system[row, column] -= factor * system[pivot, column]
-    for row in range(len(right)):
-        right[row] /= system[row, row]
+@borrowing_helper
+def _unless_pressed(
+    row: int, point: _Three, slope: _Three, diagonal: _Three, damping: float
+) -> _Three:
+    """Return 1, a parameter's slope and its damped curvature, or else 0, 0 and 1."""
+    if point[row] == (_LOWER[row] if slope[row] > 0.0 else _UPPER[row]):
+        return 0.0, 0.0, 1.0
+    return 1.0, slope[row], diagonal[row] + damping * (abs(diagonal[row]) + 1.0)
 
 
-@kernel
-def _deviance(squares: Floats, point: Floats) -> tuple[float, Floats, Floats]:
-    """Return the sum of `log(variance) + square / variance`, its gradient and its Hessian."""
+@borrowing_helper
+def _deviance(squares: Floats, backcast: float, point: _Three) -> tuple[float, _Derivatives]:
+    """Return the sum of `log(variance) + square / variance`, and its derivatives.
+
+    These are the gradient, the Hessian's diagonal, and the Hessian's entries above that.
+    """
     omega, alpha, beta = _parameters(point)
-    previous = variance = _backcast(squares)
+    previous = variance = backcast
     # The variance's derivatives by omega, alpha and beta, and the second ones that are not 0.
     by_o = by_a = by_b = by_ob = by_ab = by_bb = 0.0
     # The deviance, and its first and second derivatives by the same three.
@@ -257,5 +263,4 @@ def _deviance(squares: Floats, point: Floats) -> tuple[float, Floats, Floats]:
     share, room = point[2], _MAX_PERSISTENCE - alpha
     oa, aa, ab = oa - share * ob, aa - share * (2.0 * ab - share * bb), room * (ab - share * bb) - b
     ob, bb = room * ob, room * room * bb
-    gradient = np.array((o, a - share * b, room * b))
-    return total, gradient, np.array(((oo, oa, ob), (oa, aa, ab), (ob, ab, bb)))
+    return total, ((o, a - share * b, room * b), (oo, aa, bb), (oa, ob, ab))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import pyvinecopulib as pv
-from scipy import stats
+from scipy import optimize, stats
 
 from radcop_dask.methods.theta.copulas import COPULAS, fit_copulas
 from tests.pairs import bicop, pseudo_observations, ranked
@@ -143,3 +143,14 @@ def test_the_student_cdf_agrees_with_pyvinecopulib_at_whole_degrees(theta, freed
     copula, reference = both("student", theta, freedom)
     points = np.asfortranarray(reference.sample(200, seeds=[2]))
     np.testing.assert_allclose(copula.cdf(*points.T, theta), reference.cdf(points), atol=1e-6)
+
+
+@pytest.mark.parametrize(("size", "theta"), [(17, 2.0), (300, 12.0), (200_000, 1.5)])
+def test_single_precision_finds_the_gumbel_maximum_of_the_plain_density(size, theta):
+    gumbel = COPULAS["gumbel"]
+    u, v = gumbel.sample(size, theta, np.random.default_rng(0))
+    pair = ranked(*(0.1 - np.log1p(-np.array([u, v]))).round(1))
+    best = optimize.minimize_scalar(
+        lambda theta: -gumbel.log_density(pair.u, pair.v, theta).sum(), bounds=gumbel.bounds
+    )
+    assert gumbel.fit(pair).theta[0] == pytest.approx(best.x, rel=1e-4)

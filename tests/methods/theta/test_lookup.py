@@ -15,3 +15,9 @@ def test_dry_missing_and_absurd_amounts():
     radar = np.array([[0, 0.09, 0.0999999, np.nan, 1.23456, 1e6]]).T
     corrected = apply_curves(radar, 2 * curve_nodes(0.1)[:, None], 0.1)
     np.testing.assert_equal(corrected.ravel(), np.float32([0, 0, 0.2, np.nan, 2.469, 2e6]))
+
+
+def test_a_lone_wet_cell_takes_its_own_curve_wherever_it_lies():
+    slopes = np.arange(1, 201)
+    corrected = apply_curves(2 * np.eye(200), curve_nodes(0.1)[:, None] * slopes, 0.1)
+    np.testing.assert_array_equal(corrected, np.diag(2 * slopes))

@@ -24,6 +24,13 @@ def test_ranks_and_tau_match_scipy_at_common_wet_steps(seed, size, decimals):
     assert pairs.tau[0] == pytest.approx(stats.kendalltau(x[wet], y[wet]).statistic, abs=1e-12)
 
 
+@pytest.mark.parametrize("size", [63, 64, 1024, 1025, 16384, 16385])
+def test_tau_is_exact_where_the_counting_tree_grows(size):
+    rng = np.random.default_rng(size)
+    x, y = (9 + rng.normal(size=size) + rng.normal(size=(2, size))).round(2)
+    assert ranked(x, y).tau[0] == pytest.approx(stats.kendalltau(x, y).statistic, abs=1e-12)
+
+
 def test_batches_keep_every_pair_in_its_place():
     rng = np.random.default_rng(0)
     cells, gauges = (rng.gamma(0.6, size=(n, 4000)).astype(np.float32).round(2) for n in (40, 5))

@@ -24,8 +24,11 @@ def fit_copulas(
     pairs: RankedPairs, name: str, estimation: str, criterion: str
 ) -> tuple[Integers, Floats, Floats]:
     """Return each pair's family code, theta and degrees of freedom. "auto" picks the family."""
-    families = list(COPULAS.values()) if name == AUTO else [COPULAS[name]]
-    fits = [family.fit(pairs, estimation, scored=name == AUTO) for family in families]
+    if name != AUTO:
+        theta, freedom, _ = COPULAS[name].fit(pairs, estimation)
+        return np.where(np.isnan(theta), NO_FAMILY, COPULAS[name].code), theta, freedom
+    families = list(COPULAS.values())
+    fits = [family.fit(pairs, estimation, scored=True) for family in families]
     best = best_of(
         [
             information_criterion(

@@ -10,64 +10,84 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import spence
 
-from radcop_dask.methods.theta.copulas.family import Archimedean, compile_fit, log_complement
+from radcop_dask.methods.theta.copulas.family import LANES, Archimedean, compile_fit, log_complement
 from radcop_dask.numerics.arrays import Floats
-from radcop_dask.numerics.compiled import exp, helper, kernel, log
+from radcop_dask.numerics.compiled import (
+    ONE,
+    borrowing_helper,
+    borrowing_kernel,
+    exp,
+    exp32,
+    log,
+    log32,
+)
 
 _GUMBEL_BOUNDS = (1.0, 20.0)  # Up to a tau of 0.95, as far as vinecopulib searches.
 _FRANK_BOUNDS = (-35.0, 35.0)
 _CLAYTON_BOUNDS = (1e-10, 28.0)
 
 
-@helper
-def _gumbel_prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
-    """Return `max(a, b)` and `|log(a / b)|`, which are all that the likelihood needs."""
-    larger, gap = np.empty(len(u)), np.empty(len(u))
+@borrowing_helper
+def _gumbel_prepare(u: Floats, v: Floats, scratch: Floats) -> tuple[Floats, int]:
+    """Put `max(a, b)` and `|log(a / b)|`, which are all that the likelihood needs, in two rows.
+
+    The default family works in single precision, which moves theta by about 1e-6 of itself.
+    """
+    larger, gap, padded = scratch[0], scratch[1], _padded(len(u))
     for i in range(len(u)):
-        larger[i] = -log(min(u[i], v[i]))
-    for i in range(len(u)):
-        gap[i] = -log(max(u[i], v[i]))
-    for i in range(len(u)):
-        gap[i] = log(larger[i] / gap[i])
-    return larger, gap
+        larger[i], gap[i] = (u[i], v[i]) if u[i] < v[i] else (v[i], u[i])
+    for i in range(len(u), padded):
+        larger[i] = gap[i] = 0.5
+    for i in range(padded):
+        larger[i] = -log32(larger[i])
+        gap[i] = log32(larger[i] / -log32(gap[i]))
+    return scratch, len(u)
 
 
-@helper
-def _gumbel_log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
+@borrowing_helper
+def _padded(n: int) -> int:
+    return (n + LANES - 1) // LANES * LANES
+
+
+@borrowing_helper
+def _gumbel_log_likelihood(sample: tuple[Floats, int], theta: float) -> float:
     """Sum the log densities, in terms of `w = log(r / larger)`."""
-    larger, gap = sample
-    ws, total = np.empty(len(gap)), 0.0
-    for i in range(len(gap)):
-        ws[i] = log(1 + exp(-theta * gap[i])) / theta
-    for i in range(len(gap)):
-        r = larger[i] * exp(ws[i])
-        total += larger[i] * (1 + exp(-gap[i])) - r - (theta - 1) * (gap[i] + 2 * ws[i])
+    scratch, n = sample
+    total = 0.0
+    for i in range(n):
+        larger, gap = np.float64(scratch[0, i]), np.float64(scratch[1, i])
+        w = log(1 + exp(-theta * gap)) / theta
+        r = larger * exp(w)
+        total += larger * (1 + exp(-gap)) - r - (theta - 1) * (gap + 2 * w)
         total += log(1 + (theta - 1) / r)
     return total
 
 
-@helper
-def _gumbel_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[float, float]:
-    larger, gap = sample
-    slope = curvature = 0.0
-    inverse = 1 / theta
+@borrowing_helper
+def _gumbel_derivatives(sample: tuple[Floats, int], theta: float) -> tuple[float, float]:
+    scratch, n = sample
+    larger, gap, powers, ws = scratch[0], scratch[1], scratch[2], scratch[3]
+    slopes, curvatures, padded = scratch[4], scratch[5], _padded(n)
+    minus_theta, inverse, excess = np.float32(-theta), np.float32(1 / theta), np.float32(theta - 1)
+    two, factor = np.float32(2), np.float32(1 - 2 * theta)
     # One long chain of dependent steps stalls the processor; short loops keep it busy.
-    powers, ws, rs = np.empty(len(gap)), np.empty(len(gap)), np.empty(len(gap))
-    for i in range(len(gap)):
-        powers[i] = exp(-theta * gap[i])
-    for i in range(len(gap)):
-        ws[i] = log(1 + powers[i]) * inverse
-    for i in range(len(gap)):
-        rs[i] = larger[i] * exp(ws[i])
-    for i in range(len(gap)):
-        weight, w, r = powers[i] / (1 + powers[i]), ws[i], rs[i]
+    for i in range(padded):
+        powers[i] = exp32(minus_theta * gap[i])
+    for i in range(padded):
+        ws[i] = log32(ONE + powers[i]) * inverse
+    for i in range(padded):
+        weight, w, r = powers[i] / (ONE + powers[i]), ws[i], larger[i] * exp32(ws[i])
         w1 = -(gap[i] * weight + w) * inverse
-        w2 = (gap[i] * gap[i] * weight * (1 - weight) - 2 * w1) * inverse
+        w2 = (gap[i] * gap[i] * weight * (ONE - weight) - two * w1) * inverse
         r1, r2 = r * w1, r * (w1 * w1 + w2)
-        reciprocal = 1 / (r + theta - 1)
-        last = (r1 + 1) * reciprocal
-        slope += last - r1 - gap[i] - 2 * w + (1 - 2 * theta) * w1
-        curvature += r2 * reciprocal - last * last - r2 - 4 * w1 + (1 - 2 * theta) * w2
+        reciprocal = ONE / (r + excess)
+        last = (r1 + ONE) * reciprocal
+        slopes[i] = last - r1 - gap[i] - two * w + factor * w1
+        curvatures[i] = r2 * reciprocal - last * last - r2 - two * two * w1 + factor * w2
+    slope = curvature = 0.0
+    for i in range(n):
+        slope += slopes[i]
+        curvature += curvatures[i]
     return slope, curvature
 
 
@@ -87,6 +107,7 @@ class Gumbel(Archimedean):
             _gumbel_log_likelihood,
             bounds=_GUMBEL_BOUNDS,
             independence=1.0,
+            precision=np.float32,
         )
     )
 
@@ -108,9 +129,9 @@ class Gumbel(Archimedean):
     ) -> Floats:
         a = -log_complement(given_log_survival)
         columns = np.broadcast_arrays(-np.log(probability), a, theta)
-        b = _gumbel_invert_conditional(
-            *(np.array(column, np.float64).ravel() for column in columns)
-        )
+        target, a, theta = (np.array(column, np.float64).ravel() for column in columns)
+        b = np.empty_like(a)
+        _gumbel_invert_conditional(target, a, theta, b)
         return log_complement(-b.reshape(columns[0].shape))
 
     def tau_from_theta(self, theta: Floats) -> Floats:
@@ -124,10 +145,9 @@ def _gumbel_norm(a: Floats, b: Floats, theta: Floats) -> Floats:
     return np.exp(np.logaddexp(theta * np.log(a), theta * np.log(b)) / theta)
 
 
-@kernel
-def _gumbel_invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floats:
-    """Return the `b` at which `-log P(V <= v | U = u)` equals the target."""
-    b = np.empty_like(a)
+@borrowing_kernel
+def _gumbel_invert_conditional(target: Floats, a: Floats, theta: Floats, b: Floats) -> None:
+    """Fill in the `b` at which `-log P(V <= v | U = u)` equals the target."""
     for i in range(len(a)):
         # With w = log(r / a), the equation is a * expm1(w) + (theta - 1) * w = target. That is
         # convex in w, so Newton's method descends safely from where one term alone equals it.
@@ -138,15 +158,14 @@ def _gumbel_invert_conditional(target: Floats, a: Floats, theta: Floats) -> Floa
             step = (grown + (theta[i] - 1) * w - target[i]) / (grown + a[i] + theta[i] - 1)
             w -= step
         b[i] = a[i] * np.exp(w + np.log(-np.expm1(-theta[i] * w)) / theta[i])
-    return b
 
 
-@helper
-def _frank_prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
+@borrowing_helper
+def _frank_prepare(u: Floats, v: Floats, scratch: Floats) -> tuple[Floats, Floats]:
     return u, v
 
 
-@helper
+@borrowing_helper
 def _frank_log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
     """Sum `log(theta * (1 - exp(-theta))) - theta * (u + v) - 2 log |d|`."""
     u, v = sample
@@ -157,7 +176,7 @@ def _frank_log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
     return float(total)
 
 
-@helper
+@borrowing_helper
 def _frank_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[float, float]:
     u, v = sample
     corner = np.exp(-theta)
@@ -255,24 +274,24 @@ def _frank_denominator_terms(u: Floats, v: Floats, theta: Floats) -> tuple[Float
     )
 
 
-@helper
-def _clayton_prepare(u: Floats, v: Floats) -> tuple[Floats, Floats]:
-    """Return `max(a, b)` and `|a - b|`."""
-    larger, gap = np.empty(len(u)), np.empty(len(u))
+@borrowing_helper
+def _clayton_prepare(u: Floats, v: Floats, scratch: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return `max(a, b)`, `|a - b|` and a spare row."""
+    larger, gap = scratch[0, : len(u)], scratch[1, : len(u)]
     for i in range(len(u)):
         larger[i] = -log(min(u[i], v[i]))
     for i in range(len(u)):
         gap[i] = larger[i] + log(max(u[i], v[i]))
-    return larger, gap
+    return larger, gap, scratch[2]
 
 
-@helper
-def _clayton_log_likelihood(sample: tuple[Floats, Floats], theta: float) -> float:
+@borrowing_helper
+def _clayton_log_likelihood(sample: tuple[Floats, Floats, Floats], theta: float) -> float:
     """Sum `log(1 + theta) + larger - (1 + theta) * gap - (2 + 1 / theta) * w`.
 
     Here `w = log(1 + exp(-theta * gap) - exp(-theta * larger))`, which cannot overflow.
     """
-    larger, gap = sample
+    larger, gap, _ = sample
     total = len(gap) * np.log1p(theta)
     for i in range(len(gap)):
         w = log(1 + exp(-theta * gap[i]) - exp(-theta * larger[i]))
@@ -280,10 +299,11 @@ def _clayton_log_likelihood(sample: tuple[Floats, Floats], theta: float) -> floa
     return float(total)
 
 
-@helper
-def _clayton_derivatives(sample: tuple[Floats, Floats], theta: float) -> tuple[float, float]:
-    larger, gap = sample
-    sums = np.empty(len(gap))
+@borrowing_helper
+def _clayton_derivatives(
+    sample: tuple[Floats, Floats, Floats], theta: float
+) -> tuple[float, float]:
+    larger, gap, sums = sample
     w = w1 = w2 = gaps = 0.0
     for i in range(len(gap)):
         p, q = exp(-theta * gap[i]), exp(-theta * larger[i])

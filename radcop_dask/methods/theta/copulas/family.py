@@ -8,10 +8,16 @@ import numpy as np
 
 from radcop_dask.methods.theta.likelihood import advance, start_search
 from radcop_dask.methods.theta.ranks import RankedPairs
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import kernel
+from radcop_dask.numerics.arrays import Floats, Integers, aligned_empty
+from radcop_dask.numerics.compiled import borrowing_kernel
 
 _FitKernel = Callable[[Floats, Floats, Integers, Floats, bool, bool], tuple[Floats, Floats]]
+
+# Scratch rows are padded to whole vectors, since a scalar remainder takes as long as the rest.
+LANES = 16
+_SCRATCH_ROWS = 6
+# Rows that lay closer together would look to a vectorised loop as if they overlapped.
+_SCRATCH_MARGIN = 8 * LANES
 
 
 class CopulaFit(NamedTuple):
@@ -100,32 +106,41 @@ class Archimedean(Copula):
 
 
 def compile_fit(
-    prepare: Callable[[Floats, Floats], Any],
+    prepare: Callable[[Floats, Floats, Floats], Any],
     derivatives: Callable[[Any, float], tuple[float, float]],
     log_likelihood: Callable[[Any, float], float],
     *,
     bounds: tuple[float, float],
     independence: float,
     cancels_within: float = 0.0,
+    precision: type[np.floating[Any]] = np.float64,
 ) -> _FitKernel:
     """Return `fit(u, v, offsets, thetas, search, scored) -> (thetas, log-likelihoods)`.
 
-    `prepare(u, v)` computes what does not depend on theta, for the other two helpers. Steps are
-    measured by their distance from `independence`, where likelihoods bend most sharply. Nearer to
-    it than `cancels_within`, the formulas are rounding noise, and are extrapolated from that edge.
+    `prepare(u, v, scratch)` computes what does not depend on theta, for the other two helpers, in
+    rows of scratch of the given `precision`. All three are borrowing helpers. Steps are measured by
+    their distance from `independence`, where likelihoods bend most sharply. Nearer to it than
+    `cancels_within`, the formulas are rounding noise, and are extrapolated from that edge.
     """
     limits = (bounds[0] - independence, bounds[1] - independence)
 
-    def fit(
-        u: Floats, v: Floats, offsets: Integers, guesses: Floats, search: bool, scored: bool
-    ) -> tuple[Floats, Floats]:
-        thetas, scores = np.full(len(guesses), np.nan), np.full(len(guesses), np.nan)
-        for pair in range(len(guesses)):
+    def fit_in_place(
+        u: Floats,
+        v: Floats,
+        offsets: Integers,
+        search: bool,
+        scored: bool,
+        scratch: Floats,
+        thetas: Floats,
+        scores: Floats,
+    ) -> None:
+        for pair in range(len(thetas)):
             start, stop = offsets[pair], offsets[pair + 1]
             if start == stop:
+                thetas[pair] = np.nan
                 continue
-            sample = prepare(u[start:stop], v[start:stop])
-            state = start_search(guesses[pair] - independence, limits)
+            sample = prepare(u[start:stop], v[start:stop], scratch)
+            state = start_search(thetas[pair] - independence, limits)
             while search and not state.done:
                 safe = np.copysign(max(abs(state.value), cancels_within), state.value)
                 slope, curvature = derivatives(sample, independence + safe)
@@ -133,13 +148,23 @@ def compile_fit(
             thetas[pair] = independence + state.value
             if scored:
                 # The log-likelihood is 0 at independence.
-                safe = np.copysign(max(abs(state.value), cancels_within, 1e-12), state.value)
+                safe = np.copysign(max(abs(state.value), max(cancels_within, 1e-12)), state.value)
                 scores[pair] = log_likelihood(sample, independence + safe) * state.value / safe
-        return thetas, scores
 
     # Numba names a cache after its function, and each family needs its own.
-    fit.__qualname__ = f"fit_{log_likelihood.__name__.lstrip('_')}"
-    return kernel(fit)
+    fit_in_place.__qualname__ = f"fit_{log_likelihood.__name__.lstrip('_')}"
+    compiled = borrowing_kernel(fit_in_place)
+
+    def fit(
+        u: Floats, v: Floats, offsets: Integers, guesses: Floats, search: bool, scored: bool
+    ) -> tuple[Floats, Floats]:
+        thetas, scores = np.array(guesses, np.float64), np.full(len(guesses), np.nan)
+        width = int(np.diff(offsets).max(initial=0)) // LANES * LANES + _SCRATCH_MARGIN
+        scratch = aligned_empty((_SCRATCH_ROWS, width), precision)
+        compiled(u, v, offsets, search, scored, scratch, thetas, scores)
+        return thetas, scores
+
+    return fit
 
 
 def log_complement(log_probability: Floats) -> Floats:
