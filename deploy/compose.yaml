@@ -63,7 +63,14 @@ services:
   radcop:
     <<: *radcop
     profiles: [client]
-    entrypoint: [tini, --, sh, -c, 'exec radcop "$$@" --scheduler tcp://scheduler:8786', radcop]
+    entrypoint:
+      - tini
+      - --
+      - /opt/radcop/with-kernels.sh
+      - sh
+      - -c
+      - exec radcop "$$@" --scheduler tcp://scheduler:8786
+      - radcop
     command: [demo, "s3://radcop/demo"]
     depends_on:
       bucket: {condition: service_completed_successfully}

@@ -1,10 +1,21 @@
+import os
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 
 import pytest
 import yaml
 from dask.utils import parse_bytes
+
+CACHE_HITS = """
+import numpy as np
+from radcop_dask.numerics import wet
+wet.wet_series(np.ones((1, 2)), 0.1)
+_, cpu, features = wet._collect.targetctx.codegen().magic_tuple()
+print(sum(wet._collect.stats.cache_hits.values()), cpu, features)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -16,10 +27,35 @@ def test_the_dockerfile_passes_hadolint(deploy):
     assert subprocess.run(["hadolint", deploy / "Dockerfile"]).returncode == 0
 
 
-def test_the_image_is_warmed_by_a_valid_command_as_its_final_user(deploy, parse):
-    as_user = (deploy / "Dockerfile").read_text().rpartition("\nUSER 1000\n")[2]
-    (line,) = re.findall(r"^ENV NUMBA_CACHE_DIR=.*\nRUN (radcop .*) &&", as_user, re.MULTILINE)
-    assert parse(shlex.split(line))["workers"] == 1
+def test_the_image_s_scripts_pass_shellcheck(deploy):
+    scripts = deploy / "with-kernels.sh", deploy / "warm-up.sh"
+    assert subprocess.run(["shellcheck", *scripts]).returncode == 0
+
+
+def test_the_image_is_warmed_by_valid_commands_with_one_worker(deploy, parse):
+    lines = re.findall(r"^radcop .*", (deploy / "warm-up.sh").read_text(), re.MULTILINE)
+    assert {parse(shlex.split(line))["workers"] for line in lines} == {1}
+
+
+def test_a_container_reuses_the_kernels_of_a_read_only_image(deploy, tmp_path):
+    script, kernels = shutil.copy(deploy / "with-kernels.sh", tmp_path), tmp_path / "kernels"
+    outside = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+
+    def run(**variables):
+        command = [script, sys.executable, "-c", CACHE_HITS]
+        return subprocess.check_output(command, env=outside | variables, text=True).split()
+
+    hits, cpu = run(NUMBA_CACHE_DIR=str(kernels))  # No feature of this host is in the key.
+    assert hits == "0"
+    assert cpu in ("x86-64-v3", "generic")
+    subprocess.run(["chmod", "-R", "a-w", kernels], check=True)
+    assert run(TMPDIR=str(tmp_path)) == ["1", cpu]
+
+
+def test_no_service_bypasses_the_image_s_kernels(deploy, services):
+    (own,) = re.findall(r"^ENTRYPOINT (.*)", (deploy / "Dockerfile").read_text(), re.MULTILINE)
+    own = yaml.safe_load(own)
+    assert all(service.get("entrypoint", own)[: len(own)] == own for service in services.values())
 
 
 def test_the_build_context_holds_what_the_image_copies(deploy):
