@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from radcop_dask.methods.conditional.cells import LEAST_TAPER
 from radcop_dask.methods.conditional.distribution import SquaredLogistic
 from radcop_dask.methods.conditional.kriging import (
     NUGGET,
@@ -19,7 +20,7 @@ from radcop_dask.methods.conditional.kriging import (
     Network,
 )
 from radcop_dask.methods.conditional.matching import QuantileMap
-from radcop_dask.methods.conditional.predict import LEAST_TAPER, AtGauges, screen
+from radcop_dask.methods.conditional.predict import AtGauges, screen
 from radcop_dask.methods.conditional.predictors import WithRadarAndGauges
 from radcop_dask.methods.conditional.regression import (
     CensoredRegression,

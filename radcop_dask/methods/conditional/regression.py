@@ -17,16 +17,14 @@ from radcop_dask.methods.conditional.distribution import (
 from radcop_dask.methods.conditional.kriging import (
     BOX,
     CELL,
-    FIELDS,
     LOCAL_SD,
     RAIN,
-    TAPER,
     THETA,
     WET,
     WET_SD,
 )
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.arrays import Floats, kernel_input
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, kernel
 
 # Each term's name, and the coefficient that the fit on a short record is shrunk towards.
 LOCATION_PRIOR = {
@@ -53,7 +51,7 @@ _WITHOUT_GAUGES = {
 }
 PRIOR_WITHOUT_GAUGES = np.array([*(LOCATION_PRIOR | SPREAD_PRIOR | _WITHOUT_GAUGES).values()])
 
-_LOCATION_TERMS, _TERMS = len(LOCATION_PRIOR), len(PRIOR)
+LOCATION_TERMS, TERMS = len(LOCATION_PRIOR), len(PRIOR)
 _PRIOR_ROWS = 30.0  # The prior weighs as much as this many observations.
 _LIKELIHOOD_WEIGHT = 0.03
 _WIDENING = 1.1  # A fit to the CRPS leaves the tails a little narrow.
@@ -89,8 +87,8 @@ class CensoredRegression(NamedTuple):
     bias_tolerance: float
 
 
-@helper
-def _terms(
+@borrowing_helper
+def terms_of(
     kriged: Floats, cell: float, box: float, theta: float, bias_ratio: Floats
 ) -> tuple[float, ...]:
     """Return the terms, in the order of `PRIOR`. All fade to 0 where radar and gauges are dry."""
@@ -112,7 +110,7 @@ def _terms(
     )
 
 
-@helper
+@borrowing_helper
 def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float, float]:
     """Return a cell's radar and that kriged from the gauges' cells, adjusted for their bias ratio.
 
@@ -123,78 +121,28 @@ def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float,
     return gain * own, gain / bias_ratio * kriged
 
 
-@kernel
 def design_matrix(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats) -> Floats:
     """Return `(row, term)`, from each row's kriged fields, own values and bias ratios."""
-    design = np.empty((len(kriged), _TERMS))
-    for row in range(len(kriged)):
-        own = sqrt_values[row].astype(np.float64)
-        terms = _terms(
-            kriged[row].astype(np.float64), own[CELL], own[BOX], own[THETA], bias_ratio[row]
-        )
-        for term in range(_TERMS):  # Assigning the whole row would take seconds to compile.
-            design[row, term] = terms[term]
+    design = np.empty((len(kriged), TERMS))
+    _fill(*(kernel_input(each, np.float64) for each in (kriged, sqrt_values, bias_ratio)), design)
     return design
+
+
+@borrowing_kernel
+def _fill(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats, design: Floats) -> None:
+    for row in range(len(kriged)):
+        own = sqrt_values[row]
+        terms = terms_of(kriged[row], own[CELL], own[BOX], own[THETA], bias_ratio[row])
+        for term in range(TERMS):  # Assigning the whole row would take seconds to compile.
+            design[row, term] = terms[term]
 
 
 def distribution_of(design: Floats, coefficients: Floats) -> SquaredLogistic:
     """Return each row's distribution, in scaled rain."""
     terms = design * coefficients
     return SquaredLogistic(
-        terms[:, :_LOCATION_TERMS].sum(axis=1), terms[:, _LOCATION_TERMS:].sum(axis=1)
+        terms[:, :LOCATION_TERMS].sum(axis=1), terms[:, LOCATION_TERMS:].sum(axis=1)
     )
-
-
-@kernel
-def predict_cells(
-    regression: CensoredRegression,
-    fields: Floats,
-    corners: Integers,
-    weights: Floats,
-    bias_ratio: Floats,
-    radar: tuple[Floats, Floats, Floats],
-    first: int,
-    out: tuple[Floats, Floats, Floats],
-) -> None:
-    """Write location and spread, in sqrt(mm), and the taper weight to `out`, each `(time, cell)`.
-
-    `radar` is each cell, its box mean and its theta estimate in mm, also `(time, cell)`. The cells
-    from `first` on are computed. Each interpolates `fields (time, node, field)` between its four
-    `corners`, with bilinear `weights`.
-    """
-    unit = np.sqrt(regression.gauge_scale * regression.volume)
-    far_unit = np.sqrt(regression.gauge_scale / squared_logistic_mean(regression.far_shape, 1.0))
-    per_radar, per_gauge = 1 / regression.radar_scale, 1 / regression.gauge_scale
-    (cells, boxes, thetas), (locations, spreads, tapers) = radar, out
-    kriged = np.empty(FIELDS)
-    for step in range(len(fields)):
-        for index in range(len(corners)):
-            at = first + index
-            if np.isnan(cells[step, at]):
-                locations[step, at] = spreads[step, at] = tapers[step, at] = np.nan
-                continue
-            a, b, c, d = corners[index]
-            for k in range(FIELDS):
-                kriged[k] = (
-                    weights[index, 0] * fields[step, a, k]
-                    + weights[index, 1] * fields[step, b, k]
-                    + weights[index, 2] * fields[step, c, k]
-                    + weights[index, 3] * fields[step, d, k]
-                )
-            cell = np.sqrt(cells[step, at] * per_radar)
-            box = np.sqrt(boxes[step, at] * per_radar)
-            theta = cell if np.isnan(thetas[step, at]) else np.sqrt(thetas[step, at] * per_gauge)
-            terms = _terms(kriged, cell, box, theta, bias_ratio[index])
-            location = spread = 0.0
-            for k in range(_LOCATION_TERMS):
-                location += regression.coefficients[k] * terms[k]
-            for k in range(_LOCATION_TERMS, _TERMS):
-                spread += regression.coefficients[k] * terms[k]
-            # Away from the gauges, fade into the distribution whose mean is the theta estimate.
-            taper = min(kriged[TAPER], 1.0)
-            far = (1 - taper) * far_unit * theta
-            locations[step, at] = taper * unit * location + far * regression.far_shape
-            spreads[step, at], tapers[step, at] = taper * unit * spread + far, taper
 
 
 def fit_coefficients(
@@ -210,17 +158,17 @@ def fit_coefficients(
         shift = coefficients - prior
         distribution = distribution_of(design, coefficients)
         loss, gradients = _loss(*distribution, target, _LIKELIHOOD_WEIGHT)
-        by_term = np.repeat(gradients, [_LOCATION_TERMS, _TERMS - _LOCATION_TERMS], axis=1)
+        by_term = np.repeat(gradients, [LOCATION_TERMS, TERMS - LOCATION_TERMS], axis=1)
         gradient = (by_term * design).sum(axis=0) + 2 * _PRIOR_ROWS * shift
         rows = len(target) + _PRIOR_ROWS
         return (loss + _PRIOR_ROWS * (shift**2).sum()) / rows, gradient / rows
 
-    lowest = [-np.inf] * _LOCATION_TERMS + [0.01] + [0.0] * (_TERMS - _LOCATION_TERMS - 1)
+    lowest = [-np.inf] * LOCATION_TERMS + [0.01] + [0.0] * (TERMS - LOCATION_TERMS - 1)
     bounds = [(low, np.inf) for low in lowest]
     if location_of is not None:
-        bounds[:_LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:_LOCATION_TERMS]]
+        bounds[:LOCATION_TERMS] = [(fixed, fixed) for fixed in location_of[:LOCATION_TERMS]]
     coefficients = minimize(objective, prior, jac=True, bounds=bounds, options={"ftol": 1e-7}).x
-    coefficients[_LOCATION_TERMS:] *= _WIDENING
+    coefficients[LOCATION_TERMS:] *= _WIDENING
     return coefficients
 
 

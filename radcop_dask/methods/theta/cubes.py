@@ -71,12 +71,9 @@ def _one_season(
     shape = 1 + len(settings.quantiles), len(curve_nodes(threshold))
     is_stored = replace(settings, draws=None, seed=0, qc=True) == MULTIPLE_THETA
     tables = _stored_tables(model) if is_stored else _tables(maps, correction_of, shape)
-    tables = tables.chunk({"node": -1, **radar_chunks})
-
-    rain, *quantiles = (
-        da.map_blocks(apply_curves, radar.data, curves, threshold, meta=radar.data._meta)
-        for curves in tables["curves"].data
-    )
+    tables = tables.chunk(node=-1)
+    rain, *quantiles = (_looked_up(radar.data, each, threshold) for each in tables["curves"].data)
+    tables = tables.chunk(radar_chunks)
     if settings.draws is not None:
         places = {dim: model[dim].variable for dim in GRID_DIMS}
         cube = xr.DataArray(radar.variable, {"time": radar["time"].variable, **places})
@@ -92,6 +89,14 @@ def _one_season(
         meta=np.empty((0, 0, 0), np.uint16),
     )
     return Cubes(flags, rain, quantiles)
+
+
+def _looked_up(radar: da.Array, curves: da.Array, threshold: float) -> da.Array:
+    """Bring the smaller of the two into the tiles of the other, and apply the curves."""
+    tiles = (curves if len(radar) < len(curves) else radar).chunks[1:]
+    tiled, curves = (each.rechunk((each.chunks[0], *tiles)) for each in (radar, curves))
+    rain = da.map_blocks(apply_curves, tiled, curves, threshold, meta=radar._meta)
+    return rain.rechunk(radar.chunks)
 
 
 def _correction_of(

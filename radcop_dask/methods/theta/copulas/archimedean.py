@@ -4,10 +4,10 @@ Each class follows the three functions from which `compile_fit` builds its likel
 Throughout, `a = -log u` and `b = -log v`.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import spence
 
 from radcop_dask.methods.theta.copulas.family import LANES, Archimedean, compile_fit, log_complement
@@ -256,7 +256,9 @@ class Frank(Archimedean):
 
 
 @cache
-def _frank_inverse_tau() -> CubicSpline:
+def _frank_inverse_tau() -> Callable[[Floats], Floats]:
+    from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
+
     theta = np.linspace(*_FRANK_BOUNDS, 1401)
     return CubicSpline(Frank().tau_from_theta(theta), theta)
 
