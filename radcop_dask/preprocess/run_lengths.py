@@ -26,7 +26,8 @@ class Runs(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """Serialise the codes, after the count for each cell."""
-        return np.diff(self.starts).astype("<u4").tobytes() + self.codes.astype("<f4").tobytes()
+        counts, codes = np.diff(self.starts).astype("<u4"), np.ascontiguousarray(self.codes, "<f4")
+        return b"".join([counts.data, codes.data])
 
     @classmethod
     def from_bytes(cls, content: bytes, cells: int) -> "Runs":

@@ -351,14 +351,20 @@ class GaugeRecord:
         is_missing = np.isnan(self._amounts)
         self._states[:, :count][is_missing] = self._amounts[is_missing] = 0
         self._totals = self._amounts.sum(axis=0, dtype=np.float64)
+        self._scratch = np.empty(0)
 
-    def pair_sums(self, cells: Floats, neighbours: Integers) -> PairSums:
-        """Sum `cells (cell, time)` against the gauges in their rows of `neighbours`."""
-        radar_wet, both_wet = np.empty((2, *neighbours.shape, self._nodes))
-        cell_wet, pairs = np.empty((len(cells), self._nodes)), kernel_input(neighbours, np.int64)
+    def pair_sums(self, cells: Floats, rows: Integers, neighbours: Integers) -> PairSums:
+        """Sum some rows of `cells (cell, time)`, each against its row of `neighbours`.
+
+        The next call overwrites the counts, since fresh memory costs as much as counting.
+        """
+        if len(self._scratch) < (size := 2 * neighbours.size * self._nodes):
+            self._scratch = np.empty(size)
+        radar_wet, both_wet = self._scratch[:size].reshape(2, *neighbours.shape, self._nodes)
+        cell_wet, pairs = np.empty((len(rows), self._nodes)), kernel_input(neighbours, np.int64)
         counts = aligned_empty((self._nodes, self._states.shape[1]), np.float64)
-        totals = np.tile(self._totals, (len(cells), 1))
-        series = kernel_input(cells, np.float32), self._amounts, self._states
+        totals = np.tile(self._totals, (len(rows), 1))
+        series = kernel_input(cells, np.float32), rows, self._amounts, self._states
         _pair_sums(*series, pairs, self._lowest, counts, radar_wet, both_wet, totals, cell_wet)
         return PairSums(radar_wet, both_wet, np.take_along_axis(totals, pairs, 1), cell_wet)
 
@@ -366,6 +372,7 @@ class GaugeRecord:
 @borrowing_kernel
 def _pair_sums(
     cells: Floats,
+    rows: Integers,
     amounts: Floats,
     states: Integers,
     neighbours: Integers,
@@ -377,20 +384,21 @@ def _pair_sums(
     cell_wet: Floats,
 ) -> None:
     (nodes, columns), gauges = counts.shape, amounts.shape[1]
-    for cell in range(len(cells)):
+    for cell in range(len(rows)):
+        series = cells[rows[cell]]
         for node in range(nodes):
             for column in range(columns):
                 counts[node, column] = 0
         # All gauges advance together, so the inner loops are contiguous and vectorise.
         for step in range(len(amounts)):
-            if cells[cell, step] >= lowest:
-                node, fraction = locate(cells[cell, step], lowest, nodes)
+            if series[step] >= lowest:
+                node, fraction = locate(series[step], lowest, nodes)
                 below, above, state = counts[node], counts[node + 1], states[step]
                 for column in range(columns):
                     counted = np.float64(state[column])
                     below[column] += (1 - fraction) * counted
                     above[column] += fraction * counted
-            elif np.isnan(cells[cell, step]):
+            elif np.isnan(series[step]):
                 for gauge in range(gauges):
                     totals[cell, gauge] -= amounts[step, gauge]
         for node in range(nodes):

@@ -33,7 +33,7 @@ from radcop_dask.methods.theta.lookup import curve_nodes
 from radcop_dask.methods.theta.marginals import FittedMarginals, fit_marginals
 from radcop_dask.methods.theta.prefilter import fit_arma_garch
 from radcop_dask.methods.theta.ranks import rank_pairs
-from radcop_dask.numerics.arrays import Floats, Integers, Mask, renumbered
+from radcop_dask.numerics.arrays import Floats, Integers, Mask, kernel_input, renumbered
 from radcop_dask.numerics.wet import WetSeries, lowest_wet, wet_series
 from radcop_dask.options import MIN_PAIRS
 from radcop_dask.preprocess.collocation import Aligned, by_station
@@ -66,6 +66,7 @@ def fit_cells(
     cells: Floats, gauges: Floats, neighbours: Neighbours, settings: FitSettings
 ) -> Parameters:
     """Fit `cells (cell, time)` against `gauges (gauge, time)`. Cells do not affect each other."""
+    cells = kernel_input(cells, np.float32)
     cell_marginals, cell_values = fit_series(cells, settings)
     gauge_marginals, gauge_values = fit_series(gauges, settings)
     pairs = _fit_pairs(cell_values, gauge_values, neighbours, settings)
@@ -124,7 +125,7 @@ def _fit_volumes(parameters: Parameters, cells: Floats, gauges: Floats, threshol
     pairs, has_copula = own.pairs, ~np.isnan(own.pairs.theta)
     pair_curves, record = PairCurves(own, "mean", threshold), GaugeRecord(gauges, threshold)
     for group in pair_curves.groups():
-        sums = record.pair_sums(cells[fitted[group]], pairs.station_index[group])
+        sums = record.pair_sums(cells, fitted[group], pairs.station_index[group])
         odds = fit_wet_probability(sums, has_copula[group], threshold)
         pairs.wet_intercept[group], pairs.wet_slope[group] = odds
         curves = pair_curves.expectations(group)

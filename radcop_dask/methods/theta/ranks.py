@@ -71,30 +71,37 @@ def rank_pairs(
 def _sort_into_levels(series: WetSeries) -> tuple[Integers, Integers]:
     """Return each series' steps in the order of its values, and the levels of those values."""
     # NumPy sorts plain integers many times faster than it, or numba, sorts indices.
-    keys = np.empty(len(series.steps), "<i8")
-    steps, bits = keys.view("<u4")[::2], keys.view("<i4")[1::2]
-    steps[:], bits[:] = series.steps, _in_float_order(series.values.astype("<f4").view("<i4"))
+    keys = np.empty(len(series.steps), np.int64)
+    _sort_keys(series.values, series.steps, keys)
     bounds = np.column_stack([series.offsets[:-1], series.offsets[1:]])
     for start, stop in bounds[series.counts > 1].tolist():
         keys[start:stop].sort()
-    levels = np.empty(len(keys), np.uint32)
-    _number_levels(_in_float_order(bits).view(np.float32), series.offsets, levels)
-    return steps.astype(np.uint32), levels
+    steps, levels = np.empty((2, len(keys)), np.uint32)
+    _number_levels(keys, series.offsets, steps, levels)
+    return steps, levels
 
 
-def _in_float_order(bits: Integers) -> Integers:
-    """Make the bits of float32 numbers order like their values, or undo that."""
+@borrowing_helper
+def _in_float_order(bits: int) -> int:
+    """Make a float32's bits order like its value, or undo that."""
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
 @borrowing_kernel
-def _number_levels(ascending: Floats, offsets: Integers, levels: Integers) -> None:
+def _sort_keys(values: Floats, steps: Integers, keys: Integers) -> None:
+    for index in range(len(values)):
+        bits = np.int64(np.float32(values[index]).view(np.int32))
+        keys[index] = _in_float_order(int(bits)) << 32 | np.int64(steps[index])
+
+
+@borrowing_kernel
+def _number_levels(keys: Integers, offsets: Integers, steps: Integers, levels: Integers) -> None:
     for series in range(len(offsets) - 1):
         level, previous = 0, -np.inf
         for place in range(offsets[series], offsets[series + 1]):
-            value = ascending[place]
+            value = float(np.int32(_in_float_order(keys[place] >> 32)).view(np.float32))
             level += value - previous > _TIE_TOLERANCE * abs(value)
-            levels[place], previous = level, value
+            steps[place], levels[place], previous = keys[place] & 0xFFFFFFFF, level, value
 
 
 class _Scratch(NamedTuple):

@@ -9,7 +9,7 @@ WANTED = np.ones((1, 1), bool)
 
 
 def sums_of(radar, gauge):
-    return GaugeRecord(gauge[None], 0.1).pair_sums(radar[None], np.zeros((1, 1), int))
+    return GaugeRecord(gauge[None], 0.1).pair_sums(radar[None], np.arange(1), np.zeros((1, 1), int))
 
 
 def test_sums_cover_the_steps_at_which_both_are_valid():
