@@ -251,8 +251,7 @@ class Frank(Archimedean):
         return np.where(np.abs(theta) < 0.1, series, closed_form)
 
     def theta_from_tau(self, tau: Floats) -> Floats:
-        spline = _frank_inverse_tau()
-        return spline(np.clip(tau, spline.x[0], spline.x[-1]))
+        return _frank_inverse_tau()(tau)
 
 
 @cache
@@ -260,7 +259,8 @@ def _frank_inverse_tau() -> Callable[[Floats], Floats]:
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
 
     theta = np.linspace(*_FRANK_BOUNDS, 1401)
-    return CubicSpline(Frank().tau_from_theta(theta), theta)
+    spline = CubicSpline(Frank().tau_from_theta(theta), theta)
+    return lambda tau: spline(np.clip(tau, spline.x[0], spline.x[-1]))
 
 
 def _off_zero(theta: Floats) -> Floats:
