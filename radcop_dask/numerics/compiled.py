@@ -20,6 +20,7 @@ from numba.extending import register_jitable
 from radcop_dask.numerics.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Real = TypeVar("Real", float, np.float32)
 
 # Reordering sums lets loops vectorise. NaN keeps its meaning, which `fastmath=True` would end,
 # and NumPy's error model drops the branch in every division.
@@ -36,7 +37,7 @@ _ATANH_SERIES = tuple(1.0 / power for power in range(11, 0, -2))
 
 # Numba widens a float32 that meets a Python number, which would halve a vector's lanes.
 ONE = np.float32(1)
-_LOG_2_32, _LOG2_E_32, _LARGEST_POWER_32 = np.float32([_LOG_2, 1 / _LOG_2, 80])
+_LOG_2_32, _LOG2_E_32, _LARGEST_POWER_32 = map(np.float32, (_LOG_2, 1 / _LOG_2, 80))
 _EXPONENT_BIAS_32 = 127
 _MANTISSA_BITS_32 = 23
 _SQRT_HALF_BITS_32 = int(np.float32(math.sqrt(0.5)).view(np.int32))
@@ -66,7 +67,8 @@ def kernel(function: Function) -> Function:
 def borrowing_kernel(function: Function) -> Function:
     """Make a `kernel` that counts no references to its arrays, and so cannot make or return one.
 
-    Its caller allocates. It compiles in about half the time, and calls only borrowing helpers.
+    Its caller allocates, which spares numba from compiling `np.empty` for each type and shape.
+    Only within such a kernel may a borrowing helper return views of its arguments.
     """
     return _compile(function, _nrt=False)
 
@@ -98,7 +100,7 @@ def borrowing_helper(function: Function) -> Function:
 
 
 @helper
-def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+def polynomial(coefficients: tuple[Real, ...], x: Real) -> Real:
     """Evaluate a polynomial whose coefficients are given from the highest power down."""
     total = coefficients[0]
     for coefficient in coefficients[1:]:

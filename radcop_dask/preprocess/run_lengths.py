@@ -26,7 +26,8 @@ class Runs(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """Serialise the codes, after the count for each cell."""
-        return np.diff(self.starts).astype("<u4").tobytes() + self.codes.astype("<f4").tobytes()
+        counts, codes = np.diff(self.starts).astype("<u4"), np.ascontiguousarray(self.codes, "<f4")
+        return b"".join([counts.data, codes.data])
 
     @classmethod
     def from_bytes(cls, content: bytes, cells: int) -> "Runs":
@@ -147,7 +148,7 @@ def _decode(
         line, step = series[rows[index]], first
         for position in range(starts[cells[index]], starts[cells[index] + 1]):
             code = codes[position]
-            length = 1 if code > 0 else np.int64(-code)
+            length = 1 if code > 0 else int(-code)
             if code > 0:
                 line[step] = code
             elif length != -code:

@@ -27,7 +27,7 @@ def _accumulate(maps: Floats, lowest: np.float32, sums: Integers, trace: Integer
     for row in range(rows):
         sqrt_sum, valid, wet = sums[SQRT_SUM, row], sums[VALID, row], sums[WET, row]
         for step in range(steps):
-            line, count = maps[step, row], 0
+            line, count = maps[step, row], np.int64(0)
             for x in range(columns):
                 amount = min(line[x], largest) if line[x] > zero else zero
                 sqrt_sum[x] += np.int32(np.rint(np.sqrt(amount) * unit))

@@ -134,10 +134,8 @@ def expectation_tables(copula: Copula, amounts: Floats, *, in_rank_space: bool) 
 
 @lru_cache(_TABLES_KEPT)
 def _table(copula: Copula, amounts: bytes, in_rank_space: bool) -> Floats:
-    if in_rank_space:
-        positions, weights = _mean_rank_positions(copula), np.ones(1)
-    else:
-        positions, weights = _quadrature_positions(copula), _quadrature()[1]
+    positions = (_mean_rank_positions if in_rank_space else _quadrature_positions)(copula)
+    weights = np.ones(1) if in_rank_space else _quadrature()[1]
     table = np.empty(positions.shape[:2], np.float32)
     _average_amounts(
         np.frombuffer(amounts), positions.reshape(table.size, -1), weights, table.ravel()
@@ -353,14 +351,20 @@ class GaugeRecord:
         is_missing = np.isnan(self._amounts)
         self._states[:, :count][is_missing] = self._amounts[is_missing] = 0
         self._totals = self._amounts.sum(axis=0, dtype=np.float64)
+        self._scratch = np.empty(0)
 
-    def pair_sums(self, cells: Floats, neighbours: Integers) -> PairSums:
-        """Sum `cells (cell, time)` against the gauges in their rows of `neighbours`."""
-        radar_wet, both_wet = np.empty((2, *neighbours.shape, self._nodes))
-        cell_wet, pairs = np.empty((len(cells), self._nodes)), kernel_input(neighbours, np.int64)
+    def pair_sums(self, cells: Floats, rows: Integers, neighbours: Integers) -> PairSums:
+        """Sum some rows of `cells (cell, time)`, each against its row of `neighbours`.
+
+        The next call overwrites the counts, since fresh memory costs as much as counting.
+        """
+        if len(self._scratch) < (size := 2 * neighbours.size * self._nodes):
+            self._scratch = np.empty(size)
+        radar_wet, both_wet = self._scratch[:size].reshape(2, *neighbours.shape, self._nodes)
+        cell_wet, pairs = np.empty((len(rows), self._nodes)), kernel_input(neighbours, np.int64)
         counts = aligned_empty((self._nodes, self._states.shape[1]), np.float64)
-        totals = np.tile(self._totals, (len(cells), 1))
-        series = kernel_input(cells, np.float32), self._amounts, self._states
+        totals = np.tile(self._totals, (len(rows), 1))
+        series = kernel_input(cells, np.float32), rows, self._amounts, self._states
         _pair_sums(*series, pairs, self._lowest, counts, radar_wet, both_wet, totals, cell_wet)
         return PairSums(radar_wet, both_wet, np.take_along_axis(totals, pairs, 1), cell_wet)
 
@@ -368,6 +372,7 @@ class GaugeRecord:
 @borrowing_kernel
 def _pair_sums(
     cells: Floats,
+    rows: Integers,
     amounts: Floats,
     states: Integers,
     neighbours: Integers,
@@ -379,19 +384,21 @@ def _pair_sums(
     cell_wet: Floats,
 ) -> None:
     (nodes, columns), gauges = counts.shape, amounts.shape[1]
-    for cell in range(len(cells)):
+    for cell in range(len(rows)):
+        series = cells[rows[cell]]
         for node in range(nodes):
             for column in range(columns):
                 counts[node, column] = 0
         # All gauges advance together, so the inner loops are contiguous and vectorise.
         for step in range(len(amounts)):
-            if cells[cell, step] >= lowest:
-                node, fraction = locate(cells[cell, step], lowest, nodes)
+            if series[step] >= lowest:
+                node, fraction = locate(series[step], lowest, nodes)
                 below, above, state = counts[node], counts[node + 1], states[step]
                 for column in range(columns):
-                    below[column] += (1 - fraction) * state[column]
-                    above[column] += fraction * state[column]
-            elif np.isnan(cells[cell, step]):
+                    counted = np.float64(state[column])
+                    below[column] += (1 - fraction) * counted
+                    above[column] += fraction * counted
+            elif np.isnan(series[step]):
                 for gauge in range(gauges):
                     totals[cell, gauge] -= amounts[step, gauge]
         for node in range(nodes):
@@ -410,8 +417,9 @@ def fit_wet_probability(sums: PairSums, wanted: Mask, threshold: float) -> Float
     Returns both as `(2, cell, neighbour)`, with NaN for the pairs that are not wanted.
     """
     log_nodes, fitted = np.log(curve_nodes(threshold)), np.full((2, wanted.size), np.nan)
-    counts = (each.reshape(wanted.size, -1) for each in (sums.radar_wet, sums.both_wet))
-    _fit_logistic(*counts, np.flatnonzero(wanted), log_nodes, np.zeros_like(log_nodes), fitted)
+    trials, successes = (each.reshape(wanted.size, -1) for each in (sums.radar_wet, sums.both_wet))
+    no_slope = np.zeros_like(log_nodes)
+    _fit_logistic(trials, successes, np.flatnonzero(wanted), log_nodes, no_slope, fitted)
     return fitted.reshape(2, *wanted.shape)
 
 

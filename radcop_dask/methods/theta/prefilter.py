@@ -35,6 +35,7 @@ _TOLERANCE = 1e-4  # Of the deviance, where a difference of 1 begins to matter.
 _VALUES_PER_LOG = 16
 
 _Three = tuple[float, float, float]
+_Derivatives = tuple[_Three, _Three, _Three]
 
 
 class ArmaGarch(NamedTuple):
@@ -195,7 +196,7 @@ def _descend(squares: Floats, backcast: float, point: _Three) -> tuple[_Three, f
 
 
 @borrowing_helper
-def _newton_point(point: _Three, derivatives: tuple[_Three, ...], damping: float) -> _Three:
+def _newton_point(point: _Three, derivatives: _Derivatives, damping: float) -> _Three:
     """Return where a damped step ends, or NaN if the damped curvature is not positive."""
     slope, diagonal, (oa, ob, ab) = derivatives
     # A parameter that the slope presses against its bound stays there.
@@ -229,7 +230,7 @@ def _unless_pressed(
 
 
 @borrowing_helper
-def _deviance(squares: Floats, backcast: float, point: _Three) -> tuple[float, tuple[_Three, ...]]:
+def _deviance(squares: Floats, backcast: float, point: _Three) -> tuple[float, _Derivatives]:
     """Return the sum of `log(variance) + square / variance`, and its derivatives.
 
     These are the gradient, the Hessian's diagonal, and the Hessian's entries above that.

@@ -71,37 +71,44 @@ def rank_pairs(
 def _sort_into_levels(series: WetSeries) -> tuple[Integers, Integers]:
     """Return each series' steps in the order of its values, and the levels of those values."""
     # NumPy sorts plain integers many times faster than it, or numba, sorts indices.
-    keys = np.empty(len(series.steps), "<i8")
-    steps, bits = keys.view("<u4")[::2], keys.view("<i4")[1::2]
-    steps[:], bits[:] = series.steps, _in_float_order(series.values.astype("<f4").view("<i4"))
+    keys = np.empty(len(series.steps), np.int64)
+    _sort_keys(series.values, series.steps, keys)
     bounds = np.column_stack([series.offsets[:-1], series.offsets[1:]])
     for start, stop in bounds[series.counts > 1].tolist():
         keys[start:stop].sort()
-    levels = np.empty(len(keys), np.uint32)
-    _number_levels(_in_float_order(bits).view(np.float32), series.offsets, levels)
-    return steps.astype(np.uint32), levels
+    steps, levels = np.empty((2, len(keys)), np.uint32)
+    _number_levels(keys, series.offsets, steps, levels)
+    return steps, levels
 
 
-def _in_float_order(bits: Integers) -> Integers:
-    """Make the bits of float32 numbers order like their values, or undo that."""
+@borrowing_helper
+def _in_float_order(bits: int) -> int:
+    """Make a float32's bits order like its value, or undo that."""
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
 @borrowing_kernel
-def _number_levels(ascending: Floats, offsets: Integers, levels: Integers) -> None:
+def _sort_keys(values: Floats, steps: Integers, keys: Integers) -> None:
+    for index in range(len(values)):
+        bits = np.int64(np.float32(values[index]).view(np.int32))
+        keys[index] = _in_float_order(int(bits)) << 32 | np.int64(steps[index])
+
+
+@borrowing_kernel
+def _number_levels(keys: Integers, offsets: Integers, steps: Integers, levels: Integers) -> None:
     for series in range(len(offsets) - 1):
         level, previous = 0, -np.inf
         for place in range(offsets[series], offsets[series + 1]):
-            value = ascending[place]
+            value = float(np.int32(_in_float_order(keys[place] >> 32)).view(np.float32))
             level += value - previous > _TIE_TOLERANCE * abs(value)
-            levels[place], previous = level, value
+            steps[place], levels[place], previous = keys[place] & 0xFFFFFFFF, level, value
 
 
 class _Scratch(NamedTuple):
     """Room for ranking one pair. Its first side is the cell, and its second the gauge."""
 
     by_first: Integers  # Both levels of each common step, the second in the upper 32 bits.
-    by_second: Integers  # The same, sorted.
+    by_second: Integers  # The same, sorted. After that, `by_first` is free for their places.
     first_up_to: Integers  # By level: how many values are at or below it.
     second_up_to: Integers
     first_rank: Floats  # By level: its pseudo-observation.
@@ -115,10 +122,12 @@ class _Scratch(NamedTuple):
         """Make room for series of up to so many values."""
         by_first, by_second, taken = np.empty((3, longest + 1), np.uint64)
         first_up_to, second_up_to, next_place = np.zeros((3, longest + 2), np.uint32)
-        ranks = np.empty((2, longest + 1))
+        first_rank, second_rank = np.empty((2, longest + 1))
+        # A tree has fewer leaves than a quarter of the values, and fewer nodes above those.
         nodes = _CHILDREN * (longest // (2 * _CHILDREN) + 2)
         trees = aligned_empty((_TREES, nodes), np.uint32)
-        return cls(by_first, by_second, first_up_to, second_up_to, *ranks, next_place, taken, trees)
+        by_level = first_up_to, second_up_to, first_rank, second_rank, next_place
+        return cls(by_first, by_second, *by_level, taken, trees)
 
 
 @borrowing_kernel
@@ -145,17 +154,18 @@ def _rank(
         cell = pair // neighbours.shape[1]
         gauge = neighbours[cell, pair - cell * neighbours.shape[1]]
         # Every step is written and only a common one is kept, which avoids an unpredictable branch.
-        n, level = np.uint64(0), np.uint32(0)
-        for index in range(np.uint64(cell_offsets[cell]), np.uint64(cell_offsets[cell + 1])):
+        n, start, stop = np.uint64(0), cell_offsets[cell], cell_offsets[cell + 1]
+        for index in range(np.uint64(start), np.uint64(stop)):
             level, other = cell_levels[index], gauge_levels[gauge, cell_steps[index]]
             by_first[n] = np.uint64(other) << np.uint64(32) | level
             n += np.uint64(other > 0)
             first_up_to[level] = n
         counts[pair] = n
         if counts[pair] >= min_pairs:
-            _sort_by_second(scratch, counts[pair], top_levels[gauge])
+            first_top, second_top = cell_levels[stop - 1], top_levels[gauge]
+            _sort_by_second(scratch, counts[pair], second_top)
             tau[pair] = _rank_pair(
-                scratch, counts[pair], level, top_levels[gauge], u[filled:], v[filled:]
+                scratch, counts[pair], first_top, second_top, u[filled:], v[filled:]
             )
             filled += 0 if np.isnan(tau[pair]) else counts[pair]
         ends[pair] = filled
@@ -248,7 +258,7 @@ def _average_ranks(up_to: Integers, top_level: int, ranks: Floats) -> int:
     for level in range(top_level):
         below, count = np.int64(up_to[level]), np.int64(up_to[level + 1] - up_to[level])
         ranks[level + 1] = np.int32(2 * below + count + 1) * scale
-        twice_tied += count * (count - 1)
+        twice_tied += int(count * (count - 1))
     return twice_tied // 2
 
 

@@ -129,8 +129,9 @@ class Gumbel(Archimedean):
     ) -> Floats:
         a = -log_complement(given_log_survival)
         columns = np.broadcast_arrays(-np.log(probability), a, theta)
-        b = np.empty(columns[0].size)
-        _gumbel_invert_conditional(*(np.array(each, np.float64).ravel() for each in columns), b)
+        target, a, theta = (np.array(column, np.float64).ravel() for column in columns)
+        b = np.empty_like(a)
+        _gumbel_invert_conditional(target, a, theta, b)
         return log_complement(-b.reshape(columns[0].shape))
 
     def tau_from_theta(self, theta: Floats) -> Floats:
@@ -250,8 +251,7 @@ class Frank(Archimedean):
         return np.where(np.abs(theta) < 0.1, series, closed_form)
 
     def theta_from_tau(self, tau: Floats) -> Floats:
-        spline = _frank_inverse_tau()
-        return spline(np.clip(tau, spline.x[0], spline.x[-1]))
+        return _frank_inverse_tau()(tau)
 
 
 @cache
@@ -259,7 +259,8 @@ def _frank_inverse_tau() -> Callable[[Floats], Floats]:
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
 
     theta = np.linspace(*_FRANK_BOUNDS, 1401)
-    return CubicSpline(Frank().tau_from_theta(theta), theta)
+    spline = CubicSpline(Frank().tau_from_theta(theta), theta)
+    return lambda tau: spline(np.clip(tau, spline.x[0], spline.x[-1]))
 
 
 def _off_zero(theta: Floats) -> Floats:

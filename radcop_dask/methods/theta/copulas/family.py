@@ -118,9 +118,9 @@ def compile_fit(
     """Return `fit(u, v, offsets, thetas, search, scored) -> (thetas, log-likelihoods)`.
 
     `prepare(u, v, scratch)` computes what does not depend on theta, for the other two helpers, in
-    rows of scratch of the given `precision`. Steps are measured by their distance from
-    `independence`, where likelihoods bend most sharply. Nearer to it than `cancels_within`, the
-    formulas are rounding noise, and are extrapolated from that edge.
+    rows of scratch of the given `precision`. All three are borrowing helpers. Steps are measured by
+    their distance from `independence`, where likelihoods bend most sharply. Nearer to it than
+    `cancels_within`, the formulas are rounding noise, and are extrapolated from that edge.
     """
     limits = (bounds[0] - independence, bounds[1] - independence)
 
