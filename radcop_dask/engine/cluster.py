@@ -31,6 +31,11 @@ _MALLOC_SETTINGS = {
     "M_MMAP_MAX": (-4, 0),
     "M_ARENA_MAX": (-8, 1),
 }
+# Dask has a worker return each array to the system, and pay for the next one in page faults.
+_REUSING_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 * MIB,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 * MIB,
+}
 # At Dask's own rates, each process spends about a tenth of a core on watching itself.
 _SELDOM_WATCHING = {
     "distributed.admin.tick.interval": "500ms",
@@ -66,7 +71,7 @@ def _keep_freed_memory() -> None:
     """Have glibc reuse the memory of one block for the next, until the process ends.
 
     By itself it returns large arrays to the system, and page faults then take a third of the time.
-    A worker goes without this, since Dask must see its memory fall when it spills.
+    A worker keeps far less, since Dask must see its memory fall when it spills.
     """
     if platform.libc_ver()[0] == "glibc":
         for parameter, value in _MALLOC_SETTINGS.values():
@@ -99,7 +104,7 @@ def connect(
     """
     with _naming_lost_processes(), ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(dask.config.set(_seldom_watching()))
+            stack.enter_context(dask.config.set(_settings_not_set()))
             cluster = stack.enter_context(_local_cluster(_local_workers(workers, memory_limit)))
             yield stack.enter_context(Client(cluster))
             return
@@ -178,12 +183,12 @@ def _local_workers(workers: int | None, memory_limit: str | None) -> Workers:
     return Workers(count, 1, min(memory, MEMORY_LIMIT))
 
 
-def _seldom_watching() -> dict[str, object]:
+def _settings_not_set() -> dict[str, object]:
     """Return those of these settings that the user has not set."""
     defaults = dask.config.merge(*dask.config.defaults)
     return {
         key: value
-        for key, value in _SELDOM_WATCHING.items()
+        for key, value in (_SELDOM_WATCHING | _REUSING_MEMORY).items()
         if dask.config.get(key, None) == dask.config.get(key, None, defaults)
     }
 

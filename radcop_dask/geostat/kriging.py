@@ -8,6 +8,7 @@ and HIRAIN put their own correlations into the same `KrigingSystem`.
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from radcop_dask.geostat.cholesky import (
     dot,
@@ -17,10 +18,10 @@ from radcop_dask.geostat.cholesky import (
     solve_transposed,
     substitute,
 )
-from radcop_dask.geostat.neighbours import distance, pick_more, pick_reporting, queue_gauges
+from radcop_dask.geostat.neighbours import Queue, distance, pick_from_queue, queue_gauges
 from radcop_dask.geostat.variogram import Variogram, correlation
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
+from radcop_dask.numerics.arrays import Floats, Integers, kernel_input
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel, helper
 
 # The most variance, in sills, that an estimated slope may add. Beyond it the target's drift lies
 # far outside the gauges', and the slope would extrapolate noise.
@@ -143,34 +144,44 @@ def krige_points(
         drift = Drift(np.empty((0, 0)), np.empty((0, 0)))
     else:
         values = np.where(np.isnan(drift.at_gauges), np.nan, values)
-    drift = Drift(*(np.ascontiguousarray(part, np.float32) for part in drift))
-    values = np.ascontiguousarray(values, np.float32)
-    neighbours = max(min(neighbours, len(gauges)), 1)
-    return Kriged(*_krige(targets, gauges, values, variogram, neighbours, drift))
+    drift = Drift(*(kernel_input(part, np.float32) for part in drift))
+    count = max(min(neighbours, len(gauges)), 1)
+    (ranks, solved), (rain, covariate) = np.empty((2, count), np.int64), np.zeros((2, count))
+    room = _Room(new_system(count), Queue.empty(len(gauges)), ranks, solved, rain, covariate)
+    result = np.full((2, len(values), len(targets)), np.nan, np.float32)
+    points = kernel_input(targets, np.float64), kernel_input(gauges, np.float64)
+    _krige(*points, kernel_input(values, np.float32), variogram, drift, room, result)
+    return Kriged(*result)
 
 
-@kernel
+class _Room(NamedTuple):
+    """For one target: the `ranks` of its gauges that report, and those of the `solved` system."""
+
+    system: KrigingSystem
+    queue: Queue
+    ranks: Integers
+    solved: Integers
+    rain: Floats
+    covariate: Floats
+
+
+@borrowing_kernel
 def _krige(
     targets: Floats,
     gauges: Floats,
     values: Floats,
     variogram: Variogram,
-    neighbours: int,
     drift: Drift,
-) -> Floats:
-    result = np.full((2, len(values), len(targets)), np.nan, np.float32)
-    near, km = np.empty(len(gauges), np.int64), np.empty(len(gauges))
-    ranks, solved = np.empty(neighbours, np.int64), np.empty(neighbours, np.int64)
-    system = new_system(neighbours)
-    rain, covariate = np.empty(neighbours), np.zeros(neighbours)
+    room: _Room,
+    result: Floats,
+) -> None:
+    system, queue, ranks, solved, rain, covariate = room
+    near, km = queue.gauge, queue.km
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges)
-        solved[:] = -1
+        queue_gauges(targets[target], gauges, queue)
+        solved[0], ranked = -1, int64(0)
         for step in range(len(values)):
-            ranked = len(gauges) - len(queue)
-            count = pick_reporting(values[step], near[:ranked], km, np.inf, ranks)
-            if queue and count < neighbours:
-                count = pick_more(values[step], near, km, queue, ranks, count)
+            count, ranked = pick_from_queue(values[step], queue, ranked, ranks)
             own_drift = 0.0
             is_dry = _gather(values[step], near, ranks, count, rain)
             if len(drift.at_gauges):
@@ -184,7 +195,6 @@ def _krige(
                 _update(system, solved, ranks, count, near, km, gauges, variogram)
                 mean, variance = _estimate(system, count, rain, covariate, own_drift)
             result[0, step, target], result[1, step, target] = mean, variance
-    return result
 
 
 @borrowing_helper
@@ -214,7 +224,8 @@ def _update(
         start += 1
     if start == count:
         return
-    solved[count:] = -1
+    if count < len(solved):
+        solved[count] = -1
     for row in range(start, count):
         solved[row], gauge = ranks[row], gauges[near[ranks[row]]]
         entries = system.factor[row_start(row) :]

@@ -5,17 +5,15 @@ each step `pick_reporting` takes the first of them that have a value. Where no n
 is sure to be enough, they come from a queue as they are needed.
 """
 
-import heapq
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
+from numba import int64
 from scipy.spatial import KDTree
 
-from radcop_dask.numerics.arrays import Floats, Integers
-from radcop_dask.numerics.compiled import borrowing_helper, helper, kernel
-
-_Queue = list[tuple[float, int]]
+from radcop_dask.numerics.arrays import Floats, Integers, kernel_input
+from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel
 
 _CLOSEST_KM = 0.001
 
@@ -50,12 +48,11 @@ def nearest(
     return Nearest(gauge, km)
 
 
-@helper
+@borrowing_helper
 def distance(first: Floats, second: Floats) -> float:
     """Return the straight distance, which is within 0.01 % of that on the ground up to 300 km."""
-    return math.sqrt(
-        (first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2 + (first[2] - second[2]) ** 2
-    )
+    x, y, z = first[0] - second[0], first[1] - second[1], first[2] - second[2]
+    return math.sqrt(x * x + y * y + z * z)
 
 
 @borrowing_helper
@@ -77,50 +74,92 @@ def pick_reporting(
     return count
 
 
-@helper
-def queue_gauges(target: Floats, gauges: Floats) -> _Queue:
-    """Queue all gauges by distance, and equally distant ones by their number.
+class Queue(NamedTuple):
+    """Room for all gauges by their distance from one target, and ties by their number.
 
-    The queue serves searches that must find their gauges however many are missing. Asking
-    `nearest` for ever more candidates is faster while most gauges report, but up to 25 % slower
-    in an outage, and orders ties differently.
+    `gauge` and `km` hold the candidates that are ranked so far, and the heap the others. The queue
+    serves searches that must find their gauges however many are missing. Asking `nearest` for ever
+    more candidates is up to 25 % slower in an outage.
     """
-    queue = [(distance(target, gauges[gauge]), gauge) for gauge in range(len(gauges))]
-    heapq.heapify(queue)
-    return queue
+
+    gauge: Integers
+    km: Floats
+    heap_gauge: Integers
+    heap_km: Floats
+
+    @classmethod
+    def empty(cls, gauges: int) -> Self:
+        """Make room for so many gauges."""
+        (gauge, heap_gauge), (km, heap_km) = np.empty((2, gauges), np.int64), np.empty((2, gauges))
+        return cls(gauge, km, heap_gauge, heap_km)
 
 
-@helper
-def pick_more(
-    values: Floats, gauges: Integers, km: Floats, queue: _Queue, ranks: Integers, count: int
-) -> int:
-    """Go on where `pick_reporting` ran out, by moving gauges from the queue to the candidates."""
-    while queue and count < len(ranks):
-        ranks[count] = rank = len(gauges) - len(queue)
-        km[rank], gauges[rank] = heapq.heappop(queue)
-        count += not np.isnan(values[gauges[rank]])
-    return count
+@borrowing_helper
+def queue_gauges(target: Floats, gauges: Floats, queue: Queue) -> None:
+    """Put all gauges on the heap."""
+    for gauge in range(len(gauges)):
+        queue.heap_gauge[gauge], queue.heap_km[gauge] = gauge, distance(target, gauges[gauge])
+    for index in range(len(gauges) // 2 - 1, -1, -1):
+        _sift_down(queue.heap_gauge, queue.heap_km, index, len(gauges))
 
 
-@kernel
+@borrowing_helper
+def pick_from_queue(values: Floats, queue: Queue, ranked: int, ranks: Integers) -> tuple[int, int]:
+    """Do what `pick_reporting` does, and rank more gauges as needed. Return both counts."""
+    gauge, km, heap_gauge, heap_km = queue
+    count = rank = 0
+    while count < len(ranks) and rank < len(gauge):
+        if rank == ranked:
+            gauge[rank], km[rank], ranked = heap_gauge[0], heap_km[0], ranked + 1
+            left = len(gauge) - ranked
+            heap_gauge[0], heap_km[0] = heap_gauge[left], heap_km[left]
+            _sift_down(heap_gauge, heap_km, int64(0), left)
+        ranks[count] = rank
+        count += not np.isnan(values[gauge[rank]])
+        rank += 1
+    return count, ranked
+
+
+@borrowing_helper
+def _sift_down(gauge: Integers, km: Floats, at: int, size: int) -> None:
+    """Restore a binary heap below one entry. Numba takes seconds to compile `heapq`."""
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and _is_before(gauge, km, child + 1, child):
+            child += 1
+        if not _is_before(gauge, km, child, at):
+            break
+        gauge[at], gauge[child], km[at], km[child] = gauge[child], gauge[at], km[child], km[at]
+        at = child
+
+
+@borrowing_helper
+def _is_before(gauge: Integers, km: Floats, first: int, second: int) -> bool:
+    return km[first] < km[second] or (km[first] == km[second] and gauge[first] < gauge[second])
+
+
 def inverse_distance_mean(
     targets: Floats, gauges: Floats, values: Floats, neighbours: int
 ) -> Floats:
     """Weight `values (time, gauge)` by `distance**-2`. NaN where no gauge reports."""
-    means = np.empty((len(values), len(targets)))
-    near, km = np.empty(len(gauges), np.int64), np.empty(len(gauges))
-    ranks = np.empty(neighbours, np.int64)
+    means, ranks = np.empty((len(values), len(targets))), np.empty(neighbours, np.int64)
+    targets, gauges, values = (kernel_input(each, np.float64) for each in (targets, gauges, values))
+    _weigh(targets, gauges, values, Queue.empty(len(gauges)), ranks, means)
+    return means
+
+
+@borrowing_kernel
+def _weigh(
+    targets: Floats, gauges: Floats, values: Floats, queue: Queue, ranks: Integers, means: Floats
+) -> None:
     for target in range(len(targets)):
-        queue = queue_gauges(targets[target], gauges)
+        queue_gauges(targets[target], gauges, queue)
+        ranked = int64(0)
         for step in range(len(values)):
-            ranked = len(gauges) - len(queue)
-            count = pick_reporting(values[step], near[:ranked], km, np.inf, ranks)
-            if queue and count < neighbours:
-                count = pick_more(values[step], near, km, queue, ranks, count)
+            count, ranked = pick_from_queue(values[step], queue, ranked, ranks)
             total = weights = 0.0
             for index in range(count):
-                weight = 1 / max(km[ranks[index]], _CLOSEST_KM) ** 2
-                total += weight * values[step, near[ranks[index]]]
-                weights += weight
+                km = max(queue.km[ranks[index]], _CLOSEST_KM)
+                total += values[step, queue.gauge[ranks[index]]] / (km * km)
+                weights += 1 / (km * km)
             means[step, target] = total / weights if weights else np.nan
-    return means

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from radcop_dask.geostat.neighbours import distance
-from radcop_dask.numerics.arrays import Floats
-from radcop_dask.numerics.compiled import helper, kernel
+from radcop_dask.numerics.arrays import Floats, kernel_input
+from radcop_dask.numerics.compiled import borrowing_kernel, helper
 
 _MOST_STEPS = 2000
 _LAG_EDGES_KM = np.geomspace(0.25, 4096, 29)
@@ -42,7 +42,8 @@ def fit_variogram(gauges: Floats, values: Floats, drift: Floats | None = None) -
     varying = np.fmax.reduce(values, 1, initial=-np.inf) > np.fmin.reduce(values, 1, initial=np.inf)
     steps = np.flatnonzero(varying)[:: 1 + varying.sum() // _MOST_STEPS]
     residuals = _residuals(values[steps], None if drift is None else drift[steps])
-    sums = _sum_by_lag(gauges, np.ascontiguousarray(_standardised(residuals).T), _LAG_EDGES_KM)
+    sums, series = np.zeros((3, len(_LAG_EDGES_KM) + 1)), _standardised(residuals).T
+    _sum_by_lag(kernel_input(gauges, np.float64), kernel_input(series, np.float64), sums)
     pairs, lags, halved_squares = sums[:, sums[2] > 0]
     if len(pairs) < 3:
         return DEFAULT_VARIOGRAM
@@ -66,10 +67,9 @@ def _standardised(residuals: Floats) -> Floats:
     return residuals[varying] / deviation[varying, None]
 
 
-@kernel
-def _sum_by_lag(gauges: Floats, series: Floats, edges: Floats) -> Floats:
-    """Return each class's count of pairs, and their summed lags and halved squared differences."""
-    sums = np.zeros((3, len(edges) + 1))
+@borrowing_kernel
+def _sum_by_lag(gauges: Floats, series: Floats, sums: Floats) -> None:
+    """Add up each class's pairs, their lags and their halved squared differences."""
     for first in range(len(gauges)):
         for second in range(first):
             count, squares = 0, 0.0
@@ -77,12 +77,12 @@ def _sum_by_lag(gauges: Floats, series: Floats, edges: Floats) -> Floats:
                 square = (series[first, step] - series[second, step]) ** 2
                 count += not np.isnan(square)
                 squares += 0.0 if np.isnan(square) else square
-            lag = distance(gauges[first], gauges[second])
-            lag_class = np.searchsorted(edges, lag)
+            lag, lag_class = distance(gauges[first], gauges[second]), 0
+            for edge in range(len(_LAG_EDGES_KM)):
+                lag_class += _LAG_EDGES_KM[edge] < lag
             sums[0, lag_class] += count
             sums[1, lag_class] += count * lag
             sums[2, lag_class] += squares / 2
-    return sums
 
 
 def _closest_model(lags: Floats, semivariances: Floats, pairs: Floats) -> Variogram:

@@ -12,6 +12,7 @@ for a sill of 1, and n the effective number of gauges.
 from typing import NamedTuple, Self
 
 import numpy as np
+from numba import int64
 
 from radcop_dask.geostat.neighbours import nearest, pick_reporting
 from radcop_dask.numerics.arrays import Floats, Integers
@@ -142,7 +143,7 @@ def _krige(
     systems: _Systems,
     fields: Floats,
 ) -> None:
-    ranks, lane = systems.ranks, np.int64(0)
+    ranks, lane = systems.ranks, int64(0)
     for place in range(len(near.limit)):
         gauges, km, limit = near.gauge[place], near.km[place], near.limit[place]
         usual_taper = _taper(km[0], limit)
@@ -175,7 +176,7 @@ def _krige(
             lane += 1
             if lane == _LANES:
                 _solve(systems, length, lane, fields)
-                lane = np.int64(0)
+                lane = int64(0)
     _solve(systems, length, lane, fields)
 
 

@@ -124,7 +124,8 @@ def _bias_adjusted(own: float, kriged: float, bias_ratio: float) -> tuple[float,
 def design_matrix(kriged: Floats, sqrt_values: Floats, bias_ratio: Floats) -> Floats:
     """Return `(row, term)`, from each row's kriged fields, own values and bias ratios."""
     design = np.empty((len(kriged), TERMS))
-    _fill(*(kernel_input(each, np.float64) for each in (kriged, sqrt_values, bias_ratio)), design)
+    kriged, own, ratio = (kernel_input(a, np.float64) for a in (kriged, sqrt_values, bias_ratio))
+    _fill(kriged, own, ratio, design)
     return design
 
 

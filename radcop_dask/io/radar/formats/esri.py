@@ -241,6 +241,11 @@ def _binary(fields: Fields, suffix: str) -> _Binary:
     bits = int(fields.get("nbits", 32 if is_float else 8))
     if bits not in (8, 16, 32, 64):
         raise ValueError(f"its numbers have {bits} bits")
+    if bits >= 32 and not is_float and "pixeltype" not in fields:
+        raise ValueError(
+            f"its header does not say whether its {bits} bits are floats or whole numbers; add the "
+            "line PIXELTYPE FLOAT or PIXELTYPE SIGNEDINT"
+        )
     # Headers without a type often mean signed numbers, whose -9999 would be read as 55537.
     is_unsigned = fields.get("pixeltype", "unsigned" if bits == 8 else "").startswith("unsigned")
     is_big = fields.get("byteorder", fields.get("byte_order", "i")).startswith(("m", "big"))
