@@ -103,7 +103,9 @@ def correct(
     seed: int = SEED.default,
     qc: bool = QC.default,
 ) -> xr.Dataset:
-    """Correct radar of any period, lazily.
+    """Correct radar of any period with a fitted model.
+
+    The result is lazy: its values are computed only when they are written or used.
 
     Parameters
     ----------
@@ -113,38 +115,43 @@ def correct(
         From `fit` or `Model.open`.
     gauges
         The gauges of the radar's period, or a list of networks, for the conditional method and for
-        `fill_gaps`. They may come and go, and need not be those of the fit.
+        `fill_gaps`. They may have gaps, and need not be the gauges that the model was fitted on.
     method
-        "conditional" uses the same step's gauges, and is the default with `gauges`. Without them it
-        rests on the radar alone, and has a smaller error than the theta methods.
-        "maximum-theta", the default otherwise and with the paper's preset, uses the climate of
-        each cell's most dependent gauge. "multiple-theta" weights those of all its gauges.
+        "conditional" combines the radar with the gauges of the same step, and is the default if
+        `gauges` are given. Without them it uses the radar alone, and still has a smaller error than
+        the theta methods. "maximum-theta" converts each cell's radar value with the long-term
+        relation to the gauge that depends most strongly on that cell. It is the default without
+        `gauges`, and with the preset "vogl2012". "multiple-theta" takes a weighted mean over all
+        the gauges that the cell was fitted against.
     output_step
-        The step of the result: any multiple of the radar's. By default the one that the model was
-        fitted for. Steps that are shorter than the model's add up to its corrected totals, and have
-        no quantiles or probabilities.
+        The step of the result, which may be any multiple of the radar's step. By default it is the
+        one that the model was fitted for. Steps that are shorter than the model's add up to its
+        corrected totals, and have no quantiles or probabilities.
     fill_gaps
         Fill missing steps and cells from the gauges within reach, and flag them.
     bbox
-        West, south, east and north, in degrees. The result has the values of the whole radar there,
-        since the gauges around the box are used too.
+        The area to return, as west, south, east and north in degrees. The values are the same as if
+        the whole radar were corrected, since the gauges around the box are used too.
     quantiles
         Probabilities, such as [0.05, 0.5, 0.95], at which to give each cell's distribution.
     thresholds
-        Amounts in mm whose probability of being exceeded to give. Conditional method only.
+        Amounts in mm per step. The result then holds the probability that the rain exceeds each of
+        them. Only the conditional method gives these.
     estimator
-        "mean" is the expected amount. It has the least error and keeps totals, but is smoother than
-        rain. "matched", of the conditional method, has the gauges' dry steps and heavy rain, and
-        meets the gauges. "rank-mean", of the theta methods, is the amount at the expected rank as
-        in Vogl et al. (2012), and loses rain. By default "mean", or what the model's preset says.
+        Which single value to give for each cell. "mean" is the expected amount. It has the least
+        error and keeps totals, but is smoother than real rain. "matched", for the conditional
+        method, is dry and has heavy rain as often as the gauges, and agrees with each gauge at its
+        position. "rank-mean", for the theta methods, is the amount at the expected rank as in Vogl
+        et al. (2012), and underestimates totals. The default is "mean", unless the model's preset
+        sets another.
     idw_power
         The power in the theta methods' inverse distance weights.
     draws, seed
-        Take the theta methods' expectation from this many seeded random draws, as the paper does
-        with 100, instead of by quadrature.
+        With `draws`, the theta methods average this many random draws, as the paper does with 100,
+        and `seed` fixes them. By default the expectation is integrated numerically.
     qc
-        Replace and flag radar spikes, treat the model's blind cells, and leave out false gauge
-        values.
+        Run quality control: replace and flag radar spikes, leave out false gauge values, and give
+        special treatment to the model's blind cells, in which the radar misses nearly all rain.
 
     Returns
     -------
@@ -152,6 +159,25 @@ def correct(
         ``precipitation (time, y, x)`` in mm and its ``quality_flag``, chunked like the radar, and
         on request ``precipitation_quantile`` and ``exceedance_probability``. Without `fill_gaps`,
         missing radar stays missing.
+
+    References
+    ----------
+    Vogl, S., Laux, P., Qiu, W., Mao, G. and Kunstmann, H. (2012). Copula-based assimilation of
+    radar and gauge information to derive bias-corrected precipitation fields. Hydrology and Earth
+    System Sciences, 16, 2311-2328. https://doi.org/10.5194/hess-16-2311-2012
+
+    Examples
+    --------
+    The correction restores the rain that the radar misses.
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> corrected = rc.correct(archive.radar, model, gauges=archive.gauges)
+    >>> for rain in (archive.radar, corrected["precipitation"]):
+    ...     print(f"{float(rain.sum() / archive.truth.sum()):.0%} of the true total")
+    71% of the true total
+    99% of the true total
     """
     settings = CorrectionSettings.from_options(
         settings_of(require_model(model)),

@@ -93,10 +93,12 @@ def fit(
     store: Location | None = None,
     overwrite: bool = False,
 ) -> Model:
-    """Fit the theta maps and the conditional method.
+    """Fit the theta maps and the conditional method to radar and gauges of the same period.
 
-    The maps are a marginal for every cell and gauge, and a copula for each cell and its nearest
-    gauges. On a record too short for them, this warns and fits the conditional method alone.
+    The theta maps consist of a distribution of wet amounts (a marginal) for every cell and gauge,
+    and a copula that describes how each cell depends on each of its nearest gauges. Theta is the
+    copula's parameter. If the record is too short for the maps, this warns and fits the conditional
+    method alone.
 
     Parameters
     ----------
@@ -104,47 +106,76 @@ def fit(
         As `open_radar` and `open_gauges` return them. `gauges` may be a list of networks, each with
         its own step and reading hour. The common period is used.
     output_step
-        The step that `correct` is to give, such as "5min": any multiple of the radar's. Each
-        network then counts at its own step. Without it, all inputs are summed to the coarsest.
+        The step that `correct` is to give, such as "5min". It may be any multiple of the radar's
+        step, and each gauge network is then used at its own step. Without it, all inputs are summed
+        to the longest of their steps.
     elevation
-        A terrain raster in any projection, as a path or a DataArray with a CRS. The effect of
-        height on rain is fitted, as far as the gauges show one.
+        A terrain raster in any projection, as a path or a DataArray with a coordinate reference
+        system. The effect of height on rain is then fitted, as far as the gauges show one.
     preset
-        "vogl2012" is the paper's method: the default families, the ARMA-GARCH prefilter, and
-        Maximum Theta with "rank-mean" as the model's default. Options that are given win over it.
+        "vogl2012" follows the paper: the default families, the ARMA-GARCH prefilter, and Maximum
+        Theta with "rank-mean" as the model's default. Options that you give override it.
     marginal
-        "weibull", "gamma", "exponential", "normal", or "auto" to pick one per cell and gauge.
+        The distribution of wet amounts: "weibull", "gamma", "exponential" or "normal". "auto" picks
+        the best one for each cell and gauge.
     copula
-        "gumbel", "frank", "clayton", "gaussian", "student", or "auto" to pick one per pair. The
-        last two serve Multiple Theta only.
+        The copula family: "gumbel", "frank", "clayton", "gaussian" or "student". "auto" picks the
+        best one for each pair of a cell and a gauge. With "student" and "auto", thetas cannot be
+        compared, so Multiple Theta works but Maximum Theta does not.
     criterion
-        What "auto" picks by: "aic" or "bic".
+        The information criterion that "auto" picks by: "aic" for Akaike's, or "bic" for the
+        Bayesian one.
     estimation
-        How theta is found: by pseudo-"likelihood", or from Kendall's "tau".
+        How theta is estimated: "likelihood" maximises the pseudo-likelihood of the ranks, and "tau"
+        converts Kendall's rank correlation.
     prefilter
-        "arma-garch" fits copulas to each series' standardised residuals. By default "none".
+        "arma-garch" first removes the autocorrelation of each series and of its variance with an
+        ARMA-GARCH time series model, and fits the copulas to the residuals. By default "none".
     seasons
-        Fit each season apart: True for DJF, MAM, JJA and SON, or runs of months such as
-        "MJJAS,ONDJFMA" or ["5-9", "10-4"].
+        Fit separate theta maps for each season. True gives December to February, March to May, June
+        to August and September to November. Other seasons are runs of months, written with their
+        initials, as in "MJJAS,ONDJFMA", or with their numbers, as in ["5-9", "10-4"].
     wet_threshold
         The least amount that counts as rain, in mm per step.
     neighbours
         How many of its nearest gauges each cell is fitted against.
     min_pairs
-        The common wet steps that a copula needs. A cell without any gets pooled parameters.
+        The number of steps at which a cell and a gauge must both be wet for their copula to be
+        fitted. A cell without any copula gets parameters that are pooled over all gauges.
     qc
-        Leave out false gauge values, radar spikes and blind cells, and warn of shifted clocks and
-        wrong units, as `check` does. `Model.findings` tells what was left out.
+        Run quality control, as `check` does. It leaves out false gauge values, radar spikes and
+        blind cells, in which the radar misses nearly all rain. It also warns of shifted clocks and
+        wrong units. `Model.findings` tells what was left out.
     store
-        A path or URL to which the model is written tile by tile, instead of held in memory.
-        The radar is staged there meanwhile, and after a crash the same call goes on.
+        A path or URL to which the model is written tile by tile, instead of being held in memory. A
+        temporary copy of the radar is kept there during the fit. After a crash, the same call
+        continues where it stopped.
     overwrite
         Replace a store that this package wrote, once the new one is complete.
+
+    Returns
+    -------
+    Model
+        The fitted model, for `correct` and `ensemble`.
 
     Raises
     ------
     RadcopError
         If radar and gauges do not overlap.
+
+    References
+    ----------
+    Vogl, S., Laux, P., Qiu, W., Mao, G. and Kunstmann, H. (2012). Copula-based assimilation of
+    radar and gauge information to derive bias-corrected precipitation fields. Hydrology and Earth
+    System Sciences, 16, 2311-2328. https://doi.org/10.5194/hess-16-2311-2012
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> print(f"the largest theta of a typical cell is {model.max_theta.median():.1f}")
+    the largest theta of a typical cell is 1.9
     """
     settings = FitSettings.from_options(
         preset=preset,
@@ -318,12 +349,30 @@ class FitEstimate(NamedTuple):
 @with_storage_options
 @with_keywords(FIT_INPUTS, FIT)
 def estimate_fit(radar: xr.DataArray, gauges: Gauges, **options: Any) -> FitEstimate:
-    """Tell what `fit` would take on the present workers, without reading any of the radar's rain.
+    """Estimate the tasks, memory and storage that `fit` would need on the present workers.
+
+    None of the radar's rain is read.
 
     Parameters
     ----------
-    radar, gauges, **options
+    radar, gauges
         As for `fit`.
+    **options
+        The options of `fit`.
+
+    Returns
+    -------
+    FitEstimate
+        Among others, the numbers of ``tasks`` and ``batches``, the memory that this process needs
+        as ``client_bytes``, and the model's uncompressed size as ``model_bytes``.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(100, 100), steps=1000, stations=10)
+    >>> estimate = rc.estimate_fit(archive.radar, archive.gauges)
+    >>> print(f"the model takes {estimate.model_bytes / 1e6:.0f} MB")
+    the model takes 7 MB
     """
     settings = FitSettings.from_options(**pick(options, FIT))
     collocation = Inputs.opened(radar, gauges).collocate(options["output_step"])

@@ -39,8 +39,9 @@ def open_inputs(
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Open radar and gauges together, as the commands do.
 
-    Both are summed to `step`, or else to the coarser of their steps, and take the coarser one's
-    interval ends. So 5-minute radar follows daily gauges that are read at 06:00.
+    Both are summed to `step`, or by default to the longer of their steps. The sums end when the
+    intervals of the longer step end. So 5-minute radar is summed from 06:00 to 06:00 if daily
+    gauges are read at 06:00.
 
     Parameters
     ----------
@@ -49,13 +50,24 @@ def open_inputs(
     model
         Sum the radar to this model's step and interval ends instead. The gauges keep their step.
     **options
-        Those of `open_radar` and `open_gauges`. `start`, `end` and `months` select the radar's
-        steps alone, since quality control makes use of the gauges' whole record.
+        The options of `open_radar` and `open_gauges`. `start`, `end` and `months` select only the
+        radar's steps, since quality control makes use of the gauges' whole record.
 
     Returns
     -------
     radar, gauges : xarray.DataArray
         As `open_radar` and `open_gauges` return them.
+
+    Examples
+    --------
+    Hourly radar is summed to the step of 6-hourly gauges:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> six_hourly = rc.open_gauges(archive.gauges, step="6h")
+    >>> radar, gauges = rc.open_inputs(archive.radar, six_hourly)
+    >>> radar["time"].dt.hour.values[:4].tolist()
+    [6, 12, 18, 0]
     """
     inputs = read_inputs(radar, gauges, options)
     if model is None:

@@ -41,12 +41,43 @@ class Model(Summarised):
     @classmethod
     @with_storage_options
     def open(cls, store: Location) -> Self:
-        """Open a saved model. Its maps are read when they are needed."""
+        """Open a saved model. Its maps are read when they are needed.
+
+        Parameters
+        ----------
+        store
+            The path or URL that `fit` or `Model.save` wrote to.
+
+        Examples
+        --------
+        >>> import radcop_dask as rc
+        >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+        >>> rc.fit(archive.radar, archive.gauges).save("model.zarr")
+        >>> rc.Model.open("model.zarr").max_theta.shape
+        (20, 20)
+        """
         return cls(_require_complete(open_store(store, MODEL_KIND, CONDITIONAL_VARIABLES), store))
 
     @with_storage_options
     def save(self, store: Location, *, overwrite: bool = False) -> None:
-        """Write the model as a Zarr store. `overwrite` is as in `write`."""
+        """Write the model as a Zarr store.
+
+        Parameters
+        ----------
+        store
+            A path or URL.
+        overwrite
+            Replace a store that this package wrote, once the new one is complete.
+
+        Examples
+        --------
+        >>> import radcop_dask as rc
+        >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+        >>> model = rc.fit(archive.radar, archive.gauges)
+        >>> model.save("model.zarr")
+        >>> rc.verify_store("model.zarr").is_whole
+        True
+        """
         write(self.dataset, store, overwrite=overwrite)
 
     @property
@@ -75,9 +106,30 @@ class Model(Summarised):
         )
 
     def theta_map(self, station: str) -> xr.DataArray:
-        """Return theta between one gauge and every cell, `(y, x)`.
+        """Return the copula parameter theta between one gauge and every cell, on ``(y, x)``.
 
-        It is NaN where the gauge is not among a cell's neighbours, or the pair is too seldom wet.
+        Theta grows with the dependence between the gauge and the cell. It is NaN where the gauge is
+        not among a cell's neighbours, or where the two are too seldom wet together.
+
+        Parameters
+        ----------
+        station
+            The id of the gauge.
+
+        References
+        ----------
+        Vogl, S., Laux, P., Qiu, W., Mao, G. and Kunstmann, H. (2012). Copula-based assimilation of
+        radar and gauge information to derive bias-corrected precipitation fields. Hydrology and
+        Earth System Sciences, 16, 2311-2328. https://doi.org/10.5194/hess-16-2311-2012
+
+        Examples
+        --------
+        >>> import radcop_dask as rc
+        >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+        >>> model = rc.fit(archive.radar, archive.gauges)
+        >>> theta = model.theta_map("synthetic-001")
+        >>> print(f"theta runs from {theta.min():.1f} to {theta.max():.1f}")
+        theta runs from 1.1 to 2.4
         """
         stations = list(self._dataset.indexes["station"])
         if (station := str(station)) not in stations:

@@ -85,15 +85,26 @@ def run(radar: Radar, gauges: Gauges, output: Location, **options: Any) -> RunRe
     output
         A folder, as a path or URL, for model.zarr, corrected.zarr, scores.csv and report.html.
     overwrite
-        Replace earlier results, each once its successor is complete.
+        Replace earlier results. Each is kept until the new one is complete.
     **options
-        Those of `open_inputs`, `fit` and `correct`, and `folds`, `sample` and `reference` of
-        `validate`.
+        The options of `open_inputs`, `fit` and `correct`, and the options `folds`, `sample` and
+        `reference` of `validate`.
 
     Returns
     -------
     RunResult
         The ``model``, the ``corrected`` cube, the ``validation`` and the path of the ``report``.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> result = rc.run(archive.radar, archive.gauges, "results", folds=3)
+    >>> result.corrected["precipitation"].shape
+    (1000, 20, 20)
+    >>> import os
+    >>> sorted(os.listdir("results"))
+    ['corrected.zarr', 'model.zarr', 'report.html', 'scores.csv']
     """
     return Run(radar, gauges, output, options).execute()
 

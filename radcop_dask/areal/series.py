@@ -77,17 +77,19 @@ def catchments(
         at a time, and need not fit in memory.
     name_column
         The column that names the areas. By default it is ``catchment``, ``name``, ``basin`` or
-        ``id``, or else the first of text or whole numbers that differs for each.
+        ``id``. Without any of these, it is the first column of text or whole numbers that has a
+        different value for every area.
     layer
         The layer to read, in a file that has several with polygons.
     areas_crs
-        Anything pyproj reads. It replaces the areas' CRS.
+        The coordinate reference system (CRS) of the areas, such as "EPSG:25832". It replaces the
+        one that they state.
     variable
         The rain variable, where there are several.
     quantiles
         Of an ensemble, give these quantiles of the members' areal means instead of each member's.
     min_coverage
-        The share of an area that must have values. With less, its mean is missing.
+        The share of an area that must have values at a step. With less, its mean is missing.
     start, end, months
         A selection, as in `open_radar`.
     overwrite
@@ -102,8 +104,15 @@ def catchments(
 
     Examples
     --------
-    >>> series = rc.catchments("ensemble.zarr", "basins.geojson", quantiles=[0.05, 0.5, 0.95])
-    >>> series["precipitation"].sel(catchment="Ammer").plot(hue="quantile")
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> import geopandas, shapely
+    >>> outline = shapely.box(10.9, 47.78, 11.05, 47.86)
+    >>> areas = geopandas.GeoDataFrame({"name": ["Ammer"]}, geometry=[outline], crs="EPSG:4326")
+    >>> series = rc.catchments(archive.radar, areas)
+    >>> rain = series["precipitation"].sel(catchment="Ammer")
+    >>> print(f"{rain.sum():.0f} mm in {rain.size} hours")
+    300 mm in 1000 hours
     """
     series = plan_series(cube, areas, output, pick(locals(), CATCHMENTS), overwrite=overwrite)
     if output is None:

@@ -85,10 +85,11 @@ def connect(
     Parameters
     ----------
     scheduler
-        The address of a scheduler, such as "tcp://host:8786". Its processes must have this
-        version of radcop_dask. By default a local cluster is started, on loopback.
+        The address of a scheduler, such as "tcp://host:8786". Its processes must have this version
+        of radcop_dask. By default a cluster is started that only this machine can reach.
     workers
-        The number of local worker processes; by default one a core, as far as memory allows.
+        The number of local worker processes. By default there is one for each processor core, as
+        far as the memory allows.
     memory_limit
         The memory of each local worker, such as "4GiB".
 
@@ -96,6 +97,15 @@ def connect(
     ------
     distributed.Client
         The active client. It is closed at the end, and so is a local cluster.
+
+    Examples
+    --------
+    Everything that is computed within the block runs on the cluster.
+
+    >>> import radcop_dask as rc
+    >>> with rc.connect(workers=1) as client:
+    ...     print(len(client.nthreads()), "worker")
+    1 worker
     """
     with _naming_lost_processes(), ExitStack() as stack:
         if scheduler is None:

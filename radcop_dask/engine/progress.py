@@ -24,9 +24,18 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextmanager
 def show_progress() -> Iterator[None]:
-    """Show how far each stage of the work within a `with` block is, as the commands do.
+    """Show the progress of the work within a ``with`` block, as the commands do.
 
-    A terminal and a Jupyter notebook get a bar for each stage, and a log file occasional lines.
+    A terminal or a Jupyter notebook shows a bar for each stage. A log file gets a line from time to
+    time.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> with rc.show_progress():
+    ...     rc.write(archive.radar, "radar.zarr")
+    Writing: 100%
     """
     from rich.console import Console  # Workers import this module, and never show anything.
     from rich.progress import Progress, TaskID, TimeElapsedColumn

@@ -101,13 +101,14 @@ def export(
     data
         A store's path or URL, or an xarray object such as a corrected cube or a theta map.
     output
-        A path or URL that ends in .tif or .nc. With ``strftime`` fields, as in
-        "rain_%Y%m%d%H%M.tif", each step goes to the file that its end names.
+        A path or URL that ends in .tif or .nc. If it has ``strftime`` fields, as in
+        "rain_%Y%m%d%H%M.tif", they are filled in with the end of each step, and the step is written
+        to the file of that name.
     variable
         What to write. By default GeoTIFF takes the rain, and NetCDF all that lies on the grid.
     total
-        Write the sum over the selected steps. A year, month or date as `start` or `end` then
-        takes the steps whose middle lies in it, as `months` does: the rain that fell in it.
+        Write the sum over the selected steps. A year, month or date as `start` or `end` then stands
+        for the rain that fell in it: a step counts if its middle lies in the period.
     start, end, months, bbox
         A selection, as in `open_radar`.
     min_coverage
@@ -120,6 +121,16 @@ def export(
     -------
     list of str
         The files that were written.
+
+    Examples
+    --------
+    Write the rain of June as one map:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> files = rc.export(archive.radar, "june.tif", total=True, start="2006-06", end="2006-06")
+    >>> len(files)
+    1
     """
     target = os.fspath(output)
     write = _writer_for(target)

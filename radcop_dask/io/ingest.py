@@ -65,18 +65,28 @@ def ingest(
     overwrite
         Replace a store that this package wrote, once the new one is complete.
     append
-        Add the new steps to the store, if there is one, and complete those that have got more
-        files. The step is then the store's by default.
+        Add the new steps to the store, if it exists, and complete the steps for which more files
+        have arrived. The step is then the store's by default.
     update
-        As `append`, but read all selected steps again, as for files that were revised. A step that
-        has fewer files than the store had for it is kept, with a warning.
+        Like `append`, but read all selected steps again, for example because files were revised. A
+        step that now has fewer files than the store had for it is kept, with a warning.
     **options
-        Those of `open_radar`.
+        The options of `open_radar`.
 
     Returns
     -------
     xarray.DataArray
         All the radar in the store, as `open_radar` returns it.
+
+    Examples
+    --------
+    Sum hourly maps to a store of 6-hour totals:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> archive.radar[:48].to_netcdf("radar.nc")
+    >>> rc.ingest("radar.nc", "radar.zarr", step="6h").shape
+    (8, 20, 20)
     """
     check_all(options, (OVERWRITE, APPEND, UPDATE, SKIP_BAD))
     write_modes = pick(options, (OVERWRITE, APPEND, UPDATE))

@@ -123,7 +123,8 @@ def with_storage_options(
     keyword = inspect.Parameter(STORAGE_OPTIONS.name, inspect.Parameter.KEYWORD_ONLY, default=None)
     parameters = sorted([*own.parameters.values(), keyword], key=lambda each: each.kind)
     call.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
-    call.__doc__ = inspect.cleandoc(function.__doc__ or "") + _DOCUMENTATION
+    text, *examples = inspect.cleandoc(function.__doc__ or "").partition("\n\nExamples\n")
+    call.__doc__ = "".join([text, _DOCUMENTATION.rstrip(), *examples])
     return call  # type: ignore[return-value]
 
 

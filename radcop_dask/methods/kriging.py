@@ -39,7 +39,9 @@ def krige(
     neighbours: int = KRIGING_NEIGHBOURS.default,
     qc: bool = QC.default,
 ) -> xr.Dataset:
-    """Interpolate the gauges to the radar's cell centres by ordinary kriging, lazily.
+    """Interpolate the gauges to the radar's cell centres by ordinary kriging.
+
+    The result is lazy: its values are computed only when they are written or used.
 
     Parameters
     ----------
@@ -48,13 +50,22 @@ def krige(
     neighbours
         How many of the nearest reporting gauges a cell uses at each step.
     qc
-        Leave out the values that the gauges prove false without the radar.
+        Leave out the gauge values that fail those tests of quality control that need no radar.
 
     Returns
     -------
     xarray.Dataset
         ``precipitation (time, y, x)`` and its ``standard_deviation``, in mm, on the common steps.
         Both are missing at a step without any gauge, and the deviation also with only one.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> kriged = rc.krige(archive.radar, archive.gauges)
+    >>> share = float(kriged["precipitation"].sum() / archive.truth.sum())
+    >>> print(f"{share:.0%} of the true total")
+    101% of the true total
     """
     KRIGING_NEIGHBOURS.check(neighbours)
     QC.check(qc)

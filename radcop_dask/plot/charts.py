@@ -33,7 +33,32 @@ _HIGHER_IS_BETTER = ("r", "tau", "nse")
 def marginal_fit(
     diagnosis: Diagnosis, station: str, *, side: str = "gauge", ax: Axes | None = None
 ) -> Axes:
-    """Draw how often the "gauge" or the "radar" exceeds each wet amount, and each family's fit."""
+    """Draw how often each wet amount is exceeded, as observed and by each fitted distribution.
+
+    Parameters
+    ----------
+    diagnosis
+        What `diagnose` returned.
+    station
+        The id of the gauge.
+    side
+        "gauge" for the gauge's values, or "radar" for those of its cell.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> diagnosis = rc.diagnose(archive.radar, archive.gauges[:, :2], bootstrap=19)
+    >>> ax = rc.plot.marginal_fit(diagnosis, "synthetic-001")
+    >>> ax.figure.savefig("marginal_fit.png")
+    """
     rows, ax = _rows(diagnosis.marginal_cdfs, station, side), axes_or_new(ax)
     # Nothing exceeds the largest amount, which a logarithmic axis cannot show.
     observed = rows.drop_duplicates("amount").query("empirical < 1")
@@ -53,7 +78,33 @@ def marginal_fit(
 def copula_density(
     diagnosis: Diagnosis, station: str, *, family: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the empirical copula's density, or that of a fitted `family`, on the same scale."""
+    """Draw the density of the copula between a gauge and its radar cell.
+
+    Parameters
+    ----------
+    diagnosis
+        What `diagnose` returned.
+    station
+        The id of the gauge.
+    family
+        A fitted family, such as "gumbel". By default the empirical copula is drawn. Both have the
+        same colour scale.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> diagnosis = rc.diagnose(archive.radar, archive.gauges[:, :2], bootstrap=19)
+    >>> ax = rc.plot.copula_density(diagnosis, "synthetic-001", family="gumbel")
+    >>> ax.figure.savefig("copula_density.png")
+    """
     rows = _rows(diagnosis.copula_grids, station)
     families = rows["family"].unique().tolist()
     if family is not None:
@@ -70,10 +121,32 @@ def copula_density(
 
 
 def k_plot(diagnosis: Diagnosis, station: str, *, ax: Axes | None = None) -> Axes:
-    """Draw Kendall's plot of the pairs and of each fitted copula.
+    """Draw Kendall's plot of a gauge and its radar cell, and of each copula fitted to them.
 
-    Quantiles of ``C(U, V)`` stand against those under independence. Independent pairs follow the
-    diagonal, and perfectly dependent ones the upper curve.
+    It shows the quantiles of the copula's value ``C(U, V)`` against those under independence.
+    Independent pairs follow the diagonal, and perfectly dependent ones the upper curve.
+
+    Parameters
+    ----------
+    diagnosis
+        What `diagnose` returned.
+    station
+        The id of the gauge.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> diagnosis = rc.diagnose(archive.radar, archive.gauges[:, :2], bootstrap=19)
+    >>> ax = rc.plot.k_plot(diagnosis, "synthetic-001")
+    >>> ax.figure.savefig("k_plot.png")
     """
     rows, ax = _rows(diagnosis.k_functions, station), axes_or_new(ax)
     level = np.linspace(1e-4, 1, 200) ** 2
@@ -95,9 +168,33 @@ def k_plot(diagnosis: Diagnosis, station: str, *, ax: Axes | None = None) -> Axe
 def autocorrelation(
     diagnosis: Diagnosis, station: str, *, side: str = "gauge", ax: Axes | None = None
 ) -> Axes:
-    """Draw the autocorrelation of the "gauge" or "radar", before and after ARMA-GARCH filtering.
+    """Draw the autocorrelation of the wet values, before and after the ARMA-GARCH filter.
 
-    Of independent values' correlations, 95 % lie within the grey band.
+    If the values are independent, 95 % of the correlations lie within the grey band.
+
+    Parameters
+    ----------
+    diagnosis
+        What `diagnose` returned.
+    station
+        The id of the gauge.
+    side
+        "gauge" for the gauge's values, or "radar" for those of its cell.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> diagnosis = rc.diagnose(archive.radar, archive.gauges[:, :2], bootstrap=19)
+    >>> ax = rc.plot.autocorrelation(diagnosis, "synthetic-001", side="radar")
+    >>> ax.figure.savefig("autocorrelation.png")
     """
     table = diagnosis.autocorrelation
     rows, ax = _rows(table[table["series"] != "squares"], station, side), axes_or_new(ax)
@@ -115,9 +212,33 @@ def autocorrelation(
 
 
 def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = None) -> Axes:
-    """Draw a bar for each method's pooled score. One that is worse than raw radar is hatched.
+    """Draw a bar for each method's score over all gauges.
 
-    `score` is "rmse", "mae", "r", "tau", "nse" or "volume_bias".
+    A bar is hatched if the method is worse than the raw radar.
+
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    score
+        "rmse" for the root mean square error, "mae" for the mean absolute error, "r" for Pearson's
+        correlation, "tau" for Kendall's, "nse" for the Nash-Sutcliffe efficiency, or "volume_bias"
+        for the relative error of the total.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.scores(validation, score="mae")
+    >>> ax.figure.savefig("scores.png")
     """
     check_choice("score", score, list(_LABELS))
     values, ax = pooled_scores(validation)[score], axes_or_new(ax)
@@ -138,7 +259,27 @@ def scores(validation: Validation, *, score: str = "rmse", ax: Axes | None = Non
 def calibration(validation: Validation, *, ax: Axes | None = None) -> Axes:
     """Draw how often each method's central intervals hold the gauge, against how often they should.
 
-    Below the diagonal, the intervals are too narrow.
+    Where a line lies below the diagonal, the intervals are too narrow.
+
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.calibration(validation)
+    >>> ax.figure.savefig("calibration.png")
     """
     predictions, wet = validation.predictions, sample_of(validation.predictions).wet
     names = {

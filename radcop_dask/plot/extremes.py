@@ -46,7 +46,35 @@ def detection(
     step: Step = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a score against the threshold: "csi", "pod", "far", "ets" or "frequency_bias"."""
+    """Draw how well each method detects rain, against the threshold that the rain must reach.
+
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    score
+        "csi" for the critical success index, "pod" for the probability of detection, "far" for the
+        false alarm ratio, "ets" for the equitable threat score, or "frequency_bias".
+    method
+        One or several of the methods that were scored. By default all are drawn.
+    step
+        Where the gauges have several steps, the one to show. By default it is the shortest.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.detection(validation, score="pod", method=["raw", "conditional"])
+    >>> ax.figure.savefig("detection.png")
+    """
     check_choice("score", score, list(_LABELS))
     rows, step = _rows(validation, validation.detection, step)
     rows = _with_rain(rows[rows["events"] > 0]).sort_values("threshold")
@@ -68,7 +96,31 @@ def quantile_quantile(
 ) -> Axes:
     """Draw each method's quantiles against the gauges', on square-root axes.
 
-    Below the diagonal, amounts of that size are too small.
+    Where a line lies below the diagonal, the method underestimates amounts of that size.
+
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    method
+        One or several of the methods that were scored. By default all are drawn.
+    step
+        Where the gauges have several steps, the one to show. By default it is the shortest.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.quantile_quantile(validation, method=["raw", "conditional"])
+    >>> ax.figure.savefig("quantile_quantile.png")
     """
     rows, step = _rows(validation, validation.quantiles, step)
     styles = _styles(validation, method)
@@ -97,7 +149,32 @@ def maxima(
 ) -> Axes:
     """Draw each method's largest sum at each gauge against the gauge's own.
 
-    `duration` is one of those in `Validation.maxima`, and by default the shortest.
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    duration
+        The length of the sums, which is one of those in `Validation.maxima`. By default it is the
+        shortest.
+    method
+        One or several of the methods that were scored. By default all are drawn.
+    step
+        Where the gauges have several steps, the one to show. By default it is the shortest.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.maxima(validation, duration="24h", method=["raw", "conditional"])
+    >>> ax.figure.savefig("maxima.png")
     """
     rows, _ = _rows(validation, validation.maxima, step)
     duration, styles = _pick("duration", duration, rows["duration"]), _styles(validation, method)
@@ -121,7 +198,34 @@ def event(
     step: Step = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one of `Validation.events` as time series at its wettest gauge; 1 is the biggest."""
+    """Draw one of the biggest rain events as time series at its wettest gauge.
+
+    Parameters
+    ----------
+    validation
+        What `validate` returned.
+    rank
+        The event's rank in `Validation.events`, where 1 is the biggest.
+    method
+        One or several of the methods that were scored. By default all are drawn.
+    step
+        Where the gauges have several steps, the one to show. By default it is the shortest.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> ax = rc.plot.event(validation, rank=1, method=["raw", "conditional"])
+    >>> ax.figure.savefig("event.png")
+    """
     rows, step = _rows(validation, validation.events, step)
     if not (rows["rank"] == rank).any():
         raise RadcopError(f"the events' ranks run from 1 to {rows['rank'].max()}, not to {rank!r}")

@@ -43,9 +43,23 @@ def field(
     gauges
         The same step or total on ``(station)``, drawn as dots on the same scale.
     norm
-        The scale, to share it between maps. By default it follows the square root of the rain.
+        A Matplotlib colour normalisation, to give several maps the same scale. By default the
+        colours follow the square root of the rain.
     ax
-        Where to draw; else in a new figure.
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> hour = "2006-06-10T02:00"
+    >>> ax = rc.plot.field(archive.radar.sel(time=hour), gauges=archive.gauges.sel(time=hour))
+    >>> ax.figure.savefig("field.png")
     """
     chart = _Map(rain, ax := axes_or_new(ax))
     norm = norm or PowerNorm(0.5, 0, colour_limit(chart.values))
@@ -64,7 +78,29 @@ def field(
 
 
 def ratio(corrected: xr.DataArray, raw: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """Draw one total over another, both on ``(y, x)``. Blue is where the first has more rain."""
+    """Draw the ratio of two rain totals. Cells are blue where the first has more rain.
+
+    Parameters
+    ----------
+    corrected, raw
+        The two totals, each on ``(y, x)``. The first is divided by the second.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> corrected = rc.correct(archive.radar, model, gauges=archive.gauges)["precipitation"]
+    >>> ax = rc.plot.ratio(corrected.sum("time"), archive.radar.sum("time"))
+    >>> ax.figure.savefig("ratio.png")
+    """
     factor = (corrected / raw.where(raw > 0)).clip(min=1e-3)
     chart = _Map(factor, ax := axes_or_new(ax))
     image = chart.fill("RdBu", LogNorm(_RATIOS[0], _RATIOS[-1]))
@@ -77,7 +113,29 @@ def theta_map(
 ) -> Axes:
     """Draw theta between one gauge, which is marked, and each cell that has it as a neighbour.
 
-    A model with seasons needs one of their names as `season`, in all of these maps.
+    Parameters
+    ----------
+    model
+        From `fit` or `Model.open`.
+    station
+        The id of the gauge.
+    season
+        The name of a season, such as "JJA". A model with seasons needs it.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> ax = rc.plot.theta_map(model, "synthetic-001")
+    >>> ax.figure.savefig("theta_map.png")
     """
     chart = _draw_theta(model, model.theta_map(station), season, ax := axes_or_new(ax))
     own = model.dataset["station"].sel(station=[str(station)])
@@ -86,13 +144,59 @@ def theta_map(
 
 
 def max_theta(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the largest theta of each cell, and the gauges."""
+    """Draw the largest theta of each cell, and the gauges.
+
+    Parameters
+    ----------
+    model
+        From `fit` or `Model.open`.
+    season
+        The name of a season, such as "JJA". A model with seasons needs it.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> ax = rc.plot.max_theta(model)
+    >>> ax.figure.savefig("max_theta.png")
+    """
     _draw_theta(model, model.max_theta, season, ax := axes_or_new(ax))
     return ax
 
 
 def winning_gauge(model: Model, *, season: str | None = None, ax: Axes | None = None) -> Axes:
-    """Give each cell the colour of the gauge with its largest theta. Up to 40 gauges are named."""
+    """Give each cell the colour of the gauge with its largest theta. Up to 40 gauges are named.
+
+    Parameters
+    ----------
+    model
+        From `fit` or `Model.open`.
+    season
+        The name of a season, such as "JJA". A model with seasons needs it.
+    ax
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> ax = rc.plot.winning_gauge(model)
+    >>> ax.figure.savefig("winning_gauge.png")
+    """
     winner, stations = _in_season(strongest_gauge(model), season), model.dataset["station"]
     colours = _contrasting_colours(gauge_points(stations))
     shades = winner.copy(data=colours[winner.values]).where(winner >= 0)

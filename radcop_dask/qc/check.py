@@ -38,16 +38,20 @@ class Check(Summarised):
     Attributes
     ----------
     findings
-        One row per station or "(radar)", test and period: ``station``, ``test``, the ``count`` of
-        values, the ``first`` and ``last`` interval end, and an ``explanation``.
+        One row for each station, test and period, with the columns ``station``, ``test``, the
+        ``count`` of values, the ``first`` and ``last`` interval end, and an ``explanation``.
+        Findings in the radar have the station "(radar)".
     gauges
         The gauges as a fit uses them: within the grid, on the common steps, and without the values
-        that were removed. Without any overlap with the radar, all of them on their own steps.
+        that were removed. If they do not overlap with the radar, this holds all gauges on their own
+        steps.
     lag
-        How much later than the radar the gauges stamp the same rain; in December to February, if
-        their clock changes. None if there is too little rain to tell.
+        How much later than the radar the gauges stamp the same rain. If their clock changes with
+        summer time, this is the lag from December to February. It is None if there is too little
+        rain to tell.
     ratio
-        The median gauge's total over its cell's, before any removal. None likewise.
+        The median over the gauges of a gauge's total divided by its radar cell's total, before any
+        value is removed. It is None if there is too little rain to tell.
     advice
         A sentence for each likely mistake in how the data were opened, with the flag that cures it.
     networks
@@ -113,8 +117,23 @@ def check(
     Parameters
     ----------
     radar, gauges, output_step, wet_threshold
-        As for `fit`. A lag is resolved down to the finer one's step, so pass both unsummed. With
-        `output_step`, or with several reading hours, each network is checked at its own step.
+        As for `fit`. Pass radar and gauges at their own steps, because a time lag can only be
+        measured as finely as the shorter step. With `output_step`, or with gauges that are read at
+        different hours, each network is checked at its own step.
+
+    Returns
+    -------
+    Check
+        The ``findings``, the time ``lag``, the ``ratio`` of the totals, and ``advice`` on them.
+
+    Examples
+    --------
+    Find that the gauges' clock is two hours ahead:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> print(rc.check(archive.radar, archive.gauges.shift(time=2)).lag)
+    0 days 02:00:00
     """
     WET_THRESHOLD.check(wet_threshold)
     inputs = Inputs.opened(radar, gauges)

@@ -69,10 +69,20 @@ def report(
         What `validate` returned, or the predictions.nc of `radcop validate`. Without it, all
         methods are scored in ten folds, with the model's options.
     station
-        The gauges whose theta maps and fits to show. By default three that are often wet, and far
-        apart.
+        The gauges whose theta maps and fits to show. By default, three gauges are chosen that are
+        often wet and lie far apart.
     overwrite
-        Replace the file.
+        Replace the file, if it exists.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> rc.report(archive.radar, archive.gauges, "report.html", validation=validation)
+    >>> from pathlib import Path
+    >>> "is better than the raw radar" in Path("report.html").read_text("utf-8")
+    True
     """
     write_report(
         Inputs.opened(radar, gauges),

@@ -107,6 +107,15 @@ def synthetic_archive(
     ------
     RadcopError
         If a size or the seed is out of range.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> archive.radar.shape, archive.gauges.shape
+    ((1000, 20, 20), (1000, 10))
+    >>> print(f"the radar sees {float(archive.radar.sum() / archive.truth.sum()):.0%} of the rain")
+    the radar sees 71% of the rain
     """
     _require_sizes("shape", shape, ("y", "x"), _MAX_SIDE)
     _require_integer("steps", steps, 1, _MAX_STEPS)

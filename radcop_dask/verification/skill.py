@@ -64,21 +64,43 @@ def skill(
     cube
         Radar, or a result of this package or its store: one field, members, or probabilities.
     gauges, truth
-        Give one: gauges that the cube was made without, or a true grid as for `open_radar`.
-        The shorter step is summed to the longer. A grid is read at the cube's cell centres.
+        The observations to score against. Give either gauges that were not used to make the cube,
+        or a grid of the true rain as for `open_radar`. The data with the shorter step are summed to
+        the longer step. A grid is read at the cube's cell centres.
     thresholds
         In mm per step. By default those of the cube's probabilities, or else those of `hirain`.
     climatology
-        The probability that Brier skill is measured against, one for all thresholds or one for
-        each. By default it is the observed frequency.
+        The constant probability that Brier skill is measured against, one for all thresholds or one
+        for each. By default it is the observed frequency.
     windows
-        The odd widths in cells of the squares of the fractions skill score, which needs a grid.
+        The widths of the squares over which the fractions skill score compares the rain, as odd
+        numbers of cells. This score needs `truth`.
 
     Returns
     -------
     xarray.Dataset
-        Brier and categorical scores by ``threshold``; the same by probability ``cut``, with the
-        ``best_cut``; the lorelograms by ``distance``; and ``fss`` by ``window``.
+        The Brier score and categorical scores by ``threshold``, and the same for each ``cut`` at
+        which a probability is taken as rain, with the ``best_cut``. It also holds the lorelograms
+        (log odds ratios) by ``distance``, and the fractions skill score ``fss`` by ``window``.
+
+    References
+    ----------
+    Pscheidt, I. (2017). Generating high resolution precipitation conditional on rainfall
+    observations and satellite data. Dissertation, University of Bonn. Bonner Meteorologische
+    Abhandlungen, 79.
+
+    Roberts, N. and Lean, H. (2008). Scale-selective verification of rainfall accumulations from
+    high-resolution forecasts of convective events. Monthly Weather Review, 136, 78-97.
+
+    Examples
+    --------
+    How often does the raw radar detect rain of at least 1 mm in an hour?
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> scores = rc.skill(archive.radar, gauges=archive.gauges, thresholds=[1])
+    >>> print(f"probability of detection: {scores['pod'].item():.1f}")
+    probability of detection: 0.7
     """
     if (gauges is None) == (truth is None):
         raise RadcopError("give either ", GAUGES, " or a grid as the ", TRUTH)

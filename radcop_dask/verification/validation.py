@@ -126,8 +126,8 @@ class Validation(Summarised):
         coordinate ``fold`` says which gauges were held out together. A gauge with a longer step
         has its sums at the ends of its intervals.
     differences
-        Each method's pooled scores less the raw radar's, with 95 % intervals: ``method``,
-        ``score``, ``difference``, ``low`` and ``high``. Kendall's tau is left out.
+        Each method's pooled scores minus the raw radar's, with 95 % confidence intervals:
+        ``method``, ``score``, ``difference``, ``low`` and ``high``. Kendall's tau is left out.
     detection, quantiles, maxima, events
         Tables on frequencies and extremes, computed from `predictions` when first used. They count
         all valid pairs, wet or dry. Their column ``step`` tells gauges of different steps apart.
@@ -204,20 +204,23 @@ def validate(
 ) -> Validation:
     """Score corrections, baselines and the raw radar at gauges that the fit has not seen.
 
+    The gauges are divided into groups, called folds. Each fold is held out in turn, and its rain is
+    estimated from the radar and the other gauges.
+
     Parameters
     ----------
     radar, gauges, output_step, elevation
         As for `fit`. With `output_step`, each gauge is scored at its own step.
     folds
-        The number of folds, or "loo" to leave one gauge out at a time. With stations sorted by
-        id, a gauge's fold is its position modulo this number.
+        The number of folds, or "loo" to leave one gauge out at a time. The stations are sorted by
+        id and dealt out to the folds in turn.
     method
         One or several of the methods of `correct` and the baselines "ordinary-kriging",
         "mean-field-bias", "additive-idw" and "external-drift-kriging"; by default all. The "raw"
         radar is always scored, and "conditional-without-gauges" only if it is named.
     reference
         Other grids to score: one that `open_radar` reads, a list of them, or a mapping from names
-        to them. The sample shrinks to where all have values.
+        to them. All methods are then scored only where and when every grid has a value.
     sample
         "either-wet" scores the steps at which the gauge or the raw radar is wet, and "both-wet"
         those at which both are. The volume bias always covers all valid steps.
@@ -225,16 +228,33 @@ def validate(
         The periods to fit on and to score on, as `start` and `end` of `open_radar`. If only one is
         given, the other is the rest of the record. By default both are the whole record.
     bootstrap, block_steps, seed
-        The number of resamples behind the intervals (0 for none), the steps in a resampled block
-        (by default a day, and at least 5), and the seed of the draws.
+        The confidence intervals come from resampling blocks of consecutive steps. These are the
+        number of resamples (0 for no intervals), the number of steps in a block (by default a
+        day's, and at least 5), and the seed that fixes the random numbers.
     estimator, idw_power, draws
-        As for `correct`. "matched" applies to the conditional method, and all else to the theta
-        methods.
+        As for `correct`. The estimator "matched" applies to the conditional method. The other
+        estimators, `idw_power` and `draws` apply to the theta methods.
     qc
-        Run the quality control of `fit` and `correct` in each fold, on the other gauges. A held-out
-        gauge is scored as it was given, less the values that its own series proves false.
+        Run the quality control of `fit` and `correct` in each fold, on the gauges that are not held
+        out. A held-out gauge loses only the values that its own series shows to be false.
     **fit_options
-        Those of `fit`, such as `copula`, `preset` or `seasons`.
+        The options of `fit`, such as `copula`, `preset` or `seasons`.
+
+    Returns
+    -------
+    Validation
+        The ``scores``, and the ``predictions`` at the held-out gauges.
+
+    Examples
+    --------
+    Compare root mean square errors, in mm per hour:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> validation = rc.validate(archive.radar, archive.gauges, folds=3)
+    >>> pooled = validation.scores.query("station == 'all'").set_index("method")
+    >>> pooled.loc[["raw", "ordinary-kriging", "conditional"], "rmse"].round(1).to_dict()
+    {'raw': 1.3, 'ordinary-kriging': 0.9, 'conditional': 0.7}
     """
     settings = ValidationSettings.from_options(
         FitSettings.from_options(qc=qc, **fit_options),

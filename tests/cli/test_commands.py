@@ -157,7 +157,7 @@ def test_validation_on_a_later_period_prints_and_writes_intervals(command):
         f"validate {INPUTS} -o v --calibration-end 2006-06-20 --copula auto --folds 2"
     )
     assert status == 0
-    assert "rmse less raw" in output
+    assert "rmse minus raw" in output
     assert "maximum-theta" not in output
     assert "heavy rain (above " in output
     stored = score_predictions(open_predictions("v/predictions.nc"))

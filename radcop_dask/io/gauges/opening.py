@@ -105,11 +105,12 @@ def open_gauges(
         files, as a path, a URL, a folder, a zip archive, a pattern or a list; a DataFrame; or an
         xarray object. A result of this function is passed through.
     stations
-        A table with the columns station, lon and lat, or DWD's list. It replaces positions in
-        the source.
+        A table with the columns station, lon and lat, or a station list of the German weather
+        service (DWD). It replaces any positions in the source.
     step
-        The step to sum to, such as "1h"; by default the finest that all files share. A sum needs
-        all its values. For a single time stamp, the length of its interval.
+        The step to sum to, such as "1h". By default it is the shortest step that all files can
+        give. A sum is missing if any of its values is. If the source has a single time stamp, this
+        is the length of its interval.
     gauge_units
         A depth per step ("mm") or a rate ("mm/h"). It replaces the source's units.
     gauge_label
@@ -118,15 +119,18 @@ def open_gauges(
     gauge_timezone
         The zone of stamps that state none, such as "Europe/Berlin" or "+01:00"; by default UTC.
     gauge_shift
-        A time to add to all stamps, such as "-10min" to pair full hours with RADOLAN's.
+        A time to add to all stamps. For example, "-10min" pairs gauges at full hours with RADOLAN
+        radar, whose hours end at minute 50.
     gauge_crs
-        The CRS of positions that are not WGS 84 degrees, such as "EPSG:25832".
+        The coordinate reference system of positions that are not longitude and latitude in WGS 84,
+        such as "EPSG:25832".
     gauge_columns
-        Unusual headings or variables by role, such as ``{"time": "Zeit", "rain": "RR"}``. The roles
-        are station, rain, units, lon, lat, x, y, elevation, time, start, end, date, year, month,
-        day, hour, minute, period and parameter. Numbers from 1 name the columns of a file without
-        a header. It also serves `stations`; give a list where the tables differ.
-        ``{"lon": "lat", "lat": "lon"}`` swaps the two, whatever their headings.
+        Says which column or variable holds what, where its heading is not recognised, as in
+        ``{"time": "Zeit", "rain": "RR"}``. The keys are station, rain, units, lon, lat, x, y,
+        elevation, time, start, end, date, year, month, day, hour, minute, period and parameter. In
+        a file without a header, give the columns' numbers, counted from 1. The mapping also applies
+        to `stations`; give a list of headings where the tables differ.
+        ``{"lon": "lat", "lat": "lon"}`` swaps longitude and latitude, whatever their headings.
     gauge_date_format
         A ``strptime`` pattern such as "%d/%m/%Y %H:%M", where day and month are in doubt.
     gauge_encoding
@@ -136,11 +140,14 @@ def open_gauges(
     gauge_sheet
         The name of the sheet to read; by default all visible ones that hold a table.
     gauge_cumulative
-        Whether the values are running totals. By default, values that look so are refused.
+        Whether the values are running totals. By default, values that look like running totals are
+        refused.
     gauge_rows
-        What the rows hold: "regular" steps, where an absent row is missing; only the "wet" steps or
-        the tips of an event log; "increments" since the row before; or hourly reports with
-        "partial" sums between them. By default the producer or the rows themselves tell.
+        What the rows hold. With "regular", each step has a row, and a step without one is missing.
+        With "wet", only wet steps or the tips of a bucket have rows, and the rest is dry. With
+        "increments", each row holds the rain since the row before. With "partial", there are hourly
+        reports with partial sums between them. By default this is told from the agency's format or
+        from the rows themselves.
     start, end
         The first and last interval end to keep, in UTC. A bare date includes that day.
     months
@@ -161,9 +168,19 @@ def open_gauges(
     Warns
     -----
     RadcopWarning
-        If markers or negative values were made missing. ``attrs["radcop_unread"]`` then counts
-        them, as JSON of the form ``{reason: {station: count}}``.
-        Also if a file leaves its rain day, its units or the meaning of its rows open.
+        If markers such as -999 or negative values were read as missing. ``attrs["radcop_unread"]``
+        then counts them, as JSON of the form ``{reason: {station: count}}``. Also if a file does
+        not make clear when its days end, what its units are or what its rows hold.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import radcop_dask as rc
+    >>> times = ["2021-07-14 10:30", "2021-07-14 11:00", "2021-07-14 11:30", "2021-07-14 12:00"]
+    >>> table = pd.DataFrame({"time": times, "rain_mm": [0.5, 2.0, 1.5, 0.0]})
+    >>> table.assign(station="Ahr", lon=7.1, lat=50.5).to_csv("gauges.csv", index=False)
+    >>> rc.open_gauges("gauges.csv", step="1h").sel(station="Ahr").values.tolist()
+    [2.5, 1.5]
     """
     gauges = read_gauges(source, step=step, **pick(locals(), GAUGE_READING))
     return select_period(to_step(gauges, step or step_of(gauges)), start, end, months)

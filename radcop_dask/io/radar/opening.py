@@ -80,18 +80,21 @@ def open_radar(
         RADOLAN, ODIM, KNMI, GRIB, GeoTIFF and ESRI grids are told by their content, also when
         compressed or in tar or ZIP archives. A result of this function is passed through.
     step
-        The step to sum to, such as "1h". For a single map of unknown length, or bands without
-        times, their length.
+        The step to sum to, such as "1h". If the source is a single map that does not state its
+        interval, or has bands without times, this is the length of each map's interval.
     variable
         The rain variable, where there are several.
     crs
-        Anything pyproj reads. It replaces the source's CRS.
+        The coordinate reference system (CRS), such as "EPSG:3035", in any form that pyproj reads.
+        It replaces the one that the source states, and does not reproject the grid.
     radar_units
         A depth per step ("mm"), a rate ("mm/h") or "dBZ". It replaces the source's units.
     radar_scale
-        A factor for the values that the source does not state, such as 0.1 for tenths.
+        A factor to multiply the values by, where the source does not state it, such as 0.1 for
+        tenths of a millimetre.
     zr
-        The Z-R relation, which dBZ needs: "dwd", "marshall-palmer", or a and b of Z = a R^b.
+        The relation between reflectivity Z and rain rate R, for radar in dBZ: "dwd",
+        "marshall-palmer", or the numbers a and b of Z = a R^b.
     radar_label
         Whether stamps mark the "start" or the "end" of their interval. By default the format or
         the file's time bounds decide, and without them stamps are ends.
@@ -109,15 +112,18 @@ def open_radar(
         The share of values that a sum over `step` needs. With fewer it is missing; otherwise it is
         scaled up to the full step.
     skip_bad
-        Read unreadable, conflicting and misfitting files as missing steps, with a warning.
+        Treat a file as missing, with a warning, if it cannot be read, contradicts another file or
+        does not fit the others. By default such a file is an error.
     radar_offset
         A number to add after `radar_scale`, such as -32 for bytes of reflectivity.
     radar_cumulative
-        Whether the maps are running totals, which may be reset. By default a few maps of a source
-        that does not state its intervals are read, and refused if they look like such totals.
+        Whether the maps are running totals, which may be reset from time to time. By default, if
+        the source does not state its intervals, a few maps are read, and the source is refused if
+        they look like running totals.
     reader
-        For another format, a function from the path of a local file to an xarray object. Text names
-        one as "file.py:function", as "module:function", or by its entry point.
+        For another format, a function that takes the path of a local file and returns an xarray
+        object. It can also be named as "file.py:function", as "module:function", or by the entry
+        point of an installed package.
 
     Returns
     -------
@@ -129,6 +135,17 @@ def open_radar(
     ------
     RadcopError
         If the source cannot be read without guessing, or nothing is selected.
+
+    Examples
+    --------
+    Open a NetCDF file of hourly maps, and sum its first twelve hours to steps of three hours:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> archive.radar[:48].to_netcdf("radar.nc")
+    >>> radar = rc.open_radar("radar.nc", step="3h", end="2006-06-01T12:00")
+    >>> dict(radar.sizes)
+    {'time': 4, 'y': 20, 'x': 20}
     """
     radar = read_radar(source, step=step, **pick(locals(), RADAR_READING))
     radar = to_step(radar, step or step_of(radar), min_coverage=min_coverage)

@@ -62,7 +62,7 @@ class Integrity(Summarised):
 
 @with_storage_options
 def verify_store(store: Location) -> Integrity:
-    """Read every file of a store that this package wrote, as `radcop verify` does.
+    """Check that no file of a store is missing or damaged, as ``radcop verify`` does.
 
     Parameters
     ----------
@@ -77,8 +77,16 @@ def verify_store(store: Location) -> Integrity:
     Raises
     ------
     RadcopError
-        If the store is unfinished or not ours, or its root's ``zarr.json`` is damaged, which lists
-        all other files.
+        If the store is unfinished or was not written by this package, or if its top ``zarr.json``,
+        which lists all other files, is damaged.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> rc.write(archive.radar, "radar.zarr")
+    >>> rc.verify_store("radar.zarr").is_whole
+    True
     """
     with wrap_read_errors(str(store)):
         root = read_root(store)

@@ -52,26 +52,62 @@ def write(
     data
         What `correct` returned, or any other cube. The store takes over its Dask chunks.
     store
-        A path or URL. It may not be, hold or lie in anything that `data` was read from.
+        A path or URL. It must lie apart from everything that `data` was read from: it may not be an
+        input, contain one, or lie within one.
     overwrite
         Replace a store that this package wrote, once the new one is complete.
     append
-        Add the steps after the store's last one, if there is a store. Steps that it has are kept,
-        but for those that have gained radar. Grid, model and settings must be the same.
+        Add the steps after the store's last one, if the store exists. The steps that it already has
+        are kept, unless more radar has arrived for them. The grid, the model and the settings must
+        be the same as before.
     update
-        As `append`, but write all steps of `data` again, as for gauges that came late or were
-        revised. The store's other steps are untouched. A crash leaves each step old or new.
+        Like `append`, but write all steps of `data` again, for example because gauges came late or
+        were revised. The store's other steps are untouched. After a crash, each step is either
+        wholly old or wholly new.
 
     Raises
     ------
     RadcopError
         If another process writes the store, or an unfinished one had other inputs or settings.
+
+    Examples
+    --------
+    Correct one day, and later append the next:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> first, second = archive.radar[:24], archive.radar[24:48]
+    >>> rc.write(rc.correct(first, model, gauges=archive.gauges), "rain.zarr")
+    >>> rc.write(rc.correct(second, model, gauges=archive.gauges), "rain.zarr", append=True)
+    >>> rc.open_radar("rain.zarr").sizes["time"]
+    48
     """
     write_cube(_as_dataset(data), store, overwrite=overwrite, append=append, update=update)
 
 
 def estimate_write(data: xr.Dataset | xr.DataArray) -> WriteEstimate:
-    """Tell what `write` would take for a new store on the present workers, and compute nothing."""
+    """Estimate the work that `write` would need for a new store on the present workers.
+
+    Nothing is computed.
+
+    Parameters
+    ----------
+    data
+        As for `write`.
+
+    Returns
+    -------
+    WriteEstimate
+        The store's ``chunks``, and the numbers of ``tiles``, ``tasks`` and ``batches``.
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> rc.estimate_write(archive.radar.chunk(time=250)).tiles
+    4
+    """
     return plan_writing(_as_dataset(data))
 
 

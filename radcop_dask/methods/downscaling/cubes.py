@@ -47,7 +47,9 @@ def downscale(
     quantiles: Iterable[float] | None = None,
     seed: int = SEED.default,
 ) -> xr.Dataset:
-    """Make fine rain fields that average back to a coarse cube, lazily.
+    """Make fine rain fields that average back to a coarse cube.
+
+    The result is lazy: its values are computed only when they are written or used.
 
     Parameters
     ----------
@@ -56,11 +58,14 @@ def downscale(
     model
         From `fit_downscaling` or `Downscaling.open`.
     members
-        The size of an ensemble, up to 10,000. Without it there is one field, which is member 0.
+        The number of fields to draw for each step, up to 10,000. By default there is one field,
+        which equals member 0 of an ensemble.
     quantiles
-        Probabilities, such as [0.5, 0.99], at which to give each coarse cell's distribution.
+        Probabilities, such as [0.5, 0.99]. The result then also holds these quantiles of the fine
+        amounts within each coarse cell.
     seed
-        Chooses the fields. A member is the same under any chunks, period and member count.
+        Fixes the random numbers. A member does not depend on the chunks, the period or the number
+        of members.
 
     Returns
     -------
@@ -68,6 +73,24 @@ def downscale(
         ``precipitation (time, y, x)`` in mm on the fine grid, with ``member`` in front for an
         ensemble. With `quantiles`, also ``subpixel_quantile (quantile, time, y_coarse, x_coarse)``
         and ``dry_fraction (time, y_coarse, x_coarse)``. A missing coarse cell is missing in all.
+
+    References
+    ----------
+    van den Berg, M. J., Vandenberghe, S., De Baets, B. and Verhoest, N. E. C. (2011). Copula-based
+    downscaling of spatial rainfall: a proof of concept. Hydrology and Earth System Sciences, 15,
+    1445-1457. https://doi.org/10.5194/hess-15-1445-2011
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit_downscaling(archive.radar, factor=4)
+    >>> coarse = archive.radar.coarsen(y=4, x=4).mean()
+    >>> fine = rc.downscale(coarse, model)["precipitation"]
+    >>> coarse.shape, fine.shape
+    ((1000, 5, 5), (1000, 20, 20))
+    >>> round(float(fine.mean() / coarse.mean()), 3)
+    1.0
     """
     MEMBERS.check(members)
     SEED.check(seed)

@@ -52,7 +52,7 @@ _LEAST_COARSE_SIDE = 5
 def fit_downscaling(
     fine: xr.DataArray, *, factor: int, copula: str = COPULA.default
 ) -> Downscaling:
-    """Learn from a fine archive how rain lies within cells that are `factor` times as wide.
+    """Learn from a fine archive how rain is distributed within coarser cells.
 
     Parameters
     ----------
@@ -61,15 +61,37 @@ def fit_downscaling(
         It may be of any area and period. Coarse cells with a missing value are left out, and so
         are the last rows and columns where the factor does not divide the grid.
     factor
-        Fine cells along a coarse cell's side, from 2 to 128.
+        The number of fine cells along the side of a coarse cell, from 2 to 128.
     copula
         The copula between the two scales: "empirical", or one of "gumbel", "frank", "clayton",
         "gaussian" and "student".
+
+    Returns
+    -------
+    Downscaling
+        The fitted model, for `downscale`.
 
     Raises
     ------
     RadcopError
         If the factor is impossible, or fewer than 30 coarse cells are wet.
+
+    References
+    ----------
+    van den Berg, M. J., Vandenberghe, S., De Baets, B. and Verhoest, N. E. C. (2011). Copula-based
+    downscaling of spatial rainfall: a proof of concept. Hydrology and Earth System Sciences, 15,
+    1445-1457. https://doi.org/10.5194/hess-15-1445-2011
+
+    Examples
+    --------
+    Learn how to go from cells of 4 km to the radar's cells of 1 km:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit_downscaling(archive.radar, factor=4)
+    >>> coarse = archive.radar.coarsen(y=4, x=4).mean()
+    >>> coarse.shape, rc.downscale(coarse, model)["precipitation"].shape
+    ((1000, 5, 5), (1000, 20, 20))
     """
     check_fit(factor, copula)
     factor = int(factor)

@@ -59,7 +59,23 @@ class Downscaling(Summarised):
     @classmethod
     @with_storage_options
     def open(cls, store: Location) -> Self:
-        """Open a saved downscaling."""
+        """Open a saved downscaling.
+
+        Parameters
+        ----------
+        store
+            The path or URL that `Downscaling.save` wrote to.
+
+        Examples
+        --------
+        >>> import radcop_dask as rc
+        >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+        >>> rc.fit_downscaling(archive.radar, factor=4).save("downscaling.zarr")
+        >>> model = rc.Downscaling.open("downscaling.zarr")
+        >>> coarse = archive.radar.coarsen(y=4, x=4).mean()
+        >>> rc.downscale(coarse, model)["precipitation"].shape
+        (1000, 20, 20)
+        """
         dataset = open_store(store, DOWNSCALING_KIND)
         if unusable := [name for name in _VARIABLES if not _is_usable(dataset, name)]:
             raise RadcopError(
@@ -69,7 +85,23 @@ class Downscaling(Summarised):
 
     @with_storage_options
     def save(self, store: Location, *, overwrite: bool = False) -> None:
-        """Write the model as a Zarr store. `overwrite` is as in `write`."""
+        """Write the model as a Zarr store.
+
+        Parameters
+        ----------
+        store
+            A path or URL.
+        overwrite
+            Replace a store that this package wrote, once the new one is complete.
+
+        Examples
+        --------
+        >>> import radcop_dask as rc
+        >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+        >>> rc.fit_downscaling(archive.radar, factor=4).save("downscaling.zarr")
+        >>> rc.verify_store("downscaling.zarr").is_whole
+        True
+        """
         write(self._dataset, store, overwrite=overwrite)
 
     @property

@@ -61,17 +61,38 @@ def validate_downscaling(
     model
         From `fit_downscaling` or `Downscaling.open`.
     lags
-        Also try the empirical copula of the single map this many steps earlier in `fine`.
+        For each of these numbers, also score the empirical copula of the single map that lies this
+        many steps earlier in `fine`.
     seed
-        Chooses the member, which is the field that `downscale` makes with this seed.
+        Fixes the member that is scored. It is the field that `downscale` makes with this seed.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each ``lag`` and each ``decile`` of the cells' rank in their map; both may be
-        "all". ``n`` counts cells. The rest are mean earth mover's distances in mm, from the real
-        values to: the ``field_wide`` distribution, the model's ``pooled`` copula, one ``member``,
-        and the ``lagged`` copula. A lag's rows cover the maps whose earlier one has 30 wet cells.
+        A row for each ``lag`` and each ``decile`` of the coarse cells' rank in their map; both may
+        be "all". ``n`` counts the cells. The other columns are mean earth mover's distances in mm
+        between the real fine values and an estimate of them, so smaller is better. The estimates
+        are the ``field_wide`` distribution, the model's ``pooled`` copula, one ``member``, and the
+        ``lagged`` copula. A lag's rows cover only the maps whose earlier map has at least 30 wet
+        cells.
+
+    References
+    ----------
+    van den Berg, M. J., Vandenberghe, S., De Baets, B. and Verhoest, N. E. C. (2011). Copula-based
+    downscaling of spatial rainfall: a proof of concept. Hydrology and Earth System Sciences, 15,
+    1445-1457. https://doi.org/10.5194/hess-15-1445-2011
+
+    Examples
+    --------
+    Fit on the first half of an archive, and score on the second:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit_downscaling(archive.radar[:500], factor=4)
+    >>> scores = rc.validate_downscaling(archive.radar[500:], model)
+    >>> overall = scores.query("lag == 'all' and decile == 'all'")
+    >>> overall[["field_wide", "pooled"]].round(1).to_dict("records")
+    [{'field_wide': 0.4, 'pooled': 0.1}]
     """
     lags = list(LAGS.sorted_numbers(lags))
     SCORED_SEED.check(seed)

@@ -85,15 +85,18 @@ def ensemble(
     qc: bool = QC.default,
     append_to: Location | None = None,
 ) -> xr.Dataset:
-    """Draw plausible rain fields. The call fits their parameters, and the fields stay lazy.
+    """Draw many rain fields that are all plausible, given the radar and the gauges.
+
+    The call fits the ensemble's parameters. The fields are computed only when they are written or
+    used.
 
     Parameters
     ----------
     radar, gauges
         As for `fit`.
     members
-        The number of fields for each step, from 1 to 10,000. More members leave the first as they
-        are.
+        The number of fields for each step, from 1 to 10,000. Asking for more members does not
+        change the earlier ones.
     method
         "conditional" draws from the conditional method's distributions, with errors that are
         correlated in space and time. "gaussian" and "student" are the generators of AghaKouchak et
@@ -101,14 +104,14 @@ def ensemble(
     model
         From `fit` or `Model.open`, for the conditional method. Without it, one is fitted.
     parameters
-        An earlier ensemble or its store, whose fitted parameters to use instead of fitting any.
-        The conditional method also needs that ensemble's `model`.
+        An earlier ensemble or its store. Its fitted parameters are used, and none are fitted. The
+        conditional method also needs that ensemble's `model`.
     seed
-        Chooses the random numbers.
+        Fixes the random numbers.
     wet_threshold
         The least amount that counts as rain, in mm per step. A `model` has its own.
     qc
-        Leave out false gauge values, replace radar spikes and treat blind cells, as in `correct`.
+        Run quality control on the gauges and the radar, as in `correct`.
     append_to
         The store that `write` will append the result to. If it exists, its parameters are used,
         so that the new steps continue its members. The conditional method then needs a `model`.
@@ -118,6 +121,21 @@ def ensemble(
     xarray.Dataset
         ``precipitation (member, time, y, x)`` in mm, ``quality_flag (time, y, x)``, and the fitted
         parameters as small variables. Missing radar stays missing.
+
+    References
+    ----------
+    AghaKouchak, A., Bárdossy, A. and Habib, E. (2010). Copula-based uncertainty modelling:
+    application to multisensor precipitation estimates. Hydrological Processes, 24, 2111-2124.
+    https://doi.org/10.1002/hyp.7632
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> model = rc.fit(archive.radar, archive.gauges)
+    >>> fields = rc.ensemble(archive.radar, archive.gauges, members=5, model=model)
+    >>> dict(fields["precipitation"].sizes)
+    {'member': 5, 'time': 1000, 'y': 20, 'x': 20}
     """
     settings = EnsembleSettings(members, method, seed, wet_threshold, qc)
     inputs = _checked_inputs(radar, gauges, model, parameters, append_to, settings)

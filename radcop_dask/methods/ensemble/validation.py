@@ -131,9 +131,29 @@ def validate_ensemble(
     Returns
     -------
     xarray.Dataset
-        On ``(method, gauge_share)``: ``n``, ``crps``, ``coverage_90``, the share ``outside`` the
-        ensemble, ``spearman_error`` and ``extremes_error``, the last two also against the radar.
-        ``rank_histogram`` counts the values by how many members lie below them.
+        Scores on ``(method, gauge_share)``: the number of values ``n``, the continuous ranked
+        probability score ``crps``, the share ``coverage_90`` of gauge values within the central
+        90 % interval, and the share ``outside`` the ensemble. ``spearman_error`` is the error of
+        the rank correlations between gauges, and ``extremes_error`` that of the number of heavy
+        values; both are also given against the radar. ``rank_histogram`` counts the gauge values by
+        how many members lie below them.
+
+    References
+    ----------
+    AghaKouchak, A., Bárdossy, A. and Habib, E. (2010). Copula-based uncertainty modelling:
+    application to multisensor precipitation estimates. Hydrological Processes, 24, 2111-2124.
+    https://doi.org/10.1002/hyp.7632
+
+    Examples
+    --------
+    The error, in mm per hour, grows as gauges are taken away:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> options = {"members": 20, "method": "conditional", "folds": 2}
+    >>> scores = rc.validate_ensemble(archive.radar, archive.gauges, **options)
+    >>> scores["crps"].sel({"method": "conditional"}).to_series().round(1).to_dict()
+    {1.0: 0.3, 0.5: 0.4, 0.125: 0.5}
     """
     names = dict.fromkeys([method] if isinstance(method, str) else method or METHOD.choices)
     all_settings = [EnsembleSettings(members, name, seed, wet_threshold, qc) for name in names]

@@ -87,61 +87,95 @@ def hirain(
     bbox: Sequence[float] | None = None,
     append_to: Location | None = None,
 ) -> xr.Dataset:
-    """Simulate rain fields from gauges and covariates, without radar (Pscheidt 2017), lazily.
+    """Simulate rain fields from gauges and covariates such as satellite images, without radar.
+
+    For each step and threshold, a Markov chain fits the probability that the rain reaches the
+    threshold. The result is lazy: its values are computed only when they are written or used.
 
     Parameters
     ----------
     gauges
-        As for `open_gauges`. They give the steps.
+        As for `open_gauges`. The result has their time steps.
     grid
-        Zarr, NetCDF, GeoTIFF, a radar archive or an xarray object. Only its cells and CRS are used.
+        Zarr, NetCDF, GeoTIFF, a radar archive or an xarray object. Only its cells and its
+        coordinate reference system are used.
     covariate
-        A field on any grid and step or a static one, in the forms of `grid`; or a list or a dict
-        of such. The files of one covariate are a pattern, or a list within the list.
+        A field that helps to tell where it rains, on any grid and step or constant in time, in any
+        of the forms of `grid`. Pass several as a list or a dict. If one covariate has several
+        files, give them as a pattern, or as a list within the list.
     covariate_kind
-        "infrared" (each step's minimum), "rain" (its sum) or "other" (its mean). By default the
-        units decide. This and the next three take one value for all covariates, or one for each.
+        How a covariate is brought to the gauges' step: "infrared" takes each step's minimum, "rain"
+        its sum and "other" its mean. By default the units decide. This option and the next three
+        take one value for all covariates, or one for each with "auto" for the default.
     covariate_variable
         The variable, where a file has several.
     covariate_label
         Whether stamps mark the "start" or, by default, the "end" of their interval.
     covariate_first_time
-        The stamp of the first of a GeoTIFF's bands, which follow at the gauges' step.
+        The time stamp of a GeoTIFF's first band. The other bands follow at the gauges' step.
     members
-        How many fields to draw for each step.
+        How many fields to draw for each step. It cannot exceed the number of draws of a chain,
+        which is ``(iterations - burn_in) / thinning``.
     thresholds
-        The rising lower limits of the rain classes, in mm per step.
+        The lower limits of the rain classes in mm per step, in rising order. The defaults suit
+        hourly rain.
     occurrence
-        "thr": it rains where a member's probability reaches `probability_cut`. "bns": each cell
-        draws with that probability.
+        How a probability becomes rain or no rain. With "thr" (thresholding), it rains where a
+        member's probability reaches `probability_cut`. With "bns" (Bernoulli sampling), each cell
+        is drawn at random with that probability, which needs no cut but gives speckled fields.
+    probability_cut
+        The least probability at which a cell has rain, with ``occurrence="thr"``.
     member_probability
-        Also give each member's own probabilities, from which `skill` chooses the cut.
+        Also give each member's own probabilities. `skill` needs them to find the best
+        `probability_cut`.
     min_wet_gauges
         How many gauges must reach a threshold for it to be fitted.
     priors
-        "thesis" for those of Germany, or "lorelogram" to estimate them from the gauges.
+        "thesis" takes the priors that Pscheidt (2017) found for hourly rain in Germany.
+        "lorelogram" estimates them from how the gauges' agreement on rain falls with distance.
     variance_prior, range_prior
-        Degrees of freedom and scale of the scaled inverse chi-squared; shape and scale in km of the
-        inverse gamma. Each replaces its part of `priors`.
+        Two numbers each, which replace that part of `priors`. For the variance of the underlying
+        Gaussian field, they are the degrees of freedom and the scale of a scaled inverse
+        chi-squared distribution. For its range, they are the shape and the scale in km of an
+        inverse gamma distribution.
     iterations, burn_in, thinning
-        The length of each chain, how much of its start is dropped, and the spacing of its draws.
+        The length of each Markov chain, the number of iterations that are dropped at its start, and
+        the number of iterations between two draws that are kept.
     seed
-        With a step's time and a member's number, it fixes the random numbers.
+        Fixes the random numbers. A field depends only on it, on the step's time and on the member's
+        number, unless the priors are estimated.
     qc
         Leave out the gauge values that fail quality control, which uses their whole record.
     start, end, months
         The steps to simulate, as for `open_gauges`.
     crs, bbox
-        As for `open_radar`, and of `grid` alone.
+        As for `open_radar`. They apply to `grid` only.
     append_to
-        The store that `write` will append the result to. If it exists, `priors="lorelogram"` takes
-        its priors and estimates no new ones.
+        The store that `write` will append the result to. If it exists, ``priors="lorelogram"``
+        takes its priors and estimates no new ones.
 
     Returns
     -------
     xarray.Dataset
         ``probability (threshold, time, y, x)``; ``precipitation`` in mm and ``rain_class`` on
         ``(member, time, y, x)``; ``fit_flag`` and the chains' diagnostics on ``(threshold, time)``.
+
+    References
+    ----------
+    Pscheidt, I. (2017). Generating high resolution precipitation conditional on rainfall
+    observations and satellite data. Dissertation, University of Bonn. Bonner Meteorologische
+    Abhandlungen, 79.
+
+    Examples
+    --------
+    Simulate three fields for one hour. The radar only provides the grid.
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> hour = "2006-06-10T02:00"
+    >>> fields = rc.hirain(archive.gauges, archive.radar, members=3, start=hour, end=hour)
+    >>> dict(fields["precipitation"].compute().sizes)
+    {'member': 3, 'time': 1, 'y': 20, 'x': 20}
     """
     options.PRIORS.check(priors)
     options.QC.check(qc)

@@ -60,15 +60,17 @@ class Diagnosis(Summarised):
     filters
         The parameters of the ARMA(1,1)-GARCH(1,1) filter.
     autocorrelation, ljung_box
-        Of the wet values and their squares, before and after the filter.
+        The autocorrelation of the wet values and of their squares, before and after the filter, and
+        the Ljung-Box test of whether it is zero.
     orders
-        AIC and BIC of the ARMA and GARCH orders 0 to 3.
+        Akaike's and the Bayesian information criterion (AIC and BIC) for filters of orders 0 to 3.
     marginals, marginal_cdfs
-        Each marginal's fit and tests, and its CDF with the empirical one.
+        Each marginal's fit and tests, and its distribution function beside the empirical one.
     copulas, copula_grids, k_functions
-        Each copula's fit and tests, and its CDF, density and K-function with the empirical ones.
+        Each copula's fit and tests, and its distribution function, density and Kendall function
+        beside the empirical ones.
     family_shares
-        The share of the cells, gauges and pairs that each family wins.
+        The share of the cells, gauges and pairs for which each family fits best.
     """
 
     stations: pd.DataFrame
@@ -110,7 +112,7 @@ def diagnose(
     seed: int = DIAGNOSIS_SEED.default,
     qc: bool = QC.default,
 ) -> Diagnosis:
-    """Test the filter, the marginals and the copulas on every gauge and its cell.
+    """Test how well the prefilter, the marginals and the copulas fit each gauge and its cell.
 
     Parameters
     ----------
@@ -119,11 +121,34 @@ def diagnose(
     prefilter
         "arma-garch" fits the copulas to the filter's residuals, and "none" to the rain itself.
     criterion
-        "aic" or "bic": what picks the best order and the best family.
+        The information criterion that picks the best filter order and the best family: "aic" for
+        Akaike's, or "bic" for the Bayesian one.
     bootstrap
-        The number of replicates behind each p-value, which is at least ``1 / (bootstrap + 1)``.
+        The number of simulated samples behind each p-value. The smallest possible p-value is
+        ``1 / (bootstrap + 1)``.
     seed
-        With a station's id, it fixes that station's replicates.
+        Fixes the random numbers. A station's samples depend only on the seed and on its id.
+
+    Returns
+    -------
+    Diagnosis
+        Tables of the fits and their tests.
+
+    References
+    ----------
+    Vogl, S., Laux, P., Qiu, W., Mao, G. and Kunstmann, H. (2012). Copula-based assimilation of
+    radar and gauge information to derive bias-corrected precipitation fields. Hydrology and Earth
+    System Sciences, 16, 2311-2328. https://doi.org/10.5194/hess-16-2311-2012
+
+    Examples
+    --------
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> diagnosis = rc.diagnose(archive.radar, archive.gauges[:, :2], bootstrap=19)
+    >>> diagnosis.copulas.query("best")[["station", "family"]]
+             station    family
+    3  synthetic-001  gaussian
+    6  synthetic-002     frank
     """
     settings = DiagnosisSettings(
         wet_threshold=wet_threshold,
