@@ -260,7 +260,8 @@ def collocate_for(
     if extent is not None and (around := np.count_nonzero(collocation.gauges[BEYOND_COORDINATE])):
         message = message_of(
             f"the radar is a part of the model's grid, so its rain at {around} gauges around it is "
-            "estimated; correct gives the values of the whole if it gets all radar and ",
+            "estimated; for the same values as on the whole grid, pass all the radar to correct, "
+            "and select the area with ",
             BBOX,
         )
         warnings.warn(message, RadcopWarning, stacklevel=4)
@@ -438,8 +439,9 @@ def _require_distribution(
     if is_split.all() or (is_split.any() and settings.method != CONDITIONAL):
         raise RadcopError(
             option,
-            f" would rest on gauge totals that were split into steps of {step}, and be too narrow; "
-            "leave them out, or fit and correct with gauges that have one step and reading hour",
+            f" would rest on gauge totals that were split into steps of {step}, and so understate "
+            "the uncertainty; leave them out, or fit and correct with gauges that have one step "
+            "and reading hour",
         )
 
 

@@ -141,7 +141,7 @@ class Model(Summarised):
     def _summary(self) -> Summary:
         sizes, attrs, settings = self._dataset.sizes, self._dataset.attrs, settings_of(self)
         maps = f"{settings.marginal} marginals, {settings.copula} copulas"
-        maps += f", {sizes.get('neighbour')} gauges a cell"
+        maps += f", {sizes.get('neighbour')} gauges for each cell"
         maps += f", {settings.prefilter} prefilter" if settings.prefilter != "none" else ""
         maps += f", seasons {' '.join(settings.seasons)}" if settings.seasons else ""
         findings = ", ".join(f"{count:,} {test}" for test, count, *_ in by_test(self.findings))

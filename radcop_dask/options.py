@@ -167,7 +167,9 @@ class NetworkFiles:
 GAUGES = Option(
     "gauges", None, "A gauge file, folder or pattern. Repeatable.", repeatable=True, required=True
 )
-MODEL = Option("model", None, "What fit wrote; else one is fitted.", metavar="STORE")
+MODEL = Option(
+    "model", None, "A model that radcop fit wrote. By default one is fitted.", metavar="STORE"
+)
 OVERWRITE = switch("overwrite", False, "Replace earlier results.")
 APPEND = switch("append", False, "Add the new steps to the output, if it exists.")
 UPDATE = switch("update", False, "Write the selected steps of the output again, and add new ones.")
@@ -175,8 +177,8 @@ DRY_RUN = switch("dry_run", False, "Print the plan, and write nothing.")
 STORAGE_OPTIONS = Option(
     "storage_options",
     None,
-    "An option for reaching URLs, such as anon=true, or s3://bucket,anon=true for those below "
-    "one. Repeatable.",
+    "An option for reaching URLs, such as anon=true. Write s3://bucket,anon=true to apply it only "
+    "within that bucket. Repeatable.",
     repeatable=True,
     metavar="[URL,]KEY=VALUE",
 )
@@ -186,32 +188,61 @@ SECRET_OPTION = re.compile("key|secret|token|password|credential|connection_stri
 # Reading radar
 
 VARIABLE = Option("variable", None, "The radar's rain variable, where there are several.")
-CRS = Option("crs", None, "The radar's CRS, such as EPSG:3035, where the file has none.")
+CRS = Option(
+    "crs",
+    None,
+    "The radar's coordinate reference system, such as EPSG:3035. It replaces the file's.",
+)
 RADAR_UNITS = Option(
-    "radar_units", None, "A depth (mm), a rate (mm/h) or dBZ, where the file does not say."
+    "radar_units",
+    None,
+    "The radar's units: a depth (mm), a rate (mm/h) or dBZ. They replace the file's.",
 )
 RADAR_SCALE = Option(
-    "radar_scale", None, "A factor that the file does not state, such as 0.1.", type=float
+    "radar_scale",
+    None,
+    "A factor to multiply the radar's values by, such as 0.1, where the file does not state it.",
+    type=float,
 )
 RADAR_OFFSET = Option(
-    "radar_offset", None, "A number to add after that factor, such as -32.", type=float
+    "radar_offset",
+    None,
+    "A number to add to the radar's values after --radar-scale, such as -32.",
+    type=float,
 )
 RADAR_CUMULATIVE = switch("radar_cumulative", None, "Whether the maps are running totals.")
 READER = Option(
     "reader",
     None,
-    "For another format: file.py:function, module:function, or an installed reader's name.",
+    "Your own reader for another radar format: file.py:function, module:function, or an installed "
+    "reader's name.",
     metavar="FUNCTION",
 )
-ZR = Option("zr", None, "The Z-R relation for dBZ: dwd, marshall-palmer, or a,b.")
-RADAR_LABEL = Option("radar_label", None, "Whether radar stamps are an interval's start or end.")
-FIRST_TIME = Option("first_time", None, "The stamp of the first band, for a file without times.")
+ZR = Option(
+    "zr",
+    None,
+    "How reflectivity in dBZ becomes rain: dwd, marshall-palmer, or the numbers a,b of Z = a R^b.",
+)
+RADAR_LABEL = Option(
+    "radar_label",
+    None,
+    "Whether the radar's time stamps mark the start or the end of their interval.",
+)
+FIRST_TIME = Option(
+    "first_time", None, "The time stamp of the first map, in UTC, for a file without times."
+)
 TIME_FORMAT = Option(
-    "time_format", None, "The time in file names, such as %Y%m%d%H, where it is not plain."
+    "time_format",
+    None,
+    "How the time is written in the file names, such as %Y%m%d%H, where it is not recognised.",
 )
 SKIP_BAD = switch("skip_bad", False, "Read bad radar files as missing steps, and go on.")
 BBOX = Option(
-    "bbox", None, "The area, as west,south,east,north.", type=float, example="10,47,12,48"
+    "bbox",
+    None,
+    "The area to use, as west,south,east,north in degrees.",
+    type=float,
+    example="10,47,12,48",
 )
 RADAR_READING: Group = (
     *(VARIABLE, CRS, RADAR_UNITS, RADAR_SCALE, RADAR_OFFSET, RADAR_CUMULATIVE, ZR, READER),
@@ -221,40 +252,66 @@ RADAR_READING: Group = (
 # Reading gauges
 
 STATIONS = Option(
-    "stations", None, "A table of station, lon and lat, or DWD's list.", metavar="FILE"
+    "stations",
+    None,
+    "The gauges' positions: a table of station, lon and lat, or a station list of the German "
+    "weather service (DWD).",
+    metavar="FILE",
 )
 GAUGE_UNITS = Option(
-    "gauge_units", None, "A depth (mm) or a rate (mm/h), where the file does not say."
+    "gauge_units",
+    None,
+    "The gauges' units: a depth (mm) or a rate (mm/h). They replace the file's.",
 )
-GAUGE_LABEL = Option("gauge_label", None, "Whether gauge stamps are an interval's start or end.")
+GAUGE_LABEL = Option(
+    "gauge_label",
+    None,
+    "Whether the gauges' time stamps mark the start or the end of their interval.",
+)
 GAUGE_TIMEZONE = Option(
-    "gauge_timezone", None, "The zone of gauge stamps, such as Europe/Berlin; else UTC."
+    "gauge_timezone",
+    None,
+    "The time zone of gauge stamps that state none, such as Europe/Berlin. By default UTC.",
 )
 GAUGE_SHIFT = Option("gauge_shift", None, "A time to add to gauge stamps, such as -10min.")
 GAUGE_CRS = Option(
-    "gauge_crs", None, "The CRS of positions that are not lon and lat, such as EPSG:25832."
+    "gauge_crs",
+    None,
+    "The coordinate reference system of gauge positions that are not longitude and latitude, such "
+    "as EPSG:25832.",
 )
 GAUGE_COLUMNS = Option(
     "gauge_columns",
     None,
-    "Unusual headings by role, such as time=Zeit,rain=RR. Repeatable.",
+    "Which column holds what, where its heading is not recognised, such as time=Zeit,rain=RR. "
+    "Repeatable.",
     repeatable=True,
 )
 GAUGE_DATE_FORMAT = Option(
-    "gauge_date_format", None, "Such as %d/%m/%Y %H:%M, where day and month are in doubt."
+    "gauge_date_format",
+    None,
+    "How the gauges' dates are written, such as %d/%m/%Y %H:%M, where day and month could be "
+    "confused.",
 )
 GAUGE_ENCODING = Option(
     "gauge_encoding", None, "The encoding of text that is not Unicode, such as cp1250."
 )
 GAUGE_MISSING = Option(
-    "gauge_missing", None, "A further marker of missing values. Repeatable.", repeatable=True
+    "gauge_missing",
+    None,
+    "A number or word that marks a missing value, besides the usual ones such as -999. Repeatable.",
+    repeatable=True,
 )
-GAUGE_SHEET = Option("gauge_sheet", None, "The sheet to read; else all that hold a table.")
+GAUGE_SHEET = Option(
+    "gauge_sheet", None, "The Excel sheet to read. By default all that hold a table."
+)
 GAUGE_CUMULATIVE = switch("gauge_cumulative", None, "Whether the values are running totals.")
 GAUGE_ROWS = Option(
     "gauge_rows",
     None,
-    "What rows hold: regular steps, only wet ones or tips, increments, or partial sums.",
+    "What the gauges' rows hold: every step (regular), only wet steps or bucket tips (wet), the "
+    "rain since the row before (increments), or hourly reports with partial sums between them "
+    "(partial).",
     choices=("regular", "wet", "increments", "partial"),
 )
 GAUGE_READING: Group = (
@@ -266,13 +323,24 @@ GAUGE_READING: Group = (
 
 STEP = Option("step", None, "The time step to sum to, such as 1h.")
 MIN_COVERAGE = Option(
-    "min_coverage", 0.8, "The share of radar values that such a sum needs.", type=float
+    "min_coverage",
+    0.8,
+    "The share of radar values that a sum over --step needs. With fewer, the sum is missing.",
+    type=float,
 )
-START = Option("start", None, "The first interval end to use, in UTC.")
-END = Option("end", None, "The last interval end to use. A bare date includes that day.")
+START = Option("start", None, "The first step to use, given by the time at which it ends, in UTC.")
+END = Option(
+    "end",
+    None,
+    "The last step to use, given by the time at which it ends. A date alone includes that whole "
+    "day.",
+)
 MONTHS = Option("months", None, "The months to use.", type=int, example="6,7,8")
 OUTPUT_STEP = Option(
-    "output_step", None, "The step of the result, from the radar's own up, whatever the gauges'."
+    "output_step",
+    None,
+    "The time step of the result: any multiple of the radar's step, even one shorter than the "
+    "gauges'.",
 )
 SELECTION: Group = (START, END, MONTHS)
 PERIOD: Group = (STEP, MIN_COVERAGE, *SELECTION)
@@ -281,35 +349,62 @@ INGEST: Group = (OVERWRITE, APPEND, UPDATE, *PERIOD, *RADAR_READING)
 
 # Fitting
 
-PRESET = Option("preset", None, "vogl2012 sets the paper's prefilter, method and estimator.")
-MARGINAL = Option("marginal", "weibull", "weibull, gamma, exponential, normal or auto.")
-COPULA = Option("copula", "gumbel", "gumbel, frank, clayton, gaussian, student or auto.")
-CRITERION = Option("criterion", "aic", "What auto picks by: aic or bic.", choices=("aic", "bic"))
+PRESET = Option(
+    "preset", None, "vogl2012 sets the prefilter, method and estimator of Vogl et al. (2012)."
+)
+MARGINAL = Option(
+    "marginal",
+    "weibull",
+    "The distribution of wet amounts: weibull, gamma, exponential, normal, or auto to pick the "
+    "best.",
+)
+COPULA = Option(
+    "copula",
+    "gumbel",
+    "The copula family: gumbel, frank, clayton, gaussian, student, or auto to pick the best.",
+)
+CRITERION = Option(
+    "criterion",
+    "aic",
+    "The information criterion that auto picks by: Akaike's (aic) or the Bayesian one (bic).",
+    choices=("aic", "bic"),
+)
 ESTIMATION = Option(
     "estimation",
     "likelihood",
-    "How theta is found: likelihood or tau.",
+    "How the copula's parameter theta is estimated: by likelihood, or from Kendall's tau.",
     choices=("likelihood", "tau"),
 )
 PREFILTER = Option(
-    "prefilter", None, "arma-garch, or none as without a preset.", choices=("none", "arma-garch")
+    "prefilter",
+    None,
+    "arma-garch removes each series' autocorrelation before the copulas are fitted. The default is "
+    "none, unless a preset sets it.",
+    choices=("none", "arma-garch"),
 )
 SEASONS = Option(
     "seasons",
     None,
-    "Fit seasons apart: alone for DJF,MAM,JJA,SON, or runs of months such as 5-9,10-4.",
+    "Fit separate theta maps for each season. Give runs of months such as 5-9,10-4, or no value "
+    "for DJF,MAM,JJA,SON.",
 )
 QUARTERS = "DJF,MAM,JJA,SON"
 WET_THRESHOLD = Option(
     "wet_threshold",
     0.1,
-    "The least amount that is rain, in mm per step.",
+    "The least amount that counts as rain, in mm per step.",
     type=float,
     limits=(0.001, 100),
 )
 QC = switch("qc", True, "Leave out false gauge values and radar spikes.")
 NEIGHBOURS = count("neighbours", 32, "How many nearest gauges each cell is fitted against.", 1)
-MIN_PAIRS = count("min_pairs", 15, "The common wet steps that a copula needs.", 3)
+MIN_PAIRS = count(
+    "min_pairs",
+    15,
+    "The number of steps at which a cell and a gauge must both be wet for their copula to be "
+    "fitted.",
+    3,
+)
 ELEVATION = Option(
     "elevation", None, "A terrain raster, to fit the effect of height.", metavar="RASTER"
 )
@@ -325,24 +420,36 @@ FIT: Group = (
 METHOD = Option(
     "method",
     None,
-    "conditional, as with gauges; maximum-theta, as without; or multiple-theta.",
+    "conditional (the default with gauges) combines the radar with the gauges of each step. "
+    "maximum-theta (the default without) and multiple-theta use only their long-term relation.",
     choices=("maximum-theta", "multiple-theta", "conditional"),
 )
 ESTIMATOR = Option(
     "estimator",
     None,
-    "mean, as without a preset; matched, to keep storms at their size; or the paper's rank-mean.",
+    "mean (the default without a preset) has the least error. matched keeps dry steps and heavy "
+    "rain as frequent as at the gauges. rank-mean is that of Vogl et al. (2012).",
     choices=("mean", "matched", "rank-mean"),
 )
 IDW_POWER = Option(
-    "idw_power", 2.0, "The power of the distance in the theta methods.", type=float, limits=(0, 20)
+    "idw_power",
+    2.0,
+    "The power in the theta methods' inverse distance weights.",
+    type=float,
+    limits=(0, 20),
 )
-DRAWS = count("draws", None, "Average random draws (the paper has 100), not quadrature.", 1)
-SEED = seed("Chooses the random numbers.")
+DRAWS = count(
+    "draws",
+    None,
+    "In the theta methods, average this many random draws instead of integrating. Vogl et al. "
+    "(2012) use 100.",
+    1,
+)
+SEED = seed("Fixes the random numbers, so that a run can be repeated.")
 QUANTILES = Option(
     "quantiles",
     None,
-    "Conditional quantiles to write.",
+    "Also write these quantiles of each cell's rain.",
     type=float,
     limits=(0.0001, 0.9999),
     example="0.05,0.5,0.95",
@@ -350,7 +457,7 @@ QUANTILES = Option(
 THRESHOLDS = Option(
     "thresholds",
     None,
-    "Amounts whose exceedance probability to write.",
+    "Also write the probability that the rain exceeds these amounts, in mm per step.",
     type=float,
     limits=(0, 2000),
     example="1,10",
@@ -364,23 +471,53 @@ KRIGING: Group = (KRIGING_NEIGHBOURS, QC)
 # Validating
 
 SCORED_METHOD = Option(
-    "method", None, "A method or baseline to score; else all. Repeatable.", repeatable=True
+    "method", None, "A method or baseline to score. By default all. Repeatable.", repeatable=True
 )
-FOLDS = count("folds", 10, "The number of folds, or loo to leave one gauge out at a time.", 2)
-SAMPLE = Option("sample", "either-wet", "The steps to score: either-wet or both-wet.")
+FOLDS = count(
+    "folds",
+    10,
+    "The number of groups of gauges that are held out in turn, or loo to leave one gauge out at a "
+    "time.",
+    2,
+)
+SAMPLE = Option(
+    "sample",
+    "either-wet",
+    "Score the steps at which the gauge or the raw radar is wet (either-wet), or only those at "
+    "which both are (both-wet).",
+)
 REFERENCE = Option(
     "reference", None, "Another grid to score. Repeatable.", repeatable=True, metavar="[NAME=]GRID"
 )
-CALIBRATION_START = Option("calibration_start", None, "The first interval end to fit on.")
+CALIBRATION_START = Option(
+    "calibration_start", None, "The first step to fit on, given by the time at which it ends."
+)
 CALIBRATION_END = Option(
-    "calibration_end", None, "The last one. Without a validation period, the rest is scored."
+    "calibration_end",
+    None,
+    "The last step to fit on. Without a validation period, the rest of the record is scored.",
 )
-VALIDATION_START = Option("validation_start", None, "The first interval end to score.")
+VALIDATION_START = Option(
+    "validation_start", None, "The first step to score, given by the time at which it ends."
+)
 VALIDATION_END = Option(
-    "validation_end", None, "The last one. Without a calibration period, the rest is fitted."
+    "validation_end",
+    None,
+    "The last step to score. Without a calibration period, the rest of the record is used to fit.",
 )
-BOOTSTRAP = count("bootstrap", 1000, "The resamples behind the intervals; 0 for none.", 0)
-BLOCK_STEPS = count("block_steps", None, "The steps in a resampled block; else a day.", 1)
+BOOTSTRAP = count(
+    "bootstrap",
+    1000,
+    "The number of resamples behind the confidence intervals, or 0 for no intervals.",
+    0,
+)
+BLOCK_STEPS = count(
+    "block_steps",
+    None,
+    "The number of consecutive steps that are resampled together. By default a day's, and at least "
+    "5.",
+    1,
+)
 SCORING: Group = (FOLDS, SAMPLE, REFERENCE)
 SPLIT: Group = (CALIBRATION_START, CALIBRATION_END, VALIDATION_START, VALIDATION_END)
 VALIDATION: Group = (SCORED_METHOD, *THETA_ESTIMATE, *SCORING, *SPLIT, BOOTSTRAP, BLOCK_STEPS)
@@ -389,14 +526,18 @@ RUN: Group = (OVERWRITE, *READING, ELEVATION, *FIT, *CORRECTION, *SCORING)
 # Diagnosing
 
 DIAGNOSIS_PREFILTER = Option(
-    "prefilter", "arma-garch", "arma-garch, or none to test copulas on the rain."
+    "prefilter",
+    "arma-garch",
+    "arma-garch tests the copulas on the filtered series, and none on the rain itself.",
 )
 DIAGNOSIS_CRITERION = Option(
-    "criterion", CRITERION.default, "What picks the best order and family: aic or bic."
+    "criterion",
+    CRITERION.default,
+    "The information criterion that picks the best filter order and family: aic or bic.",
 )
 # 19 replicates are the fewest that can give a p-value of 0.05.
-REPLICATES = count("bootstrap", 199, "The replicates behind each p-value.", 19)
-DIAGNOSIS_SEED = count("seed", 0, "Chooses the replicates.", 0)
+REPLICATES = count("bootstrap", 199, "The number of simulated samples behind each p-value.", 19)
+DIAGNOSIS_SEED = count("seed", 0, "Fixes the random numbers of the simulated samples.", 0)
 DIAGNOSIS: Group = (
     *(WET_THRESHOLD, QC, NEIGHBOURS, MIN_PAIRS),
     *(DIAGNOSIS_PREFILTER, DIAGNOSIS_CRITERION, REPLICATES, DIAGNOSIS_SEED),
@@ -406,12 +547,16 @@ DIAGNOSIS: Group = (
 
 TRUTH = Option("truth", None, "A grid as the truth, instead of gauges.", metavar="GRID")
 SKILL_THRESHOLDS = Option(
-    "thresholds", None, "In mm per step; else the cube's.", type=float, example="0.1,1,5"
+    "thresholds",
+    None,
+    "The amounts to score at, in mm per step. By default those of the cube's probabilities.",
+    type=float,
+    example="0.1,1,5",
 )
 CLIMATOLOGY = Option(
     "climatology",
     None,
-    "The probabilities that Brier skill is measured against; else the observed frequencies.",
+    "The probabilities that Brier skill is measured against. By default the observed frequencies.",
     type=float,
     example="0.1,0.03,0.005",
 )
@@ -427,17 +572,26 @@ SKILL: Group = (TRUTH, SKILL_THRESHOLDS, CLIMATOLOGY, WINDOWS)
 # Reporting and exporting
 
 CORRECTED = Option(
-    "corrected", None, "What correct wrote with that model; else it is made.", metavar="STORE"
+    "corrected",
+    None,
+    "The store that radcop correct wrote with that model. By default the radar is corrected anew.",
+    metavar="STORE",
 )
 PREDICTIONS = Option(
-    "validation", None, "The predictions.nc of validate; else it is made.", metavar="FILE"
+    "validation",
+    None,
+    "The predictions.nc that radcop validate wrote. By default the methods are scored anew.",
+    metavar="FILE",
 )
 STATION = Option(
-    "station", None, "A gauge to show in detail; else three. Repeatable.", repeatable=True
+    "station",
+    None,
+    "A gauge to show in detail. By default three are chosen. Repeatable.",
+    repeatable=True,
 )
 REPORT: Group = (CORRECTED, PREDICTIONS, STATION)
 EXPORT_VARIABLE = Option(
-    "variable", None, "What to write; else the rain, or a model's largest theta."
+    "variable", None, "The variable to write. By default the rain, or a model's largest theta."
 )
 TOTAL = switch("total", False, "Write the sum over the selected steps.")
 TOTAL_COVERAGE = Option(
@@ -454,22 +608,28 @@ AREAS = Option(
     "areas", None, "Polygons as GeoJSON, GeoPackage or Shapefile.", required=True, metavar="FILE"
 )
 NAME_COLUMN = Option(
-    "name_column", None, "The column that names the areas; else one such as name or id."
+    "name_column", None, "The column that names the areas. By default one such as name or id."
 )
 LAYER = Option("layer", None, "The layer of the areas, where the file has several.")
 AREAS_CRS = Option(
-    "areas_crs", None, "The areas' CRS, such as EPSG:25832, where the file has none."
+    "areas_crs",
+    None,
+    "The areas' coordinate reference system, such as EPSG:25832. It replaces the file's.",
 )
 AREAL_QUANTILES = Option(
     "quantiles",
     None,
-    "Of an ensemble: quantiles of the areal mean; else each member's.",
+    "For an ensemble, write these quantiles of the areal mean instead of each member's mean.",
     type=float,
     limits=(0, 1),
     example="0.05,0.5,0.95",
 )
 AREAL_COVERAGE = Option(
-    "min_coverage", 0.0, "The share of an area that its mean needs.", type=float, limits=(0, 1)
+    "min_coverage",
+    0.0,
+    "The share of an area that must have values. With less, its mean is missing.",
+    type=float,
+    limits=(0, 1),
 )
 CATCHMENTS: Group = (
     *(NAME_COLUMN, LAYER, AREAS_CRS, VARIABLE),
@@ -482,7 +642,7 @@ CATCHMENTS: Group = (
 # The limits are those of the demo, which must be large enough to fit on.
 SHAPE = count("shape", (100, 100), "Rows and columns of 1 km cells.", 10)
 STEPS = count("steps", 4416, "The number of hours.", 2)
-ARCHIVE_SEED = seed("Chooses the weather and the gauges.")
+ARCHIVE_SEED = seed("Fixes the random weather and the places of the gauges.")
 DEMO: Group = (SHAPE, STEPS, ARCHIVE_SEED)
 
 # The cluster
@@ -491,7 +651,11 @@ SCHEDULER = Option(
     "scheduler", None, "Join this Dask scheduler, and start no cluster.", metavar="ADDRESS"
 )
 WORKERS = count(
-    "workers", None, "Local worker processes; else one a core, or threads for a small job.", 1
+    "workers",
+    None,
+    "The number of local worker processes. By default there is one for each core, and a small job "
+    "runs in threads instead.",
+    1,
 )
 MEMORY_LIMIT = Option(
     "memory_limit", None, "Memory for each local worker, such as 4GiB.", metavar="SIZE"

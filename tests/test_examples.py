@@ -21,7 +21,7 @@ def public_functions():
         if inspect.isfunction(value):
             yield name, value
         elif inspect.isclass(value) and not issubclass(value, Exception):
-            for method, function in inspect.getmembers(value, inspect.isroutine):
+            for method, function in inspect.getmembers(value, callable):
                 if method in vars(value) and not method.startswith("_"):
                     yield f"{name}.{method}", function
 
@@ -52,6 +52,8 @@ def test_the_example_gives_what_it_shows(name, remembered, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     for shared, function in remembered.items():
         monkeypatch.setattr(rc, shared, function)
+    if name == "run":  # The example of `report` draws the same page, which takes seconds.
+        monkeypatch.setattr("radcop_dask.reporting.page.render", lambda evidence: b"report")
     _, _, text = inspect.getdoc(FUNCTIONS[name]).partition("\nExamples\n--------\n")
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
     assert any(f".{name.split('.')[-1]}(" in line.source for line in example.examples)

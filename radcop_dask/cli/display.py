@@ -64,7 +64,9 @@ def print_adjusted(store: str) -> None:
     else:
         parts = {
             "adjusted by the model alone": shares["valid"] - shares["pooled_parameters"],
-            "by its pooled parameters, with no fit of their own": shares["pooled_parameters"],
+            "by its pooled parameters, since their cells have no fit of their own": shares[
+                "pooled_parameters"
+            ],
         }
     parts["missing"] = 1 - shares["valid"]
     told = [f"{share:.1%} {how}" for n, (how, share) in enumerate(parts.items()) if share or not n]
@@ -96,7 +98,10 @@ def print_fitting(plan: "FitEstimate", inputs: Mapping[str, xr.DataArray]) -> No
     say(f"Tiles: {plan.tiles:,} of {tile} cells, {plan.cells_at_once:,} cells at a time")
     say(f"Tasks: about {plan.tasks:,}, in {plan.batches:,} batches")
     say(f"This process: about {format_bytes(plan.client_bytes)}")
-    say(f"Staged within the store: about {format_bytes(plan.staged_bytes)} if a tenth is wet")
+    say(
+        f"Staged within the store: about {format_bytes(plan.staged_bytes)} if a tenth of the "
+        "radar's values are wet"
+    )
     say(f"Output: {format_bytes(plan.model_bytes)} before compression")
 
 

@@ -19,13 +19,19 @@ _TRAIN = Option(
     "train", None, "Fine fields to fit a model on. Repeatable.", repeatable=True, metavar="FINE"
 )
 _SAVE_MODEL = Option("save_model", None, "Keep the model in this store.", metavar="STORE")
-_MODEL = replace(options.MODEL, help="What --save-model wrote, instead of --train.")
+_MODEL = replace(
+    options.MODEL, help="Use a model that --save-model wrote, instead of fitting one with --train."
+)
 _MODEL_SOURCE: Group = (_TRAIN, *FITTING, _SAVE_MODEL, _MODEL)
 # The flags that say how to read the training, by the keywords of `open_radar` that they set.
 _TRAINING: dict[str, Option[Any]] = {
     option.name: replace(option, name=name, help=text)
     for option, name, text in (
-        (options.START, "train_start", "The first interval end to fit on."),
+        (
+            options.START,
+            "train_start",
+            "The first step to fit on, given by the time at which it ends.",
+        ),
         (options.END, "train_end", "The last one."),
         (options.MONTHS, "train_months", "The months to fit on."),
         (options.VARIABLE, "train_variable", "As --variable, for --train."),

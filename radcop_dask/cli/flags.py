@@ -244,7 +244,7 @@ def _as_typed(flag: click.Parameter, value: Any, where: str) -> Any:
 
 _CONFIG = click.Option(
     ["--config"],
-    help="A TOML file with values for these flags. The command line wins.",
+    help="A TOML file with values for these flags. Flags on the command line override it.",
     metavar="FILE",
     is_eager=True,
     expose_value=False,

@@ -20,7 +20,7 @@ def print_scores(result: Validation) -> None:
     intervals = result.differences.query("score == 'rmse'").dropna().set_index("method")
     if len(intervals):
         texts = intervals.apply("{0.low:+.3f} to {0.high:+.3f}".format, axis=1)
-        pooled["rmse less raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
+        pooled["rmse minus raw (95 %)"] = texts.reindex(pooled.index, fill_value="")
     _print_pooled(pooled)
     _print_extremes(result, ALL_STATIONS)
     for name in list(pools_of(result.predictions))[1:]:
@@ -43,7 +43,7 @@ def _print_extremes(result: Validation, pool: str) -> None:
     if not notes:  # No gauge has rain.
         return
     step = steps_of_pools(result.predictions)[pool]
-    columns = {"over the gauges'": ratios}
+    columns = {"ratio to the gauges": ratios}
     for kind in (RAIN, HEAVY_RAIN):
         rows = rows_at(result.detection, step, kind=kind).set_index("method")
         columns[kind] = rows[["pod", "far", "csi"]]

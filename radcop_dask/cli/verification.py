@@ -93,7 +93,9 @@ def report(job: "Job") -> None:
 @command(
     files("cube", "CUBE..."),
     replace(
-        options.GAUGES, help="Gauges as the truth, unseen by the cube. Repeatable.", required=False
+        options.GAUGES,
+        help="Gauges to score against, which were not used to make the cube. Repeatable.",
+        required=False,
     ),
     output("A folder for skill.csv and skill.nc.", "DIR"),
     *(options.SKILL, options.STEP, options.SELECTION, options.GAUGE_READING),

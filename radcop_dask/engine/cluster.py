@@ -116,7 +116,10 @@ def connect(
         if workers is not None or memory_limit is not None:
             raise RadcopError(
                 *(options.WORKERS, " and ", options.MEMORY_LIMIT),
-                *(" size a local cluster; leave them out with ", options.SCHEDULER.as_flag),
+                *(
+                    " apply only to a local cluster; leave them out with ",
+                    options.SCHEDULER.as_flag,
+                ),
             )
         try:
             client = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS))

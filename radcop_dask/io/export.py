@@ -195,7 +195,9 @@ class _Maps(NamedTuple):
         """Sum this selection over time, as one step from the first start to the last end."""
         rain = self.main
         if self.step is None or rain.attrs.get("units") != "mm" or "quantile" in rain.dims:
-            raise RadcopError(f"{rain.name} is no rain that adds up; leave out ", TOTAL)
+            raise RadcopError(
+                f"{rain.name} is not an amount of rain that adds up over time; leave out ", TOTAL
+            )
         check_coverage(min_coverage)
         _check_named_period(rain.indexes["time"], self.step, start, end, months)
         _warn_of_gaps(rain.indexes["time"], self.step, months)
@@ -319,7 +321,8 @@ def _check_named_period(
     is_named = names_period(start), names_period(end)
     if start and end and all(is_named) and length_of_period(start, end) < step:
         raise RadcopError(
-            f"steps of {describe_step(step)} do not tell what fell from {start} to {end}; widen ",
+            f"steps of {describe_step(step)} are too long to tell how much rain fell from {start} "
+            f"to {end}; widen ",
             *(START, " and ", END),
         )
     # Within a year, each of the months comes round.
@@ -397,7 +400,10 @@ def _steps_by_file(maps: _Maps, target: str) -> dict[str, slice]:
     for index, name in enumerate(maps.dataset.indexes["time"].strftime(target)):
         steps = files.get(name, slice(index, index))
         if steps.stop != index:
-            raise RadcopError(f"{target} gives far steps the one name {name}; add fields to it")
+            raise RadcopError(
+                f"{target} gives the same name {name} to steps that are not consecutive; add "
+                "fields such as %Y or %m to it"
+            )
         files[name] = slice(steps.start, index + 1)
     return files
 

@@ -121,8 +121,9 @@ def known_step(time: xr.DataArray) -> pd.Timedelta | None:
         # Every third step and the sums of three, as from `coarsen`, look the same.
         raise RadcopError(
             f"the stamps are {describe_step(pd.Timedelta(spacings[0]))} apart, but were read with "
-            f"steps of {describe_step(step)}; to sum, set step or use resample, and to leave steps "
-            "out, mask them with where or select them after correcting"
+            f"steps of {describe_step(step)}; it is unclear whether they are sums or single steps. "
+            "To sum, set step or use xarray's resample; to leave steps out, mask them with "
+            "xarray's where, or select them after correcting"
         )
     return None if (spacings % step.to_timedelta64()).any() else step
 

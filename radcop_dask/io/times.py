@@ -145,14 +145,14 @@ def regular_axis(
     if len(strays := ends[remainders != remainders.mode()[0]]):
         raise RadcopError(
             f"the time {strays[0]} in {name} is off its step of {describe_step(step)} "
-            f"({len(strays)} such in all); correct or remove it"
+            f"({len(strays)} such times in all); correct or remove it"
         )
     positions = ((ends - ends[0]) // step).to_numpy()
     if positions[-1] > max(100_000, 100 * len(ends)):
         last = np.diff(positions).argmax()
         raise RadcopError(
-            f"{name} is nearly all gap, from {ends[last]} to {ends[last + 1]}; "
-            "correct these times, or open the periods one by one"
+            f"{name} is nearly all gap: it has no time stamp between {ends[last]} and "
+            f"{ends[last + 1]}; correct these times, or open the periods one by one"
         )
     return pd.date_range(ends[0], ends[-1], freq=step, unit="ns"), positions
 

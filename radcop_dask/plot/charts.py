@@ -66,7 +66,7 @@ def marginal_fit(
     for number, (family, curve) in enumerate(rows.groupby("family", sort=False)):
         ax.plot(curve["amount"], 1 - curve["fitted"], label=family, **line(number))
     ax.set(xscale="log", yscale="log", ylim=((1 - observed["empirical"].max()) / 3, 1.2))
-    ax.set(xlabel=f"{side} rain (mm per step)", ylabel="share of wet steps with more")
+    ax.set(xlabel=f"{side} rain (mm per step)", ylabel="share of wet steps with more rain")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
     if rows["amount"].max() > 30 * rows["amount"].min():

@@ -30,7 +30,7 @@ _LABELS = {
     "pod": "probability of detection",
     "far": "false alarm ratio",
     "ets": "equitable threat score",
-    "frequency_bias": "frequency over the gauges'",
+    "frequency_bias": "frequency relative to the gauges",
 }
 _HATCHED: dict[str, Any] = {"facecolor": "none", "edgecolor": MISSING, "hatch": "////", "lw": 0}
 _MARKERS = "os^D"

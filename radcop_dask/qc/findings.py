@@ -53,11 +53,16 @@ _EXPLANATIONS = {
     Fault.NEGATIVE: "negative values; read as missing",
     Fault.OUTSIDE_GRID: "the gauge is outside the radar grid; left out",
     Fault.IMPOSSIBLE: "more than the world record for the step; removed",
-    Fault.STUCK_AT_CONSTANT: "the same amount step after step; removed",
-    Fault.STUCK_AT_ZERO: "no rain while its neighbours had some again and again; removed",
-    Fault.DRY_UNDER_RADAR_RAIN: "no rain while its radar cell had some again and again; removed",
-    Fault.UNCONFIRMED_HIGH: "high values that neither neighbours nor radar come near; removed",
-    Fault.IN_BLIND_CELL: "the radar cannot see its cell; the gauge is used, but not the pair",
+    Fault.STUCK_AT_CONSTANT: "the gauge repeats the same amount for many steps; removed",
+    Fault.STUCK_AT_ZERO: "the gauge stayed dry while its neighbours repeatedly had rain; removed",
+    Fault.DRY_UNDER_RADAR_RAIN: (
+        "the gauge stayed dry while its radar cell repeatedly had rain; removed"
+    ),
+    Fault.UNCONFIRMED_HIGH: "values far above both the neighbouring gauges and the radar; removed",
+    Fault.IN_BLIND_CELL: (
+        "the radar misses nearly all rain in the gauge's cell; the gauge is used, but is not "
+        "compared with that cell"
+    ),
     Fault.BELOW_WET_THRESHOLD: "values above 0 and below the wet threshold; count as dry",
     Fault.RADAR_SPIKE: f"single cells far above all their neighbours; {_REPLACED}",
     Fault.RADAR_IMPOSSIBLE: f"more than the world record for the step; {_REPLACED}",
@@ -208,7 +213,10 @@ def in_brief(findings: Iterable[Finding]) -> str:
     if not summaries:
         return ""
     found = "; ".join(summaries)
-    return f"quality control found {found}. `radcop check` explains, {QC.negated.flag} keeps them"
+    return (
+        f"quality control found {found}. `radcop check` explains each finding, and "
+        f"{QC.negated.flag} keeps these values"
+    )
 
 
 def _typed(findings: Iterable[Finding]) -> pd.DataFrame:

@@ -22,21 +22,24 @@ def choice_section(evidence: Evidence) -> Section:
         [
             "flood models, extremes",
             MATCHED,
-            "It keeps the gauges' share of dry steps, their heavy tail and their volume, at a "
-            "somewhat larger RMSE.",
+            "It has dry steps and heavy rain as often as the gauges do, and keeps their total. Its "
+            "root mean square error (RMSE) is somewhat larger.",
         ],
         [
             "periods without gauges",
-            f"either, with {METHOD} set to {CONDITIONAL}",
+            f"mean or matched, with {METHOD} set to {CONDITIONAL}",
             f"The default there, {_DEFAULT_WITHOUT_GAUGES}, is often worse than the raw radar.",
         ],
     ]
     used = f"the {evidence.method} method"
     if evidence.settings[METHOD.name] == CONDITIONAL:
         used = f"the estimator {evidence.settings[ESTIMATOR.name]}"
-    text = f"The conditional method gives one of two fields, by its {ESTIMATOR}. "
+    text = (
+        f"The conditional method can give two kinds of field, and the option {ESTIMATOR} chooses "
+        "between them. "
+    )
     text += f"This correction was made with {used}. {better_without_gauges(evidence.validation)}"
-    table = Table(["for", "take", "why"], rows, text_columns=(0, 1, 2))
+    table = Table(["purpose", "estimator", "why"], rows, text_columns=(0, 1, 2))
     return Section("Which to take for what", text.strip(), tables=[table])
 
 
@@ -46,7 +49,11 @@ def better_without_gauges(validation: Validation) -> str:
     own, default = rmse.reindex([CONDITIONAL_WITHOUT_GAUGES, _DEFAULT_WITHOUT_GAUGES])
     if not own < default:
         return ""
-    raw = "The raw radar's is" if own < rmse[RAW] else "Neither beats the raw radar, with"
+    raw = (
+        "The raw radar's RMSE is"
+        if own < rmse[RAW]
+        else "Neither beats the raw radar, whose RMSE is"
+    )
     return (
         f"For periods without gauges, the conditional method is the better choice: on the radar "
         f"alone, its RMSE is {own:.3g} mm per step, against {default:.3g} for "

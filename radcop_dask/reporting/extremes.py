@@ -72,7 +72,7 @@ def _in_words(ratios: pd.Series) -> str:
             f"{format_number(ratio, '.0%')} over {name.removeprefix('max_')}"
             for name, ratio in sums.items()
         )
-        clauses.append(f"of the gauges' largest sums, it reaches {', '.join(each)}")
+        clauses.append(f"its largest sums, as a share of the gauges', are {', '.join(each)}")
     return "; ".join(clauses)
 
 
@@ -124,13 +124,15 @@ def _frequency_section(validation: Validation, step: str, shown: list[str]) -> S
         f"Of all {pairs:,} held-out values, {rain.at[RAW, 'events']:,} are rain, of at least "
         f"{rain.at[RAW, 'threshold']:g} mm in {step}. {heavy.at[RAW, 'events']:,} are heavy: above "
         f"{heavy.at[RAW, 'threshold']:.3g} mm, the 95th percentile of the wet ones. The frequency "
-        "is relative to the gauges', and should be 1. POD is the share of the gauges' events that "
-        "are detected, and FAR the share of a method's that are false alarms. The critical success "
-        "index (CSI) counts both errors, and is 1 at best.",
+        "is how often a method has such rain, divided by how often the gauges have it, and should "
+        "be 1. The probability of detection (POD) is the share of the gauges' events that a method "
+        "detects. The false alarm ratio (FAR) is the share of a method's events that the gauges "
+        "did not have. The critical success index (CSI) counts both misses and false alarms, and "
+        "is 1 at best.",
         [
             panel("Quantiles against the gauges'", plot.quantile_quantile, validation),
             panel("Frequency of each amount", plot.detection, validation, score="frequency_bias"),
-            panel("Critical success", plot.detection, validation),
+            panel("Critical success index", plot.detection, validation),
         ],
         [Table(["method", *headings], by_method), _by_threshold(rows, shown)],
     )
@@ -173,11 +175,13 @@ def _maxima_section(validation: Validation, pool: str, step: str, shown: list[st
     headings = [f"{kind} {duration}" for kind in ("mean", "highest") for duration in durations]
     return Section(
         title,
-        "Each gauge's largest running sum in mm, and each method's at that gauge, whenever it "
-        "fell. The table has their mean over the gauges, with its ratio to the gauges' own, and "
-        "the highest. Below the diagonal, extremes are understated. A cell's mean is somewhat less "
-        "extreme than a point in it. A sum needs all its steps, so where many values are missing, "
-        "a longer duration can have the smaller one.",
+        "This compares each gauge's largest running sum, in mm, with each method's largest sum at "
+        "that gauge. The two need not come from the same storm. For each duration, the table gives "
+        "the mean of these sums over all gauges, and the highest of them. The number in brackets "
+        "is the ratio to the gauges' own mean. Dots below the diagonal are extremes that a method "
+        "understates. Slightly lower values are to be expected, since the mean over a cell is less "
+        "extreme than a point in it. A sum counts only if none of its steps is missing, so with "
+        "many gaps a longer duration can show a smaller sum.",
         [
             _draw(f"Over {d}", plot.maxima, validation, duration=d, method=shown, step=step)
             for d in durations
@@ -207,10 +211,10 @@ def _events_section(validation: Validation, step: str, shown: list[str]) -> Sect
     headings += [_label(name, shown) for name in rows["method"].unique()]
     return Section(
         title,
-        "The periods with the most rain at all gauges together. Each is shown at its wettest "
-        "gauge, with the estimates made without that gauge. Since the gauge is picked for its high "
-        "value, even a good estimate tends to lie below it. A peak that no method sees may be a "
-        "fault of the gauge.",
+        "These are the periods with the most rain at all gauges together. Each is shown at its "
+        "wettest gauge, with the estimates made without that gauge. Since the gauge is picked for "
+        "its high value, even a good estimate tends to lie below it. A peak that no method sees "
+        "may be a fault of the gauge.",
         [
             _draw(
                 f"{row.station}, up to {row.end:%Y-%m-%d %H:%M}",

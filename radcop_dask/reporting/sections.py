@@ -73,11 +73,15 @@ def wettest_section(evidence: Evidence) -> Section:
     except RadcopError as error:
         panels.append(Panel("Gauges alone, kriged", reason=str(error)))
     end = np.datetime_as_string(raw["time"].values[0], "m").replace("T", " ")
-    why = "had the most rain at the gauges" if totals.any() else "is the first: no gauge has rain"
+    why = (
+        "had the most rain at the gauges"
+        if totals.any()
+        else "is the first step, since no gauge has rain"
+    )
     return Section(
         "The wettest step",
-        f"The {describe_step(step_of(evidence.raw))} up to {end} UTC, which {why}. Dots are the "
-        "gauges, on the same scale. Grey is missing.",
+        f"The maps show the step of {describe_step(step_of(evidence.raw))} up to {end} UTC, which "
+        f"{why}. Dots are the gauges, on the same colour scale. Grey cells have no value.",
         panels,
     )
 
@@ -111,13 +115,14 @@ def totals_section(evidence: Evidence) -> Section:
         panels += [
             draw(f"{label}: raw radar", plot.field, raw, gauges=gauges, norm=norm),
             draw(f"{label}: corrected", plot.field, corrected, gauges=gauges, norm=norm),
-            draw(f"{label}: corrected over raw", plot.ratio, corrected, raw),
+            draw(f"{label}: corrected divided by raw", plot.ratio, corrected, raw),
         ]
     return Section(
         "Seasonal totals",
-        "Sums over all of a season's steps in the archive. Blocked sectors, rings and clutter show "
-        "here, and should fade with the correction. A cell needs values at 80 % as many steps as "
-        "the best one, and a gauge at 90 % of its cell's.",
+        "The maps show the sum over all of a season's steps in the archive. Blocked sectors, rings "
+        "and clutter show up in such sums, and should fade with the correction. A cell is left "
+        "grey if it has fewer than 80 % as many values as the most complete cell. A gauge is shown "
+        "only if it has values at 90 % or more of the steps at which its cell has one.",
         panels,
     )
 
@@ -150,8 +155,9 @@ def model_sections(evidence: Evidence, named: Sequence[str]) -> list[Section]:
     """Show the theta maps and their fits, at the named or at representative gauges."""
     if "theta" not in evidence.model.dataset:
         reason = (
-            "The record has too few wet pairs for theta maps, marginals and copulas. The "
-            "conditional method does without them."
+            "The record has too few wet pairs for theta maps, marginals and copulas. A wet pair is "
+            "a step at which a gauge and its cell both have rain. The conditional method needs no "
+            "theta maps."
         )
         return [Section("Theta maps", reason)]
     predictions, model = evidence.validation.predictions, evidence.model.dataset
@@ -194,13 +200,16 @@ def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section
     typical = np.median(pairs[pairs > 0]) / len(seasons) if pairs.any() else 0
     few_pairs_note = (
         f" A typical gauge is wet together with its cell at only {typical:.0f} steps here; below "
-        f"{COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance."
+        f"{COMFORTABLE_PAIRS}, theta is noisy, and Maximum Theta may pick a gauge by chance."
     )
-    families_note = " Each cell has its own family, so thetas of different cells may not compare."
+    families_note = (
+        " Each cell has its own family, so the thetas of different cells may not be comparable."
+    )
     maps = Section(
         "Theta maps",
-        "Theta grows with the dependence between one gauge, the triangle, and each cell. It "
-        "should fall off with distance. Grey cells have no copula with that gauge."
+        "Each map belongs to one gauge, which is marked by a triangle. Theta is the parameter of "
+        "the copula between that gauge and a cell, and is larger the more closely their rain goes "
+        "together. It should fall off with distance. Grey cells have no copula with that gauge."
         + (families_note if settings.copula == AUTO else "")
         + (few_pairs_note if typical < COMFORTABLE_PAIRS else ""),
         [
@@ -215,14 +224,15 @@ def _theta_sections(evidence: Evidence, stations: Sequence[str]) -> list[Section
         maps,
         Section(
             "Maximum Theta",
-            "The largest theta of each cell, and the gauge that has it. A gauge should win around "
-            "itself. Low values mark where no gauge says much about the radar.",
+            "The maps show the largest theta of each cell, and the gauge that it belongs to. Near "
+            "a gauge, that gauge should have the largest theta. Where even the largest is low, no "
+            "gauge is closely related to the radar.",
             [
                 draw(f"{caption}{label}", function, model, season=season)
                 for label, season in seasons.items()
                 for caption, function in (
                     ("Largest theta", plot.max_theta),
-                    ("Which gauge wins where", plot.winning_gauge),
+                    ("The gauge with the largest theta", plot.winning_gauge),
                 )
             ],
         ),
@@ -253,26 +263,32 @@ def _fit_sections(diagnosis: Diagnosis, stations: Sequence[str]) -> list[Section
     return [
         Section(
             "Marginal fits",
-            "The wet amounts of the whole record, and the families fitted to them. The right end "
-            "shows how well heavy rain is fitted.",
+            "A marginal is the distribution of the wet amounts at one gauge or cell. The dots are "
+            "the amounts of the whole record, and the lines are the distributions fitted to them. "
+            "The right end shows how well heavy rain is fitted.",
             both_sides(plot.marginal_fit),
         ),
         Section(
             "Copula densities",
-            "How the ranks of a gauge and its cell go together when both are wet, and the fitted "
-            "copula. A bright upper right corner means that they agree on heavy rain.",
+            "A copula describes how the ranks of a gauge and its cell go together when both are "
+            "wet. The observed densities come first, and then the fitted ones. A bright upper "
+            "right corner means that gauge and radar agree on heavy rain.",
             densities,
         ),
         Section(
             "K-plots",
+            "Kendall's plot (K-plot) shows how strongly a gauge and its cell depend on each other. "
             "Independent pairs would follow the diagonal, and perfectly dependent ones the upper "
             "curve. A good copula runs through the dots.",
             [draw(station, plot.k_plot, diagnosis, station) for station in stations],
         ),
         Section(
             "Autocorrelation",
-            "Copulas take the wet steps as independent, which they are within the grey band. The "
-            "ARMA-GARCH prefilter, if it is chosen, fits them to the filtered values.",
+            "Fitting a copula assumes that successive wet steps are independent. That holds where "
+            "the autocorrelation lies within the grey band. The optional prefilter removes "
+            "autocorrelation with a time series model (ARMA-GARCH: autoregressive moving average, "
+            "with a variance that changes in time), and the copulas are then fitted to the "
+            "filtered values.",
             both_sides(plot.autocorrelation),
         ),
     ]
@@ -304,7 +320,7 @@ def findings_section(evidence: Evidence) -> Section:
         summary = f"The largest {len(rows)} of {len(findings):,}; radcop check -o writes them all"
     return Section(
         title,
-        "What the fit left out, or treated apart.",
+        "These values were left out of the fit, or were given special treatment.",
         tables=[
             Table(["test", "count", "where", "meaning"], tests, text_columns=(0, 2, 3)),
             Table(["station", "test", "count", "first", "last"], rows, summary, (0, 1)),
@@ -315,7 +331,11 @@ def findings_section(evidence: Evidence) -> Section:
 def settings_section(evidence: Evidence) -> Section:
     """List the data's extent and every option."""
     model, (rows, columns) = evidence.model.dataset, evidence.raw.shape[1:]
-    shown = f"; maps show one row and column in {evidence.stride}" if evidence.stride > 1 else ""
+    shown = (
+        f"; the maps show only one of every {evidence.stride} rows and columns"
+        if evidence.stride > 1
+        else ""
+    )
     facts = {
         "grid": f"{rows} x {columns} cells{shown}",
         "gauges": f"{model.sizes['station']:,}",

@@ -35,7 +35,7 @@ _COLUMNS = {
     "nse": ("NSE", ".2f"),
     "volume_bias": ("volume", "+.1%"),
     "crps": ("CRPS", ".3f"),
-    "coverage_90": ("90 % covers", ".0%"),
+    "coverage_90": ("within 90 % interval", ".0%"),
 }
 _ACCEPTABLE_COVERAGE, _ACCEPTABLE_BIAS, _FEW_PAIRS = (0.85, 0.95), 0.1, 100
 _TOLERANCE_MM = 0.01
@@ -59,8 +59,9 @@ def verdict_on(method: str, validation: Validation, caveats: Iterable[str] = ())
     own, raw = pooled.loc[[method, RAW], "rmse"]
     headline = (
         f"The {method} method is {'better' if own < raw else 'no better'} than the raw radar: at "
-        f"gauges that it has not seen, its RMSE is {format_number(abs(own / raw - 1), '.0%')} "
-        f"{'lower' if own < raw else 'higher'}, {own:.3g} against {raw:.3g} mm per step."
+        "gauges that it has not seen, its root mean square error (RMSE) is "
+        f"{format_number(abs(own / raw - 1), '.0%')} {'lower' if own < raw else 'higher'}, "
+        f"{own:.3g} against {raw:.3g} mm per step."
     )
     if own > raw:
         best = pooled["rmse"].idxmin()
@@ -114,15 +115,20 @@ def _skill_warnings(method: str, pooled: pd.DataFrame, validation: Validation) -
     if (best := pooled["rmse"].idxmin()) not in (method, RAW):
         yield f"{best} has a smaller RMSE than {method}, {pooled.loc[best, 'rmse']:.3f}."
     if own["n"] < _FEW_PAIRS:
-        yield f"The scores rest on only {own['n']:.0f} wet pairs."
+        yield (
+            f"The scores rest on only {own['n']:.0f} wet pairs of a gauge value and a radar value."
+        )
     low, high = _rmse_intervals(validation).get(method, (0, 0))
     if low < 0 < high:
-        yield f"The difference between {method} and the raw radar may be chance."
+        yield f"The difference between {method} and the raw radar may be due to chance."
     if abs(own["volume_bias"]) > _ACCEPTABLE_BIAS:
         yield f"The total of {method} is off by {format_number(own['volume_bias'], '+.0%')}."
     covered = round(own["coverage_90"], 2)  # As it is shown.
     if covered < _ACCEPTABLE_COVERAGE[0] or covered > _ACCEPTABLE_COVERAGE[1]:
-        yield f"The 90 % intervals of {method} hold {format_number(covered, '.0%')} of the values."
+        yield (
+            f"The 90 % intervals of {method} hold {format_number(covered, '.0%')} of the held-out "
+            "gauge values."
+        )
 
 
 def skill_section(evidence: Evidence) -> Section:
@@ -137,14 +143,20 @@ def skill_section(evidence: Evidence) -> Section:
         ]
         for method, scores in pooled.iterrows()
     ]
-    headings = ["method", *(heading for heading, _ in _COLUMNS.values()), "RMSE less raw (95 %)"]
+    headings = ["method", *(heading for heading, _ in _COLUMNS.values()), "RMSE minus raw (95 %)"]
     if not intervals:  # The record is too short to resample.
         headings, rows = headings[:-1], [row[:-1] for row in rows]
     return Section(
         "Skill at held-out gauges",
-        f"Each gauge was estimated by a fit without it. All methods are scored on the same "
-        f"{pooled.loc[RAW, 'n']:,} wet pairs, and the volume on all steps. Errors are in mm per "
-        "step. A hatched bar is worse than the raw radar.",
+        "The rain at each gauge was estimated by a fit that did not use that gauge. All methods "
+        f"are scored on the same {pooled.loc[RAW, 'n']:,} wet pairs of a gauge value and a radar "
+        "value. The root mean square error (RMSE) and the mean absolute error (MAE) are in mm per "
+        "step. The correlation (r) and the Nash-Sutcliffe efficiency (NSE) are 1 at best. Volume "
+        "is the relative error of the total over all steps, wet or dry. Methods that give a "
+        "distribution also have a continuous ranked probability score (CRPS), in mm per step and 0 "
+        "at best, and the share of gauge values within their 90 % interval. If the record is long "
+        "enough, the last column is a 95 % confidence interval for a method's RMSE minus the raw "
+        "radar's. A hatched bar marks a method that is worse than the raw radar.",
         [
             draw(caption, plot.scores, validation, score=score, margins=(0.38, 0.05))
             for score, caption in (
@@ -204,9 +216,9 @@ def calibration_section(validation: Validation) -> Section:
     """Show whether the intervals are as wide as they should be."""
     return Section(
         "Calibration of the intervals",
-        "A 90 % interval should hold nine in ten held-out values. Below the diagonal, intervals "
-        "are too narrow. Dry steps under dry radar are not counted, so even exact intervals lie a "
-        "little below it.",
+        "A 90 % interval should hold nine in ten held-out values. Where a line lies below the "
+        "diagonal, the intervals are too narrow. Steps at which gauge and radar are both dry are "
+        "not counted, so even correct intervals lie a little below it.",
         [draw("Central intervals", plot.calibration, validation)],
     )
 
@@ -264,7 +276,10 @@ def mismatches(evidence: Evidence) -> Iterator[str]:
     ]:
         yield f"The scores are for other options than were used: {'; '.join(others)}."
     if scored.get(ELEVATION.name, False) != (FACTOR in model):
-        yield "Only one of the scores and the model takes the elevation into account."
+        yield (
+            "The elevation is taken into account either in the scores or in the model, but not in "
+            "both."
+        )
     period = [model.attrs[f"calibration_{end}"] for end in ("start", "end")]
     if scored["calibration"] != period:
         yield (

@@ -373,8 +373,8 @@ def _report_unscored(estimates: dict[str, Floats], has_radar: Mask) -> None:
         )
     if unscored.any():
         message = (
-            f"{unscored.sum()} gauges are not scored: their cells are blind, or too few wet pairs "
-            "are left without them"
+            f"{unscored.sum()} gauges are not scored: their cells are blind (the radar misses "
+            "nearly all rain there), or the other gauges have too few wet pairs for a fit"
         )
         warnings.warn(message, RadcopWarning, stacklevel=4)
 

@@ -62,8 +62,9 @@ def summary_of_extremes(
     table, notes = overview(detection, maxima, pool, step), {}
     if len(heavy := rows_at(detection, step, kind=HEAVY_RAIN)):
         notes["Ratios"] = (
-            f"how often there is rain, and heavy rain (above {heavy['threshold'].iloc[0]:.3g} mm "
-            f"in {step}), and the largest sums (max), each over the gauges'"
+            "rain and heavy are how often a method has rain and heavy rain (above "
+            f"{heavy['threshold'].iloc[0]:.3g} mm in {step}), and max is its largest sum. Each is "
+            "divided by the gauges' own, so 1 is best."
         )
     if low := understating(extreme_ratios(detection, maxima, pool, step)):
         notes["Extremes"] = f"understated by {', '.join(low)}."

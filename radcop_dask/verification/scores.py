@@ -231,8 +231,9 @@ def difference_table(
     rainy = len(np.unique(block[sample.wet.any(axis=1)]))
     if methods and bootstrap and rainy < _FEWEST_BLOCKS:
         message = (
-            f"the differences from raw radar have no intervals: {rainy} blocks of steps have "
-            f"rain, and {_FEWEST_BLOCKS} are needed; use a longer record, or set {BOOTSTRAP} to 0"
+            "the differences from raw radar have no intervals: confidence intervals come from "
+            f"resampling blocks of steps, but only {rainy} blocks have rain, and {_FEWEST_BLOCKS} "
+            f"are needed; use a longer record, or set {BOOTSTRAP} to 0"
         )
         warnings.warn(message, NoIntervalsWarning, stacklevel=3)
         bootstrap = 0

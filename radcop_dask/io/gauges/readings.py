@@ -159,7 +159,10 @@ class TableReadings:
             problem = f"{name} is read as an event log, with a row for each tip and none when dry; "
             warnings.warn(message_of(problem, *cure), RadcopWarning, stacklevel=2)
         else:
-            problem = f"{name} has no 0 and many gaps, which are read as missing but may be dry; "
+            problem = (
+                f"{name} has no 0 and many gaps; the gaps are read as missing, but may be dry "
+                "steps that the logger left out; "
+            )
             warnings.warn(message_of(problem, *cure), AdviceWarning, stacklevel=2)
 
 

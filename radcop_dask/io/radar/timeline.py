@@ -254,7 +254,8 @@ def arrange(
         bad_files.add(
             owner,
             f"the time {time_of(stamps[index])} in {owner} is off the step of {_describe(step)} "
-            "that the others keep; leave it out (of sums that overlap, take one series)",
+            "that the others keep; leave it out (if the files are sums over overlapping periods, "
+            "keep only those that follow each other without overlap)",
         )
 
     # A file on another grid still marks a step, which is then missing.

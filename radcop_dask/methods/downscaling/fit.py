@@ -100,8 +100,8 @@ def fit_downscaling(
     first_pass = _run_first_pass(fine, factor)
     if (wet_cells := int(first_pass.histogram.cells.sum())) < LEAST_CELLS:
         raise RadcopError(
-            f"the training has {wet_cells} wet and complete cells of {factor} x {factor}, and a "
-            f"fit needs {LEAST_CELLS}; train on more rain, or use a smaller ",
+            f"the training data have {wet_cells} wet and complete cells of {factor} x {factor} "
+            f"fine cells, and a fit needs {LEAST_CELLS}; train on more rain, or use a smaller ",
             FACTOR,
         )
     scales = Scales.fit(first_pass.histogram, factor, copula)

@@ -10,25 +10,38 @@ LARGEST_FACTOR = 128  # A block's halo grows with the factor.
 _MOST_MEMBERS = 10_000
 
 FACTOR = count(
-    "factor", None, "With --train: fine cells along a coarse cell's side.", 2, LARGEST_FACTOR
+    "factor",
+    None,
+    "With --train: the number of fine cells along a coarse cell's side.",
+    2,
+    LARGEST_FACTOR,
 )
-COPULA = Option("copula", "empirical", "empirical, gumbel, frank, clayton, gaussian or student.")
+COPULA = Option(
+    "copula",
+    "empirical",
+    "The copula between coarse and fine rain: empirical, gumbel, frank, clayton, gaussian or "
+    "student.",
+)
 FITTING: Group = (FACTOR, COPULA)
 
-MEMBERS = count("members", None, "The size of an ensemble; else one field.", 1, _MOST_MEMBERS)
-QUANTILES = replace(
-    options.QUANTILES, help="Quantiles within each coarse cell to write.", example="0.5,0.9,0.99"
+MEMBERS = count(
+    "members", None, "The number of fields for each step. By default one.", 1, _MOST_MEMBERS
 )
-SEED = seed("Chooses the fields.")
+QUANTILES = replace(
+    options.QUANTILES,
+    help="Also write these quantiles of the fine amounts within each coarse cell.",
+    example="0.5,0.9,0.99",
+)
+SEED = seed("Fixes the random numbers of the fields.")
 FIELDS: Group = (MEMBERS, QUANTILES, SEED)
 
 LAGS = Option(
     "lags",
     (0, 1, 2, 5, 10),
-    "Steps back to the map whose own copula is tried.",
+    "Also score the copula of the single map that lies this many steps earlier.",
     type=int,
     limits=(0, math.inf),
     example="0,1,5",
 )
-SCORED_SEED = seed("Chooses the field that is scored.")
+SCORED_SEED = seed("Fixes the random numbers of the field that is scored.")
 SCORING: Group = (LAGS, SCORED_SEED)

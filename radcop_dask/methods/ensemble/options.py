@@ -10,17 +10,24 @@ MEMBERS = count(
 METHOD = Option(
     "method",
     "conditional",
-    "conditional, or the paper's gaussian or student.",
+    "conditional draws from the conditional method's distributions. gaussian and student perturb "
+    "the radar, as in AghaKouchak et al. (2010).",
     choices=("conditional", "gaussian", "student"),
 )
 PARAMETERS = Option(
-    "parameters", None, "An earlier ensemble, whose parameters to use.", metavar="STORE"
+    "parameters",
+    None,
+    "Use the fitted parameters of this earlier ensemble, and fit none.",
+    metavar="STORE",
 )
-SEED = seed("Chooses the members.")
+SEED = seed("Fixes the random numbers of the members.")
 DRAWING: Group = (MEMBERS, METHOD, PARAMETERS, SEED, WET_THRESHOLD, QC)
 
 SCORED_MEMBERS = count("members", 100, "The number of members to score.", 1, MOST_MEMBERS)
 SCORED_METHOD = Option(
-    "method", None, "conditional, gaussian or student; else all. Repeatable.", repeatable=True
+    "method",
+    None,
+    "A method to score: conditional, gaussian or student. By default all. Repeatable.",
+    repeatable=True,
 )
 SCORING: Group = (SCORED_MEMBERS, SCORED_METHOD, FOLDS, SEED, WET_THRESHOLD, QC)

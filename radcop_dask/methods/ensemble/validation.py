@@ -180,7 +180,10 @@ def validate_ensemble(
             "no held-out gauge can be scored; validation needs rain, and two gauges on the grid"
         )
     if np.ptp(scores[0]):
-        message = "some folds are too seldom wet to be fitted, so the samples differ; compare n"
+        message = (
+            "some folds are too seldom wet to be fitted, so the methods are scored on different "
+            "samples; compare their sizes in the column n"
+        )
         warnings.warn(message, RadcopWarning, stacklevel=2)
     stored = asdict(all_settings[0]) | {"method": list(names), "folds": folds}
     return _labelled(scores, ranks, list(names)).assign_attrs(describe("ensemble_scores", stored))

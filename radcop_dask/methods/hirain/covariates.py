@@ -287,7 +287,10 @@ def _check_overlap(
             "drop the time of a static map"
         )
     if not covered.all():
-        message = f"{(covered == 0).sum()} steps have no map of {covariate.name}, and do without it"
+        message = (
+            f"{(covered == 0).sum()} steps have no map of {covariate.name}, and are simulated "
+            "without it"
+        )
         warnings.warn(message, RadcopWarning, stacklevel=6)
 
 

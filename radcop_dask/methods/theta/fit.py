@@ -220,7 +220,8 @@ class Record(NamedTuple):
             when = " of a season" if self.settings.seasons else ""
             message = (
                 f"a typical gauge is wet together with its cell at only {typical:.0f} steps{when}; "
-                f"below {COMFORTABLE_PAIRS}, theta is noisy and can win a maximum by chance"
+                f"below {COMFORTABLE_PAIRS}, theta is noisy, and Maximum Theta may pick a gauge by "
+                "chance"
             )
             warnings.warn(message, SmallSampleWarning, stacklevel=3)
 
