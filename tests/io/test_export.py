@@ -149,7 +149,7 @@ def test_a_total_says_when_it_cannot_hold_its_period(tmp_path):
     with pytest.warns(RadcopWarning, match="lack the rest"):
         export(radar, tmp_path / "c.tif", start="2005", months=[6], total=True)
     radar, _ = numbered("2006-06-08", "2006-06-29", "7D")
-    with pytest.raises(RadcopError, match="steps of 7D do not tell"):
+    with pytest.raises(RadcopError, match="steps of 7D are too long"):
         export(radar, tmp_path / "d.tif", start="2006-06-11", end="2006-06-11", total=True)
 
 

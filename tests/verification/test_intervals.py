@@ -49,7 +49,7 @@ def test_differences_are_those_of_the_pooled_scores_and_paired(archive):
 
 
 def test_too_few_blocks_give_no_interval_and_say_why(archive):
-    with pytest.warns(rc.RadcopWarning, match="no intervals: 5 blocks"):
+    with pytest.warns(rc.RadcopWarning, match=r"no intervals: .* only 5 blocks"):
         result = rc.validate(archive.radar, archive.gauges, method="additive-idw", block_steps=300)
     assert result.differences["difference"].notna().all()
     assert result.differences[["low", "high"]].isna().all(axis=None)
