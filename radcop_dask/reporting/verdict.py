@@ -156,7 +156,8 @@ def skill_section(evidence: Evidence) -> Section:
         "distribution also have a continuous ranked probability score (CRPS), in mm per step and 0 "
         "at best, and the share of gauge values within their 90 % interval. If the record is long "
         "enough, the last column is a 95 % confidence interval for a method's RMSE minus the raw "
-        "radar's. A hatched bar marks a method that is worse than the raw radar.",
+        "radar's. A hatched bar marks a method that is worse than the raw radar. In the names of "
+        "the methods, idw stands for inverse distance weighting.",
         [
             draw(caption, plot.scores, validation, score=score, margins=(0.38, 0.05))
             for score, caption in (
