@@ -101,13 +101,14 @@ def export(
     data
         A store's path or URL, or an xarray object such as a corrected cube or a theta map.
     output
-        A path or URL that ends in .tif or .nc. With ``strftime`` fields, as in
-        "rain_%Y%m%d%H%M.tif", each step goes to the file that its end names.
+        A path or URL that ends in .tif or .nc. If it has ``strftime`` fields, as in
+        "rain_%Y%m%d%H%M.tif", they are filled in with the end of each step, and the step is written
+        to the file of that name.
     variable
         What to write. By default GeoTIFF takes the rain, and NetCDF all that lies on the grid.
     total
-        Write the sum over the selected steps. A year, month or date as `start` or `end` then
-        takes the steps whose middle lies in it, as `months` does: the rain that fell in it.
+        Write the sum over the selected steps. A year, month or date as `start` or `end` then stands
+        for the rain that fell in it: a step counts if its middle lies in the period.
     start, end, months, bbox
         A selection, as in `open_radar`.
     min_coverage
@@ -120,6 +121,16 @@ def export(
     -------
     list of str
         The files that were written.
+
+    Examples
+    --------
+    Write the rain of June as one map:
+
+    >>> import radcop_dask as rc
+    >>> archive = rc.synthetic_archive(shape=(20, 20), steps=1000, stations=10)
+    >>> files = rc.export(archive.radar, "june.tif", total=True, start="2006-06", end="2006-06")
+    >>> len(files)
+    1
     """
     target = os.fspath(output)
     write = _writer_for(target)
@@ -184,7 +195,9 @@ class _Maps(NamedTuple):
         """Sum this selection over time, as one step from the first start to the last end."""
         rain = self.main
         if self.step is None or rain.attrs.get("units") != "mm" or "quantile" in rain.dims:
-            raise RadcopError(f"{rain.name} is no rain that adds up; leave out ", TOTAL)
+            raise RadcopError(
+                f"{rain.name} is not an amount of rain that adds up over time; leave out ", TOTAL
+            )
         check_coverage(min_coverage)
         _check_named_period(rain.indexes["time"], self.step, start, end, months)
         _warn_of_gaps(rain.indexes["time"], self.step, months)
@@ -308,7 +321,8 @@ def _check_named_period(
     is_named = names_period(start), names_period(end)
     if start and end and all(is_named) and length_of_period(start, end) < step:
         raise RadcopError(
-            f"steps of {describe_step(step)} do not tell what fell from {start} to {end}; widen ",
+            f"steps of {describe_step(step)} are too long to tell how much rain fell from {start} "
+            f"to {end}; widen ",
             *(START, " and ", END),
         )
     # Within a year, each of the months comes round.
@@ -386,7 +400,10 @@ def _steps_by_file(maps: _Maps, target: str) -> dict[str, slice]:
     for index, name in enumerate(maps.dataset.indexes["time"].strftime(target)):
         steps = files.get(name, slice(index, index))
         if steps.stop != index:
-            raise RadcopError(f"{target} gives far steps the one name {name}; add fields to it")
+            raise RadcopError(
+                f"{target} gives the same name {name} to steps that are not consecutive; add "
+                "fields such as %Y or %m to it"
+            )
         files[name] = slice(steps.start, index + 1)
     return files
 
