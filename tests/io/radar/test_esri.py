@@ -154,3 +154,12 @@ def test_equals_signs_and_a_negative_marker_among_unsigned_numbers(tmp_path, dty
     (tmp_path / "202405011200.hdr").write_text(HEADER.replace("999", str(marker)) + fields)
     radar = read(tmp_path, stored.tobytes(), "202405011200.bil")
     assert_array_equal(radar, [[[1, 2, 3], [np.nan, 5, 6]]])
+
+
+def test_numbers_of_32_bits_are_refused_until_the_header_gives_their_type(tmp_path):
+    stored, header = np.arange(6, dtype="<f4") / 2, tmp_path / "202405011200.hdr"
+    header.write_text(HEADER + "nbits 32\n")
+    with pytest.raises(rc.RadcopError, match="PIXELTYPE FLOAT"):
+        read(tmp_path, stored.tobytes(), "202405011200.bil")
+    header.write_text(HEADER + "nbits 32\nPIXELTYPE FLOAT\n")
+    assert_array_equal(read(tmp_path, stored.tobytes(), "202405011200.bil").values.ravel(), stored)
