@@ -7,7 +7,7 @@ QUICK_TESTS := tests/io/store/test_resume.py tests/io/radar/test_formats.py \
 	tests/io/gauges/test_formats.py tests/io/test_export.py tests/areal/test_areas.py \
 	tests/cluster/test_passing_faults.py tests/cluster/test_clouds.py
 
-.PHONY: demo test lint lowest lowest-demo lowest-tests
+.PHONY: demo test lint docs lowest lowest-demo lowest-tests
 
 demo: .venv/.installed
 	$(BIN)/radcop demo demo --overwrite
@@ -20,6 +20,14 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Always from nothing, since Sphinx does not see that the code behind a notebook has changed.
+docs: .venv/.installed-docs
+	rm -rf docs/_build docs/_pictures docs/reference/generated
+	$(BIN)/python -m docs.pictures
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs \
+		--doctree-dir docs/_build/doctrees . docs/_build/html
+	@echo "Open docs/_build/html/index.html"
 
 # The demo mostly compiles, so the tests run beside it.
 lowest: $(LOWEST)/.installed
@@ -51,6 +59,10 @@ $(BIN)/pip:
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
+
+.venv/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	@touch $@ .venv/.installed
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'

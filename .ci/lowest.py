@@ -5,9 +5,11 @@ import re
 import tomllib
 from pathlib import Path
 
+TOOLS = ("dev", "docs", "notebooks", "benchmarks")
+
 project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = project["optional-dependencies"]
-of_users = [extras[name] for name in extras if name not in ("dev", "notebooks", "benchmarks")]
+of_users = [extras[name] for name in extras if name not in TOOLS]
 for requirement in itertools.chain(project["dependencies"], *of_users):
     if not (bound := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement)):
         raise SystemExit(f"{requirement} has no lower bound")
