@@ -25,7 +25,6 @@ extensions = [
 root_doc = "docs/index"
 include_patterns = ["CONTRIBUTING.md", "docs/**.md", "docs/**.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "**/.*", "demo", "docs/_*", "out"]
-templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -33,6 +32,8 @@ myst_heading_anchors = 4
 smartquotes = False
 
 default_role = "py:obj"
+# Where file names ignore case, the class and the function would share a page.
+autosummary_filename_map = {"radcop_dask.Check": "radcop_dask.Check-class"}
 autodoc_typehints = "none"
 numpydoc_class_members_toctree = False
 numpydoc_show_inherited_class_members = False

@@ -153,7 +153,7 @@ def test_the_manuals_reader(tmp_path, monkeypatch):
     values = np.array([[-32, 20, 20], [np.nan, 20, 20]])
     importers = types.SimpleNamespace(import_fmi_pgm=lambda _: (values, None, meta))
     monkeypatch.setitem(sys.modules, "pysteps.io.importers", importers)
-    page = (Path(__file__).parents[3] / "docs/reference/radar.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/guides/own-format.md").read_text("utf-8")
     exec(re.search(r"^import numpy.*?attrs=attrs\)", page, re.DOTALL | re.M)[0], names := {})
     (tmp_path / "201609281445.pgm").write_bytes(b"P5")
     radar = rc.open_radar(tmp_path, reader=names["read_fmi"], zr="marshall-palmer", step="1h")
