@@ -16,11 +16,13 @@ import pytest
 import shapely
 
 import radcop_dask as rc
+from docs.pictures import all_pictures, guides
 from radcop_dask.cli.main import radcop as commands
 from radcop_dask.demo import gauge_table
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
 # An example with one of these needs an agency's files, a service, or a real case. Its names and
 # options are checked, and other tests read such inputs.
 NOT_AT_HAND = re.compile(
@@ -32,9 +34,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
 
 
-def command_lines(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+def commands_in(script):
+    lines = script.replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("radcop ")]
+
+
+def command_lines(page):
+    return commands_in("".join(blocks(page, "sh")))
 
 
 def statements(page):
@@ -42,7 +48,23 @@ def statements(page):
 
 
 def pages_with(examples):
-    return pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda p: p.stem)
+    pages = [page for page in PAGES if page != TUTORIAL and examples(page)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
+
+
+def links(page):
+    return re.findall(r"\]\((?!http)([^)]+)\)", page.read_text("utf-8"))
+
+
+def write_for_daily_gauges(radar, table, folder):
+    """Write radar at five minutes, and days that end at 06:00 under their bare dates."""
+    times = pd.date_range(end=radar.indexes["time"][-1], periods=12 * len(radar), freq="5min")
+    fine = (radar / 12).isel(time=np.arange(len(times)) // 12).drop_vars("time")
+    fine.attrs = {"units": "mm"}
+    rc.export(fine.assign_coords(time=times), folder / "radar_5min.nc")
+    dates = (table["time"] - pd.Timedelta("6h")).dt.ceil("D").dt.date.rename("date")
+    days = table.groupby([dates, "station", "lon", "lat"])["precipitation"].sum(min_count=24)
+    days.to_csv(folder / "daily.csv")
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +82,7 @@ def samples(archive, tmp_path_factory):
     for name in ("radar.nc", "radar/all.nc", "radar_files/all.nc"):
         (folder / name).parent.mkdir(exist_ok=True)
         rc.export(radar, folder / name)
+    write_for_daily_gauges(radar, table, folder)
     rc.export(radar[:1].rename("rain"), folder / "daily.tif")
     rc.export(radar.mean("time").rename("height").drop_attrs(deep=False), folder / "dem.tif")
     basin = gpd.GeoSeries(
@@ -118,19 +141,52 @@ def test_python(page, samples, tmp_path, monkeypatch):
             exec(source, names)
 
 
-def test_every_link_leads_to_a_file_and_heading():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text("utf-8")):
-            name, _, anchor = target.partition("#")
-            file = page.parent / name if name else page
-            assert file.exists(), (page.name, target)
-            if anchor:
-                headings = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.M)
-                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
-                assert anchor in anchors, (page.name, target)
+@pytest.mark.filterwarnings("ignore::radcop_dask.RadcopWarning")
+def test_the_tutorial_leads_from_an_empty_folder_to_the_pictured_catchments(radcop, monkeypatch):
+    make = rc.synthetic_archive
+    monkeypatch.setattr(rc, "synthetic_archive", lambda **given: make(**given | {"steps": 240}))
+    names = {}
+    text = TUTORIAL.read_text("utf-8")
+    for language, code in re.findall(r"^```(sh|python)\n(.*?)^```", text, re.DOTALL | re.M):
+        if language == "python":
+            exec(code, names)
+        for line in map(shlex.join, commands_in(code)):
+            status, _, errors = radcop(line)
+            assert status == 0, (line, errors)
+    assert names["basins"].equals(guides.BASINS)
+    truth, raw = (
+        rc.catchments(rain, guides.BASINS)["precipitation"].sum("time").to_series()
+        for rain in (names["archive"].truth, names["archive"].radar)
+    )
+    corrected = names["series"].groupby("catchment")["precipitation"].sum()
+    assert abs(corrected - truth)["East"] < abs(raw - truth)["East"] / 2
 
 
-def test_usage_names_every_command_and_public_name():
-    usage = (ROOT / "docs/reference/usage.md").read_text("utf-8")
-    assert [name for name in commands.commands if f"`radcop {name} " not in usage] == []
-    assert [name for name in rc.__all__ if not re.search(rf"`{name}\b", usage)] == []
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_link_leads_to_a_file_and_heading(page):
+    for target in links(page):
+        name, _, anchor = target.partition("#")
+        file = page.parent / name if name else page
+        assert file.exists() or file.resolve().parent == ROOT / "docs/_pictures", target
+        if anchor:
+            headings = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.M)
+            anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+            assert anchor in anchors, target
+
+
+def test_the_pictures_that_are_shown_are_those_that_the_build_draws():
+    shown = {Path(link).stem for page in PAGES for link in links(page) if "_pictures/" in link}
+    assert sorted(shown) == sorted(name for name, _ in all_pictures())
+
+
+def test_the_reference_has_every_public_name():
+    """Sphinx makes a page for each name in an autosummary."""
+    summaries = "".join(blocks(ROOT / "docs/reference/api.md", "{eval-rst}"))
+    listed = re.findall(r"^ +([\w.]+)$", summaries, re.M)
+    public = {*rc.__all__, *(f"plot.{name}" for name in rc.plot.__all__)} - {"plot"}
+    assert sorted(listed) == sorted(name for name in public if not name.startswith("__"))
+
+
+def test_the_reference_has_every_command():
+    page = (ROOT / "docs/reference/commands.md").read_text("utf-8")
+    assert sorted(re.findall(r"^\| `radcop ([\w-]+)", page, re.M)) == sorted(commands.commands)
