@@ -26,12 +26,13 @@ def before_and_after(sample: Sample) -> Figure:
     norm = Normalize(0, float(totals["true rain"].max()))
     in_km = BASINS.to_crs(sample.archive.radar.rio.crs).scale(1e-3, 1e-3, origin=(0, 0))
     gauges = sample.archive.gauges.mean("time") * sample.archive.gauges.sizes["time"]
+    label = {"color": "white", "pad": 1}
     figure = Figure((11, 3.2), layout="constrained")
     for ax, (title, total) in zip(figure.subplots(1, 3), totals.items(), strict=True):
         rc.plot.field(total, gauges=gauges, norm=norm, ax=ax).set_title(title)
         for name, basin in zip(BASINS["name"], in_km, strict=True):
             ax.plot(*basin.exterior.xy, "C1")
-            ax.text(basin.centroid.x, basin.bounds[3] + 1, name, color="C1", ha="center")
+            ax.text(*basin.centroid.coords[0], name, ha="center", va="center", bbox=label)
     return figure
 
 
