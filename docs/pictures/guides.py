@@ -19,7 +19,7 @@ BASINS = gpd.GeoDataFrame(
 )
 
 
-def before_and_after(sample: Sample) -> Figure:
+def totals_and_catchments(sample: Sample) -> Figure:
     """Draw the totals on one scale, with the gauges and the catchments."""
     seen = sample.archive.radar.notnull()
     totals = {name: rain.where(seen).sum("time") for name, rain in _cubes(sample).items()}
@@ -63,4 +63,4 @@ def _cubes(sample: Sample) -> dict[str, xr.DataArray]:
     }
 
 
-PICTURES = (before_and_after, catchment_series)
+PICTURES = (totals_and_catchments, catchment_series)
