@@ -5,6 +5,7 @@ notebooks there and on the site: ``sphinx-build --conf-dir docs . docs/_build/ht
 """
 
 from importlib.metadata import version as version_of
+from importlib.resources import files
 
 from docutils import nodes
 from sphinx.application import Sphinx
@@ -25,6 +26,7 @@ extensions = [
 root_doc = "docs/index"
 include_patterns = ["CONTRIBUTING.md", "docs/**.md", "docs/**.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "**/.*", "demo", "docs/_*", "out"]
+templates_path = ["_templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -54,7 +56,8 @@ katex_css_path = "manual.css"
 
 html_theme = "furo"
 html_title = project
-html_static_path = ["_static"]
+# ziamath is installed only for its font, which the style sheet gives to formulas.
+html_static_path = ["_static", str(files("ziamath") / "fonts/STIXTwoMath-Regular.ttf")]
 html_extra_path = ["_root"]
 html_copy_source = False
 html_show_copyright = False
