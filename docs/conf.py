@@ -6,7 +6,9 @@ notebooks there and on the site: ``sphinx-build --conf-dir docs . docs/_build/ht
 
 from importlib.metadata import version as version_of
 from importlib.resources import files
+from pathlib import Path
 
+import click
 from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.util.logging import getLogger
@@ -26,7 +28,7 @@ extensions = [
 root_doc = "docs/index"
 include_patterns = ["CONTRIBUTING.md", "docs/**.md", "docs/**.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "**/.*", "demo", "docs/_*", "out"]
-templates_path = ["_templates"]
+templates_path = [str(Path(__file__).parent / "_templates")]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
@@ -76,6 +78,13 @@ def check_notebook(app: Sphinx, page: nodes.document) -> None:
         log.warning("the notebook drew no picture", location=name)
 
 
+def drop_empty_defaults(app: Sphinx, context: click.Context, lines: list[str]) -> None:
+    """Leave out what sphinx-click prints for a flag that has no default, or is simply off."""
+    empty = (":default: ``Sentinel.UNSET``", ":default: ``False``")
+    lines[:] = [line for line in lines if line.strip() not in empty]
+
+
 def setup(app: Sphinx) -> None:
-    """Add the check of the notebooks."""
+    """Connect the functions above to the build."""
+    app.connect("sphinx-click-process-options", drop_empty_defaults)
     app.connect("doctree-read", check_notebook)
