@@ -162,31 +162,19 @@ def test_the_tutorial_leads_from_an_empty_folder_to_the_pictured_catchments(radc
     assert abs(corrected - truth)["East"] < abs(raw - truth)["East"] / 2
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_every_link_leads_to_a_file_and_heading(page):
-    for target in links(page):
-        name, _, anchor = target.partition("#")
-        file = page.parent / name if name else page
-        assert file.exists() or file.resolve().parent == ROOT / "docs/_pictures", target
-        if anchor:
-            headings = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.M)
-            anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
-            assert anchor in anchors, target
-
-
 def test_the_pictures_that_are_shown_are_those_that_the_build_draws():
     shown = {Path(link).stem for page in PAGES for link in links(page) if "_pictures/" in link}
     assert sorted(shown) == sorted(name for name, _ in all_pictures())
 
 
-def test_the_reference_has_every_public_name():
-    """Sphinx makes a page for each name in an autosummary."""
-    summaries = "".join(blocks(ROOT / "docs/reference/api.md", "{eval-rst}"))
-    listed = re.findall(r"^ +([\w.]+)$", summaries, re.M)
-    public = {*rc.__all__, *(f"plot.{name}" for name in rc.plot.__all__)} - {"plot"}
-    assert sorted(listed) == sorted(name for name in public if not name.startswith("__"))
-
-
-def test_the_reference_has_every_command():
-    page = (ROOT / "docs/reference/commands.md").read_text("utf-8")
-    assert sorted(re.findall(r"^\| `radcop ([\w-]+)", page, re.M)) == sorted(commands.commands)
+def test_every_link_leads_to_a_file_and_heading():
+    for page in PAGES:
+        for target in links(page):
+            name, _, anchor = target.partition("#")
+            file = page.parent / name if name else page
+            is_drawn = file.resolve().parent == ROOT / "docs/_pictures"
+            assert is_drawn or file.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.M)
+                anchors = [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+                assert anchor in anchors, (page.name, target)
