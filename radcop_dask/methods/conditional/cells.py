@@ -13,7 +13,7 @@ from radcop_dask.methods.conditional.regression import (
     terms_of,
 )
 from radcop_dask.numerics.arrays import Floats, Integers, kernel_input
-from radcop_dask.numerics.compiled import borrowing_helper, borrowing_kernel
+from radcop_dask.numerics.compiled import borrowing_helper, kernel
 
 # With a lower taper weight, a cell is out of the gauges' reach.
 LEAST_TAPER = 0.5
@@ -26,13 +26,12 @@ _OWN, _RATIOS = FIELDS, FIELDS + 3
 
 
 class _Scratch(NamedTuple):
-    """Room for the `lanes` of one run, and for what tells a dry run at a glance.
+    """Room for what tells a dry run at a glance.
 
     `nodes` is `(run, 4)`: the first and last node above each run, and those below it. `states` are
     those of the nodes at one step, and `changes` count how often the state changes up to each.
     """
 
-    lanes: Floats
     nodes: Integers
     states: Integers
     changes: Integers
@@ -55,7 +54,6 @@ def predict_cells(
     `corners`, with bilinear `weights`. Where all is dry, the taper weight may be rounded to 0 or 1.
     """
     scratch = _Scratch(
-        np.zeros((_RATIOS + 2, _RUN)),
         np.empty((-(-len(corners) // _RUN), 4), np.uint32),
         np.empty(fields.shape[1], np.int8),
         np.empty(fields.shape[1], np.int32),
@@ -64,7 +62,7 @@ def predict_cells(
     _predict(regression, fields, corners, weights, bias_ratio, radar, first, scratch, out)
 
 
-@borrowing_kernel
+@kernel
 def _predict(
     regression: CensoredRegression,
     fields: Floats,
@@ -77,7 +75,8 @@ def _predict(
     out: tuple[Floats, Floats, Floats],
 ) -> None:
     (cells, boxes, thetas), (locations, spreads, tapers) = radar, out
-    lanes, nodes, states, changes = scratch
+    nodes, states, changes = scratch
+    lanes = np.zeros((_RATIOS + 2, _RUN))  # The loop over it vectorises only if its size is known.
     _find_nodes(corners, nodes)
     for step in range(len(fields)):
         kriged = fields[step]

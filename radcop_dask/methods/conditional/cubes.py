@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -95,20 +96,24 @@ class Conditioning:
     @cached_property
     def distribution(self) -> da.Array:
         """The distribution given the radar, and the gauges if there are any."""
-        radar, theta = self.radar.data, None if self._theta is None else self._theta.rain
-        return self._predicted(self.predictor, self.sqrt_values, radar, box_means_of(radar), theta)
+        return self._predicted(self.predictor, self.sqrt_values, *self._radar_terms)
 
     def cubes(self, settings: CorrectionSettings) -> Cubes:
         """Return the results. Where no gauge of the step counts, the theta maps' flags apply."""
         fallback = (
             np.uint16(QualityFlag.NO_THETA_MAPS) if self._theta is None else self._theta.flags
         )
-        if self.gauges is None:
-            flags = _derived(self.distribution, _is_known, np.uint8) * fallback
+        mask = _is_known if self.gauges is None else _is_out_of_reach
+        is_plain = not (settings.quantiles or settings.thresholds or FACTOR in self._cells)
+        if is_plain and settings.estimator != MATCHED:
+            rain, masked = self._mean_and_mask(mask)
+            cubes = Cubes(masked, rain)
         else:
-            out_of_reach = _derived(self.distribution, _is_out_of_reach, np.uint8)
-            flags = da.map_blocks(_reach_flags, out_of_reach, fallback, dtype=np.uint16)
-        return self._results(self._name, self.predictor, self.distribution, flags, settings)
+            masked = _derived(self.distribution, mask, np.uint8)
+            cubes = self._results(self._name, self.predictor, self.distribution, masked, settings)
+        own = 0 if self.gauges is None else QualityFlag.NO_GAUGE_IN_REACH
+        flags = da.map_blocks(_flags_where, masked, fallback, np.uint16(own), dtype=np.uint16)
+        return cubes._replace(flags=flags)
 
     def cubes_without_radar(self, rain: da.Array, settings: CorrectionSettings) -> Cubes:
         """Return the results from the gauges alone where `rain` is missing, and else NaN."""
@@ -144,6 +149,27 @@ class Conditioning:
         if "theta" not in self._cells:
             return None
         return theta_cubes(self.radar, self._cells, MULTIPLE_THETA, self._fitted_with)
+
+    @cached_property
+    def _radar_terms(self) -> tuple[da.Array, da.Array, da.Array | None]:
+        radar = self.radar.data
+        return radar, box_means_of(radar), None if self._theta is None else self._theta.rain
+
+    def _mean_and_mask(self, mask: Callable[[Floats], Integers]) -> tuple[da.Array, da.Array]:
+        """Return the mean and a mask of the distribution, which no task then holds as a whole."""
+        radar = [(each, "tyx") for each in self._radar_terms]
+        both = da.blockwise(
+            partial(_mean_block, self.predictor, mask),
+            "tyx",
+            *_indexed((self.sqrt_values, "tgv"), (self._weights, "yx"), *radar),
+            concatenate=False,
+            meta=np.empty((0, 0, 0), object),
+        )
+        mean, masked = (
+            both.map_blocks(itemgetter(index), meta=np.empty((0, 0, 0), dtype))
+            for index, dtype in enumerate((np.float32, np.uint8))
+        )
+        return mean, masked
 
     @cached_property
     def _weights(self) -> da.Array:
@@ -284,6 +310,27 @@ def _predict_block(
     return predictor.predict((own, box, theta), gauges, weights.value).reshape(3, *cell.shape)
 
 
+def _mean_block(
+    predictor: WithRadarAndGauges,
+    mask: Callable[[Floats], Integers],
+    sqrt_values: list[list[Floats]] | None,
+    weights: _OfTile,
+    cell: Floats,
+    *box_and_theta: Floats | None,
+) -> tuple[Floats, Integers]:
+    """Go group by group, so that the distribution stays in the processor's cache."""
+    shape, first = (len(cell), cell[0].size), 0
+    flat = [None if each is None else each.reshape(shape) for each in (cell, *box_and_theta)]
+    mean, masked = np.empty(shape, np.float32), np.empty(shape, np.uint8)
+    for group in weights.value:
+        cells = np.s_[:, first : first + len(group.corners)]
+        own: list[Any] = [None if each is None else each[cells] for each in flat]
+        distribution = _predict_block(predictor, sqrt_values, _OfTile([group]), *own)
+        mean[cells], masked[cells] = _mean(distribution), mask(distribution)
+        first += len(group.corners)
+    return mean.reshape(cell.shape), masked.reshape(cell.shape)
+
+
 def _matched_block(
     quantile_map: QuantileMap,
     distribution: list[Floats],
@@ -294,7 +341,7 @@ def _matched_block(
     if anchors is None or influence is None:
         return rounded(field**2)
     rain = influence.value.meeting_gauges(field.reshape(len(field), -1), anchors[0][0])
-    return rounded(rain, out=rain).reshape(field.shape)
+    return rounded(rain).reshape(field.shape)
 
 
 def _scaled(distribution: Floats, factors: Floats) -> Floats:
@@ -307,8 +354,7 @@ def _of_only_block(function: Callable[[Floats], Numbers], blocks: list[Floats]) 
 
 
 def _mean(block: Floats) -> Floats:
-    mean = SquaredLogistic(*block[:2]).mean()
-    return rounded(mean, out=mean)
+    return rounded(SquaredLogistic(*block[:2]).mean())
 
 
 def _quantile(level: float, block: Floats) -> Floats:
@@ -323,10 +369,9 @@ def _is_out_of_reach(block: Floats) -> Integers:
     return (block[2] < LEAST_TAPER).view(np.uint8)
 
 
-def _reach_flags(out_of_reach: Integers, fallback: Integers) -> Integers:
-    flags = np.empty(out_of_reach.shape, np.uint16)
-    np.bitwise_or(fallback, np.uint16(QualityFlag.NO_GAUGE_IN_REACH), out=flags)
-    return np.multiply(flags, out_of_reach, out=flags)
+def _flags_where(mask: Integers, fallback: Integers, own: np.uint16) -> Integers:
+    flags = np.bitwise_or(fallback, own, out=np.empty(mask.shape, np.uint16))
+    return np.multiply(flags, mask, out=flags)
 
 
 def _is_known(block: Floats) -> Integers:

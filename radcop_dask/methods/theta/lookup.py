@@ -50,9 +50,9 @@ def flag_values(radar: Floats, cell_flags: Integers, limits: Floats, beyond: int
     return flags
 
 
-def rounded(values: Floats, out: Floats | None = None) -> Floats:
+def rounded(values: Floats) -> Floats:
     """Round to thousandths, as the look-up does."""
-    out = np.empty(values.shape, np.float32) if out is None else out
+    out = np.empty(values.shape, np.float32)
     _round(kernel_input(values, values.dtype).ravel(), out.ravel())
     return out
 
