@@ -11,6 +11,7 @@ from typing import IO, Any
 import xarray as xr
 import zarr
 from xarray.backends import NetCDF4BackendEntrypoint, ZarrBackendEntrypoint
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from radcop_dask.engine.faults import suppress_lasting
 from radcop_dask.errors import RadcopError, UnreadableInputError
@@ -32,13 +33,37 @@ _USUAL_NAMES = ("precipitation", "rainfall_amount")
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 
 
+class _BothLocks:
+    """Our lock and then xarray's, for a lazy file that is read while other threads open others.
+
+    It has no state, so that it can be sent to a worker, which has locks of its own.
+    """
+
+    def acquire(self, blocking: bool = True) -> bool:
+        if not HDF5_LOCK.acquire(blocking):
+            return False
+        if not (has_both := bool(NETCDF4_PYTHON_LOCK.acquire(blocking))):
+            HDF5_LOCK.release()
+        return has_both
+
+    def release(self) -> None:
+        NETCDF4_PYTHON_LOCK.release()
+        HDF5_LOCK.release()
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
 def open_netcdf(location: str) -> xr.Dataset:
     """Open a NetCDF file. A plain local one stays lazy, and any other is loaded."""
     with local_file(location) as path, HDF5_LOCK:
         with open_binary(path) as stream:
             check_length(stream, location)
         with wrap_read_errors(location):
-            dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint)
+            dataset = open_dataset(path, engine=NetCDF4BackendEntrypoint, lock=_BothLocks())
             if path != location:
                 with dataset:
                     dataset.load()
