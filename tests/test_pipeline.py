@@ -183,7 +183,8 @@ def test_run_scores_a_long_record_on_its_best_covered_part_and_fits_on_all(
     monkeypatch.setattr(validation, "_MOST_VALUES_IN_REPORT", 8_000)
     monkeypatch.setattr(validation, "_VALUES_IN_PART", 12 * 480)
     radar, gauges = archive.radar[:1000], archive.gauges[:1000].fillna(0)
-    gauges[:250, 0] = gauges[730:, 1] = np.nan
+    gauges[:250, 0] = np.nan
+    radar = radar.where(radar["time"] < radar["time"][730])  # The gauges go on without it.
     options = {"folds": 2}
     if has_daily_gauges:
         gauges = [gauges[:, :9], rc.open_gauges(gauges[:, 9:], step="1D")]

@@ -53,7 +53,12 @@ from radcop_dask.options import (
     defaults_of,
     pick,
 )
-from radcop_dask.preprocess.collocation import SPLIT_COORDINATE, STEP_COORDINATE, Collocation
+from radcop_dask.preprocess.collocation import (
+    SPLIT_COORDINATE,
+    STEP_COORDINATE,
+    Collocation,
+    are_split,
+)
 from radcop_dask.preprocess.networks import Gauges, Inputs, collocate_for_fit, collocate_part
 from radcop_dask.qc.control import Controlled, run_quality_control
 from radcop_dask.summary import Summarised, Summary
@@ -325,23 +330,21 @@ class ValidationSettings:
 class CrossValidation:
     """A validation whose folds are assigned, and that has not read the radar yet.
 
-    With a `part` of the collocation, only that is validated on.
+    One that `is_for_report` keeps to a part of a very long record.
     """
 
     def __init__(
-        self,
-        collocation: Collocation,
-        settings: ValidationSettings,
-        part: Collocation | None = None,
+        self, collocation: Collocation, settings: ValidationSettings, *, is_for_report: bool = False
     ) -> None:
-        self._whole, self._collocation, self._settings = collocation, part or collocation, settings
-        self._folds = assign_folds(self._collocation.given, settings.options["folds"])
+        self._collocation, self._settings = collocation, settings
+        self._takes_a_part = is_for_report and collocation.record.size > _MOST_VALUES_IN_REPORT
+        self._folds = assign_folds(collocation.given, settings.options["folds"])
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The paths and URLs behind all that is read, the references included."""
         references = (item for grid in self._settings.references.values() for item in expand(grid))
-        return origins(*self._whole.sources, *references)
+        return origins(*self._collocation.sources, *references)
 
     @classmethod
     def for_report(
@@ -356,15 +359,16 @@ class CrossValidation:
             warnings.warn(message, RadcopWarning, stacklevel=2)
         settings = ValidationSettings.from_options(fit, method=methods, **options)
         settings = replace(settings, methods=[*settings.methods, *further])
-        return cls(collocation, settings, _part_of_a_long_record(collocation))
+        return cls(collocation, settings, is_for_report=True)
 
     def run(self, controlled: Controlled | None = None) -> Validation:
         """Predict and score every fold. The first pass is made here unless it is given."""
         fit, options = self._settings.fit, self._settings.options
         first, last, first_scored, last_scored = pick(options, SPLIT).values()
-        controlled = controlled or run_quality_control(
-            self._collocation, fit.wet_threshold, qc=fit.qc
-        )
+        collocation = self._collocation
+        if self._takes_a_part:
+            collocation, controlled = _part_of_a_long_record(collocation, controlled), None
+        controlled = controlled or run_quality_control(collocation, fit.wet_threshold, qc=fit.qc)
         attrs = {ADVICE: json.dumps(controlled.advice)}
         data, periods = prepare_validation(
             controlled, fit, ((first, last), (first_scored, last_scored))
@@ -374,18 +378,18 @@ class CrossValidation:
         fold = self._folds.sel(station=observed["station"].values).values
         references = read_references(self._settings.references, periods.validation)
         fitted_on = periods.calibration
-        if self._collocation.networks:  # Only a fold splits their totals.
+        if collocation.networks:  # Only a fold splits their totals.
             fitted_on = data.without(np.zeros(len(fold), bool)).periods.calibration
         methods = self._methods_that_fit(Record.of(fitted_on, fit))
         baselines = [name for name in methods if name in BASELINES]
         of_fold = partial(_estimate_fold, data, baselines, self._settings.corrections(methods))
         estimates, distribution_scores = estimate_by_fold(
-            of_fold, methods, fold, periods.validation, self._collocation.record, options["seed"]
+            of_fold, methods, fold, periods.validation, collocation.record, options["seed"]
         )
 
         rain = {RAW: raw.values, **estimates, **references}
-        if self._collocation.networks:
-            summed = partial(at_own_steps, collocation=self._collocation)
+        if collocation.networks:
+            summed = partial(at_own_steps, collocation=collocation)
             rain = {name: summed(observed.copy(data=each)).values for name, each in rain.items()}
         rain = {OBSERVED: observed.values} | rain
         variables = {name: (observed.dims, each, {"units": "mm"}) for name, each in rain.items()}
@@ -393,7 +397,7 @@ class CrossValidation:
         coords = observed.assign_coords(fold=("station", fold)).coords
         stored = asdict(fit) | pick(options, (FOLDS, SAMPLE), THETA_ESTIMATE) | periods.limits()
         stored |= pick(options, (BOOTSTRAP, BLOCK_STEPS))
-        if self._collocation.terrain:
+        if collocation.terrain:
             stored[ELEVATION.name] = True
         return score_predictions(
             xr.Dataset(variables, coords, describe(PREDICTIONS_KIND, stored) | attrs)
@@ -409,13 +413,13 @@ class CrossValidation:
         found: list[Validation] = []
 
         def score(controlled: Controlled) -> None:
-            found.append(self.run(controlled if self._collocation is self._whole else None))
+            found.append(self.run(controlled))
             on_scored(found[-1])
 
         fit = self._settings.fit
-        model = fit_model(self._whole, fit, after_first_pass=score, **storing)
+        model = fit_model(self._collocation, fit, after_first_pass=score, **storing)
         if not found:  # The model was finished, but no fingerprint shows arithmetic on a cube.
-            controlled = run_quality_control(self._whole, fit.wet_threshold, qc=fit.qc)
+            controlled = run_quality_control(self._collocation, fit.wet_threshold, qc=fit.qc)
             if not is_fitted_on(model, controlled):
                 raise RadcopError(
                     f"{storing['store']} was fitted on other radar values; choose another output, "
@@ -442,13 +446,14 @@ class CrossValidation:
         return methods
 
 
-def _part_of_a_long_record(collocation: Collocation) -> Collocation | None:
-    """Return the period in which most gauges report, if all would take too much memory."""
-    if collocation.record.size <= _MOST_VALUES_IN_REPORT:
-        return None
+def _part_of_a_long_record(collocation: Collocation, controlled: Controlled | None) -> Collocation:
+    """Return the period in which most gauges report, and have radar as far as that is known."""
     gauges = collocation.gauges
     steps = min(max(_VALUES_IN_PART // gauges.sizes["station"], 1), len(gauges))
-    counts = pd.Series(gauges.count("station").values).rolling(steps).sum()
+    is_covered = ~np.isnan(gauges.values) | are_split(gauges)
+    if controlled is not None:
+        is_covered &= ~np.isnan(controlled.first_pass.measured)
+    counts = pd.Series(is_covered.sum(axis=1)).rolling(steps).sum()
     stop = counts[::-1].idxmax() + 1  # The latest period wins a tie.
     part = collocate_part(collocation, slice(stop - steps, stop))
     message = (
