@@ -312,10 +312,13 @@ def correction_of(
     collocation: Collocation | None,
     settings: CorrectionSettings,
     context: xr.DataArray | None = None,
+    *,
+    with_distribution: bool = False,
 ) -> Correction:
     """Clean the inputs and apply the method at the model's step.
 
     `context` is the radar that the gauges are collocated with, if `radar` is only a part of it.
+    `with_distribution` is for a caller that also computes the conditional method's distribution.
     """
     per_step = 0 if collocation is None else _VALUES_PER_GAUGE * collocation.given.sizes["station"]
     radar = radar.copy(data=split_for_workers(radar.data, per_step))
@@ -341,8 +344,10 @@ def correction_of(
         )
 
     conditioning = Conditioning(clean.despiked, gauges, dataset, fitted_with, qc=settings.qc)
-    is_conditional = settings.method == CONDITIONAL
-    cubes = conditioning.cubes(settings) if is_conditional else _by_theta(clean, model, settings)
+    if settings.method == CONDITIONAL:
+        cubes = conditioning.cubes(settings, with_distribution=with_distribution)
+    else:
+        cubes = _by_theta(clean, model, settings)
     if settings.fill_gaps:
         fillings = conditioning.cubes_without_radar(cubes.rain, settings)
         cubes = _filled(cubes, fillings)

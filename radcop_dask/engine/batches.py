@@ -170,9 +170,8 @@ def map_in_threads(
     stage: str, work: Callable[[_Item], _Result], items: Sequence[_Item], bytes_each: int
 ) -> Iterator[_Result]:
     """Yield each item's result in order, from as many threads as cores and memory allow."""
-    cores = dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
     fitting = int(_MEMORY_FRACTION * MEMORY_LIMIT / max(bytes_each, 1))
-    pool = ThreadPoolExecutor(max(1, min(cores, fitting)))
+    pool = ThreadPoolExecutor(max(1, min(_cores(), fitting)))
     try:
         for index, result in enumerate(pool.map(work, items)):
             yield result
@@ -239,8 +238,8 @@ class _RunningBatch:
         shared = following.inputs_among(self.graph) if following else []
         keys = [*_keys_of(self.collections), *shared]
         stage.report(0.0)
-        get = get_scheduler() or dask.threaded.get
-        values = {k: DataNode(k, v) for k, v in zip(keys, get(self.graph, keys), strict=True)}
+        computed = _compute_here(self.graph, keys)
+        values = {key: DataNode(key, value) for key, value in zip(keys, computed, strict=True)}
         if following:
             graph = {**following.graph, **{key: values[key] for key in shared}}
             following.graph = _needed(graph, _keys_of(following.collections))
@@ -253,6 +252,19 @@ class _RunningBatch:
         """Return the tasks of an earlier graph whose results this batch's own tasks take."""
         own = (get_dependencies(self.graph, key) for key in self.graph if key not in earlier)
         return [key for key in _keys_of(self.collections).union(*own) if key in earlier]
+
+
+def _compute_here(graph: _Graph, keys: list[Key]) -> Sequence[Any]:
+    get = get_scheduler() or dask.threaded.get
+    if get is not dask.threaded.get or dask.config.get("pool", None):
+        return get(graph, keys)
+    # Dask's own pool would let the other tasks go on writing after one has failed.
+    with dask.threaded.ContextAwareThreadPoolExecutor(_cores()) as pool:
+        return get(graph, keys, pool=pool)
+
+
+def _cores() -> int:
+    return dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
 
 
 def _assembled(collection: Any, values: _Graph) -> Any:

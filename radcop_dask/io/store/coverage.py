@@ -186,16 +186,16 @@ def _counts_by_step(cube: xr.Dataset) -> da.Array:
 
 
 def _count_block(axes: tuple[int, ...], masks: list[int], rain: Any, flags: Any = None) -> Any:
-    def count(found: Any) -> Any:
-        # Counting along axes takes many times as long.
-        counts = list(map(np.count_nonzero, np.moveaxis(found, axes, range(1, found.ndim))))
-        return np.expand_dims(counts, axes)
-
-    is_valid = ~pd.isna(rain)
-    valid = count(is_valid)
-    present = 0 if flags is None else int(np.bitwise_or.reduce(flags, axis=None))
-    flagged = [count(is_valid & (flags & m > 0)) if present & m else 0 * valid for m in masks]
-    return np.stack([np.full_like(valid, rain.size // valid.size), valid, *flagged], axis=-1)
+    """Count step by step, since counting along axes takes many times as long."""
+    rain = np.moveaxis(rain, axes, range(1, rain.ndim))
+    flags = None if flags is None else np.moveaxis(flags, axes, range(1, flags.ndim))
+    counts = np.zeros((len(rain), len(_COUNTED)), np.int64)
+    for step, values in enumerate(rain):
+        is_valid = ~pd.isna(values)
+        present = 0 if flags is None else int(np.bitwise_or.reduce(flags[step], axis=None))
+        flagged = [is_valid & (flags[step] & m > 0) if present & m else False for m in masks]
+        counts[step] = np.size(values), *map(np.count_nonzero, (is_valid, *flagged))
+    return np.expand_dims(counts, axes)
 
 
 def _entries(first: int, counts: Any) -> Any:

@@ -87,7 +87,7 @@ def _predict(
             has_radar = has_rain = False
             for lane in range(count):
                 has_radar |= not np.isnan(cells[step, at + lane])
-                has_rain |= cells[step, at + lane] + boxes[step, at + lane] > 0
+                has_rain |= (cells[step, at + lane] > 0) | (boxes[step, at + lane] > 0)
             state = _state_of(nodes[run], states, changes) if has_radar else _OUT_OF_REACH
             if not has_rain and state != _UNSETTLED:
                 for lane in range(count):

@@ -98,14 +98,17 @@ class Conditioning:
         """The distribution given the radar, and the gauges if there are any."""
         return self._predicted(self.predictor, self.sqrt_values, *self._radar_terms)
 
-    def cubes(self, settings: CorrectionSettings) -> Cubes:
-        """Return the results. Where no gauge of the step counts, the theta maps' flags apply."""
+    def cubes(self, settings: CorrectionSettings, *, with_distribution: bool = False) -> Cubes:
+        """Return the results. Where no gauge of the step counts, the theta maps' flags apply.
+
+        `with_distribution` has them made from `distribution`, for a caller that needs that too.
+        """
         fallback = (
             np.uint16(QualityFlag.NO_THETA_MAPS) if self._theta is None else self._theta.flags
         )
         mask = _is_known if self.gauges is None else _is_out_of_reach
         is_plain = not (settings.quantiles or settings.thresholds or FACTOR in self._cells)
-        if is_plain and settings.estimator != MATCHED:
+        if is_plain and settings.estimator != MATCHED and not with_distribution:
             rain, masked = self._mean_and_mask(mask)
             cubes = Cubes(masked, rain)
         else:

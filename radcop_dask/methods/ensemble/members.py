@@ -223,7 +223,9 @@ def _conditional_members(inputs: _Inputs) -> _LazyEnsemble:
     radar, collocation, model, earlier, settings, _ = inputs
     model = model or fit_model(collocation, settings.for_fit())
     maps, options = in_whole_maps(radar), CorrectionSettings(method=CONDITIONAL, qc=settings.qc)
-    _, cubes, conditioned, digests, removed = correction_of(maps, model, collocation, options)
+    _, cubes, conditioned, digests, removed = correction_of(
+        maps, model, collocation, options, with_distribution=True
+    )
     assert conditioned is not None
     fitted = _fit_noise(conditioned) if earlier is None else NoiseFit.read(earlier)
     members = draw_conditional(maps, conditioned, fitted, settings)

@@ -51,7 +51,7 @@ def test_long_series_are_written_a_few_tiles_at_a_time_also_on_other_workers(
 
     def spy(dataset, region, *others):
         seen.append(dataset.isel(region)["precipitation"].data.npartitions)
-        if len(seen) == 3:
+        if len(seen) == 4:  # Two batches are done, and the third is built ahead.
             raise KeyboardInterrupt
         return store_variables(dataset, region, *others)
 
@@ -62,8 +62,8 @@ def test_long_series_are_written_a_few_tiles_at_a_time_also_on_other_workers(
             rc.write(series, store)
     rc.write(series, store)
     assert_holds(store, cube)
-    assert seen[:3] == [4, 4, 4]
-    assert sum(seen[3:]) == series.data.npartitions - 8
+    assert seen[:4] == [4, 4, 4, 4]
+    assert sum(seen[4:]) == series.data.npartitions - 8
 
 
 def test_a_resumed_job_keeps_its_chunks(cube, crashed):
