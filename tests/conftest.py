@@ -9,6 +9,7 @@ from distributed import LocalCluster
 from hypothesis import settings
 
 import radcop_dask as rc
+from radcop_dask.engine.cluster import _REUSING_MEMORY
 
 # Idle workers would otherwise spend a tenth of a core each on watching themselves.
 QUIET = {
@@ -19,7 +20,11 @@ QUIET = {
     "WORKER__PROFILE__ENABLED": "False",
 }
 os.environ.update({f"DASK_DISTRIBUTED__{name}": value for name, value in QUIET.items()})
+# For the processes that run the tests, and for those they start: as the command and its workers do.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.update({key.rpartition(".")[2]: str(size) for key, size in _REUSING_MEMORY.items()})
 dask.config.refresh()
+dask.config.set(_REUSING_MEMORY)
 gc.set_threshold(50_000)  # As the command does.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
