@@ -194,7 +194,8 @@ def _count_block(axes: tuple[int, ...], masks: list[int], rain: Any, flags: Any 
         is_valid = ~pd.isna(values)
         present = 0 if flags is None else int(np.bitwise_or.reduce(flags[step], axis=None))
         flagged = [is_valid & (flags[step] & m > 0) if present & m else False for m in masks]
-        counts[step] = np.size(values), *map(np.count_nonzero, (is_valid, *flagged))
+        counts[step, 0] = np.size(values)
+        counts[step, 1:] = [int(np.count_nonzero(each)) for each in (is_valid, *flagged)]
     return np.expand_dims(counts, axes)
 
 
