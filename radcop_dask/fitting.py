@@ -39,7 +39,7 @@ from radcop_dask.methods.settings import FitSettings, Seasons
 from radcop_dask.methods.theta.curves import PairParameters
 from radcop_dask.methods.theta.fit import Record
 from radcop_dask.methods.theta.lookup import curve_nodes
-from radcop_dask.methods.theta.maps import MapPlan, cells_at_once
+from radcop_dask.methods.theta.maps import BLOCKS_A_TILE, MapPlan, cells_at_once
 from radcop_dask.model import LEAD_ATTRIBUTE, OUTPUT_STEP_ATTRIBUTE, READING_OFFSET_ATTRIBUTE, Model
 from radcop_dask.options import (
     COPULA,
@@ -394,7 +394,7 @@ def estimate_collocated(collocation: Collocation, settings: FitSettings) -> FitE
         tiles=tiles,
         cells_at_once=cells_at_once(len(cube)),
         tasks=_TASKS_A_BLOCK * cube.npartitions + _TASKS_A_TILE * tiles,
-        batches=len(plan_first_pass(cube)) + len(plan_batches(range(tiles))),
+        batches=len(plan_first_pass(cube)) + len(plan_batches(range(tiles), BLOCKS_A_TILE)),
         client_bytes=IDLE_BYTES + _SERIES_IN_CLIENT * collocation.gauges.nbytes,
         staged_bytes=int(_STAGED_SHARE * cube.nbytes),
         model_bytes=4 * values_a_cell * cube[0].size * max(len(settings.seasons), 1),

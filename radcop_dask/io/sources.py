@@ -24,6 +24,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 import fsspec
 import pandas as pd
 import xarray as xr
+from fsspec.implementations.memory import MemoryFileSystem
 
 from radcop_dask.engine import faults
 from radcop_dask.errors import (
@@ -176,6 +177,9 @@ def open_watched(location: str, **options: Any) -> Iterator[IO[bytes]]:
     Such a failure is raised when the block ends, whatever the library has made of it.
     """
     filesystem, path = locate(location)
+    if isinstance(filesystem, MemoryFileSystem):  # Its threads would share one file's position.
+        yield io.BytesIO(filesystem.cat_file(path))
+        return
     failures: list[Exception] = []
     with filesystem.open(path, "rb", **options) as stream:
         if is_local(filesystem):

@@ -48,6 +48,8 @@ _GAUGES_FILE = "gauges"
 _STAGE = "Fitting theta maps"  # It is stored in the journal, so it never changes.
 # A subtile should stay in the processor's cache, yet be large enough to repay preparing its gauges.
 _SUBTILE_VALUES, _FEWEST_SUBTILE_CELLS, _MOST_SUBTILE_CELLS = 2**22, 2**8, 2**12
+# How many blocks a tile counts as. It takes so long that one for each thread makes a batch.
+BLOCKS_A_TILE = 4
 
 
 class _Season(NamedTuple):
@@ -100,7 +102,7 @@ class MapPlan:
             if variable.chunks:
                 variable.data = np.empty(variable.shape, variable.dtype)
         tiles = self._staging.tiles()
-        batches = plan_batches(range(len(tiles)))
+        batches = plan_batches(range(len(tiles)), BLOCKS_A_TILE)
         for batch, fitted in run_batches(_STAGE, batches, self._tasks()):
             for number, maps in zip(batch, fitted, strict=True):
                 for name, variable in maps.items():
@@ -118,7 +120,7 @@ class MapPlan:
                 for n, maps in tasks
             ]
 
-        batches = plan_batches(partial_store.missing(_STAGE, len(tiles)))
+        batches = plan_batches(partial_store.missing(_STAGE, len(tiles)), BLOCKS_A_TILE)
         for batch, _ in run_batches(_STAGE, batches, build):
             partial_store.record(_STAGE, batch)
 
