@@ -15,6 +15,7 @@ import click
 from radcop_dask.cli import correction, downscaling, ensemble, files, hirain, verification
 from radcop_dask.engine.faults import is_from_storage, may_pass
 from radcop_dask.errors import Hint, RadcopError, RadcopWarning, without_secrets
+from radcop_dask.options import UPDATE
 
 _MISTAKE, _FAILURE, _INTERRUPTED = 2, 1, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -49,7 +50,8 @@ class _Commands(click.Group):
         """Say which earlier command has a flag that this one lacks, or else leave the flag out."""
         if not hint.has_brackets or _has_flag(own, hint):
             return hint
-        earlier = (name for name in _EARLIER_STEPS if _has_flag(self.commands[name], hint))
+        steps = ("correct",) if hint.name == UPDATE.name else _EARLIER_STEPS  # For late gauges.
+        earlier = (name for name in steps if _has_flag(self.commands[name], hint))
         return hint.spelled(next((f"{hint.flag} of radcop {name}" for name in earlier), ""))
 
 

@@ -259,7 +259,7 @@ def _compute_here(graph: _Graph, keys: list[Key]) -> Sequence[Any]:
     if get is not dask.threaded.get or dask.config.get("pool", None):
         return get(graph, keys)
     # Dask's own pool would let the other tasks go on writing after one has failed.
-    with dask.threaded.ContextAwareThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(_cores()) as pool:
         return get(graph, keys, pool=pool)
 
 

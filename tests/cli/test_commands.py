@@ -296,6 +296,7 @@ def test_the_main_job_runs_on_real_radar_and_gauges(radcop, shared_data, tmp_pat
     gauges = f"--gauges '{case}/openmrg_*_gauge_8d.nc'"
     status, _, errors = radcop(f"run {case}/openmrg_rad_8d.nc {gauges} --step 1h -o .")
     assert (status, errors.count("\n"), "the last 1 of 193 steps" in errors) == (0, 1, True)
+    assert "(--update of radcop correct)" in errors
     assert "theta is noisy" in (tmp_path / "report.html").read_text("utf-8")
     raw = pd.read_csv(tmp_path / "scores.csv").iloc[0]
     assert (raw["n"], raw["rmse"], raw["mae"]) == pytest.approx((514, 1.810, 0.881), abs=1e-3)
