@@ -52,11 +52,9 @@ class Server:
                     else:
                         environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
                     start_response(fault[0], [("Content-Type", "application/xml")])
-                    return [
-                        "<Error><Code>{1}</Code><Message>{0}</Message></Error>".format(
-                            *fault
-                        ).encode()
-                    ]
+                    body = "<Error><Code>{1}</Code><Message>{0}</Message></Error>".format(*fault)
+                    # An answer to HEAD has no body. A client that sees one drops the connection.
+                    return [] if environ["REQUEST_METHOD"] == "HEAD" else [body.encode()]
             self.requests.append(request)
             return self._moto(environ, start_response)
 
