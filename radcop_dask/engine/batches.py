@@ -18,7 +18,6 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 import dask
 import dask.array as da
-import dask.system
 import dask.threaded
 import numpy as np
 from dask.array import optimize
@@ -32,7 +31,7 @@ from distributed.system import MEMORY_LIMIT
 from numpy.typing import NDArray
 
 from radcop_dask.engine import faults
-from radcop_dask.engine.budget import active_client, workers
+from radcop_dask.engine.budget import active_client, local_threads, workers
 from radcop_dask.engine.progress import Stage, compute, finish
 
 _Graph = Mapping[Key, Any]
@@ -45,7 +44,7 @@ _Result = TypeVar("_Result")
 MOST_BLOCKS = 512
 _BLOCKS_PER_THREAD, _USUAL_BATCHES = 4, 64
 _FEW_FILES, _MOST_TASKS = 32, 512
-# How much of this machine's memory the threads of `map_in_threads` may fill.
+# How much of this machine's memory the threads of `_map_in_threads` may fill.
 _MEMORY_FRACTION = 0.25
 
 
@@ -147,7 +146,7 @@ def map_large_work(
     """
     client = active_client()
     if client is None or bytes_each > workers().task_bytes:
-        yield from map_in_threads(stage, work, items, bytes_each)
+        yield from _map_in_threads(stage, work, items, bytes_each)
         return
     # Each task unpickles a copy of its own, since pandas' indexes are not safe to share.
     with warnings.catch_warnings():
@@ -166,12 +165,12 @@ def _call(item: object, pickled_work: bytes) -> Any:
     return cloudpickle.loads(pickled_work)(item)
 
 
-def map_in_threads(
+def _map_in_threads(
     stage: str, work: Callable[[_Item], _Result], items: Sequence[_Item], bytes_each: int
 ) -> Iterator[_Result]:
     """Yield each item's result in order, from as many threads as cores and memory allow."""
     fitting = int(_MEMORY_FRACTION * MEMORY_LIMIT / max(bytes_each, 1))
-    pool = ThreadPoolExecutor(max(1, min(_cores(), fitting)))
+    pool = ThreadPoolExecutor(max(1, min(local_threads(), fitting)))
     try:
         for index, result in enumerate(pool.map(work, items)):
             yield result
@@ -259,12 +258,8 @@ def _compute_here(graph: _Graph, keys: list[Key]) -> Sequence[Any]:
     if get is not dask.threaded.get or dask.config.get("pool", None):
         return get(graph, keys)
     # Dask's own pool would let the other tasks go on writing after one has failed.
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(local_threads()) as pool:
         return get(graph, keys, pool=pool)
-
-
-def _cores() -> int:
-    return dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
 
 
 def _assembled(collection: Any, values: _Graph) -> Any:

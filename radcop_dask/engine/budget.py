@@ -61,12 +61,17 @@ def active_client() -> Client | None:
         return None
 
 
+def local_threads() -> int:
+    """Return how many tasks this process runs at once without a cluster."""
+    return dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
+
+
 def workers() -> Workers:
     """Describe the active client's workers by the smallest of them, or else this process."""
     if planned := _assumed.get():
         return planned
     if (client := active_client()) is None:
-        return Workers(1, dask.config.get("num_workers", 0) or dask.system.CPU_COUNT, MEMORY_LIMIT)
+        return Workers(1, local_threads(), MEMORY_LIMIT)
     found = client.scheduler_info(n_workers=-1)["workers"].values()
     each = [Workers(len(found), w["nthreads"], w["memory_limit"] or MEMORY_LIMIT) for w in found]
     # A cluster that scales on demand has no worker yet.
